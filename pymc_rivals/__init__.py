@@ -1,0 +1,25 @@
+"""Fit many PyMC models at once, and spend the draws where the Monte Carlo error is largest."""
+
+from .error.bayesian import bayesian_bins
+from .error.custom import Criterion
+from .results.entry import own_version as _own_version
+from .results.fit import Fit, load
+from .results.measure import divergence_error, replicate_error
+from .sampling import Scheduler, sample
+from .targets.changepoints.target import PoissonChangepoints
+from .targets.protocol import Target
+
+__version__ = _own_version()
+
+__all__ = [
+    "Criterion",
+    "Fit",
+    "PoissonChangepoints",
+    "Scheduler",
+    "Target",
+    "bayesian_bins",
+    "divergence_error",
+    "load",
+    "replicate_error",
+    "sample",
+]

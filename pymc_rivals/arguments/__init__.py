@@ -1,0 +1,1 @@
+"""Check what the user passed, once and before any compiling, and turn it into `Options`."""

@@ -1,0 +1,149 @@
+"""Read the collection of targets, each with the options that are its own."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, ValuesView
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..run.options import Rival
+from ..run.rivalry import naming
+from ..targets import read
+from ..targets.protocol import Refusal, Request
+from . import values
+
+_PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
+    "weights": (values.weight, 1),
+    "min_draws": (values.count_or_none, None),
+    "max_draws": (values.count_or_none, None),
+    "thin": (values.count_or_auto, 1),
+    "tune": (partial(values.count_or_none, least=0), None),
+    "target_accept": (values.target_accept, "auto"),
+    "step": (values.step, None),
+}
+
+
+class PerTarget:
+    """One value for all, or a mapping in which omitted keys take the default."""
+
+    def __init__(self, name: str, given: Any) -> None:
+        check, default = _PER_TARGET[name]
+        self.name, self.by_key = name, {}
+        if isinstance(given, Mapping | pd.Series):
+            self.by_key = {k: check(f"{name} of target {k!r}", v) for k, v in given.items()}
+            given = default
+        elif isinstance(given, list | tuple | np.ndarray) and name != "step":
+            raise TypeError(
+                f"{name} must be one value, or a mapping from the targets' keys to values. For a "
+                f"list of targets, pass dict(enumerate({name}))."
+            )
+        self.default = check(name, default if given is None else given)
+
+    def __getitem__(self, key: Hashable) -> Any:
+        return self.by_key.get(key, self.default)
+
+
+def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tuple[Rival, ...]:
+    own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
+    rivals = []
+    for key, target in _items(targets):
+        is_model = read.is_model(target)
+        if not is_model and own["step"].by_key.get(key) is not None:
+            raise ValueError(f"step is given for target {key!r}, which is not a PyMC model.")
+        asked = dataclasses.replace(request, step=own["step"][key] if is_model else None)
+        source: Any
+        try:
+            source = read.read(target, asked)
+        except Refusal as error:
+            raise naming(key, error) from None
+        except Exception as error:
+            source = error
+        settings = (own[name][key] for name in _PER_TARGET if name != "step")
+        rivals.append(Rival(key, source, asked, *settings))
+        _check_lengths(rivals[-1])
+    if not rivals:
+        raise ValueError(
+            "targets is empty. Pass at least one model. A generator can be read only once."
+        )
+    keys = {rival.key for rival in rivals}
+    if len(keys) < len(rivals):
+        raise ValueError("targets has a key more than once. Give each target a key of its own.")
+    for option in own.values():
+        if unknown := [key for key in option.by_key if key not in keys]:
+            raise ValueError(
+                f"{option.name} has the key {unknown[0]!r}, but no target has. The keys begin "
+                f"{[rival.key for rival in rivals[:5]]}.{values.suggestion(unknown[0], keys)}"
+            )
+    if not any(rival.weight for rival in rivals):
+        raise ValueError("weights are all 0. Give at least one target a positive weight.")
+    return tuple(rivals)
+
+
+def check_names(rivals: Sequence[Rival], bins: Any) -> None:
+    """A variable's name applies where a target has it, but some target must."""
+    layouts = [r.source.layout for r in rivals if not isinstance(r.source, Exception)]
+    if not layouts:
+        return
+    request = rivals[0].request
+    variables = {name for layout in layouts for name in layout.names}
+    free = {name for layout in layouts for name in layout.free}
+    settable = {name for r in rivals for name in getattr(r.source, "initial_names", ())}
+    observed = {name for layout in layouts for name in layout.data.get("observed_data", ())}
+    for argument, names, known in (
+        ("monitor", request.monitor, variables),
+        ("var_names", request.keep, variables),
+        ("bins", bins if isinstance(bins, dict) else None, variables),
+        ("initvals", {name for chain in request.initvals for name in chain}, settable),
+        ("idata_kwargs['log_likelihood']", request.densities.get("log_likelihood"), observed),
+        ("idata_kwargs['log_prior']", request.densities.get("log_prior"), free),
+    ):
+        for name in () if names in (None, True) else names:
+            if name not in known:
+                raise ValueError(
+                    f"{argument} names {name!r}, but no target has such a variable. Choose from "
+                    f"{sorted(known)[:20]}.{values.suggestion(name, known)}"
+                )
+
+
+def _items(targets: Any) -> Iterator[tuple[Hashable, Any]]:
+    if read.is_single(targets):
+        raise TypeError(
+            "targets must be a collection, not a single target. Pass [model], or {'name': model}."
+        )
+    if isinstance(targets, str | pd.DataFrame) or not isinstance(targets, Iterable):
+        raise TypeError(
+            f"targets must be a mapping or an iterable of models, not a {type(targets).__name__}."
+        )
+    keyed = isinstance(targets, Mapping | pd.Series)
+    items = targets.items() if keyed else enumerate(targets)
+    if isinstance(targets, dict | list | tuple | pd.Series | np.ndarray | ValuesView):
+        items = list(items)
+        _refuse_repeated_model(items)
+    return iter(items)
+
+
+def _refuse_repeated_model(items: Sequence[tuple[Hashable, Any]]) -> None:
+    first: dict[int, Hashable] = {}
+    for key, target in items:
+        if read.has_data(target) and first.setdefault(id(target), key) is not key:
+            raise ValueError(
+                f"Targets {first[id(target)]!r} and {key!r} are one model with pm.Data, so both hold "
+                "the data that were set last. Build a model for each, or pass a generator that "
+                "calls pm.set_data and then yields the model."
+            )
+
+
+def _check_lengths(rival: Rival) -> None:
+    bounds = {"thin": rival.thin, "min_draws": rival.min_draws, "max_draws": rival.max_draws}
+    given = [(name, value) for name, value in bounds.items() if value is not None]
+    for (low, a), (high, b) in itertools.pairwise(given):
+        if a > b:
+            raise ValueError(
+                f"Target {rival.key!r} has {low}={a} above {high}={b}. Both count transitions: "
+                f"lower {low}, or raise {high}."
+            )

@@ -1,0 +1,58 @@
+"""All the options together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..error.choose import check_bins
+from ..results.compat import tail_probability
+from ..run.driver import whole_number
+from ..run.options import Options
+from ..targets.protocol import Request
+from . import values
+from .collection import check_names, read_rivals
+
+_STOPPING_RULES = ("draws", "tolerance", "seconds")
+
+
+def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> Options:
+    """The targets are read last, since a generator of them can be read only once."""
+    for name in given:
+        if name in _STOPPING_RULES:
+            raise TypeError(f"{name} is a stopping rule: pass it to Scheduler.run().")
+        if name not in defaults:
+            known = [*defaults, *_STOPPING_RULES]
+            raise TypeError(f"There is no option {name!r}.{values.suggestion(name, known)}")
+    given = {**defaults, **given}
+    chains = whole_number("chains", given["chains"])
+    idata = values.idata_kwargs(given["idata_kwargs"])
+    request = Request(
+        keep=values.names("var_names", given["var_names"]),
+        monitor=values.names("monitor", given["monitor"]),
+        initvals=values.initvals(given["initvals"], chains),
+        densities=idata["densities"],
+        include_transformed=idata["include_transformed"],
+    )
+    options = Options(
+        loss=values.choice("loss", given["loss"], ("max", "avg")),
+        criterion=values.criterion(given["criterion"]),
+        cost=values.choice("cost", given["cost"], ("draws", "seconds")),
+        keep_all=values.flag("keep_all", given["keep_all"]),
+        bins=check_bins(given["bins"]),
+        joint=values.flag("joint", given["joint"]),
+        autocorrelation=values.flag("autocorrelation", given["autocorrelation"]),
+        block=values.count_or_auto("block", given["block"]),
+        chains=chains,
+        cores=values.cores(given["cores"]),
+        seed=values.seed(given["random_seed"]),
+        labels=idata["labels"],
+        tail=tail_probability(),
+        progressbar=bool(given["progressbar"]),
+        on_error=values.choice("on_error", given["on_error"], ("skip", "raise")),
+        checkpoint=values.folder(given["checkpoint"]),
+        executor=values.executor(given["executor"]),
+        rivals=read_rivals(targets, given, request),
+    )
+    check_names(options.rivals, options.bins)
+    return options

@@ -1,0 +1,161 @@
+"""Checks of single arguments."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..error.criteria import CRITERIA, Rule
+from ..error.custom import Criterion, CustomRule
+from ..run.driver import whole_number
+
+_DENSITIES = ("log_likelihood", "log_prior")
+_IDATA_KWARGS = (*_DENSITIES, "include_transformed", "dims", "coords")
+
+
+def suggestion(word: Any, known: Iterable[Any]) -> str:
+    close = difflib.get_close_matches(str(word), [k for k in known if isinstance(k, str)], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def choice(name: str, value: Any, allowed: Sequence[str], alternative: str = "") -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(
+            f"{name} must be one of {list(allowed)}{alternative}, not {value!r}."
+            + suggestion(value, allowed)
+        )
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def count_or_none(name: str, value: Any, least: int = 1) -> int | None:
+    return None if value is None else whole_number(name, value, least)
+
+
+def count_or_auto(name: str, value: Any) -> int | None:
+    return None if _is_auto(value) else whole_number(name, value, alternative=' or "auto"')
+
+
+def weight(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
+    return float(value)
+
+
+def target_accept(name: str, value: Any) -> float | None:
+    if _is_auto(value):
+        return None
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f'{name} must lie between 0 and 1, or be "auto", not {value!r}.')
+    return float(value)
+
+
+def step(name: str, value: Any) -> Any:
+    if value is not None and not callable(value):
+        raise TypeError(
+            f"{name} must be a function that returns step methods, such as `pm.Metropolis` or "
+            f"`lambda: pm.Metropolis(scaling=0.5)`, not a {type(value).__name__}. It is called "
+            "inside each model's context."
+        )
+    return value
+
+
+def criterion(value: Any) -> Rule:
+    if isinstance(value, Criterion) and not isinstance(value, type):
+        return CustomRule(value)
+    return CRITERIA[choice("criterion", value, list(CRITERIA), " or an instance of pmr.Criterion")]
+
+
+def names(name: str, value: Any) -> frozenset[str] | None:
+    """Variables may be given by name or as themselves."""
+    if value is None:
+        return None
+    several = (
+        isinstance(value, Iterable) and not isinstance(value, str) and not hasattr(value, "owner")
+    )
+    found = [getattr(item, "name", item) for item in (value if several else [value])]
+    if not found or not all(isinstance(item, str) for item in found):
+        raise ValueError(f"{name} must name at least one variable, not {value!r}.")
+    return frozenset(found)
+
+
+def initvals(value: Any, chains: int) -> tuple[dict[str, Any], ...]:
+    sets = [value] if value is None or isinstance(value, Mapping) else value
+    if not isinstance(sets, Sequence) or not all(isinstance(s, Mapping | None) for s in sets):
+        raise TypeError(f"initvals must be a dict, or a list of one for each chain, not {value!r}.")
+    if sets is value and len(sets) != chains:
+        raise ValueError(f"initvals has {len(sets)} dicts for {chains} chains. Give one for each.")
+    return tuple({getattr(k, "name", k): v for k, v in (s or {}).items()} for s in sets)
+
+
+def idata_kwargs(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping | None):
+        raise TypeError(f"idata_kwargs must be a dict, not {value!r}.")
+    given = {k: v for k, v in (value or {}).items() if (k, v) != ("save_warmup", False)}
+    for name in given:
+        choice("A key of idata_kwargs", name, _IDATA_KWARGS)
+    densities = {
+        name: True if given[name] is True else names(f"idata_kwargs[{name!r}]", given[name])
+        for name in _DENSITIES
+        if given.get(name)
+    }
+    return {
+        "densities": densities,
+        "include_transformed": bool(given.get("include_transformed")),
+        "labels": {name: dict(given[name]) for name in ("dims", "coords") if given.get(name)},
+    }
+
+
+def seed(value: Any) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    if isinstance(value, np.random.Generator | np.random.RandomState):
+        return (int.from_bytes(value.bytes(8), "little"),)
+    if isinstance(value, np.random.SeedSequence):
+        return tuple(value.generate_state(4).tolist())
+    several = isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
+    return tuple(whole_number("random_seed", x, least=0) for x in (value if several else [value]))
+
+
+def cores(value: Any) -> int:
+    if value is not None:
+        return whole_number("cores", value)
+    import loky
+
+    return loky.cpu_count()  # heeds affinity and a container's quota
+
+
+def folder(value: Any) -> Path | None:
+    if value is None:
+        return None
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a folder, not {value!r}.")
+    path = Path(value).expanduser().absolute()
+    if path.exists() and not path.is_dir():
+        raise NotADirectoryError(f"checkpoint must be a folder, but {path} is a file.")
+    return path
+
+
+def executor(value: Any) -> Any:
+    if value is None or isinstance(value, Executor) or hasattr(value, "get_executor"):
+        return value
+    raise TypeError(
+        f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, not {value!r}."
+    )
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"

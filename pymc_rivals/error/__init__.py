@@ -1,0 +1,1 @@
+"""Bins, criteria and the correction for autocorrelation: arrays in, numbers out."""

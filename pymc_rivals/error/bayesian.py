@@ -1,0 +1,130 @@
+"""The Bayesian histogram of maximum marginal likelihood (Heard and Turcotte, section 3.4.1)."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numba import njit
+from numpy.typing import ArrayLike
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_LOG_CONFIDENCE = (-7.0, 21.0)
+_MOST_BINS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class BayesianBins:
+    """The best regular histogram of a sample.
+
+    Attributes
+    ----------
+    n_bins : int
+        The number of bins.
+    alpha : float
+        The confidence of the Dirichlet prior, for each unit of length.
+    edges : ndarray
+        The ``n_bins + 1`` edges.
+    log_likelihood : ndarray
+        The log marginal likelihood of 1, 2, ... bins, each at its best ``alpha``.
+    """
+
+    n_bins: int
+    alpha: float
+    edges: np.ndarray = field(repr=False)
+    log_likelihood: np.ndarray = field(repr=False)
+
+
+def bayesian_bins(x: ArrayLike, range: tuple[float, float] | None = None) -> BayesianBins:
+    r"""Choose a regular histogram by maximum marginal likelihood.
+
+    With :math:`K` bins on :math:`[a, b]`, counts :math:`n_i` and :math:`A = \alpha (b - a)`, that is
+
+    .. math:: \frac{\Gamma(A)}{\Gamma(A + n)} \left(\frac{K}{b - a}\right)^n
+              \prod_{i=1}^K \frac{\Gamma(A / K + n_i)}{\Gamma(A / K)}.
+
+    Parameters
+    ----------
+    x : array_like
+        The sample. Values that are not finite are left out.
+    range : (float, float), optional
+        The interval to divide, by default that of the sample. Values outside it are left out.
+
+    Returns
+    -------
+    BayesianBins
+        With ``n_bins``, ``alpha``, ``edges`` and ``log_likelihood``.
+
+    Notes
+    -----
+    The likelihood is jagged in :math:`K`, so every count is tried, up to :math:`4 \sqrt n` over
+    the span of the sample and 1,000 in all. Repeated values and heavy tails drive the choice to
+    that limit: pass distinct values and a central ``range``, as ``bins="auto"`` does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc_rivals as pmr
+    >>> steps = np.r_[np.linspace(0, 0.99, 300), np.linspace(1.01, 2, 100)]
+    >>> pmr.bayesian_bins(steps).edges
+    array([0., 1., 2.])
+    """
+    values = np.sort(np.asarray(x, float), axis=None)
+    values = values[np.isfinite(values)]
+    if range is None:
+        if not values.size or values[0] == values[-1]:
+            raise ValueError("x needs two different finite values. Otherwise, give a range.")
+        range = (values[0], values[-1])
+    if np.shape(range) != (2,) or not -np.inf < range[0] < range[1] < np.inf:
+        raise ValueError(f"range must be two finite numbers in increasing order, not {range!r}.")
+    low, high = map(float, range)
+    values = values[(values >= low) & (values <= high)]
+    if not values.size:
+        raise ValueError(f"No value of x lies within range={range!r}. Widen it.")
+    share = max((values[-1] - values[0]) / (high - low), 1 / _MOST_BINS)
+    return search(values, low, high, min(int(4 * math.sqrt(values.size) / share), _MOST_BINS))
+
+
+def search(ordered: np.ndarray, low: float, high: float, most: int) -> BayesianBins:
+    """The best of 1 to ``most`` bins, for sorted values within the range."""
+    likelihood, confidence = _profile(ordered, low, high, most)
+    best = int(np.argmax(likelihood > likelihood.max() - 1e-3))  # the fewest bins, among ties
+    edges = np.linspace(low, high, best + 2)
+    return BayesianBins(best + 1, float(confidence[best] / (high - low)), edges, likelihood)
+
+
+@njit(cache=True, nogil=True)
+def _evidence(counts: np.ndarray, n: int, k: int, log_confidence: float) -> float:
+    total = math.exp(log_confidence)
+    result = math.lgamma(total) - math.lgamma(total + n) - counts.size * math.lgamma(total / k)
+    for count in counts:
+        result += math.lgamma(total / k + count)
+    return result
+
+
+@njit(cache=True, nogil=True)
+def _profile(
+    ordered: np.ndarray, low: float, high: float, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    n = ordered.size
+    likelihood, confidence = np.empty(most), np.empty(most)
+    for k in range(1, most + 1):
+        before = np.searchsorted(ordered, np.linspace(low, high, k + 1))
+        before[-1] = n
+        counts = before[1:] - before[:-1]
+        counts = counts[counts > 0]
+        # A golden-section search, inlined here because SciPy's would cost a Python call per step.
+        a, b = _LOG_CONFIDENCE
+        left, right = b - _GOLDEN * (b - a), a + _GOLDEN * (b - a)
+        at_left, at_right = _evidence(counts, n, k, left), _evidence(counts, n, k, right)
+        while b - a > 1e-3:
+            if at_left > at_right:
+                b, right, at_right = right, left, at_left
+                left = b - _GOLDEN * (b - a)
+                at_left = _evidence(counts, n, k, left)
+            else:
+                a, left, at_left = left, right, at_right
+                right = a + _GOLDEN * (b - a)
+                at_right = _evidence(counts, n, k, right)
+        likelihood[k - 1] = at_left + n * math.log(k / (high - low))
+        confidence[k - 1] = math.exp(left)
+    return likelihood, confidence

@@ -1,0 +1,166 @@
+"""Bins, and the cells into which they put draws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numba import njit
+
+START, WIDTH, COUNT = range(3)
+_DENSE_VALUES = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """One variable's bins: a regular ``grid`` for each element, the same ``edges`` for all, or,
+    with neither, a bin for each value.
+
+    Bins are closed on the left. Each tail has one more, and NaN has its own.
+    """
+
+    grid: np.ndarray | None = None
+    """A row of start, width and count for each element, or one row for all."""
+    edges: np.ndarray | None = None
+
+    def edges_of(self, element: int) -> np.ndarray | None:
+        if self.grid is None:
+            return self.edges
+        start, width, count = self.grid[element % len(self.grid)]
+        return start + width * np.arange(int(count) + 1)
+
+
+class Cells(NamedTuple):
+    """Draws as cell numbers, by chain, draw and element. No two elements share a number."""
+
+    ids: np.ndarray
+    offsets: np.ndarray
+    """Each element's first number, and then the total."""
+
+
+def flat(values: np.ndarray) -> np.ndarray:
+    """Draws by chain, draw and element."""
+    return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
+
+
+def marginal_cells(draws: Sequence[np.ndarray], bins: Sequence[Bins]) -> Cells:
+    """Bin each element of each variable by itself."""
+    columns = [flat(values) for values in draws]
+    ids = np.empty((*columns[0].shape[:2], sum(c.shape[2] for c in columns)), np.int32)
+    offsets = np.zeros(ids.shape[2] + 1, np.int64)
+    at = 0
+    for values, spec in zip(columns, bins, strict=True):
+        if spec.grid is None and spec.edges is None:
+            values, spec = _as_grid(values)
+        values = np.ascontiguousarray(values, float)
+        if spec.edges is not None:
+            _on_edges(values, spec.edges, ids, offsets, at)
+        else:
+            _on_grid(values, spec.grid, ids, offsets, at)
+        at += values.shape[2]
+    return Cells(ids, offsets)
+
+
+def joint_cells(draws: Sequence[np.ndarray], bins: Sequence[Bins]) -> Cells:
+    """One element, whose cells are the combinations of bins that occur."""
+    keys = joint_keys(draws, bins)
+    ids, distinct = pd.factorize(keys.ravel())
+    return Cells(ids.astype(np.int32).reshape(*keys.shape, 1), np.array([0, distinct.size]))
+
+
+def labels(values: np.ndarray, bins: Bins) -> np.ndarray:
+    """Numbers for the bins that mean the same in any run. NaN is the smallest integer."""
+    values = flat(values)
+    if bins.grid is None and bins.edges is None:
+        return values.astype(np.int64)
+    cells = marginal_cells([values], [bins])
+    return np.where(np.isnan(values), _MISSING, cells.ids - cells.offsets[:-1])
+
+
+_MISSING = np.iinfo(np.int64).min
+
+
+def joint_keys(draws: Sequence[np.ndarray], bins: Sequence[Bins]) -> np.ndarray:
+    """A 64-bit hash of each draw's bins, which does not depend on how much NaN pads it."""
+    keys = np.zeros(draws[0].shape[:2], np.uint64)
+    for variable, (values, spec) in enumerate(zip(draws, bins, strict=True)):
+        _mix_in(keys, labels(values, spec), variable)
+    return keys
+
+
+def sizes(draws: Mapping[str, np.ndarray], names: Sequence[str]) -> list[int]:
+    return [math.prod(draws[name].shape[2:]) for name in names]
+
+
+def _as_grid(values: np.ndarray) -> tuple[np.ndarray, Bins]:
+    """Small codes for discrete values, and the unit grid that tells those apart."""
+    values = values.astype(np.int64, copy=False)
+    if not values.size:
+        return values, Bins(grid=np.array([[0.0, 1.0, 1.0]]))
+    codes = values - values.min(axis=(0, 1))
+    counts = codes.max(axis=(0, 1)) + 1
+    for element in np.flatnonzero((counts > _DENSE_VALUES) | (codes.min(axis=(0, 1)) < 0)):
+        found, distinct = pd.factorize(values[..., element].ravel())
+        codes[..., element], counts[element] = found.reshape(values.shape[:2]), distinct.size
+    return codes, Bins(grid=np.stack(np.broadcast_arrays(-0.5, 1.0, counts), axis=1))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _on_grid(
+    values: np.ndarray, grid: np.ndarray, ids: np.ndarray, offsets: np.ndarray, at: int
+) -> None:
+    size = values.shape[2]
+    start, scale, count = np.empty(size), np.empty(size), np.empty(size)
+    for e in range(size):
+        row = grid[e % len(grid)]
+        start[e], scale[e], count[e] = row[START], 1 / row[WIDTH], row[COUNT]
+        offsets[at + e + 1] = offsets[at + e] + int(count[e]) + 3
+    for chain in range(values.shape[0]):
+        for draw in range(values.shape[1]):
+            for e in range(size):
+                x = (values[chain, draw, e] - start[e]) * scale[e]
+                cell = count[e] + 2 if math.isnan(x) else min(max(x, -1.0), count[e]) + 1
+                ids[chain, draw, at + e] = offsets[at + e] + int(cell)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _on_edges(
+    values: np.ndarray, edges: np.ndarray, ids: np.ndarray, offsets: np.ndarray, at: int
+) -> None:
+    last = edges.size - 1
+    scale = last / (edges[last] - edges[0])
+    for e in range(values.shape[2]):
+        offsets[at + e + 1] = offsets[at + e] + edges.size + 2
+        for chain in range(values.shape[0]):
+            for draw in range(values.shape[1]):
+                x = values[chain, draw, e]
+                guess = (x - edges[0]) * scale  # right at once where the edges are evenly spaced
+                if math.isnan(x):
+                    cell = edges.size + 1
+                elif 0 <= guess < last and edges[int(guess)] <= x < edges[int(guess) + 1]:
+                    cell = int(guess) + 1
+                else:
+                    cell = np.searchsorted(edges, x, side="right")
+                ids[chain, draw, at + e] = offsets[at + e] + cell
+
+
+@njit(cache=True, nogil=True)
+def _scramble(x: np.uint64) -> np.uint64:
+    """The finaliser of SplitMix64."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+@njit(cache=True, nogil=True)
+def _mix_in(keys: np.ndarray, bins: np.ndarray, variable: int) -> None:
+    for e in range(bins.shape[2]):
+        salt = _scramble(np.uint64((variable << 32) + e + 1))
+        for chain in range(bins.shape[0]):
+            for draw in range(bins.shape[1]):
+                if bins[chain, draw, e] != _MISSING:
+                    keys[chain, draw] += _scramble(salt + np.uint64(bins[chain, draw, e]))

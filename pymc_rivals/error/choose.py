@@ -1,0 +1,218 @@
+"""Choose every target's bins from the pilots."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numba import njit
+
+from .bayesian import search
+from .bins import Bins, flat
+
+RULES = ("auto", "shared", "own")
+_REACH = 4.0
+"""A grid covers this many interquartile ranges beyond each quartile: 6 sds of a normal."""
+_FAR_APART, _LEEWAY = 30.0, 8.0
+_MOST_BINS = 4096
+_VALUES, _ELEMENTS, _FEWEST_VALUES, _MOST_SEARCHED = 1000, 41, 50, 50
+_USUAL_WIDTH = 0.4
+"""In interquartile ranges, as chosen for 1,000 normal draws. It serves where draws are too few."""
+
+_LOW, _Q1, _MEDIAN, _Q3, _HIGH, _DISTINCT = range(6)
+
+
+class Pilot(NamedTuple):
+    """What the choice needs to know of one variable of one target."""
+
+    values: np.ndarray
+    labels: Sequence[Sequence[Hashable]] = ()
+    """The coordinates along each axis, by which elements are matched across targets."""
+    varying: bool = False
+    edges: np.ndarray | None = None
+    """The target's own choice, which stands in for a rule."""
+
+
+def check_bins(bins: Any) -> Any:
+    """The ``bins`` argument in normal form: a rule, an int, an array, or a dict of those."""
+    if isinstance(bins, Mapping):
+        return {name: _check_one(spec, f"bins[{name!r}]") for name, spec in bins.items()}
+    return _check_one(bins, "bins")
+
+
+def _check_one(spec: Any, name: str) -> Any:
+    if isinstance(spec, str) and spec in RULES:
+        return spec
+    if isinstance(spec, numbers.Integral) and not isinstance(spec, bool) and int(spec) > 0:
+        return int(spec)
+    edges = np.asarray(spec if isinstance(spec, Sequence) or hasattr(spec, "__array__") else None)
+    if edges.ndim != 1 or edges.size < 2 or edges.dtype.kind not in "iuf":
+        raise ValueError(
+            f"{name} must be one of {RULES}, a positive integer or an array of at least two "
+            f"edges, not {spec!r}."
+        )
+    edges = edges.astype(float)
+    if not (edges[1:] > edges[:-1]).all():
+        raise ValueError(f"The edges in {name} must be increasing. Sort them, and drop any NaN.")
+    return edges
+
+
+def choose_bins(pilots: Sequence[Mapping[str, Pilot]], bins: Any) -> list[dict[str, Bins]]:
+    """Bins for each variable of each target. ``bins`` has been through `check_bins`."""
+    chosen: list[dict[str, Bins]] = [{} for _ in pilots]
+    regular: dict[str, list[tuple[int, Pilot]]] = defaultdict(list)
+    named = bins if isinstance(bins, dict) else {}
+    default = "auto" if isinstance(bins, dict) else bins
+    for target, variables in enumerate(pilots):
+        for name, pilot in variables.items():
+            spec = named.get(name, default)
+            if pilot.values.dtype.kind != "f" and isinstance(named.get(name, "auto"), str):
+                chosen[target][name] = Bins()
+            elif isinstance(spec, np.ndarray):
+                chosen[target][name] = Bins(edges=spec)
+            elif isinstance(spec, str) and pilot.edges is not None:
+                chosen[target][name] = Bins(edges=pilot.edges)
+            else:
+                regular[name].append((target, pilot))
+    spreads = {name: [_spread(p) for _, p in members] for name, members in regular.items()}
+    by_rule = [name for name in regular if isinstance(named.get(name, default), str)]
+    multiple = _bayesian_multiple(
+        [pair for n in by_rule for pair in zip((p for _, p in regular[n]), spreads[n], strict=True)]
+    )
+    for name, members in regular.items():
+        grids = _grids([p for _, p in members], spreads[name], named.get(name, default), multiple)
+        for (target, _), grid in zip(members, grids, strict=True):
+            chosen[target][name] = Bins(grid=grid)
+    return chosen
+
+
+def central_values(values: np.ndarray) -> np.ndarray:
+    """The sorted distinct values, without outliers: repeats and tails fool the histogram."""
+    values = np.ravel(values).astype(float)
+    distinct = np.unique(values[np.isfinite(values)][:: max(values.size // _VALUES, 1)])
+    if distinct.size < 2:
+        return distinct
+    q1, q3 = distinct[[distinct.size // 4, distinct.size * 3 // 4]]
+    return distinct[(distinct >= q1 - 2 * (q3 - q1)) & (distinct <= q3 + 2 * (q3 - q1))]
+
+
+def _columns(pilot: Pilot) -> np.ndarray:
+    """A column for each element. The entries of a variable of varying length share one."""
+    values = flat(pilot.values)
+    return (
+        values.reshape(-1, 1)
+        if pilot.varying
+        else values.reshape(math.prod(values.shape[:2]), values.shape[2])
+    )
+
+
+def _spread(pilot: Pilot) -> np.ndarray:
+    return _order_statistics(np.sort(np.ascontiguousarray(_columns(pilot).T, float), axis=1))
+
+
+@njit(cache=True, nogil=True)
+def _order_statistics(ordered: np.ndarray) -> np.ndarray:
+    """For each sorted row, the range, quartiles and number of its distinct finite values."""
+    result = np.zeros((len(ordered), 6))
+    for e, row in enumerate(ordered):
+        n = 0
+        for x in row:
+            if math.isfinite(x) and (n == 0 or x != row[n - 1]):
+                row[n] = x
+                n += 1
+        if n:
+            for column, at in enumerate((0, n // 4, n // 2, n * 3 // 4, n - 1)):
+                result[e, column] = row[at]
+        result[e, _DISTINCT] = n
+    return result
+
+
+def _bayesian_multiple(variables: Sequence[tuple[Pilot, np.ndarray]]) -> float:
+    """The median Bayesian width, in interquartile ranges, over a sample of the elements.
+
+    Each element's own choice is too noisy to use: like targets would get unlike shares.
+    """
+    usable = [(p, np.flatnonzero(s[:, _DISTINCT] >= _FEWEST_VALUES), s) for p, s in variables]
+    ends = np.cumsum([elements.size for _, elements, _ in usable], dtype=int)
+    if not ends.size or not ends[-1]:
+        return _USUAL_WIDTH
+    multiples = []
+    for pick in np.unique(np.linspace(0, ends[-1] - 1, _ELEMENTS).astype(int)):
+        at = int(np.searchsorted(ends, pick, side="right"))
+        pilot, elements, spread = usable[at]
+        e = elements[pick - ends[at]]
+        values = central_values(_columns(pilot)[:, e])
+        if values.size > 1:
+            best = search(values, values[0], values[-1], _MOST_SEARCHED)
+            multiples.append(np.diff(best.edges[:2])[0] / (spread[e, _Q3] - spread[e, _Q1]))
+    # A flat density is best fitted by one bin, which could not show any error.
+    return min(float(np.median(multiples)), 0.5) if multiples else _USUAL_WIDTH
+
+
+def _grids(
+    pilots: Sequence[Pilot], spreads: Sequence[np.ndarray], spec: str | int, multiple: float
+) -> list[np.ndarray]:
+    spread = np.concatenate(spreads)
+    match = _match_elements(pilots)
+    grid = (
+        _pooled_grid(spread, match, spec)
+        if isinstance(spec, int)
+        else _centred_grid(spread, multiple * _scales(spread, match, spec))
+    )
+    return np.split(grid, np.cumsum([len(s) for s in spreads])[:-1])
+
+
+def _match_elements(pilots: Sequence[Pilot]) -> np.ndarray:
+    """A number for each element of each target, equal where their coordinates are."""
+    codes: dict[Hashable, int] = {}
+    seen: dict[Hashable, list[int]] = {}
+    match = []
+    for pilot in pilots:
+        shape = () if pilot.varying else pilot.values.shape[2:]
+        axes = tuple(map(tuple, pilot.labels if shape and pilot.labels else map(range, shape)))
+        if axes not in seen:
+            seen[axes] = [codes.setdefault(at, len(codes)) for at in itertools.product(*axes)]
+        match += seen[axes]
+    return np.array(match, int)
+
+
+def _scales(spread: np.ndarray, match: np.ndarray, rule: str) -> np.ndarray:
+    """For each element, the interquartile range that its bin width is a multiple of."""
+    own = spread[:, _Q3] - spread[:, _Q1]
+    varies = own > 0
+    # So far constant: any bin will do that is narrow enough to show a change.
+    own = np.where(varies, own, np.maximum(np.abs(spread[:, _MEDIAN]) * 1e-6, 1e-100))
+    if rule == "own" or not varies.any():
+        return own
+    groups = pd.Series(np.where(varies, np.log(own), np.nan)).groupby(match)
+    low, middle, high = (np.exp(groups.quantile(q).to_numpy()[match]) for q in (0.1, 0.5, 0.9))
+    shared = np.where(np.isnan(middle), own, middle)
+    if rule == "shared":
+        return shared
+    apart = (high > _FAR_APART * low) | (np.maximum(own / shared, shared / own) > _FAR_APART)
+    return np.where(apart, own, np.clip(shared, own / _LEEWAY, own * _LEEWAY))
+
+
+def _centred_grid(spread: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Bins counted outwards from the median, so that location does not matter."""
+    q1, median, q3 = spread[:, _Q1], spread[:, _MEDIAN], spread[:, _Q3]
+    below, above = median - q1 + _REACH * (q3 - q1), q3 - median + _REACH * (q3 - q1)
+    width = np.maximum(width, (below + above) / _MOST_BINS)
+    before, after = np.ceil(below / width), np.ceil(above / width)
+    return np.stack([median - (before + 0.5) * width, width, before + after + 1], axis=1)
+
+
+def _pooled_grid(spread: np.ndarray, match: np.ndarray, count: int) -> np.ndarray:
+    seen = spread[:, _DISTINCT] > 0
+    low, high = (
+        pd.Series(np.where(seen, spread[:, column], np.nan)).groupby(match).transform(how).fillna(0)
+        for column, how in ((_LOW, "min"), (_HIGH, "max"))
+    )
+    width = np.where(high > low, (high - low) / count * (1 + 1e-12), 1.0)  # holds the maximum too
+    return np.stack([low, width, np.full(len(spread), count)], axis=1)

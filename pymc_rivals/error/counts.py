@@ -1,0 +1,98 @@
+"""Sums of a function of the bin counts, kept up to date draw by draw."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+
+import numpy as np
+from numba import njit
+from scipy.special import digamma, xlogy
+
+from .bins import Cells
+
+OfCount = Callable[[np.ndarray], np.ndarray]
+_TABLE = 1 << 15
+
+
+def tabulated(function: OfCount) -> OfCount:
+    """Look small integer counts up, since they recur. An empty bin gives 0."""
+    table = cache(lambda: np.r_[0.0, function(np.arange(1.0, _TABLE))])
+
+    @wraps(function)
+    def lookup(counts: np.ndarray) -> np.ndarray:
+        result = table().take(counts, mode="clip")
+        if counts.max(initial=0) >= _TABLE:
+            large = counts >= _TABLE
+            result[large] = function(counts[large].astype(float))
+        return result
+
+    return lookup
+
+
+def phi(k: np.ndarray) -> np.ndarray:
+    """Grassberger's ``k (log k - digamma(k))``, by its series where the difference cancels."""
+    series = 1 / 2 + 1 / (12 * k) - 1 / (120 * k**3) + 1 / (252 * k**5)
+    return np.where(k < 64, k * (np.log(k) - digamma(k)), series)
+
+
+phi_of_count = tabulated(phi)
+
+
+@tabulated
+def phi_gain(k: np.ndarray) -> np.ndarray:
+    """``(k + 1) phi(k) - k phi(k + 1)``, which is ``k (k + 1) (1 / k - log(1 + 1 / k))``."""
+    x = 1 / k
+    series = 1 / 2 - x / 3 + x**2 / 4 - x**3 / 5 + x**4 / 6
+    return (1 + x) * np.where(k < 1000, (x - np.log1p(x)) / x**2, series)
+
+
+@tabulated
+def k_log_k(k: np.ndarray) -> np.ndarray:
+    return xlogy(k, k)
+
+
+def occupied(counts: np.ndarray) -> np.ndarray:
+    return (counts > 0).astype(float)
+
+
+def by_element(values: np.ndarray, cells: Cells) -> np.ndarray:
+    """Sum the last axis, which runs over the cells, within each element."""
+    return np.add.reduceat(values, cells.offsets[:-1], axis=-1)
+
+
+def running_total(cells: Cells, looks: np.ndarray, function: OfCount) -> np.ndarray:
+    """The sum of ``function`` over each element's counts, after ``looks`` draws of every chain.
+
+    A draw changes one count from ``k - 1`` to ``k``, and so the sum by the difference there.
+    """
+    counts, arrivals = _arrivals(cells.ids, cells.offsets[-1], looks[0], looks[-1])
+    changes = (function(arrivals) - function(arrivals - 1)).sum(axis=0)
+    first = by_element(function(counts), cells)
+    return np.cumsum(np.concatenate([first[None], changes]), axis=0)[looks - looks[0]]
+
+
+@njit(cache=True, nogil=True)
+def batch_counts(ids: np.ndarray, size: int, pieces: int) -> np.ndarray:
+    """The counts in each of ``pieces`` contiguous parts of each chain."""
+    chains, n, elements = ids.shape
+    counts = np.zeros((chains * pieces, size), np.int64)
+    for chain in range(chains):
+        for piece in range(pieces):
+            row = counts[chain * pieces + piece]
+            for draw in range(n * piece // pieces, n * (piece + 1) // pieces):
+                for e in range(elements):
+                    row[ids[chain, draw, e]] += 1
+    return counts
+
+
+@njit(cache=True, nogil=True)
+def _arrivals(ids: np.ndarray, size: int, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+    """The counts after ``first`` draws, and the count to which each later draw brings its cell."""
+    before = batch_counts(ids[:, :first], size, 1).sum(axis=0)
+    counts = before.copy()
+    arrivals = np.empty((ids.shape[0], last - first, ids.shape[2]), np.int64)
+    for draw in range(first, last):
+        for chain in range(ids.shape[0]):
+            for e in range(ids.shape[2]):
+                counts[ids[chain, draw, e]] += 1
+                arrivals[chain, draw - first, e] = counts[ids[chain, draw, e]]
+    return before, arrivals

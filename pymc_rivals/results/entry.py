@@ -1,0 +1,51 @@
+"""One target's draws, as ``pm.sample`` would have returned them."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..run.report import Result
+from . import mc_error
+from .compat import uses_datatree
+from .labelling import SAMPLE_DIMS, dataset
+
+
+@cache
+def own_version() -> str:
+    return version("pymc-rivals")
+
+
+def build_groups(result: Result) -> dict[str, xr.Dataset]:
+    layout, tape, scheme = result.layout, result.tape, result.scheme
+    made = {
+        "created_at": datetime.now(UTC).isoformat(),
+        "inference_library": "pymc_rivals",
+        "inference_library_version": own_version(),
+    }
+    sampled: dict[str, Any] = made | {"sampling_time": result.seconds, "tuning_steps": result.tune}
+    if tape.sampler.has_target_accept:
+        sampled["target_accept"] = tape.target_accept or 0.8
+    if uses_datatree():
+        sampled["sample_dims"] = list(SAMPLE_DIMS)
+    groups = {}
+    for name, arrays in result.groups().items():
+        dims = {} if name == "sample_stats" else layout.dims
+        groups[name] = dataset(arrays, dims, layout.coords, SAMPLE_DIMS, sampled)
+        if not arrays:
+            groups[name].coords.update({dim: groups["posterior"][dim] for dim in SAMPLE_DIMS})
+    for name, data in layout.data.items():
+        if data:
+            shaped = np.atleast_1d if name == "observed_data" else np.asarray
+            copies = {key: shaped(values.copy()) for key, values in data.items()}
+            groups[name] = dataset(copies, layout.dims, layout.coords, attrs=made)
+    shapes = {name: result.variable_shape(name) for name in (*scheme.bins, *scheme.monitored)}
+    errors = mc_error.error_arrays(result.errors, shapes, scheme)
+    thin = tape.thin // tape.stride
+    groups["mc_error"] = mc_error.write(errors, scheme, thin, layout.dims, layout.coords)
+    return groups

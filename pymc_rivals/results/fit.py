@@ -1,0 +1,250 @@
+"""`Fit`: the result of a run."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..run.driver import Driver
+from ..run.report import Report
+from . import display, storage
+from .compat import groups_of, inference_data
+from .entry import build_groups
+from .labelling import key_index
+from .record import Record
+from .stacking import stack
+from .summary import closing_warning, summarise
+
+
+class Fit(Mapping[Any, Any]):
+    """A read-only mapping from each target's key to its draws.
+
+    An entry is what ``pm.sample`` returns: ``az.InferenceData`` with ArviZ 0.x, and
+    ``xarray.DataTree`` with ArviZ 1.x. It has one more group, ``mc_error``. An entry is built on
+    first use and then kept. Get a `Fit` from `sample`, `Scheduler` or `load`.
+
+    Examples
+    --------
+    >>> import pymc_rivals as pmr
+    >>> from scipy import stats
+    >>> fit = pmr.sample({"narrow": stats.norm(0, 1), "wide": stats.norm(0, 2)}, random_seed=1)
+    >>> list(fit), fit.stopped_by
+    (['narrow', 'wide'], 'budget')
+    >>> int(fit.extend(500).summary()["draws"].sum())
+    3000
+    """
+
+    def __init__(self, record: Record, driver: Driver | None = None) -> None:
+        self._record, self._driver = record, driver
+        self._positions = {record.keys[target]: target for target in sorted(record.builders)}
+        self._entries: dict[int, Any] = {}
+
+    def __getitem__(self, key: Any) -> Any:
+        if key not in self._positions:
+            if key in self.failures:
+                error = self.failures[key]
+                raise KeyError(
+                    f"Target {key!r} failed with {type(error).__name__}: {error}"
+                ) from error
+            raise KeyError(key)
+        target = self._positions[key]
+        if target not in self._entries:
+            self._entries[target] = inference_data(self._record.builders[target]())
+        return self._entries[target]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._positions
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._positions)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __repr__(self) -> str:
+        return display.as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._record)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the draws but not the models, like a saved file."""
+        return Fit, (self._current().materialised(),)
+
+    @property
+    def loss(self) -> float:
+        """The final loss: the largest, or the mean, of the weighted errors of the criterion."""
+        return self._record.loss
+
+    @property
+    def stopped_by(self) -> str | None:
+        """What ended the run: "budget", "tolerance", "seconds", "exhausted" or "interrupt".
+
+        It is None for a `Scheduler` that is between steps.
+        """
+        return self._record.stopped_by
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Every look at an error, in order: ``target``, its ``draws``, and the criterion's ``error``."""
+        history = self._record.history
+        keys = np.fromiter(self._record.keys, object)
+        index = key_index(self._record.keys)
+        targets = (keys if isinstance(index, pd.MultiIndex) else index).take(history["target"])
+        return pd.DataFrame(history | {"target": targets})
+
+    @cached_property
+    def failures(self) -> Mapping[Any, Exception]:
+        """The exception of each target that failed, or whose pilot did not finish."""
+        record = self._record
+        return MappingProxyType({record.keys[t]: error for t, error in record.failures.items()})
+
+    @cached_property
+    def salvaged(self) -> Mapping[Any, Any]:
+        """For each target that failed in mid-run, an entry of the draws it had finished."""
+        record = self._record
+        return MappingProxyType(
+            {record.keys[t]: inference_data(build()) for t, build in record.salvaged.items()}
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """A row for every target, failed ones too, in order.
+
+        Returns
+        -------
+        DataFrame
+            ``draws`` (transitions per chain) and ``thin``; ``error``, the divergence error of the
+            scored draws, and ``worst``, the variable that sets it; the worst ``ess_bulk``,
+            ``ess_tail`` and ``r_hat`` of the monitored variables; ``divergences``, over every
+            transition; ``seconds`` of sampling over all chains; ``sampler``; and ``status``, which
+            is "ok", "unconverged", "stalled" or "failed".
+        """
+        return self._record.summary.copy()
+
+    def extend(
+        self,
+        draws: int | None = None,
+        *,
+        tolerance: float | None = None,
+        seconds: float | None = None,
+    ) -> Fit:
+        """Go on from the same chains, with no new warm-up, and return a new `Fit`.
+
+        This one is left as it is, and its draws are a prefix of the new one's.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many more, on average over the targets.
+        tolerance, seconds : float, optional
+            The other stopping rules of `sample`.
+        """
+        if self._driver is None:
+            raise RuntimeError(
+                "A loaded Fit has no models to draw from. For a run that goes on in another "
+                "process, pass checkpoint= to pmr.sample, and call it again with more draws."
+            )
+        return run(self._driver.fork(), draws, tolerance, seconds)
+
+    def stack(self, var_names: str | Sequence[str] | None = None) -> Any:
+        """All targets' posteriors in one, along a new dimension ``target``, for forest plots.
+
+        Each is evenly thinned to the length of the shortest. What a target lacks is NaN.
+
+        Parameters
+        ----------
+        var_names : str or sequence of str, optional
+            By default, the variables that every target has.
+        """
+        record = self._current()
+        posteriors = {key: record.builders[t]()["posterior"] for key, t in self._positions.items()}
+        return inference_data({"posterior": stack(posteriors, var_names)})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, whole or not at all, with a group for each target.
+
+        Groups that were added to an entry, such as posterior predictions, are saved too.
+        """
+        storage.save(self._current(), path)
+
+    def _current(self) -> Record:
+        """The record, with whatever the user has added to the entries."""
+        built = {target: partial(groups_of, entry) for target, entry in self._entries.items()}
+        return dataclasses.replace(self._record, builders={**self._record.builders, **built})
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a file that `Fit.save` wrote, on either stack. No code in it is ever run.
+
+    Parameters
+    ----------
+    path : str or path
+        The netCDF file.
+
+    Returns
+    -------
+    Fit
+        With everything in memory. It has no models, so it cannot be extended.
+    """
+    return Fit(storage.load(path))
+
+
+def snapshot(driver: Driver) -> tuple[Fit, str | None]:
+    """The `Fit` so far, and its closing warning."""
+    report = driver.report()
+    table = summarise(report)
+    record = Record(
+        report.keys,
+        {target: partial(build_groups, result) for target, result in report.results.items()},
+        {target: partial(build_groups, result) for target, result in report.salvaged.items()},
+        report.failures,
+        table,
+        _history(report),
+        report.loss,
+        report.stopped_by,
+        report.settings,
+    )
+    return Fit(record, driver.fork()), closing_warning(report, table)
+
+
+def run(
+    driver: Driver, draws: Any, tolerance: Any, seconds: Any, since: float | None = None
+) -> Fit:
+    """Take a run further for a public function, whose caller any warning should point at."""
+    try:
+        driver.run(draws, tolerance, seconds, since)
+    except Exception as error:
+        if driver.allocation is not None and driver.allocation.history.size:
+            with contextlib.suppress(Exception):
+                error.partial_fit = snapshot(driver)[0]  # type: ignore[attr-defined]
+                error.add_note("The draws finished so far are in this exception's `partial_fit`.")
+        raise
+    fit, warning = snapshot(driver)
+    if warning:
+        warnings.warn(warning, stacklevel=3)
+    return fit
+
+
+def _history(report: Report) -> dict[str, np.ndarray]:
+    """The looks, and a last one for each target that stopped within a block."""
+    looks = report.history
+    seen = np.zeros(len(report.keys), np.int64)
+    np.maximum.at(seen, looks["target"], looks["draws"])
+    late = [(t, r) for t, r in report.results.items() if r.length > seen[t]]
+    return {
+        "target": np.r_[looks["target"], [t for t, _ in late]].astype(np.int64),
+        "draws": np.r_[looks["draws"], [r.length for _, r in late]].astype(np.int64),
+        "error": np.r_[looks["error"], [r.criterion_error for _, r in late]],
+    }

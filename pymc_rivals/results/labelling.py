@@ -1,0 +1,71 @@
+"""Give arrays their dims and coords, as PyMC does."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+SAMPLE_DIMS = ("chain", "draw")
+
+
+def key_index(keys: Sequence[Hashable], name: str | None = "target") -> pd.Index:
+    """An index that finds each key by itself, and changes none into another type."""
+    if keys and all(isinstance(k, tuple) and len(k) == len(keys[0]) > 1 for k in keys):  # type: ignore[arg-type]
+        return pd.MultiIndex.from_tuples(keys)
+    alike = len({type(key) for key in keys}) == 1
+    return pd.Index(list(keys), dtype=None if alike else object, name=name, tupleize_cols=False)
+
+
+def dims_of(name: str, ndim: int, dims: Mapping[str, Sequence[str | None]]) -> list[str]:
+    given = [*dims.get(name, ()), *[None] * ndim][:ndim]
+    return [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given)]
+
+
+def dataset(
+    arrays: Mapping[str, np.ndarray],
+    dims: Mapping[str, Sequence[str | None]],
+    coords: Mapping[str, Any],
+    leading: Sequence[str] = (),
+    attrs: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """A dim whose length does not fit an array is replaced, for that array, by one of its own."""
+    variables, sizes = {}, {dim: len(labels) for dim, labels in coords.items()}
+    used: dict[str, int] = {}
+    for name, values in arrays.items():
+        shape = values.shape[len(leading) :]
+        own = dims_of(name, len(shape), dims)
+        for axis, (dim, n) in enumerate(zip(own, shape, strict=True)):
+            if sizes.setdefault(dim, n) != n or dim in own[:axis]:
+                own[axis] = f"{name}_dim_{axis}"
+        variables[name] = xr.Variable((*leading, *own), values)
+        used.update(variables[name].sizes)  # type: ignore[arg-type]
+    plain, nested = {}, []
+    for dim, n in used.items():
+        index = _index(coords[dim]) if dim in coords else np.arange(n)
+        if isinstance(index, pd.MultiIndex):
+            nested.append(multi_coords(index, dim))
+        elif dim not in variables:
+            plain[dim] = index
+    result = xr.Dataset(variables, plain, attrs)
+    for levels in nested:
+        result = result.assign_coords(levels)
+    return result
+
+
+def multi_coords(index: pd.MultiIndex, dim: str) -> xr.Coordinates:
+    return xr.Coordinates.from_pandas_multiindex(index, dim)
+
+
+def _index(labels: Any) -> Any:
+    if isinstance(labels, pd.Index):
+        return labels
+    labels = list(labels)
+    if not all(isinstance(label, str) for label in labels) and not all(
+        isinstance(label, int | float | np.number | np.datetime64) for label in labels
+    ):
+        return key_index(labels, None)
+    return np.array(labels)

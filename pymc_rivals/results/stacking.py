@@ -1,0 +1,49 @@
+"""Many targets' posteriors as one."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .labelling import key_index
+from .summary import key_text
+
+
+def stack(
+    posteriors: Mapping[Hashable, xr.Dataset], var_names: str | Sequence[str] | None
+) -> xr.Dataset:
+    if not posteriors:
+        raise ValueError("No target has any draws to stack.")
+    known = list(dict.fromkeys(name for p in posteriors.values() for name in p.data_vars))
+    if var_names is None:
+        names = [name for name in known if all(name in p for p in posteriors.values())]
+    else:
+        names = [var_names] if isinstance(var_names, str) else list(var_names)
+    if not names or not set(names) <= set(known):
+        problem = (
+            f"No target has {set(names) - set(known)}" if names else "The targets share no variable"
+        )
+        raise ValueError(f"{problem}. Choose var_names from {known}.")
+    length = min(p.sizes["draw"] for p in posteriors.values())
+    thinned = [
+        p[[name for name in names if name in p]]
+        .isel(draw=np.arange(length) * p.sizes["draw"] // length, missing_dims="ignore")
+        .assign_coords(draw=np.arange(length))
+        for p in posteriors.values()
+    ]
+    stacked = xr.concat(thinned, "target", join="outer", data_vars="all", combine_attrs="drop")
+    return stacked.assign_coords(target=_labels(list(posteriors))).transpose(
+        "chain", "draw", "target", ...
+    )
+
+
+def _labels(keys: list[Hashable]) -> pd.Index:
+    """ArviZ's plots need labels of one plain type, so tuples and mixtures become text."""
+    index = key_index(keys)
+    if index.dtype != object or all(isinstance(key, str) for key in keys):
+        return index
+    text = [key_text(key) for key in keys]
+    return pd.Index(text if len(set(text)) == len(text) else list(map(repr, keys)), name="target")

@@ -1,0 +1,114 @@
+"""The table of a run's targets, and the one warning that closes a run."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..run.report import Report, Result
+from .labelling import key_index
+
+_R_HAT, _ESS_PER_CHAIN, _SATURATED, _NAMED = 1.01, 100, 0.5, 5
+_FAILED = {
+    "draws": 0,
+    "thin": 1,
+    "error": np.nan,
+    "worst": "",
+    "ess_bulk": np.nan,
+    "ess_tail": np.nan,
+    "r_hat": np.nan,
+    "divergences": 0,
+    "seconds": 0.0,
+    "sampler": "",
+    "status": "failed",
+}
+
+
+def summarise(report: Report) -> pd.DataFrame:
+    chains = report.settings["chains"]
+    rows = [
+        _row(report.results[target], chains) if target in report.results else _FAILED
+        for target in range(len(report.keys))
+    ]
+    return pd.DataFrame(rows, index=key_index(report.keys))
+
+
+def _row(result: Result, chains: int) -> dict[str, Any]:
+    by_variable = {name: float(errors.mean()) for name, errors in result.errors.items()}
+    worst = max(by_variable, key=by_variable.__getitem__)
+    bulk, tail, r_hat = result.diagnostics
+    converged = not r_hat > _R_HAT and min(bulk, tail) >= _ESS_PER_CHAIN * chains
+    return {
+        "draws": result.length,
+        "thin": result.tape.thin,
+        "error": by_variable[worst],
+        "worst": worst,
+        "ess_bulk": bulk,
+        "ess_tail": tail,
+        "r_hat": r_hat,
+        "divergences": result.divergences,
+        "seconds": result.seconds,
+        "sampler": result.tape.sampler.name,
+        "status": "stalled" if result.stalled else "ok" if converged else "unconverged",
+    }
+
+
+def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
+    """Everything that the user should know before trusting the run, or None."""
+    keys = report.keys
+    worst_first = np.argsort(-table["error"].to_numpy(), kind="stable")
+    status, divergences = table["status"].to_numpy(), table["divergences"].to_numpy()
+    unfinished = [t for t in report.failures if t in report.unfinished]
+    failed = [t for t in report.failures if t not in report.unfinished]
+    cause = report.failures[failed[0]] if failed else None
+    troubles = [
+        (
+            failed,
+            "failed",
+            f"The first raised {type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]} "
+            "See fit.failures.",
+        ),
+        (unfinished, "did not finish the pilot", "Go on with fit.extend()."),
+        (
+            [t for t in worst_first if status[t] == "stalled"],
+            "stalled, with chains that are stuck or in separate modes",
+            "More draws will not help: try other priors, constraints, initvals or step methods.",
+        ),
+        (
+            [t for t in worst_first if status[t] == "unconverged"],
+            f"unconverged (R-hat above {_R_HAT}, or an ESS below {_ESS_PER_CHAIN} a chain)",
+            "Try fit.extend(), a larger min_draws, or criterion='ess'.",
+        ),
+        (
+            [t for t in np.argsort(-divergences, kind="stable") if divergences[t]],
+            "had divergent transitions, which can bias the draws",
+            "Raise target_accept, or reparameterise.",
+        ),
+        (
+            [t for t, result in report.results.items() if result.alone > _SATURATED],
+            "saturated the joint cells: most draws are alone in theirs, so the error reads too low",
+            "Use wider bins, monitor fewer variables, or leave joint=False.",
+        ),
+    ]
+    lines = [report.reason] if report.reason else []
+    lines += [
+        f"{len(targets)} of {len(keys)} targets {what}: {_some([keys[t] for t in targets])}. {remedy}"
+        for targets, what, remedy in troubles
+        if targets
+    ]
+    return "\n".join(lines) or None
+
+
+def key_text(key: Hashable) -> str:
+    """A key as people write it: 27 rather than np.int64(27)."""
+    if isinstance(key, tuple):
+        return f"({', '.join(map(key_text, key))})"
+    return str(key).removesuffix(" 00:00:00")
+
+
+def _some(keys: Sequence[Hashable]) -> str:
+    shown = ", ".join(repr(str(k)) if isinstance(k, str) else key_text(k) for k in keys[:_NAMED])
+    return shown + (f" and {len(keys) - _NAMED} more" if len(keys) > _NAMED else "")

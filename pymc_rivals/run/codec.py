@@ -1,0 +1,133 @@
+"""Keys, labels and sampler states as JSON and plain arrays. Decoding imports and runs nothing."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import datetime
+import decimal
+import enum
+import math
+import sys
+import uuid
+import zoneinfo
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
+
+
+def _zone(moment: Any) -> str | None:
+    return getattr(moment.tzinfo, "key", None) or getattr(moment.tzinfo, "zone", None)
+
+
+def _timestamp(text: str, zone: str | None, unit: str) -> Any:
+    moment = pd.Timestamp(text).as_unit(unit)
+    return moment.tz_convert(zone) if zone else moment
+
+
+def _datetime(text: str, zone: str | None) -> datetime.datetime:
+    moment = datetime.datetime.fromisoformat(text)
+    return moment.astimezone(zoneinfo.ZoneInfo(zone)) if zone else moment
+
+
+_Form = tuple[type, Callable[[Any], Sequence[Any]], Callable[..., Any]]
+# A subclass comes before its base. The tags are part of the file formats.
+_FORMS: dict[str, _Form] = {
+    "NaT": (type(pd.NaT), lambda x: (), lambda: pd.NaT),
+    "NA": (type(pd.NA), lambda x: (), lambda: pd.NA),
+    "timestamp": (pd.Timestamp, lambda x: (x.isoformat(), _zone(x), x.unit), _timestamp),
+    "duration": (pd.Timedelta, lambda x: (x.to_timedelta64(),), pd.Timedelta),
+    "period": (pd.Period, lambda x: (x.ordinal, x.freqstr), lambda n, f: pd.Period(ordinal=n, freq=f)),
+    "interval": (pd.Interval, lambda x: (x.left, x.right, x.closed), pd.Interval),
+    "datetime": (datetime.datetime, lambda x: (x.isoformat(), _zone(x)), _datetime),
+    "date": (datetime.date, lambda x: (x.isoformat(),), datetime.date.fromisoformat),
+    "time": (datetime.time, lambda x: (x.isoformat(),), datetime.time.fromisoformat),
+    "timedelta": (datetime.timedelta, lambda x: (x.days, x.seconds, x.microseconds), datetime.timedelta),
+    "decimal": (decimal.Decimal, lambda x: (str(x),), decimal.Decimal),
+    "uuid": (uuid.UUID, lambda x: (x.hex,), uuid.UUID),
+    "numpy_str": (np.str_, lambda x: (str(x),), np.str_),
+    "numpy": (
+        np.generic,
+        lambda x: (x.dtype.str, x.tobytes()),
+        lambda dtype, raw: np.frombuffer(raw, dtype)[0],
+    ),
+    "float": (float, lambda x: (repr(float(x)),), lambda text: np.nan if text == "nan" else float(text)),
+    "bytes": (bytes, lambda x: (x.hex(),), bytes.fromhex),
+    "tuple": (tuple, tuple, lambda *items: items),
+    "list": (list, tuple, lambda *items: list(items)),
+    "frozenset": (frozenset, lambda x: sorted(x, key=repr), lambda *items: frozenset(items)),
+    "dict": (dict, lambda x: tuple(x.items()), lambda *items: dict(items)),
+}  # fmt: skip
+
+
+def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
+    """A form of ``value`` for JSON. Its arrays are appended to ``arrays``, and cited by position."""
+    cls = type(value)
+    if value is None or cls in (bool, int, str) or (cls is float and value - value == 0):
+        return value
+    if arrays is not None and isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        arrays.append(value)
+        return ["array", len(arrays) - 1]
+    if isinstance(value, enum.Enum):
+        return ["enum", cls.__module__, cls.__qualname__, value.name, encode(value.value)]
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        fields = dict(zip(value._fields, value, strict=True))
+        return ["namedtuple", cls.__module__, cls.__qualname__, encode(fields, arrays)]
+    if dataclasses.is_dataclass(cls):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(cls)}
+        return ["dataclass", cls.__module__, cls.__qualname__, encode(fields, arrays)]
+    for tag, (kind, parts, _) in _FORMS.items():
+        if isinstance(value, kind):
+            return [tag, *(encode(part, arrays) for part in parts(value))]
+    raise TypeError(f"A {cls.__name__} cannot be stored")
+
+
+def decode(form: Any, arrays: Sequence[np.ndarray] = ()) -> Any:
+    if not isinstance(form, list):
+        return form
+    tag, *parts = form
+    parts = [decode(part, arrays) for part in parts]
+    if tag == "array":
+        return arrays[parts[0]]
+    if tag in _FORMS:
+        return _FORMS[tag][2](*parts)
+    return _instance(tag, _loaded_class(*parts[:2]), *parts[2:])
+
+
+def _loaded_class(module: str, name: str) -> Any:
+    found: Any = sys.modules.get(module)
+    for part in name.split("."):
+        found = getattr(found, "__dict__", {}).get(part)
+    return found if isinstance(found, type) else object
+
+
+def _instance(tag: str, cls: Any, *parts: Any) -> Any:
+    """An object of a class that is loaded already, or else the nearest plain thing."""
+    if tag == "enum":
+        return getattr(cls, "__members__", {}).get(*parts)
+    (fields,) = parts
+    if tag == "namedtuple":
+        if getattr(cls, "_fields", None) != tuple(fields):
+            cls = collections.namedtuple("Record", fields, rename=True)  # type: ignore[misc]
+        return tuple.__new__(cls, fields.values())
+    if not dataclasses.is_dataclass(cls):
+        cls = dataclasses.make_dataclass("Record", list(fields), unsafe_hash=True)
+    instance = object.__new__(cls)  # type: ignore[arg-type]
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def describe_array(array: np.ndarray) -> list[Any]:
+    """Its dtype and shape for JSON, to go with its bytes in C order."""
+    return [dtype_to_descr(array.dtype), array.shape]
+
+
+def read_array(description: list[Any], buffer: np.ndarray, at: int) -> np.ndarray:
+    descr, shape = description
+    if not isinstance(descr, str):
+        descr = [(name, kind, *map(tuple, rest)) for name, kind, *rest in descr]
+    return np.frombuffer(buffer, descr_to_dtype(descr), math.prod(shape), at).reshape(shape).copy()

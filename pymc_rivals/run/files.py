@@ -1,0 +1,62 @@
+"""Write a file whole or not at all, and read back trees of JSON and arrays."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .codec import decode, describe_array, encode, read_array
+
+UNFINISHED = ".unfinished"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a name to write under. Only a finished file, safe on disk, replaces ``path``."""
+    draft = path.with_name(f".{uuid.uuid4().hex}{UNFINISHED}")
+    try:
+        yield draft
+        with open(draft, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def pack(tree: Any) -> tuple[str, list[np.ndarray]]:
+    arrays: list[np.ndarray] = []
+    form = encode(tree, arrays)
+    return json.dumps({"tree": form, "arrays": [describe_array(a) for a in arrays]}), arrays
+
+
+def write_packed(path: Path, index: str, arrays: list[np.ndarray]) -> None:
+    """A zip file, for its checksums, of the JSON index and the arrays' bytes end to end."""
+    with atomic(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr("index.json", index)
+        with archive.open("arrays.bin", "w", force_zip64=True) as member:
+            batch = bytearray()
+            for array in arrays:
+                batch += array.tobytes()
+                if len(batch) > 1 << 22:
+                    member.write(batch)
+                    batch.clear()
+            member.write(batch)
+
+
+def read_tree(path: Path) -> Any:
+    with zipfile.ZipFile(path) as archive:
+        index = json.loads(archive.read("index.json"))
+        buffer = np.frombuffer(archive.read("arrays.bin"), np.uint8)
+    arrays, at = [], 0
+    for description in index["arrays"]:
+        arrays.append(read_array(description, buffer, at))
+        at += arrays[-1].nbytes
+    return decode(index["tree"], arrays)

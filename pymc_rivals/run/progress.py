@@ -1,0 +1,49 @@
+"""One progress display for the whole run."""
+
+from __future__ import annotations
+
+import time
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+_REFRESH = 0.15
+
+
+class Display:
+    """Shown in a terminal or a notebook, and silent elsewhere."""
+
+    def __init__(self, wanted: bool) -> None:
+        self._progress: Progress | None = None
+        self._shown = 0.0
+        console = Console() if wanted else None
+        if console is not None and (console.is_terminal or console.is_jupyter):
+            self._progress = Progress(
+                TextColumn("{task.description}"),
+                BarColumn(),
+                TaskProgressColumn(),
+                TimeElapsedColumn(),
+                TextColumn("{task.fields[detail]}", markup=False),
+                console=console,
+            )
+            self._task = self._progress.add_task("Compiling", total=None, detail="")
+
+    def __enter__(self) -> Display:
+        if self._progress:
+            self._progress.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._progress:
+            self._progress.stop()
+
+    @property
+    def due(self) -> bool:
+        return self._progress is not None and time.monotonic() > self._shown + _REFRESH
+
+    def show(self, phase: str, share: float, detail: str) -> None:
+        if self._progress:
+            self._shown = time.monotonic()
+            self._progress.update(
+                self._task, description=phase, total=1, completed=min(share, 1), detail=detail
+            )

@@ -1,0 +1,99 @@
+"""What a run has to show at one moment. Later draws leave it as it is."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..error.criteria import fixed_length
+from ..error.diagnostics import Diagnostics, diagnose
+from ..error.tally import Scheme, Tally
+from ..targets.protocol import POSTERIOR, STATS, Layout
+from .options import Rival
+from .scoring import Scorer, has_stalled, tally
+from .tape import Tape
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One target's allocated draws, and what is known of their quality."""
+
+    tape: Tape
+    length: int
+    scheme: Scheme
+    shown: tuple[str, ...]
+    tune: int
+    seconds: float
+    errors: Mapping[str, np.ndarray]
+    """The divergence error of each element."""
+    criterion_error: float
+    diagnostics: Diagnostics
+    stalled: bool
+    alone: float
+    """The share of the draws that have a joint cell to themselves."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.tape.layout
+
+    @property
+    def divergences(self) -> int:
+        return int((self.tape.divergent < self.length).sum())
+
+    def groups(self) -> dict[str, dict[str, np.ndarray]]:
+        """Copies of the stored draws, by group and name."""
+        draws = self.tape.stored(self.length)
+        stats = draws.pop(STATS, None)
+        groups = {POSTERIOR: {name: draws[POSTERIOR, name].copy() for name in self.shown}}
+        for (group, name), values in draws.items():
+            if group != POSTERIOR:
+                groups.setdefault(group, {})[name] = values.copy()
+        # Statistics are stored narrow, and shown in the usual dtypes.
+        wide = {"f": np.float64, "i": np.int64}
+        groups[STATS[0]] = {} if stats is None else {
+            name: stats[name].astype(wide.get(stats[name].dtype.kind, stats[name].dtype))
+            for name in stats.dtype.names or ()
+        }  # fmt: skip
+        return groups
+
+    def variable_shape(self, name: str) -> tuple[int, ...]:
+        return self.tape.draws[POSTERIOR, name].shape[2:]
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    keys: tuple[Hashable, ...]
+    results: Mapping[int, Result]
+    failures: Mapping[int, Exception]
+    unfinished: frozenset[int]
+    """Those of the failures whose pilots were cut short."""
+    salvaged: Mapping[int, Result]
+    """The draws that targets had finished before they failed."""
+    history: np.ndarray
+    loss: float
+    stopped_by: str | None
+    reason: str | None
+    """Why the run could not go on, if that needs saying."""
+    settings: Mapping[str, Any]
+
+
+def assess(tape: Tape, length: int, rival: Rival, scorer: Scorer) -> Result:
+    scored = tally(tape, length)
+    scheme = scored.scheme
+    stored = Tally({n: x for (g, n), x in tape.stored(length).items() if g == POSTERIOR}, scheme)
+    return Result(
+        tape,
+        length,
+        scheme,
+        rival.request.shown(tape.layout),
+        tape.sampler.default_tune if rival.tune is None else rival.tune,
+        tape.warmup_seconds + tape.seconds * length / tape.length,
+        scored.divergence_errors(),
+        scorer.error(scored),
+        diagnose(fixed_length(stored), scheme.tail),
+        has_stalled(tape, scored),
+        float((scored.counts == 1).sum() / scored.n[0, 0]) if scheme.joint else 0.0,
+    )

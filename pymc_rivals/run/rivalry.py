@@ -1,0 +1,192 @@
+"""The lasting state of a run: its tapes, its ledger, and the targets that have failed."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from ..schedule.allocation import Allocation
+from ..schedule.ledger import NONE
+from ..targets import read
+from ..targets.protocol import Refusal, Sampler
+from .checkpoint import Checkpoint
+from .options import Options
+from .pilots import choose_schemes, pilot_lengths
+from .report import Report, Result, assess
+from .scoring import Scorer
+from .shipping import Shipper
+from .tape import Tape
+
+_WORTH_THREADS = 1 << 22
+"""Bytes of draws."""
+
+
+def naming(key: Hashable, error: Exception) -> Exception:
+    """A copy of ``error``, of the same class, that says which target it came from."""
+    try:
+        named = copy.copy(error).with_traceback(error.__traceback__)
+        named.__notes__ = list(getattr(error, "__notes__", ()))
+        named.__cause__ = error.__cause__
+    except Exception:
+        return RuntimeError(f"Target {key!r}: {type(error).__name__}: {error}")
+    if len(named.args) == 1 and isinstance(named.args[0], str):
+        named.args = (f"Target {key!r}: {named.args[0]}",)
+    if "Target" not in str(named):
+        named.add_note(f"This came from target {key!r}.")
+    return named
+
+
+class Rivalry:
+    """Tapes only grow, so any number of allocations can share them."""
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self._entropy = int(np.random.SeedSequence(options.seed).generate_state(1, np.uint64)[0])
+        self.checkpoint = options.checkpoint and Checkpoint(
+            options.checkpoint, options, self._entropy
+        )
+        self.shipper = Shipper()
+        self.scorer = Scorer(options)
+        self.tapes: dict[int, Tape] = {}
+        self.failures: dict[int, Exception] = {}
+        self.settled = False
+        """Whether every pilot is over, so that the bins are fixed for good."""
+        self._pilots: list[int] | None = None
+        self._results: dict[int, Result] = {}
+
+    @property
+    def entropy(self) -> int:
+        return self.checkpoint.entropy if self.checkpoint else self._entropy
+
+    @property
+    def piloted(self) -> dict[int, Tape]:
+        return {target: tape for target, tape in sorted(self.tapes.items()) if tape.length}
+
+    def plan_pilots(self, budget: int | None) -> list[int]:
+        self._pilots = self._pilots or pilot_lengths(self.options, budget)
+        return self._pilots
+
+    def prepare(self) -> Iterator[int]:
+        """Give a tape to each target that has none, compiling as needed, and yield its number."""
+        options, sources = self.options, {}
+        for target, rival in enumerate(options.rivals):
+            if isinstance(rival.source, Exception):
+                self.fail_pilot(target, rival.source)
+            else:
+                sources[target] = rival.source
+        if len(self.tapes.keys() | self.failures.keys()) == len(options.rivals):
+            return
+        # All are prepared together, also after an interrupt, so that the groups stay the same.
+        seed = np.random.SeedSequence(self.entropy)
+        for target, sampler in read.prepare(sources, seed, options.chains):
+            if target in self.tapes or target in self.failures:
+                continue
+            if isinstance(sampler, Exception):
+                self.fail_pilot(target, sampler)
+            else:
+                self.tapes[target] = self._blank_tape(target, sampler)
+                yield target
+
+    def fail_pilot(self, target: int, error: Exception) -> None:
+        if isinstance(error, Refusal) or self.options.on_error == "raise":
+            raise naming(self.options.rivals[target].key, error)
+        self.failures[target] = error
+
+    def fix_bins(self) -> None:
+        """Choose bins from the pilots, and score the tapes. With pilots missing, only for now."""
+        tapes = self.piloted
+        complete = len(tapes.keys() | self.failures.keys()) == len(self.options.rivals)
+        self.scorer, self._results = Scorer(self.options), {}
+        schemes = choose_schemes(
+            tapes, self.options, self.checkpoint.bins if self.checkpoint else {}
+        )
+        for target, tape in tapes.items():
+            tape.scheme = schemes[target]
+            self.scorer.catch_up(target, tape)
+            if self.checkpoint and complete:
+                self.checkpoint.note_bins(target, dict(tape.scheme.bins))
+        self.settled = complete
+
+    def allocation(self, earlier: Allocation | None = None) -> Allocation:
+        """``earlier`` if the bins it was made with still hold, or else one of just the pilots."""
+        options, ledger = self.options, self.scorer.ledger
+        if earlier is not None and earlier.ledger is ledger:
+            return earlier
+        weights = np.array([rival.weight for rival in options.rivals])
+        allocation = Allocation(ledger, weights, options.average, options.equal)
+        for target in np.flatnonzero(ledger.first != NONE):
+            allocation.admit(target, self.scorer.cap(target))
+        return allocation
+
+    def settle_errors(self, allocation: Allocation) -> dict[int, Result]:
+        """Assess the draws as they stand, and tell the allocation their errors."""
+        used = allocation.rivals["used"]
+        standing = np.flatnonzero(allocation.standing).tolist()
+        stale = [
+            t for t in standing if t not in self._results or self._results[t].length != used[t]
+        ]
+
+        def one(target: int) -> Result:
+            return self._assess(target, int(used[target]))
+
+        heavy = sum(self.tapes[target].nbytes for target in stale) > _WORTH_THREADS
+        if heavy and self.options.cores > 1 and self.options.criterion.thread_safe:
+            with ThreadPoolExecutor(self.options.cores) as threads:
+                self._results.update(zip(stale, threads.map(one, stale), strict=True))
+        else:
+            self._results.update(zip(stale, map(one, stale), strict=True))
+        for target in standing:
+            allocation.correct(target, self._results[target].criterion_error)
+        return {target: self._results[target] for target in standing}
+
+    def report(self, allocation: Allocation, stopped_by: str | None, reason: str | None) -> Report:
+        options = self.options
+        results = self.settle_errors(allocation)
+        failures, salvaged = {}, {}
+        for target in range(len(options.rivals)):
+            if target not in results:
+                failures[target] = self.failures.get(target) or _unfinished(stopped_by)
+                if allocation.rivals["failed"][target]:
+                    salvaged[target] = self._assess(target, self.tapes[target].length)
+        return Report(
+            tuple(rival.key for rival in options.rivals),
+            results,
+            failures,
+            frozenset(failures.keys() - self.failures.keys()),
+            salvaged,
+            allocation.history,
+            allocation.loss,
+            stopped_by,
+            reason,
+            {"loss": options.loss, "chains": options.chains, "criterion": options.criterion.name},
+        )
+
+    def _assess(self, target: int, length: int) -> Result:
+        return assess(self.tapes[target], length, self.options.rivals[target], self.scorer)
+
+    def _blank_tape(self, target: int, sampler: Sampler) -> Tape:
+        options, rival = self.options, self.options.rivals[target]
+        assert not isinstance(rival.source, Exception)
+        layout = rival.source.layout
+        overrides = {
+            name: {**getattr(layout, name), **given} for name, given in options.labels.items()
+        }
+        thin = rival.thin or 1
+        return Tape(
+            sampler,
+            dataclasses.replace(layout, **overrides),  # type: ignore[arg-type]
+            self.plan_pilots(None)[target],
+            thin,
+            1 if options.keep_all else thin,
+            rival.target_accept,
+        )
+
+
+def _unfinished(stopped_by: str | None) -> Exception:
+    if stopped_by == "seconds":
+        return TimeoutError("Time ran out before its pilot was finished.")
+    return InterruptedError("The run stopped before its pilot was finished.")

@@ -1,0 +1,248 @@
+"""`sample`, and the `Scheduler` that it wraps."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, Never, TypeVar
+
+import pandas as pd
+
+from .arguments.options import check_options
+from .error.custom import Criterion
+from .results.fit import Fit, run, snapshot
+from .results.labelling import key_index
+from .run.driver import Driver, check_limits
+from .run.rivalry import Rivalry
+
+T = TypeVar("T")
+PerTarget = T | Mapping[Any, T]
+
+
+def sample(
+    targets: Mapping[Any, Any] | Iterable[Any],
+    draws: int | None = None,
+    *,
+    loss: Literal["max", "avg"] = "max",
+    criterion: str | Criterion = "grassberger",
+    weights: PerTarget[float] = 1,
+    min_draws: PerTarget[int] | None = None,
+    max_draws: PerTarget[int] | None = None,
+    tolerance: float | None = None,
+    seconds: float | None = None,
+    cost: Literal["draws", "seconds"] = "draws",
+    thin: PerTarget[int | Literal["auto"]] = 1,
+    keep_all: bool = False,
+    bins: Any = "auto",
+    monitor: str | Sequence[str] | None = None,
+    joint: bool = False,
+    autocorrelation: bool = True,
+    block: int | Literal["auto"] = "auto",
+    step: PerTarget[Callable[[], Any]] | None = None,
+    target_accept: PerTarget[float | Literal["auto"]] = "auto",
+    chains: int = 4,
+    tune: PerTarget[int] | None = None,
+    cores: int | None = None,
+    initvals: Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None = None,
+    var_names: str | Sequence[str] | None = None,
+    idata_kwargs: Mapping[str, Any] | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    on_error: Literal["skip", "raise"] = "skip",
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    **unknown: Never,
+) -> Fit:
+    """Sample many targets as rivals for one budget of draws.
+
+    After a pilot of each, the next draws go to the target where they lower the loss most. Counts
+    are per chain, and count transitions after warm-up. An option marked *per target* takes one
+    value, or a mapping from keys to values in which omitted keys take the default. A variable's
+    name applies where a target has it.
+
+    Parameters
+    ----------
+    targets : mapping or iterable
+        PyMC models, frozen SciPy distributions, functions ``f(rng, n)`` of ``n`` independent draws,
+        `PoissonChangepoints` and `Target` objects, in any mixture. An iterable gets the keys 0, 1,
+        and so on. Each model's data are copied as it is read, and no model is changed.
+    draws : int, optional
+        The mean over the targets. By default 1000, or no limit with ``tolerance`` or ``seconds``.
+    loss : {"max", "avg"}, default "max"
+        Make the largest error small, or the mean error.
+    criterion : str or Criterion, default "grassberger"
+        The error by which targets compete. Also "miller_madow", "fox", "extent", "jsd", "variance",
+        "ess" (one over the smallest bulk or tail ESS), and "equal" for no competition.
+    weights : float, default 1
+        Per target. Multiplies its error in the loss.
+    min_draws : int, optional
+        Per target. The pilot: by default 250, raised to give 500 scored draws over all chains, and
+        at most half of ``draws``.
+    max_draws : int, optional
+        Per target. A cap.
+    tolerance : float, optional
+        Stop once the loss, in the criterion's units, is at most this.
+    seconds : float, optional
+        Return at about this wall time from the call.
+    cost : {"draws", "seconds"}, default "draws"
+        What the gain is divided by under "avg". Measured "seconds" favour cheap models.
+    thin : int or "auto", default 1
+        Per target. Every ``thin``-th transition is scored and stored. "auto" goes by the pilot's ESS.
+    keep_all : bool, default False
+        Store every transition, while scoring the thinned ones.
+    bins : str, int, array_like or mapping, default "auto"
+        "shared" gives an element one width in all targets, "own" scales widths to each target, and
+        "auto" shares except where scales are far apart. An integer is that many bins over the
+        pooled pilots, and an array gives the edges. Each tail has one more bin. A mapping gives any
+        of these by variable. Discrete variables count by value, unless a mapping says otherwise.
+    monitor : str or sequence of str, optional
+        The variables that are scored, by default the free ones. Deterministics may be named.
+    joint : bool, default False
+        Score the monitored variables' joint cells, not their marginals.
+    autocorrelation : bool, default True
+        Correct the errors of Markov chains for dependence. False is the paper's estimate.
+    block : int or "auto", default "auto"
+        Scored draws per chain between two looks at an error. 1 is the paper's algorithm.
+    step : callable, optional
+        Per target. Called in the model's context, it returns PyMC step methods: ``pm.Metropolis``.
+    target_accept : float or "auto", default "auto"
+        Per target. "auto" starts at 0.8, and warms up again at 0.95 if the pilot diverges.
+    chains : int, default 4
+        The same for every target.
+    tune : int, optional
+        Per target. Warm-up transitions: by default 400 for our NUTS, and otherwise 1000.
+    cores : int, optional
+        The threads or processes to sample on, by default one for each CPU.
+    initvals : dict or sequence of dict, optional
+        As in ``pm.sample``, for every model. Those for one model go in its ``initval``.
+    var_names : str or sequence of str, optional
+        The variables of the posterior group, by default all. Monitored ones stay in memory too.
+    idata_kwargs : dict, optional
+        ``log_likelihood``, ``log_prior``, ``include_transformed``, ``dims`` and ``coords``.
+    random_seed : int, sequence of int or Generator, optional
+        The same seed gives the same draws, whatever ``cores`` or ``executor``, and across a resume.
+    progressbar : bool, default True
+        Show progress, if the output is a terminal or a notebook.
+    on_error : {"skip", "raise"}, default "skip"
+        Set a failing target aside and give its budget to the rest, or stop at once. If all fail,
+        the error is raised.
+    checkpoint : str or path, optional
+        A folder to write to as the run goes. The same call again continues from it, and a larger
+        ``draws`` extends it.
+    executor : dask.distributed.Client or concurrent.futures.Executor, optional
+        Where to sample, in place of ``cores``.
+
+    Returns
+    -------
+    Fit
+        A mapping from the keys to what ``pm.sample`` would have returned. After Ctrl-C it holds
+        everything finished. An exception that ends a run carries the same as ``partial_fit``.
+
+    Warns
+    -----
+    UserWarning
+        Once, at the end, naming the targets that failed, stalled, diverged or did not converge.
+
+    References
+    ----------
+    Heard and Turcotte, "Monte Carlo convergence of rival samplers".
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_rivals as pmr
+    >>> def build(y):
+    ...     with pm.Model() as model:
+    ...         pm.Normal("y", pm.Normal("mu", 0, 10), 1, observed=y)
+    ...     return model
+    >>> fit = pmr.sample({"few": build([1.0, 2.0]), "many": build([3.0] * 18)}, random_seed=1)
+    >>> round(float(fit["many"].posterior["mu"].mean()), 1)
+    3.0
+    >>> few, many = fit.summary()["draws"]
+    >>> few > many, few + many
+    (True, 2000)
+    """
+    options = {name: value for name, value in locals().items() if name in _DEFAULTS}
+    called = time.monotonic()
+    check_limits(draws, tolerance, seconds)
+    scheduler = Scheduler(targets, **options, **unknown)
+    return run(scheduler._driver, draws, tolerance, seconds, since=called)
+
+
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(sample).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY and name not in ("tolerance", "seconds")
+}
+
+
+class Scheduler:
+    """The run that `sample` wraps, for those who want to drive it.
+
+    Parameters
+    ----------
+    targets : mapping or iterable
+        As in `sample`. They are read at once, and compiled on first use.
+    **options
+        Those of `sample`, less the stopping rules ``draws``, ``tolerance`` and ``seconds``.
+
+    Examples
+    --------
+    >>> import pymc_rivals as pmr
+    >>> from scipy import stats
+    >>> targets = {"narrow": stats.norm(0, 1), "wide": stats.norm(0, 4)}
+    >>> scheduler = pmr.Scheduler(targets, block=100, random_seed=1)
+    >>> scheduler.step()
+    'wide'
+    >>> scheduler.result().summary()["draws"].tolist()
+    [250, 350]
+    >>> int(scheduler.run(200).summary()["draws"].sum())
+    1000
+    """
+
+    def __init__(self, targets: Mapping[Any, Any] | Iterable[Any], **options: Any) -> None:
+        checked = check_options(targets, options, _DEFAULTS)
+        self._keys = [rival.key for rival in checked.rivals]
+        self._driver = Driver(Rivalry(checked))
+
+    def step(self) -> Any:
+        """Advance the target of highest priority by one block. The first call runs the pilots too.
+
+        Returns
+        -------
+        key
+            That target's key, or None if no target can go on.
+        """
+        target = self._driver.step()
+        return None if target is None else self._keys[target]
+
+    def run(
+        self,
+        draws: int | None = None,
+        *,
+        tolerance: float | None = None,
+        seconds: float | None = None,
+    ) -> Fit:
+        """Spend that much more, and return the `Fit` so far.
+
+        Parameters
+        ----------
+        draws, tolerance, seconds
+            As in `sample`. Pilots that have yet to run are paid for out of ``draws``.
+        """
+        return run(self._driver, draws, tolerance, seconds)
+
+    def result(self) -> Fit:
+        """The `Fit` so far. Later steps leave it as it is."""
+        if self._driver.allocation is None:
+            raise RuntimeError("Nothing has been drawn yet. Call step() or run() first.")
+        return snapshot(self._driver)[0]
+
+    @property
+    def errors(self) -> pd.Series:
+        """Each target's current error by the criterion, unweighted. NaN where it has no draws."""
+        allocation = self._driver.allocation
+        errors = float("nan") if allocation is None else allocation.rivals["error"].copy()
+        return pd.Series(errors, index=key_index(self._keys), name="error")

@@ -1,0 +1,57 @@
+"""Every look at an error that has been computed, whether or not its draws are allocated yet."""
+
+import numpy as np
+
+GOES_ON, ENDS, FAILS = range(3)
+"""A target's fate after a look. It ends at its cap, or when it has stalled."""
+NONE = -1
+
+LOOK = np.dtype(
+    [
+        ("target", "i4"),
+        ("fate", "i4"),
+        ("draws", "i8"),
+        ("error", "f8"),
+        ("priority", "f8"),
+        ("next", "i8"),
+    ]
+)
+
+
+class Ledger:
+    """Each target's looks form a linked list through one array, which only ever grows."""
+
+    def __init__(self, size: int) -> None:
+        self.looks = np.empty(4 * size, LOOK)
+        self.count = 0
+        self.first = np.full(size, NONE)
+        self.last = np.full(size, NONE)
+        self.reach = np.zeros(size, np.int64)
+        """The transitions that have been made, which may be beyond the last look."""
+        self.floor = np.full(size, np.inf)
+        """The lowest priority so far: the threshold below which the next look is needed."""
+
+    def add(
+        self, target: int, draws: np.ndarray, errors: np.ndarray, priorities: np.ndarray, fate: int
+    ) -> None:
+        start, self.count = self.count, self.count + len(draws)
+        if self.count > len(self.looks):
+            self.looks = np.resize(self.looks, 2 * self.count)
+        new = self.looks[start : self.count]
+        new["target"], new["fate"], new["next"] = target, GOES_ON, np.arange(start, self.count) + 1
+        new["draws"], new["error"], new["priority"] = draws, errors, priorities
+        new["fate"][-1], new["next"][-1] = fate, NONE
+        if self.first[target] == NONE:
+            self.first[target] = start
+        else:
+            self.looks["next"][self.last[target]] = start
+        self.last[target] = self.count - 1
+        self.reach[target] = max(self.reach[target], draws[-1])
+        self.floor[target] = min(self.floor[target], priorities.min())
+
+    def fail(self, target: int) -> None:
+        """The target cannot be taken beyond its reach."""
+        self.add(target, self.reach[[target]], np.array([np.nan]), np.zeros(1), FAILS)
+
+    def goes_on(self, target: int) -> bool:
+        return self.last[target] != NONE and self.looks["fate"][self.last[target]] == GOES_ON

@@ -1,0 +1,1 @@
+"""The changepoints of a Poisson process, by reversible-jump MCMC."""

@@ -1,0 +1,48 @@
+"""What each draw of the changepoints implies at the reference points."""
+
+import numpy as np
+from numba import njit
+
+from .moves import Process, locate
+
+
+@njit(cache=True, nogil=True)
+def segment_posteriors(
+    process: Process, counts: np.ndarray, changepoints: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gamma shape and rate of the intensity on every segment of every draw, in one list."""
+    shape = np.empty(counts.sum() + counts.size)
+    rate = np.empty(shape.size)
+    whole = (float(process.times.size), locate(process, process.end)[1])
+    at = 0
+    for row, k in enumerate(counts):
+        before = (0.0, 0.0)
+        for i in range(k + 1):
+            after = locate(process, changepoints[row, i]) if i < k else whole
+            shape[at] = process.shape + after[0] - before[0]
+            rate[at] = process.rate + after[1] - before[1]
+            before, at = after, at + 1
+    return shape, rate
+
+
+@njit(cache=True, nogil=True)
+def at_points(
+    points: np.ndarray,
+    counts: np.ndarray,
+    changepoints: np.ndarray,
+    levels: np.ndarray,
+    farthest: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The intensity, from ``levels`` in the order above, and the distance to a changepoint."""
+    intensity = np.empty((counts.size, points.size))
+    nearest = np.empty_like(intensity)
+    first = 0
+    for row, k in enumerate(counts):
+        for j, point in enumerate(points):
+            segment, distance = 0, farthest
+            for i in range(k):
+                segment += changepoints[row, i] <= point
+                distance = min(distance, abs(changepoints[row, i] - point))
+            intensity[row, j], nearest[row, j] = levels[first + segment], distance
+        first += k + 1
+    return intensity, nearest

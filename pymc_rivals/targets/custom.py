@@ -1,0 +1,147 @@
+"""Targets written in Python: a user's `Target`, a plain function, or a SciPy distribution."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .protocol import (
+    POSTERIOR,
+    Block,
+    Fingerprint,
+    Layout,
+    Refusal,
+    Request,
+    Sampler,
+    Span,
+    Target,
+    Warmup,
+    digest,
+    pad,
+)
+from .random import generator
+
+_TRIAL_DRAWS = 3
+_PROBE_DRAWS = 32
+
+
+class Independent:
+    """A function ``f(rng, n)`` of independent draws, as a `Target`."""
+
+    independent = True
+
+    def __init__(self, function: Callable[[np.random.Generator, int], Any]) -> None:
+        self.function = function
+
+    def init(self, rng: np.random.Generator, tune: int) -> None:
+        return None
+
+    def step(self, state: None, rng: np.random.Generator, n: int) -> tuple[Any, None]:
+        return self.function(rng, n), None
+
+
+def from_scipy(distribution: Any) -> Independent:
+    """Wrap a frozen distribution, or one of the newer kind such as ``scipy.stats.Normal``."""
+    if not hasattr(distribution, "rvs"):
+        return Independent(lambda rng, n: distribution.sample(n, rng=rng))
+    univariate = hasattr(distribution, "dist")
+    batch = np.shape(distribution.support()[0]) if univariate else ()
+
+    def draw(rng: np.random.Generator, n: int) -> np.ndarray:
+        if univariate:
+            return distribution.rvs(size=(n, *batch), random_state=rng)
+        # Multivariate distributions drop the first axis of a single draw.
+        return distribution.rvs(size=max(n, 2), random_state=rng)[:n]
+
+    return Independent(draw)
+
+
+class CustomSampler(Sampler):
+    """Drives a `Target`, and checks what it returns."""
+
+    def __init__(self, target: Target, request: Request) -> None:
+        self.target = target
+        self.name = "independent" if isinstance(target, Independent) else type(target).__name__
+        self.varying = tuple(getattr(target, "varying", ()))
+        trial = self._trial(_TRIAL_DRAWS)
+        self.shapes = self._shapes(trial)
+        self.layout = Layout(
+            names=tuple(trial),
+            free=tuple(trial),
+            independent=bool(getattr(target, "independent", False)),
+            varying=self.varying,
+            dims=dict(getattr(target, "dims", {})),
+            coords=dict(getattr(target, "coords", {})),
+        )
+        if unknown := set(self.varying) - set(trial):
+            raise Refusal(f"`varying` names {sorted(unknown)}, but the draws are {list(trial)}.")
+        if self.layout.independent:
+            self.default_tune = 0
+        elif not self.varying and any(v.dtype.kind == "f" for v in trial.values()):
+            self.moving = (tuple(trial),)
+        self.stored = request.stored(self.layout)
+        self.row_bytes = sum(trial[name][0].nbytes for name in self.stored)
+
+    def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:
+        rng = np.random.default_rng(warmup.seed)
+        return {"chain": self.target.init(rng, warmup.tune), "rng": rng.bit_generator.state}
+
+    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+        rng = generator(state["rng"])
+        values, chain = self._step(copy.deepcopy(state["chain"]), rng, span.length)
+        if self._shapes(values) != self.shapes:
+            raise ValueError(
+                f"The draws changed from {self.shapes} to {self._shapes(values)}. Return the same "
+                "variables and shapes on every call, or name those that vary in `varying`."
+            )
+        draws = {(POSTERIOR, name): values[name][span.kept].copy() for name in self.stored}
+        return Block(draws, {"chain": chain, "rng": rng.bit_generator.state})
+
+    def fingerprint(self) -> Fingerprint:
+        # A short chain can hide a small change of data, so the attributes count as well.
+        attributes = [
+            np.ravel(value)
+            for value in getattr(self.target, "__dict__", {}).values()
+            if isinstance(value, float | np.ndarray) and np.asarray(value).dtype.kind in "biuf"
+        ]
+        draws = [np.ravel(values) for values in self._trial(_PROBE_DRAWS).values()]
+        return Fingerprint(
+            digest((self.name, sorted(self.shapes.items())), attributes),
+            np.concatenate(draws, dtype=float)[:4096],
+        )
+
+    def _shapes(self, values: Mapping[str, np.ndarray]) -> dict[str, tuple[int, ...] | None]:
+        return {k: None if k in self.varying else v.shape[1:] for k, v in values.items()}
+
+    def _trial(self, n: int) -> dict[str, np.ndarray]:
+        rng = np.random.default_rng(0)
+        return self._step(self.target.init(rng, 0), rng, n)[0]
+
+    def _step(
+        self, state: Any, rng: np.random.Generator, n: int
+    ) -> tuple[dict[str, np.ndarray], Any]:
+        result = self.target.step(state, rng, n)
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise Refusal("`step` must return a pair: the draws, then the new state.")
+        draws, state = result
+        if not isinstance(draws, Mapping):
+            draws = {"x": draws}
+        if not draws:
+            raise Refusal("It returned no variables. Return an array, or a dict of arrays.")
+        return {name: self._checked(name, values, n) for name, values in draws.items()}, state
+
+    def _checked(self, name: str, values: Any, n: int) -> np.ndarray:
+        if not isinstance(name, str) or name in ("chain", "draw") or "/" in name:
+            raise Refusal(f"{name!r} cannot name a variable. Use another string, without '/'.")
+        if name in self.varying:
+            values = np.stack(pad([np.asarray(row, float).ravel() for row in values]))
+        array = np.asarray(values)
+        if array.dtype.kind not in "biuf" or array.shape[:1] != (n,):
+            raise Refusal(
+                f"Asked for n={n} draws, it returned {name!r} with shape {array.shape} and dtype "
+                f"{array.dtype}. Return real numbers, with the n draws along the first axis."
+            )
+        return array

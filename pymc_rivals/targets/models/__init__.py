@@ -1,0 +1,1 @@
+"""PyMC models as targets. Importing these modules imports PyMC."""

@@ -1,0 +1,150 @@
+"""The fast path: a continuous model's density in Numba, under our own NUTS."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.replace import clone_replace
+
+from ..nuts import chain as nuts
+from ..nuts.density import evaluate, evaluate_rows
+from ..protocol import STATS, Block, Program, Span, Warmup
+from ..random import stream
+from .hoist import hoist
+from .interpret import Interpreted
+from .member import ModelSampler
+from .native import NativeFunction
+from .shared import LOCK
+from .source import ModelSource
+from .structure import Structure
+
+
+class NutsProgram(Program):
+    """Two C functions: the gradient with the log density, and the outputs of a draw."""
+
+    def __init__(self, structure: Structure) -> None:
+        super().__init__()
+        graphs, check = structure.graphs, structure.check_bounds
+        self.check_bounds = check
+        self.inputs, self.graphs = structure.inputs, graphs._replace(initial=[])
+        values = [pt.tensor(dtype="float64", shape=v.type.shape) for v in graphs.values]
+        logp, *outputs = clone_replace(
+            [*graphs.logp, *graphs.outputs],
+            {old: new.astype(old.dtype) for old, new in zip(graphs.values, values, strict=True)},
+        )
+        logp, hoisted, expressions = hoist(rewrite_pregrad(logp), values, structure.inputs)
+        gradients = pytensor.grad(logp, values, disconnected_inputs="ignore")
+        self.density = NativeFunction(values, hoisted, [*gradients, logp], check)
+        self.expand = NativeFunction(values, structure.inputs, outputs, check)
+        self.precompute = Interpreted(structure.inputs, expressions, check)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if not isinstance(v, Interpreted)}
+
+    def reproduce(self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]) -> None:
+        """Raise in Python whatever made the C code fail at this point."""
+        with LOCK:
+            self._interpreted(*values, *data)
+
+    @cached_property
+    def _interpreted(self) -> Interpreted:
+        graphs = self.graphs
+        inputs = [*graphs.values, *self.inputs]
+        return Interpreted(inputs, [*graphs.logp, *graphs.outputs], self.check_bounds)
+
+
+class NutsSampler(ModelSampler):
+    name = "nuts"
+    lane = "thread"
+    default_tune = 400
+    divisible = True
+    has_target_accept = True
+    program: NutsProgram
+
+    def __init__(
+        self,
+        source: ModelSource,
+        structure: Structure,
+        data: list[np.ndarray],
+        points: Sequence[Sequence[np.ndarray]],
+        program: NutsProgram,
+    ) -> None:
+        super().__init__(source, points)
+        self.program, self.data = program, data
+        self.hoisted = [np.array(x, order="C") for x in program.precompute(*data)]
+        self._tables: dict[str, np.ndarray] = {}
+        if structure.has_indexing:  # compiled code does not check its indices
+            self._explain(self.starts[0])
+        start = self.find_start(0, np.random.default_rng(0))
+        self.describe(source, structure.outputs(*self.split(start), *data))
+        self.sizes = [math.prod(shape) for shape in self.output_shapes]
+        self.row_bytes += nuts.STATS.itemsize
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_tables": {}}  # addresses mean nothing elsewhere
+
+    def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:
+        rng = np.random.default_rng(warmup.seed)
+        position = self.find_start(warmup.chain, rng)
+        cold = nuts.Chain.cold(position, stream(rng))
+        chain = nuts.Chain(self._density(), cold, self._explain)
+        chain.warm_up(warmup.tune, warmup.target_accept or 0.8, stop)
+        return chain.state
+
+    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+        chain = nuts.Chain(self._density(), state, self._explain)
+        positions, stats, divergent = chain.draw(span, stop)
+        draws = dict(zip(self.slots, self._expand(positions), strict=True))
+        draws[STATS] = stats
+        return Block(draws, chain.state, divergent)
+
+    def gradient_and_logp(self, position: np.ndarray) -> np.ndarray:
+        out = np.empty(position.size + 1)
+        if not evaluate(self._density(), position, out):
+            self._explain(position)
+            out[:] = -np.inf
+        return out
+
+    def can_start(self, position: np.ndarray) -> bool:
+        return bool(np.isfinite(self.gradient_and_logp(position)).all())
+
+    def evaluate(self, position: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        logp = self.gradient_and_logp(position)[-1]
+        if not np.isfinite(logp):
+            return logp, []
+        return logp, [output[0] for output in self._expand(position[None])]
+
+    def _bound(self, name: str, data: list[np.ndarray], size: int) -> Any:
+        function = getattr(self.program, name)
+        if name not in self._tables:
+            self._tables.setdefault(name, function.table(self.shapes, data, size))
+        return function.bound(self._tables[name])
+
+    def _density(self) -> Any:
+        return self._bound("density", self.hoisted, self.continuous.size + 1)
+
+    def _expand(self, positions: np.ndarray) -> list[np.ndarray]:
+        flat = np.empty((len(positions), sum(self.sizes)))
+        failed = evaluate_rows(self._bound("expand", self.data, flat.shape[1]), positions, flat)
+        if failed >= 0:
+            self.program.reproduce(self.split(positions[failed]), self.data)
+            raise ValueError("A deterministic changed its shape from one draw to another.")
+        outputs, at = [], 0
+        for size, shape, dtype in zip(self.sizes, self.output_shapes, self.dtypes, strict=True):
+            column = flat[:, at : at + size].reshape(len(flat), *shape)
+            outputs.append(column.astype(dtype, copy=False))
+            at += size
+        return outputs
+
+    def _explain(self, position: np.ndarray) -> None:
+        # As in PyMC, a matrix that cannot be factorised is a divergence, not a failure.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            self.program.reproduce(self.split(position), self.data)

@@ -1,0 +1,41 @@
+"""Compare shared code with a model's own density, so that a wrong merge cannot pass silently."""
+
+from __future__ import annotations
+
+import numpy as np
+from pytensor.graph.replace import clone_replace
+
+from .interpret import Interpreted
+from .member import ModelSampler
+from .source import ModelSource
+
+
+def agrees(source: ModelSource, sampler: ModelSampler) -> bool:
+    """Whether the sampler sees the density and the outputs that the model itself defines."""
+    graphs, snapshot = source.own_graphs(), source.trace.snapshot
+    inputs = {shared: shared.type() for shared in snapshot}
+    own = Interpreted(
+        [*graphs.values, *inputs.values()],
+        clone_replace([*graphs.logp, *graphs.outputs], inputs),
+        source.model.check_bounds,
+    )
+    # A model's own graph may do some arithmetic on Python scalars in single precision.
+    tolerance = max(10 * sampler.rtol, 1e-6)
+    for position in sampler.probes()[:3]:
+        try:
+            expected = own(*sampler.split(position), *snapshot.values())
+        except np.linalg.LinAlgError:
+            continue
+        if not np.isfinite(expected[0]):  # the rewritten graph may be the more stable one
+            continue
+        logp, outputs = sampler.evaluate(position)
+        if not np.isfinite(logp):
+            return False
+        for ours, theirs in zip([np.array(logp), *outputs], expected, strict=True):
+            if ours.shape != theirs.shape:
+                return False
+            finite = np.isfinite(theirs)
+            scale = tolerance * (1 + np.abs(theirs[finite]).max(initial=0))
+            if not np.allclose(ours[finite], theirs[finite], rtol=0, atol=scale):
+                return False
+    return True

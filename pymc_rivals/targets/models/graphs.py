@@ -1,0 +1,131 @@
+"""The graphs that sampling needs, derived from a model's random variables by PyMC itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+
+class Output(NamedTuple):
+    """Something to record for each draw, by position so that names may differ between models."""
+
+    role: str
+    """``free``, ``value``, ``deterministic``, ``log_likelihood`` or ``log_prior``."""
+    position: int
+
+
+class Graphs(NamedTuple):
+    """Functions of the unconstrained ``values``."""
+
+    values: list[Variable]
+    logp: list[Variable]
+    """One element."""
+    outputs: list[Variable]
+    initial: list[Variable]
+    """One or more starting points, each a full set of values."""
+    categories: list[Variable]
+    """The number of categories of each categorical variable."""
+
+
+class Parts(NamedTuple):
+    """The variables of a model that its graphs are derived from."""
+
+    free: list[Variable]
+    values: list[Variable]
+    observed: list[Variable]
+    data: list[Variable]
+    potentials: list[Variable]
+    deterministics: list[Variable]
+    initvals: list[Variable]
+
+
+def flatten(lists: Sequence[Sequence[Variable]]) -> list[Variable]:
+    return [variable for variables in lists for variable in variables]
+
+
+def unflatten(variables: Sequence[Variable], like: Sequence[Sequence[Any]]) -> list[list[Variable]]:
+    remaining = iter(variables)
+    return [list(islice(remaining, len(part))) for part in like]
+
+
+def kind_of(rv: Variable) -> str:
+    """All that PyMC's own step methods look at when they claim a variable."""
+    op = rv.owner.op
+    if rv.dtype.startswith("float"):
+        return "continuous"
+    if isinstance(op, pm.Bernoulli):
+        return "binary"
+    if isinstance(op, pm.Categorical):
+        return "categorical"
+    return "counts" if getattr(op, "ndim_supp", 1) else "discrete"
+
+
+def assemble(parts: Parts, transforms: Sequence[Any]) -> pm.Model:
+    """A model made of the given variables."""
+    model = pm.Model(model=None)
+    pairs = zip(parts.free + parts.observed, parts.values + parts.data, strict=True)
+    for i, (rv, value) in enumerate(pairs):
+        rv.name = f"v{i}"
+        free = i < len(parts.free)
+        (model.free_RVs if free else model.observed_RVs).append(rv)
+        model.rvs_to_values[rv], model.values_to_rvs[value] = value, rv
+        model.rvs_to_transforms[rv] = transforms[i]
+    model.potentials.extend(parts.potentials)
+    model.deterministics.extend(parts.deterministics)
+    return model
+
+
+def derive(
+    model: pm.Model, outputs: Sequence[Output], strategies: Sequence[Sequence[Any]]
+) -> Graphs:
+    """``strategies`` has, for each starting point, the ``initval`` of each free variable."""
+    free, values = model.free_RVs, model.value_vars
+    pools = {"free": free, "value": values, "deterministic": model.deterministics}
+    densities = {"log_likelihood": model.observed_RVs, "log_prior": free}
+    recorded = model.replace_rvs_by_values([pools[role][i] for role, i in outputs if role in pools])
+    if wanted := [densities[role][i] for role, i in outputs if role in densities]:
+        recorded = [*recorded, *model.logp(wanted, jacobian=False, sum=False)]
+    initial = [
+        make_initial_point_expression(
+            free_rvs=free,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=dict(zip(free, strategy, strict=True)),
+            return_transformed=True,
+        )
+        for strategy in strategies
+    ]
+    categories = [rv.owner.inputs[-1].shape[-1] for rv in free if kind_of(rv) == "categorical"]
+    graphs = Graphs(
+        values,
+        [model.logp()],
+        list(recorded),
+        flatten(initial),
+        list(model.replace_rvs_by_values(categories)) if categories else [],
+    )
+    return _without_named_axes(graphs)
+
+
+def _without_named_axes(graphs: Graphs) -> Graphs:
+    """Lower the labelled tensors of ``pymc.dims`` to plain ones."""
+    variables = flatten(graphs)
+    if not any(hasattr(v.type, "dims") for v in ancestors(variables)):
+        return graphs
+    from pytensor.xtensor import as_xtensor
+
+    plain = [pt.tensor(dtype=v.dtype, shape=v.type.shape, name=v.name) for v in graphs.values]
+    labelled = {
+        old: as_xtensor(new, dims=old.type.dims) if hasattr(old.type, "dims") else new
+        for old, new in zip(graphs.values, plain, strict=True)
+    }
+    rest = [v.values if hasattr(v.type, "dims") else v for v in variables[len(plain) :]]
+    rest = rewrite_graph(clone_replace(rest, labelled), include=("lower_xtensor",))
+    return Graphs(*unflatten([*plain, *rest], graphs))

@@ -1,0 +1,161 @@
+"""Sort models into groups that share a structure, and give each model its sampler.
+
+Whatever goes wrong in a group is tried again on finer groups, down to the model alone. So an
+error that is reported belongs to that model.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from ..protocol import Refusal
+from .compiled import NutsProgram, NutsSampler
+from .crosscheck import agrees
+from .member import ModelSampler
+from .methods import StepProgram
+from .source import ModelSource
+from .stepped import StepSampler
+from .structure import Structure, structure_for
+from .template import Template
+
+logger = logging.getLogger("pymc_rivals")
+
+Group = Mapping[int, ModelSource]
+Prepared = Iterator[tuple[int, ModelSampler | Exception]]
+_STEP_PROGRAMS = 16
+
+
+def prepare_models(sources: Group, seed: np.random.SeedSequence, chains: int) -> Prepared:
+    yield from _Preparer(int(seed.generate_state(1)[0]), chains).by_signature(sources)
+
+
+def _split(sources: Group, key: Callable[[ModelSource], Hashable]) -> list[Group]:
+    groups: dict[Hashable, dict[int, ModelSource]] = defaultdict(dict)
+    for index, source in sources.items():
+        groups[key(source)][index] = source
+    return list(groups.values())
+
+
+class _Preparer:
+    def __init__(self, seed: int, chains: int) -> None:
+        self.seed, self.chains = seed, chains
+
+    def by_signature(self, sources: Group) -> Prepared:
+        for group in _split(sources, lambda s: (s.trace.signature, s.form)):
+            yield from self._group(group)
+
+    def _group(self, group: Group) -> Prepared:
+        try:
+            results = self._together(group)
+        except Refusal as refusal:
+            yield from ((index, refusal) for index in group)
+            return
+        except Exception as error:
+            logger.debug("%d model(s) could not share a structure.", len(group), exc_info=True)
+            yield from self._finer(group, error)
+            return
+        for index, result in results:
+            if isinstance(result, SamplingError | Refusal | ModelSampler):
+                yield index, result
+            else:
+                yield from self._finer({index: group[index]}, result, alone=len(group) == 1)
+
+    def _finer(self, group: Group, error: Exception, alone: bool = True) -> Prepared:
+        if next(iter(group.values())).graphs is None:
+            traced = {}
+            for index, source in group.items():
+                try:
+                    source.trace_density()
+                    traced[index] = source
+                except Exception as own:
+                    yield index, own
+            yield from self.by_signature(traced)
+        elif len(group) == 1 and alone:
+            yield next(iter(group)), error
+        else:
+            parts = _split(group, lambda s: s.trace.types())
+            for part in parts if len(parts) > 1 else _split(group, id):
+                yield from self._group(part)
+
+    def _together(self, group: Group) -> Prepared:
+        """Check a few members now. The rest are made as they are asked for."""
+        template = Template([source.trace for source in group.values()])
+        structure = structure_for(template, next(iter(group.values())))
+        if structure.rngs and len(group) > 1:
+            raise ValueError("A random density cannot be cross-checked.")
+
+        def make(index: int) -> ModelSampler | Exception:
+            try:
+                return self._sampler(index, group[index], template, structure)
+            except SamplingError as error:
+                return _explained(group[index], template, structure, error)
+            except Exception as error:
+                return error
+
+        by_size = sorted(group, key=lambda i: sum(x.size for x in group[i].trace.leaves.values()))
+        made: dict[int, ModelSampler | Exception] = {}
+        for candidates in (by_size, by_size[::-1]):
+            for index in candidates:
+                if index in made:
+                    continue
+                result = made[index] = make(index)
+                if isinstance(result, ModelSampler):
+                    if not structure.rngs and not agrees(group[index], result):
+                        if len(group) == 1 and isinstance(result, NutsSampler):
+                            structure.programs["nuts"] = None
+                        raise ValueError("The compiled density differs from the model's own.")
+                    break
+        return ((index, made.get(index) or make(index)) for index in group)
+
+    def _sampler(
+        self, index: int, source: ModelSource, template: Template, structure: Structure
+    ) -> ModelSampler:
+        data = template.data(source.trace)
+        points = structure.starting_points(data, [self.seed, index], self.chains)
+        if source.step is None and not source.needs_model and (nuts := _nuts(structure)):
+            return NutsSampler(source, structure, data, points, nuts)
+        structure.logp(*points[0], *data)  # bad data fail here, before anything is compiled
+        categories = [int(k) for k in structure.categories(*points[0], *data)]
+        if source.needs_model:
+            program = StepProgram(source, structure, data, points[0], categories)
+        else:
+            key = (source.step, tuple(x.shape for x in points[0]), tuple(categories))
+            programs = structure.programs
+            program = programs.get(key) or StepProgram(
+                source, structure, data, points[0], categories
+            )
+            if len(programs) < _STEP_PROGRAMS:
+                programs[key] = program
+        return StepSampler(source, data, points, program)
+
+
+def _nuts(structure: Structure) -> NutsProgram | None:
+    """The compiled density, or None if it has no gradient or Numba cannot compile it."""
+    if "nuts" not in structure.programs:
+        program = None
+        if set(structure.kinds) == {"continuous"} and not structure.rngs:
+            try:
+                program = NutsProgram(structure)
+            except Exception:
+                logger.debug("Falling back on PyMC's step methods.", exc_info=True)
+        structure.programs["nuts"] = program
+    return structure.programs["nuts"]
+
+
+def _explained(
+    source: ModelSource, template: Template, structure: Structure, error: SamplingError
+) -> Exception:
+    """PyMC's own account of why a model cannot start, if it has one."""
+    point = structure.starting_points(template.data(source.trace), [0], 1)[0]
+    try:
+        with source.as_read() as model, np.errstate(all="ignore"):
+            start = dict(zip(source.value_names, point, strict=True))
+            model.check_start_vals(start, mode="FAST_COMPILE")
+    except Exception as explanation:
+        return explanation
+    return error

@@ -1,0 +1,30 @@
+"""Take out of the density what depends on the data alone, to compute it once for each model."""
+
+from collections.abc import Sequence
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, toposort
+
+
+def hoist(
+    logp: Variable, values: Sequence[Variable], data: Sequence[Variable]
+) -> tuple[Variable, list[Variable], list[Variable]]:
+    """Returns the density, its new inputs, and each input as a function of ``data``."""
+    moving, from_data = set(values), set(data)
+    for node in toposort([logp]):
+        if moving.intersection(node.inputs):
+            moving.update(node.outputs)
+        elif from_data.intersection(node.inputs):
+            from_data.update(node.outputs)
+    # Integers are mostly shapes and indices, about which the rewrites need to reason.
+    stops = [
+        v
+        for v in from_data
+        if v.owner is None or (type(v.type) is pt.TensorType and not v.dtype.startswith("int"))
+    ]
+    needed = set(stops)
+    expressions = [v for v in ancestors([logp], blockers=stops) if v in needed]
+    inputs = [v.type() for v in expressions]
+    return clone_replace(logp, dict(zip(expressions, inputs, strict=True))), inputs, expressions

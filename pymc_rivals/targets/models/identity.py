@@ -1,0 +1,84 @@
+"""When two ops, or two transforms, are certain to do the same thing.
+
+Each function returns a hashable token. Equal tokens must mean equal behaviour, because a wrong
+merge gives a wrong posterior silently. So anything in doubt is equal only to itself.
+"""
+
+from __future__ import annotations
+
+import sys
+import types
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from pymc.logprob.transforms import Transform
+from pytensor.graph.op import Op
+from pytensor.graph.type import Type
+
+_PLAIN = (str, bytes, bool, int, float, np.generic, np.dtype, Type, type(None), type(...))
+_HOLDS_CALLBACK = {"FromFunctionOp", "DifferentialEquation", "Print"}
+
+
+class Unique:
+    """The token of an object that we cannot see into. It keeps the object, and so its id, alive."""
+
+    def __init__(self, thing: Any) -> None:
+        self.thing = thing
+
+    def __hash__(self) -> int:
+        return id(self.thing)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Unique) and other.thing is self.thing
+
+
+class Opaque(Exception):
+    """There is Python code of the user's inside, whose behaviour may change at any time."""
+
+
+def _is_library(module: str | None) -> bool:
+    return (module or "").partition(".")[0] in ("pymc", "pytensor")
+
+
+@lru_cache(maxsize=1024)
+def is_native(cls: type) -> bool:
+    """Whether PyMC or PyTensor define this class, rather than make it around a user's function."""
+    return (
+        _is_library(cls.__module__)
+        and getattr(sys.modules[cls.__module__], cls.__name__, None) is cls
+        and cls.__name__ not in _HOLDS_CALLBACK
+    )
+
+
+def op_token(op: Any) -> Hashable:
+    """A native op's own equality can be trusted. That of a user's op often forgets its data."""
+    if not is_native(type(op)):
+        raise Opaque
+    for name in ("scalar_op", "core_op"):
+        if hasattr(op, name):
+            op_token(getattr(op, name))
+    return op
+
+
+def value_token(value: Any) -> Hashable:
+    """The token of a transform, or of anything that one holds."""
+    if isinstance(value, _PLAIN):
+        return type(value), repr(value)
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return value.dtype, value.shape, value.tobytes()
+    if isinstance(value, tuple | list):
+        return tuple(map(value_token, value))
+    if isinstance(value, slice):
+        return slice, value_token((value.start, value.stop, value.step))
+    if isinstance(value, dict):
+        return dict, value_token(sorted(value.items()))
+    if isinstance(value, types.FunctionType) and _is_library(value.__module__):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return value.__code__, value_token([cells, value.__defaults__, value.__kwdefaults__])
+    if isinstance(value, Op):
+        return op_token(value)
+    if isinstance(value, Transform) and is_native(type(value)):
+        return type(value), value_token(vars(value))
+    raise Opaque

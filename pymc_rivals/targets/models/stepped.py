@@ -1,0 +1,121 @@
+"""The general path: any model, on PyMC's own step methods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import reseed_rngs
+
+from ..protocol import STATS, Block, Cancelled, Span, Warmup
+from .compat import begin_chain
+from .member import ModelSampler
+from .methods import RENAMED, StepProgram
+from .shared import holding
+from .source import ModelSource
+
+
+class StepSampler(ModelSampler):
+    lane = "process"
+    program: StepProgram
+
+    def __init__(
+        self,
+        source: ModelSource,
+        data: list[np.ndarray],
+        points: Sequence[Sequence[np.ndarray]],
+        program: StepProgram,
+    ) -> None:
+        super().__init__(source, points)
+        self.program = program
+        self.data = data + (list(source.trace.snapshot.values()) if source.needs_model else [])
+        kinds = dict.fromkeys(type(method).__name__ for method in program.methods)
+        self.name = "pymc: " + " + ".join(kinds)
+        self.jitter = all(isinstance(method, pm.NUTS) for method in program.methods)
+        self.has_target_accept = bool(program.tunable)
+        self.divisible = not program.rngs
+        self.describe(source, self.evaluate(self.find_start(0, np.random.default_rng(0)))[1])
+        self.row_bytes += program.stats.itemsize
+
+    def evaluate(self, position: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        program, values = self.program, self.split(position)
+        with holding(program.shared, self.data), np.errstate(all="ignore"):
+            reseed_rngs(program.rngs, 0)
+            logp = float(program.logp(*values))
+            outputs = program.expand(*values) if np.isfinite(logp) else []
+            return logp, [np.array(output) for output in outputs]
+
+    def can_start(self, position: np.ndarray) -> bool:
+        return bool(np.isfinite(self.evaluate(position)[0]))
+
+    def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:
+        program, step = self.program, self.program.step
+        rng = np.random.default_rng(warmup.seed)
+        values = self.split(self.find_start(warmup.chain, rng))
+        point = dict(zip(program.names, values, strict=True))
+        seed = int(rng.integers(2**62))
+        with holding(program.shared, self.data), np.errstate(all="ignore"):
+            program.restore(program.fresh)
+            reseed_rngs(program.rngs, seed)
+            begin_chain(step, rng, warmup.tune)
+            step.tune = True
+            if hasattr(step, "reset_tuning"):
+                step.reset_tuning()
+            for method in program.tunable:
+                method.target_accept = method.step_adapt._target = warmup.target_accept or 0.8
+            for _ in range(warmup.tune):
+                if stop[0]:
+                    raise Cancelled
+                point, _ = step.step(point)
+            step.stop_tuning()
+            return self._state(point, seed)
+
+    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+        program = self.program
+        outputs = [
+            np.empty((span.rows, *shape), dtype)
+            for shape, dtype in zip(self.output_shapes, self.dtypes, strict=True)
+        ]
+        point = {k: v.copy() for k, v in zip(program.names, state["values"], strict=True)}
+        reports: list[list[dict[str, Any]]] = []
+        divergent = []
+        with holding(program.shared, self.data), np.errstate(all="ignore"):
+            program.restore(state)
+            reseed_rngs(program.rngs, [state["seed"], span.start])
+            for t in range(span.start, span.stop):
+                if stop[0]:
+                    raise Cancelled
+                point, report = program.step.step(point)
+                if any(stats.get("diverging") for stats in report):
+                    divergent.append(t)
+                if (t + 1) % span.stride == 0:
+                    values = program.expand(*self._values(point))
+                    for output, value in zip(outputs, values, strict=True):
+                        output[len(reports)] = value
+                    reports.append(report)
+            state = self._state(point, state["seed"])
+        draws = dict(zip(self.slots, outputs, strict=True))
+        if program.stats.names:
+            draws[STATS] = _tabulate(reports, program.stats)
+        return Block(draws, state, np.array(divergent, np.int64))
+
+    def _values(self, point: dict[str, Any]) -> list[np.ndarray]:
+        pairs = zip(self.program.names, self.value_dtypes, strict=True)
+        return [np.array(point[name], dtype) for name, dtype in pairs]
+
+    def _state(self, point: dict[str, Any], seed: int) -> dict[str, Any]:
+        return self.program.save() | {"values": self._values(point), "seed": seed}
+
+
+def _tabulate(reports: Sequence[Sequence[dict[str, Any]]], dtype: np.dtype) -> np.ndarray:
+    table = np.zeros(len(reports), dtype)
+    original = {new: old for old, new in RENAMED.items()}
+    for field in dtype.names or ():
+        name = original.get(field, field)
+        rows = [[s[key] for s in report for key in {name, field} if key in s] for report in reports]
+        column = table[field]
+        if all(len(row) == column[0].size for row in rows):
+            column[...] = np.reshape(rows, column.shape)
+    return table

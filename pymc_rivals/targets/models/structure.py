@@ -1,0 +1,89 @@
+"""What a group of like models shares: graphs with the data as inputs, and code made from them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pymc.pytensorf import find_rng_nodes
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from .graphs import Graphs, Parts, assemble, derive, unflatten
+from .interpret import Interpreted
+from .source import ModelSource
+from .template import Template
+
+_REMEMBERED = 64
+_recent: dict[Hashable, Structure] = {}
+
+
+class Structure:
+    def __init__(self, template: Template, source: ModelSource) -> None:
+        self.kinds, self.check_bounds = source.kinds, bool(source.model.check_bounds)
+        self.inputs, variables = template.build()
+        if source.graphs is not None:
+            self.graphs = Graphs(*unflatten(variables, source.graphs))
+        else:
+            parts = Parts(*unflatten(variables, source.parts))
+            given = iter(parts.initvals)
+            strategies = [
+                [s if isinstance(s, str | None) else next(given) for s in strategy]
+                for strategy in source.strategies
+            ]
+            self.graphs = derive(assemble(parts, source.transforms), source.outputs, strategies)
+        for i, value in enumerate(self.graphs.values):
+            value.name = f"v{i}"
+        self.rngs = find_rng_nodes([*self.graphs.logp, *self.graphs.outputs])
+        self.programs: dict[Hashable, Any] = {}
+
+    def interpreted(self, outputs: Sequence[Variable]) -> Interpreted:
+        """``outputs`` as a function of the values and then the data."""
+        return Interpreted([*self.graphs.values, *self.inputs], outputs, self.check_bounds)
+
+    @cached_property
+    def logp(self) -> Interpreted:
+        return self.interpreted(self.graphs.logp)
+
+    @cached_property
+    def outputs(self) -> Interpreted:
+        return self.interpreted(self.graphs.outputs)
+
+    @cached_property
+    def categories(self) -> Interpreted:
+        return self.interpreted(self.graphs.categories)
+
+    @cached_property
+    def initial(self) -> Interpreted:
+        return Interpreted(self.inputs, self.graphs.initial, self.check_bounds)
+
+    @cached_property
+    def has_indexing(self) -> bool:
+        graph = ancestors(self.graphs.logp)
+        return any(v.owner and "Subtensor" in type(v.owner.op).__name__ for v in graph)
+
+    def starting_points(
+        self, data: Sequence[np.ndarray], seed: Sequence[int], chains: int
+    ) -> list[list[np.ndarray]]:
+        """One point for each chain, or one for all of them."""
+        n = len(self.graphs.values)
+        sets = len(self.graphs.initial) // n
+        points = []
+        for chain in range(chains if self.initial.rngs else sets):
+            first = chain % sets * n
+            points.append(self.initial(*data, seed=[*seed, chain])[first : first + n])
+        return points
+
+
+def structure_for(template: Template, source: ModelSource) -> Structure:
+    """Build the structure, or reuse that of an earlier call."""
+    if source.trace.opaque:
+        return Structure(template, source)
+    key = template.key, source.form
+    structure = _recent.pop(key, None) or Structure(template, source)
+    _recent[key] = structure
+    if len(_recent) > _REMEMBERED:
+        del _recent[next(iter(_recent))]
+    return structure

@@ -1,0 +1,1 @@
+"""Multinomial NUTS in Numba, which can stop after any draw and go on from plain arrays."""

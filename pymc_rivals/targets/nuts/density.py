@@ -1,0 +1,42 @@
+"""Call a model's compiled function by its address, so that one NUTS serves every model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from ..jit import kernel
+
+
+class Native(NamedTuple):
+    """A C function ``status = f(x, out, data)`` of three pointers, and the address of its data."""
+
+    function: int
+    data: int
+
+
+@intrinsic
+def _call(typing: Any, function: Any, x: Any, out: Any, data: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = context.get_value_type(types.intp)
+        pointer = builder.inttoptr(args[0], ir.FunctionType(word, [word] * 3).as_pointer())
+        return builder.call(pointer, args[1:])
+
+    return types.intp(types.intp, types.intp, types.intp, types.intp), generate
+
+
+@kernel
+def evaluate(native: Native, x: np.ndarray, out: np.ndarray) -> bool:
+    """Write the function's values at ``x`` into ``out``. Returns False if it raised."""
+    return _call(native.function, x.ctypes.data, out.ctypes.data, native.data) == 0
+
+
+@kernel
+def evaluate_rows(native: Native, x: np.ndarray, out: np.ndarray) -> int:
+    """Evaluate each row of ``x``. Returns the first row that raised, or -1."""
+    for i in range(len(x)):
+        if not evaluate(native, x[i], out[i]):
+            return i
+    return -1

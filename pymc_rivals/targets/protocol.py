@@ -1,0 +1,222 @@
+"""The public `Target` protocol, and the `Sampler` that every kind of target becomes."""
+
+from __future__ import annotations
+
+import hashlib
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+
+@runtime_checkable
+class Target(Protocol):
+    """A sampler of your own: two pure functions over the state of one chain.
+
+    All randomness must come from ``rng``. A state is made of arrays, numbers and strings, in
+    tuples, named tuples, dataclasses, lists and dicts, so that it can be checkpointed.
+
+    Notes
+    -----
+    These attributes are optional.
+
+    ``independent`` : bool
+        The draws are independent, so their error needs no correction for autocorrelation.
+    ``varying`` : sequence of str
+        The variables whose length changes from draw to draw. Return each as a list of 1-D
+        arrays, or padded with NaN. They make the target transdimensional.
+    ``dims``, ``coords`` : mapping
+        Labels for the result, as in ArviZ.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc_rivals as pmr
+    >>> class Autoregression:
+    ...     def init(self, rng, tune):
+    ...         return rng.normal()
+    ...     def step(self, state, rng, n):
+    ...         x = np.empty(n)
+    ...         for i in range(n):
+    ...             state = x[i] = 0.6 * state + 0.8 * rng.normal()
+    ...         return {"x": x}, state
+    >>> pmr.sample([Autoregression()], random_seed=1)[0].posterior["x"].shape
+    (4, 1000)
+    """
+
+    def init(self, rng: np.random.Generator, tune: int) -> Any:
+        """Start a chain, warm it up for ``tune`` transitions, and return its state."""
+
+    def step(self, state: Any, rng: np.random.Generator, n: int) -> tuple[Any, Any]:
+        """Make ``n`` transitions, and return the draws and the new state.
+
+        The draws are a dict of arrays whose first axis has length ``n``, or one such array
+        (variable ``x``).
+        """
+
+
+Slot = tuple[str, str]
+"""Where an array goes in the result: its group and its name."""
+Draws = dict[Slot, np.ndarray]
+POSTERIOR = "posterior"
+STATS: Slot = ("sample_stats", "")
+"""All of a sampler's statistics travel as one record array."""
+
+
+class Cancelled(Exception):
+    """The stop flag was raised before the work was done."""
+
+
+class Refusal(ValueError):
+    """Bad input that shows only once a target is being prepared. `on_error` does not apply."""
+
+
+class TypeRefusal(Refusal, TypeError):
+    """Something that is no kind of target."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user's options ask of one target before it is prepared."""
+
+    keep: frozenset[str] | None = None
+    monitor: frozenset[str] | None = None
+    initvals: tuple[Mapping[str, Any], ...] = ({},)
+    step: Any = None
+    densities: Mapping[str, Any] = field(default_factory=dict)
+    include_transformed: bool = False
+
+    def monitored(self, layout: Layout) -> tuple[str, ...]:
+        """The variables to score. A target with none of those named has its free ones scored."""
+        return tuple(n for n in layout.names if n in (self.monitor or ())) or layout.free
+
+    def shown(self, layout: Layout) -> tuple[str, ...]:
+        """The variables of the posterior group, by the same rule."""
+        return tuple(n for n in layout.names if n in (self.keep or ())) or layout.names
+
+    def stored(self, layout: Layout) -> tuple[str, ...]:
+        needed = {*self.monitored(layout), *self.shown(layout)}
+        if layout.varying:
+            needed.update(layout.free)
+        return tuple(n for n in layout.names if n in needed)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A target's variables and labels, known without compiling."""
+
+    names: tuple[str, ...]
+    free: tuple[str, ...]
+    independent: bool = False
+    varying: tuple[str, ...] = ()
+    edges: Mapping[str, np.ndarray] = field(default_factory=dict)
+    dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    data: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
+
+
+class Span(NamedTuple):
+    """Transitions ``start`` to ``stop`` of a chain, of which every ``stride``-th is kept."""
+
+    start: int
+    stop: int
+    stride: int = 1
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def rows(self) -> int:
+        return self.stop // self.stride - self.start // self.stride
+
+    @property
+    def kept(self) -> slice:
+        """Which of the span's own transitions are kept."""
+        return slice(-(self.start + 1) % self.stride, None, self.stride)
+
+
+class Block(NamedTuple):
+    """What one chain gave over one span."""
+
+    draws: Draws
+    state: Any
+    divergent: np.ndarray = np.empty(0, np.int64)
+
+
+class Warmup(NamedTuple):
+    seed: np.random.SeedSequence
+    chain: int
+    tune: int
+    target_accept: float | None
+
+
+class Fingerprint(NamedTuple):
+    """What a checkpoint remembers of a target: text to match exactly, numbers up to rounding."""
+
+    exact: str
+    probe: np.ndarray
+    rtol: float = 1e-9
+
+
+class Program:
+    """Compiled code that many samplers share, and that a worker needs to receive only once."""
+
+    def __init__(self) -> None:
+        self.token = uuid.uuid4().hex
+
+
+class Sampler(ABC):
+    """A target made ready to draw from. Its methods are pure, and any worker may call them."""
+
+    name: str
+    row_bytes: int
+    lane: Literal["inline", "thread", "process"] = "inline"
+    default_tune = 1000
+    divisible = False
+    """Whether two spans give the same draws as the one span that joins them."""
+    has_target_accept = False
+    moving: tuple[tuple[str, ...], ...] = ()
+    """Sets of variables, none of which can be wholly constant in a working chain."""
+    program: Any = None
+
+    @abstractmethod
+    def start(self, warmup: Warmup, stop: np.ndarray) -> Any:
+        """Warm a chain up and return its state. A raised ``stop[0]`` may cancel it."""
+
+    @abstractmethod
+    def advance(self, state: Any, span: Span, stop: np.ndarray) -> Block:
+        """Make the transitions of ``span``, leaving ``state`` as it was."""
+
+    @abstractmethod
+    def fingerprint(self) -> Fingerprint:
+        """Identify the distribution by its behaviour, which no upgrade of a library changes."""
+
+
+class Source(Protocol):
+    """A target that has been read and copied, but not yet compiled."""
+
+    layout: Layout
+
+
+def digest(text: Any, arrays: Iterable[Any] = ()) -> str:
+    """Hash a plain description and some numeric arrays, whatever their dtypes."""
+    sha = hashlib.sha256(repr(text).encode())
+    for array in arrays:
+        sha.update(repr(np.shape(array)).encode())
+        sha.update(np.asarray(array, "<f8").tobytes())
+    return sha.hexdigest()
+
+
+def pad(arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """Widen draws of varying length with NaN, until their last axes agree."""
+    width = max(a.shape[-1] for a in arrays)
+    return [
+        a
+        if a.shape[-1] == width
+        else np.concatenate([a, np.full((*a.shape[:-1], width - a.shape[-1]), np.nan)], axis=-1)
+        for a in arrays
+    ]
