@@ -5,6 +5,8 @@ from .error.custom import Criterion
 from .results.entry import own_version as _own_version
 from .results.fit import Fit, load
 from .results.measure import divergence_error, replicate_error
+from .results.plot_bins import plot_bins
+from .results.plots import plot_allocation, plot_error, plot_history
 from .sampling import Scheduler, sample
 from .targets.changepoints.target import PoissonChangepoints
 from .targets.protocol import Target
@@ -20,6 +22,10 @@ __all__ = [
     "bayesian_bins",
     "divergence_error",
     "load",
+    "plot_allocation",
+    "plot_bins",
+    "plot_error",
+    "plot_history",
     "replicate_error",
     "sample",
 ]

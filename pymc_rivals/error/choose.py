@@ -120,8 +120,8 @@ def _spread(pilot: Pilot) -> np.ndarray:
 def _order_statistics(ordered: np.ndarray) -> np.ndarray:
     """For each sorted row, the range, quartiles and number of its distinct finite values."""
     result = np.zeros((len(ordered), 6))
-    for e, row in enumerate(ordered):
-        n = 0
+    for e in range(len(ordered)):
+        row, n = ordered[e], 0
         for x in row:
             if math.isfinite(x) and (n == 0 or x != row[n - 1]):
                 row[n] = x

@@ -82,8 +82,8 @@ def _autocovariance(centred: np.ndarray, lag: int, known: np.ndarray) -> float:
     if known.size:
         return known[lag]
     total = 0.0
-    for row in centred:
-        later = row[lag:]
+    for c in range(len(centred)):
+        row, later = centred[c], centred[c, lag:]
         for i in range(later.size):
             total += row[i] * later[i]
     return total / centred.size

@@ -1,4 +1,8 @@
-"""Write and read the groups of one open netCDF file, with any labels that a model can have."""
+"""Datasets as the groups of a netCDF-4 file.
+
+This goes to HDF5 directly, since xarray's engines take ten times as long over thousands of small
+groups. It keeps to netCDF's and CF's conventions, so that those engines read what it writes.
+"""
 
 from __future__ import annotations
 
@@ -9,21 +13,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.backends import H5NetCDFStore
 
 from ..run.codec import decode, encode
 from .labelling import multi_coords
 
-_LABELS, _LEVELS, _NAMES = "pymc_rivals_labels", "pymc_rivals_levels", "pymc_rivals_names"
+_INDEX = "pymc_rivals_index"
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
+_TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_LARGEST_CHUNK = 1 << 26
 
 
 class _File:
-    mode: str
+    def __init__(self, path: Path, mode: str, **options: Any) -> None:
+        import h5py
 
-    def __init__(self, path: Path) -> None:
-        import h5netcdf
-
-        self._file = h5netcdf.File(path, self.mode, decode_vlen_strings=True)
+        self._file = h5py.File(path, mode, **options)
 
     def __enter__(self) -> Self:
         return self
@@ -31,74 +35,117 @@ class _File:
     def __exit__(self, *exception: object) -> None:
         self._file.close()
 
-    def _store(self, group: str) -> H5NetCDFStore:
-        return H5NetCDFStore(self._file, group=group, mode="a" if self.mode == "w" else "r")
-
 
 class Writer(_File):
-    mode = "w"
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w", libver=("v110", "v110"), track_order=True)
 
-    def write(self, group: str, data: xr.Dataset) -> None:
-        data = _storable(data)
-        # Checksums let a damaged file be told from a sound one.
-        encoding = {
-            name: {"fletcher32": True}
-            for name, x in data.data_vars.items()
-            if x.dtype.kind in "biuf" and x.size > 1
+    def write(self, name: str, data: xr.Dataset) -> None:
+        group = self._file if name == "/" else self._file.create_group(name, track_order=True)
+        levels = {
+            str(dim): list(index.names)
+            for dim, index in data.indexes.items()
+            if isinstance(index, pd.MultiIndex) and dim in data.dims
         }
-        data.dump_to_store(self._store(group), encoding=encoding)
+        data = data.reset_index(list(levels)) if levels else data
+        index, written = [], {}
+        for key, variable in data.variables.items():
+            values, kind, conventions = _storable(variable)
+            written[key] = _create(group, _escaped(key), values)
+            attrs = {k: _attribute(v) for k, v in variable.attrs.items()}
+            written[key].attrs.update(attrs | conventions)
+            index.append([key, variable.dims, kind, key in data.coords, list(attrs)])
+        scales = {dim: _scale(group, dim, n, written.get(dim)) for dim, n in data.sizes.items()}
+        for key, variable in data.variables.items():
+            for axis, dim in enumerate(variable.dims if key not in scales else ()):
+                written[key].dims[axis].attach_scale(scales[dim])
+        group.attrs.update({k: _attribute(v) for k, v in data.attrs.items()})
+        if extra := [_escaped(key) for key in data.coords if key not in scales]:
+            group.attrs["coordinates"] = " ".join(extra)
+        if index:
+            group.attrs[_INDEX] = json.dumps({"variables": index, "levels": levels})
 
 
 class Reader(_File):
-    mode = "r"
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "r")
 
-    def children(self, group: str) -> list[str]:
-        return list((self._file if group == "/" else self._file[group]).groups)
+    def children(self, name: str) -> list[str]:
+        return list(self._file[name])
 
-    def read(self, group: str) -> xr.Dataset:
-        data = xr.open_dataset(self._store(group), engine="store").load()
-        data.set_close(None)
-        return _restored(data.drop_encoding())
-
-
-def _storable(data: xr.Dataset) -> xr.Dataset:
-    """Turn what netCDF cannot hold into text: MultiIndexes, labels of other types, slashes."""
-    data = data.drop_encoding()
-    attrs = {name: _attribute(value) for name, value in data.attrs.items()}
-    levels = {
-        str(dim): list(index.names)
-        for dim, index in data.indexes.items()
-        if isinstance(index, pd.MultiIndex) and dim in data.dims
-    }
-    if levels:
-        data, attrs[_LEVELS] = data.reset_index(list(levels)), json.dumps(levels)
-    for name, variable in list(data.variables.items()):
-        kind = variable.dtype.kind if isinstance(variable.dtype, np.dtype) else "O"
-        if variable.ndim == 1 and kind == "O":
-            labels = variable.to_index().tolist() if name in data.coords else list(variable.values)
-            plain = all(type(x) is str and "\0" not in x for x in labels)
-            text = np.array(labels if plain else [json.dumps(_label(x)) for x in labels], object)
-            new = {name: xr.Variable(variable.dims, text, {} if plain else {_LABELS: "json"})}
-            data = data.assign_coords(new) if name in data.coords else data.assign(new)
-    names = {str(n): _escaped(str(n)) for n in {*data.variables, *data.dims} if "/" in str(n)}
-    if names:
-        data, attrs[_NAMES] = data.rename(names), json.dumps(names)
-    data.attrs = attrs
-    return data
+    def read(self, name: str) -> xr.Dataset:
+        group = self._file[name]
+        attrs = {k: _plain(v) for k, v in group.attrs.items() if k != "coordinates"}
+        index = json.loads(attrs.pop(_INDEX, '{"variables": [], "levels": {}}'))
+        variables: dict[str, Any] = {}
+        coords: dict[str, Any] = {}
+        for key, dims, kind, is_coord, own in index["variables"]:
+            stored = group[_escaped(key)]
+            own_attrs = {k: _plain(stored.attrs[k]) for k in own}
+            (coords if is_coord else variables)[key] = (dims, _restored(stored, kind), own_attrs)
+        nested = [
+            multi_coords(
+                pd.MultiIndex.from_arrays([coords.pop(n)[1] for n in names], names=names), dim
+            )
+            for dim, names in index["levels"].items()
+        ]
+        data = xr.Dataset(variables, coords, attrs)
+        for levels in nested:
+            data = data.assign_coords(levels)
+        return data
 
 
-def _restored(data: xr.Dataset) -> xr.Dataset:
-    if names := json.loads(data.attrs.pop(_NAMES, "{}")):
-        data = data.rename({escaped: name for name, escaped in names.items()})
-    for name, variable in list(data.variables.items()):
-        if variable.attrs.get(_LABELS):
-            labels = pd.Index([decode(json.loads(x)) for x in variable.values], tupleize_cols=False)
-            new = {name: (variable.dims, labels)}
-            data = data.assign_coords(new) if name in data.coords else data.assign(new)
-    for dim, levels in json.loads(data.attrs.pop(_LEVELS, "{}")).items():
-        index = pd.MultiIndex.from_arrays([data[name].values for name in levels], names=levels)
-        data = data.drop_vars(levels).assign_coords(multi_coords(index, dim))
-    return data
+def _create(group: Any, name: str, values: np.ndarray) -> Any:
+    import h5py
+
+    if values.dtype == object:
+        return group.create_dataset(name, data=values, dtype=h5py.string_dtype())
+    if values.size < 2:
+        return group.create_dataset(name, data=values)
+    chunks = values.shape if values.nbytes <= _LARGEST_CHUNK else True
+    return group.create_dataset(name, data=values, chunks=chunks, fletcher32=True)
+
+
+def _scale(group: Any, dim: Any, length: int, labels: Any) -> Any:
+    if labels is None:
+        labels = group.create_dataset(_escaped(dim), (length,), "f4")
+        labels.make_scale(f"{_BARE_DIMENSION}{length:10d}")
+    else:
+        labels.make_scale(_escaped(dim))
+    return labels
+
+
+def _storable(variable: xr.Variable) -> tuple[np.ndarray, str, dict[str, str]]:
+    """Values that netCDF can hold, what to turn them back into, and CF's attributes for that."""
+    dtype = variable.dtype
+    kind = dtype.kind if isinstance(dtype, np.dtype) else "O"
+    if kind in "iuf":
+        return variable.values.astype("f4") if dtype == "f2" else variable.values, dtype.str, {}
+    if kind == "b":
+        return variable.values.astype("i1"), dtype.str, {"dtype": "bool"}
+    if kind in "mM":
+        units = _TIME_UNITS[np.datetime_data(dtype)[0]] + (
+            " since 1970-01-01" if kind == "M" else ""
+        )
+        return variable.values.view("i8"), dtype.str, {"units": units}
+    items = variable.to_index().tolist() if variable.ndim == 1 else variable.values.ravel().tolist()
+    if all(type(item) is str and "\0" not in item for item in items):
+        form = dtype.str if kind == "U" else "text"
+    else:
+        items, form = [json.dumps(_label(item)) for item in items], "json"
+    return np.array(items, object).reshape(variable.shape), form, {}
+
+
+def _restored(stored: Any, kind: str) -> Any:
+    if kind == "json":
+        items = [decode(json.loads(text)) for text in np.ravel(stored.asstr()[()])]
+        if stored.ndim == 1:
+            return pd.Index(items, tupleize_cols=False)
+        return np.fromiter(items, object).reshape(stored.shape)
+    dtype = np.dtype(object if kind == "text" else kind)
+    return np.asarray(stored.asstr()[()] if dtype.kind in "OU" else stored[()]).astype(
+        dtype, copy=False
+    )
 
 
 def _label(value: Any) -> Any:
@@ -109,14 +156,18 @@ def _label(value: Any) -> Any:
 
 
 def _attribute(value: Any) -> Any:
+    if isinstance(value, list | tuple) and value and all(isinstance(x, str) for x in value):
+        return list(map(str, value))
     if isinstance(value, bool | np.bool_):
         return int(value)
-    return (
-        value
-        if isinstance(value, str | int | float | list | np.ndarray | np.number)
-        else str(value)
-    )
+    numeric = isinstance(value, int | float | np.number | np.ndarray)
+    return value if numeric and np.asarray(value).dtype.kind in "iuf" else str(value)
 
 
-def _escaped(name: str) -> str:
-    return name.replace("%", "%25").replace("/", "%2F")
+def _plain(value: Any) -> Any:
+    is_text = isinstance(value, np.ndarray) and value.dtype == object
+    return value.tolist() if is_text or isinstance(value, np.generic) else value
+
+
+def _escaped(name: Any) -> str:
+    return str(name).replace("%", "%25").replace("/", "%2F")

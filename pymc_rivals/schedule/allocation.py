@@ -53,7 +53,7 @@ class Allocation:
 
     @property
     def history(self) -> np.ndarray:
-        return self.ledger.looks[self._log[: self._books["logged"][0]]]
+        return self.ledger.looks.take(self._log[: self._books["logged"][0]])
 
     @property
     def is_content(self) -> bool:

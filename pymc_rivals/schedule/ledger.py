@@ -36,7 +36,9 @@ class Ledger:
     ) -> None:
         start, self.count = self.count, self.count + len(draws)
         if self.count > len(self.looks):
-            self.looks = np.resize(self.looks, 2 * self.count)
+            grown = np.empty(2 * self.count, LOOK)
+            grown[:start].view(np.uint8)[:] = self.looks[:start].view(np.uint8)
+            self.looks = grown
         new = self.looks[start : self.count]
         new["target"], new["fate"], new["next"] = target, GOES_ON, np.arange(start, self.count) + 1
         new["draws"], new["error"], new["priority"] = draws, errors, priorities

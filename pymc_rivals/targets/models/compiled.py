@@ -1,4 +1,4 @@
-"""The fast path: a continuous model's density in Numba, under our own NUTS."""
+"""The fast path: a model's density in Numba, under our own NUTS."""
 
 from __future__ import annotations
 
@@ -15,8 +15,9 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
 
 from ..nuts import chain as nuts
-from ..nuts.density import evaluate, evaluate_rows
-from ..protocol import STATS, Block, Program, Span, Warmup
+from ..nuts.density import Native, evaluate, evaluate_rows
+from ..nuts.discrete import Discrete
+from ..protocol import STATS, Block, Program, Sampler, Span, Warmup
 from ..random import stream
 from .hoist import hoist
 from .interpret import Interpreted
@@ -41,7 +42,13 @@ class NutsProgram(Program):
             {old: new.astype(old.dtype) for old, new in zip(graphs.values, values, strict=True)},
         )
         logp, hoisted, expressions = hoist(rewrite_pregrad(logp), values, structure.inputs)
-        gradients = pytensor.grad(logp, values, disconnected_inputs="ignore")
+        smooth = [
+            v for v, kind in zip(values, structure.kinds, strict=True) if kind == "continuous"
+        ]
+        found = dict(
+            zip(smooth, pytensor.grad(logp, smooth, disconnected_inputs="ignore"), strict=True)
+        )
+        gradients = [found[v] if v in found else pt.zeros_like(v) for v in values]
         self.density = NativeFunction(values, hoisted, [*gradients, logp], check)
         self.expand = NativeFunction(values, structure.inputs, outputs, check)
         self.precompute = Interpreted(structure.inputs, expressions, check)
@@ -59,6 +66,24 @@ class NutsProgram(Program):
         graphs = self.graphs
         inputs = [*graphs.values, *self.inputs]
         return Interpreted(inputs, [*graphs.logp, *graphs.outputs], self.check_bounds)
+
+
+def suits(structure: Structure) -> bool:
+    """Whether the fast path may be tried. An unbounded integer must not reach an unchecked index."""
+    kinds = set(structure.kinds)
+    unsafe = "discrete" in kinds and structure.has_indexing
+    return "continuous" in kinds and "counts" not in kinds and not unsafe and not structure.rngs
+
+
+def _discrete(
+    structure: Structure, data: Sequence[np.ndarray], point: Sequence[np.ndarray]
+) -> Discrete:
+    given = iter(structure.categories(*point, *data) if "categorical" in structure.kinds else ())
+    fixed = {"continuous": -1, "discrete": 0, "binary": 2}
+    each = [fixed[kind] if kind in fixed else int(next(given)) for kind in structure.kinds]
+    categories = np.repeat(each, [value.size for value in point])
+    at = np.flatnonzero(categories >= 0)
+    return Discrete(at, categories[at], np.ones(at.size))
 
 
 class NutsSampler(ModelSampler):
@@ -80,9 +105,14 @@ class NutsSampler(ModelSampler):
         super().__init__(source, points)
         self.program, self.data = program, data
         self.hoisted = [np.array(x, order="C") for x in program.precompute(*data)]
-        self._tables: dict[str, np.ndarray] = {}
+        self._tables: dict[str, tuple[Native, np.ndarray]] = {}
+        self.discrete = _discrete(structure, data, points[0])
+        if self.discrete.at.size:
+            self.name, self.default_tune = "nuts + metropolis", Sampler.default_tune
         if structure.has_indexing:  # compiled code does not check its indices
-            self._explain(self.starts[0])
+            farthest = self.starts[0].copy()
+            farthest[self.discrete.at] = self.discrete.categories - 1
+            self._explain(farthest)
         start = self.find_start(0, np.random.default_rng(0))
         self.describe(source, structure.outputs(*self.split(start), *data))
         self.sizes = [math.prod(shape) for shape in self.output_shapes]
@@ -94,13 +124,13 @@ class NutsSampler(ModelSampler):
     def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:
         rng = np.random.default_rng(warmup.seed)
         position = self.find_start(warmup.chain, rng)
-        cold = nuts.Chain.cold(position, stream(rng))
-        chain = nuts.Chain(self._density(), cold, self._explain)
+        cold = nuts.Chain.cold(position, stream(rng), self.discrete)
+        chain = nuts.Chain(self._density(), self.discrete, cold, self._explain)
         chain.warm_up(warmup.tune, warmup.target_accept or 0.8, stop)
         return chain.state
 
     def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
-        chain = nuts.Chain(self._density(), state, self._explain)
+        chain = nuts.Chain(self._density(), self.discrete, state, self._explain)
         positions, stats, divergent = chain.draw(span, stop)
         draws = dict(zip(self.slots, self._expand(positions), strict=True))
         draws[STATS] = stats
@@ -122,13 +152,12 @@ class NutsSampler(ModelSampler):
             return logp, []
         return logp, [output[0] for output in self._expand(position[None])]
 
-    def _bound(self, name: str, data: list[np.ndarray], size: int) -> Any:
-        function = getattr(self.program, name)
+    def _bound(self, name: str, data: list[np.ndarray], size: int) -> Native:
         if name not in self._tables:
-            self._tables.setdefault(name, function.table(self.shapes, data, size))
-        return function.bound(self._tables[name])
+            self._tables.setdefault(name, getattr(self.program, name).bind(self.shapes, data, size))
+        return self._tables[name][0]
 
-    def _density(self) -> Any:
+    def _density(self) -> Native:
         return self._bound("density", self.hoisted, self.continuous.size + 1)
 
     def _expand(self, positions: np.ndarray) -> list[np.ndarray]:

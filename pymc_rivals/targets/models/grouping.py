@@ -14,7 +14,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from ..protocol import Refusal
-from .compiled import NutsProgram, NutsSampler
+from .compiled import NutsProgram, NutsSampler, suits
 from .crosscheck import agrees
 from .member import ModelSampler
 from .methods import StepProgram
@@ -28,6 +28,10 @@ logger = logging.getLogger("pymc_rivals")
 Group = Mapping[int, ModelSource]
 Prepared = Iterator[tuple[int, ModelSampler | Exception]]
 _STEP_PROGRAMS = 16
+
+
+class Disagreement(RuntimeError):
+    """Shared code does not compute what a model defines."""
 
 
 def prepare_models(sources: Group, seed: np.random.SeedSequence, chains: int) -> Prepared:
@@ -76,7 +80,12 @@ class _Preparer:
                     yield index, own
             yield from self.by_signature(traced)
         elif len(group) == 1 and alone:
-            yield next(iter(group)), error
+            ((index, source),) = group.items()
+            if isinstance(error, Disagreement) and not source.needs_model:
+                source.needs_model = True  # the last resort: PyMC's own way, on the model itself
+                yield from self._group(group)
+            else:
+                yield index, error
         else:
             parts = _split(group, lambda s: s.trace.types())
             for part in parts if len(parts) > 1 else _split(group, id):
@@ -105,10 +114,7 @@ class _Preparer:
                     continue
                 result = made[index] = make(index)
                 if isinstance(result, ModelSampler):
-                    if not structure.rngs and not agrees(group[index], result):
-                        if len(group) == 1 and isinstance(result, NutsSampler):
-                            structure.programs["nuts"] = None
-                        raise ValueError("The compiled density differs from the model's own.")
+                    _cross_check(group[index], result, structure)
                     break
         return ((index, made.get(index) or make(index)) for index in group)
 
@@ -134,11 +140,19 @@ class _Preparer:
         return StepSampler(source, data, points, program)
 
 
+def _cross_check(source: ModelSource, sampler: ModelSampler, structure: Structure) -> None:
+    if structure.rngs or source.model in structure.checked:
+        return
+    if not agrees(source, sampler):
+        raise Disagreement("The compiled density differs from the model's own.")
+    structure.checked.add(source.model)
+
+
 def _nuts(structure: Structure) -> NutsProgram | None:
     """The compiled density, or None if it has no gradient or Numba cannot compile it."""
     if "nuts" not in structure.programs:
         program = None
-        if set(structure.kinds) == {"continuous"} and not structure.rngs:
+        if suits(structure):
             try:
                 program = NutsProgram(structure)
             except Exception:

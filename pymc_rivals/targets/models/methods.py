@@ -55,6 +55,7 @@ class StepProgram(Program):
         stand_in.adopt(logp, graphs.values, structure.kinds, point, categories)
         with stand_in:
             self.expand = compile_function(graphs.values, outputs, on_unused_input="ignore")
+            self.expand.trust_input = True
             self.logp = compile_function(graphs.values, logp, on_unused_input="ignore")
         if source.needs_model:
             self.names = source.value_names

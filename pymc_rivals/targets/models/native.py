@@ -58,10 +58,13 @@ class NativeFunction:
         vars(self).update(state)
         self.compiled = self._compile()
 
-    def table(
+    def bind(
         self, shapes: Sequence[tuple[int, ...]], data: Sequence[np.ndarray], size: int
-    ) -> np.ndarray:
-        """Describe one model: its values' shapes, its data, and the size of its outputs."""
+    ) -> tuple[Native, np.ndarray]:
+        """The function for one model, and a table of its shapes, data and size of output.
+
+        The caller must keep the table, and the data that it points to, alive.
+        """
         entries = [size, *(n for shape in shapes for n in shape)]
         for variable, array in zip(self.fgraph.inputs[self.n_values :], data, strict=True):
             if not (variable.type.is_valid_value(array) and array.flags.c_contiguous):
@@ -69,11 +72,8 @@ class NativeFunction:
             entries += [array.ctypes.data, *array.shape]
         for variable, shape in zip(self.fgraph.inputs, shapes, strict=False):
             variable.type.filter(np.empty(shape))
-        return np.array(entries, np.intp)
-
-    def bound(self, table: np.ndarray) -> Native:
-        """The caller must keep ``table``, and the arrays that it points to, alive."""
-        return Native(self.compiled.address, table.ctypes.data)
+        table = np.array(entries, np.intp)
+        return Native(self.compiled.address, table.ctypes.data), table
 
     def _compile(self) -> Any:
         with warnings.catch_warnings():

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from pymc.pytensorf import find_rng_nodes
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import Shape
 
 from .graphs import Graphs, Parts, assemble, derive, unflatten
 from .interpret import Interpreted
@@ -38,6 +40,8 @@ class Structure:
             value.name = f"v{i}"
         self.rngs = find_rng_nodes([*self.graphs.logp, *self.graphs.outputs])
         self.programs: dict[Hashable, Any] = {}
+        self.checked: WeakSet[Any] = WeakSet()
+        """The models whose own densities have been found to agree."""
 
     def interpreted(self, outputs: Sequence[Variable]) -> Interpreted:
         """``outputs`` as a function of the values and then the data."""
@@ -61,8 +65,13 @@ class Structure:
 
     @cached_property
     def has_indexing(self) -> bool:
-        graph = ancestors(self.graphs.logp)
-        return any(v.owner and "Subtensor" in type(v.owner.op).__name__ for v in graph)
+        """Whether the density indexes anything other than a shape."""
+        return any(
+            "Subtensor" in type(node.op).__name__
+            and not isinstance(getattr(node.inputs[0].owner, "op", None), Shape)
+            for variable in ancestors(self.graphs.logp)
+            if (node := variable.owner)
+        )
 
     def starting_points(
         self, data: Sequence[np.ndarray], seed: Sequence[int], chains: int

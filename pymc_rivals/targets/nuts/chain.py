@@ -11,6 +11,7 @@ from ..protocol import Cancelled, Span
 from ..random import uniform
 from . import metric, step_size
 from .density import Native
+from .discrete import Discrete, sweep
 from .integrator import System, log_density, position, refresh_density
 from .trajectory import CURRENT, ROWS, transition
 
@@ -35,7 +36,12 @@ _JITTER = 0.1
 
 @kernel
 def _warm_up(
-    system: System, windows: np.ndarray, tune: int, target_accept: float, stop: np.ndarray
+    system: System,
+    discrete: Discrete,
+    windows: np.ndarray,
+    tune: int,
+    target_accept: float,
+    stop: np.ndarray,
 ) -> float:
     """Adapt the metric from two overlapping windows, and at the end the step size alone."""
     refresh_density(system, CURRENT)
@@ -49,6 +55,7 @@ def _warm_up(
     for t in range(tune):
         if stop[0]:
             break
+        sweep(system, discrete, 2 / math.sqrt(t + 4))
         result = transition(system, math.exp(averaging.log_step))
         length = _EARLY_WINDOW if t < _EARLY_SHARE * tune else min(_WINDOW, tune // 5)
         late = t + length > final
@@ -74,6 +81,7 @@ def _warm_up(
 @kernel
 def _draw(
     system: System,
+    discrete: Discrete,
     mean_step: float,
     span: Span,
     positions: np.ndarray,
@@ -87,6 +95,7 @@ def _draw(
     for t in range(span.start, span.stop):
         if stop[0]:
             break
+        sweep(system, discrete, 0.0)
         step = mean_step * (1 + _JITTER * (2 * uniform(system.rng) - 1))
         result = transition(system, step)
         diverging[t - span.start] = result.diverging
@@ -114,7 +123,11 @@ class Chain:
     """
 
     def __init__(
-        self, density: Native, state: dict[str, Any], explain: Callable[[np.ndarray], None]
+        self,
+        density: Native,
+        discrete: Discrete,
+        state: dict[str, Any],
+        explain: Callable[[np.ndarray], None],
     ) -> None:
         size = state["position"].size
         points = np.zeros((ROWS, 3 * size + 1))
@@ -122,14 +135,22 @@ class Chain:
         self.system = System(
             density, state["variance"].copy(), points, state["rng"].copy(), np.full(size, np.nan)
         )
+        self.discrete = Discrete(discrete.at, discrete.categories, state["jump_scale"])
         self.step_size = state["step_size"]
         self.explain = explain
 
     @staticmethod
-    def cold(position: np.ndarray, rng: np.ndarray) -> dict[str, Any]:
+    def cold(position: np.ndarray, rng: np.ndarray, discrete: Discrete) -> dict[str, Any]:
         """The state of a chain that has yet to be warmed up."""
         variance = np.ones(position.size)
-        return {"position": position, "variance": variance, "step_size": 1.0, "rng": rng}
+        variance[discrete.at] = 0
+        return {
+            "position": position,
+            "variance": variance,
+            "step_size": 1.0,
+            "jump_scale": discrete.scale.copy(),
+            "rng": rng,
+        }
 
     @property
     def state(self) -> dict[str, Any]:
@@ -138,12 +159,13 @@ class Chain:
             "position": system.points[CURRENT, : system.variance.size].copy(),
             "variance": system.variance,
             "step_size": self.step_size,
+            "jump_scale": self.discrete.scale,
             "rng": system.rng,
         }
 
     def warm_up(self, tune: int, target_accept: float, stop: np.ndarray) -> None:
         windows = np.zeros((2, metric.WINDOW_ROWS, self.system.variance.size))
-        self.step_size = _warm_up(self.system, windows, tune, target_accept, stop)
+        self.step_size = _warm_up(self.system, self.discrete, windows, tune, target_accept, stop)
         self._check(stop)
 
     def draw(self, span: Span, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -151,7 +173,7 @@ class Chain:
         positions = np.empty((span.rows, self.system.variance.size))
         stats = np.empty(span.rows, STATS)
         diverging = np.empty(span.length, bool)
-        _draw(self.system, self.step_size, span, positions, stats, diverging, stop)
+        _draw(self.system, self.discrete, self.step_size, span, positions, stats, diverging, stop)
         self._check(stop)
         return positions, stats, diverging.nonzero()[0] + span.start
 

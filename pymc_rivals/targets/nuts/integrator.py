@@ -70,8 +70,9 @@ def refresh_momentum(system: System, point: int) -> float:
     fill_normal(system.rng, p)
     kinetic = 0.0
     for i in range(p.size):
-        kinetic += p[i] * p[i]
-        p[i] /= math.sqrt(system.variance[i])
+        if system.variance[i] > 0:
+            kinetic += p[i] * p[i]
+            p[i] /= math.sqrt(system.variance[i])
     return 0.5 * kinetic - log_density(system, point)
 
 

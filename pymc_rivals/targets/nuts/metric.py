@@ -20,7 +20,8 @@ _SMALLEST, _LARGEST = 1e-30, 1e30
 def guess_from_gradient(system: System) -> None:
     g = gradient(system, CURRENT)
     for i in range(g.size):
-        system.variance[i] = 1 / min(max(abs(g[i]), _SMALLEST), _LARGEST) if g[i] != 0 else 1.0
+        if g[i] != 0:
+            system.variance[i] = 1 / min(max(abs(g[i]), _SMALLEST), _LARGEST)
 
 
 @kernel

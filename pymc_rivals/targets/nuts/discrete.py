@@ -1,0 +1,60 @@
+"""Metropolis updates of a model's discrete elements, one at a time, between NUTS transitions.
+
+Discrete elements sit in the position like any other. Their inverse metric is 0, so no trajectory
+moves them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit import kernel
+from ..random import uniform
+from .integrator import System, copy_point, log_density, position, refresh_density
+from .trajectory import CURRENT
+
+_PROPOSAL = CURRENT + 1
+_ACCEPT, _SHORTEST, _LONGEST = 0.4, 0.3, 1e12
+_STAY = 0.2
+"""Always proposing another category would swap two equally likely ones for ever."""
+
+
+class Discrete(NamedTuple):
+    at: np.ndarray
+    """Where each discrete element is in the position."""
+    categories: np.ndarray
+    """How many values it can take from 0 on, or 0 if it is any integer."""
+    scale: np.ndarray
+    """For the latter, the scale of its jumps."""
+
+
+@kernel
+def _propose(rng: np.ndarray, value: float, categories: int, scale: float) -> float:
+    """Both kinds of proposal are symmetric."""
+    if not categories:
+        jump = 1 + math.floor(-scale * math.log1p(-uniform(rng)))
+        return value + jump if uniform(rng) < 0.5 else value - jump
+    if uniform(rng) < _STAY:
+        return value
+    return (value + 1 + math.floor(uniform(rng) * (categories - 1))) % categories
+
+
+@kernel
+def sweep(system: System, discrete: Discrete, learning_rate: float) -> None:
+    """Update each element in turn. A positive ``learning_rate`` tunes the scales."""
+    for i in range(discrete.at.size):
+        value = position(system, CURRENT)[discrete.at[i]]
+        proposal = _propose(system.rng, value, discrete.categories[i], discrete.scale[i])
+        if proposal == value:
+            continue
+        copy_point(system, CURRENT, _PROPOSAL)
+        position(system, _PROPOSAL)[discrete.at[i]] = proposal
+        refresh_density(system, _PROPOSAL)
+        change = log_density(system, _PROPOSAL) - log_density(system, CURRENT)
+        accepted = math.isfinite(change) and uniform(system.rng) < math.exp(change)
+        if accepted:
+            copy_point(system, _PROPOSAL, CURRENT)
+        if learning_rate:
+            scale = discrete.scale[i] * math.exp(learning_rate * (accepted - _ACCEPT))
+            discrete.scale[i] = min(max(scale, _SHORTEST), _LONGEST)

@@ -1,0 +1,76 @@
+"""Where the time of the radon workload goes, in CPU seconds of each thread."""
+
+import threading
+import time
+from collections import Counter
+from functools import wraps
+
+import numpy as np
+
+import pymc_rivals as pmr
+from pymc_rivals import sampling
+from pymc_rivals.run import rivalry, scoring, tape, work
+from pymc_rivals.targets.models import grouping
+from pymc_rivals.targets.nuts import chain
+from pymc_rivals.targets.nuts.density import evaluate_rows
+from pymc_rivals.targets.protocol import STATS
+
+from . import models
+
+PARTS = {
+    "reading": [(sampling, "check_options")],
+    "compiling and binding": [(grouping._Preparer, "_together"), (grouping._Preparer, "_sampler")],
+    "warm-up kernel": [(chain.Chain, "warm_up")],
+    "draw kernel": [(chain.Chain, "draw")],
+    "starts and outputs": [(work, "_perform")],
+    "storing": [(tape.Tape, "record")],
+    "bins": [(rivalry, "choose_schemes")],
+    "scoring": [(scoring.Scorer, "catch_up")],
+    "results": [(rivalry, "assess")],
+}
+
+
+def breakdown(settings):
+    events, local = [], threading.local()
+
+    def clocked(part, function):
+        @wraps(function)
+        def wrapper(*args, **kwargs):
+            outer, local.inner = getattr(local, "inner", 0.0), 0.0
+            begun = time.thread_time()
+            try:
+                return function(*args, **kwargs)
+            finally:
+                spent = time.thread_time() - begun
+                events.append((part, spent - local.inner))
+                local.inner = outer + spent
+
+        return wrapper
+
+    for part, places in PARTS.items():
+        for owner, name in places:
+            setattr(owner, name, clocked(part, getattr(owner, name)))
+    targets = models.radon()
+    wall, cpu = time.perf_counter(), time.process_time()
+    fit = pmr.sample(targets, random_seed=1, **settings)
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    seconds = Counter()
+    for part, spent in events:
+        seconds[part] += spent
+    seconds["scheduling and the rest"] = cpu - seconds.total()
+    gradients = sum(map(bare_gradients, fit._driver.rivalry.tapes.values()))
+    # Warm-up transitions are not recorded, so theirs are taken to have the same share.
+    kernels = seconds["draw kernel"] + seconds.pop("warm-up kernel")
+    seconds["gradients"] = kernels * gradients / seconds.pop("draw kernel")
+    seconds["the rest of NUTS"] = kernels - seconds["gradients"]
+    shares = {part: f"{s:.2f} s, {s / cpu:.1%}" for part, s in seconds.most_common()}
+    return shares | {"wall": wall, "cpu": cpu, "cpu over gradients": cpu / seconds["gradients"]}
+
+
+def bare_gradients(tape):
+    """The seconds that a target's gradients take with no sampler around them."""
+    x, out = np.zeros((3000, 3)), np.zeros((3000, 4))
+    evaluate_rows(tape.sampler._density(), x, out)
+    begun = time.thread_time()
+    evaluate_rows(tape.sampler._density(), x, out)
+    return (time.thread_time() - begun) / len(x) * tape.draws[STATS]["n_steps"].sum()

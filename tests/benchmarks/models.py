@@ -1,0 +1,47 @@
+"""The benchmark's collections of models."""
+
+import numpy as np
+import pymc as pm
+
+from ..workloads import radon_counties, radon_model
+
+
+def radon():
+    return [radon_model(rows) for rows in radon_counties().values()]
+
+
+def radon_times_ten():
+    return [model for _ in range(10) for model in radon()]
+
+
+def discrete():
+    """A switch in a Poisson rate, at an unknown time."""
+    rng, days, models = np.random.default_rng(0), np.arange(60), []
+    for _ in range(50):
+        counts = rng.poisson(np.where(days < rng.integers(15, 45), 3, 6))
+        with pm.Model() as model:
+            switch = pm.DiscreteUniform("switch", 0, 59)
+            early, late = pm.Exponential("early", 0.2), pm.Exponential("late", 0.2)
+            pm.Poisson("y", pm.math.switch(days < switch, early, late), observed=counts)
+        models.append(model)
+    return models
+
+
+def unlike():
+    y, models = np.random.default_rng(0).normal(size=50), []
+    for likelihood in (pm.Normal, pm.Laplace, pm.Logistic, pm.Gumbel):
+        for prior in (pm.HalfNormal, pm.Exponential):
+            with pm.Model() as model:
+                likelihood("y", pm.Normal("mu"), prior("scale", 1), observed=y)
+            models.append(model)
+    return models
+
+
+def hierarchical():
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(1000), 5)
+    y = rng.normal(rng.normal(size=1000)[group])
+    with pm.Model() as model:
+        effect = pm.Normal("effect", pm.Normal("mu"), pm.HalfNormal("tau"), shape=1000)
+        pm.Normal("y", effect[group], pm.HalfNormal("sigma"), observed=y)
+    return model

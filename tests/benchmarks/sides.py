@@ -1,0 +1,164 @@
+"""One side of a comparison, run in a process of its own. It prints its figures as JSON."""
+
+import gc
+import json
+import logging
+import resource
+import sys
+import tempfile
+import time
+import warnings
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import psutil
+import pymc as pm
+from scipy import stats
+
+import pymc_rivals as pmr
+
+from .. import workloads
+from . import models
+from .breakdown import breakdown
+
+SETTINGS = {"draws": 1000, "chains": 4, "cores": 2, "tune": 400, "target_accept": 0.8}
+
+
+def timed(function, *args, **kwargs):
+    begun = time.perf_counter()
+    result = function(*args, **kwargs)
+    return time.perf_counter() - begun, result
+
+
+def settings(workload, variant):
+    if variant == "default":
+        return {"cores": 2}
+    return SETTINGS | ({"tune": 1000} if workload == "discrete" else {})
+
+
+def diagnose(idata, names=None):
+    """What summary() gives. Returns the smallest bulk ESS."""
+    az.ess(idata, var_names=names, method="tail")
+    az.rhat(idata, var_names=names)
+    return min(float(ess.min()) for ess in az.ess(idata, var_names=names).data_vars.values())
+
+
+def ours(workload, variant=None):
+    targets = getattr(models, workload)()
+    before = psutil.Process().memory_info().rss
+    begun = time.perf_counter()
+    fit = pmr.sample(targets, random_seed=1, **settings(workload, variant))
+    assert "failed" not in set(fit.summary()["status"])
+    seconds = time.perf_counter() - begun
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before
+    stored = sum(tape.nbytes for tape in fit._driver.rivalry.tapes.values())
+    entries = timed(dict, fit)[0] if workload == "radon" else None
+    return {"seconds": seconds, "peak": peak, "stored": stored, "entries": entries}
+
+
+def loop(workload, count, variant=None):
+    """A sample of the loop, scaled up. One call more comes first, and counts only once."""
+    targets = getattr(models, workload)()
+    options = settings(workload, variant) | {"compute_convergence_checks": False}
+
+    def fit(model):
+        diagnose(pm.sample(model=model, random_seed=1, progressbar=False, **options))
+
+    picks = np.unique(np.linspace(0, len(targets) - 1, int(count)).astype(int))
+    first, *rest = (timed(fit, targets[i])[0] for i in picks)
+    return {"seconds": first + np.mean(rest) * (len(targets) - 1)}
+
+
+def nutpie_with_data():
+    import nutpie
+
+    counties = list(workloads.radon_counties().values())
+    model = workloads.radon_model(counties[1], lambda name, x: pm.Data(name, x.astype(float)))
+    begun = time.perf_counter()
+    compiled = nutpie.compile_pymc_model(model)
+    for rows in counties:
+        upstairs = (rows["floor"].to_numpy() > 0).astype(float)
+        own = compiled.with_data(upstairs=upstairs, y=rows["log_radon"].to_numpy())
+        idata = nutpie.sample(own, seed=1, progress_bar=False, save_warmup=False, **SETTINGS)
+        diagnose(idata, ["level", "floor_effect", "sigma"])
+    return {"seconds": time.perf_counter() - begun}
+
+
+def alone():
+    """The smallest bulk ESS a second over five seeds, once both sides have compiled."""
+    import nutpie
+
+    rates = {}
+    everything = workloads.posteriordb_models() | {"hierarchical": models.hierarchical()}
+    for name, model in everything.items():
+        compiled, free = nutpie.compile_pymc_model(model), [rv.name for rv in model.free_RVs]
+
+        def own(seed, model=model):
+            return pmr.sample([model], random_seed=seed, **SETTINGS).summary()["ess_bulk"][0]
+
+        def peer(seed, compiled=compiled, free=free):
+            options = SETTINGS | {"seed": seed, "progress_bar": False, "save_warmup": False}
+            return diagnose(nutpie.sample(compiled, **options), free)
+
+        totals = [np.sum([timed(f, seed) for seed in range(6)][1:], axis=0) for f in (own, peer)]
+        rates[name] = [ess / seconds for seconds, ess in totals]
+    return rates
+
+
+def cores():
+    """Compiling is left out."""
+    targets, figures = models.radon(), {}
+    pmr.sample(targets, 10)
+    for n in (1, 2):
+        options = SETTINGS | {"cores": n, "random_seed": 1}
+        figures[f"seconds on {n}"] = min(timed(pmr.sample, targets, **options)[0] for _ in "ab")
+    return figures | {"ratio": figures["seconds on 1"] / figures["seconds on 2"]}
+
+
+def long_runs():
+    targets, options = models.radon(), SETTINGS | {"random_seed": 1}
+    figures = {"seconds=20 took": timed(pmr.sample, targets, seconds=20, random_seed=1)[0]}
+    plain, kept = [], []
+    for _ in range(3):
+        plain.append(timed(pmr.sample, targets, **options)[0])
+        with tempfile.TemporaryDirectory() as folder:
+            seconds, fit = timed(pmr.sample, targets, checkpoint=folder, **options)
+            kept.append(seconds)
+    with tempfile.TemporaryDirectory() as folder:
+        figures["save"] = timed(fit.save, f"{folder}/fit.nc")[0]
+        figures["load"] = timed(pmr.load, f"{folder}/fit.nc")[0]
+    return figures | {"plain": plain, "checkpoint": kept, "ratio": sum(kept) / sum(plain)}
+
+
+def repeats():
+    """Thirty calls, each on 20 newly built models with new data."""
+    counties, rng = list(workloads.radon_counties(2).values())[:20], np.random.default_rng(0)
+    seconds, megabytes = [], []
+    for _ in range(30):
+        noisy = [rows.assign(log_radon=rng.normal(rows["log_radon"])) for rows in counties]
+        seconds.append(timed(pmr.sample, map(workloads.radon_model, noisy), **SETTINGS)[0])
+        gc.collect()
+        megabytes.append(psutil.Process().memory_info().rss / 1e6)
+    return {
+        "first call": seconds[0],
+        "later calls": np.median(seconds[1:]),
+        "MB after 10, 20, 30": megabytes[9::10],
+    }
+
+
+def paper():
+    gaussians = [stats.norm(0, 1), stats.norm(0, 2)]
+    options = {"block": 1, "chains": 1, "min_draws": 500, "bins": np.linspace(-10, 10, 101)}
+    runs = [timed(pmr.sample, gaussians, 50_000, **options)[0] for _ in range(9)]
+    years = pd.read_csv(workloads.data_file("coal.csv"))["year"]
+    coal = [pmr.PoissonChangepoints(years, (0, 112), expected_changepoints=2, shape=0.1, rate=0.1)]
+    chains = [timed(pmr.sample, coal, 20_000_000, thin=50, chains=1, cores=1)[0] for _ in range(3)]
+    return {"two Gaussians": np.median(runs), "coal transitions a second": 2e7 / np.median(chains)}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    name, *arguments = sys.argv[1:]
+    print(json.dumps(breakdown(SETTINGS) if name == "breakdown" else globals()[name](*arguments)))

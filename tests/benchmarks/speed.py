@@ -1,0 +1,92 @@
+"""Time pymc-rivals beside its peers: ``python -m tests.benchmarks.speed [name ...] [--cold]``.
+
+Each side runs in a new process, from built models to results with an ESS and R-hat for each, with
+the same chains, draws, warm-up, cores and target_accept. Run a comparison twice for warm caches.
+With --cold, every process gets empty ones.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+
+from scipy.stats import gmean
+
+
+def measure(side, cold):
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={folder}", "NUMBA_CACHE_DIR": folder}
+        done = subprocess.run(
+            [sys.executable, "-m", "tests.benchmarks.sides", *side.split()],
+            env=os.environ | (caches if cold else {}),
+            capture_output=True,
+            text=True,
+        )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def versus(label, ours, peer):
+    print(f"{label}: {ours:.1f} s against {peer:.1f} s, {peer / ours:.2f} times faster")
+
+
+def radon(run):
+    ours = run("ours radon")
+    versus("radon, a loop over pm.sample", ours["seconds"], run("loop radon 12")["seconds"])
+    if subprocess.run([sys.executable, "-c", "import nutpie"], capture_output=True).returncode == 0:
+        versus("radon, nutpie compiled once", ours["seconds"], run("nutpie_with_data")["seconds"])
+    print(f"radon, building every entry as well: {ours['entries']:.1f} s more")
+
+
+def defaults(run):
+    ours, peer = run("ours radon default"), run("loop radon 12 default")
+    versus("radon, default arguments on both sides", ours["seconds"], peer["seconds"])
+
+
+def alone(run):
+    ratios = {}
+    for name, (ours, peer) in run("alone").items():
+        ratios[name] = ours / peer
+        print(f"{name}: {ours:,.0f} against {peer:,.0f} ESS a second, {ours / peer:.2f} times")
+    del ratios["hierarchical"]
+    print(f"posteriordb, geometric mean: {gmean(list(ratios.values())):.2f} times")
+
+
+def discrete(run):
+    ours, peer = run("ours discrete"), run("loop discrete 5")
+    versus("50 models with a discrete variable", ours["seconds"], peer["seconds"])
+
+
+def unlike(run):
+    ours, peer = run("ours unlike"), run("loop unlike 8")
+    versus("8 models that share no structure", ours["seconds"], peer["seconds"])
+
+
+def scaling(run):
+    small, large = run("ours radon"), run("ours radon_times_ten")
+    print(
+        f"3,850 models: {large['seconds']:.1f} s, {large['seconds'] / small['seconds']:.1f} times"
+    )
+    stored, peak = large["stored"] / 1e6, large["peak"] / 1e6
+    print(f"memory: {peak:.0f} MB for {stored:.0f} MB of draws, {peak / stored:.2f} times")
+
+
+def report(side):
+    return lambda run: print(f"{side}: {json.dumps(run(side), indent=1)}")
+
+
+COMPARISONS = {f.__name__: f for f in (radon, defaults, alone, discrete, unlike, scaling)} | {
+    side: report(side) for side in ("breakdown", "cores", "long_runs", "repeats", "paper")
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(COMPARISONS)}")
+    parser.add_argument("--cold", action="store_true")
+    arguments = parser.parse_args()
+    for name in arguments.names or COMPARISONS:
+        COMPARISONS[name](lambda side: measure(side, arguments.cold))
+        sys.stdout.flush()

@@ -1,0 +1,123 @@
+"""Small targets whose answers are known, and comparisons of results."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+from scipy import signal, stats
+
+PAPER = {"block": 1, "chains": 1, "min_draws": 500, "bins": np.linspace(-10, 10, 101)}
+GAUSSIANS = [stats.norm(0, 1), stats.norm(0, 2)]
+
+
+class Autoregression:
+    """A chain on N(0, scale) whose lag-one correlation is ``rho``."""
+
+    def __init__(self, rho, scale=1.0):
+        self.rho, self.scale = float(rho), float(scale)
+
+    def init(self, rng, tune):
+        return rng.normal()
+
+    def step(self, state, rng, n):
+        noise = rng.normal(size=n) * np.sqrt(1 - self.rho**2)
+        x = signal.lfilter([1], [1, -self.rho], noise, zi=[self.rho * state])[0]
+        return x * self.scale, x[-1]
+
+
+class Sticky:
+    """A chain on N(0, 1) that stays put with probability ``stay``."""
+
+    def __init__(self, stay):
+        self.stay = float(stay)
+
+    def init(self, rng, tune):
+        return rng.normal()
+
+    def step(self, state, rng, n):
+        fresh, moves = np.r_[state, rng.normal(size=n)], rng.random(n) >= self.stay
+        x = fresh[np.maximum.accumulate(np.where(moves, np.arange(1, n + 1), 0))]
+        return x, x[-1]
+
+
+class Modes:
+    """Each chain stays in a mode of its own."""
+
+    def init(self, rng, tune):
+        return 20.0 * rng.integers(1000)
+
+    def step(self, state, rng, n):
+        return rng.normal(state, 1, n), state
+
+
+class Breaks:
+    """Independent normal draws, until a chain goes beyond ``limit`` of them."""
+
+    def __init__(self, limit, error=RuntimeError):
+        self.limit, self.error = limit, error
+
+    def init(self, rng, tune):
+        return 0
+
+    def step(self, state, rng, n):
+        if state + n > self.limit:
+            raise self.error("the sampler broke")
+        return rng.normal(0, 2, n), state + n
+
+
+def location_model(y, prior_sd=3.0):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, prior_sd), 1, observed=np.asarray(y, float))
+    return model
+
+
+def location_posterior(y, prior_sd=3.0):
+    precision = len(y) + prior_sd**-2
+    return stats.norm(np.sum(y) / precision, precision**-0.5)
+
+
+def location_models(count=4):
+    rng = np.random.default_rng(0)
+    return {f"m{i}": location_model(rng.normal(i, 1, 2 + 3 * i)) for i in range(count)}
+
+
+def count_model(y):
+    """Has no continuous variable, and so runs on PyMC's step methods."""
+    with pm.Model() as model:
+        pm.Normal(
+            "y", pm.Poisson("k", 2) + pm.Bernoulli("b", 0.3), 1, observed=np.asarray(y, float)
+        )
+    return model
+
+
+def switch_model(y):
+    with pm.Model() as model:
+        high, mu = pm.Bernoulli("high", 0.3), pm.Normal("mu")
+        pm.Normal("y", mu + 2 * high, 1, observed=np.asarray(y, float))
+    return model
+
+
+def group(entry, name="posterior"):
+    found = entry[name]
+    return found.to_dataset() if hasattr(found, "to_dataset") else found
+
+
+def group_names(entry):
+    return set(entry.children if hasattr(entry, "children") else entry.groups())
+
+
+def standard_errors_off(entry, name, mean, sd=None):
+    """How far each element's mean, and sd if one is given, is from the truth."""
+    draws = group(entry)[[name]].astype(float)
+    off = [(draws.mean(("chain", "draw"))[name] - mean) / az.mcse(draws)[name]]
+    if sd is not None:
+        off.append((draws.std(("chain", "draw"))[name] - sd) / az.mcse(draws, method="sd")[name])
+    return np.abs(off)
+
+
+def assert_same_draws(one, other):
+    assert list(one) == list(other)
+    columns = ["draws", "thin", "error", "divergences", "status"]
+    assert one.summary()[columns].equals(other.summary()[columns])
+    for key in one:
+        for name in ("posterior", "sample_stats", "mc_error"):
+            assert group(one[key], name).equals(group(other[key], name)), (key, name)
