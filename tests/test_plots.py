@@ -22,7 +22,7 @@ def fit():
     def vector(rng, n):
         return {"v": rng.standard_t([30, 2], (n, 2)), "k": rng.poisson(3, n)}
 
-    targets = {r"$\oops$": vector, "_hidden": stats.norm(), "modes": Modes(), "broken": Breaks(300)}
+    targets = {r"$\oops$": vector, "_hidden": stats.norm(), "modes": Modes(), "broken": Breaks(100)}
     events = pmr.PoissonChangepoints([1, 1.1, 1.2, 9], 10)
     return pmr.sample(targets | {"frozen": Sticky(1), "events": events}, random_seed=0)
 

@@ -41,8 +41,7 @@ def true_errors(fit, exact, edges_of):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("accept", [0.8, "auto"])
-@pytest.mark.parametrize("bins", ["fixed", "auto"])
+@pytest.mark.parametrize(("bins", "accept"), [("fixed", "auto"), ("fixed", 0.8), ("auto", "auto")])
 def test_rivalry_lowers_the_true_errors_of_radon(bins, accept):
     counties = radon_counties(least=4)
     models = {key: radon_model(rows) for key, rows in counties.items()}

@@ -97,7 +97,7 @@ LOOK_ALIKES = {
     "pm.Data": (lambda v: observe(pm.Normal("x") * pm.Data("d", v)), [1.0, 2.0], 1),
     "slice": (lambda n: observe(pm.Normal("x", shape=4)[:n].sum()), [2, 3], 1),
     "closure": (custom, [0.5, 2.0], 1),
-    "ragged censored": (lambda a: censored(*a), [(1.5, 4), (1.0, 6), (1.5, 5)], 1),
+    "ragged censored": (lambda a: censored(*a), [(1.5, 4), (1.3, 6), (1.5, 5)], 1),
     "inner constant": (recursion, [0.5, 0.6, 0.5], 2),
 }
 
@@ -114,7 +114,7 @@ def test_generated_families(seed):
     prior = [pm.Normal, pm.Cauchy, pm.Logistic][seed]
 
     def member():
-        n, k, groups = rng.integers(2, 30), rng.integers(2, 5), rng.integers(2, 6)
+        n, k, groups = rng.integers(2, [30, 5, 6]).tolist()
         number = [2, 2.5, 300, 0.1, 7][rng.integers(5)]
         beta = prior("beta", rng.normal(), number, shape=k)
         effects = pm.Normal("effects", 0, pm.HalfNormal("tau", rng.uniform(1, 2)), shape=groups)

@@ -62,10 +62,10 @@ def test_keys_come_back_as_they_were(tmp_path):
 def test_everything_comes_back(tmp_path):
     targets = {
         "model": location_model([1.0, 2.0]),
-        "breaks": Breaks(100),
+        "breaks": Breaks(50),
         "events": pmr.PoissonChangepoints([], 1, reference_points=3),
     }
-    fit = pmr.sample(targets, 200, min_draws=50, random_seed=0)
+    fit = pmr.sample(targets, 200, min_draws=50, weights={"breaks": 100}, random_seed=0)
     group(fit["model"]).attrs["note"] = "kept"
     loaded = round_trip(fit, tmp_path)
     assert_same_entries(fit, loaded)
@@ -97,8 +97,10 @@ def test_everything_comes_back(tmp_path):
     ],
 )
 def test_labels_come_back(labels, tmp_path):
+    dim = "per/cent" if "a/b" in labels else "side"
+
     class Labelled(Autoregression):
-        dims, coords = {"x": ["per/cent"]}, {"per/cent": labels}
+        dims, coords = {"x": [dim]}, {dim: labels}
 
         def step(self, state, rng, n):
             return rng.normal(size=(n, 2)), state

@@ -74,7 +74,7 @@ def dependent_bounds_and_flat_prior():
 @model()
 def truncated_censored_mixture():
     mu = pm.Normal("mu")
-    pm.Truncated("t", pm.Logistic.dist(mu, 1), lower=0, upper=3)
+    pm.Truncated("t", pm.Logistic.dist(mu, 1), lower=-1, upper=3)
     pm.Censored("c", pm.Normal.dist(mu), lower=0, upper=None, observed=np.maximum(Y, 0))
     parts = [pm.Normal.dist(mu), pm.Laplace.dist(0, 2)]
     pm.Mixture("m", pm.Dirichlet("w", [2, 2]), parts, observed=Y)

@@ -13,6 +13,8 @@ from numba import njit
 
 START, WIDTH, COUNT = range(3)
 _DENSE_VALUES = 4096
+_TILE = 64
+"""Draws that are binned together, element by element: few enough to stay in the cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +111,7 @@ def _as_grid(values: np.ndarray) -> tuple[np.ndarray, Bins]:
     return codes, Bins(grid=np.stack(np.broadcast_arrays(-0.5, 1.0, counts), axis=1))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, error_model="numpy")
 def _on_grid(
     values: np.ndarray, grid: np.ndarray, ids: np.ndarray, offsets: np.ndarray, at: int
 ) -> None:
@@ -120,14 +122,17 @@ def _on_grid(
         start[e], scale[e], count[e] = row[START], 1 / row[WIDTH], row[COUNT]
         offsets[at + e + 1] = offsets[at + e] + int(count[e]) + 3
     for chain in range(values.shape[0]):
-        for draw in range(values.shape[1]):
+        for first in range(0, values.shape[1], _TILE):
+            x, out = values[chain, first : first + _TILE], ids[chain, first : first + _TILE, at:]
             for e in range(size):
-                x = (values[chain, draw, e] - start[e]) * scale[e]
-                cell = count[e] + 2 if math.isnan(x) else min(max(x, -1.0), count[e]) + 1
-                ids[chain, draw, at + e] = offsets[at + e] + int(cell)
+                low, per_width, last, offset = start[e], scale[e], count[e], offsets[at + e]
+                for draw in range(len(x)):
+                    z = (x[draw, e] - low) * per_width
+                    cell = last + 2 if math.isnan(z) else min(max(z, -1.0), last) + 1
+                    out[draw, e] = offset + int(cell)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, error_model="numpy")
 def _on_edges(
     values: np.ndarray, edges: np.ndarray, ids: np.ndarray, offsets: np.ndarray, at: int
 ) -> None:
@@ -148,7 +153,7 @@ def _on_edges(
                 ids[chain, draw, at + e] = offsets[at + e] + cell
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True)
 def _scramble(x: np.uint64) -> np.uint64:
     """The finaliser of SplitMix64."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -156,7 +161,7 @@ def _scramble(x: np.uint64) -> np.uint64:
     return x ^ (x >> np.uint64(31))
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True)
 def _mix_in(keys: np.ndarray, bins: np.ndarray, variable: int) -> None:
     for e in range(bins.shape[2]):
         salt = _scramble(np.uint64((variable << 32) + e + 1))

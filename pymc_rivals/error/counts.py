@@ -70,21 +70,20 @@ def running_total(cells: Cells, looks: np.ndarray, function: OfCount) -> np.ndar
     return np.cumsum(np.concatenate([first[None], changes]), axis=0)[looks - looks[0]]
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True)
 def batch_counts(ids: np.ndarray, size: int, pieces: int) -> np.ndarray:
     """The counts in each of ``pieces`` contiguous parts of each chain."""
-    chains, n, elements = ids.shape
+    chains, n, _ = ids.shape
     counts = np.zeros((chains * pieces, size), np.int64)
     for chain in range(chains):
         for piece in range(pieces):
             row = counts[chain * pieces + piece]
-            for draw in range(n * piece // pieces, n * (piece + 1) // pieces):
-                for e in range(elements):
-                    row[ids[chain, draw, e]] += 1
+            for cell in ids[chain, n * piece // pieces : n * (piece + 1) // pieces].ravel():
+                row[np.uint32(cell)] += 1
     return counts
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True)
 def _arrivals(ids: np.ndarray, size: int, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
     """The counts after ``first`` draws, and the count to which each later draw brings its cell."""
     before = batch_counts(ids[:, :first], size, 1).sum(axis=0)

@@ -55,7 +55,7 @@ def _phi() -> np.ndarray:
     return phi(np.maximum(np.arange(float(_EXACT)), 1))
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True)
 def _total(table: np.ndarray, counts: np.ndarray, tau: float) -> float:
     """``tau * sum(f(counts / tau))``, for an f that is flat beyond the end of its table."""
     total, scale = 0.0, 1 / tau
@@ -67,7 +67,7 @@ def _total(table: np.ndarray, counts: np.ndarray, tau: float) -> float:
     return tau * total
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True)
 def _inflation(
     counts: np.ndarray,
     offsets: np.ndarray,

@@ -32,6 +32,8 @@ def diagnose(draws: list[np.ndarray], tail: float = 0.05) -> Diagnostics:
     scores = _normal_scores(2 * chains * (n // 2))
     step = max(_VALUES_AT_ONCE // (chains * n), 1)
     found = [np.full((1, 3), np.nan)]
+    if sum(column.size for column in columns) <= _VALUES_AT_ONCE:
+        columns = [np.concatenate(columns, axis=2, dtype=float)]
     for column in columns:
         for first in range(0, column.shape[2], step):
             values = np.ascontiguousarray(

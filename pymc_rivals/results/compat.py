@@ -18,10 +18,18 @@ def uses_datatree() -> bool:
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """What ``pm.sample`` returns on this stack."""
     if uses_datatree():
-        return xr.DataTree.from_dict(dict(groups))
+        return xr.DataTree.from_dict(
+            {name: _without_slashes(data) for name, data in groups.items()}
+        )
     import arviz
 
     return arviz.InferenceData(**groups)
+
+
+def _without_slashes(data: xr.Dataset) -> xr.Dataset:
+    """A DataTree would take them for paths."""
+    names = {n: str(n).replace("/", "%2F") for n in (*data.variables, *data.dims) if "/" in str(n)}
+    return data.rename(names) if names else data
 
 
 def groups_of(data: Any) -> dict[str, xr.Dataset]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -24,7 +23,7 @@ def own_version() -> str:
 def build_groups(result: Result) -> dict[str, xr.Dataset]:
     layout, tape, scheme = result.layout, result.tape, result.scheme
     made = {
-        "created_at": datetime.now(UTC).isoformat(),
+        "created_at": result.created_at.isoformat(),
         "inference_library": "pymc_rivals",
         "inference_library_version": own_version(),
     }
@@ -41,7 +40,9 @@ def build_groups(result: Result) -> dict[str, xr.Dataset]:
             groups[name].coords.update({dim: groups["posterior"][dim] for dim in SAMPLE_DIMS})
     for name, data in layout.data.items():
         if data:
-            shaped = np.atleast_1d if name == "observed_data" else np.asarray
+            shaped = (
+                np.atleast_1d if name == "observed_data" and not uses_datatree() else np.asarray
+            )
             copies = {key: shaped(values.copy()) for key, values in data.items()}
             groups[name] = dataset(copies, layout.dims, layout.coords, attrs=made)
     shapes = {name: result.variable_shape(name) for name in (*scheme.bins, *scheme.monitored)}

@@ -155,7 +155,6 @@ class Crew:
     def _receive(self, future: Future[Any]) -> Iterator[Done]:
         pool, job, attempt = self._jobs.pop(future)
         pool.running.discard(future)
-        self.dispatch()
         try:
             reply = pool.unpack(future.result())
         except Exception as error:
@@ -165,6 +164,7 @@ class Crew:
             self._after_crash(pool, job, attempt)
             return
         if not isinstance(reply, Missing):
+            self.dispatch()
             yield from self._gather(job, reply)
         elif not self.stop.flag[0]:
             self._submit(pool, job, reply.tokens, attempt)

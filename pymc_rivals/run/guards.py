@@ -31,8 +31,7 @@ class Guards:
         """Refuse, before it draws, a target that would overfill memory or cannot reach a worker."""
         options, tape = self.options, self.rivalry.tapes[target]
         key, budget = options.rivals[target].key, self.limits.budget or 0
-        open_ended = self.limits.tolerance is not None or self.limits.deadline is not None
-        share = 0 if open_ended else budget // len(options.rivals)
+        share = budget // len(options.rivals) if self.limits.fixed else 0
         share = min(max(share, tape.pilot - tape.length), self.rivalry.scorer.cap(target))
         self._expected += self._bytes(target, share)
         self._stored += tape.nbytes

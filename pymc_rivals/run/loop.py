@@ -141,7 +141,8 @@ class Loop:
         self._collect()
 
     def _start(self, target: int, urgent: bool) -> None:
-        stop = self.recorder.start_stretch(target, self.allocation, urgent)
+        likely = self._frontier.likely_need(target) if self._frontier and self.limits.fixed else 0
+        stop = self.recorder.start_stretch(target, self.allocation, urgent, likely)
         if self._frontier and stop is not None:
             self._frontier.started(target, stop)
 

@@ -67,3 +67,8 @@ class Limits:
     deadline: float | None = None
     """On the clock of `time.monotonic`."""
     one_block: bool = False
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the budget alone ends the call."""
+        return self.budget is not None and self.tolerance is None and self.deadline is None

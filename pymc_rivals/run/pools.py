@@ -22,7 +22,7 @@ from .work import Job, Outcome, Task, perform
 class Pool:
     """Workers in this process. They share our memory, and so see the stop flag."""
 
-    grain = 0.01
+    grain = 0.02
     """Tasks are batched into jobs of about this many seconds."""
     retries = 0
 

@@ -21,13 +21,19 @@ class Recorder:
         tasks = pilots.pilot_tasks(target, tape, self.options, self.rivalry.entropy)
         self.crew.add(tape.sampler, tasks, urgent)
 
-    def start_stretch(self, target: int, allocation: Allocation, urgent: bool) -> int | None:
-        """Returns the length that the tape will have, or None if there is nothing to draw."""
+    def start_stretch(
+        self, target: int, allocation: Allocation, urgent: bool, likely: int
+    ) -> int | None:
+        """Returns the length that the tape will have, or None if there is nothing to draw.
+
+        Where it makes no difference to the draws, one task goes on to the ``likely`` length.
+        """
         tape = self.tapes[target]
         looks = self.rivalry.scorer.upcoming(target)
         stop = int(looks[-1])
         if tape.sampler.divisible and len(looks) == 1:  # no need to draw what cannot be paid for
             rival = allocation.rivals[target]
+            stop = stop if self.options.block else max(stop, likely)
             stop = int(min(stop, rival["limit"], rival["used"] + allocation.remaining))
         if stop <= tape.length:
             return None

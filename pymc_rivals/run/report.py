@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class Result:
     stalled: bool
     alone: float
     """The share of the draws that have a joint cell to themselves."""
+    created_at: datetime = field(default_factory=lambda: datetime.now(UTC))
 
     @property
     def layout(self) -> Layout:

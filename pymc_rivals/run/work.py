@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -34,17 +35,24 @@ Job = Sequence[tuple[Sampler, Task]]
 
 
 def perform(job: Job, stop: np.ndarray) -> list[Outcome]:
-    return [_perform(sampler, task, stop) for sampler, task in job]
+    outcomes = []
+    for _, run in itertools.groupby(job, lambda pair: pair[1].target):
+        samplers, tasks = zip(*run, strict=True)
+        outcomes += _perform(samplers[0], tasks, stop)
+    return outcomes
 
 
-def _perform(sampler: Sampler, task: Task, stop: np.ndarray) -> Outcome:
-    if stop[0]:
-        return Outcome(Cancelled())
+def _perform(sampler: Sampler, tasks: Sequence[Task], stop: np.ndarray) -> list[Outcome]:
+    """Some chains of one target, over one span."""
     try:
+        if stop[0]:
+            raise Cancelled
         begun = time.perf_counter()
-        state = sampler.start(task.warmup, stop) if task.warmup else task.state
+        warmups = [task.warmup for task in tasks if task.warmup]
+        states = sampler.start_all(warmups, stop) if warmups else [task.state for task in tasks]
         warm = time.perf_counter()
-        block = sampler.advance(state, task.span, stop)
-        return Outcome(block, time.perf_counter() - warm, warm - begun)
+        blocks = sampler.advance_all(states, tasks[0].span, stop)
     except Exception as error:
-        return Outcome(error)
+        return [Outcome(error)] * len(tasks)
+    seconds = (time.perf_counter() - warm) / len(tasks), (warm - begun) / len(tasks)
+    return [Outcome(block, *seconds) for block in blocks]

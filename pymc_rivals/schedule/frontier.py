@@ -11,6 +11,8 @@ import numpy as np
 
 from .allocation import UNLIMITED, Allocation
 
+_CAUTION, _LEAP = 0.55, 2.0
+
 
 class Frontier:
     def __init__(self, allocation: Allocation, parallel: Callable[[int], bool]) -> None:
@@ -23,12 +25,19 @@ class Frontier:
         rivals = allocation.rivals
         ahead = (self.ledger.reach - rivals["used"])[rivals["active"]].sum()
         self._planned = allocation.spent + int(ahead)
-        for target in np.flatnonzero(rivals["active"]):
-            self._offer(int(target))
+        active = np.flatnonzero(rivals["active"]).tolist()
+        for target in active:
+            self._offer(target)
+        budget = allocation.remaining + int(rivals["used"][active].sum())
+        self._draws_per_mass = budget / max(sum(map(self._mass_of, active)), 1e-300)
+
+    def likely_need(self, target: int) -> int:
+        """A length that the target is very likely to reach before the budget is spent."""
+        expected = self._mass_of(target) * self._draws_per_mass
+        return int(min(_CAUTION * expected, _LEAP * self.ledger.reach[target]))
 
     def started(self, target: int, stop: int) -> None:
-        look = self.ledger.looks[self.ledger.last[target]]
-        mass = float(look["draws"] * min(look["priority"], 1e100) ** self._power)
+        mass = self._mass_of(target)
         self._planned += stop - int(self.ledger.reach[target])
         self._busy[target] = mass, stop
         self._mass += mass
@@ -60,6 +69,11 @@ class Frontier:
                 return None
             return heapq.heappop(self._heap)[1]
         return None
+
+    def _mass_of(self, target: int) -> float:
+        """In proportion to the draws at which the target's priority meets a given threshold."""
+        look = self.ledger.looks[self.ledger.last[target]]
+        return float(look["draws"] * min(look["priority"], 1e100) ** self._power)
 
     def _offer(self, target: int) -> None:
         ledger, allocation = self.ledger, self.allocation

@@ -1,13 +1,20 @@
-"""How the samplers' inner loops are compiled: cached on disk, and free of the GIL."""
+"""How the samplers' inner loops are compiled.
+
+None of them allocates, so none needs to count references to its arrays.
+"""
 
 from numba import njit
 
-kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False, forceinline=True)
-"""For a function that allocates nothing, and so need not count references to its arrays."""
+_BARE = {"error_model": "numpy", "_nrt": False}
+_INNER = _BARE | {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-reduction = njit(
-    cache=True, error_model="numpy", _nrt=False, forceinline=True, fastmath={"reassoc"}
-)
+entry_point = njit(cache=True, nogil=True, **_BARE)
+"""For a function that Python calls: cached on disk, and free of the GIL."""
+
+kernel = njit(**_INNER)
+"""For a function that only compiled code calls."""
+
+reduction = njit(fastmath={"reassoc"}, **_INNER)
 """For a sum whose terms may be added in any order, which lets it be vectorised."""
 
 view = njit(inline="always")

@@ -191,6 +191,13 @@ class Sampler(ABC):
     def advance(self, state: Any, span: Span, stop: np.ndarray) -> Block:
         """Make the transitions of ``span``, leaving ``state`` as it was."""
 
+    def start_all(self, warmups: Sequence[Warmup], stop: np.ndarray) -> list[Any]:
+        """`start` for several chains, which a sampler may know how to do at less cost."""
+        return [self.start(warmup, stop) for warmup in warmups]
+
+    def advance_all(self, states: Sequence[Any], span: Span, stop: np.ndarray) -> list[Block]:
+        return [self.advance(state, span, stop) for state in states]
+
     @abstractmethod
     def fingerprint(self) -> Fingerprint:
         """Identify the distribution by its behaviour, which no upgrade of a library changes."""

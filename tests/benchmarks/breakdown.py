@@ -11,7 +11,7 @@ import pymc_rivals as pmr
 from pymc_rivals import sampling
 from pymc_rivals.run import rivalry, scoring, tape, work
 from pymc_rivals.targets.models import grouping
-from pymc_rivals.targets.nuts import chain
+from pymc_rivals.targets.nuts import chains
 from pymc_rivals.targets.nuts.density import evaluate_rows
 from pymc_rivals.targets.protocol import STATS
 
@@ -20,9 +20,9 @@ from . import models
 PARTS = {
     "reading": [(sampling, "check_options")],
     "compiling and binding": [(grouping._Preparer, "_together"), (grouping._Preparer, "_sampler")],
-    "warm-up kernel": [(chain.Chain, "warm_up")],
-    "draw kernel": [(chain.Chain, "draw")],
-    "starts and outputs": [(work, "_perform")],
+    "warm-up kernel": [(chains, "warm_up")],
+    "draw kernel": [(chains, "draw")],
+    "starts and states": [(work, "_perform")],
     "storing": [(tape.Tape, "record")],
     "bins": [(rivalry, "choose_schemes")],
     "scoring": [(scoring.Scorer, "catch_up")],
@@ -62,7 +62,7 @@ def breakdown(settings):
     # Warm-up transitions are not recorded, so theirs are taken to have the same share.
     kernels = seconds["draw kernel"] + seconds.pop("warm-up kernel")
     seconds["gradients"] = kernels * gradients / seconds.pop("draw kernel")
-    seconds["the rest of NUTS"] = kernels - seconds["gradients"]
+    seconds["the rest of NUTS, and outputs"] = kernels - seconds["gradients"]
     shares = {part: f"{s:.2f} s, {s / cpu:.1%}" for part, s in seconds.most_common()}
     return shares | {"wall": wall, "cpu": cpu, "cpu over gradients": cpu / seconds["gradients"]}
 

@@ -8,8 +8,10 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
+import numba
 import numpy as np
 import pandas as pd
 import psutil
@@ -107,13 +109,26 @@ def alone():
 
 
 def cores():
-    """Compiling is left out."""
-    targets, figures = models.radon(), {}
-    pmr.sample(targets, 10)
-    for n in (1, 2):
-        options = SETTINGS | {"cores": n, "random_seed": 1}
-        figures[f"seconds on {n}"] = min(timed(pmr.sample, targets, **options)[0] for _ in "ab")
-    return figures | {"ratio": figures["seconds on 1"] / figures["seconds on 2"]}
+    """Sampling once the pilots are over, beside a bare loop that shows what the machine gives."""
+    spin = numba.njit(
+        lambda n: sum([np.sin(np.arange(1000.0) + i).sum() for i in range(n)]), nogil=True
+    )
+    spin(1)
+    targets, seconds = models.radon(), {}
+    for n in (1, 2, 1, 2):
+        scheduler = pmr.Scheduler(targets, random_seed=1, cores=n, target_accept=0.8)
+        scheduler.step()
+        sampling = timed(scheduler._driver.run, 750, None, None)[0]
+        with ThreadPoolExecutor(n) as threads:
+            bare = timed(lambda: list(threads.map(spin, [20_000] * 20)))[0]
+        seconds[n] = seconds.get(n, 0) + np.array([sampling, bare])
+    return dict(
+        zip(
+            ("two cores over one", "the same for the bare loop"),
+            seconds[1] / seconds[2],
+            strict=True,
+        )
+    )
 
 
 def long_runs():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import kernel
+from ..jit import entry_point, kernel
 from ..protocol import Span
 from ..random import uniform
 
@@ -148,7 +148,7 @@ def _fill_knots(process: Process, knots: np.ndarray, changepoints: np.ndarray) -
         knots[i, EVIDENCE] = _merged(process, knots, i, i + 1)
 
 
-@kernel
+@entry_point
 def run(
     process: Process,
     changepoints: np.ndarray,

@@ -13,11 +13,12 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
 
-from ..nuts import chain as nuts
-from ..nuts.density import Native, evaluate, evaluate_rows
+from ..nuts import chain, chains
+from ..nuts.density import Native, evaluate
 from ..nuts.discrete import Discrete
-from ..protocol import STATS, Block, Program, Sampler, Span, Warmup
+from ..protocol import STATS, Block, Cancelled, Program, Sampler, Span, Warmup
 from ..random import stream
 from .hoist import hoist
 from .interpret import Interpreted
@@ -71,7 +72,10 @@ class NutsProgram(Program):
 def suits(structure: Structure) -> bool:
     """Whether the fast path may be tried. An unbounded integer must not reach an unchecked index."""
     kinds = set(structure.kinds)
-    unsafe = "discrete" in kinds and structure.has_indexing
+    indices = [v for node in structure.indexing for v in node.inputs if "int" in str(v.type)]
+    reached = set(ancestors(indices))
+    pairs = zip(structure.graphs.values, structure.kinds, strict=True)
+    unsafe = any(kind == "discrete" and value in reached for value, kind in pairs)
     return "continuous" in kinds and "counts" not in kinds and not unsafe and not structure.rngs
 
 
@@ -109,32 +113,47 @@ class NutsSampler(ModelSampler):
         self.discrete = _discrete(structure, data, points[0])
         if self.discrete.at.size:
             self.name, self.default_tune = "nuts + metropolis", Sampler.default_tune
-        if structure.has_indexing:  # compiled code does not check its indices
+        if structure.indexing:  # compiled code does not check its indices
             farthest = self.starts[0].copy()
             farthest[self.discrete.at] = self.discrete.categories - 1
             self._explain(farthest)
         start = self.find_start(0, np.random.default_rng(0))
         self.describe(source, structure.outputs(*self.split(start), *data))
         self.sizes = [math.prod(shape) for shape in self.output_shapes]
-        self.row_bytes += nuts.STATS.itemsize
+        self.row_bytes += chain.STATS.itemsize
+        chains.load_kernels()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_tables": {}}  # addresses mean nothing elsewhere
 
-    def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:
-        rng = np.random.default_rng(warmup.seed)
-        position = self.find_start(warmup.chain, rng)
-        cold = nuts.Chain.cold(position, stream(rng), self.discrete)
-        chain = nuts.Chain(self._density(), self.discrete, cold, self._explain)
-        chain.warm_up(warmup.tune, warmup.target_accept or 0.8, stop)
-        return chain.state
+    def start(self, warmup: Warmup, stop: np.ndarray) -> chains.State:
+        return self.start_all([warmup], stop)[0]
 
-    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
-        chain = nuts.Chain(self._density(), self.discrete, state, self._explain)
-        positions, stats, divergent = chain.draw(span, stop)
-        draws = dict(zip(self.slots, self._expand(positions), strict=True))
-        draws[STATS] = stats
-        return Block(draws, chain.state, divergent)
+    def advance(self, state: chains.State, span: Span, stop: np.ndarray) -> Block:
+        return self.advance_all([state], span, stop)[0]
+
+    def start_all(self, warmups: Sequence[Warmup], stop: np.ndarray) -> list[chains.State]:
+        states = []
+        for warmup in warmups:
+            rng = np.random.default_rng(warmup.seed)
+            states.append(
+                chains.cold(self.find_start(warmup.chain, rng), stream(rng), self.discrete)
+            )
+        memory = chains.load(self._density(), self.discrete, states)
+        chains.warm_up(memory, warmups[0].tune, warmups[0].target_accept or 0.8, stop)
+        return self._states(memory, stop)
+
+    def advance_all(
+        self, states: Sequence[chains.State], span: Span, stop: np.ndarray
+    ) -> list[Block]:
+        memory = chains.load(self._density(), self.discrete, states)
+        drawn = chains.draw(memory, span, self._expand(), sum(self.sizes), stop)
+        blocks = []
+        for i, state in enumerate(self._states(memory, stop)):
+            outputs = self._outputs(drawn.positions[i], drawn.outputs[i], drawn.failed[i])
+            draws = dict(zip(self.slots, outputs, strict=True)) | {STATS: drawn.stats[i]}
+            blocks.append(Block(draws, state, drawn.diverging[i].nonzero()[0] + span.start))
+        return blocks
 
     def gradient_and_logp(self, position: np.ndarray) -> np.ndarray:
         out = np.empty(position.size + 1)
@@ -150,7 +169,9 @@ class NutsSampler(ModelSampler):
         logp = self.gradient_and_logp(position)[-1]
         if not np.isfinite(logp):
             return logp, []
-        return logp, [output[0] for output in self._expand(position[None])]
+        flat = np.empty((1, sum(self.sizes)))
+        failed = -1 if evaluate(self._expand(), position, flat[0]) else 0
+        return logp, [output[0] for output in self._outputs(position[None], flat, failed)]
 
     def _bound(self, name: str, data: list[np.ndarray], size: int) -> Native:
         if name not in self._tables:
@@ -160,9 +181,18 @@ class NutsSampler(ModelSampler):
     def _density(self) -> Native:
         return self._bound("density", self.hoisted, self.continuous.size + 1)
 
-    def _expand(self, positions: np.ndarray) -> list[np.ndarray]:
-        flat = np.empty((len(positions), sum(self.sizes)))
-        failed = evaluate_rows(self._bound("expand", self.data, flat.shape[1]), positions, flat)
+    def _expand(self) -> Native:
+        return self._bound("expand", self.data, sum(self.sizes))
+
+    def _states(self, memory: chains.Memory, stop: np.ndarray) -> list[chains.State]:
+        if stop[0]:
+            raise Cancelled
+        for fault in memory.fault:
+            if not math.isnan(fault[0]):
+                self._explain(fault)
+        return chains.states_of(memory)
+
+    def _outputs(self, positions: np.ndarray, flat: np.ndarray, failed: int) -> list[np.ndarray]:
         if failed >= 0:
             self.program.reproduce(self.split(positions[failed]), self.data)
             raise ValueError("A deterministic changed its shape from one draw to another.")

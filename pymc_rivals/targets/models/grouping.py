@@ -67,6 +67,7 @@ class _Preparer:
             if isinstance(result, SamplingError | Refusal | ModelSampler):
                 yield index, result
             else:
+                logger.debug("A model is tried again by itself.", exc_info=result)
                 yield from self._finer({index: group[index]}, result, alone=len(group) == 1)
 
     def _finer(self, group: Group, error: Exception, alone: bool = True) -> Prepared:

@@ -9,7 +9,8 @@ from weakref import WeakSet
 
 import numpy as np
 from pymc.pytensorf import find_rng_nodes
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape
 
@@ -35,7 +36,8 @@ class Structure:
                 [s if isinstance(s, str | None) else next(given) for s in strategy]
                 for strategy in source.strategies
             ]
-            self.graphs = derive(assemble(parts, source.transforms), source.outputs, strategies)
+            graphs = derive(assemble(parts, source.transforms), source.outputs, strategies)
+            self.graphs = graphs._replace(initial=_reconnect(graphs.initial, self.inputs))
         for i, value in enumerate(self.graphs.values):
             value.name = f"v{i}"
         self.rngs = find_rng_nodes([*self.graphs.logp, *self.graphs.outputs])
@@ -64,14 +66,15 @@ class Structure:
         return Interpreted(self.inputs, self.graphs.initial, self.check_bounds)
 
     @cached_property
-    def has_indexing(self) -> bool:
-        """Whether the density indexes anything other than a shape."""
-        return any(
-            "Subtensor" in type(node.op).__name__
-            and not isinstance(getattr(node.inputs[0].owner, "op", None), Shape)
-            for variable in ancestors(self.graphs.logp)
+    def indexing(self) -> list[Apply]:
+        """Where the density or an output indexes anything other than a shape."""
+        return [
+            node
+            for variable in ancestors([*self.graphs.logp, *self.graphs.outputs])
             if (node := variable.owner)
-        )
+            and any(name in type(node.op).__name__ for name in ("Subtensor", "Scan"))
+            and not isinstance(getattr(node.inputs[0].owner, "op", None), Shape)
+        ]
 
     def starting_points(
         self, data: Sequence[np.ndarray], seed: Sequence[int], chains: int
@@ -84,6 +87,13 @@ class Structure:
             first = chain % sets * n
             points.append(self.initial(*data, seed=[*seed, chain])[first : first + n])
         return points
+
+
+def _reconnect(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
+    """PyMC derives initial points from a copy of the graph, and copies its inputs with it."""
+    named = {variable.name: variable for variable in inputs}
+    copies = {v: named[v.name] for v in ancestors(outputs) if v.owner is None and v.name in named}
+    return clone_replace(outputs, copies)
 
 
 def structure_for(template: Template, source: ModelSource) -> Structure:

@@ -62,7 +62,9 @@ class Template:
                 node = _rebuild(old.owner, [new[v] for v in old.owner.inputs], self.shapes[i:])
                 new.update(zip(old.owner.outputs, node.outputs, strict=True))
             elif i in self.dtypes:
-                inputs.append(pt.tensor(dtype=self.dtypes[i], shape=self.shapes[i] or ()))
+                inputs.append(
+                    pt.tensor(f"data{i}__", dtype=self.dtypes[i], shape=self.shapes[i] or ())
+                )
                 is_scalar = isinstance(old.type, ScalarType)
                 new[old] = pt.scalar_from_tensor(inputs[-1]) if is_scalar else inputs[-1]
             else:

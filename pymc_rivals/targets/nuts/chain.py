@@ -1,19 +1,16 @@
-"""A chain of NUTS: warm it up, then draw from it a span at a time."""
+"""One chain of NUTS: its warm-up, and a span of its draws."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..jit import kernel
-from ..protocol import Cancelled, Span
+from ..protocol import Span
 from ..random import uniform
 from . import metric, step_size
-from .density import Native
 from .discrete import Discrete, sweep
 from .integrator import System, log_density, position, refresh_density
-from .trajectory import CURRENT, ROWS, transition
+from .trajectory import CURRENT, transition
 
 STATS = np.dtype(
     [
@@ -35,7 +32,7 @@ _JITTER = 0.1
 
 
 @kernel
-def _warm_up(
+def warm_up(
     system: System,
     discrete: Discrete,
     windows: np.ndarray,
@@ -79,7 +76,7 @@ def _warm_up(
 
 
 @kernel
-def _draw(
+def draw(
     system: System,
     discrete: Discrete,
     mean_step: float,
@@ -113,72 +110,3 @@ def _draw(
             record.diverging = result.diverging
             record.reached_max_treedepth = result.reached_max_depth
             row += 1
-
-
-class Chain:
-    """Working memory for a chain, filled from a state of plain arrays that it leaves unchanged.
-
-    ``explain`` is called with a position at which the density raised. If it returns, such
-    positions count as having no density.
-    """
-
-    def __init__(
-        self,
-        density: Native,
-        discrete: Discrete,
-        state: dict[str, Any],
-        explain: Callable[[np.ndarray], None],
-    ) -> None:
-        size = state["position"].size
-        points = np.zeros((ROWS, 3 * size + 1))
-        points[CURRENT, :size] = state["position"]
-        self.system = System(
-            density, state["variance"].copy(), points, state["rng"].copy(), np.full(size, np.nan)
-        )
-        self.discrete = Discrete(discrete.at, discrete.categories, state["jump_scale"])
-        self.step_size = state["step_size"]
-        self.explain = explain
-
-    @staticmethod
-    def cold(position: np.ndarray, rng: np.ndarray, discrete: Discrete) -> dict[str, Any]:
-        """The state of a chain that has yet to be warmed up."""
-        variance = np.ones(position.size)
-        variance[discrete.at] = 0
-        return {
-            "position": position,
-            "variance": variance,
-            "step_size": 1.0,
-            "jump_scale": discrete.scale.copy(),
-            "rng": rng,
-        }
-
-    @property
-    def state(self) -> dict[str, Any]:
-        system = self.system
-        return {
-            "position": system.points[CURRENT, : system.variance.size].copy(),
-            "variance": system.variance,
-            "step_size": self.step_size,
-            "jump_scale": self.discrete.scale,
-            "rng": system.rng,
-        }
-
-    def warm_up(self, tune: int, target_accept: float, stop: np.ndarray) -> None:
-        windows = np.zeros((2, metric.WINDOW_ROWS, self.system.variance.size))
-        self.step_size = _warm_up(self.system, self.discrete, windows, tune, target_accept, stop)
-        self._check(stop)
-
-    def draw(self, span: Span, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The kept positions, their statistics, and the numbers of the divergent transitions."""
-        positions = np.empty((span.rows, self.system.variance.size))
-        stats = np.empty(span.rows, STATS)
-        diverging = np.empty(span.length, bool)
-        _draw(self.system, self.discrete, self.step_size, span, positions, stats, diverging, stop)
-        self._check(stop)
-        return positions, stats, diverging.nonzero()[0] + span.start
-
-    def _check(self, stop: np.ndarray) -> None:
-        if stop[0]:
-            raise Cancelled
-        if not math.isnan(self.system.fault[0]):
-            self.explain(self.system.fault)
