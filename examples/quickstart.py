@@ -1,4 +1,4 @@
-"""Fit one small regression for each of 40 stores, and see which posteriors are the least precise."""
+"""Fit one small regression for each of 40 stores, and see which posteriors are least precise."""
 
 import arviz as az
 import numpy as np

@@ -6,7 +6,7 @@ import inspect
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, Never, TypeVar
+from typing import Any, Literal, Never, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -18,7 +18,7 @@ from .run.driver import Driver, check_limits
 from .run.rivalry import Rivalry
 
 T = TypeVar("T")
-PerTarget = T | Mapping[Any, T]
+PerTarget: TypeAlias = T | Mapping[Any, T]
 
 
 def sample(
@@ -89,7 +89,7 @@ def sample(
     cost : {"draws", "seconds"}, default "draws"
         What the gain is divided by under "avg". Measured "seconds" favour cheap models.
     thin : int or "auto", default 1
-        Per target. Every ``thin``-th transition is scored and stored. "auto" goes by the pilot's ESS.
+        Per target. Every ``thin``-th transition is scored and stored. "auto" asks the pilot.
     keep_all : bool, default False
         Store every transition, while scoring the thinned ones.
     bins : str, int, array_like or mapping, default "auto"

@@ -124,9 +124,7 @@ def test_adaptive_stopping_does_not_bias_conjugate_models(loss):
         pairs = zip(draws, truths, strict=True)
         errors.append([((x.mean() - t.mean()) / t.std(), x.std() / t.std() - 1) for x, t in pairs])
     bias = np.mean(errors, axis=0)
-    print(
-        f"largest bias: {np.abs(bias).max():.4f} sds, {np.abs(bias / stats.sem(errors)).max():.1f} se"
-    )
+    print(f"bias: {abs(bias).max():.4f} sds, {abs(bias / stats.sem(errors)).max():.1f} se")
     assert (np.abs(bias) < 3.5 * stats.sem(errors)).all()
 
 

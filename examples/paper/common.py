@@ -68,7 +68,7 @@ def sizes_and_errors(runs, strategy):
 
 
 def loss_of(errors, loss):
-    """Each run's term in the loss: the error of the target that is worst on average, or the mean."""
+    """Each run's term in the loss: the error of the target worst on average, or the mean."""
     return errors[:, errors.mean(axis=0).argmax()] if loss == "max" else errors.mean(axis=1)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, ValuesView
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, Sized
 from functools import partial
 from typing import Any
 
@@ -119,9 +119,8 @@ def _items(targets: Any) -> Iterator[tuple[Hashable, Any]]:
         raise TypeError(
             f"targets must be a mapping or an iterable of models, not a {type(targets).__name__}."
         )
-    keyed = isinstance(targets, Mapping | pd.Series)
-    items = targets.items() if keyed else enumerate(targets)
-    if isinstance(targets, dict | list | tuple | pd.Series | np.ndarray | ValuesView):
+    items: Any = targets.items() if isinstance(targets, Mapping | pd.Series) else enumerate(targets)
+    if isinstance(targets, Sized):  # ready-made, unlike a generator
         items = list(items)
         _refuse_repeated_model(items)
     return iter(items)
@@ -132,9 +131,9 @@ def _refuse_repeated_model(items: Sequence[tuple[Hashable, Any]]) -> None:
     for key, target in items:
         if read.has_data(target) and first.setdefault(id(target), key) is not key:
             raise ValueError(
-                f"Targets {first[id(target)]!r} and {key!r} are one model with pm.Data, so both hold "
-                "the data that were set last. Build a model for each, or pass a generator that "
-                "calls pm.set_data and then yields the model."
+                f"Targets {first[id(target)]!r} and {key!r} are one model with pm.Data, so both "
+                "hold the data that were set last. Build a model for each, or pass a generator "
+                "that calls pm.set_data and then yields the model."
             )
 
 

@@ -98,7 +98,7 @@ def initvals(value: Any, chains: int) -> tuple[dict[str, Any], ...]:
         raise TypeError(f"initvals must be a dict, or a list of one for each chain, not {value!r}.")
     if sets is value and len(sets) != chains:
         raise ValueError(f"initvals has {len(sets)} dicts for {chains} chains. Give one for each.")
-    return tuple({getattr(k, "name", k): v for k, v in (s or {}).items()} for s in sets)
+    return tuple({str(getattr(k, "name", k)): v for k, v in (s or {}).items()} for s in sets)
 
 
 def idata_kwargs(value: Any) -> dict[str, Any]:
@@ -153,7 +153,7 @@ def executor(value: Any) -> Any:
     if value is None or isinstance(value, Executor) or hasattr(value, "get_executor"):
         return value
     raise TypeError(
-        f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, not {value!r}."
+        f"executor must be a Dask Client or a concurrent.futures.Executor, not {value!r}."
     )
 
 

@@ -37,7 +37,7 @@ class BayesianBins:
 def bayesian_bins(x: ArrayLike, range: tuple[float, float] | None = None) -> BayesianBins:
     r"""Choose a regular histogram by maximum marginal likelihood.
 
-    With :math:`K` bins on :math:`[a, b]`, counts :math:`n_i` and :math:`A = \alpha (b - a)`, that is
+    With :math:`K` bins on :math:`[a, b]`, counts :math:`n_i` and :math:`A = \alpha (b - a)`, it is
 
     .. math:: \frac{\Gamma(A)}{\Gamma(A + n)} \left(\frac{K}{b - a}\right)^n
               \prod_{i=1}^K \frac{\Gamma(A / K + n_i)}{\Gamma(A / K)}.

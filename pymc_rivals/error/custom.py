@@ -98,6 +98,6 @@ class CustomRule(Rule):
             value = answer.item() if isinstance(answer, np.ndarray) and answer.size == 1 else answer
             if not isinstance(value, numbers.Real) or not float(value) >= 0:
                 raise ValueError(
-                    f"criterion.{method} returned {answer!r}. It must return a number of at least 0."
+                    f"criterion.{method} returned {answer!r}. Return a number of at least 0."
                 )
         return np.array(answers, float).reshape(-1)

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .summary import key_text
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _LONGEST_LABEL = 32
 
 
-def new_axes(ax: Any, height: float = 4.2, columns: int = 1) -> Axes:
+def new_axes(ax: Any, height: float = 4.2, columns: int = 1) -> Any:
     if ax is not None:
         return ax
     try:

@@ -98,7 +98,7 @@ class Fit(Mapping[Any, Any]):
 
     @property
     def history(self) -> pd.DataFrame:
-        """Every look at an error, in order: ``target``, its ``draws``, and the criterion's ``error``."""
+        """Every look at an error, in order: ``target``, ``draws`` and the criterion's ``error``."""
         history = self._record.history
         keys = np.fromiter(self._record.keys, object)
         index = key_index(self._record.keys)
@@ -225,15 +225,18 @@ def run(
     """Take a run further for a public function, whose caller any warning should point at."""
     try:
         driver.run(draws, tolerance, seconds, since)
+        try:
+            fit, warning = snapshot(driver)
+        except KeyboardInterrupt:  # too late to save any time, and it must not cost the draws
+            fit, warning = snapshot(driver)
+        if warning:
+            warnings.warn(warning, stacklevel=3)
     except Exception as error:
         if driver.allocation is not None and driver.allocation.history.size:
             with contextlib.suppress(Exception):
                 error.partial_fit = snapshot(driver)[0]  # type: ignore[attr-defined]
                 error.add_note("The draws finished so far are in this exception's `partial_fit`.")
         raise
-    fit, warning = snapshot(driver)
-    if warning:
-        warnings.warn(warning, stacklevel=3)
     return fit
 
 

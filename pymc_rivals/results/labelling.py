@@ -42,7 +42,7 @@ def dataset(
             if sizes.setdefault(dim, n) != n or dim in own[:axis]:
                 own[axis] = f"{name}_dim_{axis}"
         variables[name] = xr.Variable((*leading, *own), values)
-        used.update(variables[name].sizes)  # type: ignore[arg-type]
+        used.update(zip((*leading, *own), values.shape, strict=True))
     plain, nested = {}, []
     for dim, n in used.items():
         index = _index(coords[dim]) if dim in coords else np.arange(n)

@@ -30,8 +30,8 @@ class Record:
 
     def materialised(self) -> Record:
         """With every entry built, and so no tie to the run."""
-        builders, salvaged = (
-            {target: partial(dict, build()) for target, build in part.items()}
-            for part in (self.builders, self.salvaged)
-        )
-        return replace(self, builders=builders, salvaged=salvaged)
+        return replace(self, builders=_built(self.builders), salvaged=_built(self.salvaged))
+
+
+def _built(builders: Mapping[int, Builder]) -> dict[int, Builder]:
+    return {target: partial(dict, build()) for target, build in builders.items()}

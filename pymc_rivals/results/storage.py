@@ -18,7 +18,7 @@ from ..run.files import atomic
 from . import netcdf
 from .entry import own_version
 from .labelling import key_index
-from .record import Record
+from .record import Builder, Record
 
 FORMAT = 1
 _VERSION = "pymc_rivals_format"
@@ -78,7 +78,8 @@ def _read(file: netcdf.Reader) -> Record:
     columns, history = (_arrays(file.read(name)) for name in ("summary", "history"))
     keys = tuple(decode(json.loads(text)) for text in columns.pop("key"))
     failures = {t: _revive(text) for t, text in enumerate(columns.pop("failure")) if text}
-    builders, salvaged = {}, {}
+    builders: dict[int, Builder] = {}
+    salvaged: dict[int, Builder] = {}
     present = set(file.children("/"))
     for target in range(len(keys)):
         name = f"target_{target}"

@@ -95,20 +95,21 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
     ]
     lines = [report.reason] if report.reason else []
     lines += [
-        f"{len(targets)} of {len(keys)} targets {what}: {_some([keys[t] for t in targets])}. {remedy}"
+        f"{len(targets)} of {len(keys)} targets {what}: {_some(keys, targets)}. {remedy}"
         for targets, what, remedy in troubles
         if targets
     ]
     return "\n".join(lines) or None
 
 
-def key_text(key: Hashable) -> str:
+def key_text(key: Any) -> str:
     """A key as people write it: 27 rather than np.int64(27)."""
     if isinstance(key, tuple):
         return f"({', '.join(map(key_text, key))})"
     return str(key).removesuffix(" 00:00:00")
 
 
-def _some(keys: Sequence[Hashable]) -> str:
+def _some(all_keys: Sequence[Hashable], targets: Sequence[int]) -> str:
+    keys = [all_keys[target] for target in targets]
     shown = ", ".join(repr(str(k)) if isinstance(k, str) else key_text(k) for k in keys[:_NAMED])
     return shown + (f" and {len(keys) - _NAMED} more" if len(keys) > _NAMED else "")

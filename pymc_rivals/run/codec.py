@@ -40,12 +40,20 @@ _FORMS: dict[str, _Form] = {
     "NA": (type(pd.NA), lambda x: (), lambda: pd.NA),
     "timestamp": (pd.Timestamp, lambda x: (x.isoformat(), _zone(x), x.unit), _timestamp),
     "duration": (pd.Timedelta, lambda x: (x.to_timedelta64(),), pd.Timedelta),
-    "period": (pd.Period, lambda x: (x.ordinal, x.freqstr), lambda n, f: pd.Period(ordinal=n, freq=f)),
+    "period": (
+        pd.Period,
+        lambda x: (x.ordinal, x.freqstr),
+        lambda n, f: pd.Period(ordinal=n, freq=f),
+    ),
     "interval": (pd.Interval, lambda x: (x.left, x.right, x.closed), pd.Interval),
     "datetime": (datetime.datetime, lambda x: (x.isoformat(), _zone(x)), _datetime),
     "date": (datetime.date, lambda x: (x.isoformat(),), datetime.date.fromisoformat),
     "time": (datetime.time, lambda x: (x.isoformat(),), datetime.time.fromisoformat),
-    "timedelta": (datetime.timedelta, lambda x: (x.days, x.seconds, x.microseconds), datetime.timedelta),
+    "timedelta": (
+        datetime.timedelta,
+        lambda x: (x.days, x.seconds, x.microseconds),
+        datetime.timedelta,
+    ),
     "decimal": (decimal.Decimal, lambda x: (str(x),), decimal.Decimal),
     "uuid": (uuid.UUID, lambda x: (x.hex,), uuid.UUID),
     "numpy_str": (np.str_, lambda x: (str(x),), np.str_),
@@ -54,17 +62,21 @@ _FORMS: dict[str, _Form] = {
         lambda x: (x.dtype.str, x.tobytes()),
         lambda dtype, raw: np.frombuffer(raw, dtype)[0],
     ),
-    "float": (float, lambda x: (repr(float(x)),), lambda text: np.nan if text == "nan" else float(text)),
+    "float": (
+        float,
+        lambda x: (repr(float(x)),),
+        lambda text: np.nan if text == "nan" else float(text),
+    ),
     "bytes": (bytes, lambda x: (x.hex(),), bytes.fromhex),
     "tuple": (tuple, tuple, lambda *items: items),
     "list": (list, tuple, lambda *items: list(items)),
     "frozenset": (frozenset, lambda x: sorted(x, key=repr), lambda *items: frozenset(items)),
     "dict": (dict, lambda x: tuple(x.items()), lambda *items: dict(items)),
-}  # fmt: skip
+}
 
 
 def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
-    """A form of ``value`` for JSON. Its arrays are appended to ``arrays``, and cited by position."""
+    """A form of ``value`` for JSON. Its arrays go into ``arrays``, and are cited by position."""
     cls = type(value)
     if value is None or cls in (bool, int, str) or (cls is float and value - value == 0):
         return value
@@ -111,11 +123,11 @@ def _instance(tag: str, cls: Any, *parts: Any) -> Any:
     (fields,) = parts
     if tag == "namedtuple":
         if getattr(cls, "_fields", None) != tuple(fields):
-            cls = collections.namedtuple("Record", fields, rename=True)  # type: ignore[misc]
+            return collections.namedtuple("Record", fields, rename=True)(*fields.values())
         return tuple.__new__(cls, fields.values())
     if not dataclasses.is_dataclass(cls):
         cls = dataclasses.make_dataclass("Record", list(fields), unsafe_hash=True)
-    instance = object.__new__(cls)  # type: ignore[arg-type]
+    instance = object.__new__(cls)
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
     return instance

@@ -58,7 +58,7 @@ class Guards:
             encode(block.state, [])
         except TypeError as error:
             raise TypeError(
-                f"checkpoint= has to store the state of target {self.options.rivals[target].key!r}. "
+                f"checkpoint= must store the state of target {self.options.rivals[target].key!r}. "
                 f"{error}: make it of arrays, numbers and strings, in tuples, lists and dicts."
             ) from None
 
@@ -84,7 +84,7 @@ class Guards:
         """Why the run should end rather than give ``target`` more draws, if it should."""
         limits, tape = self.limits, self.rivalry.tapes[target]
         if self._grown > self._room:
-            return f"The draws have filled the {memory.size(self._room)} there is room for. {memory.REMEDIES}"
+            return f"The draws have filled their {memory.size(self._room)}. {memory.REMEDIES}"
         endless = limits.budget is None and limits.deadline is None
         if limits.tolerance is None or not endless or tape.length < patience(tape):
             return None

@@ -217,5 +217,6 @@ class Loop:
         self.display.show(
             f"Stopped by {self.stopped_by}" if final else "Sampling",
             1 if self.stopped_by in ("seconds", "tolerance") else max(shares),
-            f"{size} targets, {allocation.spent / size:,.0f} draws on average, loss {allocation.loss:.2g}",
+            f"{size} targets, {allocation.spent / size:,.0f} draws on average, "
+            f"loss {allocation.loss:.2g}",
         )

@@ -118,7 +118,7 @@ class Rivalry:
             return earlier
         weights = np.array([rival.weight for rival in options.rivals])
         allocation = Allocation(ledger, weights, options.average, options.equal)
-        for target in np.flatnonzero(ledger.first != NONE):
+        for target in np.flatnonzero(ledger.first != NONE).tolist():
             allocation.admit(target, self.scorer.cap(target))
         return allocation
 

@@ -47,7 +47,7 @@ class Stop:
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
-        """Let Ctrl-C raise within code that does not look at the flag and changes nothing of ours."""
+        """Let Ctrl-C raise within code that ignores the flag and changes nothing of ours."""
         self._interruptible = True
         try:
             yield

@@ -68,7 +68,9 @@ class Allocation:
     @property
     def loss(self) -> float:
         losses = self.losses[self.standing]
-        return float((np.mean if self.average else np.max)(losses)) if losses.size else np.nan
+        if not losses.size:
+            return np.nan
+        return float(losses.mean() if self.average else losses.max())
 
     def admit(self, target: int, cap: int) -> None:
         """Pay for a target's pilot, which is its first look."""
@@ -82,7 +84,7 @@ class Allocation:
         book["spent"] += look["draws"]
 
     def open(self, total: int, tolerance: float | None) -> None:
-        """Let the targets compete until ``total`` is spent in all, or the loss is at ``tolerance``."""
+        """Compete until ``total`` is spent in all, or the loss is at ``tolerance``."""
         self._total, self._stepping = total, False
         rivals, book = self.rivals, self._books[0]
         book["remaining"], book["steps"] = total - book["spent"], -1

@@ -102,7 +102,7 @@ def allocate(
                 return TOLERANCE, NONE
         if book.remaining <= 0 or book.size == 0:
             return BUDGET if book.remaining <= 0 else EMPTY, NONE
-        target = np.int64(heap[0])
+        target = int(heap[0])
         rival = rivals[target]
         goal = min(rival.limit, rival.used + book.remaining)
         at = looks[rival.look].next

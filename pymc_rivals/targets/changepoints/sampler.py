@@ -43,7 +43,7 @@ class ChangepointSampler(Sampler):
             data={"observed_data": {"times": process.times}},
         )
         self.stored = request.stored(self.layout)
-        at_points = sum(np.size(points) for name in _AT_POINTS if name in self.stored)  # type: ignore[arg-type]
+        at_points = 0 if points is None else points.size * len({*_AT_POINTS} & {*self.stored})
         self.row_bytes = 8 * (at_points + 5 + int(2 * process.expected))
 
     def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:

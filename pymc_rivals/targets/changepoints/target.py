@@ -95,11 +95,11 @@ class PoissonChangepoints:
         )
         if not isinstance(n_bins, numbers.Integral) or n_bins < 1:
             raise ValueError(f"n_bins must be a positive integer, not {n_bins!r}.")
-        self._n_bins = int(n_bins)
+        self._n_bins: int = int(n_bins)
         if isinstance(reference_points, numbers.Integral):
             count = int(_positive("reference_points", reference_points))
             reference_points = np.linspace(start, end, count)
-        self._points = (
+        self._points: np.ndarray | None = (
             None
             if reference_points is None
             else _within("reference_points", reference_points, start, end)

@@ -70,7 +70,7 @@ class NutsProgram(Program):
 
 
 def suits(structure: Structure) -> bool:
-    """Whether the fast path may be tried. An unbounded integer must not reach an unchecked index."""
+    """Whether to try the fast path. An unbounded integer must not reach an unchecked index."""
     kinds = set(structure.kinds)
     indices = [v for node in structure.indexing for v in node.inputs if "int" in str(v.type)]
     reached = set(ancestors(indices))

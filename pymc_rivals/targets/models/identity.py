@@ -9,7 +9,6 @@ from __future__ import annotations
 import sys
 import types
 from collections.abc import Hashable
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,6 @@ def _is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in ("pymc", "pytensor")
 
 
-@lru_cache(maxsize=1024)
 def is_native(cls: type) -> bool:
     """Whether PyMC or PyTensor define this class, rather than make it around a user's function."""
     return (
@@ -62,7 +60,7 @@ def op_token(op: Any) -> Hashable:
     return op
 
 
-def value_token(value: Any) -> Hashable:
+def value_token(value: Any) -> Any:
     """The token of a transform, or of anything that one holds."""
     if isinstance(value, _PLAIN):
         return type(value), repr(value)

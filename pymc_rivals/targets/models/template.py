@@ -17,7 +17,7 @@ from pytensor.tensor.shape import SpecifyShape
 from .trace import Trace
 
 _LONGEST_SHAPE = 4
-"""Short integer vectors are shapes or axes more often than data, and those are best as constants."""
+"""Short integer vectors are mostly shapes or axes, and those are best left as constants."""
 
 
 class Template:

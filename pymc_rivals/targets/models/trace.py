@@ -110,7 +110,7 @@ class Trace:
         except Opaque:
             return cloudpickle.dumps(value)
 
-    def _op(self, op: Any) -> Hashable:
+    def _op(self, op: Any) -> Any:
         try:
             core = getattr(op, "core_op", op)
             if not isinstance(core, HasInnerGraph):
@@ -121,7 +121,7 @@ class Trace:
             self.opaque, self.plain = True, False
             return Unique(op)
 
-    def _inner_graph(self, op: Any) -> Hashable:
+    def _inner_graph(self, op: Any) -> Any:
         """An inner graph is never relaxed, so its types and constants must match exactly."""
         if not is_native(type(op)):
             raise Opaque
