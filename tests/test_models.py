@@ -55,7 +55,13 @@ def fit_of(name):
     return model, fit[0]
 
 
-@pytest.mark.parametrize("name", ZOO)
+QUICK = ("imputed_with_coords", "mixed", "black_box", "nested_with_labels", "empty_data")
+"""Numba takes a quarter of a minute over each of the others."""
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ZOO]
+)
 def test_the_same_variables_dims_coords_and_dtypes(name):
     """The step method does not change the form, so take the one that is quickest to build."""
     model, ours = fit_of(name)

@@ -47,7 +47,7 @@ def plot_allocation(fit: Fit, ax: Axes | None = None) -> Axes:
     _mark(ax, table, drawn)
     _scale(ax, drawn)
     ax.set_xlabel("Draws per chain")
-    ax.legend(loc="lower right", fontsize="small")
+    _legend(ax, table)
     return ax
 
 
@@ -80,7 +80,7 @@ def plot_error(fit: Fit, ax: Axes | None = None) -> Axes:
     _mark(ax, table, error)
     _scale(ax, pd.concat([error, equal]))
     ax.set_xlabel("Divergence error")
-    ax.legend(loc="best" if len(table) <= _NAMED else "lower right", fontsize="small")
+    _legend(ax, table)
     return ax
 
 
@@ -166,12 +166,16 @@ def _rows(table: pd.DataFrame, ax: Axes | None, ranked_by: str) -> Axes:
     return ax
 
 
+def _legend(ax: Axes, table: pd.DataFrame) -> None:
+    ax.legend(loc="best" if len(table) <= 10 else "lower right", fontsize="small")
+
+
 def _size(table: pd.DataFrame) -> float:
     return float(np.clip(3000 / len(table), 5, 36))
 
 
 def _mark(ax: Axes, table: pd.DataFrame, x: pd.Series) -> None:
-    """A target with no value to show is marked at the left edge."""
+    """A failed target is marked at the left edge, and an infinite error at the right."""
     for mark, (colour, marker) in _MARKS.items():
         chosen = table["mark"] == mark
         if not chosen.any():
@@ -181,7 +185,7 @@ def _mark(ax: Axes, table: pd.DataFrame, x: pd.Series) -> None:
         known, unknown = chosen & x.notna(), chosen & x.isna()
         ax.scatter(x[known], table["row"][known], label=f"{mark} ({chosen.sum():,})", **style)
         if unknown.any():
-            edge = np.full(unknown.sum(), 0.015)
+            edge = np.full(unknown.sum(), 0.015 if mark == "failed" else 0.985)
             ax.scatter(edge, table["row"][unknown], transform=ax.get_yaxis_transform(), **style)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -21,7 +20,7 @@ from ..nuts.discrete import Discrete
 from ..protocol import STATS, Block, Cancelled, Program, Sampler, Span, Warmup
 from ..random import stream
 from .hoist import hoist
-from .interpret import Interpreted
+from .interpret import Interpreted, tolerating_bad_matrices
 from .member import ModelSampler
 from .native import NativeFunction
 from .shared import LOCK
@@ -204,6 +203,5 @@ class NutsSampler(ModelSampler):
         return outputs
 
     def _explain(self, position: np.ndarray) -> None:
-        # As in PyMC, a matrix that cannot be factorised is a divergence, not a failure.
-        with contextlib.suppress(np.linalg.LinAlgError):
+        with tolerating_bad_matrices():
             self.program.reproduce(self.split(position), self.data)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pytensor.graph.replace import clone_replace
 
-from .interpret import Interpreted
+from .interpret import Interpreted, tolerating_bad_matrices
 from .member import ModelSampler
 from .source import ModelSource
 
@@ -22,10 +22,9 @@ def agrees(source: ModelSource, sampler: ModelSampler) -> bool:
     # A model's own graph may do some arithmetic on Python scalars in single precision.
     tolerance = max(10 * sampler.rtol, 1e-6)
     for position in sampler.probes()[:3]:
-        try:
+        expected = [np.array(np.nan)]
+        with tolerating_bad_matrices():
             expected = own(*sampler.split(position), *snapshot.values())
-        except np.linalg.LinAlgError:
-            continue
         if not np.isfinite(expected[0]):  # the rewritten graph may be the more stable one
             continue
         logp, outputs = sampler.evaluate(position)

@@ -1,6 +1,7 @@
 """Evaluate a graph in Python, with no compiler: slow for each call, but quick to set up."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,16 @@ def bounds_rewrite(check_bounds: bool) -> str:
     return (
         "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
     )
+
+
+@contextmanager
+def tolerating_bad_matrices() -> Iterator[None]:
+    """As in PyMC, a matrix that cannot be factorised means no density there, not a failure."""
+    try:
+        yield
+    except ValueError as error:
+        if not isinstance(error, np.linalg.LinAlgError) and "infs or NaNs" not in str(error):
+            raise
 
 
 class Interpreted:
