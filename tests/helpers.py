@@ -105,12 +105,20 @@ def group_names(entry):
     return set(entry.children if hasattr(entry, "children") else entry.groups())
 
 
+def mcse(draws, moment):
+    """That of the sd is by the delta method: ArviZ 0.23's own fails under NumPy 2.4 with Numba."""
+    if moment == "mean":
+        return az.mcse(draws)
+    centred = draws - draws.mean(("chain", "draw"))
+    return az.mcse(centred**2) / (2 * centred.std(("chain", "draw")))
+
+
 def standard_errors_off(entry, name, mean, sd=None):
     """How far each element's mean, and sd if one is given, is from the truth."""
     draws = group(entry)[[name]].astype(float)
     off = [(draws.mean(("chain", "draw"))[name] - mean) / az.mcse(draws)[name]]
     if sd is not None:
-        off.append((draws.std(("chain", "draw"))[name] - sd) / az.mcse(draws, method="sd")[name])
+        off.append((draws.std(("chain", "draw"))[name] - sd) / mcse(draws, "sd")[name])
     return np.abs(off)
 
 

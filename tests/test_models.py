@@ -143,6 +143,7 @@ def test_categories_and_integers_follow_each_models_own_prior(continuous):
 def test_a_chain_goes_on_exactly_where_it_stopped(step):
     models = {"a": location_model([1.0, 2.0]), "b": switch_model([1.0, 2.0])}
     options = {"step": step, "tune": 120, "min_draws": 20, "chains": 2, "random_seed": 0}
+    options["criterion"] = "equal"
     assert_same_draws(pmr.sample(models, 90, block=7, **options), pmr.sample(models, 90, **options))
 
 

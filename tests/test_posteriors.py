@@ -1,6 +1,5 @@
 """Posteriors against exact and published answers. Tolerances are in Monte Carlo standard errors."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -9,7 +8,7 @@ from scipy import stats
 import pymc_rivals as pmr
 
 from . import workloads
-from .helpers import group, location_model, location_posterior, standard_errors_off
+from .helpers import group, location_model, location_posterior, mcse, standard_errors_off
 from .workloads import RADON_WIDTHS, ExactRadon, kl_divergence, radon_counties, radon_model
 
 
@@ -83,7 +82,7 @@ def test_posteriordb_in_one_call():
             # The reference has its own error, that of 10,000 independent draws.
             theirs = {"mean": sd / 100, "sd": sd * np.sqrt(stats.kurtosis(x) + 2) / 200}
             for moment, ours in (("mean", x.mean(axis=0)), ("sd", x.std(axis=0))):
-                error = np.hypot(az.mcse(draws, method=moment)[name].to_numpy(), theirs[moment])
+                error = np.hypot(mcse(draws, moment)[name].to_numpy(), theirs[moment])
                 off = np.abs(ours - reference[moment]) / error
                 worst = max(worst, off.max())
                 assert off.max() < 4, (key, name, moment)

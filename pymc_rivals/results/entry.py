@@ -36,8 +36,6 @@ def build_groups(result: Result) -> dict[str, xr.Dataset]:
     for name, arrays in result.groups().items():
         dims = {} if name == "sample_stats" else layout.dims
         groups[name] = dataset(arrays, dims, layout.coords, SAMPLE_DIMS, sampled)
-        if not arrays:
-            groups[name].coords.update({dim: groups["posterior"][dim] for dim in SAMPLE_DIMS})
     for name, data in layout.data.items():
         if data:
             shaped = (

@@ -53,12 +53,14 @@ class Result:
         for (group, name), values in draws.items():
             if group != POSTERIOR:
                 groups.setdefault(group, {})[name] = values.copy()
+        if stats is None:  # ArviZ 0.x would drop an empty group
+            stats = np.zeros(draws[POSTERIOR, self.shown[0]].shape[:2], [("diverging", bool)])
         # Statistics are stored narrow, and shown in the usual dtypes.
         wide = {"f": np.float64, "i": np.int64}
-        groups[STATS[0]] = {} if stats is None else {
+        groups[STATS[0]] = {
             name: stats[name].astype(wide.get(stats[name].dtype.kind, stats[name].dtype))
             for name in stats.dtype.names or ()
-        }  # fmt: skip
+        }
         return groups
 
     def variable_shape(self, name: str) -> tuple[int, ...]:
