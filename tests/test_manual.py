@@ -72,4 +72,6 @@ def test_notebooks(path, tmp_path):
 
     notebook = nbformat.read(path, 4)
     assert any(cell.get("outputs") for cell in notebook.cells), "Store it with its outputs."
-    nbclient.execute(notebook, cwd=tmp_path)
+    shown = str(nbclient.execute(notebook, cwd=tmp_path).cells)
+    assert "Stopped by" in shown  # the progress display
+    assert "ipywidgets" not in shown

@@ -39,5 +39,5 @@ def plain_log_ticks(axis: Any) -> None:
         axis.set_major_locator(ticker.LogLocator(subs=steps))
     else:
         axis.set_major_locator(ticker.MaxNLocator(5))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
     axis.set_minor_formatter(ticker.NullFormatter())

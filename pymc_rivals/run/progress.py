@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 import time
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -15,12 +17,13 @@ class Display:
 
     def __init__(self, wanted: bool) -> None:
         self._progress: Progress | None = None
+        self._cell: Any = None
         self._shown = 0.0
         console = Console() if wanted else None
         if console is not None and (console.is_terminal or console.is_jupyter):
             self._progress = Progress(
                 TextColumn("{task.description}"),
-                BarColumn(),
+                BarColumn(20),
                 TaskProgressColumn(),
                 TimeElapsedColumn(),
                 TextColumn("{task.fields[detail]}", markup=False),
@@ -29,12 +32,15 @@ class Display:
             self._task = self._progress.add_task("Compiling", total=None, detail="")
 
     def __enter__(self) -> Display:
-        if self._progress:
+        if self._progress and self._progress.console.is_jupyter:
+            # Rich's own live display needs ipywidgets, and leaves nothing in a saved notebook.
+            self._cell = sys.modules["IPython.display"].display(self._progress, display_id=True)
+        elif self._progress:
             self._progress.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._progress:
+        if self._progress and self._cell is None:
             self._progress.stop()
 
     @property
@@ -47,3 +53,5 @@ class Display:
             self._progress.update(
                 self._task, description=phase, total=1, completed=min(share, 1), detail=detail
             )
+            if self._cell is not None:
+                self._cell.update(self._progress)
