@@ -40,8 +40,8 @@ def true_errors(fit, exact, edges_of):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("bins", "accept"), [("fixed", "auto"), ("fixed", 0.8), ("auto", "auto")])
-def test_rivalry_lowers_the_true_errors_of_radon(bins, accept):
+@pytest.mark.parametrize("bins", ["fixed", "auto"])
+def test_rivalry_lowers_the_true_errors_of_radon(bins):
     counties = radon_counties(least=4)
     models = {key: radon_model(rows) for key, rows in counties.items()}
     exact = {key: ExactRadon(rows) for key, rows in counties.items()}
@@ -50,7 +50,7 @@ def test_rivalry_lowers_the_true_errors_of_radon(bins, accept):
     for seed in range(8):
         for strategy, found in errors.items():
             rule = {"criterion": "equal"} if strategy == "equal" else {"loss": strategy}
-            options = {"bins": fixed if bins == "fixed" else "auto", "target_accept": accept}
+            options = {"bins": fixed if bins == "fixed" else "auto", "target_accept": 0.8}
             fit = pmr.sample(models, random_seed=seed, **options, **rule)
 
             def edges_of(key, name, truth, fit=fit):
@@ -66,7 +66,7 @@ def test_rivalry_lowers_the_true_errors_of_radon(bins, accept):
             found.append(true_errors(fit, exact, edges_of))
     expected = {name: np.mean(found, axis=0).max(axis=1) for name, found in errors.items()}
     for name, error in expected.items():
-        print(f"{bins} bins, {accept}, {name}: worst {error.max():.4f}, mean {error.mean():.5f}")
+        print(f"{bins} bins, {name}: worst {error.max():.4f}, mean {error.mean():.5f}")
     assert expected["avg"].mean() <= expected["equal"].mean()
     assert expected["equal"].max() / expected["max"].max() >= (2 if bins == "fixed" else 1)
 

@@ -39,20 +39,16 @@ def read_calls(path):
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = raw.decode("utf-16" if wide else "utf-8-sig", "replace").strip()
     try:
-        table = pd.read_csv(
-            io.StringIO(text, None),
-            sep=r"\s*[,;\t|]\s*",
-            engine="python",
-            dtype=str,
-            index_col=False,
-        )
+        separator = max(",;\t|", key=text.partition("\n")[0].count)
+        cells = pd.read_csv(io.StringIO(text, None), sep=separator, dtype=str, header=None)
+        table = cells[1:].set_axis(cells.iloc[0].fillna(""), axis=1)
         table = table.rename(columns=lambda name: name.strip('" ').lower()).dropna(how="all")
         if not {"person", "day"} <= set(table):
             raise ValueError(f"its first line has {list(table)}")
-        table = table[["person", "day"]].apply(lambda column: pd.to_numeric(column.str.strip('"')))
+        table = table[["person", "day"]].apply(lambda column: pd.to_numeric(column.str.strip('" ')))
         wrong = table[~(table["person"].isin(range(1, PEOPLE + 1)) & table["day"].between(0, DAYS))]
         if len(wrong):
-            raise ValueError(f"row {wrong.index[0] + 1} has {wrong.iloc[0].to_dict()}")
+            raise ValueError(f"line {wrong.index[0] + 1} has {wrong.iloc[0].to_dict()}")
     except ValueError as error:
         raise SystemExit(
             f"{path} must have the columns person (1 to {PEOPLE}) and day (0 to {DAYS}, with a "
@@ -93,7 +89,7 @@ def draw(results, draws):
 
 
 def main():
-    parser = common.command_line(__doc__, 5, 10_000, "callers.png")
+    parser = common.command_line(__doc__, 4, 10_000, "callers.png")
     parser.add_argument(
         "--data", type=Path, help="a CSV file of calls, with columns person and day"
     )

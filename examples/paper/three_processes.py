@@ -67,7 +67,7 @@ def table(results, loss):
 
 
 def main():
-    arguments = common.command_line(__doc__, 20, 50_000, "three_processes.png").parse_args()
+    arguments = common.command_line(__doc__, 10, 50_000, "three_processes.png").parse_args()
     runs = common.repeat(lambda seed: one_repeat(seed, arguments.draws), arguments.repeats)
     results = {strategy: common.sizes_and_errors(runs, strategy) for strategy in runs[0]}
     for number, loss in ((3, "max"), (4, "avg")):

@@ -9,10 +9,10 @@ from weakref import WeakSet
 
 import numpy as np
 from pymc.pytensorf import find_rng_nodes
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.shape import Shape
+from pytensor.tensor.subtensor import Subtensor
 
 from .graphs import Graphs, Parts, assemble, derive, unflatten
 from .interpret import Interpreted
@@ -67,13 +67,13 @@ class Structure:
 
     @cached_property
     def indexing(self) -> list[Apply]:
-        """Where the density or an output indexes anything other than a shape."""
+        """Where the density or an output indexes an array in a way that may be out of range."""
         return [
             node
             for variable in ancestors([*self.graphs.logp, *self.graphs.outputs])
             if (node := variable.owner)
             and any(name in type(node.op).__name__ for name in ("Subtensor", "Scan"))
-            and not isinstance(getattr(node.inputs[0].owner, "op", None), Shape)
+            and not _is_static(node)
         ]
 
     def starting_points(
@@ -87,6 +87,13 @@ class Structure:
             first = chain % sets * n
             points.append(self.initial(*data, seed=[*seed, chain])[first : first + n])
         return points
+
+
+def _is_static(node: Apply) -> bool:
+    """PyTensor has checked a constant index into a known length, such as that of a shape."""
+    array, *indices = node.inputs
+    known = isinstance(node.op, Subtensor) and None not in array.type.shape
+    return known and all(isinstance(index, Constant) for index in indices)
 
 
 def _reconnect(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
