@@ -112,7 +112,8 @@ class Checkpoint:
         self._finish_writing()
         self._flushed = time.monotonic()
         new = sorted(t for t in self._unsaved if tapes[t].length > self._saved.get(t, 0))
-        if not new and not self._unsaved_bins:
+        unread = self._segment(self._segments).exists()  # loading was broken off
+        if unread or not (new or self._unsaved_bins):
             return
         bins = {
             target: {name: (b.grid, b.edges) for name, b in variables.items()}

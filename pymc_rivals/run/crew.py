@@ -90,12 +90,12 @@ class Crew:
         wait = not self._inline
         if self._inline:
             yield from self._work_here()
-        while True:
+        # Only what is there now: with busy workers, the caller would never get its turn.
+        for _ in range(max(self._finished.qsize(), 1)):
             try:
                 future = self._finished.get(wait, _POLL)
             except queue.Empty:
                 return
-            wait = False
             yield from self._receive(future)
 
     def close(self) -> list[Done]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from contextlib import ExitStack
 
 import numpy as np
@@ -32,7 +31,6 @@ class Loop:
         self.reason: str | None = None
         self.stepped: int | None = None
         self._frontier: Frontier | None = None
-        self._begun = time.monotonic()
 
     def run(self) -> None:
         rivalry, options, limits = self.rivalry, self.options, self.limits
@@ -69,8 +67,9 @@ class Loop:
                 list(rivalry.prepare())
             checkpoint.load(unread, self.tapes)
             if rivalry.settled:
-                for target, tape in rivalry.piloted.items():
-                    rivalry.scorer.catch_up(target, tape)
+                for target, tape in self.tapes.items():
+                    if tape.scheme:
+                        rivalry.scorer.catch_up(target, tape)
 
     def _run_pilots(self) -> None:
         rivalry = self.rivalry
@@ -199,24 +198,9 @@ class Loop:
     def _show(self, final: bool = False) -> None:
         if not (self.display.due or (final and not self.limits.one_block)):
             return
-        size, limits, allocation = len(self.options.rivals), self.limits, self.allocation
-        if not (self.rivalry.settled or final):
-            done = sum(tape.length > 0 for tape in self.tapes.values())
-            count = done or len(self.tapes)
-            self.display.show(
-                "Pilots" if done else "Compiling", count / size, f"{count} of {size} targets"
+        if self.rivalry.settled or final:
+            self.display.sampling(self.allocation, self.total, self.limits, self.stopped_by)
+        else:
+            self.display.preparing(
+                len(self.options.rivals), len(self.tapes), len(self.rivalry.piloted)
             )
-            return
-        shares = [allocation.spent / max(self.total, 1)]
-        if limits.deadline is not None:
-            shares.append(
-                (time.monotonic() - self._begun) / max(limits.deadline - self._begun, 1e-9)
-            )
-        if limits.tolerance is not None and allocation.loss > 0:
-            shares.append(limits.tolerance / allocation.loss)
-        self.display.show(
-            f"Stopped by {self.stopped_by}" if final else "Sampling",
-            1 if self.stopped_by in ("seconds", "tolerance") else max(shares),
-            f"{size} targets, {allocation.spent / size:,.0f} draws on average, "
-            f"loss {allocation.loss:.2g}",
-        )

@@ -9,6 +9,9 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from ..schedule.allocation import Allocation
+from .options import Limits
+
 _REFRESH = 0.15
 
 
@@ -18,7 +21,7 @@ class Display:
     def __init__(self, wanted: bool) -> None:
         self._progress: Progress | None = None
         self._cell: Any = None
-        self._shown = 0.0
+        self._begun, self._shown = time.monotonic(), 0.0
         console = Console() if wanted else None
         if console is not None and (console.is_terminal or console.is_jupyter):
             self._progress = Progress(
@@ -47,7 +50,29 @@ class Display:
     def due(self) -> bool:
         return self._progress is not None and time.monotonic() > self._shown + _REFRESH
 
-    def show(self, phase: str, share: float, detail: str) -> None:
+    def preparing(self, size: int, compiled: int, piloted: int) -> None:
+        count = piloted or compiled
+        self._show("Pilots" if piloted else "Compiling", count / size, f"{count} of {size} targets")
+
+    def sampling(
+        self, allocation: Allocation, total: int, limits: Limits, stopped_by: str | None
+    ) -> None:
+        """The bar follows whichever stopping rule is nearest to being met."""
+        size, loss = len(allocation.rivals), allocation.loss
+        shares = [allocation.spent / max(total, 1), float(stopped_by in ("seconds", "tolerance"))]
+        if limits.deadline is not None:
+            shares.append(
+                (time.monotonic() - self._begun) / max(limits.deadline - self._begun, 1e-9)
+            )
+        if limits.tolerance is not None and loss > 0:
+            shares.append(limits.tolerance / loss)
+        self._show(
+            f"Stopped by {stopped_by}" if stopped_by else "Sampling",
+            max(shares),
+            f"{size} targets, {allocation.spent / size:,.0f} draws on average, loss {loss:.2g}",
+        )
+
+    def _show(self, phase: str, share: float, detail: str) -> None:
         if self._progress:
             self._shown = time.monotonic()
             self._progress.update(
