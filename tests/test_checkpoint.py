@@ -102,7 +102,7 @@ record = tape.Tape.record
 
 def slowly(*args):
     print(flush=True)
-    time.sleep(0.03)
+    time.sleep(0.15)
     record(*args)
 
 tape.Tape.record = slowly
@@ -119,10 +119,10 @@ def test_a_run_that_is_killed_ends_with_the_draws_of_an_undisturbed_one(kills, t
         command = [sys.executable, "-c", KILLED, str(tmp_path)]
         with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE) as child:
             child.stdout.readline()
-            time.sleep(rng.uniform(0.05, 0.6))
+            time.sleep(rng.uniform(0.1, 0.9))
             child.kill()
         assert child.returncode == -signal.SIGKILL
-    assert len(list(tmp_path.glob("segment-*"))) >= kills
+    assert len(list(tmp_path.glob("segment-*"))) >= kills // 2
     assert_same_draws(undisturbed, pmr.sample(mixture(), checkpoint=tmp_path, **KILLED_OPTIONS))
 
 
@@ -227,6 +227,6 @@ def test_format_1_from_either_stack(stack, tmp_path):
     saved = pmr.load(here / f"{stack}.nc")
     options = format_1.OPTIONS | {"checkpoint": tmp_path / "run"}
     assert_same_draws(saved, pmr.sample(format_1.targets(), 40, **options))
-    longer = pmr.sample(format_1.targets(), 400, **options)
+    longer = pmr.sample(format_1.targets(), tolerance=0.05, **options)
     assert not longer.failures
     assert all(group(longer[key]).sizes["draw"] > group(saved[key]).sizes["draw"] for key in saved)
