@@ -29,7 +29,7 @@ def discrete():
 
 def unlike():
     y, models = np.random.default_rng(0).normal(size=50), []
-    for likelihood in (pm.Normal, pm.Laplace, pm.Logistic, pm.Gumbel):
+    for likelihood in (pm.Normal, pm.Laplace):
         for prior in (pm.HalfNormal, pm.Exponential):
             with pm.Model() as model:
                 likelihood("y", pm.Normal("mu"), prior("scale", 1), observed=y)

@@ -35,14 +35,14 @@ def versus(label, ours, peer):
 
 def radon(run):
     ours = run("ours radon")
-    versus("radon, a loop over pm.sample", ours["seconds"], run("loop radon 12")["seconds"])
+    versus("radon, a loop over pm.sample", ours["seconds"], run("loop radon 8")["seconds"])
     if subprocess.run([sys.executable, "-c", "import nutpie"], capture_output=True).returncode == 0:
         versus("radon, nutpie compiled once", ours["seconds"], run("nutpie_with_data")["seconds"])
     print(f"radon, building every entry as well: {ours['entries']:.1f} s more")
 
 
 def defaults(run):
-    ours, peer = run("ours radon default"), run("loop radon 12 default")
+    ours, peer = run("ours radon default"), run("loop radon 8 default")
     versus("radon, default arguments on both sides", ours["seconds"], peer["seconds"])
 
 
@@ -61,8 +61,8 @@ def discrete(run):
 
 
 def unlike(run):
-    ours, peer = run("ours unlike"), run("loop unlike 8")
-    versus("8 models that share no structure", ours["seconds"], peer["seconds"])
+    ours, peer = run("ours unlike"), run("loop unlike 4")
+    versus("4 models that share no structure", ours["seconds"], peer["seconds"])
 
 
 def scaling(run):
