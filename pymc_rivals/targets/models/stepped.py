@@ -51,29 +51,46 @@ class StepSampler(ModelSampler):
         return bool(np.isfinite(self.evaluate(position)[0]))
 
     def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:
-        program, step = self.program, self.program.step
         rng = np.random.default_rng(warmup.seed)
         values = self.split(self.find_start(warmup.chain, rng))
+        return self._warm_up(values, rng, warmup.tune, warmup.target_accept or 0.8, stop)
+
+    def _warm_up(
+        self,
+        values: list[np.ndarray],
+        rng: np.random.Generator,
+        tune: int,
+        target_accept: float,
+        stop: np.ndarray,
+    ) -> dict[str, Any]:
+        program, step = self.program, self.program.step
         point = dict(zip(program.names, values, strict=True))
         seed = int(rng.integers(2**62))
         with holding(program.shared, self.data), np.errstate(all="ignore"):
             program.restore(program.fresh)
             reseed_rngs(program.rngs, seed)
-            begin_chain(step, rng, warmup.tune)
+            begin_chain(step, rng, tune)
             step.tune = True
             if hasattr(step, "reset_tuning"):
                 step.reset_tuning()
             for method in program.tunable:
-                method.target_accept = method.step_adapt._target = warmup.target_accept or 0.8
-            for _ in range(warmup.tune):
+                method.target_accept = method.step_adapt._target = target_accept
+            for _ in range(tune):
                 if stop[0]:
                     raise Cancelled
                 point, _ = step.step(point)
             step.stop_tuning()
-            return self._state(point, seed)
+            made = {"seed": seed, "pymc": pm.__version__, "warmup": (tune, target_accept)}
+            return made | self._state(point)
 
     def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
         program = self.program
+        if state["pymc"] != pm.__version__:  # it may lay its methods' states out in another way
+            rng, (tune, accept) = (
+                np.random.default_rng([state["seed"], span.start]),
+                state["warmup"],
+            )
+            state = self._warm_up(state["values"], rng, tune, accept, stop)
         outputs = [
             np.empty((span.rows, *shape), dtype)
             for shape, dtype in zip(self.output_shapes, self.dtypes, strict=True)
@@ -95,7 +112,7 @@ class StepSampler(ModelSampler):
                     for output, value in zip(outputs, values, strict=True):
                         output[len(reports)] = value
                     reports.append(report)
-            state = self._state(point, state["seed"])
+            state = state | self._state(point)
         draws = dict(zip(self.slots, outputs, strict=True))
         if program.stats.names:
             draws[STATS] = _tabulate(reports, program.stats)
@@ -105,8 +122,8 @@ class StepSampler(ModelSampler):
         pairs = zip(self.program.names, self.value_dtypes, strict=True)
         return [np.array(point[name], dtype) for name, dtype in pairs]
 
-    def _state(self, point: dict[str, Any], seed: int) -> dict[str, Any]:
-        return self.program.save() | {"values": self._values(point), "seed": seed}
+    def _state(self, point: dict[str, Any]) -> dict[str, Any]:
+        return self.program.save() | {"values": self._values(point)}
 
 
 def _tabulate(reports: Sequence[Sequence[dict[str, Any]]], dtype: np.dtype) -> np.ndarray:
