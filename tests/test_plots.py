@@ -42,8 +42,11 @@ def test_keys_are_text_and_the_given_axes_are_used(plot, fit):
 
 @pytest.mark.parametrize("plot", PLOTS)
 def test_many_targets_are_not_all_named(plot):
-    ax = plot(pmr.sample(GAUSSIANS * 100, 40, min_draws=10))
-    assert len(ax.get_yticklabels()) + len(ax.get_legend().get_texts()) < 30
+    targets = {f"unit {i}": GAUSSIANS[i % 2] for i in range(200)}
+    ax = plot(pmr.sample(targets, 40, min_draws=10, random_seed=0))
+    texts = [*ax.get_yticklabels(), *ax.get_legend().get_texts()]
+    named = sum("unit" in text.get_text() for text in texts)
+    assert named == (6 if plot is pmr.plot_history else 0)
 
 
 def test_allocation_marks_troubled_targets(fit):

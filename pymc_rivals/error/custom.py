@@ -64,7 +64,8 @@ class Criterion(Protocol):
     >>> class StandardError:
     ...     def error(self, look):
     ...         return look.draws["x"].std() / look.n**0.5
-    >>> fit = pmr.sample([stats.norm(0, 1), stats.norm(0, 2)], 5000, criterion=StandardError())
+    >>> targets = [stats.norm(0, 1), stats.norm(0, 2)]
+    >>> fit = pmr.sample(targets, 5000, criterion=StandardError(), random_seed=1)
     >>> narrow, wide = fit.summary()["draws"]
     >>> round(wide / narrow)
     4
