@@ -12,6 +12,7 @@ import sys
 import uuid
 import zoneinfo
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,10 @@ _FORMS: dict[str, _Form] = {
 }
 
 
+_CONTAINERS = (tuple, list, dict)
+_describe_dtype = lru_cache(dtype_to_descr)
+
+
 def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
     """A form of ``value`` for JSON. Its arrays go into ``arrays``, and are cited by position."""
     cls = type(value)
@@ -83,6 +88,8 @@ def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
     if arrays is not None and isinstance(value, np.ndarray) and not value.dtype.hasobject:
         arrays.append(value)
         return ["array", len(arrays) - 1]
+    if cls in _CONTAINERS:  # most of a state, so they do not wait for the search below
+        return [cls.__name__, *[encode(part, arrays) for part in _FORMS[cls.__name__][1](value)]]
     if isinstance(value, enum.Enum):
         return ["enum", cls.__module__, cls.__qualname__, value.name, encode(value.value)]
     if isinstance(value, tuple) and hasattr(value, "_fields"):
@@ -135,7 +142,7 @@ def _instance(tag: str, cls: Any, *parts: Any) -> Any:
 
 def describe_array(array: np.ndarray) -> list[Any]:
     """Its dtype and shape for JSON, to go with its bytes in C order."""
-    return [dtype_to_descr(array.dtype), array.shape]
+    return [_describe_dtype(array.dtype), array.shape]
 
 
 def read_array(description: list[Any], buffer: np.ndarray, at: int) -> np.ndarray:

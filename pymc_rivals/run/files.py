@@ -44,7 +44,8 @@ def write_packed(path: Path, index: str, arrays: list[np.ndarray]) -> None:
         with archive.open("arrays.bin", "w", force_zip64=True) as member:
             batch = bytearray()
             for array in arrays:
-                batch += array.tobytes()
+                # Records would be copied field by field.
+                batch += array.view(f"V{array.itemsize}").tobytes() if array.size else b""
                 if len(batch) > 1 << 22:
                     member.write(batch)
                     batch.clear()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,7 +16,8 @@ from .rivalry import Rivalry
 from .scoring import patience
 from .stopping import Stop
 
-_FINISHING = 2.0
+_TIMED, _BEST_SPEED_UP = 7, 2
+_FINISHING = 1.7
 """Putting a result together takes about this many times as long as its diagnostics."""
 
 
@@ -70,15 +72,21 @@ class Guards:
             return
         if self._stored > 2 * self._timed_at:
             self._timed_at = self._stored
-            tape = self.rivalry.tapes[target]
-            names = self.options.rivals[target].request.monitored(tape.layout)
-            draws = [tape.draws[POSTERIOR, name] for name in names]
-            diagnose([x[:, :8] for x in draws])  # loads the compiled code
-            begun = time.thread_time()
-            diagnose(draws)
-            self._seconds_per_byte = (time.thread_time() - begun) / max(tape.nbytes, 1)
-        threads = min(self.options.cores, len(self.options.rivals))
+            piloted = list(self.rivalry.piloted)
+            timed = piloted[:: len(piloted) // _TIMED] if len(piloted) > 4 * _TIMED else [target]
+            self._seconds_per_byte = statistics.median(map(self._time_diagnostics, timed))
+        threads = min(self.options.cores, len(self.options.rivals), _BEST_SPEED_UP)
         self.stop.reserve = _FINISHING * self._seconds_per_byte * self._stored / threads
+
+    def _time_diagnostics(self, target: int) -> float:
+        """In seconds for each stored byte."""
+        tape = self.rivalry.tapes[target]
+        names = self.options.rivals[target].request.monitored(tape.layout)
+        draws = [tape.draws[POSTERIOR, name] for name in names]
+        diagnose([x[:, :8] for x in draws])  # loads the compiled code
+        begun = time.thread_time()
+        diagnose(draws)
+        return (time.thread_time() - begun) / max(tape.nbytes, 1)
 
     def why_not(self, target: int, allocation: Allocation) -> str | None:
         """Why the run should end rather than give ``target`` more draws, if it should."""
