@@ -24,7 +24,7 @@ from .options import Options
 from .tape import Tape
 
 _MANIFEST, _LOCK = "manifest.json", "lock"
-_SOONEST, _LATEST, _SHARE_OF_RUN = 0.5, 30.0, 0.05
+_SOONEST, _LATEST, _SHARE_OF_RUN = 3.0, 30.0, 0.05
 _ACROSS_VERSIONS = 1e-6
 """How far a log density may move between releases of PyMC."""
 _SETTINGS = ("pilot", "thin", "stride", "target_accept", "warmup_seconds")
