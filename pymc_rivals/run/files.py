@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import os
 import uuid
@@ -33,8 +34,15 @@ def atomic(path: Path) -> Iterator[Path]:
 
 def pack(tree: Any) -> tuple[str, list[np.ndarray]]:
     arrays: list[np.ndarray] = []
-    form = encode(tree, arrays)
-    return json.dumps({"tree": form, "arrays": [describe_array(a) for a in arrays]}), arrays
+    # The many short-lived lists would set off full collections, over every model's graph.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        index = json.dumps({"tree": encode(tree, arrays), "arrays": [*map(describe_array, arrays)]})
+    finally:
+        if collecting:
+            gc.enable()
+    return index, arrays
 
 
 def write_packed(path: Path, index: str, arrays: list[np.ndarray]) -> None:
