@@ -46,9 +46,9 @@ class Rivalry:
     def __init__(self, options: Options) -> None:
         self.options = options
         self._entropy = int(np.random.SeedSequence(options.seed).generate_state(1, np.uint64)[0])
-        self.checkpoint = options.checkpoint and Checkpoint(
-            options.checkpoint, options, self._entropy
-        )
+        self.checkpoint: Checkpoint | None = None
+        if options.checkpoint is not None:
+            self.checkpoint = Checkpoint(options.checkpoint, options, self._entropy)
         self.shipper = Shipper()
         self.scorer = Scorer(options)
         self.tapes: dict[int, Tape] = {}
