@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
+
+from ..jit import cached
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LOG_CONFIDENCE = (-7.0, 21.0)
@@ -92,7 +93,7 @@ def search(ordered: np.ndarray, low: float, high: float, most: int) -> BayesianB
     return BayesianBins(best + 1, float(confidence[best] / (high - low)), edges, likelihood)
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _evidence(counts: np.ndarray, n: int, k: int, log_confidence: float) -> float:
     total = math.exp(log_confidence)
     result = math.lgamma(total) - math.lgamma(total + n) - counts.size * math.lgamma(total / k)
@@ -101,7 +102,7 @@ def _evidence(counts: np.ndarray, n: int, k: int, log_confidence: float) -> floa
     return result
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _profile(
     ordered: np.ndarray, low: float, high: float, most: int
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numba import njit
+
+from ..jit import cached
 
 START, WIDTH, COUNT = range(3)
 _DENSE_VALUES = 4096
@@ -111,7 +112,7 @@ def _as_grid(values: np.ndarray) -> tuple[np.ndarray, Bins]:
     return codes, Bins(grid=np.stack(np.broadcast_arrays(-0.5, 1.0, counts), axis=1))
 
 
-@njit(cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def _on_grid(
     values: np.ndarray, grid: np.ndarray, ids: np.ndarray, offsets: np.ndarray, at: int
 ) -> None:
@@ -132,7 +133,7 @@ def _on_grid(
                     out[draw, e] = offset + int(cell)
 
 
-@njit(cache=True, error_model="numpy")
+@cached(error_model="numpy")
 def _on_edges(
     values: np.ndarray, edges: np.ndarray, ids: np.ndarray, offsets: np.ndarray, at: int
 ) -> None:
@@ -153,7 +154,7 @@ def _on_edges(
                 ids[chain, draw, at + e] = offsets[at + e] + cell
 
 
-@njit(cache=True)
+@cached()
 def _scramble(x: np.uint64) -> np.uint64:
     """The finaliser of SplitMix64."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -161,7 +162,7 @@ def _scramble(x: np.uint64) -> np.uint64:
     return x ^ (x >> np.uint64(31))
 
 
-@njit(cache=True)
+@cached()
 def _mix_in(keys: np.ndarray, bins: np.ndarray, variable: int) -> None:
     for e in range(bins.shape[2]):
         salt = _scramble(np.uint64((variable << 32) + e + 1))

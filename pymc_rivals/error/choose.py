@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numba import njit
 
+from ..jit import cached
 from .bayesian import search
 from .bins import Bins, flat
 
@@ -116,7 +116,7 @@ def _spread(pilot: Pilot) -> np.ndarray:
     return _order_statistics(np.sort(np.ascontiguousarray(_columns(pilot).T, float), axis=1))
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _order_statistics(ordered: np.ndarray) -> np.ndarray:
     """For each sorted row, the range, quartiles and number of its distinct finite values."""
     result = np.zeros((len(ordered), 6))

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import cache, wraps
 
 import numpy as np
-from numba import njit
 from scipy.special import digamma, xlogy
 
+from ..jit import cached
 from .bins import Cells
 
 OfCount = Callable[[np.ndarray], np.ndarray]
@@ -70,7 +70,7 @@ def running_total(cells: Cells, looks: np.ndarray, function: OfCount) -> np.ndar
     return np.cumsum(np.concatenate([first[None], changes]), axis=0)[looks - looks[0]]
 
 
-@njit(cache=True)
+@cached()
 def batch_counts(ids: np.ndarray, size: int, pieces: int) -> np.ndarray:
     """The counts in each of ``pieces`` contiguous parts of each chain."""
     chains, n, _ = ids.shape
@@ -83,7 +83,7 @@ def batch_counts(ids: np.ndarray, size: int, pieces: int) -> np.ndarray:
     return counts
 
 
-@njit(cache=True)
+@cached()
 def _arrivals(ids: np.ndarray, size: int, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
     """The counts after ``first`` draws, and the count to which each later draw brings its cell."""
     before = batch_counts(ids[:, :first], size, 1).sum(axis=0)

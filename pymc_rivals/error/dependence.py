@@ -11,9 +11,9 @@ import math
 from functools import cache
 
 import numpy as np
-from numba import njit
 from scipy.special import gammaln, xlogy
 
+from ..jit import cached
 from .bins import Cells
 from .counts import by_element, k_log_k, phi
 
@@ -55,7 +55,7 @@ def _phi() -> np.ndarray:
     return phi(np.maximum(np.arange(float(_EXACT)), 1))
 
 
-@njit(cache=True)
+@cached()
 def _total(table: np.ndarray, counts: np.ndarray, tau: float) -> float:
     """``tau * sum(f(counts / tau))``, for an f that is flat beyond the end of its table."""
     total, scale = 0.0, 1 / tau
@@ -67,7 +67,7 @@ def _total(table: np.ndarray, counts: np.ndarray, tau: float) -> float:
     return tau * total
 
 
-@njit(cache=True)
+@cached()
 def _inflation(
     counts: np.ndarray,
     offsets: np.ndarray,

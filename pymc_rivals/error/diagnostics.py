@@ -5,10 +5,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import fft
 from scipy.special import ndtri
 
+from ..jit import cached
 from .bins import flat
 
 _DIRECT_LAGS = 400
@@ -79,7 +79,7 @@ def _ess_by_fft(x: np.ndarray) -> float:
     return _ess(x, fft.irfft(power.mean(axis=0), size)[:n] / n)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
+@cached(nogil=True, fastmath={"reassoc"})
 def _autocovariance(centred: np.ndarray, lag: int, known: np.ndarray) -> float:
     if known.size:
         return known[lag]
@@ -91,7 +91,7 @@ def _autocovariance(centred: np.ndarray, lag: int, known: np.ndarray) -> float:
     return total / centred.size
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
+@cached(nogil=True, error_model="numpy", fastmath={"reassoc"})
 def _centre(x: np.ndarray) -> tuple[np.ndarray, float]:
     """Each chain less its mean, and the variance of the means."""
     centred, means = np.empty_like(x), np.zeros(len(x))
@@ -105,7 +105,7 @@ def _centre(x: np.ndarray) -> tuple[np.ndarray, float]:
     return centred, means.var() * len(x) / (len(x) - 1)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached(nogil=True, error_model="numpy")
 def _ess(x: np.ndarray, known: np.ndarray) -> float:
     """By Geyer's initial monotone sequence. Negative if it needs autocovariances to be given."""
     n = x.shape[1]
@@ -128,7 +128,7 @@ def _ess(x: np.ndarray, known: np.ndarray) -> float:
     return x.size / max(2 * total - 1 + last, 1 / math.log10(x.size))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached(nogil=True, error_model="numpy")
 def _r_hat(x: np.ndarray) -> float:
     n = x.shape[1]
     centred, between = _centre(x)
@@ -136,7 +136,7 @@ def _r_hat(x: np.ndarray) -> float:
     return math.sqrt(between / within + (n - 1) / n)
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _score_ranks(
     ordered: np.ndarray, places: np.ndarray, scores: np.ndarray, out: np.ndarray
 ) -> None:
@@ -150,14 +150,14 @@ def _score_ranks(
         first = last + 1
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _quantile(values: np.ndarray, order: np.ndarray, p: float) -> float:
     at = p * (order.size - 1)
     low, high = values[order[int(at)]], values[order[min(int(at) + 1, order.size - 1)]]
     return low + (at - int(at)) * (high - low) if np.isfinite(high - low) else low
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _series(x: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float) -> np.ndarray:
     """On split chains: the normal scores, the two tail indicators, and the folded scores."""
     chains, n = x.shape
@@ -193,7 +193,7 @@ def _series(x: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float) -
     return series.reshape(4, 2 * chains, half)
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _diagnose(values: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float) -> np.ndarray:
     result = np.full((len(values), 3), np.nan)
     none = np.empty(0)

@@ -5,8 +5,8 @@ of the number of targets.
 """
 
 import numpy as np
-from numba import njit
 
+from ..jit import cached
 from .ledger import ENDS, FAILS, NONE
 
 WAITING, FAILED, RETIRED, STEPPED, BUDGET, TOLERANCE, EMPTY = range(7)
@@ -40,13 +40,13 @@ BOOK = np.dtype(
 )
 
 
-@njit(cache=True)
+@cached()
 def _before(rivals: np.ndarray, a: int, b: int) -> bool:
     first, second = rivals[a].priority, rivals[b].priority
     return first > second or (first == second and a < b)
 
 
-@njit(cache=True)
+@cached()
 def _sink(rivals: np.ndarray, heap: np.ndarray, size: int) -> None:
     at, target = 0, heap[0]
     while 2 * at + 1 < size:
@@ -59,7 +59,7 @@ def _sink(rivals: np.ndarray, heap: np.ndarray, size: int) -> None:
     heap[at] = target
 
 
-@njit(cache=True)
+@cached()
 def pop(rivals: np.ndarray, heap: np.ndarray, books: np.ndarray) -> None:
     book = books[0]
     book.size -= 1
@@ -67,7 +67,7 @@ def pop(rivals: np.ndarray, heap: np.ndarray, books: np.ndarray) -> None:
     _sink(rivals, heap, book.size)
 
 
-@njit(cache=True)
+@cached()
 def _excess(rivals: np.ndarray, target: int, books: np.ndarray) -> float:
     """What a target adds to the total that must fall to the allowance."""
     rival, book = rivals[target], books[0]
@@ -77,14 +77,14 @@ def _excess(rivals: np.ndarray, target: int, books: np.ndarray) -> float:
     return loss if book.average else 1.0 * (loss > book.tolerance)
 
 
-@njit(cache=True)
+@cached()
 def recount(rivals: np.ndarray, books: np.ndarray) -> None:
     books[0].excess = 0.0
     for target in range(len(rivals)):
         books[0].excess += _excess(rivals, target, books)
 
 
-@njit(cache=True)
+@cached()
 def allocate(
     looks: np.ndarray,
     reach: np.ndarray,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import uint64
 
-from .jit import kernel
+from ..jit import kernel
 
 
 def stream(rng: np.random.Generator) -> np.ndarray:

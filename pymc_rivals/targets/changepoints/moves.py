@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import entry_point, kernel
+from ...jit import entry_point, kernel
 from ..protocol import Span
 from ..random import uniform
 

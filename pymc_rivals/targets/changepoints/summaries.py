@@ -1,12 +1,12 @@
 """What each draw of the changepoints implies at the reference points."""
 
 import numpy as np
-from numba import njit
 
+from ...jit import cached
 from .moves import Process, locate
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def segment_posteriors(
     process: Process, counts: np.ndarray, changepoints: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -25,7 +25,7 @@ def segment_posteriors(
     return shape, rate
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def at_points(
     points: np.ndarray,
     counts: np.ndarray,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..jit import kernel
+from ...jit import kernel
 from ..protocol import Span
 from ..random import uniform
 from . import metric, step_size

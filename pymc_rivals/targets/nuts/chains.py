@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import typeof
 
-from ..jit import entry_point, view
+from ...jit import entry_point, view
 from ..protocol import Span
 from . import chain, metric
 from .density import Native, evaluate_rows

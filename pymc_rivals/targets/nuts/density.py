@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
-from ..jit import entry_point
+from ...jit import cached, entry_point
 
 
 class Native(NamedTuple):
@@ -27,7 +27,7 @@ def _call(typing: Any, function: Any, x: Any, out: Any, data: Any) -> Any:
     return types.intp(types.intp, types.intp, types.intp, types.intp), generate
 
 
-@njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)  # too brief to release the GIL
+@cached(error_model="numpy", _nrt=False, forceinline=True)  # too brief to release the GIL
 def evaluate(native: Native, x: np.ndarray, out: np.ndarray) -> bool:
     """Write the function's values at ``x`` into ``out``. Returns False if it raised."""
     return _call(native.function, x.ctypes.data, out.ctypes.data, native.data) == 0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import kernel
+from ...jit import kernel
 from ..random import uniform
 from .integrator import System, copy_point, log_density, position, refresh_density
 from .trajectory import CURRENT

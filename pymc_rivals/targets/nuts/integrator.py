@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import kernel, reduction, view
+from ...jit import kernel, reduction, view
 from ..random import fill_normal
 from .density import Native, evaluate
 

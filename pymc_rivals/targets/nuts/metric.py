@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..jit import kernel
+from ...jit import kernel
 from .integrator import System, gradient, position
 from .trajectory import CURRENT
 

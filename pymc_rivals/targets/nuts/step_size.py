@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..jit import kernel
+from ...jit import kernel
 from .integrator import System, leapfrog, refresh_momentum
 from .trajectory import CURRENT
 

@@ -2,7 +2,7 @@
 
 import math
 
-from ..jit import kernel, reduction
+from ...jit import kernel, reduction
 from .integrator import System, momentum, position
 
 MAX_ENERGY_ERROR = 1000.0

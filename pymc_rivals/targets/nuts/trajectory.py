@@ -8,7 +8,7 @@ leaf for as long as a U-turn check needs it, with no copying.
 import math
 from typing import NamedTuple
 
-from ..jit import kernel
+from ...jit import kernel
 from ..random import uniform
 from .integrator import System, copy_point, leapfrog, refresh_momentum
 from .termination import halves_are_turning, is_divergent, is_turning

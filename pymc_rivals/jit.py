@@ -1,0 +1,177 @@
+"""How kernels are compiled, and kept on disk for the next process.
+
+Numba's own cache notices a change only in an entry point's file, and raises if it cannot use the
+disk. This one is keyed on all the source that goes into a kernel, and never costs more than time.
+"""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import hashlib
+import logging
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec, resolve_name
+from pathlib import Path
+from typing import Any
+
+import numba
+
+logger = logging.getLogger("pymc_rivals")
+
+_VERSIONS_KEPT = 4
+_said_uncached = False
+
+
+def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """``numba.njit(**options)``, cached on disk where that is possible."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        dispatcher = numba.njit(**options)(function)
+        if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+            with _or_uncached():
+                # Numba has no public hook. Reading the attribute first shows that it is still used.
+                dispatcher._cache  # noqa: B018
+                dispatcher._cache = _Cache(function)
+        return dispatcher
+
+    return decorate
+
+
+# The samplers' inner loops do not allocate, so they need not count references to their arrays.
+_BARE = {"error_model": "numpy", "_nrt": False}
+_INNER = _BARE | {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+entry_point = cached(nogil=True, **_BARE)
+"""For a sampler's function that Python calls: cached on disk, and free of the GIL."""
+
+kernel = numba.njit(**_INNER)
+"""For a function that only compiled code calls."""
+
+reduction = numba.njit(fastmath={"reassoc"}, **_INNER)
+"""For a sum whose terms may be added in any order, which lets it be vectorised."""
+
+view = numba.njit(inline="always")
+"""For a function that returns a slice, which only its caller's scope can keep valid."""
+
+
+@contextlib.contextmanager
+def _or_uncached() -> Iterator[None]:
+    global _said_uncached
+    try:
+        yield
+    except Exception as error:
+        if not _said_uncached:
+            _said_uncached = True
+            logger.warning(
+                "pymc-rivals cannot cache its compiled code, so each process will compile it "
+                "again. Set NUMBA_CACHE_DIR to a writable folder with free space. (%s: %s)",
+                type(error).__name__,
+                error,
+            )
+
+
+class _Cache:
+    """What a dispatcher asks of its cache, with one file for each compiled signature.
+
+    A file's name stands for all that went into it, so processes and versions can share a folder
+    with no index to race for.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        from numba.core.caching import CompileResultCacheImpl
+
+        self._numba = CompileResultCacheImpl(function)
+        self.cache_path = self._numba.locator.get_cache_path()
+        self._function = function.__qualname__, function.__code__.co_firstlineno
+        self._family = f"{function.__module__.rpartition('.')[2]}.{sys.implementation.cache_tag}"
+        sources = sorted(_sources(function.__module__).items())
+        self._version = _digest(sources, numba.__version__, getattr(sys, "abiflags", ""))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # A file that is missing or damaged is compiled and written again.
+        with contextlib.suppress(Exception):
+            context.refresh()
+            content = self._path(signature, context.codegen()).read_bytes()
+            if hashlib.sha256(content[32:]).digest() == content[:32]:
+                stored, code = pickle.loads(content[32:])
+                if stored == signature:  # two types can print alike
+                    return self._numba.rebuild(context, code)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with _or_uncached():
+            from numba.core.serialize import dumps
+
+            if not self._numba.check_cachable(result):
+                return
+            content = dumps((signature, self._numba.reduce(result)))
+            path = self._path(signature, result.codegen)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft = path.with_suffix(f".{uuid.uuid4().hex[:8]}")
+            try:
+                draft.write_bytes(hashlib.sha256(content).digest() + content)
+                os.replace(draft, path)
+            finally:
+                draft.unlink(missing_ok=True)
+            self._prune(_VERSIONS_KEPT)
+
+    def flush(self) -> None:
+        self._prune(0)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        overload = _digest(self._function, str(signature), codegen.magic_tuple())
+        return Path(self.cache_path, f"{self._family}-{self._version}-{overload}.nbc")
+
+    def _prune(self, keep: int) -> None:
+        """Delete the files of all but the module's latest versions."""
+        with contextlib.suppress(OSError):  # another process may be doing the same
+            paths = sorted(Path(self.cache_path).glob(f"{self._family}-*-*"), key=os.path.getmtime)
+            versions = {path: path.name.split("-")[-2] for path in reversed(paths)}
+            kept = list(dict.fromkeys([self._version, *versions.values()]))[:keep]
+            for path, version in versions.items():
+                if version not in kept:
+                    path.unlink()
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+
+
+def _sources(module: str) -> dict[str, str]:
+    """A digest of the module, and of each of ours that it imports, however indirectly."""
+    found: dict[str, str] = {}
+    waiting = [module]
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            spec: Any = find_spec(name)
+            # Kept on the spec, it describes the code in memory, even once the file is replaced.
+            if not hasattr(spec, "rivals_source"):
+                source = spec.loader.get_source(name)
+                spec.rivals_source = _digest(source), list(_imports(ast.parse(source), spec))
+            found[name], imports = spec.rivals_source
+            waiting += imports
+    return found
+
+
+def _imports(node: ast.AST, spec: ModuleSpec) -> Iterator[str]:
+    """Our modules that a module's globals come from. A kernel sees no others."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names if _is_ours(alias.name))
+    elif isinstance(node, ast.ImportFrom):
+        base = resolve_name("." * node.level + (node.module or ""), spec.parent)
+        for alias in node.names if _is_ours(base) else ():
+            inner = f"{base}.{alias.name}"
+            yield inner if inner in sys.modules else base
+    elif not isinstance(node, ast.FunctionDef | ast.expr):
+        for child in ast.iter_child_nodes(node):
+            yield from _imports(child, spec)
+
+
+def _is_ours(module: str) -> bool:
+    return module.partition(".")[0] == __package__
