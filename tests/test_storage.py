@@ -2,6 +2,10 @@
 
 import datetime
 import decimal
+import os
+import signal
+import subprocess
+import sys
 import zoneinfo
 from collections import namedtuple
 from pathlib import Path
@@ -116,7 +120,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     def full(*args):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(netcdf.Writer, "write", full)
+    monkeypatch.setattr(netcdf, "write", full)
     with pytest.raises(OSError, match="No space"):
         pmr.sample(GAUSSIANS, 9).save(tmp_path / "fit.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
@@ -155,3 +159,71 @@ def test_format_1_from_either_stack(name):
         assert group(entry).sizes["draw"] == row["draws"]
         errors = pmr.divergence_error(entry)
         assert max(float(x.mean()) for x in errors.values()) == pytest.approx(row["error"])
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444])
+def test_overwriting_keeps_the_mode_and_the_link(mode, tmp_path, monkeypatch):
+    real, link = tmp_path / "elsewhere/real.nc", tmp_path / "link.nc"
+    real.parent.mkdir()
+    link.symlink_to("elsewhere/real.nc")
+    pmr.sample(GAUSSIANS, 8).save(link)
+    real.chmod(mode)
+    drafts, write = [], netcdf.write
+
+    def watched(*args):
+        drafts.extend(path.stat().st_mode & 0o077 for path in real.parent.glob(".*"))
+        write(*args)
+
+    monkeypatch.setattr(netcdf, "write", watched)
+    pmr.sample(GAUSSIANS, 9).save(link)
+    assert (link.is_symlink(), real.stat().st_mode & 0o777, set(drafts)) == (True, mode, {0})
+    assert pmr.load(real).summary()["draws"].sum() == 18
+
+
+def test_only_a_regular_file_is_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(OSError, match=r"regular file.*pipe"):
+        pmr.sample(GAUSSIANS, 8).save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()
+
+
+WRITE_ERRORS = """
+import errno, os, resource, sys
+import pymc_rivals as pmr
+
+path = sys.argv[1]
+fit, size = pmr.load(path), os.path.getsize(path)
+for limit in (0, 100, 3000, *range(size // 9, size, size // 9), size - 1):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, resource.RLIM_INFINITY))
+    try:
+        fit.save(path)
+    except OSError as error:
+        assert (error.errno, error.filename) == (errno.EFBIG, path), error
+    else:
+        sys.exit(f"saved under a limit of {limit}")
+"""
+
+
+def test_write_errors_are_raised_and_python_exits_cleanly(tmp_path):
+    path = tmp_path / "fit.nc"
+    pmr.sample(GAUSSIANS * 5, 500).save(path)
+    pmr.load(path).save(path)
+    old, root = path.read_bytes(), Path(pmr.__file__).parents[1]
+    command = [sys.executable, "-c", WRITE_ERRORS, str(path)]
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], old)
+
+
+def test_an_interrupt_waits_until_hdf5_can_stop(tmp_path, monkeypatch):
+    fit, write, written = pmr.sample(GAUSSIANS, 8), netcdf.write, []
+
+    def interrupted(*args):
+        signal.raise_signal(signal.SIGINT)
+        written.append(write(*args))
+
+    monkeypatch.setattr(netcdf, "write", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit.save(tmp_path / "fit.nc")
+    assert (len(written), list(tmp_path.iterdir())) == (1, [])
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from typing import Any
 
 import xarray as xr
+
+from .storable import escaped
+
+_ROOT = "/"
 
 
 @cache
@@ -16,26 +21,65 @@ def uses_datatree() -> bool:
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
-    """What ``pm.sample`` returns on this stack."""
-    if uses_datatree():
-        return xr.DataTree.from_dict(
-            {name: _without_slashes(data) for name, data in groups.items()}
-        )
+    """What ``pm.sample`` returns on this stack, from groups by their paths."""
+    return _tree(groups) if uses_datatree() else _flat(groups)
+
+
+def _tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    groups = {path: _without_slashes(data) for path, data in groups.items()}
+    if not any({"", ".", ".."} & {*path.split("/")} for path in groups if path != _ROOT):
+        with contextlib.suppress(ValueError, KeyError):
+            return xr.DataTree.from_dict(groups)
+    # The groups of an InferenceData need not align, nor have names that are paths.
+    tree = xr.DataTree.from_dict({escaped(path): data for path, data in groups.items()})
+    tree.attrs = groups[_ROOT].attrs if _ROOT in groups else {}
+    return tree
+
+
+def _flat(groups: Mapping[str, xr.Dataset]) -> Any:
+    """A nested group is named by its path, and the root's variables are the group "/"."""
     import arviz
 
-    return arviz.InferenceData(**groups)
+    named = {_ROOT * _is_taken(path) + path: data for path, data in groups.items()}
+    root = named.pop(_ROOT, xr.Dataset())
+    if root.variables:
+        named[_ROOT] = xr.Dataset(root.data_vars, root.coords)
+    entry = arviz.InferenceData(attrs=root.attrs, **named)
+    for name, data in named.items():
+        if name not in entry:  # the constructor drops a group that has no variables
+            entry[name] = data
+    return entry
+
+
+def _is_taken(name: str) -> bool:
+    """Whether an InferenceData has another use for this name."""
+    import arviz
+
+    others = ("self", "save_warmup", "warn_on_custom_groups", "_attrs", "_groups", "_groups_warmup")
+    return name in others or hasattr(arviz.InferenceData, name)
 
 
 def _without_slashes(data: xr.Dataset) -> xr.Dataset:
     """A DataTree would take them for paths."""
-    names = {n: str(n).replace("/", "%2F") for n in (*data.variables, *data.dims) if "/" in str(n)}
+    texts = (name for name in (*data.variables, *data.dims) if isinstance(name, str))
+    names = {name: name.replace("/", "%2F") for name in texts if "/" in name}
     return data.rename(names) if names else data
 
 
 def groups_of(data: Any) -> dict[str, xr.Dataset]:
+    """The inverse of `inference_data`."""
     if isinstance(data, xr.DataTree):
-        return {name: node.to_dataset() for name, node in data.children.items()}
-    return {name: data[name] for name in data.groups()}
+        groups = {node.relative_to(data): node.to_dataset() for node in data.descendants}
+        root = data.to_dataset()
+    else:
+        # `entry.name = dataset` adds a group that ArviZ does not list.
+        unlisted = [name for name, value in vars(data).items() if isinstance(value, xr.Dataset)]
+        groups = {
+            name[1:] if name[:1] == _ROOT and _is_taken(name[1:]) else name: getattr(data, name)
+            for name in (*data.groups(), *unlisted)
+        }
+        root = groups.pop(_ROOT, xr.Dataset()).assign_attrs(data.attrs)
+    return groups | {_ROOT: root} if root.variables or root.attrs else groups
 
 
 def is_inference_data(data: Any) -> bool:

@@ -175,14 +175,20 @@ class Fit(Mapping[Any, Any]):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, whole or not at all, with a group for each target.
 
-        Groups that were added to an entry, such as posterior predictions, are saved too.
+        Whatever was added to an entry, such as posterior predictions or attributes, is saved too.
+        A warning names any value that can be saved only as its text.
         """
         storage.save(self._current(), path)
 
     def _current(self) -> Record:
         """The record, with whatever the user has added to the entries."""
+        record = self._record
         built = {target: partial(groups_of, entry) for target, entry in self._entries.items()}
-        return dataclasses.replace(self._record, builders={**self._record.builders, **built})
+        used = record.salvaged if "salvaged" in vars(self) else ()
+        salvaged = {t: partial(groups_of, self.salvaged[record.keys[t]]) for t in used}
+        return dataclasses.replace(
+            record, builders={**record.builders, **built}, salvaged={**record.salvaged, **salvaged}
+        )
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -1,14 +1,15 @@
 """Datasets as the groups of a netCDF-4 file.
 
 This goes to HDF5 directly, since xarray's engines take ten times as long over thousands of small
-groups. It keeps to netCDF's and CF's conventions, so that those engines read what it writes.
+groups. It keeps to netCDF's and CF's conventions, so that those engines read what it writes. What
+the conventions cannot say is in each group's index.
 """
 
 from __future__ import annotations
 
 import json
-from pathlib import Path
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,158 +17,164 @@ import xarray as xr
 
 from ..run.codec import decode, encode
 from .labelling import multi_coords
+from .storable import Lost, escaped, native, restored, stored, to_json
 
 _INDEX = "pymc_rivals_index"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
-_TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_NOT_A_DIMENSION = "_nc4_non_coord_"
 _LARGEST_CHUNK = 1 << 26
 
 
-class _File:
-    def __init__(self, path: Path, mode: str, **options: Any) -> None:
-        import h5py
+def write(parent: Any, name: str, data: xr.Dataset, lost: Lost) -> None:
+    """Add a group to the h5py group ``parent``."""
+    from h5py import h5ds
 
-        self._file = h5py.File(path, mode, **options)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._file.close()
-
-
-class Writer(_File):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, "w", libver=("v110", "v110"), track_order=True)
-
-    def write(self, name: str, data: xr.Dataset) -> None:
-        group = self._file if name == "/" else self._file.create_group(name, track_order=True)
-        levels = {
-            str(dim): list(index.names)
-            for dim, index in data.indexes.items()
-            if isinstance(index, pd.MultiIndex) and dim in data.dims
-        }
-        data = data.reset_index(list(levels)) if levels else data
-        index, written = [], {}
-        for key, variable in data.variables.items():
-            values, kind, conventions = _storable(variable)
-            written[key] = _create(group, _escaped(key), values)
-            attrs = {k: _attribute(v) for k, v in variable.attrs.items()}
-            written[key].attrs.update(attrs | conventions)
-            index.append([key, variable.dims, kind, key in data.coords, list(attrs)])
-        scales = {dim: _scale(group, dim, n, written.get(dim)) for dim, n in data.sizes.items()}
-        for key, variable in data.variables.items():
-            for axis, dim in enumerate(variable.dims if key not in scales else ()):
-                written[key].dims[axis].attach_scale(scales[dim])
-        group.attrs.update({k: _attribute(v) for k, v in data.attrs.items()})
-        if extra := [_escaped(key) for key in data.coords if key not in scales]:
-            group.attrs["coordinates"] = " ".join(extra)
-        if index:
-            group.attrs[_INDEX] = json.dumps({"variables": index, "levels": levels})
-
-
-class Reader(_File):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, "r")
-
-    def children(self, name: str) -> list[str]:
-        return list(self._file[name])
-
-    def read(self, name: str) -> xr.Dataset:
-        group = self._file[name]
-        attrs = {k: _plain(v) for k, v in group.attrs.items() if k != "coordinates"}
-        index = json.loads(attrs.pop(_INDEX, '{"variables": [], "levels": {}}'))
-        variables: dict[str, Any] = {}
-        coords: dict[str, Any] = {}
-        for key, dims, kind, is_coord, own in index["variables"]:
-            stored = group[_escaped(key)]
-            own_attrs = {k: _plain(stored.attrs[k]) for k in own}
-            (coords if is_coord else variables)[key] = (dims, _restored(stored, kind), own_attrs)
-        nested = [
-            multi_coords(
-                pd.MultiIndex.from_arrays([coords.pop(n)[1] for n in names], names=names), dim
-            )
-            for dim, names in index["levels"].items()
-        ]
-        data = xr.Dataset(variables, coords, attrs)
-        for levels in nested:
-            data = data.assign_coords(levels)
-        return data
+    if not isinstance(data, xr.Dataset):
+        raise TypeError(f"it is a {type(data).__name__}. Make it an xarray.Dataset")
+    group = parent.create_group(escaped(name), track_order=True)
+    levels, indexed = _indexes(data, lost)
+    variables = {key: x for key, x in data.variables.items() if key not in levels}
+    sizes, coords = data.sizes, set(data.coords)
+    rows, scales, arrays, extra = [], {}, [], []
+    for key, variable in variables.items():
+        try:
+            is_scale = variable.dims == (key,)
+            link = _NOT_A_DIMENSION * (key in sizes and not is_scale) + escaped(key)
+            dims = [encode(dim) for dim in variable.dims]
+            array, kind, attrs = _write_variable(group, link, variable, _about(lost, repr(key)))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(
+                f"its variable {key!r} cannot be held ({error}). Give it a NumPy array and "
+                "strings for names, or drop it"
+            ) from error
+        rows.append([encode(key), link, dims, kind, key in coords, attrs])
+        if is_scale:
+            scales[key] = array
+            array.make_scale(link)
+        else:
+            arrays.append((array, variable.dims))
+            extra += [escaped(key)] * (key in coords)
+    for dim in (dim for dim in sizes if dim not in scales):
+        scales[dim] = group.create_dataset(escaped(dim), (sizes[dim],), "f4")
+        scales[dim].make_scale(f"{_BARE_DIMENSION}{sizes[dim]:10d}")
+    for array, own in arrays:
+        for axis, dim in enumerate(own):
+            h5ds.attach_scale(array.id, scales[dim].id, axis)
+    index = {
+        "variables": rows,
+        "levels": [
+            [encode(dim), encode(names), _exact(data.variables[dim].attrs, _about(lost, repr(dim)))]
+            for dim, names in levels.items()
+        ],
+        "indexed": encode(indexed),
+        "attrs": _exact(data.attrs, lost),
+    }
+    listed = {"coordinates": " ".join(extra)} if extra else {}
+    label(group, native(data.attrs) | listed | {_INDEX: json.dumps(index)})
 
 
-def _create(group: Any, name: str, values: np.ndarray) -> Any:
+def label(item: Any, attrs: Mapping[str, Any]) -> None:
+    """Give a new group or array attributes that netCDF can hold."""
+    manager = item.attrs
+    for name, value in attrs.items():
+        manager[name] = value
+
+
+def read(group: Any, version: int) -> xr.Dataset:
+    index = _index_of_format_1(group) if version == 1 else json.loads(group.attrs[_INDEX])
+    variables: dict[Any, xr.Variable] = {}
+    coords: dict[Any, xr.Variable] = {}
+    for key, link, dims, (form, dtype), is_coord, attrs in index["variables"]:
+        array = group[link]
+        raw = np.asarray(array[()]) if form == "numbers" else np.asarray(array.asstr()[()], object)
+        values = restored(raw, form, dtype)
+        # The fast path keeps xarray from guessing what an array of objects stands for.
+        exact = version > 1 and isinstance(values, np.ndarray)
+        variable = xr.Variable([*map(decode, dims)], values, _attrs(attrs), fastpath=exact)
+        (coords if is_coord else variables)[decode(key)] = variable
+    nested = []
+    for dim, names, attrs in index["levels"]:
+        dim, parts = decode(dim), {name: coords.pop(name) for name in decode(names)}
+        levels = pd.MultiIndex.from_arrays([x.data for x in parts.values()], names=list(parts))
+        own = {name: x.attrs for name, x in parts.items()} | {dim: _attrs(attrs)}
+        nested.append((multi_coords(levels, dim), own))
+    data = xr.Dataset(variables, coords, _attrs(index["attrs"]))
+    for levels, own in nested:
+        data = data.assign_coords(levels)
+        for name, attrs in own.items():
+            data.variables[name].attrs = attrs
+    for name in decode(index["indexed"]):
+        data = data.drop_indexes(name) if name in data.xindexes else data.set_xindex([name])
+    return data
+
+
+def _indexes(data: xr.Dataset, lost: Lost) -> tuple[dict[Any, list[Any]], list[Any]]:
+    """The levels of each MultiIndex, and the coords that are not indexed as by default."""
+    levels = {}
+    plain: set[Any] = set()
+    for index, coords in data.xindexes.group_by_index():
+        if type(index) is xr.indexes.PandasMultiIndex:
+            levels[index.dim] = list(index.index.names)
+        elif type(index) is xr.indexes.PandasIndex:
+            plain.update(coords)
+        else:
+            lost(f"the {type(index).__name__} of {list(coords)} is saved as its labels alone")
+    variables = ((key, x) for key, x in data.variables.items() if key not in levels)
+    return levels, [key for key, x in variables if (x.dims == (key,)) != (key in plain)]
+
+
+def _write_variable(group: Any, link: str, variable: xr.Variable, lost: Lost) -> tuple[Any, ...]:
     import h5py
 
+    values, kind, conventions = stored(variable, lost)
+    options: dict[str, Any] = {}
     if values.dtype == object:
-        return group.create_dataset(name, data=values, dtype=h5py.string_dtype())
-    if values.size < 2:
-        return group.create_dataset(name, data=values)
-    chunks = values.shape if values.nbytes <= _LARGEST_CHUNK else True
-    return group.create_dataset(name, data=values, chunks=chunks, fletcher32=True)
+        options = {"dtype": h5py.string_dtype()}
+    elif values.size > 1:
+        chunks = values.shape if values.nbytes <= _LARGEST_CHUNK else True
+        options = {"chunks": chunks, "fletcher32": True}
+    array = group.create_dataset(link, data=values, **options)
+    if shown := native(variable.attrs) | conventions:
+        label(array, shown)
+    return array, kind, _exact(variable.attrs, lost)
 
 
-def _scale(group: Any, dim: Any, length: int, labels: Any) -> Any:
-    if labels is None:
-        labels = group.create_dataset(_escaped(dim), (length,), "f4")
-        labels.make_scale(f"{_BARE_DIMENSION}{length:10d}")
-    else:
-        labels.make_scale(_escaped(dim))
-    return labels
+def _about(lost: Lost, item: str) -> Lost:
+    return lambda what: lost(f"{item}: {what}")
 
 
-def _storable(variable: xr.Variable) -> tuple[np.ndarray, str, dict[str, str]]:
-    """Values that netCDF can hold, what to turn them back into, and CF's attributes for that."""
-    dtype = variable.dtype
-    kind = dtype.kind if isinstance(dtype, np.dtype) else "O"
-    if kind in "iuf":
-        return variable.values.astype("f4") if dtype == "f2" else variable.values, dtype.str, {}
-    if kind == "b":
-        return variable.values.astype("i1"), dtype.str, {"dtype": "bool"}
-    if kind in "mM":
-        units = _TIME_UNITS[np.datetime_data(dtype)[0]] + (
-            " since 1970-01-01" if kind == "M" else ""
-        )
-        return variable.values.view("i8"), dtype.str, {"units": units}
-    items = variable.to_index().tolist() if variable.ndim == 1 else variable.values.ravel().tolist()
-    if all(type(item) is str and "\0" not in item for item in items):
-        form = dtype.str if kind == "U" else "text"
-    else:
-        items, form = [json.dumps(_label(item)) for item in items], "json"
-    return np.array(items, object).reshape(variable.shape), form, {}
+def _exact(attrs: Mapping[Any, Any], lost: Lost) -> list[Any]:
+    return [
+        [to_json(part, _about(lost, f"attribute {name!r}")) for part in (name, value)]
+        for name, value in attrs.items()
+    ]
 
 
-def _restored(stored: Any, kind: str) -> Any:
-    if kind == "json":
-        items = [decode(json.loads(text)) for text in np.ravel(stored.asstr()[()])]
-        if stored.ndim == 1:
-            return pd.Index(items, tupleize_cols=False)
-        return np.fromiter(items, object).reshape(stored.shape)
-    dtype = np.dtype(object if kind == "text" else kind)
-    return np.asarray(stored.asstr()[()] if dtype.kind in "OU" else stored[()]).astype(
-        dtype, copy=False
-    )
+def _attrs(pairs: list[Any]) -> dict[Any, Any]:
+    return {decode(name): decode(value) for name, value in pairs}
 
 
-def _label(value: Any) -> Any:
-    try:
-        return encode(value)
-    except TypeError:
-        return str(value)
+def _index_of_format_1(group: Any) -> dict[str, Any]:
+    """Format 1 has netCDF's attributes alone, and one word for how an array is stored."""
 
+    def attrs(item: Any, names: Any) -> list[Any]:
+        return [[name, encode(_plain(item.attrs[name]))] for name in names]
 
-def _attribute(value: Any) -> Any:
-    if isinstance(value, list | tuple) and value and all(isinstance(x, str) for x in value):
-        return list(map(str, value))
-    if isinstance(value, bool | np.bool_):
-        return int(value)
-    numeric = isinstance(value, int | float | np.number | np.ndarray)
-    return value if numeric and np.asarray(value).dtype.kind in "iuf" else str(value)
+    index = json.loads(group.attrs.get(_INDEX, '{"variables": [], "levels": {}}'))
+    rows = []
+    for key, dims, word, is_coord, names in index["variables"]:
+        link = str(key).replace("%", "%25").replace("/", "%2F")
+        form = "text" if word[1] == "U" else "numbers"
+        kind = {"json": ["json", None], "text": ["text", "O"]}.get(word, [form, word])
+        rows.append([key, link, dims, kind, is_coord, attrs(group[link], names)])
+    return {
+        "variables": rows,
+        "levels": [[dim, encode(names), []] for dim, names in index["levels"].items()],
+        "indexed": encode([]),
+        "attrs": attrs(group, [n for n in group.attrs if n not in ("coordinates", _INDEX)]),
+    }
 
 
 def _plain(value: Any) -> Any:
     is_text = isinstance(value, np.ndarray) and value.dtype == object
     return value.tolist() if is_text or isinstance(value, np.generic) else value
-
-
-def _escaped(name: Any) -> str:
-    return str(name).replace("%", "%25").replace("/", "%2F")

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 Builder = Callable[[], dict[str, xr.Dataset]]
+"""Makes an entry's groups, by path. What the entry holds itself, if anything, is under "/"."""
 
 
 @dataclass(frozen=True, eq=False)

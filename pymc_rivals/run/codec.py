@@ -34,6 +34,20 @@ def _datetime(text: str, zone: str | None) -> datetime.datetime:
     return moment.astimezone(zoneinfo.ZoneInfo(zone)) if zone else moment
 
 
+def _array_parts(array: np.ndarray) -> tuple[Any, ...]:
+    if type(array) is not np.ndarray:  # a subclass holds more, such as a mask
+        raise TypeError(f"A {type(array).__name__} cannot be stored")
+    content = array.ravel().tolist() if array.dtype.hasobject else array.tobytes()
+    return describe_dtype(array.dtype), array.shape, content
+
+
+def _array(descr: Any, shape: tuple[int, ...], content: Any) -> np.ndarray:
+    dtype = read_dtype(descr)
+    if dtype.hasobject:
+        return np.fromiter(content, object).astype(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, content).copy()
+
+
 _Form = tuple[type, Callable[[Any], Sequence[Any]], Callable[..., Any]]
 # A subclass comes before its base. The tags are part of the file formats.
 _FORMS: dict[str, _Form] = {
@@ -58,26 +72,30 @@ _FORMS: dict[str, _Form] = {
     "decimal": (decimal.Decimal, lambda x: (str(x),), decimal.Decimal),
     "uuid": (uuid.UUID, lambda x: (x.hex,), uuid.UUID),
     "numpy_str": (np.str_, lambda x: (str(x),), np.str_),
+    "ndarray": (np.ndarray, _array_parts, _array),
+    "record": (np.void, lambda x: (np.asarray(x),), lambda array: array[()]),
     "numpy": (
         np.generic,
         lambda x: (x.dtype.str, x.tobytes()),
-        lambda dtype, raw: np.frombuffer(raw, dtype)[0],
+        lambda dtype, raw: _array(dtype, (), raw)[()],
     ),
     "float": (
         float,
         lambda x: (repr(float(x)),),
         lambda text: np.nan if text == "nan" else float(text),
     ),
+    "complex": (complex, lambda x: (x.real, x.imag), complex),
+    "range": (range, lambda x: (x.start, x.stop, x.step), range),
     "bytes": (bytes, lambda x: (x.hex(),), bytes.fromhex),
     "tuple": (tuple, tuple, lambda *items: items),
     "list": (list, tuple, lambda *items: list(items)),
     "frozenset": (frozenset, lambda x: sorted(x, key=repr), lambda *items: frozenset(items)),
+    "set": (set, lambda x: sorted(x, key=repr), lambda *items: set(items)),
     "dict": (dict, lambda x: tuple(x.items()), lambda *items: dict(items)),
 }
 
 
 _CONTAINERS = (tuple, list, dict)
-_describe_dtype = lru_cache(dtype_to_descr)
 
 
 def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
@@ -140,13 +158,26 @@ def _instance(tag: str, cls: Any, *parts: Any) -> Any:
     return instance
 
 
+@lru_cache
+def describe_dtype(dtype: np.dtype) -> Any:
+    return "T" if dtype.kind == "T" else dtype_to_descr(dtype)
+
+
+def read_dtype(descr: Any) -> np.dtype:
+    """The inverse of `describe_dtype`, even after JSON has made lists of its tuples."""
+    if isinstance(descr, str):
+        return np.dtype(descr)
+    fields: list[Any] = [
+        (name, describe_dtype(read_dtype(kind)), *map(tuple, rest)) for name, kind, *rest in descr
+    ]
+    return descr_to_dtype(fields)
+
+
 def describe_array(array: np.ndarray) -> list[Any]:
     """Its dtype and shape for JSON, to go with its bytes in C order."""
-    return [_describe_dtype(array.dtype), array.shape]
+    return [describe_dtype(array.dtype), array.shape]
 
 
 def read_array(description: list[Any], buffer: np.ndarray, at: int) -> np.ndarray:
     descr, shape = description
-    if not isinstance(descr, str):
-        descr = [(name, kind, *map(tuple, rest)) for name, kind, *rest in descr]
-    return np.frombuffer(buffer, descr_to_dtype(descr), math.prod(shape), at).reshape(shape).copy()
+    return np.frombuffer(buffer, read_dtype(descr), math.prod(shape), at).reshape(shape).copy()
