@@ -168,13 +168,13 @@ def test_overwriting_keeps_the_mode_and_the_link(mode, tmp_path, monkeypatch):
     link.symlink_to("elsewhere/real.nc")
     pmr.sample(GAUSSIANS, 8).save(link)
     real.chmod(mode)
-    drafts, write = [], netcdf.write
+    drafts, create = [], h5py.Group.create_group
 
-    def watched(*args):
+    def watched(*args, **options):
         drafts.extend(path.stat().st_mode & 0o077 for path in real.parent.glob(".*"))
-        write(*args)
+        return create(*args, **options)
 
-    monkeypatch.setattr(netcdf, "write", watched)
+    monkeypatch.setattr(h5py.Group, "create_group", watched)
     pmr.sample(GAUSSIANS, 9).save(link)
     assert (link.is_symlink(), real.stat().st_mode & 0o777, set(drafts)) == (True, mode, {0})
     assert pmr.load(real).summary()["draws"].sum() == 18
