@@ -5,6 +5,9 @@ import numpy as np
 import pymc as pm
 from scipy import signal, stats
 
+from pymc_rivals.targets import read
+from pymc_rivals.targets.protocol import Request
+
 PAPER = {"block": 1, "chains": 1, "min_draws": 500, "bins": np.linspace(-10, 10, 101)}
 GAUSSIANS = [stats.norm(0, 1), stats.norm(0, 2)]
 
@@ -62,6 +65,19 @@ class Breaks:
         if state + n > self.limit:
             raise self.error("the sampler broke")
         return rng.normal(0, 2, n), state + n
+
+
+def build(body, *args):
+    with pm.Model() as model:
+        body(*args)
+    return model
+
+
+def samplers_of(models, request=None):
+    """Each model's sampler, or the exception that it gets in place of one."""
+    sources = {i: read.read(model, request or Request()) for i, model in enumerate(models)}
+    found = dict(read.prepare(sources, np.random.SeedSequence(0), 1))
+    return [found[i] for i in sources]
 
 
 def location_model(y, prior_sd=3.0):

@@ -156,7 +156,7 @@ def flip(path):
 
 
 def newer(path):
-    path.write_text(json.dumps({"format": 2}))
+    path.write_text(json.dumps({"format": 99}))
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ def newer(path):
         ("segment-00000000.zip", Path.unlink, "is missing"),
         ("manifest.json", flip, "manifest.json is damaged"),
         ("manifest.json", Path.unlink, "is missing"),
-        ("manifest.json", newer, "format 2.*Upgrade"),
+        ("manifest.json", newer, "format 99.*Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_checkpoint_is_refused_and_left_alone(name, harm, message, tmp_path):

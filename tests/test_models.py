@@ -221,3 +221,9 @@ def test_entries_work_with_arviz_and_pymc():
     )
     predicted = group(fit["loose"], "posterior_predictive")["y"]
     assert float(predicted.mean()) == pytest.approx(Y.mean() + 3, abs=0.2)
+
+
+def test_tree_depth_counts_the_last_doubling_as_pymc_does():
+    found = group(pmr.sample([ZOO["empty_data"][0]()], random_seed=0)[0], "sample_stats")
+    depth, steps = found["tree_depth"], found["n_steps"]
+    assert ((2 ** (depth - 1) <= steps) & (steps < 2**depth)).all()

@@ -12,15 +12,16 @@ from pymc_rivals.targets.models import trace
 from pymc_rivals.targets.models.interpret import Interpreted
 from pymc_rivals.targets.protocol import Request
 
-from .helpers import group, location_model, location_posterior, standard_errors_off
+from .helpers import (
+    build,
+    group,
+    location_model,
+    location_posterior,
+    samplers_of,
+    standard_errors_off,
+)
 
 Y = np.array([0.3, 1.2, 2.0, 0.7, 1.1, 1.9])
-
-
-def samplers_of(models):
-    sources = {i: read.read(model, Request()) for i, model in enumerate(models)}
-    found = dict(read.prepare(sources, np.random.SeedSequence(0), 1))
-    return [found[i] for i in sources]
 
 
 def assert_own_densities(models):
@@ -35,12 +36,6 @@ def assert_own_densities(models):
             sampler.gradient_and_logp(position), expected, rtol=2e-6, atol=1e-6
         )
     return len({sampler.program for sampler in samplers})
-
-
-def build(body, *args):
-    with pm.Model() as model:
-        body(*args)
-    return model
 
 
 def observe(mean, y=Y):
@@ -200,3 +195,27 @@ def test_names_do_not_split_a_group():
         models.append(model)
     assert assert_own_densities(models) == 1
     assert [list(group(e)) for e in pmr.sample(models, 20).values()] == [["a::x"], ["b::x"]]
+
+
+def test_integer_and_float_arithmetic_stay_apart():
+    def powers(c):
+        pm.Deterministic("d", pm.Normal("x") * 0 + c ** pm.Data("k", [0, 1, 20]))
+
+    for order in ([10, 10.0], [10.0, 10]):
+        models = [build(powers, c) for c in (*order, *order)]
+        for model, entry in zip(models, pmr.sample(models, 10).values(), strict=True):
+            expected = model["d"].eval({"x": 0.0}, mode="FAST_COMPILE")
+            np.testing.assert_allclose(group(entry)["d"][0, 0], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["int64", "uint64"])
+def test_large_integers_come_back_whole(dtype):
+    def stamped(start):
+        late = pm.Normal("x") > 0
+        pm.Deterministic("at", pt.switch(late, np.array(start + 1, dtype), np.array(start, dtype)))
+        pm.Deterministic("sign", -late.astype("int64"))
+
+    draws = group(pmr.sample([build(stamped, 1700000000000000001)], 50)[0])
+    assert draws["at"].dtype == dtype
+    assert set(draws["at"].values.ravel().tolist()) == {1700000000000000001, 1700000000000000002}
+    assert (draws["sign"] == -1 * (draws["x"] > 0)).all()

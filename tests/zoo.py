@@ -40,7 +40,7 @@ def mixed():
     pm.Normal("y", mean, 3, observed=Y)
 
 
-@model("pymc")
+@model("nuts + metropolis")
 def integer_as_index():
     at = pm.DiscreteUniform("at", 0, 3)
     pm.Normal("y", pm.Normal("mu", shape=4)[pt.clip(at, 0, 3)], observed=Y[:2])

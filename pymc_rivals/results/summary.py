@@ -12,6 +12,8 @@ from ..run.report import Report, Result
 from .labelling import key_index
 
 _R_HAT, _ESS_PER_CHAIN, _SATURATED, _NAMED = 1.01, 100, 0.5, 5
+_DIVERGENT = 0.1
+"""The share of divergent transitions beyond which draws cannot be trusted, however well mixed."""
 _FAILED = {
     "draws": 0,
     "thin": 1,
@@ -41,6 +43,7 @@ def _row(result: Result, chains: int) -> dict[str, Any]:
     worst = max(by_variable, key=by_variable.__getitem__)
     bulk, tail, r_hat = result.diagnostics
     converged = not r_hat > _R_HAT and min(bulk, tail) >= _ESS_PER_CHAIN * chains
+    converged &= result.divergences <= _DIVERGENT * chains * result.length
     return {
         "draws": result.length,
         "thin": result.tape.thin,
@@ -64,7 +67,12 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
     unfinished = [t for t in report.failures if t in report.unfinished]
     failed = [t for t in report.failures if t not in report.unfinished]
     cause = report.failures[failed[0]] if failed else None
-    troubles = [
+    draws = report.settings["chains"] * table["draws"].to_numpy()
+    diverged = divergences > _DIVERGENT * draws
+    remarks: dict[tuple[str, str] | None, list[int]] = {}
+    for target, result in report.results.items():
+        remarks.setdefault(result.remark, []).append(target)
+    troubles: list[tuple[list[int], str, str]] = [
         (
             failed,
             "failed",
@@ -78,12 +86,17 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
             "More draws will not help: try other priors, constraints, initvals or step methods.",
         ),
         (
-            [t for t in worst_first if status[t] == "unconverged"],
+            [t for t in worst_first if status[t] == "unconverged" and not diverged[t]],
             f"unconverged (R-hat above {_R_HAT}, or an ESS below {_ESS_PER_CHAIN} a chain)",
             "Try fit.extend(), a larger min_draws, or criterion='ess'.",
         ),
         (
-            [t for t in np.argsort(-divergences, kind="stable") if divergences[t]],
+            [t for t in worst_first if diverged[t]],
+            f"diverged in more than {_DIVERGENT:.0%} of their transitions, and so are not ok",
+            "Look for a funnel, or for an edge at which the density or its gradient is not finite.",
+        ),
+        (
+            [t for t in np.argsort(-divergences, kind="stable") if divergences[t] * ~diverged[t]],
             "had divergent transitions, which can bias the draws",
             "Raise target_accept, or reparameterise.",
         ),
@@ -92,6 +105,7 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
             "saturated the joint cells: most draws are alone in theirs, so the error reads too low",
             "Use wider bins, monitor fewer variables, or leave joint=False.",
         ),
+        *((targets, *remark) for remark, targets in remarks.items() if remark),
     ]
     lines = [report.reason] if report.reason else []
     lines += [

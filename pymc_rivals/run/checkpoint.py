@@ -6,6 +6,7 @@ The allocation is not stored. It follows from the tapes, and is worked out again
 from __future__ import annotations
 
 import json
+import logging
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,20 +15,24 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import numpy as np
 
 from ..error.bins import Bins
-from ..targets.protocol import Fingerprint
-from . import manifest
+from . import manifest, recognition
 from .files import UNFINISHED, atomic, pack, read_tree, write_packed
 from .options import Options
 from .tape import Tape
 
 _MANIFEST, _LOCK = "manifest.json", "lock"
 _SOONEST, _LATEST, _SHARE_OF_RUN = 3.0, 30.0, 0.05
-_ACROSS_VERSIONS = 1e-6
-"""How far a log density may move between releases of PyMC."""
 _SETTINGS = ("pilot", "thin", "stride", "target_accept", "warmup_seconds")
+
+logger = logging.getLogger("pymc_rivals")
+Segment = dict[str, Any]
+
+
+def first_states(segments: list[Segment]) -> dict[int, Any]:
+    """A state of each target's first chain."""
+    return {t: r["states"][0] for segment in segments for t, r in segment["records"].items()}
 
 
 class Checkpoint:
@@ -39,7 +44,12 @@ class Checkpoint:
         self._saved: dict[int, int] = {}
         self._unsaved: set[int] = set()
         self._unsaved_bins: dict[int, dict[str, Bins]] = {}
-        self._same_libraries = True
+        self._libraries = manifest.libraries()
+        # Taken now, before any sampling can leave its traces in the user's objects.
+        self._contents = [
+            "" if isinstance(rival.source, Exception) else rival.source.content()
+            for rival in options.rivals
+        ]
         self._writing: tuple[Future[None], dict[int, int], list[int]] | None = None
 
     @contextmanager
@@ -74,16 +84,22 @@ class Checkpoint:
             raise self._damaged(self._segment(len(found)), "it is missing")
         return found[self._segments :]
 
-    def load(self, paths: list[Path], tapes: Mapping[int, Tape]) -> None:
-        """Play the segments onto the tapes of the targets that were prepared."""
-        for path in paths:
+    def read(self, paths: list[Path]) -> list[Segment]:
+        segments = []
+        for number, path in enumerate(paths, self._segments):
             try:
-                segment = read_tree(path)
-                if (segment["entropy"], segment["number"]) != (self.entropy, self._segments):
+                segments.append(read_tree(path))
+                if (segments[-1]["entropy"], segments[-1]["number"]) != (self.entropy, number):
                     raise ValueError("it belongs elsewhere")
             except Exception as error:
                 raise self._damaged(path, str(error)) from error
-            self._refuse_other_targets(segment["records"], tapes)
+        return segments
+
+    def load(self, segments: list[Segment], tapes: Mapping[int, Tape]) -> None:
+        """Play the segments onto the tapes of the targets that were prepared, and let them go."""
+        while segments:
+            segment = segments.pop(0)
+            self._refuse_other_targets(segment, tapes)
             for target, record in segment["records"].items():
                 self._play(tapes[target], record)
                 self._saved[target] = record["stop"]
@@ -120,9 +136,12 @@ class Checkpoint:
             for target, variables in self._unsaved_bins.items()
         }
         records = {target: self._record(target, tapes[target]) for target in new}
-        packed = pack(
-            {"entropy": self.entropy, "number": self._segments, "records": records, "bins": bins}
-        )
+        made = {
+            "entropy": self.entropy,
+            "number": self._segments,
+            "libraries": manifest.libraries(),
+        }
+        packed = pack(made | {"records": records, "bins": bins})
         future = self._writer.submit(write_packed, self._segment(self._segments), *packed)
         self._writing = future, {target: tapes[target].length for target in new}, list(bins)
 
@@ -148,7 +167,7 @@ class Checkpoint:
             "seconds": tape.seconds,
         }
         if not start:
-            record["fingerprint"] = tuple(tape.sampler.fingerprint())
+            record |= recognition.marks(tape.sampler, self._contents[target], tape.states)
             record["settings"] = {name: getattr(tape, name) for name in _SETTINGS}
         return record
 
@@ -162,24 +181,29 @@ class Checkpoint:
             tape.append(draws, divergent, record["states"], record["stop"])
             tape.seconds = record["seconds"]
 
-    def _refuse_other_targets(self, records: Mapping[int, Any], tapes: Mapping[int, Tape]) -> None:
+    def _refuse_other_targets(self, segment: Segment, tapes: Mapping[int, Tape]) -> None:
+        upgraded = manifest.upgraded(segment.get("libraries", self._libraries))
         changed = [
             self.options.rivals[target].key
-            for target, record in records.items()
+            for target, record in segment["records"].items()
             if "fingerprint" in record
-            and not (target in tapes and self._matches(tapes[target], record["fingerprint"]))
+            and not (
+                target in tapes
+                and recognition.matches(
+                    record, tapes[target].sampler, self._contents[target], bool(upgraded)
+                )
+            )
         ]
         if changed:
             raise self._other_run([f"the model or data of target {key!r}" for key in changed[:5]])
-
-    def _matches(self, tape: Tape, stored: tuple[Any, ...]) -> bool:
-        old, new = Fingerprint(*stored), tape.sampler.fingerprint()
-        rtol = old.rtol if self._same_libraries else max(old.rtol, _ACROSS_VERSIONS)
-        return (
-            old.exact == new.exact
-            and old.probe.shape == new.probe.shape
-            and np.allclose(old.probe, new.probe, rtol=rtol, atol=0, equal_nan=True)
-        )
+        records = segment["records"].items()
+        if any(r.get("content", self._contents[t]) != self._contents[t] for t, r in records):
+            logger.warning(
+                "Some targets of %s are built in another way under the new %s. They were "
+                "recognised by their data and densities.",
+                self._segment(self._segments),
+                ", ".join(upgraded),
+            )
 
     def _check_folder(self) -> None:
         with self._explaining_disk_errors():
@@ -217,7 +241,7 @@ class Checkpoint:
         if changes := manifest.differences(stored["run"], self.description):
             raise self._other_run(changes)
         self.entropy = stored["entropy"]
-        self._same_libraries = stored["libraries"] == manifest.libraries()
+        self._libraries = stored["libraries"]
 
     def _segment(self, number: int) -> Path:
         return self.folder / f"segment-{number:08d}.zip"

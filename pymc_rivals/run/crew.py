@@ -58,8 +58,8 @@ class Crew:
 
     def is_parallel(self, sampler: Sampler) -> bool:
         if self.options.executor is not None:
-            return True
-        return self.options.cores > 1 and sampler.lane != "inline"
+            return sampler.lane != "home"
+        return self.options.cores > 1 and sampler.lane in ("thread", "process")
 
     def add(self, sampler: Sampler, tasks: Sequence[Task], urgent: bool = False) -> None:
         self._partial[tasks[0].target] = {}
@@ -110,7 +110,9 @@ class Crew:
     def _pool(self, sampler: Sampler) -> pools.Pool | None:
         options, flag = self.options, self.stop.flag
         lane = sampler.lane if options.executor is None else "executor"
-        if lane == "inline" or (lane == "process" and not self._needs_processes(sampler)):
+        if sampler.lane == "home" or lane == "inline":
+            return None
+        if lane == "process" and not self._needs_processes(sampler):
             return None
         if lane not in self._pools:
             if lane == "executor":

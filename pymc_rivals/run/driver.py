@@ -11,10 +11,9 @@ from typing import Any
 from ..schedule.allocation import Allocation
 from .loop import Loop
 from .options import Limits
+from .pilots import DEFAULT_DRAWS
 from .report import Report
 from .rivalry import Rivalry
-
-_DEFAULT_DRAWS = 1000
 
 
 class Driver:
@@ -31,20 +30,23 @@ class Driver:
         """Spend ``draws`` more on average. ``seconds`` count from ``since``, or from now."""
         check_limits(draws, tolerance, seconds)
         if draws is None and tolerance is None and seconds is None:
-            draws = _DEFAULT_DRAWS
+            draws = DEFAULT_DRAWS
         budget = None if draws is None else int(draws) * len(self.rivalry.options.rivals)
         deadline = None if seconds is None else (since or time.monotonic()) + seconds
-        self._drive(Limits(budget, tolerance, deadline))
+        with self.rivalry.lock:
+            self._drive(Limits(budget, tolerance, deadline))
 
     def step(self) -> int | None:
-        loop = self._drive(Limits(one_block=True))
+        with self.rivalry.lock:
+            loop = self._drive(Limits(one_block=True))
         if loop.stopped_by == "interrupt":
             raise KeyboardInterrupt
         return loop.stepped
 
     def report(self) -> Report:
-        allocation = self.rivalry.allocation(self.allocation)
-        return self.rivalry.report(allocation, self.stopped_by, self.reason)
+        with self.rivalry.lock:
+            allocation = self.rivalry.allocation(self.allocation)
+            return self.rivalry.report(allocation, self.stopped_by, self.reason)
 
     def _drive(self, limits: Limits) -> Loop:
         loop = Loop(self.rivalry, self.allocation, limits)

@@ -34,7 +34,7 @@ class Guards:
         options, tape = self.options, self.rivalry.tapes[target]
         key, budget = options.rivals[target].key, self.limits.budget or 0
         share = budget // len(options.rivals) if self.limits.fixed else 0
-        share = min(max(share, tape.pilot - tape.length), self.rivalry.scorer.cap(target))
+        share = min(max(share, tape.pilot - tape.length), tape.cap)
         self._expected += self._bytes(target, share)
         self._stored += tape.nbytes
         if self._expected > self._room:
@@ -44,7 +44,8 @@ class Guards:
                 f"{memory.size(self._bytes(target, share))} of it for target {key!r}, but there is "
                 f"room for {memory.size(self._room)}. {memory.REMEDIES}"
             )
-        if options.executor is not None and not isinstance(options.executor, ThreadPoolExecutor):
+        remote = not isinstance(options.executor, ThreadPoolExecutor | None)
+        if remote and tape.sampler.lane != "home":
             try:
                 self.rivalry.shipper.register(tape.sampler)
             except Exception as error:
@@ -102,7 +103,7 @@ class Guards:
             * rival["error"]
             / (len(self.options.rivals) if allocation.average else 1)
         )
-        needed = min(tape.length * loss / limits.tolerance, self.rivalry.scorer.cap(target))
+        needed = min(tape.length * loss / limits.tolerance, tape.cap)
         if self._bytes(target, needed) <= self._room + tape.nbytes:
             return None
         return (

@@ -10,6 +10,7 @@ from ..schedule import greedy
 from ..schedule.allocation import UNLIMITED, Allocation
 from ..schedule.frontier import Frontier
 from .blas import single_threaded_blas
+from .checkpoint import first_states
 from .crew import Crew
 from .guards import Guards
 from .options import Limits
@@ -64,8 +65,9 @@ class Loop:
         rivalry, checkpoint = self.rivalry, self.rivalry.checkpoint
         if checkpoint and (unread := checkpoint.unread()):
             with self.stop.interruptible():
-                list(rivalry.prepare())
-            checkpoint.load(unread, self.tapes)
+                segments = checkpoint.read(unread)
+                list(rivalry.prepare(first_states(segments)))
+            checkpoint.load(segments, self.tapes)
             if rivalry.settled:
                 for target, tape in self.tapes.items():
                     if tape.scheme:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import json
 from collections.abc import Mapping
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,12 @@ import numpy as np
 from .codec import decode, encode
 from .options import Options
 
-FORMAT = 1
+FORMAT = 2
+_BUILDERS = (
+    *("pymc", "pytensor", "numpy", "scipy", "pandas"),
+    *("pymc-rivals", "bambi", "pymc-bart", "pymc-extras", "pymc-marketing"),
+)
+"""The libraries whose releases may build the same model in another way."""
 _PER_TARGET = {
     "weights": "weight",
     **{name: name for name in ("min_draws", "max_draws", "thin", "tune", "target_accept")},
@@ -23,7 +29,16 @@ _PER_TARGET = {
 
 @functools.cache
 def libraries() -> dict[str, str]:
-    return {name: version(name) for name in ("pymc", "pytensor")}
+    found = {}
+    for name in _BUILDERS:
+        with contextlib.suppress(PackageNotFoundError):
+            found[name] = version(name)
+    return found
+
+
+def upgraded(stored: Mapping[str, str]) -> list[str]:
+    """The libraries that have changed since."""
+    return [name for name, old in stored.items() if libraries().get(name, old) != old]
 
 
 def describe(options: Options) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from .options import Options, Rival
 from .tape import Tape
 from .work import Task
 
+DEFAULT_DRAWS = 1000
 _PILOT, _SCORED = 250, 500
 _CAUTIOUS_ACCEPT = 0.95
 _FEWEST_SCORED = 25
@@ -63,7 +64,8 @@ def pilot_tasks(target: int, tape: Tape, options: Options, entropy: int) -> list
 
 def take_more_care(tape: Tape, rival: Rival) -> bool:
     """After a pilot that diverged: whether to warm up again, with smaller steps."""
-    if tape.target_accept is not None or not tape.sampler.has_target_accept or rival.tune == 0:
+    tunable = tape.sampler.has_target_accept and tape.sampler.resumable and rival.tune != 0
+    if tape.target_accept is not None or not tunable:
         return False
     tape.target_accept = _CAUTIOUS_ACCEPT
     return True

@@ -12,7 +12,7 @@ import numpy as np
 from ..error.criteria import fixed_length
 from ..error.diagnostics import Diagnostics, diagnose
 from ..error.tally import Scheme, Tally
-from ..targets.protocol import POSTERIOR, STATS, Layout
+from ..targets.protocol import POSTERIOR, STATS, Layout, Remark
 from .options import Rival
 from .scoring import Scorer, has_stalled, tally
 from .tape import Tape
@@ -35,6 +35,7 @@ class Result:
     stalled: bool
     alone: float
     """The share of the draws that have a joint cell to themselves."""
+    remark: Remark | None
     created_at: datetime = field(default_factory=lambda: datetime.now(UTC))
 
     @property
@@ -52,7 +53,8 @@ class Result:
         groups = {POSTERIOR: {name: draws[POSTERIOR, name].copy() for name in self.shown}}
         for (group, name), values in draws.items():
             if group != POSTERIOR:
-                groups.setdefault(group, {})[name] = values.copy()
+                dtype = object if values.dtype.kind == "U" else values.dtype
+                groups.setdefault(group, {})[name] = values.astype(dtype)
         if stats is None:  # ArviZ 0.x would drop an empty group
             stats = np.zeros(draws[POSTERIOR, self.shown[0]].shape[:2], [("diverging", bool)])
         # Statistics are stored narrow, and shown in the usual dtypes.
@@ -60,7 +62,7 @@ class Result:
         groups[STATS[0]] = {
             name: stats[name].astype(wide.get(stats[name].dtype.kind, stats[name].dtype))
             for name in stats.dtype.names or ()
-        }
+        } | groups.get(STATS[0], {})
         return groups
 
     def variable_shape(self, name: str) -> tuple[int, ...]:
@@ -100,4 +102,5 @@ def assess(tape: Tape, length: int, rival: Rival, scorer: Scorer) -> Result:
         diagnose(fixed_length(stored), scheme.tail),
         has_stalled(tape, scored),
         float((scored.counts == 1).sum() / scored.n[0, 0]) if scheme.joint else 0.0,
+        tape.remark,
     )

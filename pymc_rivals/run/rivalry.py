@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Hashable, Iterator
+import threading
+from collections.abc import Hashable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
-from ..schedule.allocation import Allocation
+from ..schedule.allocation import UNLIMITED, Allocation
 from ..schedule.ledger import NONE
 from ..targets import read
 from ..targets.protocol import Refusal, Sampler
 from .checkpoint import Checkpoint
 from .options import Options
-from .pilots import choose_schemes, pilot_lengths
+from .pilots import DEFAULT_DRAWS, choose_schemes, pilot_lengths
 from .report import Report, Result, assess
 from .scoring import Scorer
 from .shipping import Shipper
@@ -49,6 +51,8 @@ class Rivalry:
         self.checkpoint: Checkpoint | None = None
         if options.checkpoint is not None:
             self.checkpoint = Checkpoint(options.checkpoint, options, self._entropy)
+        self.lock = threading.RLock()
+        """Threads that extend fits of one run take turns."""
         self.shipper = Shipper()
         self.scorer = Scorer(options)
         self.tapes: dict[int, Tape] = {}
@@ -56,6 +60,7 @@ class Rivalry:
         self.settled = False
         """Whether every pilot is over, so that the bins are fixed for good."""
         self._pilots: list[int] | None = None
+        self._share, self._spare = DEFAULT_DRAWS, UNLIMITED
         self._results: dict[int, Result] = {}
 
     @property
@@ -67,10 +72,13 @@ class Rivalry:
         return {target: tape for target, tape in sorted(self.tapes.items()) if tape.length}
 
     def plan_pilots(self, budget: int | None) -> list[int]:
-        self._pilots = self._pilots or pilot_lengths(self.options, budget)
+        if self._pilots is None:
+            self._pilots = pilot_lengths(self.options, budget)
+            if budget is not None:
+                self._share, self._spare = budget // len(self._pilots), budget - sum(self._pilots)
         return self._pilots
 
-    def prepare(self) -> Iterator[int]:
+    def prepare(self, resumed: Mapping[int, Any] | None = None) -> Iterator[int]:
         """Give a tape to each target that has none, compiling as needed, and yield its number."""
         options, sources = self.options, {}
         for target, rival in enumerate(options.rivals):
@@ -82,7 +90,7 @@ class Rivalry:
             return
         # All are prepared together, also after an interrupt, so that the groups stay the same.
         seed = np.random.SeedSequence(self.entropy)
-        for target, sampler in read.prepare(sources, seed, options.chains):
+        for target, sampler in read.prepare(sources, seed, options.chains, resumed):
             if target in self.tapes or target in self.failures:
                 continue
             if isinstance(sampler, Exception):
@@ -119,7 +127,7 @@ class Rivalry:
         weights = np.array([rival.weight for rival in options.rivals])
         allocation = Allocation(ledger, weights, options.average, options.equal)
         for target in np.flatnonzero(ledger.first != NONE).tolist():
-            allocation.admit(target, self.scorer.cap(target))
+            allocation.admit(target, self.tapes[target].cap)
         return allocation
 
     def settle_errors(self, allocation: Allocation) -> dict[int, Result]:
@@ -175,14 +183,20 @@ class Rivalry:
         overrides = {
             name: {**getattr(layout, name), **given} for name, given in options.labels.items()
         }
-        thin = rival.thin or 1
+        thin, pilot = rival.thin or 1, self.plan_pilots(None)[target]
+        if not sampler.resumable:  # its pilot is its equal share, as far as the minima leave room
+            more = max(min(self._share, rival.max_draws or UNLIMITED) - pilot, 0)
+            more = min(more, self._spare)
+            pilot, self._spare = pilot + more, self._spare - more
         return Tape(
             sampler,
             dataclasses.replace(layout, **overrides),  # type: ignore[arg-type]
-            self.plan_pilots(None)[target],
+            pilot,
+            rival.max_draws,
             thin,
             1 if options.keep_all else thin,
             rival.target_accept,
+            remark=sampler.remark,
         )
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..error.stall import is_stalled
 from ..error.tally import Tally
-from ..schedule.allocation import UNLIMITED
 from ..schedule.blocks import next_looks
 from ..schedule.ledger import ENDS, GOES_ON, NONE, Ledger
 from .options import Options
@@ -37,9 +36,6 @@ class Scorer:
         self.ledger = Ledger(len(options.rivals))
         self._upcoming: dict[int, np.ndarray] = {}
 
-    def cap(self, target: int) -> int:
-        return self.options.rivals[target].max_draws or UNLIMITED
-
     def upcoming(self, target: int) -> np.ndarray:
         """The looks of the stretch that the target has yet to finish."""
         return self._upcoming[target]
@@ -56,13 +52,13 @@ class Scorer:
             done = int(looks[-1])
             scored = tally(tape, done, looks)
             errors, priorities = self._score(target, tape, scored, looks)
-            ends = done >= self.cap(target) or (not options.equal and has_stalled(tape, scored))
+            ends = done >= tape.cap or (not options.equal and has_stalled(tape, scored))
             ledger.add(target, looks, errors, priorities, ENDS if ends else GOES_ON)
             if ends:
                 return
             fine = tape.layout.independent and options.criterion.incremental and not options.equal
             self._upcoming[target] = next_looks(
-                done, tape.pilot, tape.thin, self.cap(target), options.block, fine
+                done, tape.pilot, tape.thin, tape.cap, options.block, fine
             )
 
     def error(self, scored: Tally) -> float:

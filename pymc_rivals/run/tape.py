@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..error.tally import Scheme
-from ..targets.protocol import POSTERIOR, Block, Draws, Layout, Sampler, pad
+from ..schedule.allocation import UNLIMITED
+from ..targets.protocol import POSTERIOR, Block, Draws, Layout, Remark, Sampler, pad
 
 
 @dataclass(eq=False)
@@ -17,6 +18,7 @@ class Tape:
     sampler: Sampler
     layout: Layout
     pilot: int
+    max_draws: int | None
     thin: int = 1
     stride: int = 1
     """Every ``stride``-th transition is stored: ``thin``, or 1 to keep them all."""
@@ -30,6 +32,11 @@ class Tape:
     seconds: float = 0.0
     warmup_seconds: float = 0.0
     scheme: Scheme | None = None
+    remark: Remark | None = None
+
+    @property
+    def cap(self) -> int:
+        return (self.max_draws or UNLIMITED) if self.sampler.resumable else self.pilot
 
     @property
     def nbytes(self) -> int:
@@ -41,6 +48,7 @@ class Tape:
             slot: self._stack(slot, [b.draws[slot] for b in blocks]) for slot in blocks[0].draws
         }
         divergent = np.concatenate([block.divergent for block in blocks])
+        self.remark = next((block.remark for block in blocks if block.remark), self.remark)
         self.append(draws, divergent, [block.state for block in blocks], stop)
 
     def append(self, draws: Draws, divergent: np.ndarray, states: list[Any], stop: int) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .content import data_in, exact_digest
 from .protocol import (
     POSTERIOR,
     Block,
@@ -99,6 +100,9 @@ class CustomSampler(Sampler):
             )
         draws = {(POSTERIOR, name): values[name][span.kept].copy() for name in self.stored}
         return Block(draws, {"chain": chain, "rng": rng.bit_generator.state})
+
+    def content(self) -> str:
+        return exact_digest(self.name, data_in(self.target))
 
     def fingerprint(self) -> Fingerprint:
         # A short chain can hide a small change of data, so the attributes count as well.

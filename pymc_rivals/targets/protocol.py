@@ -64,6 +64,10 @@ Draws = dict[Slot, np.ndarray]
 POSTERIOR = "posterior"
 STATS: Slot = ("sample_stats", "")
 """All of a sampler's statistics travel as one record array."""
+Lane = Literal["home", "inline", "thread", "process"]
+"""Where a sampler runs. "home" is "inline" even if there is an executor."""
+Remark = tuple[str, str]
+"""For the closing warning: what some targets did, after "3 of 9 targets", and what that means."""
 
 
 class Cancelled(Exception):
@@ -145,6 +149,7 @@ class Block(NamedTuple):
     draws: Draws
     state: Any
     divergent: np.ndarray = np.empty(0, np.int64)
+    remark: Remark | None = None
 
 
 class Warmup(NamedTuple):
@@ -174,7 +179,10 @@ class Sampler(ABC):
 
     name: str
     row_bytes: int
-    lane: Literal["inline", "thread", "process"] = "inline"
+    lane: Lane = "inline"
+    resumable = True
+    """Whether a chain can go on after its first span."""
+    remark: Remark | None = None
     default_tune = 1000
     divisible = False
     """Whether two spans give the same draws as the one span that joins them."""
@@ -202,11 +210,18 @@ class Sampler(ABC):
     def fingerprint(self) -> Fingerprint:
         """Identify the distribution by its behaviour, which no upgrade of a library changes."""
 
+    def probe(self, states: Sequence[Any]) -> np.ndarray:
+        """More of that behaviour, in the neighbourhood of the chains' states."""
+        return np.empty(0)
+
 
 class Source(Protocol):
     """A target that has been read and copied, but not yet compiled."""
 
     layout: Layout
+
+    def content(self) -> str:
+        """A digest of its structure and all its data, which an upgrade of a library may change."""
 
 
 def digest(text: Any, arrays: Iterable[Any] = ()) -> str:

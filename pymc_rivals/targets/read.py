@@ -40,9 +40,11 @@ def is_single(target: Any) -> bool:
 def read(target: Any, request: Request) -> Source:
     """Copy what is needed from ``target``, compiling nothing."""
     if is_model(target):
+        from .models.shared import LOCK
         from .models.source import ModelSource
 
-        return ModelSource(target, request)
+        with LOCK:
+            return ModelSource(target, request)
     if isinstance(target, PoissonChangepoints):
         return sampler_for(target, request)
     if isinstance(target, type):
@@ -73,15 +75,23 @@ def _takes_two(function: Any) -> bool:
 
 
 def prepare(
-    sources: Mapping[int, Source], seed: np.random.SeedSequence, chains: int
+    sources: Mapping[int, Source],
+    seed: np.random.SeedSequence,
+    chains: int,
+    resumed: Mapping[int, Any] | None = None,
 ) -> Iterator[tuple[int, Sampler | Exception]]:
-    """Yield each source's sampler, or the reason it has none, compiling only as needed."""
+    """Yield each source's sampler, or the reason it has none, compiling only as needed.
+
+    ``resumed`` has a chain's state for those targets that go on from a checkpoint.
+    """
     models: dict[int, Any] = {}
     for index, source in sources.items():
         if isinstance(source, Sampler):
             yield index, source
         else:
             models[index] = source
+            if resumed and isinstance(resumed.get(index), dict):
+                models[index].resume(resumed[index])
     if models:
         from .models.grouping import prepare_models
 

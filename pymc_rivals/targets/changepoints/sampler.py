@@ -72,6 +72,9 @@ class ChangepointSampler(Sampler):
             state["intensity_rng"] = rng.bit_generator.state
         return Block({(POSTERIOR, name): values[name] for name in self.stored}, state)
 
+    def content(self) -> str:
+        return repr([float(x) for x in self.fingerprint().probe])
+
     def fingerprint(self) -> Fingerprint:
         p = self.process
         arrays = [p.times, p.starts, p.levels, () if self.points is None else self.points]

@@ -3,6 +3,9 @@
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.tensor import subtensor
+from pytensor.tensor.type_other import NoneTypeT
 
 _OVERRIDES = (
     *("lop_overrides", "grad_overrides", "rop_overrides"),
@@ -14,9 +17,32 @@ def has_gradient_overrides(op: Any) -> bool:
     return any(vars(op).get(name) is not None for name in _OVERRIDES)
 
 
-def begin_chain(step: Any, rng: np.random.Generator, tune: int) -> None:
+def index_layout(node: Apply) -> list[int | None]:
+    """For each axis that ``node`` indexes, which input does so, or None for a slice."""
+    op = getattr(node.op, "core_op", node.op)
+    if type(op).__module__ != subtensor.__name__:
+        return []
+    given = list(range(2 if hasattr(op, "set_instead_of_inc") else 1, len(node.inputs)))
+    if hasattr(op, "idx_list"):
+        entries = subtensor.indices_from_subtensor(given, op.idx_list)
+        return [None if isinstance(entry, slice) else entry for entry in entries]
+    return [at for at in given if not isinstance(node.inputs[at].type, NoneTypeT)]
+
+
+def with_rewritten_inner_graph(op: Any, rewriter: Any) -> Any:
+    """A copy of ``op``. PyTensor 3 freezes inner graphs."""
+    if hasattr(op, "clone_with_inner_graph"):
+        inner = op.fgraph.unfreeze()
+        rewriter.rewrite(inner)
+        return op.clone_with_inner_graph(inner)
+    op = op.clone()
+    rewriter.rewrite(op.fgraph)
+    return op
+
+
+def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
     """Hand a step method its random stream, as ``pm.sample`` does before the first draw."""
     if hasattr(step, "setup_chain"):
-        step.setup_chain(rng, tune, tune)  # the number of draws is not known ahead
+        step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)

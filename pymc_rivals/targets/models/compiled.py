@@ -3,79 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
 
 from ..nuts import chain, chains
-from ..nuts.density import Native, evaluate
+from ..nuts.density import NULL, Native, evaluate, evaluate_rows
 from ..nuts.discrete import Discrete
-from ..protocol import STATS, Block, Cancelled, Program, Sampler, Span, Warmup
+from ..nuts.integrator import BAD_DENSITY, BAD_GRADIENT
+from ..protocol import STATS, Block, Cancelled, Sampler, Span, Warmup
 from ..random import stream
-from .hoist import hoist
-from .interpret import Interpreted, tolerating_bad_matrices
+from .folding import COMPILED_ALONE
+from .interpret import tolerating_bad_matrices
 from .member import ModelSampler
-from .native import NativeFunction
+from .nuts_program import NutsProgram
 from .shared import LOCK
 from .source import ModelSource
 from .structure import Structure
 
 
-class NutsProgram(Program):
-    """Two C functions: the gradient with the log density, and the outputs of a draw."""
-
-    def __init__(self, structure: Structure) -> None:
-        super().__init__()
-        graphs, check = structure.graphs, structure.check_bounds
-        self.check_bounds = check
-        self.inputs, self.graphs = structure.inputs, graphs._replace(initial=[])
-        values = [pt.tensor(dtype="float64", shape=v.type.shape) for v in graphs.values]
-        logp, *outputs = clone_replace(
-            [*graphs.logp, *graphs.outputs],
-            {old: new.astype(old.dtype) for old, new in zip(graphs.values, values, strict=True)},
-        )
-        logp, hoisted, expressions = hoist(rewrite_pregrad(logp), values, structure.inputs)
-        smooth = [
-            v for v, kind in zip(values, structure.kinds, strict=True) if kind == "continuous"
-        ]
-        found = dict(
-            zip(smooth, pytensor.grad(logp, smooth, disconnected_inputs="ignore"), strict=True)
-        )
-        gradients = [found[v] if v in found else pt.zeros_like(v) for v in values]
-        self.density = NativeFunction(values, hoisted, [*gradients, logp], check)
-        self.expand = NativeFunction(values, structure.inputs, outputs, check)
-        self.precompute = Interpreted(structure.inputs, expressions, check)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if not isinstance(v, Interpreted)}
-
-    def reproduce(self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]) -> None:
-        """Raise in Python whatever made the C code fail at this point."""
-        with LOCK:
-            self._interpreted(*values, *data)
-
-    @cached_property
-    def _interpreted(self) -> Interpreted:
-        graphs = self.graphs
-        inputs = [*graphs.values, *self.inputs]
-        return Interpreted(inputs, [*graphs.logp, *graphs.outputs], self.check_bounds)
-
-
 def suits(structure: Structure) -> bool:
-    """Whether to try the fast path. An unbounded integer must not reach an unchecked index."""
+    """Whether to try the fast path."""
     kinds = set(structure.kinds)
-    indices = [v for node in structure.indexing for v in node.inputs if "int" in str(v.type)]
-    reached = set(ancestors(indices))
-    pairs = zip(structure.graphs.values, structure.kinds, strict=True)
-    unsafe = any(kind == "discrete" and value in reached for value, kind in pairs)
-    return "continuous" in kinds and "counts" not in kinds and not unsafe and not structure.rngs
+    return "continuous" in kinds and "counts" not in kinds and not structure.rngs
 
 
 def _discrete(
@@ -90,6 +41,12 @@ def _discrete(
 
 
 class NutsSampler(ModelSampler):
+    """Wherever shared code is not finite, the density is that of the model's own compilation.
+
+    That is compiled when a chain first gets there, and the work is done again. So the draws do not
+    depend on when, or on which worker, it happens.
+    """
+
     name = "nuts"
     lane = "thread"
     default_tune = 400
@@ -108,22 +65,19 @@ class NutsSampler(ModelSampler):
         super().__init__(source, points)
         self.program, self.data = program, data
         self.hoisted = [np.array(x, order="C") for x in program.precompute(*data)]
-        self._tables: dict[str, tuple[Native, np.ndarray]] = {}
+        self._local: dict[str, Any] = {}
         self.discrete = _discrete(structure, data, points[0])
         if self.discrete.at.size:
             self.name, self.default_tune = "nuts + metropolis", Sampler.default_tune
-        if structure.indexing:  # compiled code does not check its indices
-            farthest = self.starts[0].copy()
-            farthest[self.discrete.at] = self.discrete.categories - 1
-            self._explain(farthest)
         start = self.find_start(0, np.random.default_rng(0))
         self.describe(source, structure.outputs(*self.split(start), *data))
+        self.carriers = program.expand.carriers
         self.sizes = [math.prod(shape) for shape in self.output_shapes]
         self.row_bytes += chain.STATS.itemsize
         chains.load_kernels()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_tables": {}}  # addresses mean nothing elsewhere
+        return super().__getstate__() | {"_local": {}}  # addresses mean nothing elsewhere
 
     def start(self, warmup: Warmup, stop: np.ndarray) -> chains.State:
         return self.start_all([warmup], stop)[0]
@@ -138,21 +92,28 @@ class NutsSampler(ModelSampler):
             states.append(
                 chains.cold(self.find_start(warmup.chain, rng), stream(rng), self.discrete)
             )
-        memory = chains.load(self._density(), self.discrete, states)
-        chains.warm_up(memory, warmups[0].tune, warmups[0].target_accept or 0.8, stop)
-        return self._states(memory, stop)
+        tune, accept = warmups[0].tune, warmups[0].target_accept or 0.8
+        return self._run(states, lambda m: chains.warm_up(m, tune, accept, stop), stop)[0]
 
     def advance_all(
         self, states: Sequence[chains.State], span: Span, stop: np.ndarray
     ) -> list[Block]:
-        memory = chains.load(self._density(), self.discrete, states)
-        drawn = chains.draw(memory, span, self._expand(), sum(self.sizes), stop)
+        states, drawn = self._run(
+            states, lambda m: chains.draw(m, span, self._expand(), sum(self.sizes), stop), stop
+        )
         blocks = []
-        for i, state in enumerate(self._states(memory, stop)):
+        for i, state in enumerate(states):
+            if drawn.failed[i] < 0:
+                self._mend(drawn.positions[i], drawn.outputs[i])
             outputs = self._outputs(drawn.positions[i], drawn.outputs[i], drawn.failed[i])
             draws = dict(zip(self.slots, outputs, strict=True)) | {STATS: drawn.stats[i]}
-            blocks.append(Block(draws, state, drawn.diverging[i].nonzero()[0] + span.start))
+            divergent = drawn.diverging[i].nonzero()[0] + span.start
+            remark = COMPILED_ALONE if "own" in self._local else None
+            blocks.append(Block(draws, state, divergent, remark))
         return blocks
+
+    def position_of(self, state: chains.State) -> np.ndarray:
+        return state["position"]
 
     def gradient_and_logp(self, position: np.ndarray) -> np.ndarray:
         out = np.empty(position.size + 1)
@@ -172,32 +133,68 @@ class NutsSampler(ModelSampler):
         failed = -1 if evaluate(self._expand(), position, flat[0]) else 0
         return logp, [output[0] for output in self._outputs(position[None], flat, failed)]
 
-    def _bound(self, name: str, data: list[np.ndarray], size: int) -> Native:
-        if name not in self._tables:
-            self._tables.setdefault(name, getattr(self.program, name).bind(self.shapes, data, size))
-        return self._tables[name][0]
+    def _bound(self, name: str, data: list[np.ndarray], size: int, own: bool) -> Native:
+        if (key := f"{name} {own}") not in self._local:
+            function = getattr(self._own() if own else self.program, name)
+            self._local.setdefault(key, function.bind(self.shapes, [] if own else data, size))
+        return self._local[key][0]
 
-    def _density(self) -> Native:
-        return self._bound("density", self.hoisted, self.continuous.size + 1)
+    def _density(self, own: bool = False) -> Native:
+        return self._bound("density", self.hoisted, self.continuous.size + 1, own)
 
-    def _expand(self) -> Native:
-        return self._bound("expand", self.data, sum(self.sizes))
+    def _expand(self, own: bool = False) -> Native:
+        return self._bound("expand", self.data, sum(self.sizes), own)
 
-    def _states(self, memory: chains.Memory, stop: np.ndarray) -> list[chains.State]:
+    def _own(self) -> NutsProgram:
+        with LOCK:
+            if "own" not in self._local:
+                self._local["own"] = self.program.with_constants(self.data)
+        return self._local["own"]
+
+    def _may_fold(self) -> bool:
+        if "may fold" not in self._local:
+            self._local["may fold"] = self.program.may_fold(self.data)
+        return self._local["may fold"]
+
+    def _run(
+        self, states: Sequence[chains.State], work: Callable[[chains.Memory], Any], stop: np.ndarray
+    ) -> tuple[list[chains.State], Any]:
+        """The states after ``work``, and what it returned."""
+        own = self._density(own=True) if "own" in self._local else NULL
+        memory = chains.load(self._density(), own, self.discrete, states)
+        result = work(memory)
         if stop[0]:
             raise Cancelled
+        seen = memory.flags.any(axis=0)
+        could_differ = own is NULL and self.data
+        if could_differ and (seen[BAD_GRADIENT] or (seen[BAD_DENSITY] and self._may_fold())):
+            self._own()
+            return self._run(states, work, stop)
         for fault in memory.fault:
             if not math.isnan(fault[0]):
                 self._explain(fault)
-        return chains.states_of(memory)
+        return chains.states_of(memory), result
+
+    def _mend(self, positions: np.ndarray, flat: np.ndarray) -> None:
+        """Compute again, on the model's own constants, the draws whose outputs are not finite."""
+        if np.isfinite(flat).all():
+            return
+        floats = np.repeat([carrier == "float64" for carrier in self.carriers], self.sizes)
+        rows = ~np.isfinite(flat[:, floats]).all(axis=1)
+        if rows.any() and self._may_fold():
+            again = flat[rows]
+            evaluate_rows(self._expand(own=True), positions[rows], again)
+            flat[rows] = again
 
     def _outputs(self, positions: np.ndarray, flat: np.ndarray, failed: int) -> list[np.ndarray]:
         if failed >= 0:
             self.program.reproduce(self.split(positions[failed]), self.data)
             raise ValueError("A deterministic changed its shape from one draw to another.")
         outputs, at = [], 0
-        for size, shape, dtype in zip(self.sizes, self.output_shapes, self.dtypes, strict=True):
-            column = flat[:, at : at + size].reshape(len(flat), *shape)
+        for size, shape, carrier, dtype in zip(
+            self.sizes, self.output_shapes, self.carriers, self.dtypes, strict=True
+        ):
+            column = flat.view(carrier)[:, at : at + size].reshape(len(flat), *shape)
             outputs.append(column.astype(dtype, copy=False))
             at += size
         return outputs

@@ -14,10 +14,14 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from ..protocol import Refusal
-from .compiled import NutsProgram, NutsSampler, suits
+from .compiled import NutsSampler, suits
 from .crosscheck import agrees
+from .folding import COMPILED_ALONE
 from .member import ModelSampler
 from .methods import StepProgram
+from .nuts_program import NutsProgram
+from .one_piece import OnePieceSampler
+from .shared import LOCK
 from .source import ModelSource
 from .stepped import StepSampler
 from .structure import Structure, structure_for
@@ -34,8 +38,18 @@ class Disagreement(RuntimeError):
     """Shared code does not compute what a model defines."""
 
 
+class NeedsOwnConstants(RuntimeError):
+    """Shared code may not be finite on a model's data, where the model's own density is."""
+
+
 def prepare_models(sources: Group, seed: np.random.SeedSequence, chains: int) -> Prepared:
-    yield from _Preparer(int(seed.generate_state(1)[0]), chains).by_signature(sources)
+    results = _Preparer(int(seed.generate_state(1)[0]), chains).by_signature(sources)
+    while True:
+        with LOCK:
+            result = next(results, None)
+        if result is None:
+            return
+        yield result
 
 
 def _split(sources: Group, key: Callable[[ModelSource], Hashable]) -> list[Group]:
@@ -66,6 +80,9 @@ class _Preparer:
         for index, result in results:
             if isinstance(result, SamplingError | Refusal | ModelSampler):
                 yield index, result
+            elif isinstance(result, NeedsOwnConstants):
+                group[index].own_constants = True
+                yield from self._group({index: group[index]})
             else:
                 logger.debug("A model is tried again by itself.", exc_info=result)
                 yield from self._finer({index: group[index]}, result, alone=len(group) == 1)
@@ -82,7 +99,10 @@ class _Preparer:
             yield from self.by_signature(traced)
         elif len(group) == 1 and alone:
             ((index, source),) = group.items()
-            if isinstance(error, Disagreement) and not source.needs_model:
+            if isinstance(error, Disagreement) and not source.own_constants:
+                source.own_constants = True
+                yield from self._group(group)
+            elif isinstance(error, Disagreement) and not source.needs_model:
                 source.needs_model = True  # the last resort: PyMC's own way, on the model itself
                 yield from self._group(group)
             else:
@@ -94,16 +114,24 @@ class _Preparer:
 
     def _together(self, group: Group) -> Prepared:
         """Check a few members now. The rest are made as they are asked for."""
-        template = Template([source.trace for source in group.values()])
-        structure = structure_for(template, next(iter(group.values())))
+        first = next(iter(group.values()))
+        alone = len(group) == 1 and first.own_constants
+        template = Template([source.trace for source in group.values()], constant=alone)
+        structure = structure_for(template, first)
         if structure.rngs and len(group) > 1:
             raise ValueError("A random density cannot be cross-checked.")
 
         def make(index: int) -> ModelSampler | Exception:
             try:
-                return self._sampler(index, group[index], template, structure)
+                sampler = self._sampler(index, group[index], template, structure)
+                sampler.remark = sampler.remark or (COMPILED_ALONE if alone else None)
+                return sampler
             except SamplingError as error:
-                return _explained(group[index], template, structure, error)
+                data = template.data(group[index].trace)
+                explanation = _explained(group[index], data, structure)
+                if data and (explanation is None or structure.may_fold(*data)[0]):
+                    return NeedsOwnConstants()
+                return explanation or error
             except Exception as error:
                 return error
 
@@ -124,13 +152,15 @@ class _Preparer:
     ) -> ModelSampler:
         data = template.data(source.trace)
         points = structure.starting_points(data, [self.seed, index], self.chains)
-        if source.step is None and not source.needs_model and (nuts := _nuts(structure)):
+        stepwise = source.step is not None or source.needs_model or source.stepwise
+        if not stepwise and (nuts := _nuts(structure)):
             return NutsSampler(source, structure, data, points, nuts)
         structure.logp(*points[0], *data)  # bad data fail here, before anything is compiled
+        # PyMC's methods do not tell us where they meet trouble, so we cannot wait for it.
+        if data and structure.may_fold(*data)[0]:
+            raise NeedsOwnConstants
         categories = [int(k) for k in structure.categories(*points[0], *data)]
-        if source.needs_model:
-            program = StepProgram(source, structure, data, points[0], categories)
-        else:
+        if not source.needs_model:
             key = (source.step, tuple(x.shape for x in points[0]), tuple(categories))
             programs = structure.programs
             program = programs.get(key) or StepProgram(
@@ -138,7 +168,11 @@ class _Preparer:
             )
             if len(programs) < _STEP_PROGRAMS:
                 programs[key] = program
-        return StepSampler(source, data, points, program)
+            source.needs_model = not program.resumable
+        if source.needs_model:
+            program = StepProgram(source, structure, data, points[0], categories)
+        kind = StepSampler if program.resumable or source.stepwise else OnePieceSampler
+        return kind(source, data, points, program)
 
 
 def _cross_check(source: ModelSource, sampler: ModelSampler, structure: Structure) -> None:
@@ -155,7 +189,9 @@ def _nuts(structure: Structure) -> NutsProgram | None:
         program = None
         if suits(structure):
             try:
-                program = NutsProgram(structure)
+                program = NutsProgram(
+                    structure.graphs, structure.inputs, structure.kinds, structure.check_bounds
+                )
             except Exception:
                 logger.debug("Falling back on PyMC's step methods.", exc_info=True)
         structure.programs["nuts"] = program
@@ -163,14 +199,14 @@ def _nuts(structure: Structure) -> NutsProgram | None:
 
 
 def _explained(
-    source: ModelSource, template: Template, structure: Structure, error: SamplingError
-) -> Exception:
+    source: ModelSource, data: list[np.ndarray], structure: Structure
+) -> Exception | None:
     """PyMC's own account of why a model cannot start, if it has one."""
-    point = structure.starting_points(template.data(source.trace), [0], 1)[0]
+    point = structure.starting_points(data, [0], 1)[0]
     try:
         with source.as_read() as model, np.errstate(all="ignore"):
             start = dict(zip(source.value_names, point, strict=True))
             model.check_start_vals(start, mode="FAST_COMPILE")
     except Exception as explanation:
         return explanation
-    return error
+    return None

@@ -8,16 +8,24 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 
 
-def hoist(
-    logp: Variable, values: Sequence[Variable], data: Sequence[Variable]
-) -> tuple[Variable, list[Variable], list[Variable]]:
-    """Returns the density, its new inputs, and each input as a function of ``data``."""
+def dependence(
+    outputs: Sequence[Variable], values: Sequence[Variable], data: Sequence[Variable]
+) -> tuple[set[Variable], set[Variable]]:
+    """The variables that depend on ``values``, and those that depend on ``data`` alone."""
     moving, from_data = set(values), set(data)
-    for node in toposort([logp]):
+    for node in toposort(outputs):
         if moving.intersection(node.inputs):
             moving.update(node.outputs)
         elif from_data.intersection(node.inputs):
             from_data.update(node.outputs)
+    return moving, from_data
+
+
+def hoist(
+    logp: Variable, values: Sequence[Variable], data: Sequence[Variable]
+) -> tuple[Variable, list[Variable], list[Variable]]:
+    """Returns the density, its new inputs, and each input as a function of ``data``."""
+    _, from_data = dependence([logp], values, data)
     # Integers are mostly shapes and indices, about which the rewrites need to reason.
     stops = [
         v

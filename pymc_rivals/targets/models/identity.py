@@ -15,6 +15,7 @@ import numpy as np
 from pymc.logprob.transforms import Transform
 from pytensor.graph.op import Op
 from pytensor.graph.type import Type
+from scipy import sparse
 
 _PLAIN = (str, bytes, bool, int, float, np.generic, np.dtype, Type, type(None), type(...))
 _HOLDS_CALLBACK = {"FromFunctionOp", "DifferentialEquation", "Print"}
@@ -66,6 +67,9 @@ def value_token(value: Any) -> Any:
         return type(value), repr(value)
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.dtype, value.shape, value.tobytes()
+    if sparse.issparse(value):
+        entries = value.tocoo()
+        return value.format, value.shape, value_token([entries.row, entries.col, entries.data])
     if isinstance(value, tuple | list):
         return tuple(map(value_token, value))
     if isinstance(value, slice):

@@ -10,6 +10,8 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 
+from .shared import LOCK
+
 
 def bounds_rewrite(check_bounds: bool) -> str:
     """The rewrite by which PyMC turns a failed parameter check into no density, or drops it."""
@@ -39,7 +41,7 @@ class Interpreted:
         )
 
     def __call__(self, *args: np.ndarray, seed: Any = 0) -> list[np.ndarray]:
-        if self.rngs:
-            reseed_rngs(self.rngs, seed)
-        with np.errstate(all="ignore"):
+        with LOCK, np.errstate(all="ignore"):
+            if self.rngs:
+                reseed_rngs(self.rngs, seed)
             return [np.asarray(result) for result in self.function(*args)]

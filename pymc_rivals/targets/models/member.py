@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -45,6 +47,9 @@ class ModelSampler(Sampler):
 
     @abstractmethod
     def can_start(self, position: np.ndarray) -> bool: ...
+
+    @abstractmethod
+    def position_of(self, state: Any) -> np.ndarray: ...
 
     def describe(self, source: ModelSource, outputs: Sequence[np.ndarray]) -> None:
         """Learn the shapes and dtypes of the draws from one of them."""
@@ -95,3 +100,17 @@ class ModelSampler(Sampler):
             np.array(numbers),
             self.rtol,
         )
+
+    def probe(self, states: Sequence[Any]) -> np.ndarray:
+        """Where the chains stand, no term of the density is large enough to hide another."""
+        positions = [self.position_of(state) for state in states]
+        if not self.continuous.all():
+            first = positions[0]
+            positions += [np.where(self.continuous, first, k) for k in (0, 1, first - 1, first + 1)]
+        numbers = np.full((len(positions), 1 + len(self.slots)), np.nan)
+        for row, position in zip(numbers, positions, strict=True):
+            with suppress(Exception):  # outside the support, an index or the user's code may raise
+                logp, outputs = self.evaluate(position)
+                sums = [np.abs(x).ravel() @ np.linspace(1, 2, x.size) for x in outputs]
+                row[: 1 + len(sums)] = [logp, *sums]
+        return numbers

@@ -16,6 +16,8 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pytensor.graph.replace import clone_replace
 
 from ..protocol import Program, Refusal
+from .identity import is_native
+from .indices import checking_indices
 from .source import ModelSource, refuse_population
 from .stand_in import StandIn
 from .structure import Structure
@@ -27,7 +29,7 @@ RENAMED = {
     "depth": "tree_depth",
     "tree_size": "n_steps",
 }
-_UNRECORDED = ("tune", "in_warmup", "divergences", "perf_counter", "process_time")
+UNRECORDED = ("tune", "in_warmup", "divergences", "perf_counter", "process_time")
 """Flags of the warm-up, clocks, and a running total that is no part of a method's state."""
 
 
@@ -53,7 +55,7 @@ class StepProgram(Program):
         )
         stand_in = StandIn(model=None, check_bounds=structure.check_bounds)
         stand_in.adopt(logp, graphs.values, structure.kinds, point, categories)
-        with stand_in:
+        with stand_in, checking_indices():
             self.expand = compile_function(graphs.values, outputs, on_unused_input="ignore")
             self.expand.trust_input = True
             self.logp = compile_function(graphs.values, logp, on_unused_input="ignore")
@@ -62,15 +64,19 @@ class StepProgram(Program):
             self.shared += source.trace.snapshot
             _check_unchanged(source)
             with source.as_read() as model:
-                self._choose(model, source.step, point)
+                self.choose(model, source.step, point)
         else:
             self.names = [v.name for v in graphs.values]
             with stand_in:
-                self._choose(stand_in, source.step, point)
+                self.choose(stand_in, source.step, point)
         self.stats = _stats_dtype(self.methods)
-        self.fresh = self.save()
+        self.resumable = all(is_native(type(method)) for method in self.methods)
+        """Whether the methods' states are known to hold all that a chain needs to go on."""
+        self.fresh = self.save() if self.resumable or source.stepwise else {}
 
-    def _choose(self, model: pm.Model, make: Any, point: Sequence[np.ndarray]) -> None:
+    @checking_indices()
+    def choose(self, model: pm.Model, make: Any, point: Sequence[np.ndarray]) -> None:
+        """Build the methods anew."""
         given = None if make is None else make()
         listed = given if isinstance(given, list | tuple) else [given]
         if make is not None and not all(isinstance(s, BlockedStep | CompoundStep) for s in listed):
@@ -87,7 +93,7 @@ class StepProgram(Program):
         self.tunable = [method for method in ours if isinstance(method, pm.NUTS)]
 
     def save(self) -> dict[str, Any]:
-        """The methods' state. A user's own method may keep some in plain attributes."""
+        """The methods' state. In format 1, a method from outside PyMC has its plain attributes."""
         attributes = [
             {}
             if type(method).__module__.startswith("pymc.")
@@ -132,7 +138,7 @@ def _stats_dtype(methods: Sequence[Any]) -> np.dtype:
         for method in methods
         for name, (dtype, shape) in method.stats_dtypes_shapes.items()
         if shape is not None and not len(shape) and np.dtype(dtype).kind in "biuf"
-        if not name.startswith(_UNRECORDED) and (name != "model_logp" or method is methods[-1])
+        if not name.startswith(UNRECORDED) and (name != "model_logp" or method is methods[-1])
     ]
     counts = Counter(name for name, _ in declared)
     return np.dtype(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -21,6 +22,9 @@ from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 
 from ..nuts.density import Native
 from .interpret import bounds_rewrite
+from .shared import LOCK
+
+_OWN_SOURCE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
 
 @intrinsic
@@ -33,6 +37,8 @@ def _pointer(typing: Any, address: Any) -> Any:
 
 class NativeFunction:
     """``outputs`` as a function of ``values`` and ``data``, all flattened one after another.
+
+    Each output takes 8 bytes an element, in the dtype of ``carriers``.
 
     It is pickled as its rewritten graph, so that every process runs the same operations.
     """
@@ -58,6 +64,11 @@ class NativeFunction:
         vars(self).update(state)
         self.compiled = self._compile()
 
+    @property
+    def carriers(self) -> list[str]:
+        """A float cannot carry every 64-bit integer."""
+        return [v.dtype if v.dtype.endswith("int64") else "float64" for v in self.fgraph.outputs]
+
     def bind(
         self, shapes: Sequence[tuple[int, ...]], data: Sequence[np.ndarray], size: int
     ) -> tuple[Native, np.ndarray]:
@@ -76,16 +87,14 @@ class NativeFunction:
         return Native(self.compiled.address, table.ctypes.data), table
 
     def _compile(self) -> Any:
-        with warnings.catch_warnings():
+        with LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             warnings.filterwarnings("error", message="Numba will use object mode")
             graph, key = numba_funcify_ensure_cache(self.fgraph)
             source = self._source()
             if key is not None:
-                identity = (
-                    f"{key} {source} {pytensor.__version__} {pytensor.config.numba__fastmath}"
-                )
-                key = hashlib.sha256(identity.encode()).hexdigest()
+                made_by = (_OWN_SOURCE, pytensor.__version__, pytensor.config.numba__fastmath)
+                key = hashlib.sha256(repr((key, source, made_by)).encode()).hexdigest()
             names = {"__name__": __name__, "np": np, "carray": numba.carray, "pointer": _pointer}
             entry = compile_numba_function_src(
                 source, "pymc_rivals_entry", names | {"graph": graph}, cache_key=key
@@ -115,16 +124,17 @@ class NativeFunction:
             f"    results = graph({', '.join(arguments)})",
             "except Exception:",
             "    return 1",
-            "out = carray(pointer(address), (table[0],), np.float64)",
             "at = 0",
         ]
         for i, variable in enumerate(self.fgraph.outputs):
+            out = f"out{i}"
+            lines.append(f"{out} = carray(pointer(address), (table[0],), np.{self.carriers[i]})")
             flat = {0: "r.item()", 1: "r[j]"}.get(variable.type.ndim)
-            lines += [f"r{i} = np.asarray(results[{i}])", f"if at + r{i}.size > out.size: return 1"]
+            lines += [f"r{i} = np.asarray(results[{i}])", f"if at + r{i}.size > table[0]: return 1"]
             if flat:
-                lines.append(f"for j in range(r{i}.size): out[at + j] = r{i}{flat[1:]}")
+                lines.append(f"for j in range(r{i}.size): {out}[at + j] = r{i}{flat[1:]}")
             else:
-                lines.append(f"for j, v{i} in enumerate(r{i}.flat): out[at + j] = v{i}")
+                lines.append(f"for j, v{i} in enumerate(r{i}.flat): {out}[at + j] = v{i}")
             lines.append(f"at += r{i}.size")
-        body = [f"table = carray(pointer(data), ({at},), np.intp)", *lines, "return at != out.size"]
+        body = [f"table = carray(pointer(data), ({at},), np.intp)", *lines, "return at != table[0]"]
         return "def pymc_rivals_entry(x, address, data):\n    " + "\n    ".join(body)

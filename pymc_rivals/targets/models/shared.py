@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 LOCK = threading.RLock()
-"""Shared variables, and PyTensor functions, serve one thread at a time."""
+"""PyTensor serves one thread at a time: its rewrites, its functions and its shared variables."""
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import Competence
 
 from ..protocol import POSTERIOR, Layout, Refusal, Request, Slot
+from .content import content_of
 from .graphs import Graphs, Output, Parts, derive, flatten, kind_of
 from .identity import Opaque, is_native, value_token
 from .shared import holding
@@ -42,6 +43,7 @@ class ModelSource:
         self.slots, self.outputs = _outputs(model, request, self.layout)
         self.strategies = [_strategies(model, v, self.initial_names) for v in request.initvals]
         self.needs_model = _needs_model(model, self.step)
+        self.own_constants = self.stepwise = False
         self.parts = Parts(
             list(model.free_RVs),
             model.value_vars,
@@ -58,6 +60,7 @@ class ModelSource:
         self.transforms = [model.rvs_to_transforms[rv] for rv in model.basic_RVs]
         self.graphs: Graphs | None = None
         self.trace = Trace(flatten(self.parts))
+        self._traces = [self.trace]
         try:
             if not self.trace.plain or not is_native(type(model)):
                 raise Opaque
@@ -70,6 +73,16 @@ class ModelSource:
             )
         except Opaque:
             self.trace_density()
+            self._traces.append(self.trace)
+
+    def content(self) -> str:
+        named = [s for s in flatten(self.strategies) if isinstance(s, str | None)]
+        names = [v.name for v in (*self.parts.free, *self.parts.observed)]
+        return content_of(self._traces, [self.transforms, named, names, self.model.check_bounds])
+
+    def resume(self, state: Any) -> None:
+        """Keep to the kind of sampler that made ``state``, whichever we would choose today."""
+        self.stepwise = "methods" in state
 
     @property
     def form(self) -> Hashable:

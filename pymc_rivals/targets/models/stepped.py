@@ -9,16 +9,19 @@ import numpy as np
 import pymc as pm
 from pymc.pytensorf import reseed_rngs
 
-from ..protocol import STATS, Block, Cancelled, Span, Warmup
+from ..protocol import STATS, Block, Cancelled, Draws, Lane, Span, Warmup
 from .compat import begin_chain
 from .member import ModelSampler
 from .methods import RENAMED, StepProgram
 from .shared import holding
 from .source import ModelSource
 
+Reports = Sequence[Sequence[dict[str, Any]]]
+"""For each draw, the statistics of each method."""
+
 
 class StepSampler(ModelSampler):
-    lane = "process"
+    lane: Lane = "process"
     program: StepProgram
 
     def __init__(
@@ -55,6 +58,22 @@ class StepSampler(ModelSampler):
         values = self.split(self.find_start(warmup.chain, rng))
         return self._warm_up(values, rng, warmup.tune, warmup.target_accept or 0.8, stop)
 
+    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+        program = self.program
+        if state["pymc"] != pm.__version__:  # it may lay its methods' states out in another way
+            rng = np.random.default_rng([state["seed"], span.start])
+            tune, accept = state["warmup"]
+            state = self._warm_up(state["values"], rng, tune, accept, stop)
+        point = {k: v.copy() for k, v in zip(program.names, state["values"], strict=True)}
+        with holding(program.shared, self.data), np.errstate(all="ignore"):
+            program.restore(state)
+            reseed_rngs(program.rngs, [state["seed"], span.start])
+            block = self._draw(point, span, stop)
+            return block._replace(state=state | program.save() | block.state)
+
+    def position_of(self, state: dict[str, Any]) -> np.ndarray:
+        return np.concatenate([value.ravel() for value in state["values"]], dtype=float)
+
     def _warm_up(
         self,
         values: list[np.ndarray],
@@ -63,70 +82,63 @@ class StepSampler(ModelSampler):
         target_accept: float,
         stop: np.ndarray,
     ) -> dict[str, Any]:
-        program, step = self.program, self.program.step
-        point = dict(zip(program.names, values, strict=True))
-        seed = int(rng.integers(2**62))
+        program, seed = self.program, int(rng.integers(2**62))
         with holding(program.shared, self.data), np.errstate(all="ignore"):
             program.restore(program.fresh)
             reseed_rngs(program.rngs, seed)
-            begin_chain(step, rng, tune)
-            step.tune = True
-            if hasattr(step, "reset_tuning"):
-                step.reset_tuning()
-            for method in program.tunable:
-                method.target_accept = method.step_adapt._target = target_accept
-            for _ in range(tune):
-                if stop[0]:
-                    raise Cancelled
-                point, _ = step.step(point)
-            step.stop_tuning()
+            begin_chain(program.step, rng, tune, tune)  # PyMC's methods ignore the number of draws
+            point = self._tune(values, tune, target_accept, stop)
             made = {"seed": seed, "pymc": pm.__version__, "warmup": (tune, target_accept)}
-            return made | self._state(point)
+            return made | program.save() | {"values": self._values(point)}
 
-    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+    def _tune(
+        self, values: list[np.ndarray], tune: int, target_accept: float, stop: np.ndarray
+    ) -> dict[str, Any]:
+        step, point = self.program.step, dict(zip(self.program.names, values, strict=True))
+        step.tune = True
+        if hasattr(step, "reset_tuning"):
+            step.reset_tuning()
+        for method in self.program.tunable:
+            method.target_accept = method.step_adapt._target = target_accept
+        for _ in range(tune):
+            if stop[0]:
+                raise Cancelled
+            point, _ = step.step(point)
+        step.stop_tuning()
+        return point
+
+    def _draw(self, point: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+        """The block's state has the last values alone."""
         program = self.program
-        if state["pymc"] != pm.__version__:  # it may lay its methods' states out in another way
-            rng, (tune, accept) = (
-                np.random.default_rng([state["seed"], span.start]),
-                state["warmup"],
-            )
-            state = self._warm_up(state["values"], rng, tune, accept, stop)
         outputs = [
             np.empty((span.rows, *shape), dtype)
             for shape, dtype in zip(self.output_shapes, self.dtypes, strict=True)
         ]
-        point = {k: v.copy() for k, v in zip(program.names, state["values"], strict=True)}
         reports: list[list[dict[str, Any]]] = []
         divergent = []
-        with holding(program.shared, self.data), np.errstate(all="ignore"):
-            program.restore(state)
-            reseed_rngs(program.rngs, [state["seed"], span.start])
-            for t in range(span.start, span.stop):
-                if stop[0]:
-                    raise Cancelled
-                point, report = program.step.step(point)
-                if any(stats.get("diverging") for stats in report):
-                    divergent.append(t)
-                if (t + 1) % span.stride == 0:
-                    values = program.expand(*self._values(point))
-                    for output, value in zip(outputs, values, strict=True):
-                        output[len(reports)] = value
-                    reports.append(report)
-            state = state | self._state(point)
-        draws = dict(zip(self.slots, outputs, strict=True))
-        if program.stats.names:
-            draws[STATS] = _tabulate(reports, program.stats)
-        return Block(draws, state, np.array(divergent, np.int64))
+        for t in range(span.start, span.stop):
+            if stop[0]:
+                raise Cancelled
+            point, report = program.step.step(point)
+            if any(stats.get("diverging") for stats in report):
+                divergent.append(t)
+            if (t + 1) % span.stride == 0:
+                values = program.expand(*self._values(point))
+                for output, value in zip(outputs, values, strict=True):
+                    output[len(reports)] = value
+                reports.append(report)
+        draws = dict(zip(self.slots, outputs, strict=True)) | self._statistics(reports)
+        return Block(draws, {"values": self._values(point)}, np.array(divergent, np.int64))
+
+    def _statistics(self, reports: Reports) -> Draws:
+        return {STATS: _tabulate(reports, self.program.stats)} if self.program.stats.names else {}
 
     def _values(self, point: dict[str, Any]) -> list[np.ndarray]:
         pairs = zip(self.program.names, self.value_dtypes, strict=True)
         return [np.array(point[name], dtype) for name, dtype in pairs]
 
-    def _state(self, point: dict[str, Any]) -> dict[str, Any]:
-        return self.program.save() | {"values": self._values(point)}
 
-
-def _tabulate(reports: Sequence[Sequence[dict[str, Any]]], dtype: np.dtype) -> np.ndarray:
+def _tabulate(reports: Reports, dtype: np.dtype) -> np.ndarray:
     table = np.zeros(len(reports), dtype)
     original = {new: old for old, new in RENAMED.items()}
     for field in dtype.names or ():

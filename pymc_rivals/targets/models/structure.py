@@ -9,11 +9,11 @@ from weakref import WeakSet
 
 import numpy as np
 from pymc.pytensorf import find_rng_nodes
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.subtensor import Subtensor
 
+from .folding import may_fold
 from .graphs import Graphs, Parts, assemble, derive, unflatten
 from .interpret import Interpreted
 from .source import ModelSource
@@ -66,15 +66,8 @@ class Structure:
         return Interpreted(self.inputs, self.graphs.initial, self.check_bounds)
 
     @cached_property
-    def indexing(self) -> list[Apply]:
-        """Where the density or an output indexes an array in a way that may be out of range."""
-        return [
-            node
-            for variable in ancestors([*self.graphs.logp, *self.graphs.outputs])
-            if (node := variable.owner)
-            and any(name in type(node.op).__name__ for name in ("Subtensor", "Scan"))
-            and not _is_static(node)
-        ]
+    def may_fold(self) -> Interpreted:
+        return may_fold(self.graphs, self.inputs, self.check_bounds)
 
     def starting_points(
         self, data: Sequence[np.ndarray], seed: Sequence[int], chains: int
@@ -89,13 +82,6 @@ class Structure:
         return points
 
 
-def _is_static(node: Apply) -> bool:
-    """PyTensor has checked a constant index into a known length, such as that of a shape."""
-    array, *indices = node.inputs
-    known = isinstance(node.op, Subtensor) and None not in array.type.shape
-    return known and all(isinstance(index, Constant) for index in indices)
-
-
 def _reconnect(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
     """PyMC derives initial points from a copy of the graph, and copies its inputs with it."""
     named = {variable.name: variable for variable in inputs}
@@ -105,7 +91,7 @@ def _reconnect(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Vari
 
 def structure_for(template: Template, source: ModelSource) -> Structure:
     """Build the structure, or reuse that of an earlier call."""
-    if source.trace.opaque:
+    if source.trace.opaque or source.own_constants:
         return Structure(template, source)
     key = template.key, source.form
     structure = _recent.pop(key, None) or Structure(template, source)

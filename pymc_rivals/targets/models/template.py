@@ -24,10 +24,11 @@ class Template:
     """The common form of traces that share a signature.
 
     Every variable gets the most specific type that holds for all of them: a length stays static
-    where they agree on it, and is left open where they do not.
+    where they agree on it, and is left open where they do not. With ``constant``, a single trace
+    keeps all its data as constants, and so all that PyTensor can make of them.
     """
 
-    def __init__(self, traces: Sequence[Trace]) -> None:
+    def __init__(self, traces: Sequence[Trace], constant: bool = False) -> None:
         self.first = first = traces[0]
         self.shapes = [
             _common_shape([t.variables[i].type.shape for t in traces])
@@ -35,7 +36,8 @@ class Template:
             else None
             for i, v in enumerate(first.variables)
         ]
-        self.dtypes = {i: dtype for i in first.leaves if (dtype := _input_dtype(i, traces))}
+        open_leaves = () if constant else first.leaves
+        self.dtypes = {i: dtype for i in open_leaves if (dtype := _input_dtype(i, traces))}
         """The leaves that become inputs, by position."""
 
     @property
@@ -103,9 +105,9 @@ def _input_dtype(i: int, traces: Sequence[Trace]) -> str | None:
         is_data = floating or first.ndim > 0
     else:
         is_data = first.size > (1 if floating else _LONGEST_SHAPE) and not np.isinf(first).all()
-    if not is_data and all(x.shape == first.shape and (x == first).all() for x in leaves[1:]):
-        return None
     dtypes = {x.dtype for x in leaves}
+    if not is_data and len(dtypes) == 1 and all(np.array_equal(x, first) for x in leaves[1:]):
+        return None
     if first.size == 1 and first.dtype.kind in "if":
         # PyTensor may give a Python scalar the smallest dtype that fits, which could overflow.
         if all(dtype.kind == "i" for dtype in dtypes):

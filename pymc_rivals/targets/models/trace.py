@@ -10,10 +10,11 @@ import cloudpickle
 import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.scalar import ScalarType
 from pytensor.scan.op import Scan
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
@@ -25,7 +26,8 @@ class Trace:
     """A graph's variables in a canonical order, a copy of its data, and its signature.
 
     Graphs with equal signatures have the same ops and wiring. They differ only in the values and
-    lengths of their numeric leaves, and in the dtypes of scalars.
+    lengths of their numeric leaves, and in the dtypes of scalars, as far as these leave it the same
+    which arithmetic is done in integers.
 
     Parameters
     ----------
@@ -61,7 +63,9 @@ class Trace:
                 continue
             else:
                 wiring = tuple([position[v] for v in node.inputs])
-                tokens.append((self._op(node.op), wiring, *map(self._type, node.outputs)))
+                tokens.append(
+                    (self._op(node.op), wiring, _in_integers(node), *map(self._type, node.outputs))
+                )
             for new in (variable,) if node is None else node.outputs:
                 position[new] = len(self.variables)
                 self.variables.append(new)
@@ -137,3 +141,9 @@ class Trace:
             raise Opaque
         constants = value_token(list(inner.leaves.values()))
         return type(op), settings, inner.signature, inner.types(), constants
+
+
+def _in_integers(node: Apply) -> bool:
+    """Integers overflow where floats do not, and floats round where integers do not."""
+    is_integer = "int" in getattr(node.outputs[0], "dtype", "")
+    return is_integer and not isinstance(node.op, DimShuffle)

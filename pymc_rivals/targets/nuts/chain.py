@@ -9,7 +9,7 @@ from ..protocol import Span
 from ..random import uniform
 from . import metric, step_size
 from .discrete import Discrete, sweep
-from .integrator import System, log_density, position, refresh_density
+from .integrator import WATCHING, System, log_density, position, refresh_density
 from .trajectory import CURRENT, transition
 
 STATS = np.dtype(
@@ -41,7 +41,7 @@ def warm_up(
     stop: np.ndarray,
 ) -> float:
     """Adapt the metric from two overlapping windows, and at the end the step size alone."""
-    refresh_density(system, CURRENT)
+    refresh_density(system, CURRENT, CURRENT)
     metric.guess_from_gradient(system)
     averaging = step_size.first_guess(system, 0.1, target_accept)
     final = tune - int(_FINAL_SHARE * tune)
@@ -52,6 +52,7 @@ def warm_up(
     for t in range(tune):
         if stop[0]:
             break
+        system.flags[WATCHING] = t >= _EARLY_SHARE * tune  # before, any step may be a wild one
         sweep(system, discrete, 2 / math.sqrt(t + 4))
         result = transition(system, math.exp(averaging.log_step))
         length = _EARLY_WINDOW if t < _EARLY_SHARE * tune else min(_WINDOW, tune // 5)
@@ -86,7 +87,8 @@ def draw(
     diverging: np.ndarray,
     stop: np.ndarray,
 ) -> None:
-    refresh_density(system, CURRENT)
+    system.flags[WATCHING] = True
+    refresh_density(system, CURRENT, CURRENT)
     q = position(system, CURRENT)
     row = 0
     for t in range(span.start, span.stop):

@@ -13,7 +13,7 @@ from numba import typeof
 from ...jit import entry_point, view
 from ..protocol import Span
 from . import chain, metric
-from .density import Native, evaluate_rows
+from .density import NULL, Native, evaluate_rows
 from .discrete import Discrete
 from .integrator import System
 from .trajectory import CURRENT, ROWS
@@ -25,11 +25,13 @@ class Memory(NamedTuple):
     """Each array has a row for each chain."""
 
     density: Native
+    own: Native
     discrete: Discrete
     variance: np.ndarray
     points: np.ndarray
     rng: np.ndarray
     fault: np.ndarray
+    flags: np.ndarray
     jump_scale: np.ndarray
     step_size: np.ndarray
 
@@ -57,15 +59,14 @@ def cold(position: np.ndarray, rng: np.ndarray, discrete: Discrete) -> State:
     }
 
 
-def load(density: Native, discrete: Discrete, states: Sequence[State]) -> Memory:
+def load(density: Native, own: Native, discrete: Discrete, states: Sequence[State]) -> Memory:
     """Working copies of the states."""
     size = states[0]["position"].size
     points = np.empty((len(states), ROWS, 3 * size + 1))
     points[:, CURRENT, :size] = [state["position"] for state in states]
     copies = {name: np.array([state[name] for state in states]) for name in _CARRIED}
-    return Memory(
-        density, discrete, points=points, fault=np.full((len(states), size), np.nan), **copies
-    )
+    fault, flags = np.full((len(states), size), np.nan), np.zeros((len(states), 3), bool)
+    return Memory(density, own, discrete, points=points, fault=fault, flags=flags, **copies)
 
 
 def states_of(memory: Memory) -> list[State]:
@@ -96,11 +97,11 @@ def draw(memory: Memory, span: Span, expand: Native, width: int, stop: np.ndarra
 @cache
 def load_kernels() -> None:
     """Compile now, where Ctrl-C can reach and no target's clock is running."""
-    none, stop, native = np.empty(0, np.int64), np.zeros(1, bool), Native(0, 0)
+    none, stop = np.empty(0, np.int64), np.zeros(1, bool)
     discrete, span = Discrete(none, none, np.empty(0)), Span(0, 0)
-    memory = load(native, discrete, [cold(np.zeros(1), np.zeros(4, np.uint64), discrete)])
+    memory = load(NULL, NULL, discrete, [cold(np.zeros(1), np.zeros(4, np.uint64), discrete)])
     _warm_up.compile(tuple(map(typeof, (memory, np.empty((0, 0, 0)), 0, 0.8, stop))))
-    _draw.compile(tuple(map(typeof, (memory, span, native, _blank(memory, span, 0), stop))))
+    _draw.compile(tuple(map(typeof, (memory, span, NULL, _blank(memory, span, 0), stop))))
 
 
 def _blank(memory: Memory, span: Span, width: int) -> Drawn:
@@ -118,7 +119,13 @@ def _blank(memory: Memory, span: Span, width: int) -> Drawn:
 def _one(memory: Memory, i: int) -> tuple[System, Discrete]:
     return (
         System(
-            memory.density, memory.variance[i], memory.points[i], memory.rng[i], memory.fault[i]
+            memory.density,
+            memory.own,
+            memory.variance[i],
+            memory.points[i],
+            memory.rng[i],
+            memory.fault[i],
+            memory.flags[i],
         ),
         Discrete(memory.discrete.at, memory.discrete.categories, memory.jump_scale[i]),
     )

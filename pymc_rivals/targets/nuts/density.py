@@ -17,6 +17,9 @@ class Native(NamedTuple):
     data: int
 
 
+NULL = Native(0, 0)
+
+
 @intrinsic
 def _call(typing: Any, function: Any, x: Any, out: Any, data: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -50,7 +50,7 @@ def sweep(system: System, discrete: Discrete, learning_rate: float) -> None:
             continue
         copy_point(system, CURRENT, _PROPOSAL)
         position(system, _PROPOSAL)[discrete.at[i]] = proposal
-        refresh_density(system, _PROPOSAL)
+        refresh_density(system, _PROPOSAL, CURRENT)
         change = log_density(system, _PROPOSAL) - log_density(system, CURRENT)
         accepted = math.isfinite(change) and uniform(system.rng) < math.exp(change)
         if accepted:

@@ -12,17 +12,25 @@ from ...jit import kernel, reduction, view
 from ..random import fill_normal
 from .density import Native, evaluate
 
+WATCHING, BAD_GRADIENT, BAD_DENSITY = range(3)
+_NEAR = 1000.0
+"""A squared distance in the metric: far more than a sound step, and far less than an overflow."""
+
 
 class System(NamedTuple):
     """A Hamiltonian system, and the memory in which it is integrated."""
 
     density: Native
+    own: Native
+    """The same on the model's own constants, for where ``density`` is not finite. Or `NULL`."""
     variance: np.ndarray
     """The inverse metric."""
     points: np.ndarray
     rng: np.ndarray
     fault: np.ndarray
     """The first position at which the density raised. NaN until then."""
+    flags: np.ndarray
+    """Whether to heed what is not finite, and whether a gradient or a density has not been."""
 
 
 @view
@@ -53,14 +61,43 @@ def copy_point(system: System, source: int, to: int) -> None:
 
 
 @kernel
-def refresh_density(system: System, point: int) -> None:
+def refresh_density(system: System, point: int, source: int) -> None:
+    """Evaluate at ``point``, which was reached from ``source``.
+
+    Trouble at the end of a step that has blown up says nothing of the model: it is a divergence.
+    """
     size = system.variance.size
     row = system.points[point]
-    if not evaluate(system.density, row, row[size:]):
-        row[2 * size] = -math.inf
-        if math.isnan(system.fault[0]):
+    sound = evaluate(system.density, row, row[size:])
+    if sound and math.isfinite(_sum(row[size : 2 * size + 1])):
+        return
+    if system.flags[WATCHING] and _is_near(system, point, source):
+        system.flags[BAD_GRADIENT if sound and math.isfinite(row[2 * size]) else BAD_DENSITY] = True
+        if system.own.function:
+            sound = evaluate(system.own, row, row[size:])
+        if not sound and math.isnan(system.fault[0]):
             for i in range(size):
                 system.fault[i] = row[i]
+    if not sound:
+        row[2 * size] = -math.inf
+
+
+@reduction
+def _sum(x: np.ndarray) -> float:
+    total = 0.0
+    for i in range(x.size):
+        total += x[i]
+    return total
+
+
+@kernel
+def _is_near(system: System, point: int, source: int) -> bool:
+    q, q0 = position(system, point), position(system, source)
+    distance = 0.0
+    for i in range(q.size):
+        if system.variance[i] > 0:
+            distance += (q[i] - q0[i]) ** 2 / system.variance[i]
+    return distance < _NEAR + 10 * q.size
 
 
 @kernel
@@ -86,7 +123,7 @@ def leapfrog(system: System, source: int, to: int, step: float) -> float:
         p[i] = p0[i] + 0.5 * step * g0[i]
     for i in range(q.size):
         q[i] = q0[i] + step * variance[i] * p[i]
-    refresh_density(system, to)
+    refresh_density(system, to, source)
     for i in range(q.size):
         p[i] += 0.5 * step * g[i]
     return _kinetic(p, variance) - log_density(system, to)

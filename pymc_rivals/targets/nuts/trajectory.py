@@ -116,7 +116,7 @@ def transition(system: System, step_size: float) -> Transition:
                 depth > 0 and halves_are_turning(system, far, near, _row(0), tree.last, step)
             )
             copy_point(system, tree.last, near)
-            depth += 1
+        depth += 1
     return Transition(
         energy,
         energy - initial,
