@@ -1,0 +1,161 @@
+"""Families of small random models: one recipe each, on awkward data that differ by member."""
+
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+COLUMNS = {
+    "plain": lambda rng, n: rng.uniform(0.2, 2, n),
+    "zeros": lambda rng, n: np.zeros(n),
+    "ones": lambda rng, n: np.ones(n),
+    "ties": lambda rng, n: np.full(n, 0.5),
+    "some zeros": lambda rng, n: rng.uniform(0.2, 2, n) * (np.arange(n) % 2),
+    "integers": lambda rng, n: rng.integers(1, 4, n),
+    "far": lambda rng, n: 5e5 + rng.uniform(0, 2, n),
+}
+NUMBERS = [0, 1, 2, 3, 0.0, 1.0, 2.0, 0.5, 0.3]
+SCALES = [1, 2, 100, 300, 1.0, 2.5, 0.1]
+
+
+class Member:
+    """One member's data and priors. ``recipe`` is seeded alike for all, ``rng`` for each."""
+
+    def __init__(self, seed, number):
+        self.recipe, self.rng = np.random.default_rng(seed), np.random.default_rng([seed, number])
+        self.n = self.own([0, 1, 4, 4, 4, 7, 7, 7, 7, 9])
+        self.story = [f"seed {seed}, member {number}: {self.n} rows"]
+        self.count = 0
+
+    def common(self, options):
+        return options[self.recipe.integers(len(options))]
+
+    def own(self, options):
+        return options[self.rng.integers(len(options))]
+
+    def name(self, stem):
+        self.count += 1
+        return f"{stem}{self.count}"
+
+    def data(self, values):
+        return pm.Data(self.name("data"), values) if self.common([False, False, True]) else values
+
+    def column(self):
+        kind = self.own([*COLUMNS, "plain", "zeros"])
+        self.story.append(kind)
+        return pt.as_tensor(self.data(COLUMNS[kind](self.rng, self.n)))
+
+    def number(self):
+        self.story.append(repr(number := self.own(NUMBERS)))
+        return self.data(number)
+
+    def real(self, **shape):
+        prior = self.common([pm.Normal, pm.Normal, pm.Laplace, pm.Cauchy, pm.Logistic])
+        return prior(self.name("real"), self.own([0, 1, 0.5]), self.own(SCALES), **shape)
+
+    def positive(self):
+        prior = self.common([pm.HalfNormal, pm.Exponential, pm.LogNormal, pm.HalfCauchy])
+        return prior(self.name("positive"), self.own([1, 2, 0.5]))
+
+    def grouped(self):
+        groups = self.own([1, 2, 3, 3, 5])
+        return self.real(shape=groups)[self.data(self.rng.integers(-groups, groups, self.n))]
+
+    def gaps(self, y):
+        if self.common([False, False, True]) and self.n > 1 and self.own([False, True]):
+            self.story.append("gaps")
+            return np.where(np.arange(self.n) == self.rng.integers(self.n), np.nan, y)
+        return y
+
+    def amounts(self):
+        kind = self.own(["plain", "plain", "ones", "ties", "integers", "far"])
+        self.story.append(f"y {kind}")
+        return self.gaps(COLUMNS[kind](self.rng, self.n))
+
+    def counts(self, most=5):
+        kind = self.own(["plain", "plain", "zeros", "ones"])
+        self.story.append(f"y {kind}")
+        y = (
+            self.rng.integers(most + 1, size=self.n)
+            if kind == "plain"
+            else COLUMNS[kind](0, self.n)
+        )
+        return self.gaps(y.astype(self.own([int, int, float])))
+
+
+def _logarithm(m):
+    x = m.column()
+    return pt.switch(x > 0, pt.log(x * m.positive()), 0)
+
+
+def _hill(m):
+    ratio = (m.column() / m.positive()) ** m.positive()
+    return ratio / (1 + ratio)
+
+
+TERMS = {
+    "linear": lambda m: m.real() * m.column(),
+    "matrix": lambda m: pt.stack([m.column(), m.column()], axis=1) @ m.real(shape=2),
+    "groups": Member.grouped,
+    "hill": _hill,
+    "root": lambda m: pt.sqrt(m.positive() * m.column()),
+    "power": lambda m: (m.positive() * m.column()) ** m.number(),
+    "base": lambda m: m.real() * m.number() ** m.column(),
+    "weighted log": lambda m: m.column() * pt.log(m.real() + 1),
+    "scaled log": lambda m: m.number() * pt.log(m.real() + 1) + 0.1 * m.column(),
+    "guarded log": _logarithm,
+    "decay": lambda m: pt.exp(-m.positive() * m.column()),
+    "hinge": lambda m: pt.maximum(m.column() - m.real(), 0),
+    "running": lambda m: pt.cumsum(m.real() * m.column()),
+    "steps": lambda m: m.real(shape=3)[pt.clip(m.real() + m.column(), 0, 2).astype("int64")],
+    "switch": lambda m: pm.Bernoulli(m.name("z"), 0.4) * m.real() * m.column(),
+    "choice": lambda m: m.real(shape=3)[pm.Categorical(m.name("k"), [0.2, 0.3, 0.5])] * m.column(),
+}
+LINKS = [pt.exp, pt.softplus, lambda eta: 1 + eta**2]
+
+
+def _rate(m, eta):
+    return m.common(LINKS)(eta)
+
+
+def _censored(m, eta):
+    y, dist = m.amounts(), pm.Normal.dist(eta, m.positive())
+    pm.Censored("y", dist, None, np.where(y > 1, y, np.inf), observed=np.nan_to_num(y, nan=1))
+
+
+LIKELIHOODS = {
+    "normal": lambda m, eta: pm.Normal("y", eta, m.positive(), observed=m.amounts()),
+    "known sd": lambda m, eta: pm.Normal("y", eta, m.own(SCALES), observed=m.amounts()),
+    "student": lambda m, eta: pm.StudentT("y", m.own(SCALES), mu=eta, observed=m.amounts()),
+    "laplace": lambda m, eta: pm.Laplace("y", eta, m.positive(), observed=m.amounts()),
+    "lognormal": lambda m, eta: pm.LogNormal("y", eta, m.positive(), observed=m.amounts()),
+    "gamma": lambda m, eta: pm.Gamma("y", m.positive(), _rate(m, eta), observed=m.amounts()),
+    "exponential": lambda m, eta: pm.Exponential("y", _rate(m, eta), observed=m.amounts()),
+    "weibull": lambda m, eta: pm.Weibull("y", m.positive(), _rate(m, eta), observed=m.amounts()),
+    "censored": _censored,
+    "poisson": lambda m, eta: pm.Poisson("y", _rate(m, eta), observed=m.counts()),
+    "negative binomial": lambda m, eta: pm.NegativeBinomial(
+        "y", _rate(m, eta), m.positive(), observed=m.counts()
+    ),
+    "zero-inflated": lambda m, eta: pm.ZeroInflatedPoisson(
+        "y", pm.Beta("psi", 2, 2), _rate(m, eta), observed=np.nan_to_num(m.counts())
+    ),
+    "bernoulli": lambda m, eta: pm.Bernoulli("y", logit_p=eta, observed=m.counts(1)),
+    "binomial": lambda m, eta: pm.Binomial(
+        "y", m.own([5, 6, 200]), m.common([pt.sigmoid, pm.math.invprobit])(eta), observed=m.counts()
+    ),
+}
+
+
+def member(seed, number):
+    """The model, and its story for a failing test to tell."""
+    m = Member(seed, number)
+    terms = [m.common(list(TERMS)) for _ in range(m.common([1, 1, 2]))]
+    likelihood = m.common(list(LIKELIHOODS))
+    with pm.Model() as model, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of imputation
+        eta = pm.Deterministic("eta", m.real() + sum(TERMS[term](m) for term in terms))
+        pm.Deterministic("above", (eta > 1).sum() + 2**60)
+        LIKELIHOODS[likelihood](m, eta)
+    return model, ", ".join([*m.story, *terms, likelihood])
