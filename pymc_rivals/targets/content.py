@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_DEPTH = 4
+_DEPTH = 5
 
 
 def exact_digest(text: Any, arrays: Iterable[np.ndarray]) -> str:
@@ -21,35 +21,35 @@ def exact_digest(text: Any, arrays: Iterable[np.ndarray]) -> str:
     return sha.hexdigest()
 
 
-def data_in(thing: Any, depth: int = _DEPTH) -> Iterator[np.ndarray]:
-    """The arrays, tables and floats in the user's object or function.
+def data_in(thing: Any) -> Iterator[np.ndarray]:
+    """The arrays, tables and floats in the user's function, or in their object's attributes.
 
-    Integers, lists and dicts are left out: as often as not they count calls, or keep a log.
+    Integers, lists, dicts, private attributes and further objects are left out: as often as not
+    they count calls, keep a log or hold a cache, and so differ between true reruns.
     """
-    if isinstance(thing, pd.DataFrame | pd.Series):
-        thing = tuple(column.to_numpy() for _, column in pd.DataFrame(thing).items())
-    if isinstance(thing, float | np.generic | np.ndarray):
-        if not np.asarray(thing).dtype.hasobject:
-            yield np.asarray(thing)
-        return
-    for part in _parts(thing) if depth else ():
-        yield from data_in(part, depth - 1)
+    owner = getattr(thing, "__self__", thing)
+    public = (v for k, v in getattr(owner, "__dict__", {}).items() if not k.startswith("_"))
+    return _data_in((thing, *public), _DEPTH)
+
+
+def _data_in(thing: Any, depth: int) -> Iterator[np.ndarray]:
+    if not isinstance(thing, float | np.generic | np.ndarray):
+        for part in _parts(thing) if depth else ():
+            yield from _data_in(part, depth - 1)
+    elif not np.asarray(thing).dtype.hasobject:
+        yield np.asarray(thing)
 
 
 def _parts(thing: Any) -> Iterable[Any]:
     if isinstance(thing, tuple):
         return thing
+    if isinstance(thing, pd.DataFrame | pd.Series):
+        return (column.to_numpy() for _, column in pd.DataFrame(thing).items())
     if isinstance(thing, functools.partial):
         return thing.func, *thing.args, *thing.keywords.values()
-    if isinstance(thing, types.MethodType):
-        return thing.__self__, thing.__func__
     if isinstance(thing, types.FunctionType):
         cells = [c.cell_contents for c in thing.__closure__ or () if c != types.CellType()]
         return *cells, *(thing.__defaults__ or ()), *(thing.__kwdefaults__ or {}).values()
-    if isinstance(thing, type | types.ModuleType):
-        return ()
-    # What an object works out for itself, and caches, mostly has a private name.
-    own = [v for k, v in getattr(thing, "__dict__", {}).items() if not k.startswith("_")]
-    if hasattr(thing, "kwds"):  # a frozen SciPy distribution
-        own += map(np.asarray, (*thing.args, *thing.kwds.values()))
-    return own
+    if type(thing).__module__.startswith("scipy.stats") and hasattr(thing, "kwds"):
+        return map(np.asarray, (*thing.args, *thing.kwds.values()))
+    return ()

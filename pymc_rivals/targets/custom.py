@@ -102,7 +102,8 @@ class CustomSampler(Sampler):
         return Block(draws, {"chain": chain, "rng": rng.bit_generator.state})
 
     def content(self) -> str:
-        return exact_digest(self.name, data_in(self.target))
+        held = self.target.function if isinstance(self.target, Independent) else self.target
+        return exact_digest(self.name, data_in(held))
 
     def fingerprint(self) -> Fingerprint:
         # A short chain can hide a small change of data, so the attributes count as well.

@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pymc.sampling import mcmc
 from pytensor.graph.basic import Apply
 from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT
@@ -38,6 +40,11 @@ def with_rewritten_inner_graph(op: Any, rewriter: Any) -> Any:
     op = op.clone()
     rewriter.rewrite(op.fgraph)
     return op
+
+
+def step_methods() -> list[Any]:
+    """The list that ``pm.sample`` chooses from. Libraries add to it, or bind its name anew."""
+    return getattr(mcmc, "STEP_METHODS", None) or pm.STEP_METHODS
 
 
 def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:

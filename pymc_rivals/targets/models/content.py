@@ -49,7 +49,8 @@ def _text(thing: Any) -> str:
     if isinstance(thing, types.CodeType):
         return thing.co_qualname
     if isinstance(thing, Unique):
-        return _text(thing.thing) + exact_digest("", data_in(thing.thing))
+        held = () if isinstance(thing.thing, HasInnerGraph) else data_in(thing.thing)
+        return exact_digest(_text(thing.thing), held)
     if isinstance(thing, HasInnerGraph):
         inner = Trace([*thing.inner_inputs, *thing.inner_outputs])
         return content_of([inner], [type(thing), getattr(thing, "info", None)])

@@ -16,6 +16,7 @@ from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import Competence
 
 from ..protocol import POSTERIOR, Layout, Refusal, Request, Slot
+from .compat import step_methods
 from .content import content_of
 from .graphs import Graphs, Output, Parts, derive, flatten, kind_of
 from .identity import Opaque, is_native, value_token
@@ -123,7 +124,7 @@ def _needs_model(model: pm.Model, step: Any) -> bool:
         return True
     return any(
         method._competence([rv], [True])[0] >= Competence.PREFERRED
-        for method in pm.step_methods.STEP_METHODS
+        for method in step_methods()
         if not is_native(method)
         for rv in model.free_RVs
     )
