@@ -2,11 +2,11 @@
 
 from .error.bayesian import bayesian_bins
 from .error.custom import Criterion
+from .plots.bins import plot_bins
+from .plots.overview import plot_allocation, plot_error, plot_history
 from .results.entry import own_version as _own_version
 from .results.fit import Fit, load
 from .results.measure import divergence_error, replicate_error
-from .results.plot_bins import plot_bins
-from .results.plots import plot_allocation, plot_error, plot_history
 from .sampling import Scheduler, sample
 from .targets.changepoints.target import PoissonChangepoints
 from .targets.protocol import Target

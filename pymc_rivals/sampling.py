@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import inspect
 import os
-import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Never, TypeAlias, TypeVar
 
 import pandas as pd
 
-from .arguments.options import check_options
+from .arguments.options import check_limits, check_options
 from .error.custom import Criterion
-from .results.fit import Fit, run, snapshot
+from .results.fit import Fit
 from .results.labelling import key_index
-from .run.driver import Driver, check_limits
-from .run.rivalry import Rivalry
+from .results.record import record_of
+from .results.summary import closing_warning
+from .run.loop import Loop
+from .run.options import Limits
+from .run.state import RunState
+from .schedule.allocation import Allocation
 
 T = TypeVar("T")
 PerTarget: TypeAlias = T | Mapping[Any, T]
@@ -165,10 +171,8 @@ def sample(
     (True, 2000)
     """
     options = {name: value for name, value in locals().items() if name in _DEFAULTS}
-    called = time.monotonic()
-    check_limits(draws, tolerance, seconds)
-    scheduler = Scheduler(targets, **options, **unknown)
-    return run(scheduler._driver, draws, tolerance, seconds, since=called)
+    limits = check_limits(draws, tolerance, seconds)
+    return Scheduler(targets, **options, **unknown)._run(limits)
 
 
 _DEFAULTS = {
@@ -203,9 +207,11 @@ class Scheduler:
     """
 
     def __init__(self, targets: Mapping[Any, Any] | Iterable[Any], **options: Any) -> None:
-        checked = check_options(targets, options, _DEFAULTS)
-        self._keys = [rival.key for rival in checked.rivals]
-        self._driver = Driver(Rivalry(checked))
+        self._state = RunState(check_options(targets, options, _DEFAULTS))
+        self._keys = [rival.key for rival in self._state.options.rivals]
+        self._allocation: Allocation | None = None
+        self._stopped_by: str | None = None
+        self._reason: str | None = None
 
     def step(self) -> Any:
         """Advance the target of highest priority by one block. The first call runs the pilots too.
@@ -215,7 +221,9 @@ class Scheduler:
         key
             That target's key, or None if no target can go on.
         """
-        target = self._driver.step()
+        target = self._spend(Limits(one_block=True))
+        if self._stopped_by == "interrupt":
+            raise KeyboardInterrupt
         return None if target is None else self._keys[target]
 
     def run(
@@ -232,17 +240,62 @@ class Scheduler:
         draws, tolerance, seconds
             As in `sample`. Pilots that have yet to run are paid for out of ``draws``.
         """
-        return run(self._driver, draws, tolerance, seconds)
+        return self._run(check_limits(draws, tolerance, seconds))
 
     def result(self) -> Fit:
         """The `Fit` so far. Later steps leave it as it is."""
-        if self._driver.allocation is None:
+        if self._allocation is None:
             raise RuntimeError("Nothing has been drawn yet. Call step() or run() first.")
-        return snapshot(self._driver)[0]
+        return self._fit()[0]
 
     @property
     def errors(self) -> pd.Series:
         """Each target's current error by the criterion, unweighted. NaN where it has no draws."""
-        allocation = self._driver.allocation
+        allocation = self._allocation
         errors = float("nan") if allocation is None else allocation.rivals["error"].copy()
         return pd.Series(errors, index=key_index(self._keys), name="error")
+
+    def _spend(self, limits: Limits) -> int | None:
+        """Returns the target that was stepped, if the limit was one block."""
+        with self._state.lock:
+            loop = Loop(self._state, self._allocation, limits)
+            try:
+                return loop.run()
+            finally:
+                self._allocation = loop.allocation
+                self._stopped_by, self._reason = loop.stopped_by, loop.reason
+
+    def _run(self, limits: Limits, stacklevel: int = 3) -> Fit:
+        try:
+            self._spend(limits)
+            try:
+                fit, warning = self._fit()
+            except KeyboardInterrupt:  # too late to save any time, and it must not cost the draws
+                fit, warning = self._fit()
+            if warning:
+                warnings.warn(warning, stacklevel=stacklevel)
+        except Exception as error:
+            if self._allocation is not None and self._allocation.history.size:
+                with contextlib.suppress(Exception):
+                    error.partial_fit = self._fit()[0]  # type: ignore[attr-defined]
+                    error.add_note(
+                        "The draws finished so far are in this exception's `partial_fit`."
+                    )
+            raise
+        return fit
+
+    def _fit(self) -> tuple[Fit, str | None]:
+        """The `Fit` so far, and its closing warning."""
+        with self._state.lock:
+            report = self._state.report(self._allocation, self._stopped_by, self._reason)
+        record = record_of(report)
+        return Fit(record, self._fork()._extend), closing_warning(report, record.summary)
+
+    def _fork(self) -> Scheduler:
+        """The same place in the run, to go on from without moving this one."""
+        fork = copy.copy(self)
+        fork._allocation = self._allocation and self._allocation.copy()
+        return fork
+
+    def _extend(self, draws: Any, tolerance: Any, seconds: Any) -> Fit:
+        return self._fork()._run(check_limits(draws, tolerance, seconds), stacklevel=4)

@@ -1,13 +1,17 @@
 """Small targets whose answers are known, and comparisons of results."""
 
+from pathlib import Path
+
 import arviz as az
 import numpy as np
 import pymc as pm
 from scipy import signal, stats
 
-from pymc_rivals.targets import read
+from pymc_rivals.arguments.kinds import read
+from pymc_rivals.models.grouping import prepare_models
 from pymc_rivals.targets.protocol import Request
 
+ROOT = Path(__file__).parents[1]
 PAPER = {"block": 1, "chains": 1, "min_draws": 500, "bins": np.linspace(-10, 10, 101)}
 GAUSSIANS = [stats.norm(0, 1), stats.norm(0, 2)]
 
@@ -75,9 +79,13 @@ def build(body, *args):
 
 def samplers_of(models, request=None):
     """Each model's sampler, or the exception that it gets in place of one."""
-    sources = {i: read.read(model, request or Request()) for i, model in enumerate(models)}
-    found = dict(read.prepare(sources, np.random.SeedSequence(0), 1))
+    sources = {i: read(model, request or Request()) for i, model in enumerate(models)}
+    found = dict(prepare_models(sources, np.random.SeedSequence(0), 1, {}))
     return [found[i] for i in sources]
+
+
+def tapes_of(fit):
+    return list(fit._extend.__self__._state.tapes.values())
 
 
 def location_model(y, prior_sd=3.0):

@@ -63,7 +63,7 @@ def test_the_cache_follows_the_source_of_a_kernel_and_no_other(copy):
     assert copy.run() == "-2 compiled"
     copy.edit("jit.py", '"numpy"', '"python"')
     assert copy.run() == "-2 compiled"
-    copy.edit("targets/read.py", "import", "import ")
+    copy.edit("targets/custom.py", "import", "import ")
     os.utime(copy.package / "targets/tiny.py", (1, 1))
     assert (copy.run(), copy.notices) == ("-2 loaded", 0)
 

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..models import is_model
 from ..run.options import Rival
-from ..run.rivalry import naming
-from ..targets import read
-from ..targets.protocol import Refusal, Request
-from . import values
+from ..targets.protocol import Refusal, Request, naming
+from . import kinds, values
 
 _PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
     "weights": (values.weight, 1),
@@ -52,13 +51,12 @@ def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tup
     own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
     rivals = []
     for key, target in _items(targets):
-        is_model = read.is_model(target)
-        if not is_model and own["step"].by_key.get(key) is not None:
+        if not is_model(target) and own["step"].by_key.get(key) is not None:
             raise ValueError(f"step is given for target {key!r}, which is not a PyMC model.")
-        asked = dataclasses.replace(request, step=own["step"][key] if is_model else None)
+        asked = dataclasses.replace(request, step=own["step"][key] if is_model(target) else None)
         source: Any
         try:
-            source = read.read(target, asked)
+            source = kinds.read(target, asked)
         except Refusal as error:
             raise naming(key, error) from None
         except Exception as error:
@@ -111,7 +109,7 @@ def check_names(rivals: Sequence[Rival], bins: Any) -> None:
 
 
 def _items(targets: Any) -> Iterator[tuple[Hashable, Any]]:
-    if read.is_single(targets):
+    if kinds.is_single(targets):
         raise TypeError(
             "targets must be a collection, not a single target. Pass [model], or {'name': model}."
         )
@@ -129,7 +127,7 @@ def _items(targets: Any) -> Iterator[tuple[Hashable, Any]]:
 def _refuse_repeated_model(items: Sequence[tuple[Hashable, Any]]) -> None:
     first: dict[int, Hashable] = {}
     for key, target in items:
-        if read.has_data(target) and first.setdefault(id(target), key) is not key:
+        if kinds.has_data(target) and first.setdefault(id(target), key) is not key:
             raise ValueError(
                 f"Targets {first[id(target)]!r} and {key!r} are one model with pm.Data, so both "
                 "hold the data that were set last. Build a model for each, or pass a generator "

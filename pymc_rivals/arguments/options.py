@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping
 from typing import Any
 
 from ..error.choose import check_bins
 from ..results.compat import tail_probability
-from ..run.driver import whole_number
-from ..run.options import Options
+from ..run.options import DEFAULT_DRAWS, Limits, Options
 from ..targets.protocol import Request
 from . import values
 from .collection import check_names, read_rivals
 
 _STOPPING_RULES = ("draws", "tolerance", "seconds")
+
+
+def check_limits(draws: Any, tolerance: Any, seconds: Any) -> Limits:
+    """``seconds`` count from now."""
+    if draws is None and tolerance is None and seconds is None:
+        draws = DEFAULT_DRAWS
+    return Limits(
+        values.count_or_none("draws", draws),
+        values.positive_or_none("tolerance", tolerance),
+        values.positive_or_none("seconds", seconds) and time.monotonic() + seconds,
+    )
 
 
 def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> Options:
@@ -25,7 +36,7 @@ def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str,
             known = [*defaults, *_STOPPING_RULES]
             raise TypeError(f"There is no option {name!r}.{values.suggestion(name, known)}")
     given = {**defaults, **given}
-    chains = whole_number("chains", given["chains"])
+    chains = values.whole_number("chains", given["chains"])
     idata = values.idata_kwargs(given["idata_kwargs"])
     request = Request(
         keep=values.names("var_names", given["var_names"]),

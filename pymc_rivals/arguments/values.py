@@ -15,7 +15,6 @@ import numpy as np
 
 from ..error.criteria import CRITERIA, Rule
 from ..error.custom import Criterion, CustomRule
-from ..run.driver import whole_number
 
 _DENSITIES = ("log_likelihood", "log_prior")
 _IDATA_KWARGS = (*_DENSITIES, "include_transformed", "dims", "coords")
@@ -39,6 +38,22 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def whole_number(name: str, value: Any, least: int = 1, alternative: str = "") -> int:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value < math.inf and value == int(value)):
+        error = ValueError if is_number or (alternative and isinstance(value, str)) else TypeError
+        raise error(f"{name} must be an integer of at least {least}{alternative}, not {value!r}.")
+    return int(value)
+
+
+def positive_or_none(name: str, value: Any) -> Any:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if value is not None and not (is_number and 0 < value < math.inf):
+        error = ValueError if is_number else TypeError
+        raise error(f"{name} must be a positive number, not {value!r}.")
+    return value
 
 
 def count_or_none(name: str, value: Any, least: int = 1) -> int | None:

@@ -1,1 +1,1 @@
-"""What a run returns: `Fit`, InferenceData, files and plots."""
+"""`Fit`, its entries, tables and files. This is the only part that knows ArviZ and xarray."""

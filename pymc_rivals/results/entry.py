@@ -27,7 +27,7 @@ def build_groups(result: Result) -> dict[str, xr.Dataset]:
         "inference_library": "pymc_rivals",
         "inference_library_version": own_version(),
     }
-    sampled: dict[str, Any] = made | {"sampling_time": result.seconds, "tuning_steps": result.tune}
+    sampled: dict[str, Any] = made | {"sampling_time": result.seconds, "tuning_steps": tape.tune}
     if tape.sampler.has_target_accept:
         sampled["target_accept"] = tape.target_accept or 0.8
     if uses_datatree():

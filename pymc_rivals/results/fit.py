@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import os
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
@@ -14,15 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..run.driver import Driver
-from ..run.report import Report
-from . import display, storage
+from . import display, saving
 from .compat import groups_of, inference_data
-from .entry import build_groups
 from .labelling import key_index
 from .record import Record
 from .stacking import stack
-from .summary import closing_warning, summarise
 
 
 class Fit(Mapping[Any, Any]):
@@ -43,8 +37,8 @@ class Fit(Mapping[Any, Any]):
     3000
     """
 
-    def __init__(self, record: Record, driver: Driver | None = None) -> None:
-        self._record, self._driver = record, driver
+    def __init__(self, record: Record, extend: Callable[..., Fit] | None = None) -> None:
+        self._record, self._extend = record, extend
         self._positions = {record.keys[target]: target for target in sorted(record.builders)}
         self._entries: dict[int, Any] = {}
 
@@ -151,12 +145,12 @@ class Fit(Mapping[Any, Any]):
         tolerance, seconds : float, optional
             The other stopping rules of `sample`.
         """
-        if self._driver is None:
+        if self._extend is None:
             raise RuntimeError(
                 "A loaded Fit has no models to draw from. For a run that goes on in another "
                 "process, pass checkpoint= to pmr.sample, and call it again with more draws."
             )
-        return run(self._driver.fork(), draws, tolerance, seconds)
+        return self._extend(draws, tolerance, seconds)
 
     def stack(self, var_names: str | Sequence[str] | None = None) -> Any:
         """All targets' posteriors in one, along a new dimension ``target``, for forest plots.
@@ -178,7 +172,7 @@ class Fit(Mapping[Any, Any]):
         Whatever was added to an entry, such as posterior predictions or attributes, is saved too.
         A warning names any value that can be saved only as its text.
         """
-        storage.save(self._current(), path)
+        saving.save(self._current(), path)
 
     def _current(self) -> Record:
         """The record, with whatever the user has added to the entries."""
@@ -204,56 +198,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
     Fit
         With everything in memory. It has no models, so it cannot be extended.
     """
-    return Fit(storage.load(path))
-
-
-def snapshot(driver: Driver) -> tuple[Fit, str | None]:
-    """The `Fit` so far, and its closing warning."""
-    report = driver.report()
-    table = summarise(report)
-    record = Record(
-        report.keys,
-        {target: partial(build_groups, result) for target, result in report.results.items()},
-        {target: partial(build_groups, result) for target, result in report.salvaged.items()},
-        report.failures,
-        table,
-        _history(report),
-        report.loss,
-        report.stopped_by,
-        report.settings,
-    )
-    return Fit(record, driver.fork()), closing_warning(report, table)
-
-
-def run(
-    driver: Driver, draws: Any, tolerance: Any, seconds: Any, since: float | None = None
-) -> Fit:
-    """Take a run further for a public function, whose caller any warning should point at."""
-    try:
-        driver.run(draws, tolerance, seconds, since)
-        try:
-            fit, warning = snapshot(driver)
-        except KeyboardInterrupt:  # too late to save any time, and it must not cost the draws
-            fit, warning = snapshot(driver)
-        if warning:
-            warnings.warn(warning, stacklevel=3)
-    except Exception as error:
-        if driver.allocation is not None and driver.allocation.history.size:
-            with contextlib.suppress(Exception):
-                error.partial_fit = snapshot(driver)[0]  # type: ignore[attr-defined]
-                error.add_note("The draws finished so far are in this exception's `partial_fit`.")
-        raise
-    return fit
-
-
-def _history(report: Report) -> dict[str, np.ndarray]:
-    """The looks, and a last one for each target that stopped within a block."""
-    looks = report.history
-    seen = np.zeros(len(report.keys), np.int64)
-    np.maximum.at(seen, looks["target"], looks["draws"])
-    late = [(t, r) for t, r in report.results.items() if r.length > seen[t]]
-    return {
-        "target": np.r_[looks["target"], [t for t, _ in late]].astype(np.int64),
-        "draws": np.r_[looks["draws"], [r.length for _, r in late]].astype(np.int64),
-        "error": np.r_[looks["error"], [r.criterion_error for _, r in late]],
-    }
+    return Fit(saving.load(path))

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..run.codec import decode, encode
+from ..storage.codec import decode, encode
 from .labelling import multi_coords
 from .storable import Lost, escaped, native, restored, stored, to_json
 

@@ -11,6 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..run.report import Report
+from .entry import build_groups
+from .summary import summarise
+
 Builder = Callable[[], dict[str, xr.Dataset]]
 """Makes an entry's groups, by path. What the entry holds itself, if anything, is under "/"."""
 
@@ -36,3 +40,30 @@ class Record:
 
 def _built(builders: Mapping[int, Builder]) -> dict[int, Builder]:
     return {target: partial(dict, build()) for target, build in builders.items()}
+
+
+def record_of(report: Report) -> Record:
+    return Record(
+        report.keys,
+        {target: partial(build_groups, result) for target, result in report.results.items()},
+        {target: partial(build_groups, result) for target, result in report.salvaged.items()},
+        report.failures,
+        summarise(report),
+        _history(report),
+        report.loss,
+        report.stopped_by,
+        report.settings,
+    )
+
+
+def _history(report: Report) -> dict[str, np.ndarray]:
+    """The looks, and a last one for each target that stopped within a block."""
+    looks = report.history
+    seen = np.zeros(len(report.keys), np.int64)
+    np.maximum.at(seen, looks["target"], looks["draws"])
+    late = [(t, r) for t, r in report.results.items() if r.length > seen[t]]
+    return {
+        "target": np.r_[looks["target"], [t for t, _ in late]].astype(np.int64),
+        "draws": np.r_[looks["draws"], [r.length for _, r in late]].astype(np.int64),
+        "error": np.r_[looks["error"], [r.criterion_error for _, r in late]],
+    }

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..run.codec import decode, describe_dtype, encode, read_dtype
+from ..storage.codec import decode, describe_dtype, encode, read_dtype
 
 Lost = Callable[[str], None]
 """Is told of whatever will not come back as it was."""

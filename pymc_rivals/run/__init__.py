@@ -1,1 +1,1 @@
-"""The loop: advance targets on workers, score them, checkpoint, and show progress."""
+"""The loop: pilots, draw, score, allocate, report."""

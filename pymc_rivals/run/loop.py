@@ -1,121 +1,143 @@
 """One call's work: run the pilots that are missing, then follow the allocation until it stops."""
 
-from __future__ import annotations
-
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 
 from ..schedule import greedy
 from ..schedule.allocation import UNLIMITED, Allocation
 from ..schedule.frontier import Frontier
-from .blas import single_threaded_blas
-from .checkpoint import first_states
-from .crew import Crew
-from .guards import Guards
+from ..targets.protocol import Span, naming
+from ..workers.blas import single_threaded_blas
+from ..workers.dispatcher import Dispatcher, Done
+from ..workers.stopping import StopFlag
+from ..workers.tasks import Task
 from .options import Limits
-from .progress import Display
-from .recording import Recorder
-from .rivalry import Rivalry, naming
-from .stopping import Stop
+from .pilots import pilot_tasks
+from .progress import ProgressBar
+from .resources import FinishingTime, MemoryLimit
+from .scoring import patience
+from .state import RunState
 
 
 class Loop:
     """``allocation`` is brought up to date, or replaced if the bins that it was made with are."""
 
-    def __init__(self, rivalry: Rivalry, allocation: Allocation | None, limits: Limits) -> None:
-        self.rivalry, self.options, self.tapes = rivalry, rivalry.options, rivalry.tapes
-        self.limits, self.allocation = limits, rivalry.allocation(allocation)
-        before = 0 if allocation is None else allocation.spent
-        self.total = UNLIMITED if limits.budget is None else before + limits.budget
+    def __init__(self, state: RunState, allocation: Allocation | None, limits: Limits) -> None:
+        self.state, self.options, self.tapes = state, state.options, state.tapes
+        self.limits, self.allocation = limits, state.allocation(allocation)
+        size, before = len(self.options.rivals), 0 if allocation is None else allocation.spent
+        self.budget = None if limits.draws is None else limits.draws * size
+        self.total = UNLIMITED if self.budget is None else before + self.budget
         self.stopped_by: str | None = None
         self.reason: str | None = None
-        self.stepped: int | None = None
         self._frontier: Frontier | None = None
+        self._memory = MemoryLimit(self.options.chains, size)
+        self._finishing = FinishingTime(min(self.options.cores, size))
 
-    def run(self) -> None:
-        rivalry, options, limits = self.rivalry, self.options, self.limits
-        rivalry.plan_pilots(limits.budget)
+    def run(self) -> int | None:
+        """Returns the target that was stepped, if the limit was one block."""
+        state = self.state
+        try:
+            stepped = self._run()
+            if (
+                len(state.failures) == len(self.options.rivals)
+                and not self.allocation.standing.any()
+            ):
+                first = min(state.failures)
+                raise naming(self.options.rivals[first].key, state.failures[first])
+        except Exception:
+            if state.piloted:
+                with suppress(Exception):  # it may be scoring that raises
+                    self._keep_what_is_ready()
+            raise
+        return stepped
+
+    def _run(self) -> int | None:
+        state, options, one_block, stepped = self.state, self.options, self.limits.one_block, None
+        state.plan_pilots(self.budget)
         with ExitStack() as stack:
-            if rivalry.checkpoint:
-                stack.enter_context(rivalry.checkpoint.opened())
+            if state.checkpoint:
+                stack.enter_context(state.checkpoint.opened())
             stack.enter_context(single_threaded_blas())
-            self.stop = stack.enter_context(Stop(limits.deadline))
-            self.display = stack.enter_context(
-                Display(options.progressbar and not limits.one_block)
+            self.stop = stack.enter_context(StopFlag(self.limits.deadline))
+            self.display = stack.enter_context(ProgressBar(options.progressbar and not one_block))
+            processes = not (one_block and state.settled)
+            self.workers = Dispatcher(
+                options.cores, options.executor, state.shipper, self.stop, processes
             )
-            processes = not (limits.one_block and rivalry.settled)
-            self.crew = Crew(options, rivalry.shipper, self.stop, processes)
-            self.guards = Guards(rivalry, limits, self.stop)
-            self.recorder = Recorder(rivalry, self.crew, self.guards)
             try:
                 self._resume()
                 self._run_pilots()
-                self._compete()
+                stepped = None if self.stop.reason else self._compete()
             except KeyboardInterrupt:
                 self.stop.request("interrupt")
             finally:
                 self._wind_down()
             self._show(final=True)
-        if len(rivalry.failures) == len(options.rivals) and not self.allocation.standing.any():
-            first = min(rivalry.failures)
-            raise naming(options.rivals[first].key, rivalry.failures[first])
+        return stepped
 
     def _resume(self) -> None:
-        rivalry, checkpoint = self.rivalry, self.rivalry.checkpoint
-        if checkpoint and (unread := checkpoint.unread()):
-            with self.stop.interruptible():
-                segments = checkpoint.read(unread)
-                list(rivalry.prepare(first_states(segments)))
-            checkpoint.load(segments, self.tapes)
-            if rivalry.settled:
-                for target, tape in self.tapes.items():
-                    if tape.scheme:
-                        rivalry.scorer.catch_up(target, tape)
+        state, checkpoint = self.state, self.state.checkpoint
+        with self.stop.interruptible():
+            if not (checkpoint and (segments := checkpoint.folder.read())):
+                return
+            resumed = {t: r["states"][0] for s in segments for t, r in s["records"].items()}
+            list(state.prepare(resumed))
+        checkpoint.load(segments)
+        for target, tape in self.tapes.items():
+            if state.settled and tape.scheme:
+                state.scorer.catch_up(target, tape)
 
     def _run_pilots(self) -> None:
-        rivalry = self.rivalry
-        if rivalry.settled and self.limits.one_block:
+        state = self.state
+        if state.settled and self.limits.one_block:
             return
-        waiting = []
-        for target, tape in self.tapes.items():
-            self.guards.admit(target)
-            if not tape.length and target not in rivalry.failures:
-                waiting.append(target)
-        if rivalry.settled:
+        for target in self.tapes:
+            self._admit(target)
+        if state.settled:
             return
-        fresh = rivalry.prepare()
+        waiting = [t for t, tape in self.tapes.items() if not (tape.length or t in state.failures)]
+        fresh = state.prepare()
         while not self.stop.reason:
             with self.stop.interruptible():
                 prepared = next(fresh, None)
             if prepared is not None:
-                self.guards.admit(prepared)
+                self._admit(prepared)
                 waiting.append(prepared)
                 self._show()
             # Against a deadline, some pilots should finish before the next model is compiled.
             if prepared is None or self.limits.deadline is not None:
                 for target in waiting:
-                    self.recorder.start_pilot(target)
+                    self._start_pilot(target)
                 waiting.clear()
                 while (
-                    self.crew.busy if prepared is None else self.crew.behind
+                    self.workers.busy if prepared is None else self.workers.behind
                 ) and not self.stop.reason:
                     self._collect()
             if prepared is None and not self.stop.reason:
-                rivalry.fix_bins()
-                self.allocation = rivalry.allocation()
+                state.fix_bins()
+                self.allocation = state.allocation()
                 return
 
-    def _compete(self) -> None:
-        if self.stop.reason:
-            return
+    def _admit(self, target: int) -> None:
+        tape = self.tapes[target]
+        self._memory.admit(tape, (self.limits.draws or 0) * self.limits.fixed)
+        self._finishing.stored += tape.nbytes
+        self.workers.admit(tape.rival.key, tape.sampler)
+
+    def _start_pilot(self, target: int, urgent: bool = False) -> None:
+        tasks = pilot_tasks(target, self.tapes[target], self.options.chains, self.state.entropy)
+        self.workers.add(self.tapes[target].sampler, tasks, urgent)
+
+    def _compete(self) -> int | None:
         allocation = self.allocation
         if self.limits.one_block:
             allocation.open_for_one_block()
         else:
             allocation.open(self.total, self.limits.tolerance)
             self._frontier = Frontier(
-                allocation, lambda t: self.crew.is_parallel(self.tapes[t].sampler)
+                allocation, lambda t: self.workers.is_parallel(self.tapes[t].sampler)
             )
         while not self.stop.reason and not self.stopped_by:
             verdict, target = allocation.advance()
@@ -123,43 +145,72 @@ class Loop:
                 self._wait_for(target)
             elif verdict == greedy.FAILED:
                 if self.options.on_error == "raise":
-                    raise naming(self.options.rivals[target].key, self.rivalry.failures[target])
+                    raise naming(self.options.rivals[target].key, self.state.failures[target])
                 allocation.fail(target)
             elif verdict == greedy.STEPPED:
-                self.stepped = target
-                return
+                return target
             else:
                 self._conclude(verdict)
+        return None
 
     def _wait_for(self, target: int) -> None:
-        if reason := self.guards.why_not(target, self.allocation):
+        limits, tape = self.limits, self.tapes[target]
+        endless = limits.draws is None and limits.deadline is None and tape.length >= patience(tape)
+        loss = tape.rival.weight * self.allocation.rivals["error"][target]
+        loss /= len(self.options.rivals) if self.options.average else 1
+        if reason := self._memory.why_not(tape, limits.tolerance if endless else None, loss):
             self.stopped_by, self.reason = "exhausted", reason
             return
-        if not self.crew.is_working_on(target):
-            self._start(target, urgent=True)
-        while self._frontier and self.crew.hungry and (ahead := self._frontier.next()) is not None:
-            self._start(ahead, urgent=False)
+        if not self.workers.is_working_on(target):
+            self._start_stretch(target, urgent=True)
+        frontier = self._frontier
+        while frontier and self.workers.hungry and (ahead := frontier.next()) is not None:
+            self._start_stretch(ahead, urgent=False)
         self._collect()
 
-    def _start(self, target: int, urgent: bool) -> None:
-        likely = self._frontier.likely_need(target) if self._frontier and self.limits.fixed else 0
-        stop = self.recorder.start_stretch(target, self.allocation, urgent, likely)
-        if self._frontier and stop is not None:
-            self._frontier.started(target, stop)
+    def _start_stretch(self, target: int, urgent: bool) -> None:
+        """Where it makes no difference to the draws, go on to the length that is likely needed."""
+        tape, looks, frontier = (
+            self.tapes[target],
+            self.state.scorer.upcoming(target),
+            self._frontier,
+        )
+        stop = int(looks[-1])
+        if tape.sampler.divisible and len(looks) == 1:  # no need to draw what cannot be paid for
+            if frontier and self.limits.fixed and not self.options.block:
+                stop = max(stop, frontier.likely_need(target))
+            rival = self.allocation.rivals[target]
+            stop = int(min(stop, rival["limit"], rival["used"] + self.allocation.remaining))
+        if stop > tape.length:
+            span = Span(tape.length, stop, tape.stride)
+            tasks = [Task(target, chain, span, state) for chain, state in enumerate(tape.states)]
+            self.workers.add(tape.sampler, tasks, urgent)
+            if frontier:
+                frontier.started(target, stop)
 
     def _collect(self) -> None:
-        for done in self.crew.collect():
-            self.recorder.absorb(done)
+        for done in self.workers.collect():
+            self._record(done)
             if self._frontier:
                 self._frontier.finished(done[0].target)
-        if self.rivalry.checkpoint:
-            self.rivalry.checkpoint.flush_if_due(self.tapes)
+        if self.state.checkpoint and self.state.checkpoint.folder.due:
+            self.state.checkpoint.flush(wait=False)
         self._show()
+
+    def _record(self, done: Done) -> None:
+        tape = self.tapes[done[0].target]
+        before = tape.nbytes
+        if self.state.record(*done):
+            self._start_pilot(done[0].target, urgent=True)
+        elif new := tape.nbytes - before:
+            self._memory.grown += new
+            if self.limits.deadline is not None:
+                self.stop.reserve = self._finishing.after(new, tape, self.tapes.values())
 
     def _conclude(self, verdict: int) -> None:
         allocation, tolerance = self.allocation, self.limits.tolerance
         if tolerance is not None:
-            self.rivalry.settle_errors(allocation)
+            self.state.settle_errors(allocation)
             if allocation.loss <= tolerance:
                 self.stopped_by = "tolerance"
                 return
@@ -179,30 +230,29 @@ class Loop:
 
     def _wind_down(self) -> None:
         """Keep all that is finished, whatever ended the call."""
-        rivalry = self.rivalry
         try:
-            for done in self.crew.close():
+            for done in self.workers.close():
                 if not any(isinstance(outcome.result, Exception) for outcome in done[1]):
-                    self.recorder.absorb(done)
+                    self._record(done)
             if self.stop.reason and not self.stopped_by:
                 self.stopped_by = self.stop.reason
-                self.keep_what_is_ready()
+                self._keep_what_is_ready()
         finally:
-            if rivalry.checkpoint:
-                rivalry.checkpoint.flush(self.tapes)
+            if self.state.checkpoint:
+                self.state.checkpoint.flush(wait=True)
 
-    def keep_what_is_ready(self) -> None:
-        if not self.rivalry.settled:
-            self.rivalry.fix_bins()
-            self.allocation = self.rivalry.allocation()
+    def _keep_what_is_ready(self) -> None:
+        if not self.state.settled:
+            self.state.fix_bins()
+            self.allocation = self.state.allocation()
         self.allocation.take_what_is_ready(self.total, self.limits.tolerance)
 
     def _show(self, final: bool = False) -> None:
         if not (self.display.due or (final and not self.limits.one_block)):
             return
-        if self.rivalry.settled or final:
+        if self.state.settled or final:
             self.display.sampling(self.allocation, self.total, self.limits, self.stopped_by)
         else:
             self.display.preparing(
-                len(self.options.rivals), len(self.tapes), len(self.rivalry.piloted)
+                len(self.options.rivals), len(self.tapes), len(self.state.piloted)
             )

@@ -10,6 +10,8 @@ from typing import Any
 from ..error.criteria import Equal, Rule
 from ..targets.protocol import Request, Source
 
+DEFAULT_DRAWS = 1000
+
 
 @dataclass(frozen=True)
 class Rival:
@@ -61,8 +63,8 @@ class Options:
 class Limits:
     """The stopping rules of one call."""
 
-    budget: int | None = None
-    """Further transitions per chain, summed over the targets."""
+    draws: int | None = None
+    """Further transitions per chain, on average over the targets."""
     tolerance: float | None = None
     deadline: float | None = None
     """On the clock of `time.monotonic`."""
@@ -71,4 +73,4 @@ class Limits:
     @property
     def fixed(self) -> bool:
         """Whether the budget alone ends the call."""
-        return self.budget is not None and self.tolerance is None and self.deadline is None
+        return self.draws is not None and self.tolerance is None and self.deadline is None

@@ -12,11 +12,10 @@ from ..error.choose import Pilot, choose_bins
 from ..error.diagnostics import diagnose
 from ..error.tally import Scheme
 from ..targets.protocol import Layout, Span, Warmup
-from .options import Options, Rival
+from ..workers.tasks import Task
+from .options import Options
 from .tape import Tape
-from .work import Task
 
-DEFAULT_DRAWS = 1000
 _PILOT, _SCORED = 250, 500
 _CAUTIOUS_ACCEPT = 0.95
 _FEWEST_SCORED = 25
@@ -42,10 +41,8 @@ def pilot_lengths(options: Options, budget: int | None) -> list[int]:
     return lengths
 
 
-def pilot_tasks(target: int, tape: Tape, options: Options, entropy: int) -> list[Task]:
-    rival = options.rivals[target]
-    tune = tape.sampler.default_tune if rival.tune is None else rival.tune
-    again = int(tape.target_accept != rival.target_accept)
+def pilot_tasks(target: int, tape: Tape, chains: int, entropy: int) -> list[Task]:
+    again = int(tape.target_accept != tape.rival.target_accept)
     return [
         Task(
             target,
@@ -54,29 +51,29 @@ def pilot_tasks(target: int, tape: Tape, options: Options, entropy: int) -> list
             warmup=Warmup(
                 np.random.SeedSequence(entropy, spawn_key=(target, chain, again)),
                 chain,
-                tune,
+                tape.tune,
                 tape.target_accept,
             ),
         )
-        for chain in range(options.chains)
+        for chain in range(chains)
     ]
 
 
-def take_more_care(tape: Tape, rival: Rival) -> bool:
+def take_more_care(tape: Tape) -> bool:
     """After a pilot that diverged: whether to warm up again, with smaller steps."""
-    tunable = tape.sampler.has_target_accept and tape.sampler.resumable and rival.tune != 0
+    tunable = tape.sampler.has_target_accept and tape.sampler.resumable and tape.tune != 0
     if tape.target_accept is not None or not tunable:
         return False
     tape.target_accept = _CAUTIOUS_ACCEPT
     return True
 
 
-def choose_thin(tape: Tape, rival: Rival) -> int:
+def choose_thin(tape: Tape) -> int:
     """The number of transitions that are worth one independent draw."""
     if tape.layout.independent:
         return 1
     draws = tape.scored(tape.pilot)
-    names = [n for n in rival.request.monitored(tape.layout) if n not in tape.layout.varying]
+    names = [n for n in tape.monitored if n not in tape.layout.varying]
     ess = diagnose([draws[name] for name in names]).ess_bulk
     thin = 1 if math.isnan(ess) else round(len(tape.states) * tape.pilot / ess)
     return max(min(thin, tape.pilot // _FEWEST_SCORED), 1)
@@ -87,9 +84,9 @@ def choose_schemes(
 ) -> dict[int, Scheme]:
     """``fixed`` holds the bins of those targets that were given theirs before."""
     pilots = []
-    for target, tape in tapes.items():
+    for tape in tapes.values():
         layout, draws = tape.layout, tape.scored(tape.pilot)
-        names = layout.free if layout.varying else options.rivals[target].request.monitored(layout)
+        names = layout.free if layout.varying else tape.monitored
         pilots.append(
             {
                 name: Pilot(
@@ -104,7 +101,7 @@ def choose_schemes(
     return {
         target: Scheme(
             fixed.get(target, bins),
-            options.rivals[target].request.monitored(tape.layout),
+            tape.monitored,
             joint=options.joint or bool(tape.layout.varying),
             varying=tape.layout.varying,
             markov=not tape.layout.independent,

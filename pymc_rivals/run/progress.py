@@ -15,7 +15,7 @@ from .options import Limits
 _REFRESH = 0.15
 
 
-class Display:
+class ProgressBar:
     """Shown in a terminal or a notebook, and silent elsewhere."""
 
     def __init__(self, wanted: bool) -> None:
@@ -34,7 +34,7 @@ class Display:
             )
             self._task = self._progress.add_task("Compiling", total=None, detail="")
 
-    def __enter__(self) -> Display:
+    def __enter__(self) -> ProgressBar:
         if self._progress and self._progress.console.is_jupyter:
             # Rich's own live display needs ipywidgets, and leaves nothing in a saved notebook.
             self._cell = sys.modules["IPython.display"].display(self._progress, display_id=True)

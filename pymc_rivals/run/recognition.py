@@ -27,7 +27,9 @@ def marks(sampler: Sampler, content: str, states: Sequence[Any]) -> dict[str, An
     }
 
 
-def matches(record: Mapping[str, Any], sampler: Sampler, content: str, upgraded: bool) -> bool:
+def matches(
+    record: Mapping[str, Any], sampler: Sampler, content: str, upgraded: Sequence[str]
+) -> bool:
     old, new = Fingerprint(*record["fingerprint"]), sampler.fingerprint()
     format_1 = "content" not in record
     rtol = max(old.rtol, _ACROSS_VERSIONS) if upgraded or format_1 else old.rtol
@@ -38,7 +40,7 @@ def matches(record: Mapping[str, Any], sampler: Sampler, content: str, upgraded:
             return True
         stored = record["draws"][STATS]["lp"][:, -1]
         return _close(stored, sampler.probe(record["states"])[: len(stored), 0], rtol, _NEGLIGIBLE)
-    same = upgraded or record["content"] == content
+    same = bool(upgraded) or record["content"] == content
     return same and _close(record["probe"], sampler.probe(record["states"]), rtol, _NEGLIGIBLE)
 
 

@@ -13,7 +13,6 @@ from ..error.criteria import fixed_length
 from ..error.diagnostics import Diagnostics, diagnose
 from ..error.tally import Scheme, Tally
 from ..targets.protocol import POSTERIOR, STATS, Layout, Remark
-from .options import Rival
 from .scoring import Scorer, has_stalled, tally
 from .tape import Tape
 
@@ -25,8 +24,6 @@ class Result:
     tape: Tape
     length: int
     scheme: Scheme
-    shown: tuple[str, ...]
-    tune: int
     seconds: float
     errors: Mapping[str, np.ndarray]
     """The divergence error of each element."""
@@ -49,14 +46,14 @@ class Result:
     def groups(self) -> dict[str, dict[str, np.ndarray]]:
         """Copies of the stored draws, by group and name."""
         draws = self.tape.stored(self.length)
-        stats = draws.pop(STATS, None)
-        groups = {POSTERIOR: {name: draws[POSTERIOR, name].copy() for name in self.shown}}
+        stats, shown = draws.pop(STATS, None), self.tape.rival.request.shown(self.layout)
+        groups = {POSTERIOR: {name: draws[POSTERIOR, name].copy() for name in shown}}
         for (group, name), values in draws.items():
             if group != POSTERIOR:
                 dtype = object if values.dtype.kind == "U" else values.dtype
                 groups.setdefault(group, {})[name] = values.astype(dtype)
         if stats is None:  # ArviZ 0.x would drop an empty group
-            stats = np.zeros(draws[POSTERIOR, self.shown[0]].shape[:2], [("diverging", bool)])
+            stats = np.zeros(draws[POSTERIOR, shown[0]].shape[:2], [("diverging", bool)])
         # Statistics are stored narrow, and shown in the usual dtypes.
         wide = {"f": np.float64, "i": np.int64}
         groups[STATS[0]] = {
@@ -86,7 +83,7 @@ class Report:
     settings: Mapping[str, Any]
 
 
-def assess(tape: Tape, length: int, rival: Rival, scorer: Scorer) -> Result:
+def assess(tape: Tape, length: int, scorer: Scorer) -> Result:
     scored = tally(tape, length)
     scheme = scored.scheme
     stored = Tally({n: x for (g, n), x in tape.stored(length).items() if g == POSTERIOR}, scheme)
@@ -94,8 +91,6 @@ def assess(tape: Tape, length: int, rival: Rival, scorer: Scorer) -> Result:
         tape,
         length,
         scheme,
-        rival.request.shown(tape.layout),
-        tape.sampler.default_tune if rival.tune is None else rival.tune,
         tape.warmup_seconds + tape.seconds * length / tape.length,
         scored.divergence_errors(),
         scorer.error(scored),

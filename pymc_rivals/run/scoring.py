@@ -51,7 +51,7 @@ class Scorer:
         while (looks := self._upcoming[target])[-1] <= tape.length:
             done = int(looks[-1])
             scored = tally(tape, done, looks)
-            errors, priorities = self._score(target, tape, scored, looks)
+            errors, priorities = self._score(tape, scored, looks)
             ends = done >= tape.cap or (not options.equal and has_stalled(tape, scored))
             ledger.add(target, looks, errors, priorities, ENDS if ends else GOES_ON)
             if ends:
@@ -65,10 +65,8 @@ class Scorer:
         """The criterion's error of all the draws of a tally."""
         return float(_unless_frozen(self.options.criterion.errors(scored), scored)[-1])
 
-    def _score(
-        self, target: int, tape: Tape, scored: Tally, looks: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        options, weight = self.options, self.options.rivals[target].weight
+    def _score(self, tape: Tape, scored: Tally, looks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        options, weight = self.options, tape.rival.weight
         if options.equal:
             errors, priorities = options.criterion.errors(scored), looks ** -(1.0 + options.average)
         elif options.average:

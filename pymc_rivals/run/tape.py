@@ -11,14 +11,15 @@ import numpy as np
 from ..error.tally import Scheme
 from ..schedule.allocation import UNLIMITED
 from ..targets.protocol import POSTERIOR, Block, Draws, Layout, Remark, Sampler, pad
+from .options import Rival
 
 
 @dataclass(eq=False)
 class Tape:
+    rival: Rival
     sampler: Sampler
     layout: Layout
     pilot: int
-    max_draws: int | None
     thin: int = 1
     stride: int = 1
     """Every ``stride``-th transition is stored: ``thin``, or 1 to keep them all."""
@@ -35,8 +36,16 @@ class Tape:
     remark: Remark | None = None
 
     @property
+    def monitored(self) -> tuple[str, ...]:
+        return self.rival.request.monitored(self.layout)
+
+    @property
+    def tune(self) -> int:
+        return self.sampler.default_tune if self.rival.tune is None else self.rival.tune
+
+    @property
     def cap(self) -> int:
-        return (self.max_draws or UNLIMITED) if self.sampler.resumable else self.pilot
+        return (self.rival.max_draws or UNLIMITED) if self.sampler.resumable else self.pilot
 
     @property
     def nbytes(self) -> int:

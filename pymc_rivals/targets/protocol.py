@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
@@ -80,6 +81,21 @@ class Refusal(ValueError):
 
 class TypeRefusal(Refusal, TypeError):
     """Something that is no kind of target."""
+
+
+def naming(key: Hashable, error: Exception) -> Exception:
+    """A copy of ``error``, of the same class, that says which target it came from."""
+    try:
+        named = copy.copy(error).with_traceback(error.__traceback__)
+        named.__notes__ = list(getattr(error, "__notes__", ()))
+        named.__cause__ = error.__cause__
+    except Exception:
+        return RuntimeError(f"Target {key!r}: {type(error).__name__}: {error}")
+    if len(named.args) == 1 and isinstance(named.args[0], str):
+        named.args = (f"Target {key!r}: {named.args[0]}",)
+    if "Target" not in str(named):
+        named.add_note(f"This came from target {key!r}.")
+    return named
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,14 @@ import numpy as np
 
 import pymc_rivals as pmr
 from pymc_rivals import sampling
-from pymc_rivals.run import rivalry, scoring, tape, work
-from pymc_rivals.targets.models import grouping
+from pymc_rivals.models import grouping
+from pymc_rivals.run import pilots, scoring, state, tape
 from pymc_rivals.targets.nuts import chains
 from pymc_rivals.targets.nuts.density import evaluate_rows
 from pymc_rivals.targets.protocol import STATS
+from pymc_rivals.workers import tasks
 
+from ..helpers import tapes_of
 from . import models
 
 PARTS = {
@@ -22,11 +24,11 @@ PARTS = {
     "compiling and binding": [(grouping._Preparer, "_together"), (grouping._Preparer, "_sampler")],
     "warm-up kernel": [(chains, "warm_up")],
     "draw kernel": [(chains, "draw")],
-    "starts and states": [(work, "_perform")],
+    "starts and states": [(tasks, "_perform")],
     "storing": [(tape.Tape, "record")],
-    "bins": [(rivalry, "choose_schemes")],
+    "bins": [(pilots, "choose_schemes")],
     "scoring": [(scoring.Scorer, "catch_up")],
-    "results": [(rivalry, "assess")],
+    "results": [(state, "assess")],
 }
 
 
@@ -58,7 +60,7 @@ def breakdown(settings):
     for part, spent in events:
         seconds[part] += spent
     seconds["scheduling and the rest"] = cpu - seconds.total()
-    gradients = sum(map(bare_gradients, fit._driver.rivalry.tapes.values()))
+    gradients = sum(map(bare_gradients, tapes_of(fit)))
     # Warm-up transitions are not recorded, so theirs are taken to have the same share.
     kernels = seconds["draw kernel"] + seconds.pop("warm-up kernel")
     seconds["gradients"] = kernels * gradients / seconds.pop("draw kernel")

@@ -19,8 +19,10 @@ import pymc as pm
 from scipy import stats
 
 import pymc_rivals as pmr
+from pymc_rivals.run.options import Limits
 
 from .. import workloads
+from ..helpers import tapes_of
 from . import models
 from .breakdown import breakdown
 
@@ -54,7 +56,7 @@ def ours(workload, variant=None):
     assert "failed" not in set(fit.summary()["status"])
     seconds = time.perf_counter() - begun
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before
-    stored = sum(tape.nbytes for tape in fit._driver.rivalry.tapes.values())
+    stored = sum(tape.nbytes for tape in tapes_of(fit))
     entries = timed(dict, fit)[0] if workload == "radon" else None
     return {"seconds": seconds, "peak": peak, "stored": stored, "entries": entries}
 
@@ -118,7 +120,7 @@ def cores():
     for n in (1, 2, 1, 2):
         scheduler = pmr.Scheduler(targets, random_seed=1, cores=n, target_accept=0.8)
         scheduler.step()
-        sampling = timed(scheduler._driver.run, 750, None, None)[0]
+        sampling = timed(scheduler._spend, Limits(750))[0]
         with ThreadPoolExecutor(n) as threads:
             bare = timed(lambda: list(threads.map(spin, [20_000] * 20)))[0]
         seconds[n] = seconds.get(n, 0) + np.array([sampling, bare])

@@ -9,7 +9,7 @@ from ..protocol import Span
 from ..random import uniform
 from . import metric, step_size
 from .discrete import Discrete, sweep
-from .integrator import WATCHING, System, log_density, position, refresh_density
+from .integrator import WATCHING, System, gradient, log_density, position, refresh_density
 from .trajectory import CURRENT, transition
 
 STATS = np.dtype(
@@ -42,12 +42,13 @@ def warm_up(
 ) -> float:
     """Adapt the metric from two overlapping windows, and at the end the step size alone."""
     refresh_density(system, CURRENT, CURRENT)
-    metric.guess_from_gradient(system)
+    q, g = position(system, CURRENT), gradient(system, CURRENT)
+    metric.guess_from_gradient(system.variance, g)
     averaging = step_size.first_guess(system, 0.1, target_accept)
     final = tune - int(_FINAL_SHARE * tune)
     older, in_older, in_newer = 0, 1, 1
-    metric.observe(system, windows[0], in_older)
-    metric.observe(system, windows[1], in_newer)
+    metric.observe(windows[0], q, g, in_older)
+    metric.observe(windows[1], q, g, in_newer)
     adopted = False
     for t in range(tune):
         if stop[0]:
@@ -62,12 +63,12 @@ def warm_up(
         if t >= final or not result.moved:
             continue
         in_older, in_newer = in_older + 1, in_newer + 1
-        metric.observe(system, windows[older], in_older)
-        metric.observe(system, windows[1 - older], in_newer)
+        metric.observe(windows[older], q, g, in_older)
+        metric.observe(windows[1 - older], q, g, in_newer)
         if in_newer >= length and not late:
             older, in_older, in_newer = 1 - older, in_newer, 0
         if in_older >= 3:
-            metric.adopt(system, windows[older])
+            metric.adopt(system.variance, windows[older])
             if not adopted:
                 averaging = step_size.first_guess(
                     system, math.exp(averaging.log_mean_step), target_accept

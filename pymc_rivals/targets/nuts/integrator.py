@@ -1,4 +1,4 @@
-"""The leapfrog integrator, with a diagonal metric.
+"""The leapfrog integrator.
 
 A point of phase space is one row of the workspace: position, gradient, log density, momentum.
 """
@@ -10,6 +10,7 @@ import numpy as np
 
 from ...jit import kernel, reduction, view
 from ..random import fill_normal
+from . import metric
 from .density import Native, evaluate
 
 WATCHING, BAD_GRADIENT, BAD_DENSITY = range(3)
@@ -93,11 +94,7 @@ def _sum(x: np.ndarray) -> float:
 @kernel
 def _is_near(system: System, point: int, source: int) -> bool:
     q, q0 = position(system, point), position(system, source)
-    distance = 0.0
-    for i in range(q.size):
-        if system.variance[i] > 0:
-            distance += (q[i] - q0[i]) ** 2 / system.variance[i]
-    return distance < _NEAR + 10 * q.size
+    return metric.squared_distance(system.variance, q0, q) < _NEAR + 10 * q.size
 
 
 @kernel
@@ -105,12 +102,7 @@ def refresh_momentum(system: System, point: int) -> float:
     """Draw a momentum, and return the energy."""
     p = momentum(system, point)
     fill_normal(system.rng, p)
-    kinetic = 0.0
-    for i in range(p.size):
-        if system.variance[i] > 0:
-            kinetic += p[i] * p[i]
-            p[i] /= math.sqrt(system.variance[i])
-    return 0.5 * kinetic - log_density(system, point)
+    return metric.scale_momentum(system.variance, p) - log_density(system, point)
 
 
 @kernel
@@ -118,20 +110,10 @@ def leapfrog(system: System, source: int, to: int, step: float) -> float:
     """Take one step from ``source`` into the row ``to``, and return the energy there."""
     q0, g0, p0 = position(system, source), gradient(system, source), momentum(system, source)
     q, g, p = position(system, to), gradient(system, to), momentum(system, to)
-    variance = system.variance
     for i in range(q.size):
         p[i] = p0[i] + 0.5 * step * g0[i]
-    for i in range(q.size):
-        q[i] = q0[i] + step * variance[i] * p[i]
+    metric.drift(system.variance, q0, p, step, q)
     refresh_density(system, to, source)
     for i in range(q.size):
         p[i] += 0.5 * step * g[i]
-    return _kinetic(p, variance) - log_density(system, to)
-
-
-@reduction
-def _kinetic(p: np.ndarray, variance: np.ndarray) -> float:
-    total = 0.0
-    for i in range(p.size):
-        total += variance[i] * p[i] * p[i]
-    return 0.5 * total
+    return metric.kinetic(system.variance, p) - log_density(system, to)

@@ -1,0 +1,64 @@
+"""Tell the kinds of target apart, and read each."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+from ..models import is_model
+from ..targets.changepoints.target import PoissonChangepoints, sampler_for
+from ..targets.custom import CustomSampler, Independent, from_scipy
+from ..targets.protocol import Request, Source, Target, TypeRefusal
+
+
+def has_data(target: Any) -> bool:
+    """Whether ``target`` is a model whose data can be swapped with ``pm.set_data``."""
+    return is_model(target) and any(hasattr(v, "set_value") for v in target.data_vars)
+
+
+def _is_scipy(target: Any) -> bool:
+    return any(cls.__module__.startswith("scipy.stats") for cls in type(target).__mro__) and (
+        hasattr(target, "rvs") or hasattr(target, "sample")
+    )
+
+
+def is_single(target: Any) -> bool:
+    """Whether this is one target, where a collection of them was due."""
+    return is_model(target) or _is_scipy(target) or isinstance(target, Target) or callable(target)
+
+
+def read(target: Any, request: Request) -> Source:
+    """Copy what is needed from ``target``, compiling nothing."""
+    if is_model(target):
+        from ..models.lock import LOCK
+        from ..models.read.snapshot import ModelSnapshot
+
+        with LOCK:
+            return ModelSnapshot(target, request)
+    if isinstance(target, PoissonChangepoints):
+        return sampler_for(target, request)
+    if isinstance(target, type):
+        raise TypeRefusal(f"It is the class {target.__name__}. Pass an instance of it.")
+    if isinstance(target, Target):
+        return CustomSampler(target, request)
+    if _is_scipy(target):
+        if callable(target):
+            raise TypeRefusal("The distribution is not frozen. Call it, as in `stats.norm(0, 1)`.")
+        return CustomSampler(from_scipy(target), request)
+    if callable(target) and _takes_two(target):
+        return CustomSampler(Independent(target), request)
+    raise TypeRefusal(
+        f"A {type(target).__name__} cannot be sampled. Pass a pm.Model, a frozen SciPy "
+        "distribution, a function f(rng, n), a pmr.PoissonChangepoints or a pmr.Target."
+        + (" If this function builds a model, call it." if callable(target) else "")
+    )
+
+
+def _takes_two(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None, 1)
+    except TypeError:
+        return False
+    except ValueError:  # no signature to inspect
+        pass
+    return True

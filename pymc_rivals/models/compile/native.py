@@ -1,0 +1,140 @@
+"""Compile a graph with Numba into a C function that reads its data from a table of pointers."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+from numba import types
+from numba.extending import intrinsic
+from pytensor.compile import FunctionMaker, In, Out
+from pytensor.compile.mode import get_mode
+from pytensor.graph.basic import Variable
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch import numba_funcify  # noqa: F401  (registers every op)
+from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
+
+from ...targets.nuts.density import Native
+from ..lock import LOCK
+from .interpret import bounds_rewrite
+
+_OWN_SOURCE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+
+
+@intrinsic
+def _pointer(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(types.intp), generate
+
+
+class NativeFunction:
+    """``outputs`` as a function of ``values`` and ``data``, all flattened one after another.
+
+    Each output takes 8 bytes an element, in the dtype of ``carriers``.
+
+    It is pickled as its rewritten graph, so that every process runs the same operations.
+    """
+
+    def __init__(
+        self,
+        values: Sequence[Variable],
+        data: Sequence[Variable],
+        outputs: Sequence[Variable],
+        check_bounds: bool,
+    ) -> None:
+        mode = get_mode("NUMBA").including(bounds_rewrite(check_bounds))
+        borrowed = [Out(output, borrow=True) for output in outputs]
+        inputs = [In(variable) for variable in (*values, *data)]
+        self.fgraph = FunctionMaker(inputs, borrowed, mode, on_unused_input="ignore").fgraph
+        self.n_values = len(values)
+        self.compiled = self._compile()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"fgraph": self.fgraph, "n_values": self.n_values}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.compiled = self._compile()
+
+    @property
+    def carriers(self) -> list[str]:
+        """A float cannot carry every 64-bit integer."""
+        return [v.dtype if v.dtype.endswith("int64") else "float64" for v in self.fgraph.outputs]
+
+    def bind(
+        self, shapes: Sequence[tuple[int, ...]], data: Sequence[np.ndarray], size: int
+    ) -> tuple[Native, np.ndarray]:
+        """The function for one model, and a table of its shapes, data and size of output.
+
+        The caller must keep the table, and the data that it points to, alive.
+        """
+        entries = [size, *(n for shape in shapes for n in shape)]
+        for variable, array in zip(self.fgraph.inputs[self.n_values :], data, strict=True):
+            if not (variable.type.is_valid_value(array) and array.flags.c_contiguous):
+                raise TypeError(f"Data of shape {array.shape} do not fit {variable.type}.")
+            entries += [array.ctypes.data, *array.shape]
+        for variable, shape in zip(self.fgraph.inputs, shapes, strict=False):
+            variable.type.filter(np.empty(shape))
+        table = np.array(entries, np.intp)
+        return Native(self.compiled.address, table.ctypes.data), table
+
+    def _compile(self) -> Any:
+        with LOCK, warnings.catch_warnings():
+            warnings.simplefilter("ignore", numba.NumbaWarning)
+            warnings.filterwarnings("error", message="Numba will use object mode")
+            graph, key = numba_funcify_ensure_cache(self.fgraph)
+            source = self._source()
+            if key is not None:
+                made_by = (_OWN_SOURCE, pytensor.__version__, pytensor.config.numba__fastmath)
+                key = hashlib.sha256(repr((key, source, made_by)).encode()).hexdigest()
+            names = {"__name__": __name__, "np": np, "carray": numba.carray, "pointer": _pointer}
+            entry = compile_numba_function_src(
+                source, "pymc_rivals_entry", names | {"graph": graph}, cache_key=key
+            )
+            signature = types.intp(types.intp, types.intp, types.intp)
+            return numba.cfunc(signature, cache=key is not None, error_model="numpy")(entry)
+
+    def _source(self) -> str:
+        """The C function's body. It returns 1 if the graph raises, as C cannot pass that on."""
+        lines, arguments, at = ["at = 0"], [], 1
+        for i, variable in enumerate(self.fgraph.inputs):
+            is_value = i < self.n_values
+            address = "x + 8 * at" if is_value else f"table[{at}]"
+            at += not is_value
+            lengths = [
+                f"table[{at + axis}], " if n is None else f"{n}, "
+                for axis, n in enumerate(variable.type.shape)
+            ]
+            at += len(lengths)
+            dtype = "bool_" if variable.dtype == "bool" else variable.dtype
+            lines.append(f"a{i} = carray(pointer({address}), ({''.join(lengths)}), np.{dtype})")
+            if is_value:
+                lines.append(f"at += a{i}.size")
+            arguments.append(f"a{i}")
+        lines += [
+            "try:",
+            f"    results = graph({', '.join(arguments)})",
+            "except Exception:",
+            "    return 1",
+            "at = 0",
+        ]
+        for i, variable in enumerate(self.fgraph.outputs):
+            out = f"out{i}"
+            lines.append(f"{out} = carray(pointer(address), (table[0],), np.{self.carriers[i]})")
+            flat = {0: "r.item()", 1: "r[j]"}.get(variable.type.ndim)
+            lines += [f"r{i} = np.asarray(results[{i}])", f"if at + r{i}.size > table[0]: return 1"]
+            if flat:
+                lines.append(f"for j in range(r{i}.size): {out}[at + j] = r{i}{flat[1:]}")
+            else:
+                lines.append(f"for j, v{i} in enumerate(r{i}.flat): {out}[at + j] = v{i}")
+            lines.append(f"at += r{i}.size")
+        body = [f"table = carray(pointer(data), ({at},), np.intp)", *lines, "return at != table[0]"]
+        return "def pymc_rivals_entry(x, address, data):\n    " + "\n    ".join(body)

@@ -1,0 +1,87 @@
+"""A structure's density and outputs as C functions, for our own NUTS."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.basic import Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor.rewriting.shape import ShapeFeature
+
+from ...targets.protocol import Program
+from ..lock import LOCK
+from ..read.graphs import Graphs
+from .folding import may_fold
+from .hoist import hoist
+from .indices import with_checked_indices
+from .interpret import Interpreted
+from .native import NativeFunction
+
+
+class NutsProgram(Program):
+    """Two C functions: the gradient with the log density, and the outputs of a draw."""
+
+    def __init__(
+        self, graphs: Graphs, inputs: list[Variable], kinds: Sequence[str], check_bounds: bool
+    ) -> None:
+        super().__init__()
+        self.graphs = graphs._replace(initial=[], categories=[])
+        self.inputs, self.kinds, self.check_bounds = inputs, kinds, check_bounds
+        values = [pt.tensor(dtype="float64", shape=v.type.shape) for v in graphs.values]
+        logp, *outputs = clone_replace(
+            [*graphs.logp, *graphs.outputs],
+            {old: new.astype(old.dtype) for old, new in zip(graphs.values, values, strict=True)},
+        )
+        # Without shapes at hand, PyTensor 2 rewrites 0 / x for ever.
+        graph = FunctionGraph(
+            outputs=[logp], features=[] if inputs else [ShapeFeature()], clone=False
+        )
+        logp, *outputs = with_checked_indices([*rewrite_pregrad(graph).outputs, *outputs])
+        logp, hoisted, expressions = hoist(logp, values, inputs)
+        smooth = [v for v, kind in zip(values, kinds, strict=True) if kind == "continuous"]
+        found = dict(
+            zip(smooth, pytensor.grad(logp, smooth, disconnected_inputs="ignore"), strict=True)
+        )
+        gradients = [found[v] if v in found else pt.zeros_like(v) for v in values]
+        self.density = NativeFunction(values, hoisted, [*gradients, logp], check_bounds)
+        self.expand = NativeFunction(values, inputs, outputs, check_bounds)
+        self.precompute = Interpreted(inputs, expressions, check_bounds)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if not isinstance(v, Interpreted)}
+
+    def with_constants(self, data: Sequence[np.ndarray]) -> NutsProgram:
+        """The program of one model alone, whose data PyTensor may fold into the graph."""
+        graphs = self.graphs
+        with LOCK:
+            constants = {v: pt.constant(x) for v, x in zip(self.inputs, data, strict=True)}
+            logp, *outputs = clone_replace([*graphs.logp, *graphs.outputs], constants)
+            graphs = graphs._replace(logp=[logp], outputs=outputs)
+            return NutsProgram(graphs, [], self.kinds, self.check_bounds)
+
+    def may_fold(self, data: Sequence[np.ndarray]) -> bool:
+        """Whether `with_constants` may be finite where this program is not."""
+        with LOCK:
+            return bool(self._may_fold(*data)[0])
+
+    def reproduce(self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]) -> None:
+        """Raise in Python whatever made the C code fail at this point."""
+        with LOCK:
+            self._interpreted(*values, *data)
+
+    @cached_property
+    def _may_fold(self) -> Interpreted:
+        return may_fold(self.graphs, self.inputs, self.check_bounds)
+
+    @cached_property
+    def _interpreted(self) -> Interpreted:
+        graphs = self.graphs
+        inputs = [*graphs.values, *self.inputs]
+        return Interpreted(inputs, [*graphs.logp, *graphs.outputs], self.check_bounds)

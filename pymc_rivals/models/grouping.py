@@ -1,0 +1,222 @@
+"""Sort models into groups that share a structure, and give each model its sampler.
+
+Whatever goes wrong in a group is tried again on finer groups, down to the model alone. So an
+error that is reported belongs to that model.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from ..targets.protocol import Refusal
+from .compile.folding import COMPILED_ALONE
+from .compile.nuts_program import NutsProgram
+from .lock import LOCK
+from .read.snapshot import ModelSnapshot
+from .samplers.base import ModelSampler
+from .samplers.crosscheck import agrees
+from .samplers.nuts import NutsSampler, suits
+from .samplers.one_piece import OnePieceSampler
+from .samplers.step_methods import StepSampler
+from .samplers.step_program import StepProgram
+from .share.common_graphs import Structure, structure_for
+from .share.template import Template
+
+logger = logging.getLogger("pymc_rivals")
+
+Group = Mapping[int, ModelSnapshot]
+Prepared = Iterator[tuple[int, ModelSampler | Exception]]
+_STEP_PROGRAMS = 16
+
+
+class Disagreement(RuntimeError):
+    """Shared code does not compute what a model defines."""
+
+
+class NeedsOwnConstants(RuntimeError):
+    """Shared code may not be finite on a model's data, where the model's own density is."""
+
+
+def prepare_models(
+    snapshots: Group, seed: np.random.SeedSequence, chains: int, resumed: Mapping[int, Any]
+) -> Prepared:
+    """Yield each model's sampler, or the reason it has none, compiling only as needed.
+
+    ``resumed`` has a chain's state for those that go on from a checkpoint. They keep to the kind of
+    sampler that made it, whichever we would choose today.
+    """
+    for index in snapshots.keys() & resumed.keys():
+        snapshots[index].stepwise = isinstance(resumed[index], dict) and "methods" in resumed[index]
+    results = _Preparer(int(seed.generate_state(1)[0]), chains).by_signature(snapshots)
+    while True:
+        with LOCK:
+            result = next(results, None)
+        if result is None:
+            return
+        yield result
+
+
+def _split(snapshots: Group, key: Callable[[ModelSnapshot], Hashable]) -> list[Group]:
+    groups: dict[Hashable, dict[int, ModelSnapshot]] = defaultdict(dict)
+    for index, snapshot in snapshots.items():
+        groups[key(snapshot)][index] = snapshot
+    return list(groups.values())
+
+
+class _Preparer:
+    def __init__(self, seed: int, chains: int) -> None:
+        self.seed, self.chains = seed, chains
+
+    def by_signature(self, snapshots: Group) -> Prepared:
+        for group in _split(snapshots, lambda s: (s.trace.signature, s.form)):
+            yield from self._group(group)
+
+    def _group(self, group: Group) -> Prepared:
+        try:
+            results = self._together(group)
+        except Refusal as refusal:
+            yield from ((index, refusal) for index in group)
+            return
+        except Exception as error:
+            logger.debug("%d model(s) could not share a structure.", len(group), exc_info=True)
+            yield from self._finer(group, error)
+            return
+        for index, result in results:
+            if isinstance(result, SamplingError | Refusal | ModelSampler):
+                yield index, result
+            elif isinstance(result, NeedsOwnConstants):
+                group[index].own_constants = True
+                yield from self._group({index: group[index]})
+            else:
+                logger.debug("A model is tried again by itself.", exc_info=result)
+                yield from self._finer({index: group[index]}, result, alone=len(group) == 1)
+
+    def _finer(self, group: Group, error: Exception, alone: bool = True) -> Prepared:
+        if next(iter(group.values())).graphs is None:
+            traced = {}
+            for index, snapshot in group.items():
+                try:
+                    snapshot.trace_density()
+                    traced[index] = snapshot
+                except Exception as own:
+                    yield index, own
+            yield from self.by_signature(traced)
+        elif len(group) == 1 and alone:
+            ((index, snapshot),) = group.items()
+            if isinstance(error, Disagreement) and not snapshot.own_constants:
+                snapshot.own_constants = True
+                yield from self._group(group)
+            elif isinstance(error, Disagreement) and not snapshot.needs_model:
+                snapshot.needs_model = True  # the last resort: PyMC's own way, on the model itself
+                yield from self._group(group)
+            else:
+                yield index, error
+        else:
+            parts = _split(group, lambda s: s.trace.types())
+            for part in parts if len(parts) > 1 else _split(group, id):
+                yield from self._group(part)
+
+    def _together(self, group: Group) -> Prepared:
+        """Check a few members now. The rest are made as they are asked for."""
+        first = next(iter(group.values()))
+        alone = len(group) == 1 and first.own_constants
+        template = Template([snapshot.trace for snapshot in group.values()], constant=alone)
+        structure = structure_for(template, first)
+        if structure.rngs and len(group) > 1:
+            raise ValueError("A random density cannot be cross-checked.")
+
+        def make(index: int) -> ModelSampler | Exception:
+            try:
+                sampler = self._sampler(index, group[index], template, structure)
+                sampler.remark = sampler.remark or (COMPILED_ALONE if alone else None)
+                return sampler
+            except SamplingError as error:
+                data = template.data(group[index].trace)
+                explanation = _explained(group[index], data, structure)
+                if data and (explanation is None or structure.may_fold(*data)[0]):
+                    return NeedsOwnConstants()
+                return explanation or error
+            except Exception as error:
+                return error
+
+        by_size = sorted(group, key=lambda i: sum(x.size for x in group[i].trace.leaves.values()))
+        made: dict[int, ModelSampler | Exception] = {}
+        for candidates in (by_size, by_size[::-1]):
+            for index in candidates:
+                if index in made:
+                    continue
+                result = made[index] = make(index)
+                if isinstance(result, ModelSampler):
+                    _cross_check(group[index], result, structure)
+                    break
+        return ((index, made.get(index) or make(index)) for index in group)
+
+    def _sampler(
+        self, index: int, snapshot: ModelSnapshot, template: Template, structure: Structure
+    ) -> ModelSampler:
+        data = template.data(snapshot.trace)
+        points = structure.starting_points(data, [self.seed, index], self.chains)
+        stepwise = snapshot.step is not None or snapshot.needs_model or snapshot.stepwise
+        if not stepwise and (nuts := _nuts(structure)):
+            return NutsSampler(snapshot, structure, data, points, nuts)
+        structure.logp(*points[0], *data)  # bad data fail here, before anything is compiled
+        # PyMC's methods do not tell us where they meet trouble, so we cannot wait for it.
+        if data and structure.may_fold(*data)[0]:
+            raise NeedsOwnConstants
+        categories = [int(k) for k in structure.categories(*points[0], *data)]
+        if not snapshot.needs_model:
+            key = (snapshot.step, tuple(x.shape for x in points[0]), tuple(categories))
+            programs = structure.programs
+            program = programs.get(key) or StepProgram(
+                snapshot, structure, data, points[0], categories
+            )
+            if len(programs) < _STEP_PROGRAMS:
+                programs[key] = program
+            snapshot.needs_model = not program.resumable
+        if snapshot.needs_model:
+            program = StepProgram(snapshot, structure, data, points[0], categories)
+        kind = StepSampler if program.resumable or snapshot.stepwise else OnePieceSampler
+        return kind(snapshot, data, points, program)
+
+
+def _cross_check(snapshot: ModelSnapshot, sampler: ModelSampler, structure: Structure) -> None:
+    if structure.rngs or snapshot.model in structure.checked:
+        return
+    if not agrees(snapshot, sampler):
+        raise Disagreement("The compiled density differs from the model's own.")
+    structure.checked.add(snapshot.model)
+
+
+def _nuts(structure: Structure) -> NutsProgram | None:
+    """The compiled density, or None if it has no gradient or Numba cannot compile it."""
+    if "nuts" not in structure.programs:
+        program = None
+        if suits(structure):
+            try:
+                program = NutsProgram(
+                    structure.graphs, structure.inputs, structure.kinds, structure.check_bounds
+                )
+            except Exception:
+                logger.debug("Falling back on PyMC's step methods.", exc_info=True)
+        structure.programs["nuts"] = program
+    return structure.programs["nuts"]
+
+
+def _explained(
+    snapshot: ModelSnapshot, data: list[np.ndarray], structure: Structure
+) -> Exception | None:
+    """PyMC's own account of why a model cannot start, if it has one."""
+    point = structure.starting_points(data, [0], 1)[0]
+    try:
+        with snapshot.as_read() as model, np.errstate(all="ignore"):
+            start = dict(zip(snapshot.value_names, point, strict=True))
+            model.check_start_vals(start, mode="FAST_COMPILE")
+    except Exception as explanation:
+        return explanation
+    return None

@@ -1,0 +1,65 @@
+"""A digest of a model's graphs, with all their data and constants, that any process arrives at."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import types
+from collections.abc import Hashable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from pymc.logprob.transforms import Transform
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.type import Type
+
+from ...targets.content import data_in, exact_digest
+from .identity import Unique
+from .trace import Trace
+
+_LITERAL = (str, bytes, int, float, slice, np.generic, np.dtype, type(None))
+
+
+def content_of(traces: Sequence[Trace], settings: Any) -> str:
+    # The user's ops may hold data, which can change from one call to the next.
+    structures = [(_text if t.opaque else _known)(t.signature) for t in traces]
+    dtypes = [getattr(v.type, "dtype", None) for t in traces for v in t.variables]
+    leaves = [leaf for trace in traces for leaf in trace.leaves.values()]
+    return exact_digest((structures, dtypes, _text(settings)), leaves)
+
+
+@lru_cache(maxsize=64)
+def _known(signature: Hashable) -> str:
+    return hashlib.sha256(_text(signature).encode()).hexdigest()
+
+
+def _text(thing: Any) -> str:
+    """What ``repr`` would say, were it complete and free of addresses."""
+    if isinstance(thing, _LITERAL):
+        return repr(thing)
+    if isinstance(thing, tuple | list):
+        return f"({', '.join(map(_text, thing))})"
+    if isinstance(thing, dict | set | frozenset):
+        return repr(sorted(map(_text, thing.items() if isinstance(thing, dict) else thing)))
+    if isinstance(thing, type):
+        return thing.__qualname__
+    if isinstance(thing, Type):
+        return _text([type(thing), *(getattr(thing, n, None) for n in ("dtype", "shape", "dims"))])
+    if isinstance(thing, types.CodeType):
+        return thing.co_qualname
+    if isinstance(thing, Unique):
+        held = () if isinstance(thing.thing, HasInnerGraph) else data_in(thing.thing)
+        return exact_digest(_text(thing.thing), held)
+    if isinstance(thing, HasInnerGraph):
+        inner = Trace([*thing.inner_inputs, *thing.inner_outputs])
+        return content_of([inner], [type(thing), getattr(thing, "info", None)])
+    if isinstance(thing, Op):
+        names = (*getattr(thing, "__props__", ()), "scalar_op")
+        return _text([type(thing), *(getattr(thing, name, None) for name in names)])
+    if dataclasses.is_dataclass(thing) or isinstance(thing, Transform):
+        return _text([type(thing), vars(thing)])
+    if isinstance(thing, types.FunctionType):  # as in a transform, where it holds the bounds
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        return thing.__qualname__ + _text([x for x in cells if isinstance(x, _LITERAL)])
+    return _text(type(thing)) + exact_digest("", data_in(thing))

@@ -1,0 +1,171 @@
+"""Read a user's model: copy its data and labels, and find what kind of model it is."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.backends.arviz import find_constants, find_observations
+from pymc.initial_point import convert_str_to_rv_dict
+from pymc.step_methods.arraystep import PopulationArrayStepShared
+from pymc.step_methods.compound import Competence
+
+from ...targets.protocol import POSTERIOR, Layout, Refusal, Request, Slot
+from ..compat import step_methods
+from ..lock import holding
+from .content import content_of
+from .graphs import Graphs, Output, Parts, derive, flatten, kind_of
+from .identity import Opaque, is_native, value_token
+from .trace import Trace
+
+
+class ModelSnapshot:
+    """A model as it was when it was read.
+
+    A plain model is traced through its random variables, which is quick. Where inner graphs or the
+    user's own functions stand between those and the density, the density is derived at once and
+    traced instead: it alone says what such a model means.
+    """
+
+    def __init__(self, model: pm.Model, request: Request) -> None:
+        if not model.free_RVs:
+            raise Refusal("The model has no free variable. Give it an unobserved one, or drop it.")
+        self.model, self.step = model, request.step
+        refuse_population(getattr(self.step, "func", self.step))
+        self.value_names = [v.name for v in model.value_vars]
+        self.kinds = tuple(map(kind_of, model.free_RVs))
+        self.layout = _layout(model, request)
+        self.initial_names = {*self.layout.free, *self.value_names}
+        self.slots, self.outputs = _outputs(model, request, self.layout)
+        self.strategies = [_strategies(model, v, self.initial_names) for v in request.initvals]
+        self.needs_model = _needs_model(model, self.step)
+        self.own_constants = self.stepwise = False
+        self.parts = Parts(
+            list(model.free_RVs),
+            model.value_vars,
+            list(model.observed_RVs),
+            [model.rvs_to_values[rv] for rv in model.observed_RVs],
+            list(model.potentials),
+            list(model.deterministics),
+            [s for s in flatten(self.strategies) if not isinstance(s, str | None)],
+        )
+        self.dtypes = [
+            getattr(self.parts, _POOLS[role])[i].dtype if role in _POOLS else None
+            for role, i in self.outputs
+        ]
+        self.transforms = [model.rvs_to_transforms[rv] for rv in model.basic_RVs]
+        self.graphs: Graphs | None = None
+        self.trace = Trace(flatten(self.parts))
+        self._traces = [self.trace]
+        try:
+            if not self.trace.plain or not is_native(type(model)):
+                raise Opaque
+            named = [s if isinstance(s, str | None) else "given" for s in flatten(self.strategies)]
+            self._form: Hashable = (
+                tuple(map(len, self.parts)),
+                value_token(self.transforms),
+                self.outputs,
+                tuple(named),
+            )
+        except Opaque:
+            self.trace_density()
+            self._traces.append(self.trace)
+
+    def content(self) -> str:
+        named = [s for s in flatten(self.strategies) if isinstance(s, str | None)]
+        names = [v.name for v in (*self.parts.free, *self.parts.observed)]
+        return content_of(self._traces, [self.transforms, named, names, self.model.check_bounds])
+
+    @property
+    def form(self) -> Hashable:
+        """What models must have in common, besides their signature, to share compiled code."""
+        return self._form, self.kinds, bool(self.model.check_bounds)
+
+    def own_graphs(self) -> Graphs:
+        return self.graphs or derive(self.model, self.outputs, self.strategies)
+
+    def trace_density(self) -> None:
+        self.graphs = self.own_graphs()
+        self.trace = Trace(flatten(self.graphs), self.trace.shared_values)
+        self._form = ("density", tuple(map(len, self.graphs)))
+
+    @contextmanager
+    def as_read(self) -> Iterator[pm.Model]:
+        """The user's model, for a moment with the data that it had when it was read."""
+        shared = self.trace.shared_values
+        with holding(list(shared), list(shared.values())), self.model:
+            yield self.model
+
+
+_POOLS = {"free": "free", "value": "values", "deterministic": "deterministics"}
+
+
+def refuse_population(step: Any) -> None:
+    cls = step if isinstance(step, type) else type(step)
+    if issubclass(cls, PopulationArrayStepShared):
+        raise Refusal(
+            f"step={cls.__name__} moves all chains together, but here each chain runs by itself. "
+            "Use pm.DEMetropolisZ instead."
+        )
+
+
+def _needs_model(model: pm.Model, step: Any) -> bool:
+    """Whether code from outside PyMC will look at the model, so that no stand-in will do."""
+    if step is not None and not (inspect.isclass(step) and is_native(step)):
+        return True
+    return any(
+        method._competence([rv], [True])[0] >= Competence.PREFERRED
+        for method in step_methods()
+        if not is_native(method)
+        for rv in model.free_RVs
+    )
+
+
+def _layout(model: pm.Model, request: Request) -> Layout:
+    free = tuple(rv.name for rv in model.free_RVs)
+    names = free + tuple(v.name for v in model.deterministics)
+    if request.include_transformed:
+        names += tuple(v.name for v in model.value_vars if v.name not in free)
+    groups = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    return Layout(
+        names=names,
+        free=free,
+        dims=dict(model.named_vars_to_dims),
+        coords={name: labels for name, labels in model.coords.items() if labels is not None},
+        data={
+            group: {k: v.toarray() if hasattr(v, "toarray") else np.array(v) for k, v in d.items()}
+            for group, d in groups.items()
+        },
+    )
+
+
+def _outputs(
+    model: pm.Model, request: Request, layout: Layout
+) -> tuple[list[Slot], tuple[Output, ...]]:
+    pools = {
+        "value": model.value_vars,
+        "free": model.free_RVs,
+        "deterministic": model.deterministics,
+    }
+    known = {v.name: Output(role, i) for role, pool in pools.items() for i, v in enumerate(pool)}
+    found = {(POSTERIOR, name): known[name] for name in request.stored(layout)}
+    for group, pool in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
+        wanted = request.densities.get(group) or ()
+        for i, rv in enumerate(pool):
+            if wanted is True or rv.name in wanted:
+                found[group, rv.name] = Output(group, i)
+    return list(found), tuple(found.values())
+
+
+def _strategies(model: pm.Model, initvals: Any, names: set[str]) -> list[Any]:
+    given = convert_str_to_rv_dict(model, {k: v for k, v in initvals.items() if k in names})
+    chosen = [given.get(rv, model.rvs_to_initial_values.get(rv)) for rv in model.free_RVs]
+    return [
+        s if isinstance(s, str | None | pt.Variable) else pt.as_tensor(np.array(s, rv.dtype))
+        for rv, s in zip(model.free_RVs, chosen, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""A model's sampler, and the check of it against the model itself."""

@@ -1,0 +1,118 @@
+"""What the samplers of PyMC models have in common: starting points, and a fingerprint."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from ...targets.protocol import Fingerprint, Sampler, digest
+from ..read.snapshot import ModelSnapshot
+
+_JITTER_TRIES = 20
+
+
+class ModelSampler(Sampler):
+    """A position is the model's unconstrained values, flattened into one array."""
+
+    jitter = True
+
+    def __init__(self, snapshot: ModelSnapshot, points: Sequence[Sequence[np.ndarray]]) -> None:
+        self.slots = snapshot.slots
+        self.shapes = [value.shape for value in points[0]]
+        self.value_dtypes = [value.dtype for value in points[0]]
+        self.starts = [np.concatenate([v.ravel() for v in p], dtype=float) for p in points]
+        self.continuous = np.repeat(
+            [kind == "continuous" for kind in snapshot.kinds], [v.size for v in points[0]]
+        )
+        self.rtol = 1e-4 if np.dtype("float32") in self.value_dtypes else 1e-9
+        self.observed = snapshot.layout.data
+        self.moving = tuple(
+            (name,)
+            for name, kind, value in zip(
+                snapshot.layout.free, snapshot.kinds, points[0], strict=True
+            )
+            if kind == "continuous" and value.size
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"observed": {}}  # a worker needs no second copy of the data
+
+    @abstractmethod
+    def evaluate(self, position: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        """The log density and the recorded outputs, from the code that the sampler runs."""
+
+    @abstractmethod
+    def can_start(self, position: np.ndarray) -> bool: ...
+
+    @abstractmethod
+    def position_of(self, state: Any) -> np.ndarray: ...
+
+    def describe(self, snapshot: ModelSnapshot, outputs: Sequence[np.ndarray]) -> None:
+        """Learn the shapes and dtypes of the draws from one of them."""
+        self.output_shapes = [output.shape for output in outputs]
+        self.dtypes = [
+            np.dtype(dtype or output.dtype)
+            for dtype, output in zip(snapshot.dtypes, outputs, strict=True)
+        ]
+        self.row_bytes = sum(o.size * d.itemsize for o, d in zip(outputs, self.dtypes, strict=True))
+
+    def split(self, position: np.ndarray) -> list[np.ndarray]:
+        values, at = [], 0
+        for shape, dtype in zip(self.shapes, self.value_dtypes, strict=True):
+            size = math.prod(shape)
+            values.append(position[at : at + size].reshape(shape).astype(dtype))
+            at += size
+        return values
+
+    def find_start(self, chain: int, rng: np.random.Generator) -> np.ndarray:
+        """The chain's initial point, jittered as ``pm.sample`` does if the density allows it."""
+        base = self.starts[chain % len(self.starts)]
+        for attempt in range(_JITTER_TRIES if self.jitter else 0):
+            reach = 1.0 if attempt < _JITTER_TRIES // 2 else 0.05
+            position = base + self.continuous * rng.uniform(-reach, reach, base.size)
+            if self.can_start(position):
+                return position
+        if self.can_start(base):
+            return base
+        raise SamplingError(
+            "The log density or its gradient is not finite at the initial point, or anywhere near "
+            "it. `model.debug()` may say why."
+        )
+
+    def probes(self) -> list[np.ndarray]:
+        """Fixed positions at which to compare one density with another."""
+        waves = [np.sin(turn * np.arange(1, self.continuous.size + 1)) for turn in (1.0, 2.3)]
+        return [self.starts[0] + self.continuous * 0.4 * wave for wave in waves] + self.starts
+
+    def fingerprint(self) -> Fingerprint:
+        numbers = []
+        for position in self.probes():
+            logp, outputs = self.evaluate(position)
+            numbers += [logp, *(np.abs(output).sum(dtype=float) for output in outputs)]
+        observed = self.observed.get("observed_data", {})
+        description = (self.name, self.slots, self.output_shapes, self.shapes, sorted(observed))
+        return Fingerprint(
+            digest(description, [observed[name] for name in sorted(observed)]),
+            np.array(numbers),
+            self.rtol,
+        )
+
+    def probe(self, states: Sequence[Any]) -> np.ndarray:
+        """Where the chains stand, no term of the density is large enough to hide another."""
+        positions = [self.position_of(state) for state in states]
+        if not self.continuous.all():
+            first = positions[0]
+            positions += [np.where(self.continuous, first, k) for k in (0, 1, first - 1, first + 1)]
+        numbers = np.full((len(positions), 1 + len(self.slots)), np.nan)
+        for row, position in zip(numbers, positions, strict=True):
+            with suppress(Exception):  # outside the support, an index or the user's code may raise
+                logp, outputs = self.evaluate(position)
+                sums = [np.abs(x).ravel() @ np.linspace(1, 2, x.size) for x in outputs]
+                row[: 1 + len(sums)] = [logp, *sums]
+        return numbers

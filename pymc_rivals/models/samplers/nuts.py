@@ -1,0 +1,204 @@
+"""The fast path: a model's density in Numba, under our own NUTS."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...targets.nuts import chain, chains
+from ...targets.nuts.density import NULL, Native, evaluate, evaluate_rows
+from ...targets.nuts.discrete import Discrete
+from ...targets.nuts.integrator import BAD_DENSITY, BAD_GRADIENT
+from ...targets.protocol import STATS, Block, Cancelled, Sampler, Span, Warmup
+from ...targets.random import stream
+from ..compile.folding import COMPILED_ALONE
+from ..compile.interpret import tolerating_bad_matrices
+from ..compile.nuts_program import NutsProgram
+from ..lock import LOCK
+from ..read.snapshot import ModelSnapshot
+from ..share.common_graphs import Structure
+from .base import ModelSampler
+
+
+def suits(structure: Structure) -> bool:
+    """Whether to try the fast path."""
+    kinds = set(structure.kinds)
+    return "continuous" in kinds and "counts" not in kinds and not structure.rngs
+
+
+def _discrete(
+    structure: Structure, data: Sequence[np.ndarray], point: Sequence[np.ndarray]
+) -> Discrete:
+    given = iter(structure.categories(*point, *data) if "categorical" in structure.kinds else ())
+    fixed = {"continuous": -1, "discrete": 0, "binary": 2}
+    each = [fixed[kind] if kind in fixed else int(next(given)) for kind in structure.kinds]
+    categories = np.repeat(each, [value.size for value in point])
+    at = np.flatnonzero(categories >= 0)
+    return Discrete(at, categories[at], np.ones(at.size))
+
+
+class NutsSampler(ModelSampler):
+    """Wherever shared code is not finite, the density is that of the model's own compilation.
+
+    That is compiled when a chain first gets there, and the work is done again. So the draws do not
+    depend on when, or on which worker, it happens.
+    """
+
+    name = "nuts"
+    lane = "thread"
+    default_tune = 400
+    divisible = True
+    has_target_accept = True
+    program: NutsProgram
+
+    def __init__(
+        self,
+        snapshot: ModelSnapshot,
+        structure: Structure,
+        data: list[np.ndarray],
+        points: Sequence[Sequence[np.ndarray]],
+        program: NutsProgram,
+    ) -> None:
+        super().__init__(snapshot, points)
+        self.program, self.data = program, data
+        self.hoisted = [np.array(x, order="C") for x in program.precompute(*data)]
+        self._local: dict[str, Any] = {}
+        self.discrete = _discrete(structure, data, points[0])
+        if self.discrete.at.size:
+            self.name, self.default_tune = "nuts + metropolis", Sampler.default_tune
+        start = self.find_start(0, np.random.default_rng(0))
+        self.describe(snapshot, structure.outputs(*self.split(start), *data))
+        self.carriers = program.expand.carriers
+        self.sizes = [math.prod(shape) for shape in self.output_shapes]
+        self.row_bytes += chain.STATS.itemsize
+        chains.load_kernels()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_local": {}}  # addresses mean nothing elsewhere
+
+    def start(self, warmup: Warmup, stop: np.ndarray) -> chains.State:
+        return self.start_all([warmup], stop)[0]
+
+    def advance(self, state: chains.State, span: Span, stop: np.ndarray) -> Block:
+        return self.advance_all([state], span, stop)[0]
+
+    def start_all(self, warmups: Sequence[Warmup], stop: np.ndarray) -> list[chains.State]:
+        states = []
+        for warmup in warmups:
+            rng = np.random.default_rng(warmup.seed)
+            states.append(
+                chains.cold(self.find_start(warmup.chain, rng), stream(rng), self.discrete)
+            )
+        tune, accept = warmups[0].tune, warmups[0].target_accept or 0.8
+        return self._run(states, lambda m: chains.warm_up(m, tune, accept, stop), stop)[0]
+
+    def advance_all(
+        self, states: Sequence[chains.State], span: Span, stop: np.ndarray
+    ) -> list[Block]:
+        states, drawn = self._run(
+            states, lambda m: chains.draw(m, span, self._expand(), sum(self.sizes), stop), stop
+        )
+        blocks = []
+        for i, state in enumerate(states):
+            if drawn.failed[i] < 0:
+                self._mend(drawn.positions[i], drawn.outputs[i])
+            outputs = self._outputs(drawn.positions[i], drawn.outputs[i], drawn.failed[i])
+            draws = dict(zip(self.slots, outputs, strict=True)) | {STATS: drawn.stats[i]}
+            divergent = drawn.diverging[i].nonzero()[0] + span.start
+            remark = COMPILED_ALONE if "own" in self._local else None
+            blocks.append(Block(draws, state, divergent, remark))
+        return blocks
+
+    def position_of(self, state: chains.State) -> np.ndarray:
+        return state["position"]
+
+    def gradient_and_logp(self, position: np.ndarray) -> np.ndarray:
+        out = np.empty(position.size + 1)
+        if not evaluate(self._density(), position, out):
+            self._explain(position)
+            out[:] = -np.inf
+        return out
+
+    def can_start(self, position: np.ndarray) -> bool:
+        return bool(np.isfinite(self.gradient_and_logp(position)).all())
+
+    def evaluate(self, position: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        logp = self.gradient_and_logp(position)[-1]
+        if not np.isfinite(logp):
+            return logp, []
+        flat = np.empty((1, sum(self.sizes)))
+        failed = -1 if evaluate(self._expand(), position, flat[0]) else 0
+        return logp, [output[0] for output in self._outputs(position[None], flat, failed)]
+
+    def _bound(self, name: str, data: list[np.ndarray], size: int, own: bool) -> Native:
+        if (key := f"{name} {own}") not in self._local:
+            function = getattr(self._own() if own else self.program, name)
+            self._local.setdefault(key, function.bind(self.shapes, [] if own else data, size))
+        return self._local[key][0]
+
+    def _density(self, own: bool = False) -> Native:
+        return self._bound("density", self.hoisted, self.continuous.size + 1, own)
+
+    def _expand(self, own: bool = False) -> Native:
+        return self._bound("expand", self.data, sum(self.sizes), own)
+
+    def _own(self) -> NutsProgram:
+        with LOCK:
+            if "own" not in self._local:
+                self._local["own"] = self.program.with_constants(self.data)
+        return self._local["own"]
+
+    def _may_fold(self) -> bool:
+        if "may fold" not in self._local:
+            self._local["may fold"] = self.program.may_fold(self.data)
+        return self._local["may fold"]
+
+    def _run(
+        self, states: Sequence[chains.State], work: Callable[[chains.Memory], Any], stop: np.ndarray
+    ) -> tuple[list[chains.State], Any]:
+        """The states after ``work``, and what it returned."""
+        own = self._density(own=True) if "own" in self._local else NULL
+        memory = chains.load(self._density(), own, self.discrete, states)
+        result = work(memory)
+        if stop[0]:
+            raise Cancelled
+        seen = memory.flags.any(axis=0)
+        could_differ = own is NULL and self.data
+        if could_differ and (seen[BAD_GRADIENT] or (seen[BAD_DENSITY] and self._may_fold())):
+            self._own()
+            return self._run(states, work, stop)
+        for fault in memory.fault:
+            if not math.isnan(fault[0]):
+                self._explain(fault)
+        return chains.states_of(memory), result
+
+    def _mend(self, positions: np.ndarray, flat: np.ndarray) -> None:
+        """Compute again, on the model's own constants, the draws whose outputs are not finite."""
+        if np.isfinite(flat).all():
+            return
+        floats = np.repeat([carrier == "float64" for carrier in self.carriers], self.sizes)
+        rows = ~np.isfinite(flat[:, floats]).all(axis=1)
+        if rows.any() and self._may_fold():
+            again = flat[rows]
+            evaluate_rows(self._expand(own=True), positions[rows], again)
+            flat[rows] = again
+
+    def _outputs(self, positions: np.ndarray, flat: np.ndarray, failed: int) -> list[np.ndarray]:
+        if failed >= 0:
+            self.program.reproduce(self.split(positions[failed]), self.data)
+            raise ValueError("A deterministic changed its shape from one draw to another.")
+        outputs, at = [], 0
+        for size, shape, carrier, dtype in zip(
+            self.sizes, self.output_shapes, self.carriers, self.dtypes, strict=True
+        ):
+            column = flat.view(carrier)[:, at : at + size].reshape(len(flat), *shape)
+            outputs.append(column.astype(dtype, copy=False))
+            at += size
+        return outputs
+
+    def _explain(self, position: np.ndarray) -> None:
+        with tolerating_bad_matrices():
+            self.program.reproduce(self.split(position), self.data)

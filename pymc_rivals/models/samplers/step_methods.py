@@ -1,0 +1,152 @@
+"""The general path: any model, on PyMC's own step methods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import reseed_rngs
+
+from ...targets.protocol import STATS, Block, Cancelled, Draws, Lane, Span, Warmup
+from ..compat import begin_chain
+from ..lock import holding
+from ..read.snapshot import ModelSnapshot
+from .base import ModelSampler
+from .step_program import RENAMED, StepProgram
+
+Reports = Sequence[Sequence[dict[str, Any]]]
+"""For each draw, the statistics of each method."""
+
+
+class StepSampler(ModelSampler):
+    lane: Lane = "process"
+    program: StepProgram
+
+    def __init__(
+        self,
+        snapshot: ModelSnapshot,
+        data: list[np.ndarray],
+        points: Sequence[Sequence[np.ndarray]],
+        program: StepProgram,
+    ) -> None:
+        super().__init__(snapshot, points)
+        self.program = program
+        self.data = data + (
+            list(snapshot.trace.shared_values.values()) if snapshot.needs_model else []
+        )
+        kinds = dict.fromkeys(type(method).__name__ for method in program.methods)
+        self.name = "pymc: " + " + ".join(kinds)
+        self.jitter = all(isinstance(method, pm.NUTS) for method in program.methods)
+        self.has_target_accept = bool(program.tunable)
+        self.divisible = not program.rngs
+        self.describe(snapshot, self.evaluate(self.find_start(0, np.random.default_rng(0)))[1])
+        self.row_bytes += program.stats.itemsize
+
+    def evaluate(self, position: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        program, values = self.program, self.split(position)
+        with holding(program.shared, self.data), np.errstate(all="ignore"):
+            reseed_rngs(program.rngs, 0)
+            logp = float(program.logp(*values))
+            outputs = program.expand(*values) if np.isfinite(logp) else []
+            return logp, [np.array(output) for output in outputs]
+
+    def can_start(self, position: np.ndarray) -> bool:
+        return bool(np.isfinite(self.evaluate(position)[0]))
+
+    def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:
+        rng = np.random.default_rng(warmup.seed)
+        values = self.split(self.find_start(warmup.chain, rng))
+        return self._warm_up(values, rng, warmup.tune, warmup.target_accept or 0.8, stop)
+
+    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+        program = self.program
+        if state["pymc"] != pm.__version__:  # it may lay its methods' states out in another way
+            rng = np.random.default_rng([state["seed"], span.start])
+            tune, accept = state["warmup"]
+            state = self._warm_up(state["values"], rng, tune, accept, stop)
+        point = {k: v.copy() for k, v in zip(program.names, state["values"], strict=True)}
+        with holding(program.shared, self.data), np.errstate(all="ignore"):
+            program.restore(state)
+            reseed_rngs(program.rngs, [state["seed"], span.start])
+            block = self._draw(point, span, stop)
+            return block._replace(state=state | program.save() | block.state)
+
+    def position_of(self, state: dict[str, Any]) -> np.ndarray:
+        return np.concatenate([value.ravel() for value in state["values"]], dtype=float)
+
+    def _warm_up(
+        self,
+        values: list[np.ndarray],
+        rng: np.random.Generator,
+        tune: int,
+        target_accept: float,
+        stop: np.ndarray,
+    ) -> dict[str, Any]:
+        program, seed = self.program, int(rng.integers(2**62))
+        with holding(program.shared, self.data), np.errstate(all="ignore"):
+            program.restore(program.fresh)
+            reseed_rngs(program.rngs, seed)
+            begin_chain(program.step, rng, tune, tune)  # PyMC's methods ignore the number of draws
+            point = self._tune(values, tune, target_accept, stop)
+            made = {"seed": seed, "pymc": pm.__version__, "warmup": (tune, target_accept)}
+            return made | program.save() | {"values": self._values(point)}
+
+    def _tune(
+        self, values: list[np.ndarray], tune: int, target_accept: float, stop: np.ndarray
+    ) -> dict[str, Any]:
+        step, point = self.program.step, dict(zip(self.program.names, values, strict=True))
+        step.tune = True
+        if hasattr(step, "reset_tuning"):
+            step.reset_tuning()
+        for method in self.program.tunable:
+            method.target_accept = method.step_adapt._target = target_accept
+        for _ in range(tune):
+            if stop[0]:
+                raise Cancelled
+            point, _ = step.step(point)
+        step.stop_tuning()
+        return point
+
+    def _draw(self, point: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+        """The block's state has the last values alone."""
+        program = self.program
+        outputs = [
+            np.empty((span.rows, *shape), dtype)
+            for shape, dtype in zip(self.output_shapes, self.dtypes, strict=True)
+        ]
+        reports: list[list[dict[str, Any]]] = []
+        divergent = []
+        for t in range(span.start, span.stop):
+            if stop[0]:
+                raise Cancelled
+            point, report = program.step.step(point)
+            if any(stats.get("diverging") for stats in report):
+                divergent.append(t)
+            if (t + 1) % span.stride == 0:
+                values = program.expand(*self._values(point))
+                for output, value in zip(outputs, values, strict=True):
+                    output[len(reports)] = value
+                reports.append(report)
+        draws = dict(zip(self.slots, outputs, strict=True)) | self._statistics(reports)
+        return Block(draws, {"values": self._values(point)}, np.array(divergent, np.int64))
+
+    def _statistics(self, reports: Reports) -> Draws:
+        return {STATS: _tabulate(reports, self.program.stats)} if self.program.stats.names else {}
+
+    def _values(self, point: dict[str, Any]) -> list[np.ndarray]:
+        pairs = zip(self.program.names, self.value_dtypes, strict=True)
+        return [np.array(point[name], dtype) for name, dtype in pairs]
+
+
+def _tabulate(reports: Reports, dtype: np.dtype) -> np.ndarray:
+    table = np.zeros(len(reports), dtype)
+    original = {new: old for old, new in RENAMED.items()}
+    for field in dtype.names or ():
+        name = original.get(field, field)
+        rows = [[s[key] for s in report for key in {name, field} if key in s] for report in reports]
+        column = table[field]
+        if all(len(row) == column[0].size for row in rows):
+            column[...] = np.reshape(rows, column.shape)
+    return table

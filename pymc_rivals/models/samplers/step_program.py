@@ -1,0 +1,149 @@
+"""Choose and compile PyMC's own step methods for a model."""
+
+from __future__ import annotations
+
+import copy
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.pytensorf import compile as compile_function
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
+from pytensor.graph.replace import clone_replace
+
+from ...targets.protocol import Program, Refusal
+from ..compile.indices import checking_indices
+from ..read.identity import is_native
+from ..read.snapshot import ModelSnapshot, refuse_population
+from ..read.trace import Trace
+from ..share.common_graphs import Structure
+from .density_model import DensityModel
+
+RENAMED = {
+    "model_logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "depth": "tree_depth",
+    "tree_size": "n_steps",
+}
+UNRECORDED = ("tune", "in_warmup", "divergences", "perf_counter", "process_time")
+"""Flags of the warm-up, clocks, and a running total that is no part of a method's state."""
+
+
+class StepProgram(Program):
+    """Step methods, and the shared variables through which they see one model's data."""
+
+    def __init__(
+        self,
+        snapshot: ModelSnapshot,
+        structure: Structure,
+        data: Sequence[np.ndarray],
+        point: Sequence[np.ndarray],
+        categories: Sequence[int],
+    ) -> None:
+        super().__init__()
+        graphs, self.rngs = structure.graphs, structure.rngs
+        self.shared = [
+            pytensor.shared(x, shape=v.type.shape)
+            for v, x in zip(structure.inputs, data, strict=True)
+        ]
+        logp, *outputs = clone_replace(
+            [*graphs.logp, *graphs.outputs], dict(zip(structure.inputs, self.shared, strict=True))
+        )
+        density_model = DensityModel(model=None, check_bounds=structure.check_bounds)
+        density_model.adopt(logp, graphs.values, structure.kinds, point, categories)
+        with density_model, checking_indices():
+            self.expand = compile_function(graphs.values, outputs, on_unused_input="ignore")
+            self.expand.trust_input = True
+            self.logp = compile_function(graphs.values, logp, on_unused_input="ignore")
+        if snapshot.needs_model:
+            self.names = snapshot.value_names
+            self.shared += snapshot.trace.shared_values
+            _check_unchanged(snapshot)
+            with snapshot.as_read() as model:
+                self.choose(model, snapshot.step, point)
+        else:
+            self.names = [v.name for v in graphs.values]
+            with density_model:
+                self.choose(density_model, snapshot.step, point)
+        self.stats = _stats_dtype(self.methods)
+        self.resumable = all(is_native(type(method)) for method in self.methods)
+        """Whether the methods' states are known to hold all that a chain needs to go on."""
+        self.fresh = self.save() if self.resumable or snapshot.stepwise else {}
+
+    @checking_indices()
+    def choose(self, model: pm.Model, make: Any, point: Sequence[np.ndarray]) -> None:
+        """Build the methods anew."""
+        given = None if make is None else make()
+        listed = given if isinstance(given, list | tuple) else [given]
+        if make is not None and not all(isinstance(s, BlockedStep | CompoundStep) for s in listed):
+            raise Refusal(f"step returned {given!r}. It must return PyMC step methods.")
+        steps, selected = assign_step_methods(model, given)
+        chosen_by_user = sum(len(flatten_steps(step)) for step in steps)
+        initial = dict(zip(self.names, point, strict=True))
+        step = instantiate_steppers(model, steps, selected, initial_point=initial)
+        self.step = CompoundStep(step) if isinstance(step, list) else step
+        self.methods = flatten_steps(self.step)
+        for method in self.methods:
+            refuse_population(method)
+        ours = self.methods if isinstance(make, type) else self.methods[chosen_by_user:]
+        self.tunable = [method for method in ours if isinstance(method, pm.NUTS)]
+
+    def save(self) -> dict[str, Any]:
+        """The methods' state. In format 1, a method from outside PyMC has its plain attributes."""
+        attributes = [
+            {}
+            if type(method).__module__.startswith("pymc.")
+            else {k: copy.copy(v) for k, v in vars(method).items() if isinstance(v, _PLAIN)}
+            for method in self.methods
+        ]
+        states = [m.sampling_state if hasattr(m, "rng") else None for m in self.methods]
+        return {"methods": states, "attributes": attributes}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        for method, state, attributes in zip(
+            self.methods, saved["methods"], saved["attributes"], strict=True
+        ):
+            if state is not None:
+                method.sampling_state = state
+            vars(method).update(copy.deepcopy(attributes))
+
+
+_PLAIN = (bool, int, float, np.ndarray, np.generic)
+
+
+def _check_unchanged(snapshot: ModelSnapshot) -> None:
+    """A function inside the model may have read a variable that a loop has since moved on."""
+    if snapshot.graphs is None:
+        return
+    now = Trace([snapshot.model.logp()], snapshot.trace.shared_values)
+    then = Trace(snapshot.graphs.logp, snapshot.trace.shared_values)
+    if len(now.leaves) == len(then.leaves) and not all(
+        np.array_equal(a, b, equal_nan=True)
+        for a, b in zip(now.leaves.values(), then.leaves.values(), strict=True)
+    ):
+        raise Refusal(
+            "A function inside the model gives another density now than when the model was read. "
+            "Build each model in a function call of its own, so that it keeps its own variables."
+        )
+
+
+def _stats_dtype(methods: Sequence[Any]) -> np.dtype:
+    """A field for each scalar statistic, with one column for each method that reports it."""
+    declared = [
+        (name, dtype)
+        for method in methods
+        for name, (dtype, shape) in method.stats_dtypes_shapes.items()
+        if shape is not None and not len(shape) and np.dtype(dtype).kind in "biuf"
+        if not name.startswith(UNRECORDED) and (name != "model_logp" or method is methods[-1])
+    ]
+    counts = Counter(name for name, _ in declared)
+    return np.dtype(
+        [
+            (RENAMED.get(name, name), dtype, () if counts[name] == 1 else (counts[name],))
+            for name, dtype in dict(declared).items()
+        ]
+    )

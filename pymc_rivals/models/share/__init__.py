@@ -1,0 +1,1 @@
+"""One graph for all the models of a structure."""

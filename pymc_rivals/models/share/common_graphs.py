@@ -1,0 +1,101 @@
+"""What a group of like models shares: graphs with the data as inputs, and code made from them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any
+from weakref import WeakSet
+
+import numpy as np
+from pymc.pytensorf import find_rng_nodes
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from ..compile.folding import may_fold
+from ..compile.interpret import Interpreted
+from ..read.graphs import Graphs, Parts, assemble, derive, unflatten
+from ..read.snapshot import ModelSnapshot
+from .template import Template
+
+_REMEMBERED = 64
+_recent: dict[Hashable, Structure] = {}
+
+
+class Structure:
+    def __init__(self, template: Template, snapshot: ModelSnapshot) -> None:
+        self.kinds, self.check_bounds = snapshot.kinds, bool(snapshot.model.check_bounds)
+        self.inputs, variables = template.build()
+        if snapshot.graphs is not None:
+            self.graphs = Graphs(*unflatten(variables, snapshot.graphs))
+        else:
+            parts = Parts(*unflatten(variables, snapshot.parts))
+            given = iter(parts.initvals)
+            strategies = [
+                [s if isinstance(s, str | None) else next(given) for s in strategy]
+                for strategy in snapshot.strategies
+            ]
+            graphs = derive(assemble(parts, snapshot.transforms), snapshot.outputs, strategies)
+            self.graphs = graphs._replace(initial=_reconnect(graphs.initial, self.inputs))
+        for i, value in enumerate(self.graphs.values):
+            value.name = f"v{i}"
+        self.rngs = find_rng_nodes([*self.graphs.logp, *self.graphs.outputs])
+        self.programs: dict[Hashable, Any] = {}
+        self.checked: WeakSet[Any] = WeakSet()
+        """The models whose own densities have been found to agree."""
+
+    def interpreted(self, outputs: Sequence[Variable]) -> Interpreted:
+        """``outputs`` as a function of the values and then the data."""
+        return Interpreted([*self.graphs.values, *self.inputs], outputs, self.check_bounds)
+
+    @cached_property
+    def logp(self) -> Interpreted:
+        return self.interpreted(self.graphs.logp)
+
+    @cached_property
+    def outputs(self) -> Interpreted:
+        return self.interpreted(self.graphs.outputs)
+
+    @cached_property
+    def categories(self) -> Interpreted:
+        return self.interpreted(self.graphs.categories)
+
+    @cached_property
+    def initial(self) -> Interpreted:
+        return Interpreted(self.inputs, self.graphs.initial, self.check_bounds)
+
+    @cached_property
+    def may_fold(self) -> Interpreted:
+        return may_fold(self.graphs, self.inputs, self.check_bounds)
+
+    def starting_points(
+        self, data: Sequence[np.ndarray], seed: Sequence[int], chains: int
+    ) -> list[list[np.ndarray]]:
+        """One point for each chain, or one for all of them."""
+        n = len(self.graphs.values)
+        sets = len(self.graphs.initial) // n
+        points = []
+        for chain in range(chains if self.initial.rngs else sets):
+            first = chain % sets * n
+            points.append(self.initial(*data, seed=[*seed, chain])[first : first + n])
+        return points
+
+
+def _reconnect(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
+    """PyMC derives initial points from a copy of the graph, and copies its inputs with it."""
+    named = {variable.name: variable for variable in inputs}
+    copies = {v: named[v.name] for v in ancestors(outputs) if v.owner is None and v.name in named}
+    return clone_replace(outputs, copies)
+
+
+def structure_for(template: Template, snapshot: ModelSnapshot) -> Structure:
+    """Build the structure, or reuse that of an earlier call."""
+    if snapshot.trace.opaque or snapshot.own_constants:
+        return Structure(template, snapshot)
+    key = template.key, snapshot.form
+    structure = _recent.pop(key, None) or Structure(template, snapshot)
+    _recent[key] = structure
+    if len(_recent) > _REMEMBERED:
+        del _recent[next(iter(_recent))]
+    return structure

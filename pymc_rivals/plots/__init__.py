@@ -1,0 +1,1 @@
+"""The plots. This is the only part that knows Matplotlib."""

@@ -1,0 +1,76 @@
+"""Keep a call within its memory, and leave it the time to finish."""
+
+import statistics
+import time
+from collections.abc import Iterable
+
+from ..error.diagnostics import diagnose
+from ..storage import memory
+from ..targets.protocol import POSTERIOR
+from .tape import Tape
+
+_TIMED, _BEST_SPEED_UP = 7, 2
+_FINISHING = 1.7
+"""Putting a result together takes about this many times as long as its diagnostics."""
+
+
+class MemoryLimit:
+    def __init__(self, chains: int, targets: int) -> None:
+        self.chains, self.targets, self.room = chains, targets, memory.room_for_draws()
+        self.grown = 0
+        """The bytes that have been drawn in this call."""
+        self._expected, self._admitted = 0.0, 0
+
+    def admit(self, tape: Tape, share: int) -> None:
+        """Refuse, before it draws, a target whose ``share`` of transitions would overfill it."""
+        own = self._bytes(tape, max(share, tape.pilot - tape.length))
+        self._expected, self._admitted = self._expected + own, self._admitted + 1
+        if self._expected > self.room:
+            whole = self._expected * self.targets / self._admitted
+            raise MemoryError(
+                f"The draws would take about {memory.size(whole)}, {memory.size(own)} of it for "
+                f"target {tape.rival.key!r}, but there is room for {memory.size(self.room)}. "
+                f"{memory.REMEDIES}"
+            )
+
+    def why_not(self, tape: Tape, tolerance: float | None, loss: float) -> str | None:
+        """Why the run should end rather than draw on, for as long as ``tolerance`` would take."""
+        if self.grown > self.room:
+            return f"The draws have filled their {memory.size(self.room)}. {memory.REMEDIES}"
+        needed = min(tape.length * loss / tolerance, tape.cap) if tolerance else 0
+        if self._bytes(tape, needed) <= self.room + tape.nbytes:
+            return None
+        return (
+            f"tolerance={tolerance:g} cannot be reached: target {tape.rival.key!r} would need "
+            f"about {needed:.2g} draws, more than memory holds. Raise the tolerance, or store less "
+            "with `var_names` or `thin`."
+        )
+
+    def _bytes(self, tape: Tape, transitions: float) -> float:
+        return self.chains * tape.sampler.row_bytes * min(transitions, tape.cap) / tape.stride
+
+
+class FinishingTime:
+    """Estimates the seconds that it will take to put the result together."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads, self.stored = min(threads, _BEST_SPEED_UP), 0
+        self._timed_at, self._seconds_per_byte = 0, 0.0
+
+    def after(self, new_bytes: int, latest: Tape, tapes: Iterable[Tape]) -> float:
+        self.stored += new_bytes
+        if self.stored > 2 * self._timed_at:
+            self._timed_at = self.stored
+            piloted = [tape for tape in tapes if tape.length]
+            timed = piloted[:: len(piloted) // _TIMED] if len(piloted) > 4 * _TIMED else [latest]
+            self._seconds_per_byte = statistics.median(map(_time_diagnostics, timed))
+        return _FINISHING * self._seconds_per_byte * self.stored / self._threads
+
+
+def _time_diagnostics(tape: Tape) -> float:
+    """In seconds for each stored byte."""
+    draws = [tape.draws[POSTERIOR, name] for name in tape.monitored]
+    diagnose([x[:, :8] for x in draws])  # loads the compiled code
+    begun = time.thread_time()
+    diagnose(draws)
+    return (time.thread_time() - begun) / max(tape.nbytes, 1)

@@ -1,0 +1,1 @@
+"""Trees and arrays to disk and back. It knows no run."""

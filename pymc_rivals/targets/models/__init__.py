@@ -1,1 +1,0 @@
-"""PyMC models as targets. Importing these modules imports PyMC."""

@@ -1,0 +1,91 @@
+import arviz as az
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import pymc_rivals as pmr
+
+from ..helpers import GAUSSIANS, Breaks, Modes, Sticky, group
+
+PLOTS = [pmr.plot_allocation, pmr.plot_error, pmr.plot_history]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    def vector(rng, n):
+        return {"v": rng.standard_t([30, 2], (n, 2)), "k": rng.poisson(3, n)}
+
+    targets = {r"$\oops$": vector, "_hidden": stats.norm(), "modes": Modes(), "broken": Breaks(100)}
+    events = pmr.PoissonChangepoints([1, 1.1, 1.2, 9], 10)
+    return pmr.sample(targets | {"frozen": Sticky(1), "events": events}, random_seed=0)
+
+
+def marked(ax):
+    return {points.get_label(): points.get_offsets() for points in ax.collections}
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_keys_are_text_and_the_given_axes_are_used(plot, fit):
+    ax = pyplot.subplots()[1]
+    assert plot(fit, ax=ax) is ax
+    ax.figure.canvas.draw()  # raises if a key is read as maths
+    texts = {text.get_text() for text in (*ax.get_yticklabels(), *ax.get_legend().get_texts())}
+    assert {r"\$\oops\$", "_hidden"} <= texts
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_many_targets_are_not_all_named(plot):
+    targets = {f"unit {i}": GAUSSIANS[i % 2] for i in range(200)}
+    ax = plot(pmr.sample(targets, 40, min_draws=10, random_seed=0))
+    texts = [*ax.get_yticklabels(), *ax.get_legend().get_texts()]
+    named = sum("unit" in text.get_text() for text in texts)
+    assert named == (6 if plot is pmr.plot_history else 0)
+
+
+def test_allocation_marks_troubled_targets(fit):
+    points = marked(pmr.plot_allocation(fit))
+    assert sorted(points["stalled (2)"][:, 0]) == sorted(
+        fit.summary()["draws"][["modes", "frozen"]]
+    )
+    assert "failed (1)" in points
+
+
+def test_the_estimate_of_equal_allocation_is_near_the_real_thing():
+    options = {"draws": 20_000, "random_seed": 0}
+    points = marked(pmr.plot_error(pmr.sample(GAUSSIANS, **options)))
+    real = pmr.sample(GAUSSIANS, criterion="equal", **options).summary()["error"]
+    np.testing.assert_allclose(points["equal allocation (estimate)"][::-1, 0], real, rtol=0.1)
+
+
+def test_history_runs_from_the_pilots_to_the_budget():
+    fit = pmr.sample(GAUSSIANS, random_seed=0)
+    x, y = pmr.plot_history(fit).lines[0].get_data()
+    assert (x[0], x[-1], y[-1]) == pytest.approx((250, 1000, fit.summary()["error"][1]))
+
+
+def test_bins_are_those_that_were_used(fit):
+    key = r"$\oops$"
+    histogram, _ = pmr.plot_bins(fit, key, "v", coords={"v_dim_0": 0})
+    width = float(group(fit[key], "mc_error")["v__grid"][0, 1])
+    assert [bar.get_width() for bar in histogram.patches] == pytest.approx(
+        [width] * len(histogram.patches)
+    )
+    assert sum(bar.get_height() for bar in histogram.patches) == group(fit[key])["v"][..., 0].size
+    labels = [
+        pmr.plot_bins(fit, *which)[0].get_xlabel() for which in ([key], [key, "k"], ["events"], [])
+    ]
+    assert labels == ["v[1]", "k", "changepoints", "x"]
+
+
+@pytest.mark.parametrize("keys", [["a", "b"], [(1, "a"), (2, "b")]])
+def test_a_stacked_fit_makes_a_forest_plot(keys):
+    stacked = pmr.sample(dict(zip(keys, GAUSSIANS, strict=True))).stack()
+    az.plot_forest(stacked, combined=True)
+    assert len(az.summary(stacked)) == 2
