@@ -22,6 +22,8 @@ from typing import Any
 
 import numba
 
+from . import compat
+
 logger = logging.getLogger("pymc_rivals")
 
 _VERSIONS_KEPT = 4
@@ -35,16 +37,14 @@ def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         dispatcher = numba.njit(**options)(function)
         if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
             with _or_uncached():
-                # Numba has no public hook. Reading the attribute first shows that it is still used.
-                dispatcher._cache  # noqa: B018
-                dispatcher._cache = _Cache(function)
+                compat.set_cache(dispatcher, _Cache(function))
         return dispatcher
 
     return decorate
 
 
 # The samplers' inner loops do not allocate, so they need not count references to their arrays.
-_BARE = {"error_model": "numpy", "_nrt": False}
+_BARE = {"error_model": "numpy"} | compat.NO_REFERENCE_COUNTS
 _INNER = _BARE | {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 entry_point = cached(nogil=True, **_BARE)
@@ -84,9 +84,7 @@ class _Cache:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        from numba.core.caching import CompileResultCacheImpl
-
-        self._numba = CompileResultCacheImpl(function)
+        self._numba, self._dumps = compat.cache_parts(function)
         self.cache_path = self._numba.locator.get_cache_path()
         self._function = function.__qualname__, function.__code__.co_firstlineno
         self._family = f"{function.__module__.rpartition('.')[2]}.{sys.implementation.cache_tag}"
@@ -106,11 +104,9 @@ class _Cache:
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with _or_uncached():
-            from numba.core.serialize import dumps
-
             if not self._numba.check_cachable(result):
                 return
-            content = dumps((signature, self._numba.reduce(result)))
+            content = self._dumps((signature, self._numba.reduce(result)))
             path = self._path(signature, result.codegen)
             path.parent.mkdir(parents=True, exist_ok=True)
             draft = path.with_suffix(f".{uuid.uuid4().hex[:8]}")

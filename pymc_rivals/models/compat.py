@@ -1,18 +1,56 @@
-"""What differs between PyMC 5 with PyTensor 2, and PyMC 6 with PyTensor 3."""
+"""What differs between PyMC 5 with PyTensor 2, and PyMC 6 with PyTensor 3.
 
+This is also the list of their private and undocumented names that we use.
+"""
+
+from importlib import import_module
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.backends.arviz import find_constants, find_observations
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pymc.sampling import mcmc
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.compound import flatten_steps
 from pytensor.graph.basic import Apply
 from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT
 
+_FAST_PATH = {
+    "rewrite_pregrad": "pymc.pytensorf",
+    "FunctionMaker": "pytensor.compile",
+    "ShapeFeature": "pytensor.tensor.rewriting.shape",
+    "numba_funcify": "pytensor.link.numba.dispatch",  # importing it registers every op
+    "numba_funcify_ensure_cache": "pytensor.link.numba.dispatch.basic",
+    "compile_numba_function_src": "pytensor.link.numba.cache",
+}
 _OVERRIDES = (
     *("lop_overrides", "grad_overrides", "rop_overrides"),
     *("pullback_overrides", "pushforward_overrides"),
 )
+
+
+def fast_path() -> SimpleNamespace:
+    """The names that only our NUTS needs. If one is gone, PyMC's step methods can still serve."""
+    found = SimpleNamespace()
+    for name, module in _FAST_PATH.items():
+        try:
+            setattr(found, name, getattr(import_module(module), name))
+        except (ImportError, AttributeError) as error:
+            raise ImportError(f"{module}.{name} is not in the installed release") from error
+    return found
+
+
+def competence(method: Any, rv: Any) -> int:
+    """As ``pm.sample`` asks it, since a third party's method may not take ``has_grad``."""
+    return method._competence([rv], [True])[0]
+
+
+def set_target_accept(nuts: Any, target_accept: float) -> None:
+    nuts.target_accept = nuts.step_adapt._target = target_accept
 
 
 def has_gradient_overrides(op: Any) -> bool:

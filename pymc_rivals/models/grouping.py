@@ -134,7 +134,9 @@ class _Preparer:
         def make(index: int) -> ModelSampler | Exception:
             try:
                 sampler = self._sampler(index, group[index], template, structure)
-                sampler.remark = sampler.remark or (COMPILED_ALONE if alone else None)
+                sampler.remark = (
+                    sampler.remark or structure.remark or (COMPILED_ALONE if alone else None)
+                )
                 return sampler
             except SamplingError as error:
                 data = template.data(group[index].trace)
@@ -201,6 +203,11 @@ def _nuts(structure: Structure) -> NutsProgram | None:
             try:
                 program = NutsProgram(
                     structure.graphs, structure.inputs, structure.kinds, structure.check_bounds
+                )
+            except ImportError as error:
+                structure.remark = (
+                    "ran on PyMC's step methods, which is slower",
+                    f"Our NUTS cannot be compiled: {error}. Upgrade pymc-rivals.",
                 )
             except Exception:
                 logger.debug("Falling back on PyMC's step methods.", exc_info=True)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from ..compat import worker_count
 from ..targets.protocol import Sampler
 from .shipping import Missing, Shipper, perform_remotely, unpack
 from .tasks import Job, Outcome, Task, perform
@@ -120,7 +121,7 @@ def borrow(executor: Any, cores: int, stop: np.ndarray, shipper: Shipper) -> Poo
     if hasattr(executor, "get_executor"):
         threads = sum(executor.nthreads().values())
         return RemotePool(executor.get_executor(pure=False), threads or cores, stop, shipper)
-    workers = getattr(executor, "_max_workers", None) or cores
+    workers = worker_count(executor) or cores
     if isinstance(executor, ThreadPoolExecutor):
         return Pool(executor, workers, stop, owned=False)
     return RemotePool(executor, workers, stop, shipper)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pytensor
-from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
 
+from ..compat import find_rng_nodes, reseed_rngs
 from ..lock import LOCK
 
 

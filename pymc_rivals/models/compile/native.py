@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,18 +14,18 @@ import numpy as np
 import pytensor
 from numba import types
 from numba.extending import intrinsic
-from pytensor.compile import FunctionMaker, In, Out
+from pytensor.compile import In, Out
 from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Variable
-from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch import numba_funcify  # noqa: F401  (registers every op)
-from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache
 
+from ... import compat
 from ...targets.nuts.density import Native
+from ..compat import fast_path
 from ..lock import LOCK
 from .interpret import bounds_rewrite
 
-_OWN_SOURCE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+logger = logging.getLogger("pymc_rivals")
+_OWN_SOURCE = [Path(path).read_bytes() for path in (__file__, compat.__file__)]
 
 
 @intrinsic
@@ -53,7 +54,9 @@ class NativeFunction:
         mode = get_mode("NUMBA").including(bounds_rewrite(check_bounds))
         borrowed = [Out(output, borrow=True) for output in outputs]
         inputs = [In(variable) for variable in (*values, *data)]
-        self.fgraph = FunctionMaker(inputs, borrowed, mode, on_unused_input="ignore").fgraph
+        self.fgraph = (
+            fast_path().FunctionMaker(inputs, borrowed, mode, on_unused_input="ignore").fgraph
+        )
         self.n_values = len(values)
         self.compiled = self._compile()
 
@@ -90,17 +93,24 @@ class NativeFunction:
         with LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             warnings.filterwarnings("error", message="Numba will use object mode")
-            graph, key = numba_funcify_ensure_cache(self.fgraph)
+            graph, key = fast_path().numba_funcify_ensure_cache(self.fgraph)
             source = self._source()
             if key is not None:
                 made_by = (_OWN_SOURCE, pytensor.__version__, pytensor.config.numba__fastmath)
                 key = hashlib.sha256(repr((key, source, made_by)).encode()).hexdigest()
             names = {"__name__": __name__, "np": np, "carray": numba.carray, "pointer": _pointer}
-            entry = compile_numba_function_src(
+            entry = fast_path().compile_numba_function_src(
                 source, "pymc_rivals_entry", names | {"graph": graph}, cache_key=key
             )
             signature = types.intp(types.intp, types.intp, types.intp)
-            return numba.cfunc(signature, cache=key is not None, error_model="numpy")(entry)
+            options = {"cache": key is not None, "error_model": "numpy"}
+            try:
+                return numba.cfunc(
+                    signature, pipeline_class=compat.self_contained_compiler(), **options
+                )(entry)
+            except (ImportError, AttributeError) as error:
+                logger.warning("Draws may differ between a cold and a warm cache (%s).", error)
+                return numba.cfunc(signature, **options)(entry)
 
     def _source(self) -> str:
         """The C function's body. It returns 1 if the graph raises, as C cannot pass that on."""

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from ...targets.protocol import Program
+from ..compat import fast_path
 from ..lock import LOCK
 from ..read.graphs import Graphs
 from .folding import may_fold
@@ -32,6 +31,7 @@ class NutsProgram(Program):
         self, graphs: Graphs, inputs: list[Variable], kinds: Sequence[str], check_bounds: bool
     ) -> None:
         super().__init__()
+        upstream = fast_path()
         self.graphs = graphs._replace(initial=[], categories=[])
         self.inputs, self.kinds, self.check_bounds = inputs, kinds, check_bounds
         values = [pt.tensor(dtype="float64", shape=v.type.shape) for v in graphs.values]
@@ -41,9 +41,9 @@ class NutsProgram(Program):
         )
         # Without shapes at hand, PyTensor 2 rewrites 0 / x for ever.
         graph = FunctionGraph(
-            outputs=[logp], features=[] if inputs else [ShapeFeature()], clone=False
+            outputs=[logp], features=[] if inputs else [upstream.ShapeFeature()], clone=False
         )
-        logp, *outputs = with_checked_indices([*rewrite_pregrad(graph).outputs, *outputs])
+        logp, *outputs = with_checked_indices([*upstream.rewrite_pregrad(graph).outputs, *outputs])
         logp, hoisted, expressions = hoist(logp, values, inputs)
         smooth = [v for v, kind in zip(values, kinds, strict=True) if kind == "continuous"]
         found = dict(

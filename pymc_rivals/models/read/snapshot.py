@@ -10,13 +10,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.backends.arviz import find_constants, find_observations
-from pymc.initial_point import convert_str_to_rv_dict
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import Competence
 
 from ...targets.protocol import POSTERIOR, Layout, Refusal, Request, Slot
-from ..compat import step_methods
+from ..compat import (
+    competence,
+    convert_str_to_rv_dict,
+    find_constants,
+    find_observations,
+    step_methods,
+)
 from ..lock import holding
 from .content import content_of
 from .graphs import Graphs, Output, Parts, derive, flatten, kind_of
@@ -119,7 +123,7 @@ def _needs_model(model: pm.Model, step: Any) -> bool:
     if step is not None and not (inspect.isclass(step) and is_native(step)):
         return True
     return any(
-        method._competence([rv], [True])[0] >= Competence.PREFERRED
+        competence(method, rv) >= Competence.PREFERRED
         for method in step_methods()
         if not is_native(method)
         for rv in model.free_RVs

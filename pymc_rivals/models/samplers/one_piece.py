@@ -11,10 +11,9 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from pymc.pytensorf import reseed_rngs
 
 from ...targets.protocol import STATS, Block, Draws, Span, Warmup
-from ..compat import begin_chain
+from ..compat import begin_chain, reseed_rngs
 from ..lock import holding
 from ..read.snapshot import ModelSnapshot
 from .step_methods import Reports, StepSampler

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.pytensorf import reseed_rngs
 
 from ...targets.protocol import STATS, Block, Cancelled, Draws, Lane, Span, Warmup
-from ..compat import begin_chain
+from ..compat import begin_chain, reseed_rngs, set_target_accept
 from ..lock import holding
 from ..read.snapshot import ModelSnapshot
 from .base import ModelSampler
@@ -101,7 +100,7 @@ class StepSampler(ModelSampler):
         if hasattr(step, "reset_tuning"):
             step.reset_tuning()
         for method in self.program.tunable:
-            method.target_accept = method.step_adapt._target = target_accept
+            set_target_accept(method, target_accept)
         for _ in range(tune):
             if stop[0]:
                 raise Cancelled

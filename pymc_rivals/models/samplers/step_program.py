@@ -11,11 +11,11 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pymc.pytensorf import compile as compile_function
-from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
+from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pytensor.graph.replace import clone_replace
 
 from ...targets.protocol import Program, Refusal
+from ..compat import assign_step_methods, flatten_steps, instantiate_steppers
 from ..compile.indices import checking_indices
 from ..read.identity import is_native
 from ..read.snapshot import ModelSnapshot, refuse_population

@@ -7,6 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ...compat import NO_REFERENCE_COUNTS
 from ...jit import cached, entry_point
 
 
@@ -30,7 +31,9 @@ def _call(typing: Any, function: Any, x: Any, out: Any, data: Any) -> Any:
     return types.intp(types.intp, types.intp, types.intp, types.intp), generate
 
 
-@cached(error_model="numpy", _nrt=False, forceinline=True)  # too brief to release the GIL
+@cached(
+    error_model="numpy", forceinline=True, **NO_REFERENCE_COUNTS
+)  # too brief to release the GIL
 def evaluate(native: Native, x: np.ndarray, out: np.ndarray) -> bool:
     """Write the function's values at ``x`` into ``out``. Returns False if it raised."""
     return _call(native.function, x.ctypes.data, out.ctypes.data, native.data) == 0
