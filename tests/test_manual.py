@@ -23,11 +23,12 @@ def python(*arguments, cwd):
 
 
 def test_no_page_has_a_block_that_nothing_runs():
-    """The README's two shell blocks are run by .ci/run."""
+    """The README's two shell blocks are run by .ci/run. The text is a diagram."""
     fences = [
         (p.name, f) for p in PAGES for f in re.findall(r"^```(\w+)", p.read_text(), re.MULTILINE)
     ]
-    assert [fence for fence in fences if fence[1] != "python"] == [("README.md", "sh")] * 2
+    others = [fence for fence in fences if fence[1] != "python"]
+    assert others == [("README.md", "sh"), ("README.md", "sh"), ("architecture.md", "text")]
 
 
 def test_the_examples_measure_what_replicate_error_does():

@@ -1,4 +1,4 @@
-"""The call that made the saved file and the checkpoint in this folder. Never change either."""
+"""The call that made the saved fits, pickles and checkpoints in this folder. Never change any."""
 
 import numpy as np
 import pandas as pd

@@ -6,7 +6,6 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
-import xarray as xr
 from scipy import stats
 
 import pymc_rivals as pmr
@@ -14,7 +13,6 @@ import pymc_rivals as pmr
 from ..helpers import (
     assert_same_draws,
     group,
-    group_names,
     location_model,
     location_models,
     standard_errors_off,
@@ -22,64 +20,6 @@ from ..helpers import (
     tapes_of,
 )
 from .zoo import ZOO, Y
-
-
-def pm_sample(model, draws, **options):
-    quiet = {"progressbar": False, "compute_convergence_checks": False, "nuts_sampler": "pymc"}
-    return pm.sample(draws, model=model, chains=2, cores=1, random_seed=1, **quiet, **options)
-
-
-def assert_same_form(ours, theirs):
-    assert type(ours) is type(theirs)
-    assert group_names(ours) - {"mc_error"} <= group_names(theirs)
-    for name in group_names(theirs) - {"sample_stats"}:
-        expected = group(theirs, name)
-        if not expected.data_vars:
-            continue
-        found = group(ours, name)
-        if name.endswith("_data"):
-            xr.testing.assert_equal(found, expected)
-        found, expected = (
-            x.isel(chain=0, draw=0, missing_dims="ignore") for x in (found, expected)
-        )
-        assert {k: (v.dims, v.shape, v.dtype) for k, v in found.variables.items()} == {
-            k: (v.dims, v.shape, v.dtype) for k, v in expected.variables.items()
-        }
-        assert found.coords.equals(expected.coords)
-
-
-def fit_of(name):
-    build, sampler = ZOO[name]
-    model = build()
-    fit = pmr.sample([model], 500, on_error="raise", random_seed=0)
-    assert fit.summary()["sampler"][0].startswith(sampler)
-    return model, fit[0]
-
-
-QUICK = ("imputed_with_coords", "mixed", "black_box", "nested_with_labels", "empty_data")
-"""Numba takes a quarter of a minute over each of the others."""
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ZOO]
-)
-def test_the_same_variables_dims_coords_and_dtypes(name):
-    """The step method does not change the form, so take the one that is quickest to build."""
-    model, ours = fit_of(name)
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        step = pm.Metropolis(model=model, blocked=name != "mixed")
-        assert_same_form(ours, pm_sample(model, 2, tune=0, step=step))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ZOO)
-def test_the_same_posterior(name):
-    model, ours = fit_of(name)
-    theirs = pm_sample(model, 1000, tune=500)
-    both = [group(entry).astype(float) for entry in (ours, theirs)]
-    difference = both[0].mean(("chain", "draw")) - both[1].mean(("chain", "draw"))
-    error = np.hypot(*(az.mcse(x).fillna(0) for x in both)) + 1e-9
-    assert all(float(x.max()) < 4.5 for x in abs(difference / error).values())
 
 
 def test_float32():

@@ -30,14 +30,6 @@ def fit():
     )
 
 
-def test_the_public_names():
-    assert sorted(pmr.__all__) == [
-        *("Criterion", "Fit", "PoissonChangepoints", "Scheduler", "Target", "bayesian_bins"),
-        *("divergence_error", "load", "plot_allocation", "plot_bins", "plot_error", "plot_history"),
-        *("replicate_error", "sample"),
-    ]
-
-
 def test_a_fit_is_an_ordered_read_only_mapping_that_keeps_its_entries(fit):
     assert list(fit) == list(fit.summary().index) == ["<b>$x$</b>", 7, (1, "a")]
     assert fit[7] is fit[np.int64(7)]

@@ -1,0 +1,81 @@
+"""Every kind of model, against what PyMC makes of it."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+import xarray as xr
+
+import pymc_rivals as pmr
+from pymc_rivals.arguments.kinds import read
+from pymc_rivals.targets.protocol import Request
+
+from ..helpers import group, group_names, tapes_of
+from .own import check_member
+from .zoo import ZOO
+
+
+def pm_sample(model, draws, **options):
+    quiet = {"progressbar": False, "compute_convergence_checks": False, "nuts_sampler": "pymc"}
+    return pm.sample(draws, model=model, chains=2, cores=1, random_seed=1, **quiet, **options)
+
+
+def assert_same_form(ours, theirs):
+    assert type(ours) is type(theirs)
+    assert group_names(ours) - {"mc_error"} <= group_names(theirs)
+    for name in group_names(theirs) - {"sample_stats"}:
+        expected = group(theirs, name)
+        if not expected.data_vars:
+            continue
+        found = group(ours, name)
+        if name.endswith("_data"):
+            xr.testing.assert_equal(found, expected)
+        found, expected = (
+            x.isel(chain=0, draw=0, missing_dims="ignore") for x in (found, expected)
+        )
+        assert {k: (v.dims, v.shape, v.dtype) for k, v in found.variables.items()} == {
+            k: (v.dims, v.shape, v.dtype) for k, v in expected.variables.items()
+        }
+        assert found.coords.equals(expected.coords)
+
+
+def fit_of(name, log_likelihood=False):
+    build, sampler = ZOO[name]
+    model = build()
+    content, extras = read(model, Request()).content(), {"log_likelihood": log_likelihood}
+    fit = pmr.sample([model], 500, idata_kwargs=extras, on_error="raise", random_seed=0)
+    assert read(model, Request()).content() == content  # or a checkpoint would refuse it
+    assert fit.summary()["sampler"][0].startswith(sampler)
+    return model, fit
+
+
+QUICK = ("imputed_with_coords", "mixed", "black_box", "nested_with_labels", "empty_data")
+"""Numba takes a quarter of a minute over each of the others."""
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.zoo) for name in ZOO]
+)
+def test_the_same_density_gradient_variables_dims_coords_and_dtypes(name):
+    """The step method does not change the form, so take the one that is quickest to build."""
+    model, fit = fit_of(name, log_likelihood=True)
+    with np.errstate(all="ignore"):
+        assert check_member(model, tapes_of(fit)[0].sampler, np.random.default_rng(0), ["noisy"])
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        step = pm.Metropolis(model=model, blocked=name != "mixed")
+        theirs = pm_sample(model, 2, tune=0, step=step)
+        if model.observed_RVs:
+            pm.compute_log_likelihood(theirs, model=model, progressbar=False)
+    assert_same_form(fit[0], theirs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ZOO)
+def test_the_same_posterior(name):
+    model, fit = fit_of(name)
+    theirs = pm_sample(model, 1000, tune=500)
+    both = [group(entry).astype(float) for entry in (fit[0], theirs)]
+    difference = both[0].mean(("chain", "draw")) - both[1].mean(("chain", "draw"))
+    error = np.hypot(*(az.mcse(x).fillna(0) for x in both)) + 1e-9
+    assert all(float(x.max()) < 4.5 for x in abs(difference / error).values())
