@@ -10,6 +10,7 @@ import pymc as pm
 import pytest
 
 import pymc_rivals as pmr
+from pymc_rivals.models.compat import fast_path
 
 from .helpers import ROOT, build, standard_errors_off
 
@@ -51,6 +52,7 @@ def test_without_a_private_function_of_pytensor_we_fall_back_and_say_so(monkeypa
     def unseen():  # a structure that no other test has compiled
         pm.Normal("y", pm.Normal("mu") - 17.5, 1, observed=np.array(-17.5))
 
+    fast_path()  # lets PyTensor itself import the name before it goes
     monkeypatch.delattr("pytensor.link.numba.cache.compile_numba_function_src")
     with pytest.warns(UserWarning, match="PyMC's step methods.*compile_numba_function_src"):
         fit = pmr.sample([build(unseen)], 300, tune=100, random_seed=0)
