@@ -6,7 +6,9 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_rivals.targets.nuts import chains
 from pymc_rivals.targets.nuts.trajectory import CURRENT
@@ -25,7 +27,9 @@ def own_function(model, smooth):
     logp, *recorded = clone_replace([model.logp(), *recorded], frozen)
     gradient = pt.zeros(())
     if smooth:
-        logp = rewrite_pregrad(logp)
+        (logp,) = rewrite_pregrad(
+            FunctionGraph(outputs=[logp], features=[ShapeFeature()], copy_inputs=False)
+        ).outputs
         slopes = pytensor.grad(logp, model.continuous_value_vars, disconnected_inputs="ignore")
         gradient = pt.concatenate([getattr(s, "values", s).ravel() for s in slopes])
     with model:
