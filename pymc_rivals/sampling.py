@@ -8,7 +8,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, Never, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -48,7 +48,7 @@ def sample(
     block: int | Literal["auto"] = "auto",
     step: PerTarget[Callable[[], Any]] | None = None,
     target_accept: PerTarget[float | Literal["auto"]] = "auto",
-    chains: int = 4,
+    chains: int | None = 4,
     tune: PerTarget[int] | None = None,
     cores: int | None = None,
     initvals: Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None = None,
@@ -59,7 +59,7 @@ def sample(
     on_error: Literal["skip", "raise"] = "skip",
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Any = None,
-    **unknown: Never,
+    **pm_sample_kwargs: Any,
 ) -> Fit:
     """Sample many targets as rivals for one budget of draws.
 
@@ -71,9 +71,10 @@ def sample(
     Parameters
     ----------
     targets : mapping or iterable
-        PyMC models, frozen SciPy distributions, functions ``f(rng, n)`` of ``n`` independent draws,
-        `PoissonChangepoints` and `Target` objects, in any mixture. An iterable gets the keys 0, 1,
-        and so on. Each model's data are copied as it is read, and no model is changed.
+        PyMC or Bambi models, frozen SciPy distributions, functions ``f(rng, n)`` of ``n``
+        independent draws, `PoissonChangepoints` and `Target` objects, in any mixture. An iterable
+        holds ``(key, target)`` pairs, or else gets the keys 0, 1, and so on. Each model's data are
+        copied as it is read, and no model is changed.
     draws : int, optional
         The mean over the targets. By default 1000, or no limit with ``tolerance`` or ``seconds``.
     loss : {"max", "avg"}, default "max"
@@ -116,7 +117,7 @@ def sample(
     target_accept : float or "auto", default "auto"
         Per target. "auto" starts at 0.8, and warms up again at 0.95 if the pilot diverges.
     chains : int, default 4
-        The same for every target.
+        The same for every target. None is 4.
     tune : int, optional
         Per target. Warm-up transitions: by default 400 for our NUTS, and otherwise 1000.
     cores : int, optional
@@ -139,6 +140,10 @@ def sample(
         ``draws`` extends it.
     executor : dask.distributed.Client or concurrent.futures.Executor, optional
         Where to sample, in place of ``cores``.
+    **pm_sample_kwargs
+        Other keywords of ``pm.sample``. Those that ask for the same posterior, such as
+        ``nuts_sampler``, ``init`` and ``nuts={"target_accept": 0.9}``, are accepted. The rest raise
+        an error that says what to do instead.
 
     Returns
     -------
@@ -149,7 +154,8 @@ def sample(
     Warns
     -----
     UserWarning
-        Once, at the end, naming the targets that failed, stalled, diverged or did not converge.
+        Once, at the end, naming the targets that failed, stalled, diverged or did not converge,
+        and those that lost time to compilations of their own or to PyMC's step methods.
 
     References
     ----------
@@ -172,7 +178,7 @@ def sample(
     """
     options = {name: value for name, value in locals().items() if name in _DEFAULTS}
     limits = check_limits(draws, tolerance, seconds)
-    return Scheduler(targets, **options, **unknown)._run(limits)
+    return Scheduler(targets, **options, **pm_sample_kwargs)._run(limits)
 
 
 _DEFAULTS = {

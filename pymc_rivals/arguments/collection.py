@@ -49,8 +49,14 @@ class PerTarget:
 
 def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tuple[Rival, ...]:
     own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
-    rivals = []
+    rivals: list[Rival] = []
+    keys: set[Hashable] = set()
     for key, target in _items(targets):
+        if key in keys:
+            raise ValueError(
+                f"targets has the key {key!r} more than once. Give each target a key of its own."
+            )
+        keys.add(key)
         if not is_model(target) and own["step"].by_key.get(key) is not None:
             raise ValueError(f"step is given for target {key!r}, which is not a PyMC model.")
         asked = dataclasses.replace(request, step=own["step"][key] if is_model(target) else None)
@@ -68,9 +74,6 @@ def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tup
         raise ValueError(
             "targets is empty. Pass at least one model. A generator can be read only once."
         )
-    keys = {rival.key for rival in rivals}
-    if len(keys) < len(rivals):
-        raise ValueError("targets has a key more than once. Give each target a key of its own.")
     for option in own.values():
         if unknown := [key for key in option.by_key if key not in keys]:
             raise ValueError(
@@ -117,11 +120,37 @@ def _items(targets: Any) -> Iterator[tuple[Hashable, Any]]:
         raise TypeError(
             f"targets must be a mapping or an iterable of models, not a {type(targets).__name__}."
         )
-    items: Any = targets.items() if isinstance(targets, Mapping | pd.Series) else enumerate(targets)
+    items: Any = targets.items() if isinstance(targets, Mapping | pd.Series) else _keyed(targets)
     if isinstance(targets, Sized):  # ready-made, unlike a generator
         items = list(items)
         _refuse_repeated_model(items)
     return iter(items)
+
+
+def _keyed(items: Iterable[Any]) -> Iterator[tuple[Hashable, Any]]:
+    paired = None
+    for position, item in enumerate(items):
+        is_pair = isinstance(item, tuple | list) and len(item) == 2 and not kinds.is_single(item)
+        paired = is_pair if paired is None else paired
+        if is_pair != paired:
+            raise TypeError(
+                f"targets mixes (key, target) pairs with bare targets, at position {position}. "
+                "Give a key to all of them, or to none."
+            )
+        key, target = item if is_pair else (position, item)
+        try:
+            hash(key)
+        except TypeError:
+            raise TypeError(
+                f"The pair at position {position} of targets begins with a {type(key).__name__}, "
+                "which cannot be a key. Use a string, a number or a tuple."
+            ) from None
+        if is_pair and kinds.is_single(key):
+            raise TypeError(
+                f"The pair at position {position} of targets begins with a target. Put its key "
+                "first: (key, target)."
+            )
+        yield key, target
 
 
 def _refuse_repeated_model(items: Sequence[tuple[Hashable, Any]]) -> None:

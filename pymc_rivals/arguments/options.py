@@ -10,7 +10,7 @@ from ..error.choose import check_bins
 from ..results.compat import tail_probability
 from ..run.options import DEFAULT_DRAWS, Limits, Options
 from ..targets.protocol import Request
-from . import values
+from . import habits, values
 from .collection import check_names, read_rivals
 
 _STOPPING_RULES = ("draws", "tolerance", "seconds")
@@ -29,11 +29,12 @@ def check_limits(draws: Any, tolerance: Any, seconds: Any) -> Limits:
 
 def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> Options:
     """The targets are read last, since a generator of them can be read only once."""
+    given = habits.translate(given, defaults)
     for name in given:
         if name in _STOPPING_RULES:
             raise TypeError(f"{name} is a stopping rule: pass it to Scheduler.run().")
         if name not in defaults:
-            known = [*defaults, *_STOPPING_RULES]
+            known = [*defaults, *_STOPPING_RULES, *habits.HABITS]
             raise TypeError(f"There is no option {name!r}.{values.suggestion(name, known)}")
     given = {**defaults, **given}
     chains = values.whole_number("chains", given["chains"])

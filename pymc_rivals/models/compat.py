@@ -3,6 +3,7 @@
 This is also the list of their private and undocumented names that we use.
 """
 
+from collections.abc import Sequence
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
@@ -15,7 +16,10 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pymc.sampling import mcmc
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import flatten_steps
+from pytensor.compile import builders
 from pytensor.graph.basic import Apply
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT
 
@@ -31,6 +35,7 @@ _OVERRIDES = (
     *("lop_overrides", "grad_overrides", "rop_overrides"),
     *("pullback_overrides", "pushforward_overrides"),
 )
+_BEHAVIOUR = ("perform", "make_thunk", "grad", "L_op", "pullback", "connection_pattern")
 
 
 def fast_path() -> SimpleNamespace:
@@ -55,6 +60,37 @@ def set_target_accept(nuts: Any, target_accept: float) -> None:
 
 def has_gradient_overrides(op: Any) -> bool:
     return any(vars(op).get(name) is not None for name in _OVERRIDES)
+
+
+def without_unmeetable_checks(logp: Any, values: Sequence[Any]) -> Any:
+    """PyMC 5 holds a float32 ZeroSumNormal to a sum of 1e-9, which rounding alone breaks."""
+    if not any(v.dtype == "float32" for v in values):
+        return logp
+    for variable in ancestors([logp]):
+        if "n_zerosum_axes" in getattr(variable.owner and variable.owner.op, "msg", ""):
+            term, *conditions = variable.owner.inputs
+            if not set(values).isdisjoint(ancestors(conditions)):  # so the transform ensures it
+                return without_unmeetable_checks(clone_replace(logp, {variable: term}), values)
+    return logp
+
+
+def is_symbolic(op: Any) -> bool:
+    """Whether ``op`` makes its inner graph anew for the types of its inputs, as in PyTensor 3."""
+    return isinstance(op, getattr(builders, "SymbolicOp", ()))
+
+
+def symbolic_settings(op: Any) -> list[Any]:
+    """All that such an op makes its inner graph from, besides those types."""
+    options = {k: v for k, v in op._init_kwargs.items() if k not in ("inline", "strict")}
+    return [options, *(getattr(op, name) for name in getattr(op, "__props__", ()))]
+
+
+def is_transparent(op: Any) -> bool:
+    """Whether ``op`` is no more than its inner graph, in value and in gradient."""
+    base = builders.OpFromGraph
+    return isinstance(op, base) and all(
+        getattr(type(op), name, None) is getattr(base, name, None) for name in _BEHAVIOUR
+    )
 
 
 def index_layout(node: Apply) -> list[int | None]:

@@ -7,6 +7,7 @@ error that is reported belongs to that model.
 from __future__ import annotations
 
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
@@ -16,23 +17,25 @@ from pymc.exceptions import SamplingError
 
 from ..targets.protocol import Refusal
 from .compile.folding import COMPILED_ALONE
-from .compile.nuts_program import NutsProgram
+from .compile.nuts_program import NutsProgram, why_not_compiled
 from .lock import LOCK
 from .read.snapshot import ModelSnapshot
 from .samplers.base import ModelSampler
 from .samplers.crosscheck import agrees
-from .samplers.nuts import NutsSampler, suits
+from .samplers.nuts import NutsSampler, obstacle
 from .samplers.one_piece import OnePieceSampler
 from .samplers.step_methods import StepSampler
 from .samplers.step_program import StepProgram
 from .share.common_graphs import Structure, structure_for
 from .share.template import Template
+from .splits import Splits
 
 logger = logging.getLogger("pymc_rivals")
 
 Group = Mapping[int, ModelSnapshot]
 Prepared = Iterator[tuple[int, ModelSampler | Exception]]
 _STEP_PROGRAMS = 16
+_ON_STEP_METHODS = "ran on PyMC's step methods, which is slower"
 
 
 class Disagreement(RuntimeError):
@@ -54,11 +57,15 @@ def prepare_models(
     for index in snapshots.keys() & resumed.keys():
         snapshots[index].stepwise = isinstance(resumed[index], dict) and "methods" in resumed[index]
     results = _Preparer(int(seed.generate_state(1)[0]), chains).by_signature(snapshots)
+    splits = Splits(snapshots)
     while True:
         with LOCK:
+            begun = time.perf_counter()
             result = next(results, None)
         if result is None:
             return
+        if isinstance(result[1], ModelSampler):
+            result[1].apart = splits.note(result[0], result[1], time.perf_counter() - begun)
         yield result
 
 
@@ -114,10 +121,13 @@ class _Preparer:
                 yield from self._group(group)
             elif isinstance(error, Disagreement) and not snapshot.needs_model:
                 snapshot.needs_model = True  # the last resort: PyMC's own way, on the model itself
+                snapshot.setback = error
                 yield from self._group(group)
             else:
                 yield index, error
         else:
+            for snapshot in group.values():
+                snapshot.setback = error
             parts = _split(group, lambda s: s.trace.types())
             for part in parts if len(parts) > 1 else _split(group, id):
                 yield from self._group(part)
@@ -134,9 +144,7 @@ class _Preparer:
         def make(index: int) -> ModelSampler | Exception:
             try:
                 sampler = self._sampler(index, group[index], template, structure)
-                sampler.remark = (
-                    sampler.remark or structure.remark or (COMPILED_ALONE if alone else None)
-                )
+                sampler.remark = sampler.remark or (COMPILED_ALONE if alone else None)
                 return sampler
             except SamplingError as error:
                 data = template.data(group[index].trace)
@@ -147,7 +155,7 @@ class _Preparer:
             except Exception as error:
                 return error
 
-        by_size = sorted(group, key=lambda i: sum(x.size for x in group[i].trace.leaves.values()))
+        by_size = sorted(group, key=lambda i: sum(x.size for x in group[i].trace.data()))
         made: dict[int, ModelSampler | Exception] = {}
         for candidates in (by_size, by_size[::-1]):
             for index in candidates:
@@ -184,7 +192,13 @@ class _Preparer:
         if snapshot.needs_model:
             program = StepProgram(snapshot, structure, data, points[0], categories)
         kind = StepSampler if program.resumable or snapshot.stepwise else OnePieceSampler
-        return kind(snapshot, data, points, program)
+        sampler = kind(snapshot, data, points, program)
+        reason = (
+            snapshot.setback if snapshot.needs_model else None if stepwise else structure.obstacle
+        )
+        if reason and snapshot.step is None and not sampler.remark:
+            sampler.remark = _ON_STEP_METHODS, str(reason)
+        return sampler
 
 
 def _cross_check(snapshot: ModelSnapshot, sampler: ModelSampler, structure: Structure) -> None:
@@ -196,21 +210,17 @@ def _cross_check(snapshot: ModelSnapshot, sampler: ModelSampler, structure: Stru
 
 
 def _nuts(structure: Structure) -> NutsProgram | None:
-    """The compiled density, or None if it has no gradient or Numba cannot compile it."""
+    """The compiled density, or None with the reason in ``structure.obstacle``."""
     if "nuts" not in structure.programs:
-        program = None
-        if suits(structure):
+        program, structure.obstacle = None, obstacle(structure)
+        if structure.obstacle is None:
             try:
                 program = NutsProgram(
                     structure.graphs, structure.inputs, structure.kinds, structure.check_bounds
                 )
-            except ImportError as error:
-                structure.remark = (
-                    "ran on PyMC's step methods, which is slower",
-                    f"Our NUTS cannot be compiled: {error}. Upgrade pymc-rivals.",
-                )
-            except Exception:
+            except Exception as error:
                 logger.debug("Falling back on PyMC's step methods.", exc_info=True)
+                structure.obstacle = why_not_compiled(error)
         structure.programs["nuts"] = program
     return structure.programs["nuts"]
 

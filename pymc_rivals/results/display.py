@@ -19,15 +19,16 @@ _FORMATS = {
     "divergences": "{:,}",
     "status": "{}",
 }
+_GRAVITY = {"failed": 3, "stalled": 2, "unconverged": 1}
 
 
 def as_text(record: Record) -> str:
-    caption, table = _largest_errors(record, 5)
+    caption, table = _to_look_at(record, 5)
     return "\n".join([*_headline(record), caption, table.to_string()])
 
 
 def as_html(record: Record) -> str:
-    caption, table = _largest_errors(record, 10)
+    caption, table = _to_look_at(record, 10)
     title, *lines = map(html.escape, _headline(record))
     # These classes tell MathJax 2 and 3 to leave dollar signs in keys alone.
     return (
@@ -46,6 +47,8 @@ def _headline(record: Record) -> list[str]:
             f"Draws: {settings['chains']} x {draws.mean():,.0f} on average, "
             f"from {draws.min():,} to {draws.max():,}"
         )
+    if compilations := 1 + max(table.get("structure", [-1])):
+        lines.append(f"Compilations: {compilations}")
     stopped = f", stopped by {record.stopped_by}" if record.stopped_by else ""
     return [
         *lines,
@@ -53,11 +56,23 @@ def _headline(record: Record) -> list[str]:
     ]
 
 
-def _largest_errors(record: Record, most: int) -> tuple[str, pd.DataFrame]:
+def _to_look_at(record: Record, most: int) -> tuple[str, pd.DataFrame]:
+    """The targets in trouble, gravest first. Errors tell little, as the loss "max" levels them."""
     table = record.summary
-    order = np.argsort(-table["error"].fillna(np.inf).to_numpy(), kind="stable")[:most]
+    gravity = table["status"].map(_GRAVITY).fillna(0).to_numpy()
+    divergent = (table["divergences"] / table["draws"].clip(lower=1)).to_numpy()
+    order = np.lexsort((table["ess_bulk"].fillna(np.inf), -divergent, -gravity))
+    troubled = int(((gravity > 0) | (divergent > 0)).sum())
+    if len(table) <= most:
+        caption = "Those that need attention first:" if troubled else "None needs attention:"
+    elif troubled > most:
+        caption = f"{troubled} need attention, these {most} most:"
+    elif troubled:
+        caption, most = f"{troubled} need{'s' * (troubled == 1)} attention:", troubled
+    else:
+        caption = f"None needs attention. The {most} with the lowest ESS:"
+    order = order[:most]
     cells = {
         name: [form.format(x) for x in table[name].iloc[order]] for name, form in _FORMATS.items()
     }
-    caption = "Largest errors first:" if len(table) <= most else f"The {most} largest errors:"
     return caption, pd.DataFrame(cells, index=[key_text(record.keys[t]) for t in order])

@@ -25,6 +25,24 @@ def dims_of(name: str, ndim: int, dims: Mapping[str, Sequence[str | None]]) -> l
     return [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given)]
 
 
+def fitting_dims(
+    shapes: Mapping[str, Sequence[int]],
+    dims: Mapping[str, Sequence[str | None]],
+    coords: Mapping[str, Any],
+) -> tuple[dict[str, list[str]], list[str]]:
+    """Each array's dims, and in words those whose lengths did not fit and were replaced."""
+    sizes = {dim: len(labels) for dim, labels in coords.items()}
+    found, misfits = {}, []
+    for name, shape in shapes.items():
+        own = found[name] = dims_of(name, len(shape), dims)
+        for axis, (dim, n) in enumerate(zip(own, shape, strict=True)):
+            if sizes.setdefault(dim, n) != n:
+                misfits.append(f"{name!r} has length {n} along {dim!r}, not {sizes[dim]}")
+            if sizes[dim] != n or dim in own[:axis]:
+                own[axis] = f"{name}_dim_{axis}"
+    return found, misfits
+
+
 def dataset(
     arrays: Mapping[str, np.ndarray],
     dims: Mapping[str, Sequence[str | None]],
@@ -33,14 +51,11 @@ def dataset(
     attrs: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """A dim whose length does not fit an array is replaced, for that array, by one of its own."""
-    variables, sizes = {}, {dim: len(labels) for dim, labels in coords.items()}
+    shapes = {name: values.shape[len(leading) :] for name, values in arrays.items()}
+    variables = {}
     used: dict[str, int] = {}
-    for name, values in arrays.items():
-        shape = values.shape[len(leading) :]
-        own = dims_of(name, len(shape), dims)
-        for axis, (dim, n) in enumerate(zip(own, shape, strict=True)):
-            if sizes.setdefault(dim, n) != n or dim in own[:axis]:
-                own[axis] = f"{name}_dim_{axis}"
+    for name, own in fitting_dims(shapes, dims, coords)[0].items():
+        values = arrays[name]
         variables[name] = xr.Variable((*leading, *own), values)
         used.update(zip((*leading, *own), values.shape, strict=True))
     plain, nested = {}, []

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..run.report import Report, Result
-from .labelling import key_index
+from .labelling import fitting_dims, key_index
 
 _R_HAT, _ESS_PER_CHAIN, _SATURATED, _NAMED = 1.01, 100, 0.5, 5
 _DIVERGENT = 0.1
 """The share of divergent transitions beyond which draws cannot be trusted, however well mixed."""
+_MANY_SPLITS, _SECONDS_FOR_MANY, _SECONDS_FOR_FEW = 2, 3.0, 10.0
 _FAILED = {
     "draws": 0,
     "thin": 1,
@@ -35,7 +36,17 @@ def summarise(report: Report) -> pd.DataFrame:
         _row(report.results[target], chains) if target in report.results else _FAILED
         for target in range(len(report.keys))
     ]
-    return pd.DataFrame(rows, index=key_index(report.keys))
+    return pd.DataFrame(rows, index=key_index(report.keys)).assign(structure=_structures(report))
+
+
+def _structures(report: Report) -> np.ndarray:
+    """Compilations are numbered in the order of the targets. -1 stands for none."""
+    numbers: dict[object, int] = {}
+    column = np.full(len(report.keys), -1)
+    for target, result in sorted(report.results.items()):
+        if result.compilation is not None:
+            column[target] = numbers.setdefault(result.compilation, len(numbers))
+    return column
 
 
 def _row(result: Result, chains: int) -> dict[str, Any]:
@@ -72,6 +83,7 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
     remarks: dict[tuple[str, str] | None, list[int]] = {}
     for target, result in report.results.items():
         remarks.setdefault(result.remark, []).append(target)
+    misfits = {t: misfit for t, result in report.results.items() if (misfit := _misfit(result))}
     troubles: list[tuple[list[int], str, str]] = [
         (
             failed,
@@ -105,7 +117,13 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
             "saturated the joint cells: most draws are alone in theirs, so the error reads too low",
             "Use wider bins, monitor fewer variables, or leave joint=False.",
         ),
+        (
+            list(misfits),
+            "have a dim of the wrong length, which was dropped with its labels",
+            f"In the first, {next(iter(misfits.values()), None)}. Mend its dims or its coords.",
+        ),
         *((targets, *remark) for remark, targets in remarks.items() if remark),
+        *_compiled_apart(report),
     ]
     lines = [report.reason] if report.reason else []
     lines += [
@@ -114,6 +132,31 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
         if targets
     ]
     return "\n".join(lines) or None
+
+
+def _misfit(result: Result) -> str | None:
+    layout = result.layout
+    if not layout.dims:
+        return None
+    shapes = {name: x.shape for data in layout.data.values() for name, x in data.items()}
+    shapes |= {
+        name: x.shape[2:] for (_, name), x in result.tape.draws.items() if name not in shapes
+    }
+    shapes = {name: shape for name, shape in shapes.items() if name not in layout.varying}
+    return next(iter(fitting_dims(shapes, layout.dims, layout.coords)[1]), None)
+
+
+def _compiled_apart(report: Report) -> list[tuple[list[int], str, str]]:
+    """A split or two, as for the models with one row, is not worth a word unless it is slow."""
+    splits = {t: r.tape.sampler.apart for t, r in report.results.items() if r.tape.sampler.apart}
+    each = sorted(set(splits.values()))
+    seconds = sum(split.seconds for split in each)
+    if seconds < (_SECONDS_FOR_MANY if len(each) >= _MANY_SPLITS else _SECONDS_FOR_FEW):
+        return []
+    first = max(each, key=lambda split: sum(other.why == split.why for other in each))
+    pair = " and ".join(_some(report.keys, [target]) for target in (first.alike, first.target))
+    what = f"look like others, but took {len(each)} more compilation{'s' * (len(each) > 1)}"
+    return [(sorted(splits), f"{what} and {seconds:.0f} s", f"Targets {pair} {first.why}.")]
 
 
 def key_text(key: Any) -> str:

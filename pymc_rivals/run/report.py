@@ -40,6 +40,12 @@ class Result:
         return self.tape.layout
 
     @property
+    def compilation(self) -> object:
+        """Equal for targets that ran the same compiled code, and None if there was none."""
+        sampler = self.tape.sampler
+        return sampler.program if self.remark == sampler.remark else self.tape
+
+    @property
     def divergences(self) -> int:
         return int((self.tape.divergent < self.length).sum())
 

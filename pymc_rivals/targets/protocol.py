@@ -190,6 +190,16 @@ class Program:
         self.token = uuid.uuid4().hex
 
 
+class Split(NamedTuple):
+    """A compilation that a model needed, although a model that looks alike had one."""
+
+    target: int
+    alike: int
+    why: str
+    """What follows "Targets a and b"."""
+    seconds: float
+
+
 class Sampler(ABC):
     """A target made ready to draw from. Its methods are pure, and any worker may call them."""
 
@@ -206,6 +216,7 @@ class Sampler(ABC):
     moving: tuple[tuple[str, ...], ...] = ()
     """Sets of variables, none of which can be wholly constant in a working chain."""
     program: Any = None
+    apart: Split | None = None
 
     @abstractmethod
     def start(self, warmup: Warmup, stop: np.ndarray) -> Any:

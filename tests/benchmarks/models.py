@@ -27,6 +27,19 @@ def discrete():
     return models
 
 
+def zero_inflated():
+    """Regressions of 40 to 285 rows."""
+    rng, models = np.random.default_rng(0), []
+    for n in range(40, 290, 5):
+        x = rng.normal(size=n)
+        counts = rng.poisson(np.exp(1 + 0.5 * x)) * (rng.random(n) < 0.7)
+        with pm.Model() as model:
+            rate = pm.math.exp(pm.Normal("a", 0, 2) + pm.Normal("b") * x)
+            pm.ZeroInflatedPoisson("y", pm.Beta("psi", 2, 2), rate, observed=counts)
+        models.append(model)
+    return models
+
+
 def unlike():
     y, models = np.random.default_rng(0).normal(size=50), []
     for likelihood in (pm.Normal, pm.Laplace):

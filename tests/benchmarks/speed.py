@@ -60,6 +60,11 @@ def discrete(run):
     versus("50 models with a discrete variable", ours["seconds"], peer["seconds"])
 
 
+def zero_inflated(run):
+    ours, peer = run("ours zero_inflated"), run("loop zero_inflated 5")
+    versus("50 zero-inflated regressions", ours["seconds"], peer["seconds"])
+
+
 def unlike(run):
     ours, peer = run("ours unlike"), run("loop unlike 4")
     versus("4 models that share no structure", ours["seconds"], peer["seconds"])
@@ -78,9 +83,9 @@ def report(side):
     return lambda run: print(f"{side}: {json.dumps(run(side), indent=1)}")
 
 
-COMPARISONS = {f.__name__: f for f in (radon, defaults, alone, discrete, unlike, scaling)} | {
-    side: report(side) for side in ("breakdown", "cores", "long_runs", "repeats", "paper")
-}
+COMPARISONS = {
+    f.__name__: f for f in (radon, defaults, alone, discrete, zero_inflated, unlike, scaling)
+} | {side: report(side) for side in ("breakdown", "cores", "long_runs", "repeats", "paper")}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

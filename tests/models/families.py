@@ -4,7 +4,9 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+from pytensor.xtensor import as_xtensor
 
 COLUMNS = {
     "plain": lambda rng, n: rng.uniform(0.2, 2, n),
@@ -94,6 +96,28 @@ def _hill(m):
     return ratio / (1 + ratio)
 
 
+def _zero_sum(m):
+    groups = m.own([2, 3, 5])
+    effects = pm.ZeroSumNormal(m.name("effects"), m.own(SCALES), shape=groups)
+    return effects[m.data(m.rng.integers(groups, size=m.n))]
+
+
+def _recursion(m):
+    x, keep = m.column(), m.own(NUMBERS)
+    return pytensor.scan(
+        lambda last, a: keep * last + a * x,
+        outputs_info=[pt.zeros(x.shape)],
+        non_sequences=[m.real()],
+        n_steps=m.own([2, 3]),
+        return_updates=False,
+    )[-1]
+
+
+def _labelled(m):
+    x = as_xtensor(COLUMNS[m.own(list(COLUMNS))](m.rng, m.n), dims=("row",))
+    return (x * as_xtensor(m.real(), dims=())).values
+
+
 TERMS = {
     "linear": lambda m: m.real() * m.column(),
     "matrix": lambda m: pt.stack([m.column(), m.column()], axis=1) @ m.real(shape=2),
@@ -109,6 +133,15 @@ TERMS = {
     "hinge": lambda m: pt.maximum(m.column() - m.real(), 0),
     "running": lambda m: pt.cumsum(m.real() * m.column()),
     "steps": lambda m: m.real(shape=3)[pt.clip(m.real() + m.column(), 0, 2).astype("int64")],
+    "soft maximum": lambda m: pm.math.logsumexp(
+        pt.stack([m.real() * m.column(), m.column()]), axis=0, keepdims=False
+    ),
+    "shares": lambda m: m.number() * pm.math.softmax(m.real() * m.column()),
+    "diagonal": lambda m: pt.diag(m.positive() + m.column()) @ m.column(),
+    "einsum": lambda m: pt.einsum("ki,k->i", pt.stack([m.column(), m.column()]), m.real(shape=2)),
+    "zero sum": _zero_sum,
+    "recursion": _recursion,
+    "labelled": _labelled,
     "switch": lambda m: pm.Bernoulli(m.name("z"), 0.4) * m.real() * m.column(),
     "choice": lambda m: m.real(shape=3)[pm.Categorical(m.name("k"), [0.2, 0.3, 0.5])] * m.column(),
 }
@@ -140,6 +173,18 @@ LIKELIHOODS = {
     ),
     "zero-inflated": lambda m, eta: pm.ZeroInflatedPoisson(
         "y", pm.Beta("psi", 2, 2), _rate(m, eta), observed=np.nan_to_num(m.counts())
+    ),
+    "mixture": lambda m, eta: pm.Mixture(
+        "y",
+        pm.Dirichlet("w", np.ones(2)),
+        [pm.Normal.dist(eta, m.own(SCALES)), pm.Laplace.dist(m.number(), m.positive())],
+        observed=np.nan_to_num(m.amounts()),
+    ),
+    "hurdle": lambda m, eta: pm.HurdlePoisson(
+        "y", pm.Beta("psi", 2, 2), _rate(m, eta), observed=np.nan_to_num(m.counts())
+    ),
+    "categorical": lambda m, eta: pm.Categorical(
+        "y", logit_p=eta[:, None] * np.arange(m.own([3, 4])), observed=m.counts(2)
     ),
     "bernoulli": lambda m, eta: pm.Bernoulli("y", logit_p=eta, observed=m.counts(1)),
     "binomial": lambda m, eta: pm.Binomial(

@@ -168,3 +168,21 @@ def test_tree_depth_counts_the_last_doubling_as_pymc_does():
     found = group(pmr.sample([ZOO["empty_data"][0]()], random_seed=0)[0], "sample_stats")
     depth, steps = found["tree_depth"], found["n_steps"]
     assert ((2 ** (depth - 1) <= steps) & (steps < 2**depth)).all()
+
+
+def test_a_zero_sum_in_single_precision():
+    with pytensor.config.change_flags(floatX="float32"):
+        with pm.Model() as model:
+            pm.ZeroSumNormal("z", shape=3)
+        fit = pmr.sample([model], random_seed=0)
+    assert fit.summary()[["divergences", "status"]].to_numpy().tolist() == [[0, "ok"]]
+    assert standard_errors_off(fit[0], "z", 0, np.sqrt(2 / 3)).max() < 4
+
+
+def test_a_parameter_that_is_invalid_near_the_start_means_no_density_there():
+    with pm.Model() as model:
+        pm.Normal("y", 0, 0.1 - pm.Normal("x", 0, 0.01), observed=0.1)
+    grid = np.linspace(-0.06, 0.06, 1001)
+    weights = stats.norm.pdf(grid, 0, 0.01) * stats.norm.pdf(0.1, 0, 0.1 - grid)
+    fit = pmr.sample([model], random_seed=0)
+    assert standard_errors_off(fit[0], "x", np.average(grid, weights=weights)).max() < 4

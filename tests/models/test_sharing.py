@@ -93,7 +93,7 @@ LOOK_ALIKES = {
     "slice": (lambda n: observe(pm.Normal("x", shape=4)[:n].sum()), [2, 3], 1),
     "closure": (custom, [0.5, 2.0], 1),
     "ragged censored": (lambda a: censored(*a), [(1.5, 4), (1.3, 6), (1.5, 5)], 1),
-    "inner constant": (recursion, [0.5, 0.6, 0.5], 2),
+    "inner constant": (recursion, [0.5, 0.6, 0.5], 1),
 }
 
 

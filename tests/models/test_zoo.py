@@ -65,6 +65,7 @@ def test_the_same_density_gradient_variables_dims_coords_and_dtypes(name):
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         step = pm.Metropolis(model=model, blocked=name != "mixed")
         theirs = pm_sample(model, 2, tune=0, step=step)
+        model.rvs_to_initial_values = dict.fromkeys(model.free_RVs)  # PyMC 5 cannot copy them
         if model.observed_RVs:
             pm.compute_log_likelihood(theirs, model=model, progressbar=False)
     assert_same_form(fit[0], theirs)

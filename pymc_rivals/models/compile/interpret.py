@@ -1,7 +1,8 @@
 """Evaluate a graph in Python, with no compiler: slow for each call, but quick to set up."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,17 +32,36 @@ def tolerating_bad_matrices() -> Iterator[None]:
 
 
 class Interpreted:
+    """The graph runs as it stands, and only where that fails with PyMC's basic rewrites.
+
+    Those turn a failed parameter check into no density, and some of PyMC's graphs are not even
+    valid without them. But they take most of the time to set up.
+    """
+
     def __init__(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], check_bounds: bool
     ) -> None:
+        self.inputs, self.outputs, self.check_bounds = list(inputs), list(outputs), check_bounds
         self.rngs = find_rng_nodes(outputs)
-        mode = Mode("py", "minimum_compile").including(bounds_rewrite(check_bounds))
-        self.function: Callable[..., Any] = pytensor.function(
-            list(inputs), list(outputs), mode=mode, on_unused_input="ignore", accept_inplace=True
-        )
+        self._as_it_stands = self._function("minimum_compile")
 
     def __call__(self, *args: np.ndarray, seed: Any = 0) -> list[np.ndarray]:
         with LOCK, np.errstate(all="ignore"):
-            if self.rngs:
-                reseed_rngs(self.rngs, seed)
-            return [np.asarray(result) for result in self.function(*args)]
+            with suppress(Exception):
+                return self._run(self._as_it_stands, args, seed)
+            return self._run(self._rewritten, args, seed)
+
+    @cached_property
+    def _rewritten(self) -> Callable[..., Any]:
+        return self._function("fast_compile")
+
+    def _function(self, rewrites: str) -> Callable[..., Any]:
+        mode = Mode("py", rewrites).including(bounds_rewrite(self.check_bounds))
+        return pytensor.function(
+            self.inputs, self.outputs, mode=mode, on_unused_input="ignore", accept_inplace=True
+        )
+
+    def _run(self, function: Any, args: Sequence[np.ndarray], seed: Any) -> list[np.ndarray]:
+        if self.rngs:
+            reseed_rngs(self.rngs, seed)
+        return [np.asarray(result) for result in function(*args)]

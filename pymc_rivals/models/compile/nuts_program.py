@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -12,16 +13,28 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import toposort
 
 from ...targets.protocol import Program
 from ..compat import fast_path
 from ..lock import LOCK
 from ..read.graphs import Graphs
+from ..read.identity import is_native
 from .folding import may_fold
 from .hoist import hoist
 from .indices import with_checked_indices
 from .interpret import Interpreted
 from .native import NativeFunction
+
+
+def why_not_compiled(error: Exception) -> str:
+    """What an error from `NutsProgram` means to the user."""
+    cause = str(error).strip().partition("\n")[0].rstrip(".")
+    if isinstance(error, ImportError):
+        return f"Our NUTS cannot be compiled: {cause}. Upgrade pymc-rivals."
+    if op := re.search(r"object mode to run (.*?)'s perform", cause):
+        return f"Numba has no implementation of {op[1]}."
+    return f"Their density cannot be compiled with a gradient ({type(error).__name__}: {cause})."
 
 
 class NutsProgram(Program):
@@ -46,9 +59,13 @@ class NutsProgram(Program):
         logp, *outputs = with_checked_indices([*upstream.rewrite_pregrad(graph).outputs, *outputs])
         logp, hoisted, expressions = hoist(logp, values, inputs)
         smooth = [v for v, kind in zip(values, kinds, strict=True) if kind == "continuous"]
-        found = dict(
-            zip(smooth, pytensor.grad(logp, smooth, disconnected_inputs="ignore"), strict=True)
-        )
+        try:
+            slopes = pytensor.grad(logp, smooth, disconnected_inputs="ignore")
+        except NotImplementedError as error:  # which does not say of what
+            ops = {type(node.op) for node in toposort([logp])}
+            names = sorted(op.__name__ for op in ops if not is_native(op))
+            raise NotImplementedError(str(error) or f"no gradient in {', '.join(names)}") from error
+        found = dict(zip(smooth, slopes, strict=True))
         gradients = [found[v] if v in found else pt.zeros_like(v) for v in values]
         self.density = NativeFunction(values, hoisted, [*gradients, logp], check_bounds)
         self.expand = NativeFunction(values, inputs, outputs, check_bounds)

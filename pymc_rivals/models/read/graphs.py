@@ -13,7 +13,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
-from ..compat import make_initial_point_expression
+from ..compat import make_initial_point_expression, without_unmeetable_checks
 
 
 class Output(NamedTuple):
@@ -107,7 +107,7 @@ def derive(
     categories = [rv.owner.inputs[-1].shape[-1] for rv in free if kind_of(rv) == "categorical"]
     graphs = Graphs(
         values,
-        [model.logp()],
+        [without_unmeetable_checks(model.logp(), values)],
         list(recorded),
         flatten(initial),
         list(model.replace_rvs_by_values(categories)) if categories else [],

@@ -49,6 +49,8 @@ class ModelSnapshot:
         self.strategies = [_strategies(model, v, self.initial_names) for v in request.initvals]
         self.needs_model = _needs_model(model, self.step)
         self.own_constants = self.stepwise = False
+        self.setback: Exception | None = None
+        """What went wrong when it last shared a graph."""
         self.parts = Parts(
             list(model.free_RVs),
             model.value_vars,
@@ -64,7 +66,7 @@ class ModelSnapshot:
         ]
         self.transforms = [model.rvs_to_transforms[rv] for rv in model.basic_RVs]
         self.graphs: Graphs | None = None
-        self.trace = Trace(flatten(self.parts))
+        self.trace = self.as_written = Trace(flatten(self.parts))
         self._traces = [self.trace]
         try:
             if not self.trace.plain or not is_native(type(model)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import cloudpickle
@@ -18,7 +18,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
-from ..compat import has_gradient_overrides
+from ..compat import has_gradient_overrides, is_symbolic, is_transparent, symbolic_settings
 from .identity import Opaque, Unique, is_native, op_token, value_token
 
 
@@ -42,17 +42,19 @@ class Trace:
     ) -> None:
         self.variables: list[Variable] = []
         self.leaves: dict[int, np.ndarray] = {}
+        self.inner: dict[int, Trace] = {}
+        """Inner graphs whose data and lengths may differ too, by their nodes' first outputs."""
         self.shared_values = dict(shared_values or {})
         self.opaque = False
         """Whether the graph holds code that we cannot see into."""
         self.plain = True
-        """Whether it is free of inner graphs and exotic types, which a template cannot relax."""
+        """Whether it is free of inner graphs and exotic types, whose density only PyMC knows."""
         position: dict[Variable, int] = {}
         tokens: list[Hashable] = []
         stack = list(reversed(outputs))
         while stack:
             variable = stack[-1]
-            node = variable.owner
+            node = variable.owner if origin(variable) is variable else None
             if variable in position:
                 stack.pop()
                 continue
@@ -66,16 +68,31 @@ class Trace:
                 tokens.append(
                     (self._op(node.op), wiring, _in_integers(node), *map(self._type, node.outputs))
                 )
+                tokens += [None] * (len(node.outputs) - 1)
             for new in (variable,) if node is None else node.outputs:
                 position[new] = len(self.variables)
                 self.variables.append(new)
         self.outputs = [position[v] for v in outputs]
-        self.signature: Hashable = (*tokens, tuple(self.outputs))
+        self.signature: tuple[Any, ...] = (*tokens, tuple(self.outputs))
+        """A token for each variable, and then the outputs."""
+
+    def nested(self) -> Iterator[Trace]:
+        """This trace and all those inside it."""
+        yield self
+        for inner in self.inner.values():
+            yield from inner.nested()
+
+    def data(self) -> list[np.ndarray]:
+        return [leaf for trace in self.nested() for leaf in trace.leaves.values()]
 
     def types(self) -> Hashable:
         """The exact types and shapes, which the signature leaves open."""
-        shapes = tuple(leaf.shape for leaf in self.leaves.values())
-        return tuple(v.type for v in self.variables), shapes
+        types = tuple(v.type for trace in self.nested() for v in trace.variables)
+        return types, tuple(leaf.shape for leaf in self.data())
+
+    def exact(self) -> Hashable:
+        """All that the signature leaves open."""
+        return self.types(), value_token(self.data())
 
     def _type(self, variable: Variable) -> Hashable:
         kind = variable.type
@@ -85,28 +102,24 @@ class Trace:
         return kind
 
     def _root(self, variable: Variable) -> Hashable:
-        if isinstance(variable.type, RandomType) or not isinstance(
-            variable, Constant | SharedVariable
-        ):
+        held = origin(variable)
+        if isinstance(held.type, RandomType) or not isinstance(held, Constant | SharedVariable):
             return "input", self._type(variable), getattr(variable.type, "dtype", None)
-        if isinstance(variable, Constant):
-            value = variable.data
-        elif variable in self.shared_values:
-            value = self.shared_values[variable]
+        if isinstance(held, Constant):
+            value = held.data
+        elif held in self.shared_values:
+            value = self.shared_values[held]
         else:
-            value = self.shared_values[variable] = variable.get_value()
+            value = self.shared_values[held] = held.get_value()
         if not isinstance(variable.type, DenseTensorType | ScalarType):
             return "fixed", self._type(variable), self._fixed(value)
         leaf = self.leaves[len(self.variables)] = np.array(value, order="C")
         kind = leaf.dtype.kind
-        # PyMC reads an infinite constant as "no bound" and then derives another density.
-        special = (
-            (bool(np.isposinf(leaf).all()), bool(np.isneginf(leaf).all()))
-            if kind == "f" and leaf.size and math.isinf(leaf.flat[0])
-            else None
-        )
+        # PyMC reads a constant that is infinite throughout as "no bound", with another density.
+        first = leaf.flat[0] if kind == "f" and leaf.size else 0.0
+        infinite = bool(first > 0) if math.isinf(first) and (leaf == first).all() else None
         any_number = leaf.size == 1 and kind in "if" and all(getattr(variable, "broadcastable", ()))
-        return "leaf", self._type(variable), "number" if any_number else leaf.dtype, special
+        return "leaf", self._type(variable), "number" if any_number else leaf.dtype, infinite
 
     def _fixed(self, value: Any) -> Hashable:
         try:
@@ -119,28 +132,43 @@ class Trace:
             core = getattr(op, "core_op", op)
             if not isinstance(core, HasInnerGraph):
                 return op_token(op)
+            batched = None if core is op else (type(op), getattr(op, "signature", None))
+            if is_symbolic(core) and is_native(type(core)):
+                return batched, type(core), value_token(symbolic_settings(core))
             self.plain = False
-            return type(op), getattr(op, "signature", None), self._inner_graph(core)
+            return batched, self._inner_graph(core)
         except Opaque:
             self.opaque, self.plain = True, False
             return Unique(op)
 
-    def _inner_graph(self, op: Any) -> Any:
-        """An inner graph is never relaxed, so its types and constants must match exactly."""
-        if not is_native(type(op)):
+    def _inner_graph(self, op: Any) -> Hashable:
+        transparent = is_transparent(op)
+        if not (transparent or is_native(type(op))):
             raise Opaque
         if isinstance(op, Scan):
             settings: Hashable = (op.info, op.truncate_gradient)
         elif isinstance(op, OpFromGraph) and not has_gradient_overrides(op):
             simple = {k: v for k, v in vars(op).items() if isinstance(v, int | float | str | tuple)}
-            settings = value_token(simple)
+            settings = len(op.inner_inputs) if transparent else (type(op), value_token(simple))
         else:
             raise Opaque
         inner = Trace([*op.inner_inputs, *op.inner_outputs])
         if inner.opaque:
             raise Opaque
-        constants = value_token(list(inner.leaves.values()))
-        return type(op), settings, inner.signature, inner.types(), constants
+        if not (transparent or isinstance(op, Scan)):  # we could not build it again
+            return settings, inner.signature, inner.exact()
+        self.inner[len(self.variables)] = inner
+        return settings, inner.signature
+
+
+def origin(variable: Variable) -> Variable:
+    """The labelled data of ``pymc.dims`` that ``variable`` holds the values of, or else itself."""
+    node = variable.owner
+    if node is not None and type(node.op).__name__ == "TensorFromXTensor":
+        (labelled,) = node.inputs
+        if isinstance(labelled, Constant | SharedVariable):
+            return labelled
+    return variable
 
 
 def _in_integers(node: Apply) -> bool:

@@ -23,10 +23,15 @@ from ..share.common_graphs import Structure
 from .base import ModelSampler
 
 
-def suits(structure: Structure) -> bool:
-    """Whether to try the fast path."""
-    kinds = set(structure.kinds)
-    return "continuous" in kinds and "counts" not in kinds and not structure.rngs
+def obstacle(structure: Structure) -> str | None:
+    """Why the fast path is not worth trying, if it is not."""
+    if "continuous" not in structure.kinds:
+        return "They have no continuous free variable."
+    if "counts" in structure.kinds:
+        return "They have a free variable that is discrete and multivariate."
+    if structure.rngs:
+        return "Their density or a Deterministic makes random draws of its own."
+    return None
 
 
 def _discrete(

@@ -17,6 +17,7 @@ from pytensor.graph.replace import clone_replace
 from ...targets.protocol import Program, Refusal
 from ..compat import assign_step_methods, flatten_steps, instantiate_steppers
 from ..compile.indices import checking_indices
+from ..read.graphs import derive
 from ..read.identity import is_native
 from ..read.snapshot import ModelSnapshot, refuse_population
 from ..read.trace import Trace
@@ -119,11 +120,10 @@ def _check_unchanged(snapshot: ModelSnapshot) -> None:
     """A function inside the model may have read a variable that a loop has since moved on."""
     if snapshot.graphs is None:
         return
-    now = Trace([snapshot.model.logp()], snapshot.trace.shared_values)
+    now = Trace(derive(snapshot.model, (), ()).logp, snapshot.trace.shared_values)
     then = Trace(snapshot.graphs.logp, snapshot.trace.shared_values)
-    if len(now.leaves) == len(then.leaves) and not all(
-        np.array_equal(a, b, equal_nan=True)
-        for a, b in zip(now.leaves.values(), then.leaves.values(), strict=True)
+    if len(now.data()) == len(then.data()) and not all(
+        np.array_equal(a, b, equal_nan=True) for a, b in zip(now.data(), then.data(), strict=True)
     ):
         raise Refusal(
             "A function inside the model gives another density now than when the model was read. "

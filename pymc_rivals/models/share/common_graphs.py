@@ -12,7 +12,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from ...targets.protocol import Remark
 from ..compat import find_rng_nodes
 from ..compile.folding import may_fold
 from ..compile.interpret import Interpreted
@@ -43,8 +42,8 @@ class Structure:
             value.name = f"v{i}"
         self.rngs = find_rng_nodes([*self.graphs.logp, *self.graphs.outputs])
         self.programs: dict[Hashable, Any] = {}
-        self.remark: Remark | None = None
-        """Why its models are not on the fast path, if the user should know."""
+        self.obstacle: str | None = None
+        """Why its models are not on the fast path."""
         self.checked: WeakSet[Any] = WeakSet()
         """The models whose own densities have been found to agree."""
 

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import vectorize_graph
 from pytensor.scalar import ScalarType
+from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import SpecifyShape
 
-from ..read.trace import Trace
+from ..read.trace import Trace, origin
+from .rebuild import reapply, rescan, retype
 
 _LONGEST_SHAPE = 4
 """Short integer vectors are mostly shapes or axes, and those are best left as constants."""
@@ -39,6 +40,12 @@ class Template:
         open_leaves = () if constant else first.leaves
         self.dtypes = {i: dtype for i in open_leaves if (dtype := _input_dtype(i, traces))}
         """The leaves that become inputs, by position."""
+        self.inner = {
+            i: Template([t.inner[i] for t in traces])
+            for i in first.inner
+            if len({t.inner[i].exact() for t in traces}) > 1
+        }
+        """The inner graphs in which the traces differ. The other ops are kept whole."""
 
     @property
     def key(self) -> Hashable:
@@ -46,32 +53,62 @@ class Template:
         fixed = [
             (v.dtype, v.tobytes()) for i, v in self.first.leaves.items() if i not in self.dtypes
         ]
-        return self.first.signature, tuple(self.shapes), tuple(self.dtypes.items()), tuple(fixed)
+        inner = [
+            self.inner[i].key if i in self.inner else trace.exact()
+            for i, trace in self.first.inner.items()
+        ]
+        return self.first.signature, *map(tuple, (self.shapes, self.dtypes.items(), fixed, inner))
 
     def data(self, trace: Trace) -> list[np.ndarray]:
         """One member's values for the inputs."""
-        return [trace.leaves[i].astype(dtype, copy=False) for i, dtype in self.dtypes.items()]
+        own = [trace.leaves[i].astype(dtype, copy=False) for i, dtype in self.dtypes.items()]
+        return own + [x for i, inner in self.inner.items() for x in inner.data(trace.inner[i])]
 
-    def build(self) -> tuple[list[Variable], list[Variable]]:
-        """Make the graph, which shares no mutable part with any model: its inputs and outputs."""
+    def build(self, given: Sequence[Variable] = ()) -> tuple[list[Variable], list[Variable]]:
+        """Make the graph, which shares no mutable part with any model: its inputs and outputs.
+
+        ``given`` stands for the first outputs, which for an inner graph are its arguments.
+        """
         inputs: list[Variable] = []
-        new: dict[Variable, Variable] = {}
+        from_inside: list[Variable] = []
         variables = self.first.variables
+        new = {variables[i]: v for i, v in zip(self.first.outputs, given, strict=False)}
         for i, old in enumerate(variables):
             if old in new:
                 continue
-            if old.owner is not None:
-                node = _rebuild(old.owner, [new[v] for v in old.owner.inputs], self.shapes[i:])
-                new.update(zip(old.owner.outputs, node.outputs, strict=True))
-            elif i in self.dtypes:
+            if i in self.dtypes:
                 inputs.append(
                     pt.tensor(f"data{i}__", dtype=self.dtypes[i], shape=self.shapes[i] or ())
                 )
                 is_scalar = isinstance(old.type, ScalarType)
                 new[old] = pt.scalar_from_tensor(inputs[-1]) if is_scalar else inputs[-1]
-            else:
+            elif old.owner is None or i in self.first.leaves:
                 new[old] = self._root(i, old)
-        return inputs, [new[variables[i]] for i in self.first.outputs]
+            else:
+                data, outputs = self._node(i, [new[v] for v in old.owner.inputs])
+                new.update(zip(old.owner.outputs, outputs, strict=True))
+                from_inside += data
+        return inputs + from_inside, [new[variables[i]] for i in self.first.outputs]
+
+    def _node(self, i: int, arguments: list[Variable]) -> tuple[list[Variable], list[Variable]]:
+        """The data of its inner graph, if it has any, and its outputs."""
+        node, n = self.first.variables[i].owner, len(arguments)
+        shapes = self.shapes[i : i + len(node.outputs)]
+        if i not in self.inner:
+            return [], reapply(node, arguments, shapes)
+        inner, core = self.inner[i], getattr(node.op, "core_op", node.op)
+        if core is node.op and not isinstance(core, Scan):
+            data, body = inner.build(arguments)
+            return data, body[n:]
+        places = inner.first.outputs[: len(core.inner_inputs)]
+        data, body = inner.build(
+            [retype(inner.first.variables[at].type, inner.shapes[at])() for at in places]
+        )
+        if core is node.op:
+            return data, rescan(node, arguments, shapes, body, data)
+        if isinstance(core, Scan):
+            raise TypeError(f"{node.op} is tied to the data of one model.")
+        return data, vectorize_graph(body[n:], dict(zip(body, arguments, strict=False)))
 
     def _root(self, i: int, old: Variable) -> Variable:
         if isinstance(old.type, RandomType):
@@ -82,15 +119,11 @@ class Template:
             return old.type.make_constant(self.first.shared_values[old])
         if hasattr(old, "data"):
             return old
-        return _retype(old.type, self.shapes[i])(name=old.name)
+        return retype(old.type, self.shapes[i])(name=old.name)
 
 
 def _common_shape(shapes: list[tuple[int | None, ...]]) -> tuple[int | None, ...]:
     return tuple(n[0] if len(set(n)) == 1 else None for n in zip(*set(shapes), strict=True))
-
-
-def _retype(kind: Any, shape: tuple[int | None, ...] | None) -> Any:
-    return kind if shape is None or shape == kind.shape else kind.clone(shape=shape)
 
 
 def _input_dtype(i: int, traces: Sequence[Trace]) -> str | None:
@@ -101,7 +134,7 @@ def _input_dtype(i: int, traces: Sequence[Trace]) -> str | None:
     leaves = [t.leaves[i] for t in traces]
     first = leaves[0]
     floating = first.dtype.kind == "f"
-    if any(isinstance(t.variables[i], SharedVariable) for t in traces):
+    if any(isinstance(origin(t.variables[i]), SharedVariable) for t in traces):
         is_data = floating or first.ndim > 0
     else:
         is_data = first.size > (1 if floating else _LONGEST_SHAPE) and not np.isinf(first).all()
@@ -114,21 +147,3 @@ def _input_dtype(i: int, traces: Sequence[Trace]) -> str | None:
             return "int64"
         return "float64" if np.dtype("float64") in dtypes else pytensor.config.floatX
     return np.result_type(*dtypes).name
-
-
-def _rebuild(node: Apply, inputs: list[Variable], shapes: Sequence[Any]) -> Apply:
-    if any(
-        getattr(old.type, "dtype", None) != getattr(new.type, "dtype", None)
-        for old, new in zip(node.inputs, inputs, strict=True)
-    ):
-        node = node.op.make_node(*inputs)
-        inputs = node.inputs
-    elif hasattr(getattr(node.op, "core_op", node.op), "inner_inputs") and any(
-        old.type != new.type for old, new in zip(node.inputs, inputs, strict=True)
-    ):
-        node = node.op.make_node(*inputs)  # raises if the inner graph needs the old lengths
-        inputs = node.inputs
-        if any(v.owner and isinstance(v.owner.op, SpecifyShape) for v in inputs):
-            raise TypeError(f"{node.op} is tied to the lengths of one model.")
-    outputs = [_retype(v.type, shape)() for v, shape in zip(node.outputs, shapes, strict=False)]
-    return Apply(node.op, inputs, outputs)

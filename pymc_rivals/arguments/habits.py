@@ -1,0 +1,90 @@
+"""The keywords that people paste from a call of ``pm.sample``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+
+class Habit(NamedTuple):
+    harmless: tuple[Any, ...]
+    """The values that ask for what we do anyway, or for another way to the same posterior."""
+    remedy: str
+
+
+_STARTS = ("adapt_diag", "adapt_full", "jitter+adapt_diag", "jitter+adapt_full", "map")
+_MORE_STARTS = ("auto", "jitter+adapt_diag_grad", "advi", "advi+adapt_diag", "advi_map")
+_STEP = "Pass step=lambda: pm.{}(...) with those settings."
+HABITS = {
+    "quiet": Habit((True, False), "Pass True or False."),
+    "compute_convergence_checks": Habit((True, False), "Pass True or False."),
+    "nuts_sampler": Habit(
+        (None, "pymc", "nutpie", "numpyro", "blackjax"), "Drop it: our own NUTS runs in any case."
+    ),
+    "init": Habit((*_STARTS, *_MORE_STARTS), "Drop it, and give starting points in initvals."),
+    "return_inferencedata": Habit((True,), "Read the draws from fit[key].posterior."),
+    "discard_tuned_samples": Habit(
+        (True,), "Warm-up draws are not kept. To study one model's warm-up, use pm.sample."
+    ),
+    "keep_warning_stat": Habit((False,), "Read fit.summary() and sample_stats['diverging']."),
+    "progressbar_theme": Habit((None,), "Drop it: there is one bar, in one style."),
+    "jitter_max_retries": Habit(
+        (10,), "Drop it: ever smaller jitters are tried, and then the initial point itself."
+    ),
+    "n_init": Habit((200_000,), "Drop it, as ADVI is never run. tune sets the warm-up's length."),
+    "trace": Habit((None,), "To keep draws on disk as they come, pass checkpoint='a folder'."),
+    "callback": Habit((None,), "Stop by seconds= or tolerance=, or step a pmr.Scheduler yourself."),
+    "mp_ctx": Habit((None,), "For processes of your own, pass executor=ProcessPoolExecutor(...)."),
+    "blas_cores": Habit((None, "auto"), "Pass cores: each of them gets one BLAS thread."),
+    "model": Habit((None,), "Pass the models as the first argument: pmr.sample([model])."),
+    "backend": Habit(
+        (None, "numba"), "Drop it: densities are compiled by Numba where they can be."
+    ),
+    "compile_kwargs": Habit(
+        (None,), "Drop it. PyMC's step methods, where they run, follow pytensor.config."
+    ),
+    "metropolis": Habit((), _STEP.format("Metropolis")),
+    "binary_metropolis": Habit((), _STEP.format("BinaryMetropolis")),
+    "binary_gibbs_metropolis": Habit((), _STEP.format("BinaryGibbsMetropolis")),
+    "categorical_gibbs_metropolis": Habit((), _STEP.format("CategoricalGibbsMetropolis")),
+    "hmc": Habit((), _STEP.format("HamiltonianMC")),
+    "slice": Habit((), _STEP.format("Slice")),
+}
+NUTS_SETTINGS = ("nuts", "nuts_sampler_kwargs")
+_OURS_TOO = ("target_accept",)
+
+
+def translate(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """``given`` in our own options alone."""
+    options = {k: v for k, v in given.items() if k not in HABITS and k not in NUTS_SETTINGS}
+    for name, value in given.items():
+        if name in HABITS:
+            plain = isinstance(value, str | int | None)
+            if not (plain and value in HABITS[name].harmless):
+                what = f"{name}={value!r}" if plain else name
+                raise TypeError(f"pm.sample's {what} does not apply here. {HABITS[name].remedy}")
+        elif name in NUTS_SETTINGS and value is not None:
+            options |= _nuts_settings(name, value, options, defaults)
+    if given.get("quiet"):
+        options["progressbar"] = False
+    if options.get("chains", ...) is None:
+        del options["chains"]
+    return options
+
+
+def _nuts_settings(
+    name: str, settings: Any, options: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> Mapping[str, Any]:
+    if not isinstance(settings, Mapping):
+        raise TypeError(
+            f"{name} must be a dict such as {{'target_accept': 0.9}}, not {settings!r}."
+        )
+    for key in settings:
+        if key not in _OURS_TOO:
+            raise TypeError(
+                f"{name} has {key!r}, but our NUTS takes only {', '.join(_OURS_TOO)}. Drop it, or "
+                "pass step=lambda: pm.NUTS(...) to run PyMC's, which is slower."
+            )
+        if options.get(key, defaults[key]) is not defaults[key]:
+            raise TypeError(f"{key} is given twice, once in {name}. Keep one.")
+    return settings

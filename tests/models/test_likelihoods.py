@@ -1,0 +1,80 @@
+"""Every distribution, on three lengths of data, compiles once on the fast path."""
+
+import re
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+
+from pymc_rivals.models import grouping
+from pymc_rivals.models.samplers.base import ModelSampler
+from pymc_rivals.models.samplers.nuts import obstacle
+from pymc_rivals.targets.protocol import Request
+
+from ..helpers import ROOT, build, samplers_of
+from .likelihoods import ARGUMENTS, BODIES, EVERYDAY, NO_LIKELIHOODS, Rows
+from .own import check_member
+
+APART = {"Interpolated", "Simulator"}
+NOT_IN_NUMBA = {"Interpolated", "PolyaGamma", "Simulator"}
+QUICK = {"ZeroInflatedPoisson", "Censored", *(body.__name__ for body in EVERYDAY)}
+
+
+class Uncompiled(ModelSampler):
+    """The shared graph as Python runs it: all of the sharing, at a tenth of the cost."""
+
+    name = "pymc"
+    start = advance = can_start = position_of = None
+
+    def __init__(self, index, snapshot, template, structure):
+        self.program, self.data = structure, template.data(snapshot.trace)
+        super().__init__(snapshot, structure.starting_points(self.data, [0], 1))
+
+    def evaluate(self, position):
+        arguments = [*self.split(position), *self.data]
+        return self.program.logp(*arguments)[0], self.program.outputs(*arguments)
+
+
+def prepared(name):
+    if name == "PolyaGamma":
+        pytest.importorskip("polyagamma")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of imputation, and of experimental modules
+        models = [build(BODIES[name], Rows(n)) for n in (5, 6, 8)]
+    samplers = samplers_of(models, Request(densities={"log_likelihood": True}))
+    for sampler in samplers:
+        if isinstance(sampler, Exception):
+            raise sampler
+    assert len({sampler.program for sampler in samplers}) == (3 if name in APART else 1)
+    return models, samplers
+
+
+def test_the_list_is_whole_and_the_manual_has_the_exceptions():
+    assert set(pm.distributions.__all__) <= {*ARGUMENTS, *NO_LIKELIHOODS}
+    manual = (ROOT / "docs" / "limits.md").read_text()
+    assert set(re.findall(r"^\| `pm\.(\w+)`", manual, re.MULTILINE)) == APART | NOT_IN_NUMBA
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.zoo) for name in BODIES]
+)
+def test_three_lengths_share_one_graph(name, monkeypatch):
+    """The cross-check holds the shortest and the longest to their own densities."""
+    monkeypatch.setattr(grouping._Preparer, "_sampler", Uncompiled)
+    structure = prepared(name)[1][0].program
+    if name not in NOT_IN_NUMBA:
+        assert obstacle(structure) is None
+        assert len(structure.checked) >= 2
+        smooth = [v for v in structure.graphs.values if v.dtype.startswith("float")]
+        assert pytensor.grad(structure.graphs.logp[0], smooth)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(BODIES.keys() - NOT_IN_NUMBA))
+def test_three_lengths_compile_once_on_the_fast_path(name):
+    models, samplers = prepared(name)
+    assert samplers[1].name.startswith("nuts"), samplers[1].remark
+    with np.errstate(all="ignore"):
+        assert check_member(models[1], samplers[1], np.random.default_rng(0))
