@@ -242,6 +242,7 @@ def labelled_data(r):
     member = pmd.Data("member", np.arange(r.n) % (r.n - 3), dims=("t",))
     effect = pmd.ZeroSumNormal("effect", core_dims="g", dims="g").isel(g=member)
     mean = pmd.Deterministic("mean", x.dot(pmd.Normal("beta", dims="k")) + effect)
+    mean = mean.copy() + x.sizes["t"] / 10
     pmd.Normal("y", mean, pmd.HalfNormal("sd", 1), observed=pmd.Data("seen", r.reals, dims=("t",)))
 
 

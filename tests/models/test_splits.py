@@ -53,7 +53,12 @@ def scanned(link):
             1,
             "having each its own BlackBox",
         ),
-        (lambda t: observe(transform=t), None, pm.distributions.transforms.log, "transforms"),
+        (
+            lambda t: observe(default_transform=t),
+            None,
+            pm.distributions.transforms.log,
+            "transforms",
+        ),
         (
             lambda b: pm.TruncatedNormal("x", lower=b, upper=3.0),
             0.5,

@@ -7,13 +7,10 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
 
 from ..compat import make_initial_point_expression, without_unmeetable_checks
+from .labelled import lowered
 
 
 class Output(NamedTuple):
@@ -112,21 +109,4 @@ def derive(
         flatten(initial),
         list(model.replace_rvs_by_values(categories)) if categories else [],
     )
-    return _without_named_axes(graphs)
-
-
-def _without_named_axes(graphs: Graphs) -> Graphs:
-    """Lower the labelled tensors of ``pymc.dims`` to plain ones."""
-    variables = flatten(graphs)
-    if not any(hasattr(v.type, "dims") for v in ancestors(variables)):
-        return graphs
-    from pytensor.xtensor import as_xtensor
-
-    plain = [pt.tensor(dtype=v.dtype, shape=v.type.shape, name=v.name) for v in graphs.values]
-    labelled = {
-        old: as_xtensor(new, dims=old.type.dims) if hasattr(old.type, "dims") else new
-        for old, new in zip(graphs.values, plain, strict=True)
-    }
-    rest = [v.values if hasattr(v.type, "dims") else v for v in variables[len(plain) :]]
-    rest = rewrite_graph(clone_replace(rest, labelled), include=("lower_xtensor",))
-    return Graphs(*unflatten([*plain, *rest], graphs))
+    return Graphs(*unflatten(lowered(values, flatten(graphs[1:])), graphs))

@@ -20,6 +20,7 @@ from pytensor.tensor.type import DenseTensorType
 
 from ..compat import has_gradient_overrides, is_symbolic, is_transparent, symbolic_settings
 from .identity import Opaque, Unique, is_native, op_token, value_token
+from .labelled import origin
 
 
 class Trace:
@@ -159,16 +160,6 @@ class Trace:
             return settings, inner.signature, inner.exact()
         self.inner[len(self.variables)] = inner
         return settings, inner.signature
-
-
-def origin(variable: Variable) -> Variable:
-    """The labelled data of ``pymc.dims`` that ``variable`` holds the values of, or else itself."""
-    node = variable.owner
-    if node is not None and type(node.op).__name__ == "TensorFromXTensor":
-        (labelled,) = node.inputs
-        if isinstance(labelled, Constant | SharedVariable):
-            return labelled
-    return variable
 
 
 def _in_integers(node: Apply) -> bool:

@@ -7,8 +7,9 @@ from typing import Any
 from pytensor.graph.basic import Variable
 
 from ..read.identity import Unique
+from ..read.labelled import origin
 from ..read.snapshot import ModelSnapshot
-from ..read.trace import Trace, origin
+from ..read.trace import Trace
 
 
 def first_difference(one: ModelSnapshot, other: ModelSnapshot) -> str | None:
@@ -47,6 +48,8 @@ def _contrast(a: Trace, b: Trace, at: int) -> str:
 def _facts(trace: Trace, at: int) -> list[tuple[str, Any]]:
     """What the signature holds of one variable, with the likeliest cause first."""
     variable, leaf = trace.variables[at], trace.leaves.get(at)
+    if leaf is None and variable.owner is not None:
+        variable = variable.owner.outputs[-1]  # a random variable comes after its generator
     shape = ["1" if one else "n" for one in getattr(variable.type, "broadcastable", ())]
     facts = [
         ("an operation", "data" if leaf is not None else _operation(variable)),
@@ -69,7 +72,7 @@ def _nearest_name(trace: Trace, at: int) -> str | None:
     """The name of the first variable that is, or is made from, the one at ``at``."""
     reached = set(trace.variables[at : at + 1])
     for variable in trace.variables[at:]:
-        if variable.owner is not None and reached.intersection(variable.owner.inputs):
+        if (node := variable.owner) and reached.intersection([*node.inputs, *node.outputs]):
             reached.add(variable)
         if variable in reached and (name := origin(variable).name):
             return name.partition("{")[0].removesuffix("_logprob")

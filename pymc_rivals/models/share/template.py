@@ -14,7 +14,8 @@ from pytensor.scalar import ScalarType
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
-from ..read.trace import Trace, origin
+from ..read.labelled import origin
+from ..read.trace import Trace
 from .rebuild import reapply, rescan, retype
 
 _LONGEST_SHAPE = 4
