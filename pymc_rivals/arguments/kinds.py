@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
-from ..models import is_model
+from ..models import is_bambi, is_model, is_pymc
 from ..targets.changepoints.target import PoissonChangepoints, sampler_for
 from ..targets.custom import CustomSampler, Independent, from_scipy
 from ..targets.protocol import Request, Source, Target, TypeRefusal
@@ -13,7 +13,7 @@ from ..targets.protocol import Request, Source, Target, TypeRefusal
 
 def has_data(target: Any) -> bool:
     """Whether ``target`` is a model whose data can be swapped with ``pm.set_data``."""
-    return is_model(target) and any(hasattr(v, "set_value") for v in target.data_vars)
+    return is_pymc(target) and any(hasattr(v, "set_value") for v in target.data_vars)
 
 
 def _is_scipy(target: Any) -> bool:
@@ -31,9 +31,13 @@ def read(target: Any, request: Request) -> Source:
     """Copy what is needed from ``target``, compiling nothing."""
     if is_model(target):
         from ..models.lock import LOCK
+        from ..models.read.bambi import BambiSnapshot, warn_if_centred
         from ..models.read.snapshot import ModelSnapshot
 
         with LOCK:
+            if is_bambi(target):
+                return BambiSnapshot(target, request)
+            warn_if_centred(target)
             return ModelSnapshot(target, request)
     if isinstance(target, PoissonChangepoints):
         return sampler_for(target, request)
@@ -48,8 +52,8 @@ def read(target: Any, request: Request) -> Source:
     if callable(target) and _takes_two(target):
         return CustomSampler(Independent(target), request)
     raise TypeRefusal(
-        f"A {type(target).__name__} cannot be sampled. Pass a pm.Model, a frozen SciPy "
-        "distribution, a function f(rng, n), a pmr.PoissonChangepoints or a pmr.Target."
+        f"A {type(target).__name__} cannot be sampled. Pass a pm.Model, a bmb.Model, a frozen "
+        "SciPy distribution, a function f(rng, n), a pmr.PoissonChangepoints or a pmr.Target."
         + (" If this function builds a model, call it." if callable(target) else "")
     )
 

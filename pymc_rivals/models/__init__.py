@@ -5,6 +5,15 @@ from typing import Any
 
 
 def is_model(target: Any) -> bool:
+    """Whether this is a PyMC model, or a Bambi model that builds one."""
+    return is_pymc(target) or is_bambi(target)
+
+
+def is_bambi(target: Any) -> bool:
+    return isinstance(target, getattr(sys.modules.get("bambi"), "Model", ()))
+
+
+def is_pymc(target: Any) -> bool:
     pymc = sys.modules.get("pymc")
     if pymc is None:
         return False

@@ -91,3 +91,26 @@ def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> N
         step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)
+
+
+def with_deterministics(model: pm.Model, deterministics: list[Any]) -> pm.Model:
+    """The same variables in another model. ``copy.copy`` would clone them, and lose initvals."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model), deterministics=deterministics)
+    return view
+
+
+BAMBI_ROWS = "__obs__"
+BAMBI_FACTOR_SUFFIX = "__factor_dim"
+BAMBI_OFFSET_SUFFIX = "_offset"
+
+
+def bambi_centring(model: Any) -> list[tuple[str, list[str], np.ndarray]]:
+    """For each linear predictor that a built model centres: its intercept, slopes and means."""
+    found = []
+    for built in model.backend.distributional_components.values():
+        if (matrix := built.design_matrix_without_intercept) is not None:
+            terms = [built.component.intercept_term, *built.component.common_terms.values()]
+            intercept, *slopes = (term.alias or term.name for term in terms)
+            found.append((intercept, slopes, matrix.mean(axis=0)))
+    return found

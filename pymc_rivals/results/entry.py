@@ -26,6 +26,7 @@ def build_groups(result: Result) -> dict[str, xr.Dataset]:
         "created_at": result.created_at.isoformat(),
         "inference_library": "pymc_rivals",
         "inference_library_version": own_version(),
+        **layout.attrs,
     }
     sampled: dict[str, Any] = made | {"sampling_time": result.seconds, "tuning_steps": tape.tune}
     if tape.sampler.has_target_accept:
@@ -34,7 +35,7 @@ def build_groups(result: Result) -> dict[str, xr.Dataset]:
         sampled["sample_dims"] = list(SAMPLE_DIMS)
     groups = {}
     for name, arrays in result.groups().items():
-        dims = {} if name == "sample_stats" else layout.dims
+        dims = {} if name == "sample_stats" else {**layout.dims, **layout.group_dims.get(name, {})}
         groups[name] = dataset(arrays, dims, layout.coords, SAMPLE_DIMS, sampled)
     for name, data in layout.data.items():
         if data:

@@ -136,6 +136,10 @@ class Layout:
     dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
     data: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
+    group_dims: Mapping[str, Mapping[str, Sequence[str | None]]] = field(default_factory=dict)
+    """By group, the dims that are not those of the posterior's variable of the same name."""
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    """What the library that built the model says of itself in each group."""
 
 
 class Span(NamedTuple):

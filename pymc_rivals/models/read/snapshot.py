@@ -43,8 +43,8 @@ class ModelSnapshot:
         refuse_population(getattr(self.step, "func", self.step))
         self.value_names = [v.name for v in model.value_vars]
         self.kinds = tuple(map(kind_of, model.free_RVs))
-        self.layout = _layout(model, request)
-        self.initial_names = {*self.layout.free, *self.value_names}
+        self.layout = self.lay_out(request)
+        self.initial_names = {*(rv.name for rv in model.free_RVs), *self.value_names}
         self.slots, self.outputs = _outputs(model, request, self.layout)
         self.strategies = [_strategies(model, v, self.initial_names) for v in request.initvals]
         self.needs_model = _needs_model(model, self.step)
@@ -79,6 +79,9 @@ class ModelSnapshot:
         except Opaque:
             self.trace_density()
             self._traces.append(self.trace)
+
+    def lay_out(self, request: Request) -> Layout:
+        return _layout(self.model, request)
 
     def content(self) -> str:
         named = [s for s in flatten(self.strategies) if isinstance(s, str | None)]

@@ -1,0 +1,165 @@
+"""Read a Bambi model as the PyMC model that it builds, with the variables that ``fit`` reports.
+
+After sampling, ``fit`` undoes the centring of the predictors, drops some variables and reorders
+axes. Here all that is part of the graph, so that the draws we score are those the user sees.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+from ...targets.protocol import Layout, Refusal, Request
+from ..compat import (
+    BAMBI_FACTOR_SUFFIX,
+    BAMBI_OFFSET_SUFFIX,
+    BAMBI_ROWS,
+    bambi_centring,
+    convert_str_to_rv_dict,
+    make_initial_point_expression,
+    with_deterministics,
+)
+from .snapshot import ModelSnapshot
+
+if TYPE_CHECKING:
+    import bambi
+
+
+class Centring(NamedTuple):
+    """A linear predictor ``intercept + (X - means) @ slopes``."""
+
+    intercept: Variable
+    slopes: list[Variable]
+    means: np.ndarray
+
+    def shift(self, slopes: Sequence[Variable]) -> Variable:
+        """``means @ slopes``, for each category of the response if it has any."""
+        ndim = self.intercept.ndim
+        stacked = pt.concatenate([pt.atleast_Nd(slope, n=ndim + 1) for slope in slopes])
+        means = self.means.astype(self.intercept.dtype).reshape(-1, *[1] * ndim)
+        return (pt.constant(means) * stacked).sum(axis=0)
+
+
+class BambiSnapshot(ModelSnapshot):
+    """Where the reported variable is not the sampled one, a deterministic takes over its name."""
+
+    def __init__(self, target: bambi.Model, request: Request) -> None:
+        from bambi import __version__
+
+        if not target.built:
+            target.build()
+        model = target.backend.model
+        self.attrs = {"modeling_interface": "bambi", "modeling_interface_version": __version__}
+        try:
+            centrings = [
+                Centring(model[intercept], [model[name] for name in slopes], means)
+                for intercept, slopes, means in bambi_centring(target)
+            ]
+        except (AttributeError, KeyError) as error:
+            raise Refusal(
+                f"The centring of a model of Bambi {__version__} cannot be read ({error!r}). "
+                "Upgrade pymc-rivals, or use model.fit()."
+            ) from error
+        reported = {v.name: v for v in model.deterministics}
+        self.effects = {
+            rv.name: effect
+            for rv in model.free_RVs
+            if (effect := rv.name.removesuffix(BAMBI_OFFSET_SUFFIX)) in reported
+        }
+        """The group effect that each standardised offset stands for."""
+        self.omitted = {*self.effects, *(reported.keys() & set(target.family.likelihood.params))}
+        self.omitted -= {*(request.keep or ()), *(request.monitor or ())}
+        changed = {c.intercept.name: c.intercept - c.shift(c.slopes) for c in centrings}
+        self.reordered = _reordered_dims(model)
+        for name, dims in self.reordered.items():
+            axes = [list(model.named_vars_to_dims[name]).index(dim) for dim in dims]
+            changed[name] = changed.get(name, model[name]).transpose(axes)
+        for name, variable in changed.items():
+            variable.name = name
+        starts = tuple(_centred_start(model, centrings, given) for given in request.initvals)
+        super().__init__(
+            with_deterministics(model, list((reported | changed).values())),
+            dataclasses.replace(request, initvals=starts),
+        )
+
+    def lay_out(self, request: Request) -> Layout:
+        layout = super().lay_out(request)
+        return dataclasses.replace(
+            layout,
+            names=tuple(name for name in dict.fromkeys(layout.names) if name not in self.omitted),
+            free=tuple(self.effects.get(name, name) for name in layout.free),
+            dims={**layout.dims, **self.reordered},
+            group_dims={"log_prior": {name: layout.dims[name] for name in self.reordered}},
+            attrs=self.attrs,
+        )
+
+
+def _reordered_dims(model: pm.Model) -> dict[str, tuple[str, ...]]:
+    """Bambi reports dims in the model's order, but with the levels of grouping factors last."""
+    order = sorted(model.coords, key=lambda dim: dim.endswith(BAMBI_FACTOR_SUFFIX))
+    found = {}
+    for variable in (*model.free_RVs, *model.deterministics):
+        dims = tuple(model.named_vars_to_dims.get(variable.name, ()))
+        if (ordered := tuple(sorted(dims, key=order.index))) != dims:
+            found[variable.name] = ordered
+    return found
+
+
+def _centred_start(
+    model: pm.Model, centrings: Sequence[Centring], initvals: Mapping[str, Any]
+) -> Mapping[str, Any]:
+    """``initvals`` are values of the reported variables, and a chain starts on the sampled ones."""
+    start = dict(initvals)
+    names = {v.name for v in (*model.free_RVs, *model.value_vars)}
+    for name, dims in _reordered_dims(model).items():
+        if name in names and np.ndim(start.get(name)) == len(dims):
+            axes = [dims.index(dim) for dim in model.named_vars_to_dims[name]]
+            start[name] = np.transpose(start[name], axes)
+    for centring in centrings:
+        name = centring.intercept.name
+        if isinstance(start.get(name), str | None):
+            continue
+        given = convert_str_to_rv_dict(model, {k: v for k, v in start.items() if k in names})
+        slopes = make_initial_point_expression(
+            free_rvs=centring.slopes,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies={**model.rvs_to_initial_values, **given},
+        )
+        start[name] = start[name] + pm.draw(
+            centring.shift(slopes), random_seed=0, mode="FAST_COMPILE"
+        )
+    return start
+
+
+def warn_if_centred(model: pm.Model) -> None:
+    """Warn of a ``backend.model``, which no longer knows the means that were taken from its data."""
+    if BAMBI_ROWS not in model.coords or not any(map(_is_centred, ancestors(model.observed_RVs))):
+        return
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("pymc_rivals."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(
+        "A target looks like the `backend.model` of a Bambi model with centred predictors. Its "
+        "Intercept is then that at the predictors' means, and `model.predict` will be wrong. "
+        "Pass the bmb.Model itself.",
+        stacklevel=level,
+    )
+
+
+def _is_centred(variable: Variable) -> bool:
+    """Whether this is a design matrix whose columns sum to zero, up to rounding."""
+    if not isinstance(variable, Constant) or getattr(variable, "ndim", 0) != 2:
+        return False
+    matrix = variable.data
+    if not isinstance(matrix, np.ndarray) or matrix.dtype.kind != "f" or not matrix.any():
+        return False
+    return bool((np.abs(matrix.sum(axis=0)) <= 1e-6 * np.abs(matrix).sum(axis=0)).all())
