@@ -154,7 +154,7 @@ def bambi_model():
     import bambi
 
     table = pd.DataFrame({"y": Y, "x": [0, 1, 2, 0, 1, 3], "g": list("aabbcc")})
-    formula = bambi.Model("y ~ x + g", table)
+    formula = bambi.Model("y ~ x + g", table, center_predictors=False)
     formula.build()
     return formula.backend.model
 
