@@ -22,7 +22,6 @@ from .test_zoo import assert_same_form
 
 bmb = pytest.importorskip("bambi")
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "cores": 1, "random_seed": 1}
-DENSITIES = {"log_likelihood": True, "log_prior": True}
 
 
 def table(rows=60, groups=5, levels=3, seed=0):
@@ -226,9 +225,11 @@ def test_bambi_is_optional():
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_model_from_end_to_end(kind):
     model = KINDS[kind]()
-    fit = pmr.sample([model], 50, tune=100, random_seed=0, idata_kwargs=DENSITIES, on_error="raise")
+    # Under an ordered transform, PyMC's density has one term for all the thresholds.
+    extras = {"log_likelihood": True, "log_prior": kind != "ordinal"}
+    fit = pmr.sample([model], 50, tune=100, random_seed=0, idata_kwargs=extras, on_error="raise")
     assert fit.summary()["sampler"][0] == "nuts"
-    assert_same_as_fit(fit[0], few_draws(model, idata_kwargs=DENSITIES))
+    assert_same_as_fit(fit[0], few_draws(model, idata_kwargs=extras))
     assert_bambi_finds_our_likelihood(model, fit[0])
 
 
@@ -268,8 +269,9 @@ def test_the_same_posterior_and_predictions(family, response):
             assert all(float(x.max()) < 4.5 for x in off.values())
         grid = {"x": [9.0, 11.0]}
         ours, expected = (
-            getattr(found, "summary", found)["estimate"]
+            getattr(found, "summary", found)
             for found in (bmb.interpret.predictions(model, e, grid) for e in (fit[i], theirs))
         )
-        # An estimate's sd is under half its size, and each side has an ESS of 1000 or more.
-        np.testing.assert_allclose(ours, expected, rtol=0.1, atol=0.05)
+        sd = (expected.iloc[:, -1] - expected.iloc[:, -2]) / 3.76  # of a 94% interval
+        error = sd * np.sqrt(2 / 400)  # at the least ESS that passes for converged
+        assert (abs(ours["estimate"] - expected["estimate"]) < 4.5 * error).all()

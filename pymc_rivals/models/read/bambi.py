@@ -121,7 +121,7 @@ def _centred_start(
     start = dict(initvals)
     names = {v.name for v in (*model.free_RVs, *model.value_vars)}
     for name, dims in _reordered_dims(model).items():
-        if name in names and np.ndim(start.get(name)) == len(dims):
+        if name in names and np.ndim(start.get(name, 0)) == len(dims):
             axes = [dims.index(dim) for dim in model.named_vars_to_dims[name]]
             start[name] = np.transpose(start[name], axes)
     for centring in centrings:
@@ -141,7 +141,7 @@ def _centred_start(
 
 
 def warn_if_centred(model: pm.Model) -> None:
-    """Warn of a ``backend.model``, which no longer knows the means that were taken from its data."""
+    """Warn of a ``backend.model``, which does not know the means taken from its predictors."""
     if BAMBI_ROWS not in model.coords or not any(map(_is_centred, ancestors(model.observed_RVs))):
         return
     level, frame = 1, inspect.currentframe()
