@@ -92,7 +92,7 @@ def check_names(rivals: Sequence[Rival], bins: Any) -> None:
         return
     request = rivals[0].request
     variables = {name for layout in layouts for name in layout.names}
-    free = {name for layout in layouts for name in layout.free}
+    free = {name for r in rivals for name in getattr(r.source, "prior_names", ())}
     settable = {name for r in rivals for name in getattr(r.source, "initial_names", ())}
     observed = {name for layout in layouts for name in layout.data.get("observed_data", ())}
     for argument, names, known in (

@@ -226,7 +226,7 @@ def test_bambi_is_optional():
 def test_every_kind_of_model_from_end_to_end(kind):
     model = KINDS[kind]()
     # Under an ordered transform, PyMC's density has one term for all the thresholds.
-    extras = {"log_likelihood": True, "log_prior": kind != "ordinal"}
+    extras = {"log_likelihood": True, "log_prior": True}
     fit = pmr.sample([model], 50, tune=100, random_seed=0, idata_kwargs=extras, on_error="raise")
     assert fit.summary()["sampler"][0] == "nuts"
     assert_same_as_fit(fit[0], few_draws(model, idata_kwargs=extras))

@@ -186,3 +186,14 @@ def test_a_parameter_that_is_invalid_near_the_start_means_no_density_there():
     weights = stats.norm.pdf(grid, 0, 0.01) * stats.norm.pdf(0.1, 0, 0.1 - grid)
     fit = pmr.sample([model], random_seed=0)
     assert standard_errors_off(fit[0], "x", np.average(grid, weights=weights)).max() < 4
+
+
+def test_the_log_prior_has_a_term_for_each_element_under_any_transform():
+    with pm.Model() as model:
+        scale = pm.HalfNormal("scale")
+        pm.Normal("cuts", [0, 1.0], scale, transform=pm.distributions.transforms.ordered)
+    entry = pmr.sample([model], 20, idata_kwargs={"log_prior": True}, random_seed=0)[0]
+    draws, found = group(entry), group(entry, "log_prior")
+    expected = stats.norm.logpdf(draws["cuts"], [0, 1], draws["scale"].values[..., None])
+    np.testing.assert_allclose(found["cuts"], expected)
+    np.testing.assert_allclose(found["scale"], stats.halfnorm.logpdf(draws["scale"]))

@@ -7,7 +7,9 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import pymc as pm
+from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
 
 from ..compat import make_initial_point_expression, without_unmeetable_checks
 from .labelled import lowered
@@ -88,10 +90,11 @@ def derive(
     """``strategies`` has, for each starting point, the ``initval`` of each free variable."""
     free, values = model.free_RVs, model.value_vars
     pools = {"free": free, "value": values, "deterministic": model.deterministics}
-    densities = {"log_likelihood": model.observed_RVs, "log_prior": free}
     recorded = model.replace_rvs_by_values([pools[role][i] for role, i in outputs if role in pools])
-    if wanted := [densities[role][i] for role, i in outputs if role in densities]:
+    if wanted := [model.observed_RVs[i] for role, i in outputs if role == "log_likelihood"]:
         recorded = [*recorded, *model.logp(wanted, jacobian=False, sum=False)]
+    if wanted := [free[i] for role, i in outputs if role == "log_prior"]:
+        recorded = [*recorded, *_log_prior(model, wanted)]
     initial = [
         make_initial_point_expression(
             free_rvs=free,
@@ -110,3 +113,15 @@ def derive(
         list(model.replace_rvs_by_values(categories)) if categories else [],
     )
     return Graphs(*unflatten(lowered(values, flatten(graphs[1:])), graphs))
+
+
+def _log_prior(model: pm.Model, wanted: Sequence[Variable]) -> list[Variable]:
+    """With no transforms, since one such as ``ordered`` would sum the elements' densities."""
+    free = model.free_RVs
+    bare = {rv: rv.type() for rv in free}
+    terms = transformed_conditional_logp(
+        wanted, rvs_to_values={**model.rvs_to_values, **bare}, rvs_to_transforms={}
+    )
+    return clone_replace(
+        terms, dict(zip(bare.values(), model.replace_rvs_by_values(free), strict=True))
+    )

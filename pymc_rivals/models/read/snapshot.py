@@ -44,7 +44,8 @@ class ModelSnapshot:
         self.value_names = [v.name for v in model.value_vars]
         self.kinds = tuple(map(kind_of, model.free_RVs))
         self.layout = self.lay_out(request)
-        self.initial_names = {*(rv.name for rv in model.free_RVs), *self.value_names}
+        self.prior_names = {rv.name for rv in model.free_RVs}
+        self.initial_names = {*self.prior_names, *self.value_names}
         self.slots, self.outputs = _outputs(model, request, self.layout)
         self.strategies = [_strategies(model, v, self.initial_names) for v in request.initvals]
         self.needs_model = _needs_model(model, self.step)

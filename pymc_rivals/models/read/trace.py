@@ -142,12 +142,12 @@ class Trace:
             self.opaque, self.plain = True, False
             return Unique(op)
 
-    def _inner_graph(self, op: Any) -> Hashable:
+    def _inner_graph(self, op: Any) -> Any:
         transparent = is_transparent(op)
         if not (transparent or is_native(type(op))):
             raise Opaque
         if isinstance(op, Scan):
-            settings: Hashable = (op.info, op.truncate_gradient)
+            settings: Any = (op.info, op.truncate_gradient)
         elif isinstance(op, OpFromGraph) and not has_gradient_overrides(op):
             simple = {k: v for k, v in vars(op).items() if isinstance(v, int | float | str | tuple)}
             settings = len(op.inner_inputs) if transparent else (type(op), value_token(simple))
