@@ -48,6 +48,8 @@ def sample(
     block: int | Literal["auto"] = "auto",
     step: PerTarget[Callable[[], Any]] | None = None,
     target_accept: PerTarget[float | Literal["auto"]] = "auto",
+    metric: PerTarget[Literal["auto", "diag", "dense", "low_rank"]] = "auto",
+    max_treedepth: PerTarget[int] = 10,
     chains: int | None = 4,
     tune: PerTarget[int] | None = None,
     cores: int | None = None,
@@ -86,7 +88,8 @@ def sample(
         Per target. Multiplies its error in the loss.
     min_draws : int, optional
         Per target. The pilot: by default 250, raised to give 500 scored draws over all chains, and
-        at most half of ``draws``.
+        at most half of ``draws``. By default, too, a Markov chain that is unconverged only for want
+        of draws gets them before any other, up to 16 times its pilot.
     max_draws : int, optional
         Per target. A cap.
     tolerance : float, optional
@@ -116,6 +119,11 @@ def sample(
         Per target. Called in the model's context, it returns PyMC step methods: ``pm.Metropolis``.
     target_accept : float or "auto", default "auto"
         Per target. "auto" starts at 0.8, and warms up again at 0.95 if the pilot diverges.
+    metric : {"auto", "diag", "dense", "low_rank"}, default "auto"
+        Per target. The mass matrix of our NUTS. With "auto", the warm-up takes as many of the
+        posterior's correlations into it as pay for themselves.
+    max_treedepth : int, default 10
+        Per target. As in ``pm.NUTS``.
     chains : int, default 4
         The same for every target. None is 4.
     tune : int, optional

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
@@ -83,15 +84,16 @@ def kl_divergence(draws, edges, probabilities):
     return stats.entropy(counts, probabilities)
 
 
-def posteriordb_reference():
-    return json.loads(data_file("posteriordb/reference.json").read_text())
+def posteriordb_reference(name="reference"):
+    return json.loads(data_file(f"posteriordb/{name}.json").read_text())
+
+
+def data(name):
+    content = json.loads(data_file(f"posteriordb/{name}.json").read_text())
+    return {key: np.array(value) for key, value in content.items()}
 
 
 def posteriordb_models():
-    def data(name):
-        content = json.loads(data_file(f"posteriordb/{name}.json").read_text())
-        return {key: np.array(value) for key, value in content.items()}
-
     models = {}
     d = data("eight_schools")
     with pm.Model() as models["eight_schools-eight_schools_noncentered"]:
@@ -130,3 +132,48 @@ def posteriordb_models():
         f = pm.Deterministic("f", pt.linalg.cholesky(kernel) @ z)
         pm.Poisson("k", pt.exp(f), observed=d["k"])
     return models
+
+
+def hard_posteriordb_models():
+    models = {}
+    d = data("kilpisjarvi_mod")
+    with pm.Model() as models["kilpisjarvi_mod-kilpisjarvi"]:
+        alpha = pm.Normal("alpha", d["pmualpha"], d["psalpha"])
+        beta = pm.Normal("beta", d["pmubeta"], d["psbeta"])
+        pm.Normal("y", alpha + beta * d["x"], pm.HalfFlat("sigma"), observed=d["y"])
+    d = data("diamonds")
+    with pm.Model() as models["diamonds-diamonds"]:
+        x = d["X"][:, 1:] - d["X"][:, 1:].mean(axis=0)
+        mean = pt.dot(x, pm.Normal("b", shape=x.shape[1]))
+        mean += pm.StudentT("Intercept", nu=3, mu=8, sigma=10)
+        pm.Normal("Y", mean, pm.HalfStudentT("sigma", nu=3, sigma=10), observed=d["Y"])
+    d = data("garch")
+    with pm.Model() as models["garch-garch11"]:
+        mu, alpha0, alpha1 = pm.Flat("mu"), pm.HalfFlat("alpha0"), pm.Uniform("alpha1")
+        beta1 = pm.Uniform("beta1", 0, 1 - alpha1)
+        pm.Potential("flat", pt.log(1 - alpha1))  # undoes the Uniform's normalising constant
+        first = pt.as_tensor(np.float64(d["sigma1"]) ** 2)
+        shocks = alpha0 + alpha1 * (d["y"][:-1] - mu) ** 2
+        pm.Normal("y", mu, pt.sqrt(_recursion(first, shocks, beta1)), observed=d["y"])
+    y = data("arma")["y"]
+    with pm.Model() as models["arma-arma11"]:
+        mu, phi, theta = pm.Normal("mu", 0, 10), pm.Normal("phi", 0, 2), pm.Normal("theta", 0, 2)
+        errors = _recursion(y[0] - mu - phi * mu, y[1:] - mu - phi * y[:-1], -theta)
+        pm.Potential("y", pm.logp(pm.Normal.dist(0, pm.HalfCauchy("sigma", 2.5)), errors))
+    return models
+
+
+def _recursion(first, inputs, factor):
+    rest = pytensor.scan(
+        lambda x, last, a: x + a * last, [inputs], [first], [factor], return_updates=False
+    )
+    return pt.concatenate([first[None], rest])
+
+
+def earnings_with_interaction():
+    d = data("earnings")
+    with pm.Model() as model:
+        x = np.c_[np.ones(len(d["male"])), d["height"], d["male"], d["height"] * d["male"]]
+        mean = pt.dot(x, pm.Flat("beta", shape=4))
+        pm.Normal("y", mean, pm.HalfFlat("sigma"), observed=np.log(d["earn"]))
+    return model

@@ -23,8 +23,12 @@ _PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
     "thin": (values.count_or_auto, 1),
     "tune": (partial(values.count_or_none, least=0), None),
     "target_accept": (values.target_accept, "auto"),
+    "metric": (values.metric, "auto"),
     "step": (values.step, None),
+    "max_treedepth": (values.tree_depth, 10),
 }
+_OF_MODELS = ("step", "max_treedepth")
+"""These go in a target's `Request`, and the others in its `Rival`."""
 
 
 class PerTarget:
@@ -59,7 +63,8 @@ def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tup
         keys.add(key)
         if not is_model(target) and own["step"].by_key.get(key) is not None:
             raise ValueError(f"step is given for target {key!r}, which is not a PyMC model.")
-        asked = dataclasses.replace(request, step=own["step"][key] if is_model(target) else None)
+        of_model = {name: own[name][key] for name in _OF_MODELS if is_model(target)}
+        asked = dataclasses.replace(request, **of_model)
         source: Any
         try:
             source = kinds.read(target, asked)
@@ -67,7 +72,7 @@ def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tup
             raise naming(key, error) from None
         except Exception as error:
             source = error
-        settings = (own[name][key] for name in _PER_TARGET if name != "step")
+        settings = (own[name][key] for name in _PER_TARGET if name not in _OF_MODELS)
         rivals.append(Rival(key, source, asked, *settings))
         _check_lengths(rivals[-1])
     if not rivals:

@@ -51,7 +51,7 @@ HABITS = {
     "slice": Habit((), _STEP.format("Slice")),
 }
 NUTS_SETTINGS = ("nuts", "nuts_sampler_kwargs")
-_OURS_TOO = ("target_accept",)
+_OURS_TOO = ("target_accept", "max_treedepth")
 
 
 def translate(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -85,6 +85,10 @@ def _nuts_settings(
                 f"{name} has {key!r}, but our NUTS takes only {', '.join(_OURS_TOO)}. Drop it, or "
                 "pass step=lambda: pm.NUTS(...) to run PyMC's, which is slower."
             )
-        if options.get(key, defaults[key]) is not defaults[key]:
+        if not _is_default(options.get(key, defaults[key]), defaults[key]):
             raise TypeError(f"{key} is given twice, once in {name}. Keep one.")
     return settings
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default

@@ -15,7 +15,9 @@ import numpy as np
 
 from ..error.criteria import CRITERIA, Rule
 from ..error.custom import Criterion, CustomRule
+from ..targets.nuts.directions import KINDS
 
+_DEEPEST = 30
 _DENSITIES = ("log_likelihood", "log_prior")
 _IDATA_KWARGS = (*_DENSITIES, "include_transformed", "dims", "coords")
 
@@ -76,6 +78,18 @@ def target_accept(name: str, value: Any) -> float | None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f'{name} must lie between 0 and 1, or be "auto", not {value!r}.')
     return float(value)
+
+
+def metric(name: str, value: Any) -> str:
+    return choice(name, value, KINDS)
+
+
+def tree_depth(name: str, value: Any) -> int:
+    if (depth := whole_number(name, value)) > _DEEPEST:
+        raise ValueError(
+            f"{name} must be at most {_DEEPEST}, not {depth}. Each level doubles the work."
+        )
+    return depth
 
 
 def step(name: str, value: Any) -> Any:

@@ -31,6 +31,9 @@ def build_groups(result: Result) -> dict[str, xr.Dataset]:
     sampled: dict[str, Any] = made | {"sampling_time": result.seconds, "tuning_steps": tape.tune}
     if tape.sampler.has_target_accept:
         sampled["target_accept"] = tape.target_accept or 0.8
+    sampled |= tape.sampler.settings(tape.states)
+    if tape.restarts:
+        sampled["restarted_chains"] = len(set(tape.restarts))
     if uses_datatree():
         sampled["sample_dims"] = list(SAMPLE_DIMS)
     groups = {}

@@ -17,7 +17,7 @@ from . import description, recognition
 from .options import Options
 from .tape import Tape
 
-_SETTINGS = ("pilot", "thin", "stride", "target_accept", "warmup_seconds")
+_SETTINGS = ("pilot", "thin", "stride", "target_accept", "warmup_seconds", "restarts")
 logger = logging.getLogger("pymc_rivals")
 
 

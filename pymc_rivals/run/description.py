@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,10 @@ from .options import Options
 _PER_TARGET = {
     "weights": "weight",
     **{name: name for name in ("min_draws", "max_draws", "thin", "tune", "target_accept")},
+    "metric": "metric",
+    "max_treedepth": "request.max_treedepth",
 }
+_SINCE_FORMAT_2 = {"metric": "auto", "max_treedepth": 10}
 
 
 def describe(options: Options) -> dict[str, Any]:
@@ -36,7 +40,7 @@ def describe(options: Options) -> dict[str, Any]:
     }
     shared = ("loss", "cost", "keep_all", "bins", "joint", "autocorrelation", "block", "chains")
     described |= {name: getattr(options, name) for name in shared}
-    described |= {name: [getattr(r, field) for r in rivals] for name, field in _PER_TARGET.items()}
+    described |= {name: list(map(attrgetter(field), rivals)) for name, field in _PER_TARGET.items()}
     return json.loads(json.dumps(described, default=_plain))
 
 
@@ -49,7 +53,8 @@ def differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
         change = f"missing {gone}, new {added}" if gone or added else "in another order"
         return [f"the targets' keys ({change})"]
     found = []
-    for name, old in stored.items():
+    implied = {name: [value] * len(now["keys"]) for name, value in _SINCE_FORMAT_2.items()}
+    for name, old in {**implied, **stored}.items():
         new, whose = now[name], ""
         if json.dumps(old, sort_keys=True) == json.dumps(new, sort_keys=True):
             continue

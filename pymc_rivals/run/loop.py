@@ -127,8 +127,10 @@ class Loop:
         self.workers.admit(tape.rival.key, tape.sampler)
 
     def _start_pilot(self, target: int, urgent: bool = False) -> None:
-        tasks = pilot_tasks(target, self.tapes[target], self.options.chains, self.state.entropy)
-        self.workers.add(self.tapes[target].sampler, tasks, urgent)
+        tape = self.tapes[target]
+        metric = "diag" if self.state.format_1 else tape.rival.metric
+        tasks = pilot_tasks(target, tape, self.options.chains, self.state.entropy, metric)
+        self.workers.add(tape.sampler, tasks, urgent)
 
     def _compete(self) -> int | None:
         allocation = self.allocation

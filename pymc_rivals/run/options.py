@@ -26,6 +26,7 @@ class Rival:
     thin: int | None
     tune: int | None
     target_accept: float | None
+    metric: str
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,13 +12,15 @@ from ..error.bins import Bins
 from ..error.choose import Pilot, choose_bins
 from ..error.diagnostics import diagnose
 from ..error.tally import Scheme
-from ..targets.protocol import Layout, Span, Warmup
+from ..targets.protocol import Block, Layout, Span, Warmup
 from ..workers.tasks import Task
 from .options import Options
 from .tape import Tape
 
+logger = logging.getLogger("pymc_rivals")
+
 _PILOT, _SCORED = 250, 500
-_CAUTIOUS_ACCEPT = 0.95
+_CAUTIOUS_ACCEPT, _MOST_RESTARTS = 0.95, 3
 _FEWEST_SCORED = 25
 """``thin="auto"`` leaves at least this many scored draws of each chain's pilot."""
 
@@ -41,7 +44,7 @@ def pilot_lengths(options: Options, budget: int | None) -> list[int]:
     return lengths
 
 
-def pilot_tasks(target: int, tape: Tape, chains: int, entropy: int) -> list[Task]:
+def pilot_tasks(target: int, tape: Tape, chains: int, entropy: int, metric: str) -> list[Task]:
     again = int(tape.target_accept != tape.rival.target_accept)
     return [
         Task(
@@ -49,14 +52,27 @@ def pilot_tasks(target: int, tape: Tape, chains: int, entropy: int) -> list[Task
             chain,
             Span(0, tape.pilot, tape.stride),
             warmup=Warmup(
-                np.random.SeedSequence(entropy, spawn_key=(target, chain, again)),
+                np.random.SeedSequence(
+                    entropy, spawn_key=(target, chain, again + 2 * tape.restarts.count(chain))
+                ),
                 chain,
                 tape.tune,
                 tape.target_accept,
+                metric,
             ),
         )
         for chain in range(chains)
     ]
+
+
+def restart_lost(tape: Tape, pilots: Sequence[Block]) -> bool:
+    """Whether to repeat the pilot with new seeds for some chains. The others give the same again."""
+    lost = tape.sampler.lost(pilots) if tape.tune else []
+    lost = [chain for chain in lost if tape.restarts.count(chain) < _MOST_RESTARTS]
+    if lost:
+        logger.info("Target %r starts chains %s again, as they were lost.", tape.rival.key, lost)
+    tape.restarts += tuple(lost)
+    return bool(lost)
 
 
 def take_more_care(tape: Tape) -> bool:

@@ -49,6 +49,11 @@ class RunState:
         return self.checkpoint.folder.entropy if self.checkpoint else self._entropy
 
     @property
+    def format_1(self) -> bool:
+        """Such a checkpoint goes on with a diagonal metric, no restarts, and fixed minima."""
+        return self.checkpoint is not None and self.checkpoint.folder.format == 1
+
+    @property
     def piloted(self) -> dict[int, Tape]:
         return {target: tape for target, tape in sorted(self.tapes.items()) if tape.length}
 
@@ -100,7 +105,10 @@ class RunState:
         tape.warmup_seconds += sum(o.warmup_seconds for o in outcomes)
         if task.warmup and self.checkpoint:
             self.checkpoint.check_state(target, blocks[0].state)
-        if task.warmup and any(b.divergent.size for b in blocks) and pilots.take_more_care(tape):
+        if task.warmup and (
+            (not self.format_1 and pilots.restart_lost(tape, blocks))
+            or (any(b.divergent.size for b in blocks) and pilots.take_more_care(tape))
+        ):
             tape.warmup_seconds += seconds
             return True
         tape.record(blocks, task.span.stop)

@@ -24,6 +24,8 @@ class Tape:
     stride: int = 1
     """Every ``stride``-th transition is stored: ``thin``, or 1 to keep them all."""
     target_accept: float | None = None
+    restarts: tuple[int, ...] = ()
+    """The chains that were lost in the warm-up and started again, once for each time."""
     length: int = 0
     """Transitions per chain."""
     states: list[Any] = field(default_factory=list)
@@ -100,7 +102,8 @@ class Tape:
         parts = pad([old, new]) if self._is_varying(slot) else [old, new]
         if old.dtype.names is None:
             return np.concatenate(parts, axis=1)
-        return np.concatenate([_bytes(x) for x in parts], axis=1).view(old.dtype)
+        old = old.astype(new.dtype, copy=False)  # format 1 has a narrower n_steps
+        return np.concatenate([_bytes(old), _bytes(new)], axis=1).view(new.dtype)
 
 
 def _bytes(records: np.ndarray) -> np.ndarray:

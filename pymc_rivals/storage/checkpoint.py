@@ -19,10 +19,11 @@ Segment = dict[str, Any]
 
 
 class Checkpoint:
-    """``entropy`` gives way to that of a manifest which is there already."""
+    """``entropy`` and the format give way to those of a manifest which is there already."""
 
     def __init__(self, path: Path, entropy: int) -> None:
         self.path, self.entropy = path, entropy
+        self.format = manifest.FORMAT
         self.known = 0
         """The segments that the caller has written, or has taken up."""
         self._writing: tuple[Future[None], Callable[[Segment], None], Segment] | None = None
@@ -127,7 +128,7 @@ class Checkpoint:
                 f"The checkpoint {self.path} has format {stored['format']}, which is newer than "
                 f"this version of pymc-rivals reads ({manifest.FORMAT}). Upgrade pymc-rivals."
             )
-        self.entropy = stored["entropy"]
+        self.entropy, self.format = stored["entropy"], stored["format"]
         return stored["run"]
 
     def _segment(self, number: int) -> Path:

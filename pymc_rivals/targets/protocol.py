@@ -106,6 +106,7 @@ class Request:
     monitor: frozenset[str] | None = None
     initvals: tuple[Mapping[str, Any], ...] = ({},)
     step: Any = None
+    max_treedepth: int = 10
     densities: Mapping[str, Any] = field(default_factory=dict)
     include_transformed: bool = False
 
@@ -177,6 +178,7 @@ class Warmup(NamedTuple):
     chain: int
     tune: int
     target_accept: float | None
+    metric: str = "auto"
 
 
 class Fingerprint(NamedTuple):
@@ -236,6 +238,14 @@ class Sampler(ABC):
 
     def advance_all(self, states: Sequence[Any], span: Span, stop: np.ndarray) -> list[Block]:
         return [self.advance(state, span, stop) for state in states]
+
+    def lost(self, pilots: Sequence[Block]) -> list[int]:
+        """The chains that stand where there is no mass to speak of, to judge by their siblings."""
+        return []
+
+    def settings(self, states: Sequence[Any]) -> dict[str, Any]:
+        """What the warm-up chose, for an entry's attributes."""
+        return {}
 
     @abstractmethod
     def fingerprint(self) -> Fingerprint:

@@ -58,3 +58,27 @@ def hierarchical():
         effect = pm.Normal("effect", pm.Normal("mu"), pm.HalfNormal("tau"), shape=1000)
         pm.Normal("y", effect[group], pm.HalfNormal("sigma"), observed=y)
     return model
+
+
+def demand():
+    """Three years of weekly sales, on a log price that is not centred."""
+    rng = np.random.default_rng(0)
+    log_price = np.log(rng.normal(20, 1.5, 156))
+    sales = rng.negative_binomial(10, 10 / (10 + np.exp(8 - 1.5 * log_price)))
+    with pm.Model() as model:
+        mean = pm.math.exp(pm.Normal("level", 0, 10) + pm.Normal("elasticity", 0, 3) * log_price)
+        pm.NegativeBinomial("y", mean, pm.HalfNormal("alpha", 20), observed=sales)
+    return model
+
+
+def correlated_hierarchical():
+    """995 effects trade off against the intercept, and that against two uncentred covariates."""
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(995), 5)
+    x = rng.normal([10, 50], [1, 3], (group.size, 2))
+    y = rng.normal(1 + x @ [0.5, -0.1] + rng.normal(size=995)[group])
+    with pm.Model() as model:
+        effect = pm.Normal("effect", 0, pm.HalfNormal("tau"), shape=995)
+        mean = pm.Normal("level", 0, 10) + x @ pm.Normal("beta", shape=2) + effect[group]
+        pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=y)
+    return model

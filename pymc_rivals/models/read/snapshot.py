@@ -39,7 +39,7 @@ class ModelSnapshot:
     def __init__(self, model: pm.Model, request: Request) -> None:
         if not model.free_RVs:
             raise Refusal("The model has no free variable. Give it an unobserved one, or drop it.")
-        self.model, self.step = model, request.step
+        self.model, self.step, self.max_treedepth = model, request.step, request.max_treedepth
         refuse_population(getattr(self.step, "func", self.step))
         self.value_names = [v.name for v in model.value_vars]
         self.kinds = tuple(map(kind_of, model.free_RVs))

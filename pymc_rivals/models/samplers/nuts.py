@@ -12,6 +12,7 @@ from ...targets.nuts import chain, chains
 from ...targets.nuts.density import NULL, Native, evaluate, evaluate_rows
 from ...targets.nuts.discrete import Discrete
 from ...targets.nuts.integrator import BAD_DENSITY, BAD_GRADIENT
+from ...targets.nuts.metric import log_volume
 from ...targets.protocol import STATS, Block, Cancelled, Sampler, Span, Warmup
 from ...targets.random import stream
 from ..compile.folding import COMPILED_ALONE
@@ -21,6 +22,9 @@ from ..lock import LOCK
 from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import Structure
 from .base import ModelSampler
+
+_NO_MASS = 25.0
+"""In nats: a share of 1e-11."""
 
 
 def obstacle(structure: Structure) -> str | None:
@@ -70,6 +74,7 @@ class NutsSampler(ModelSampler):
         super().__init__(snapshot, points)
         self.program, self.data = program, data
         self.hoisted = [np.array(x, order="C") for x in program.precompute(*data)]
+        self.max_treedepth = snapshot.max_treedepth
         self._local: dict[str, Any] = {}
         self.discrete = _discrete(structure, data, points[0])
         if self.discrete.at.size:
@@ -97,8 +102,15 @@ class NutsSampler(ModelSampler):
             states.append(
                 chains.cold(self.find_start(warmup.chain, rng), stream(rng), self.discrete)
             )
-        tune, accept = warmups[0].tune, warmups[0].target_accept or 0.8
-        return self._run(states, lambda m: chains.warm_up(m, tune, accept, stop), stop)[0]
+        tune, accept, kind = warmups[0].tune, warmups[0].target_accept or 0.8, warmups[0].metric
+        size = self.continuous.size
+        work = 200 + 10 * size + 3 * sum(x.size for x in self.hoisted)
+        return self._run(
+            states,
+            lambda memory: chains.warm_up(memory, tune, accept, kind, work, stop),
+            stop,
+            chains.room_for(kind, size, tune),
+        )[0]
 
     def advance_all(
         self, states: Sequence[chains.State], span: Span, stop: np.ndarray
@@ -116,6 +128,27 @@ class NutsSampler(ModelSampler):
             remark = COMPILED_ALONE if "own" in self._local else None
             blocks.append(Block(draws, state, divergent, remark))
         return blocks
+
+    def lost(self, pilots: Sequence[Block]) -> list[int]:
+        """A wide mode has a low density, so its mass by Laplace's method must be low as well.
+
+        The margin grows with the size, as the error of that method does.
+        """
+        margin = _NO_MASS + 2 * self.continuous.size
+        if not pilots[0].draws[STATS].size:
+            return []
+        density = np.array([pilot.draws[STATS]["lp"].mean() for pilot in pilots])
+        if np.ptp(density) < margin:
+            return []
+        mass = density + [log_volume(chains.metric_of(pilot.state)) for pilot in pilots]
+        best = mass.argmax()
+        low = (density < density[best] - margin) & (mass < mass[best] - margin)
+        return np.flatnonzero(low).tolist()
+
+    def settings(self, states: Sequence[chains.State]) -> dict[str, Any]:
+        rank = max(len(state.get("stretch", ())) for state in states)
+        kind = "diag" if not rank else "dense" if rank == self.continuous.sum() else "low_rank"
+        return {"metric": kind, "metric_rank": rank, "max_treedepth": self.max_treedepth}
 
     def position_of(self, state: chains.State) -> np.ndarray:
         return state["position"]
@@ -162,11 +195,15 @@ class NutsSampler(ModelSampler):
         return self._local["may fold"]
 
     def _run(
-        self, states: Sequence[chains.State], work: Callable[[chains.Memory], Any], stop: np.ndarray
+        self,
+        states: Sequence[chains.State],
+        work: Callable[[chains.Memory], Any],
+        stop: np.ndarray,
+        room: int = 0,
     ) -> tuple[list[chains.State], Any]:
         """The states after ``work``, and what it returned."""
         own = self._density(own=True) if "own" in self._local else NULL
-        memory = chains.load(self._density(), own, self.discrete, states)
+        memory = chains.load(self._density(), own, self.discrete, states, self.max_treedepth, room)
         result = work(memory)
         if stop[0]:
             raise Cancelled
@@ -174,7 +211,7 @@ class NutsSampler(ModelSampler):
         could_differ = own is NULL and self.data
         if could_differ and (seen[BAD_GRADIENT] or (seen[BAD_DENSITY] and self._may_fold())):
             self._own()
-            return self._run(states, work, stop)
+            return self._run(states, work, stop, room)
         for fault in memory.fault:
             if not math.isnan(fault[0]):
                 self._explain(fault)

@@ -3,6 +3,7 @@
 Threads lose most of their time in handing the GIL back and forth, so each call should be long.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -12,13 +13,16 @@ from numba import typeof
 
 from ...jit import entry_point, view
 from ..protocol import Span
-from . import chain, metric
+from . import chain, diagonal, directions, warmup
 from .density import NULL, Native, evaluate_rows
 from .discrete import Discrete
 from .integrator import System
-from .trajectory import CURRENT, ROWS
+from .metric import Metric
+from .trajectory import CURRENT, rows_for
 
 State = dict[str, Any]
+_HISTORY = 200
+"""The most draws that a metric is estimated from, unless it is dense."""
 
 
 class Memory(NamedTuple):
@@ -28,6 +32,10 @@ class Memory(NamedTuple):
     own: Native
     discrete: Discrete
     variance: np.ndarray
+    directions: np.ndarray
+    stretch: np.ndarray
+    rank: np.ndarray
+    """How many of the directions are in use."""
     points: np.ndarray
     rng: np.ndarray
     fault: np.ndarray
@@ -59,32 +67,99 @@ def cold(position: np.ndarray, rng: np.ndarray, discrete: Discrete) -> State:
     }
 
 
-def load(density: Native, own: Native, discrete: Discrete, states: Sequence[State]) -> Memory:
-    """Working copies of the states."""
-    size = states[0]["position"].size
-    points = np.empty((len(states), ROWS, 3 * size + 1))
+def metric_of(state: State) -> Metric:
+    """A state with a diagonal metric holds no directions."""
+    none = np.empty((0, state["variance"].size))
+    return Metric(
+        state["variance"], state.get("directions", none), state.get("stretch", none[:, 0])
+    )
+
+
+def load(
+    density: Native,
+    own: Native,
+    discrete: Discrete,
+    states: Sequence[State],
+    max_depth: int,
+    room: int = 0,
+) -> Memory:
+    """Working copies of the states, with room for at least that many directions."""
+    n, size = len(states), states[0]["position"].size
+    points = np.empty((n, rows_for(max_depth), 3 * size + 1))
     points[:, CURRENT, :size] = [state["position"] for state in states]
-    copies = {name: np.array([state[name] for state in states]) for name in _CARRIED}
-    fault, flags = np.full((len(states), size), np.nan), np.zeros((len(states), 3), bool)
-    return Memory(density, own, discrete, points=points, fault=fault, flags=flags, **copies)
+    ranks = [len(state.get("stretch", ())) for state in states]
+    room = max(room, *ranks)
+    memory = Memory(
+        density,
+        own,
+        discrete,
+        directions=np.empty((n, room, size)),
+        stretch=np.empty((n, room)),
+        rank=np.zeros(n, np.int64),
+        points=points,
+        fault=np.full((n, size), np.nan),
+        flags=np.zeros((n, 3), bool),
+        **{name: np.array([state[name] for state in states]) for name in _CARRIED},
+    )
+    for i, state in enumerate(states):
+        if ranks[i]:
+            _set_metric(memory, i, metric_of(state))
+    return memory
 
 
 def states_of(memory: Memory) -> list[State]:
     positions = memory.points[:, CURRENT, : memory.variance.shape[1]].copy()
-    return [
-        {"position": position}
-        | {name: getattr(memory, name)[i] for name in _CARRIED}
-        | {"step_size": step}
-        for i, (position, step) in enumerate(zip(positions, memory.step_size.tolist(), strict=True))
-    ]
+    steps, states = memory.step_size.tolist(), []
+    for i, rank in enumerate(memory.rank.tolist()):
+        state = {"position": positions[i]} | {name: getattr(memory, name)[i] for name in _CARRIED}
+        if rank:
+            state |= {n: getattr(memory, n)[i, :rank].copy() for n in ("directions", "stretch")}
+        states.append(state | {"step_size": steps[i]})
+    return states
 
 
 _CARRIED = ("variance", "rng", "jump_scale", "step_size")
 
 
-def warm_up(memory: Memory, tune: int, target_accept: float, stop: np.ndarray) -> None:
-    windows = np.zeros((2, metric.WINDOW_ROWS, memory.variance.shape[1]))
-    _warm_up(memory, windows, tune, target_accept, stop)
+def _set_metric(memory: Memory, i: int, metric: Metric) -> None:
+    rank = memory.rank[i] = metric.stretch.size
+    memory.variance[i], memory.directions[i, :rank], memory.stretch[i, :rank] = metric
+
+
+def room_for(kind: str, size: int, tune: int) -> int:
+    """The most directions that a warm-up can find."""
+    return min({"diag": 0, "dense": tune}.get(kind, directions.MOST), size)
+
+
+def warm_up(
+    memory: Memory, tune: int, target_accept: float, kind: str, work: float, stop: np.ndarray
+) -> None:
+    """``kind`` is that of the metric, and ``work`` a guess at the nanoseconds of a gradient."""
+    size = memory.variance.shape[1]
+    plan = _plan(size, tune, target_accept, kind if size > 1 else "diag")
+    at, i = plan.progress[0], 0
+    while (i := _warm_up(memory, plan, i, stop)) >= 0:
+        recorded, ring = int(at["recorded"]), plan.history.shape[1]
+        count = min(math.ceil(0.6 * recorded), ring)  # the first ones were still on their way
+        if count >= 4:
+            q, g = plan.history[:, np.arange(recorded - count, recorded) % ring]
+            metric = directions.estimate(q, g, memory.variance[i], kind, work)
+            had, has = memory.rank[i] > 0, metric.stretch.size > 0
+            at["new_metric"] |= had != has or (has and at["t"] < tune // 2)
+            _set_metric(memory, i, metric)
+
+
+def _plan(size: int, tune: int, target_accept: float, kind: str) -> warmup.Adaptation:
+    reviews = {"diag": warmup.NEVER, "auto": warmup.IF_IT_MAY_PAY}.get(kind, warmup.ALWAYS)
+    rows = min(tune, max(_HISTORY, 5 * size * (kind == "dense"))) if reviews else 0
+    return warmup.Adaptation(
+        tune,
+        target_accept,
+        reviews,
+        np.zeros(1, warmup.PROGRESS),
+        np.zeros((2, diagonal.WINDOW_ROWS, size)),
+        np.empty((2, rows, size)),
+    )
 
 
 def draw(memory: Memory, span: Span, expand: Native, width: int, stop: np.ndarray) -> Drawn:
@@ -99,8 +174,8 @@ def load_kernels() -> None:
     """Compile now, where Ctrl-C can reach and no target's clock is running."""
     none, stop = np.empty(0, np.int64), np.zeros(1, bool)
     discrete, span = Discrete(none, none, np.empty(0)), Span(0, 0)
-    memory = load(NULL, NULL, discrete, [cold(np.zeros(1), np.zeros(4, np.uint64), discrete)])
-    _warm_up.compile(tuple(map(typeof, (memory, np.empty((0, 0, 0)), 0, 0.8, stop))))
+    memory = load(NULL, NULL, discrete, [cold(np.zeros(1), np.zeros(4, np.uint64), discrete)], 1)
+    _warm_up.compile(tuple(map(typeof, (memory, _plan(1, 0, 0.8, "diag"), 0, stop))))
     _draw.compile(tuple(map(typeof, (memory, span, NULL, _blank(memory, span, 0), stop))))
 
 
@@ -121,7 +196,7 @@ def _one(memory: Memory, i: int) -> tuple[System, Discrete]:
         System(
             memory.density,
             memory.own,
-            memory.variance[i],
+            Metric(memory.variance[i], memory.directions[i], memory.stretch[i, : memory.rank[i]]),
             memory.points[i],
             memory.rng[i],
             memory.fault[i],
@@ -132,12 +207,17 @@ def _one(memory: Memory, i: int) -> tuple[System, Discrete]:
 
 
 @entry_point
-def _warm_up(
-    memory: Memory, windows: np.ndarray, tune: int, target_accept: float, stop: np.ndarray
-) -> None:
-    for i in range(memory.step_size.size):
+def _warm_up(memory: Memory, plan: warmup.Adaptation, first: int, stop: np.ndarray) -> int:
+    """Go on from chain ``first``. Returns the chain that paused, or -1 once all are warm."""
+    at = plan.progress[0]
+    for i in range(first, memory.step_size.size):
         system, discrete = _one(memory, i)
-        memory.step_size[i] = chain.warm_up(system, discrete, windows, tune, target_accept, stop)
+        if warmup.go_on(system, discrete, plan, stop):
+            return i
+        memory.step_size[i] = math.exp(at.log_mean_step)
+        at.t = at.in_older = at.in_newer = at.recorded = at.reviewed = at.steps = 0
+        at.adopted = False
+    return -1
 
 
 @entry_point

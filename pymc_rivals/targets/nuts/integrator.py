@@ -12,6 +12,7 @@ from ...jit import kernel, reduction, view
 from ..random import fill_normal
 from . import metric
 from .density import Native, evaluate
+from .metric import Metric
 
 WATCHING, BAD_GRADIENT, BAD_DENSITY = range(3)
 _NEAR = 1000.0
@@ -24,8 +25,7 @@ class System(NamedTuple):
     density: Native
     own: Native
     """The same on the model's own constants, for where ``density`` is not finite. Or `NULL`."""
-    variance: np.ndarray
-    """The inverse metric."""
+    metric: Metric
     points: np.ndarray
     rng: np.ndarray
     fault: np.ndarray
@@ -36,22 +36,22 @@ class System(NamedTuple):
 
 @view
 def position(system: System, point: int) -> np.ndarray:
-    return system.points[point, : system.variance.size]
+    return system.points[point, : system.metric.variance.size]
 
 
 @view
 def gradient(system: System, point: int) -> np.ndarray:
-    return system.points[point, system.variance.size : 2 * system.variance.size]
+    return system.points[point, system.metric.variance.size : 2 * system.metric.variance.size]
 
 
 @kernel
 def log_density(system: System, point: int) -> float:
-    return system.points[point, 2 * system.variance.size]
+    return system.points[point, 2 * system.metric.variance.size]
 
 
 @view
 def momentum(system: System, point: int) -> np.ndarray:
-    return system.points[point, 2 * system.variance.size + 1 :]
+    return system.points[point, 2 * system.metric.variance.size + 1 :]
 
 
 @kernel
@@ -67,7 +67,7 @@ def refresh_density(system: System, point: int, source: int) -> None:
 
     Trouble at the end of a step that has blown up says nothing of the model: it is a divergence.
     """
-    size = system.variance.size
+    size = system.metric.variance.size
     row = system.points[point]
     sound = evaluate(system.density, row, row[size:])
     if sound and math.isfinite(_sum(row[size : 2 * size + 1])):
@@ -94,7 +94,7 @@ def _sum(x: np.ndarray) -> float:
 @kernel
 def _is_near(system: System, point: int, source: int) -> bool:
     q, q0 = position(system, point), position(system, source)
-    return metric.squared_distance(system.variance, q0, q) < _NEAR + 10 * q.size
+    return metric.squared_distance(system.metric, q0, q) < _NEAR + 10 * q.size
 
 
 @kernel
@@ -102,7 +102,7 @@ def refresh_momentum(system: System, point: int) -> float:
     """Draw a momentum, and return the energy."""
     p = momentum(system, point)
     fill_normal(system.rng, p)
-    return metric.scale_momentum(system.variance, p) - log_density(system, point)
+    return metric.scale_momentum(system.metric, p) - log_density(system, point)
 
 
 @kernel
@@ -112,8 +112,8 @@ def leapfrog(system: System, source: int, to: int, step: float) -> float:
     q, g, p = position(system, to), gradient(system, to), momentum(system, to)
     for i in range(q.size):
         p[i] = p0[i] + 0.5 * step * g0[i]
-    metric.drift(system.variance, q0, p, step, q)
+    metric.drift(system.metric, q0, p, step, q)
     refresh_density(system, to, source)
     for i in range(q.size):
         p[i] += 0.5 * step * g[i]
-    return metric.kinetic(system.variance, p) - log_density(system, to)
+    return metric.kinetic(system.metric, p) - log_density(system, to)

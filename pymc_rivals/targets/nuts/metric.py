@@ -1,84 +1,89 @@
-"""The diagonal metric, from the variances of draws and of gradients, as nutpie finds it.
+"""The metric, and all that a trajectory may ask of it.
 
-``sqrt(var(draws) / var(gradients))`` is exact for an independent Gaussian after two draws, so
-short windows are enough. The metric is held as its inverse, in which a discrete element has 0.
-A window holds Welford's means and sums of squares of both.
+It is held as its inverse, the guess at the posterior's covariance: a diagonal, stretched along some
+directions that are orthonormal once the diagonal is divided out. With no direction it is diagonal,
+with a few of low rank, and with all of them dense. Each costs time and memory linear in the size.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...jit import kernel, reduction
 
-WINDOW_ROWS = 4
-_SMALLEST, _LARGEST = 1e-30, 1e30
 
+class Metric(NamedTuple):
+    """``diag(variance) + directions.T @ diag(stretch - 1) @ directions``."""
 
-@kernel
-def scale_momentum(variance: np.ndarray, p: np.ndarray) -> float:
-    """Make a momentum of standard normal draws, and return its kinetic energy."""
-    total = 0.0
-    for i in range(p.size):
-        if variance[i] > 0:
-            total += p[i] * p[i]
-            p[i] /= math.sqrt(variance[i])
-    return 0.5 * total
-
-
-@kernel
-def drift(variance: np.ndarray, q0: np.ndarray, p: np.ndarray, step: float, q: np.ndarray) -> None:
-    for i in range(q.size):
-        q[i] = q0[i] + step * variance[i] * p[i]
+    variance: np.ndarray
+    """0 for a discrete element, which no trajectory moves."""
+    directions: np.ndarray
+    stretch: np.ndarray
+    """The factor by which the variance grows along each direction."""
 
 
 @reduction
-def kinetic(variance: np.ndarray, p: np.ndarray) -> float:
+def _dot(x: np.ndarray, y: np.ndarray) -> float:
     total = 0.0
-    for i in range(p.size):
-        total += variance[i] * p[i] * p[i]
-    return 0.5 * total
-
-
-@kernel
-def squared_distance(variance: np.ndarray, q0: np.ndarray, q: np.ndarray) -> float:
-    total = 0.0
-    for i in range(q.size):
-        if variance[i] > 0:
-            total += (q[i] - q0[i]) ** 2 / variance[i]
+    for i in range(x.size):
+        total += x[i] * y[i]
     return total
 
 
 @kernel
-def guess_from_gradient(variance: np.ndarray, g: np.ndarray) -> None:
-    for i in range(g.size):
-        if g[i] != 0:
-            variance[i] = 1 / min(max(abs(g[i]), _SMALLEST), _LARGEST)
+def scale_momentum(metric: Metric, p: np.ndarray) -> float:
+    """Make a momentum of standard normal draws, and return its kinetic energy."""
+    variance, total = metric.variance, 0.0
+    for i in range(p.size):
+        if variance[i] > 0:
+            total += p[i] * p[i]
+            p[i] /= math.sqrt(variance[i])
+    for k in range(metric.stretch.size):
+        direction = metric.directions[k]
+        change = (1 / math.sqrt(metric.stretch[k]) - 1) * _dot(direction, p)
+        for i in range(p.size):
+            if variance[i] > 0:
+                p[i] += change * direction[i] / variance[i]
+    return 0.5 * total
 
 
 @kernel
-def _add(mean: np.ndarray, squares: np.ndarray, x: np.ndarray, n: int) -> None:
-    if n == 1:
-        for i in range(x.size):
-            mean[i], squares[i] = x[i], 0.0
-        return
-    share = 1 / n
-    for i in range(x.size):
-        change = x[i] - mean[i]
-        mean[i] += change * share
-        squares[i] += change * (x[i] - mean[i])
+def drift(metric: Metric, q0: np.ndarray, p: np.ndarray, step: float, q: np.ndarray) -> None:
+    for i in range(q.size):
+        q[i] = q0[i] + step * metric.variance[i] * p[i]
+    for k in range(metric.stretch.size):
+        direction = metric.directions[k]
+        along = step * (metric.stretch[k] - 1) * _dot(direction, p)
+        for i in range(q.size):
+            q[i] += along * direction[i]
+
+
+@reduction
+def kinetic(metric: Metric, p: np.ndarray) -> float:
+    total = 0.0
+    for i in range(p.size):
+        total += metric.variance[i] * p[i] * p[i]
+    for k in range(metric.stretch.size):
+        total += (metric.stretch[k] - 1) * _dot(metric.directions[k], p) ** 2
+    return 0.5 * total
 
 
 @kernel
-def observe(window: np.ndarray, q: np.ndarray, g: np.ndarray, n: int) -> None:
-    """Add a position and its gradient as the window's ``n``-th. The first clears it."""
-    _add(window[0], window[1], q, n)
-    _add(window[2], window[3], g, n)
+def squared_distance(metric: Metric, q0: np.ndarray, q: np.ndarray) -> float:
+    variance, total = metric.variance, 0.0
+    for i in range(q.size):
+        if variance[i] > 0:
+            total += (q[i] - q0[i]) ** 2 / variance[i]
+    for k in range(metric.stretch.size):
+        along = 0.0
+        for i in range(q.size):
+            if variance[i] > 0:
+                along += (q[i] - q0[i]) * metric.directions[k, i] / variance[i]
+        total += (1 / metric.stretch[k] - 1) * along**2
+    return total
 
 
-@kernel
-def adopt(variance: np.ndarray, window: np.ndarray) -> None:
-    for i in range(variance.size):
-        found = math.sqrt(window[1, i] / window[3, i])
-        if 0 < found < math.inf:
-            variance[i] = min(max(found, _SMALLEST), _LARGEST)
+def log_volume(metric: Metric) -> float:
+    """Half the log determinant of the covariance."""
+    return 0.5 * float(np.log(np.r_[metric.variance[metric.variance > 0], metric.stretch]).sum())

@@ -1,7 +1,7 @@
 """The step size: a first guess, then dual averaging (Hoffman and Gelman, 2014, section 3.2)."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 from ...jit import kernel
 from .integrator import System, leapfrog, refresh_momentum
@@ -12,35 +12,35 @@ _MAX_LOG_STEP = math.log(math.pi)
 """Half a period of a target whose scale the metric has right."""
 
 
-class Averaging(NamedTuple):
-    log_step: float
-    log_mean_step: float
-    centre: float
-    shortfall: float
-    updates: int
-
-
 @kernel
-def first_guess(system: System, step: float, target_accept: float) -> Averaging:
-    """Double or halve ``step`` until one leapfrog crosses the target acceptance rate."""
+def restart(averaging: Any, system: System, target_accept: float) -> None:
+    """Double or halve the step until one leapfrog crosses the target acceptance rate.
+
+    ``averaging`` is a record with the fields that are set here.
+    """
+    step, level = math.exp(averaging.log_mean_step), math.log(target_accept)
     initial = refresh_momentum(system, CURRENT)
-    grow = initial - leapfrog(system, CURRENT, CURRENT + 1, step) > math.log(target_accept)
-    for _ in range(100):
-        trial = step * 2 if grow else step / 2
-        accepted = initial - leapfrog(system, CURRENT, CURRENT + 1, trial) > math.log(target_accept)
-        if grow and (not accepted or trial > 2):
+    grow = True
+    for attempt in range(101):
+        trial = step * (1.0 if attempt == 0 else 2.0 if grow else 0.5)
+        accepted = initial - leapfrog(system, CURRENT, CURRENT + 1, trial) > level
+        if attempt == 0:
+            grow = accepted
+        elif grow and (not accepted or trial > 2):
             break
         step = trial
         if accepted and not grow:
             break
-    return Averaging(math.log(step), math.log(step), math.log(10 * step), 0.0, 0)
+    averaging.log_step = averaging.log_mean_step = math.log(step)
+    averaging.centre, averaging.shortfall, averaging.updates = math.log(10 * step), 0.0, 0
 
 
 @kernel
-def update(old: Averaging, shortfall: float) -> Averaging:
+def update(averaging: Any, shortfall: float) -> None:
     """Take in by how much one transition's acceptance rate fell short of the target."""
-    n = old.updates + 1
-    mean = old.shortfall + (shortfall - old.shortfall) / (n + _T0)
-    log_step = min(old.centre - mean * math.sqrt(n) / _GAMMA, _MAX_LOG_STEP)
-    log_mean_step = old.log_mean_step + (log_step - old.log_mean_step) * n**-_KAPPA
-    return Averaging(log_step, log_mean_step, old.centre, mean, n)
+    averaging.updates += 1
+    n = averaging.updates
+    averaging.shortfall += (shortfall - averaging.shortfall) / (n + _T0)
+    log_step = averaging.centre - averaging.shortfall * math.sqrt(n) / _GAMMA
+    averaging.log_step = min(log_step, _MAX_LOG_STEP)
+    averaging.log_mean_step += (averaging.log_step - averaging.log_mean_step) * n**-_KAPPA

@@ -1,0 +1,60 @@
+"""Estimate the metric's diagonal from the variances of draws and of gradients, as nutpie does.
+
+``sqrt(var(draws) / var(gradients))`` is exact for an independent Gaussian after two draws, so
+short windows are enough. A window holds Welford's means and sums of squares of both, and their sum
+of products.
+"""
+
+import math
+
+import numpy as np
+
+from ...jit import kernel
+
+WINDOW_ROWS = 5
+_SMALLEST, _LARGEST = 1e-30, 1e30
+
+
+@kernel
+def guess_from_gradient(variance: np.ndarray, g: np.ndarray) -> None:
+    for i in range(g.size):
+        if g[i] != 0:
+            variance[i] = 1 / min(max(abs(g[i]), _SMALLEST), _LARGEST)
+
+
+@kernel
+def observe(window: np.ndarray, q: np.ndarray, g: np.ndarray, n: int) -> None:
+    """Add a position and its gradient as the window's ``n``-th. The first clears it."""
+    share = 1 / n
+    for i in range(q.size):
+        if n == 1:
+            window[0, i], window[2, i] = q[i], g[i]
+            window[1, i] = window[3, i] = window[4, i] = 0.0
+        dq, dg = q[i] - window[0, i], g[i] - window[2, i]
+        window[0, i] += dq * share
+        window[2, i] += dg * share
+        window[1, i] += dq * dq * (1 - share)
+        window[3, i] += dg * dg * (1 - share)
+        window[4, i] += dq * dg * (1 - share)
+
+
+@kernel
+def adopt(variance: np.ndarray, window: np.ndarray) -> None:
+    for i in range(variance.size):
+        found = math.sqrt(window[1, i] / window[3, i])
+        if 0 < found < math.inf:
+            variance[i] = min(max(found, _SMALLEST), _LARGEST)
+
+
+@kernel
+def inflation(window: np.ndarray) -> float:
+    """The largest ratio of an element's variance to what it would be, were the others held.
+
+    That is one over the squared correlation of its draws and gradients, for a Gaussian.
+    """
+    largest = 1.0
+    for i in range(window.shape[1]):
+        ratio = window[1, i] * window[3, i] / window[4, i] ** 2
+        if ratio > largest:
+            largest = ratio
+    return largest

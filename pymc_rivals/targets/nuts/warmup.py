@@ -1,0 +1,126 @@
+"""One chain's warm-up. It pauses whenever the metric's directions are worth estimating."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...jit import kernel
+from . import diagonal, step_size
+from .discrete import Discrete, sweep
+from .integrator import WATCHING, System, gradient, position, refresh_density
+from .trajectory import CURRENT, deepest, transition
+
+NEVER, IF_IT_MAY_PAY, ALWAYS = range(3)
+PROGRESS = np.dtype(
+    [
+        *((name, "i8") for name in ("t", "older", "in_older", "in_newer", "recorded")),
+        *((name, "i8") for name in ("reviewed", "steps", "updates")),
+        *((name, "f8") for name in ("log_step", "log_mean_step", "centre", "shortfall")),
+        *((name, "?") for name in ("adopted", "new_metric")),
+    ],
+    align=True,
+)
+_EARLY_SHARE, _EARLY_WINDOW, _WINDOW, _FINAL_SHARE = 0.3, 10, 80, 0.15
+_MIDDLE_SHARE, _FIRST_REVIEW, _FIRST_DEPTH, _PER_DEPTH = 0.55, 8, 4, 25
+
+
+class Adaptation(NamedTuple):
+    tune: int
+    target_accept: float
+    reviews: int
+    """When to pause: `NEVER`, `IF_IT_MAY_PAY` or `ALWAYS`."""
+    progress: np.ndarray
+    """One record, which is zero at the start."""
+    windows: np.ndarray
+    """Two, which overlap, for the diagonal."""
+    history: np.ndarray
+    """A ring of the latest positions, and one of their gradients."""
+
+
+@kernel
+def is_early(t: int, tune: int) -> bool:
+    return t < _EARLY_SHARE * tune
+
+
+@kernel
+def _final(tune: int) -> int:
+    """From here on only the step size is adapted."""
+    return tune - int(_FINAL_SHARE * tune)
+
+
+@kernel
+def go_on(system: System, discrete: Discrete, plan: Adaptation, stop: np.ndarray) -> bool:
+    """Returns whether it has paused for a review of the metric."""
+    at, tune = plan.progress[0], plan.tune
+    refresh_density(system, CURRENT, CURRENT)
+    if at.t == 0:
+        diagonal.guess_from_gradient(system.metric.variance, gradient(system, CURRENT))
+        at.log_mean_step, at.new_metric = math.log(0.1), True
+    while not stop[0]:
+        if at.new_metric:
+            step_size.restart(at, system, plan.target_accept)
+            at.new_metric = False
+        t = at.t
+        if t >= tune:
+            break
+        early, depth = is_early(t, tune), deepest(system)
+        if early and plan.reviews:  # a better metric is cheaper than a long trajectory
+            depth = min(depth, _FIRST_DEPTH + t // _PER_DEPTH)
+        system.flags[WATCHING] = not early  # before, any step may be a wild one
+        sweep(system, discrete, 2 / math.sqrt(t + 4))
+        result = transition(system, math.exp(at.log_step), depth, early)
+        length = _EARLY_WINDOW if early else min(_WINDOW, tune // 5)
+        late = t + length > _final(tune)
+        accept = result.symmetric_accept if late else result.accept
+        step_size.update(at, plan.target_accept - accept)
+        at.t += 1
+        at.steps += result.steps
+        if t < _final(tune) and result.moved:
+            _learn(system, plan, 0 if late else length)
+        if plan.reviews and _review_is_due(at.t, at.reviewed, tune):
+            steps = at.steps / (at.t - at.reviewed)
+            at.reviewed, at.steps = at.t, 0
+            if plan.reviews == ALWAYS or _may_pay(system, plan, steps):
+                return True
+    return False
+
+
+@kernel
+def _learn(system: System, plan: Adaptation, length: int) -> None:
+    """Take in the current point. The windows take turns once the newer has ``length``, if not 0."""
+    at, q, g = plan.progress[0], position(system, CURRENT), gradient(system, CURRENT)
+    at.in_older += 1
+    at.in_newer += 1
+    diagonal.observe(plan.windows[at.older], q, g, at.in_older)
+    diagonal.observe(plan.windows[1 - at.older], q, g, at.in_newer)
+    if at.in_newer >= length > 0:
+        at.older, at.in_older, at.in_newer = 1 - at.older, at.in_newer, 0
+    if at.in_older >= 3 and not system.metric.stretch.size:
+        diagonal.adopt(system.metric.variance, plan.windows[at.older])
+        at.new_metric, at.adopted = not at.adopted, True
+    if plan.reviews:
+        row = at.recorded % plan.history.shape[1]
+        for i in range(q.size):
+            plan.history[0, row, i], plan.history[1, row, i] = q[i], g[i]
+        at.recorded += 1
+
+
+@kernel
+def _review_is_due(t: int, reviewed: int, tune: int) -> bool:
+    if is_early(t, tune):
+        return t >= reviewed + max(_FIRST_REVIEW, reviewed // 4)
+    return is_early(t - 1, tune) or t == int(_MIDDLE_SHARE * tune) or t == _final(tune)
+
+
+@kernel
+def _may_pay(system: System, plan: Adaptation, steps: float) -> bool:
+    """By signs that cost nothing: long trajectories, and draws that their gradients do not track."""
+    at = plan.progress[0]
+    long = steps / (2.7 * system.metric.variance.size**0.25)  # against a round posterior's
+    if system.metric.stretch.size:
+        return long > 1.5 or not is_early(at.t, plan.tune)
+    inflation = diagonal.inflation(plan.windows[at.older])
+    if is_early(at.t, plan.tune):
+        return long > 2 and inflation > 10
+    return inflation > 3 or long > 3
