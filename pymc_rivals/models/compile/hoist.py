@@ -1,4 +1,4 @@
-"""Take out of the density what depends on the data alone, to compute it once for each model."""
+"""Take out of a graph what depends on the data alone, to compute it once for each model."""
 
 from collections.abc import Sequence
 
@@ -22,10 +22,10 @@ def dependence(
 
 
 def hoist(
-    logp: Variable, values: Sequence[Variable], data: Sequence[Variable]
-) -> tuple[Variable, list[Variable], list[Variable]]:
-    """Returns the density, its new inputs, and each input as a function of ``data``."""
-    _, from_data = dependence([logp], values, data)
+    outputs: list[Variable], values: Sequence[Variable], data: Sequence[Variable]
+) -> tuple[list[Variable], list[Variable], list[Variable]]:
+    """Returns the outputs, their new inputs, and each input as a function of ``data``."""
+    _, from_data = dependence(outputs, values, data)
     # Integers are mostly shapes and indices, about which the rewrites need to reason.
     stops = [
         v
@@ -33,6 +33,7 @@ def hoist(
         if v.owner is None or (type(v.type) is pt.TensorType and not v.dtype.startswith("int"))
     ]
     needed = set(stops)
-    expressions = [v for v in ancestors([logp], blockers=stops) if v in needed]
+    expressions = [v for v in ancestors(outputs, blockers=stops) if v in needed]
     inputs = [v.type() for v in expressions]
-    return clone_replace(logp, dict(zip(expressions, inputs, strict=True))), inputs, expressions
+    replacements = dict(zip(expressions, inputs, strict=True))
+    return clone_replace(outputs, replacements), inputs, expressions

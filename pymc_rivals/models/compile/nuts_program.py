@@ -56,8 +56,8 @@ class NutsProgram(Program):
         graph = FunctionGraph(
             outputs=[logp], features=[] if inputs else [upstream.ShapeFeature()], clone=False
         )
-        logp, *outputs = with_checked_indices([*upstream.rewrite_pregrad(graph).outputs, *outputs])
-        logp, hoisted, expressions = hoist(logp, values, inputs)
+        checked = with_checked_indices([*upstream.rewrite_pregrad(graph).outputs, *outputs])
+        (logp, *outputs), hoisted, expressions = hoist(checked, values, inputs)
         smooth = [v for v, kind in zip(values, kinds, strict=True) if kind == "continuous"]
         try:
             slopes = pytensor.grad(logp, smooth, disconnected_inputs="ignore")
@@ -68,7 +68,7 @@ class NutsProgram(Program):
         found = dict(zip(smooth, slopes, strict=True))
         gradients = [found[v] if v in found else pt.zeros_like(v) for v in values]
         self.density = NativeFunction(values, hoisted, [*gradients, logp], check_bounds)
-        self.expand = NativeFunction(values, inputs, outputs, check_bounds)
+        self.expand = NativeFunction(values, hoisted, outputs, check_bounds)
         self.precompute = Interpreted(inputs, expressions, check_bounds)
 
     def __getstate__(self) -> dict[str, Any]:

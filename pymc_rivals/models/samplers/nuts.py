@@ -138,17 +138,19 @@ class NutsSampler(ModelSampler):
         failed = -1 if evaluate(self._expand(), position, flat[0]) else 0
         return logp, [output[0] for output in self._outputs(position[None], flat, failed)]
 
-    def _bound(self, name: str, data: list[np.ndarray], size: int, own: bool) -> Native:
+    def _bound(self, name: str, size: int, own: bool) -> Native:
         if (key := f"{name} {own}") not in self._local:
             function = getattr(self._own() if own else self.program, name)
-            self._local.setdefault(key, function.bind(self.shapes, [] if own else data, size))
+            self._local.setdefault(
+                key, function.bind(self.shapes, [] if own else self.hoisted, size)
+            )
         return self._local[key][0]
 
     def _density(self, own: bool = False) -> Native:
-        return self._bound("density", self.hoisted, self.continuous.size + 1, own)
+        return self._bound("density", self.continuous.size + 1, own)
 
     def _expand(self, own: bool = False) -> Native:
-        return self._bound("expand", self.data, sum(self.sizes), own)
+        return self._bound("expand", sum(self.sizes), own)
 
     def _own(self) -> NutsProgram:
         with LOCK:
