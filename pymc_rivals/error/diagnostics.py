@@ -11,6 +11,9 @@ from scipy.special import ndtri
 from ..jit import cached
 from .bins import flat
 
+R_HAT, ESS_PER_CHAIN = 1.01, 100
+TOO_DIVERGENT = 0.1
+"""The share of divergent transitions beyond which draws cannot be trusted, however well mixed."""
 _DIRECT_LAGS = 400
 """Geyer's sum mostly ends within a few lags. Beyond these, an FFT is quicker."""
 _VALUES_AT_ONCE = 1 << 20
@@ -22,6 +25,12 @@ class Diagnostics(NamedTuple):
     ess_bulk: float
     ess_tail: float
     r_hat: float
+
+    def shortfall(self, chains: int) -> float:
+        """About how many times its draws it needs. At most 1 if converged, and NaN if unknown."""
+        ess = min(self.ess_bulk, self.ess_tail)
+        mixing = (self.r_hat - 1) / (R_HAT - 1) if self.r_hat > R_HAT else 0.0
+        return max(ESS_PER_CHAIN * chains / ess if ess else math.inf, mixing)
 
 
 def diagnose(draws: list[np.ndarray], tail: float = 0.05) -> Diagnostics:

@@ -181,7 +181,8 @@ class _Preparer:
             raise NeedsOwnConstants
         categories = [int(k) for k in structure.categories(*points[0], *data)]
         if not snapshot.needs_model:
-            key = (snapshot.step, tuple(x.shape for x in points[0]), tuple(categories))
+            shapes = tuple(x.shape for x in points[0])
+            key = (snapshot.step, snapshot.max_treedepth, shapes, tuple(categories))
             programs = structure.programs
             program = programs.get(key) or StepProgram(
                 snapshot, structure, data, points[0], categories

@@ -51,4 +51,4 @@ def _why(one: ModelSnapshot, other: ModelSnapshot) -> str:
         return f"could not be made into one graph ({type(setback).__name__}: {cause})"
     if one.needs_model or other.needs_model:
         return "have step methods that are built on the model itself, unlike a bare PyMC class"
-    return "differ in step, or in their variables' shapes, for which PyMC's methods are compiled"
+    return "differ in step, max_treedepth or the shapes for which PyMC's methods are compiled"

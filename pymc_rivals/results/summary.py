@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..error.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
 from ..run.report import Report, Result
 from .labelling import fitting_dims, key_index
 
-_R_HAT, _ESS_PER_CHAIN, _SATURATED, _NAMED = 1.01, 100, 0.5, 5
-_DIVERGENT = 0.1
-"""The share of divergent transitions beyond which draws cannot be trusted, however well mixed."""
+_SATURATED, _NAMED = 0.5, 5
 _MANY_SPLITS, _SECONDS_FOR_MANY, _SECONDS_FOR_FEW = 2, 3.0, 10.0
 _FAILED = {
     "draws": 0,
@@ -53,8 +52,8 @@ def _row(result: Result, chains: int) -> dict[str, Any]:
     by_variable = {name: float(errors.mean()) for name, errors in result.errors.items()}
     worst = max(by_variable, key=by_variable.__getitem__)
     bulk, tail, r_hat = result.diagnostics
-    converged = not r_hat > _R_HAT and min(bulk, tail) >= _ESS_PER_CHAIN * chains
-    converged &= result.divergences <= _DIVERGENT * chains * result.length
+    converged = result.diagnostics.shortfall(chains) <= 1
+    converged &= result.divergences <= TOO_DIVERGENT * chains * result.length
     return {
         "draws": result.length,
         "thin": result.tape.thin,
@@ -79,7 +78,7 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
     failed = [t for t in report.failures if t not in report.unfinished]
     cause = report.failures[failed[0]] if failed else None
     draws = report.settings["chains"] * table["draws"].to_numpy()
-    diverged = divergences > _DIVERGENT * draws
+    diverged = divergences > TOO_DIVERGENT * draws
     remarks: dict[tuple[str, str] | None, list[int]] = {}
     for target, result in report.results.items():
         remarks.setdefault(result.remark, []).append(target)
@@ -99,12 +98,12 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
         ),
         (
             [t for t in worst_first if status[t] == "unconverged" and not diverged[t]],
-            f"unconverged (R-hat above {_R_HAT}, or an ESS below {_ESS_PER_CHAIN} a chain)",
+            f"unconverged (R-hat above {R_HAT}, or an ESS below {ESS_PER_CHAIN} a chain)",
             "Try fit.extend(), a larger min_draws, or criterion='ess'.",
         ),
         (
             [t for t in worst_first if diverged[t]],
-            f"diverged in more than {_DIVERGENT:.0%} of their transitions, and so are not ok",
+            f"diverged in more than {TOO_DIVERGENT:.0%} of their transitions, and so are not ok",
             "Look for a funnel, or for an edge at which the density or its gradient is not finite.",
         ),
         (

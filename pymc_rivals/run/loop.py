@@ -7,11 +7,13 @@ import numpy as np
 from ..schedule import greedy
 from ..schedule.allocation import UNLIMITED, Allocation
 from ..schedule.frontier import Frontier
+from ..schedule.ledger import WANTING
 from ..targets.protocol import Span, naming
 from ..workers.blas import single_threaded_blas
 from ..workers.dispatcher import Dispatcher, Done
 from ..workers.stopping import StopFlag
 from ..workers.tasks import Task
+from . import minima
 from .options import Limits
 from .pilots import pilot_tasks
 from .progress import ProgressBar
@@ -32,6 +34,8 @@ class Loop:
         self.stopped_by: str | None = None
         self.reason: str | None = None
         self._frontier: Frontier | None = None
+        self._opening: Allocation | None = None
+        """The allocation as the competition began."""
         self._memory = MemoryLimit(self.options.chains, size)
         self._finishing = FinishingTime(min(self.options.cores, size))
 
@@ -134,9 +138,13 @@ class Loop:
 
     def _compete(self) -> int | None:
         allocation = self.allocation
+        judged_at = 0
         if self.limits.one_block:
+            if self._wanting():
+                allocation.open(UNLIMITED, None)
             allocation.open_for_one_block()
         else:
+            self._opening = allocation.copy() if allocation.ledger.rising.any() else None
             allocation.open(self.total, self.limits.tolerance)
             self._frontier = Frontier(
                 allocation, lambda t: self.workers.is_parallel(self.tapes[t].sampler)
@@ -145,15 +153,40 @@ class Loop:
             verdict, target = allocation.advance()
             if verdict == greedy.WAITING:
                 self._wait_for(target)
+                # A run against the clock never comes to rest, so it is judged on the way.
+                if self.limits.deadline is not None and allocation.spent > 1.5 * judged_at:
+                    judged_at = allocation.spent
+                    self._raise_minima(rewind=False)
             elif verdict == greedy.FAILED:
                 if self.options.on_error == "raise":
                     raise naming(self.options.rivals[target].key, self.state.failures[target])
                 allocation.fail(target)
             elif verdict == greedy.STEPPED:
                 return target
-            else:
+            elif not self._raise_minima(rewind=verdict == greedy.BUDGET):
                 self._conclude(verdict)
         return None
+
+    def _wanting(self) -> list[int]:
+        if not self.allocation.ledger.rising.any():
+            return []
+        return minima.judge(self.allocation, self.tapes, self.options.cores)
+
+    def _raise_minima(self, rewind: bool) -> bool:
+        """Returns whether any rose. If the budget is spent, it is shared out again."""
+        allocation, ledger = self.allocation, self.allocation.ledger
+        if not (wanting := self._wanting()):
+            return False
+        last = ledger.looks["need"][ledger.last[wanting]] == WANTING
+        if rewind and self._opening:
+            allocation.rewind(self._opening)
+        allocation.open(self.total, self.limits.tolerance)
+        for target in np.compress(last, wanting).tolist():
+            if self.workers.is_parallel(
+                self.tapes[target].sampler
+            ) and not self.workers.is_working_on(target):
+                self._start_stretch(target, urgent=False)
+        return True
 
     def _wait_for(self, target: int) -> None:
         limits, tape = self.limits, self.tapes[target]

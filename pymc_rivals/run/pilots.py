@@ -66,7 +66,7 @@ def pilot_tasks(target: int, tape: Tape, chains: int, entropy: int, metric: str)
 
 
 def restart_lost(tape: Tape, pilots: Sequence[Block]) -> bool:
-    """Whether to repeat the pilot with new seeds for some chains. The others give the same again."""
+    """Whether to repeat the pilot with new seeds for some chains. The others repeat theirs."""
     lost = tape.sampler.lost(pilots) if tape.tune else []
     lost = [chain for chain in lost if tape.restarts.count(chain) < _MOST_RESTARTS]
     if lost:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from ..error.tally import Scheme, Tally
 from ..targets.protocol import POSTERIOR, STATS, Layout, Remark
 from .scoring import Scorer, has_stalled, tally
 from .tape import Tape
+
+T = TypeVar("T")
+_WORTH_THREADS = 1 << 22
+"""Bytes of draws."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +94,29 @@ class Report:
     settings: Mapping[str, Any]
 
 
+def for_each(
+    work: Callable[[Tape, int], T], pairs: Sequence[tuple[Tape, int]], cores: int
+) -> list[T]:
+    """``work`` on each tape and length, on threads if they pay."""
+    if cores == 1 or sum(tape.nbytes for tape, _ in pairs) < _WORTH_THREADS:
+        return [work(*pair) for pair in pairs]
+    with ThreadPoolExecutor(cores) as threads:
+        return list(threads.map(lambda pair: work(*pair), pairs))
+
+
+def diagnostics_of(tape: Tape, length: int) -> Diagnostics:
+    if length not in tape.diagnosed:
+        assert tape.scheme is not None
+        stored = {n: x for (g, n), x in tape.stored(length).items() if g == POSTERIOR}
+        tape.diagnosed[length] = diagnose(
+            fixed_length(Tally(stored, tape.scheme)), tape.scheme.tail
+        )
+    return tape.diagnosed[length]
+
+
 def assess(tape: Tape, length: int, scorer: Scorer) -> Result:
     scored = tally(tape, length)
     scheme = scored.scheme
-    stored = Tally({n: x for (g, n), x in tape.stored(length).items() if g == POSTERIOR}, scheme)
     return Result(
         tape,
         length,
@@ -100,7 +124,7 @@ def assess(tape: Tape, length: int, scorer: Scorer) -> Result:
         tape.warmup_seconds + tape.seconds * length / tape.length,
         scored.divergence_errors(),
         scorer.error(scored),
-        diagnose(fixed_length(stored), scheme.tail),
+        diagnostics_of(tape, length),
         has_stalled(tape, scored),
         float((scored.counts == 1).sum() / scored.n[0, 0]) if scheme.joint else 0.0,
         tape.remark,

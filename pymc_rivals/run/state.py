@@ -3,7 +3,6 @@
 import dataclasses
 import threading
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,12 @@ from ..schedule.ledger import NONE
 from ..targets.protocol import Block, Refusal, Sampler, naming
 from ..workers.shipping import Shipper
 from ..workers.tasks import Outcome, Task
-from . import pilots
+from . import minima, pilots
 from .checkpointing import Checkpointer
 from .options import DEFAULT_DRAWS, Options
-from .report import Report, Result, assess
+from .report import Report, Result, assess, for_each
 from .scoring import Scorer
 from .tape import Tape
-
-_WORTH_THREADS = 1 << 22
-"""Bytes of draws."""
 
 
 class RunState:
@@ -129,6 +125,9 @@ class RunState:
         )
         for target, tape in tapes.items():
             tape.scheme = schemes[target]
+            self.scorer.ledger.rising[target] = (
+                minima.may_rise(tape, self.options) and not self.format_1
+            )
             self.scorer.catch_up(target, tape)
             if self.checkpoint and complete:
                 self.checkpoint.bins.setdefault(target, tape.scheme.bins)
@@ -152,16 +151,12 @@ class RunState:
         stale = [
             t for t in standing if t not in self._results or self._results[t].length != used[t]
         ]
-
-        def one(target: int) -> Result:
-            return assess(self.tapes[target], int(used[target]), self.scorer)
-
-        heavy = sum(self.tapes[target].nbytes for target in stale) > _WORTH_THREADS
-        if heavy and self.options.cores > 1 and self.options.criterion.thread_safe:
-            with ThreadPoolExecutor(self.options.cores) as threads:
-                self._results.update(zip(stale, threads.map(one, stale), strict=True))
-        else:
-            self._results.update(zip(stale, map(one, stale), strict=True))
+        results = for_each(
+            lambda tape, length: assess(tape, length, self.scorer),
+            [(self.tapes[target], int(used[target])) for target in stale],
+            self.options.cores if self.options.criterion.thread_safe else 1,
+        )
+        self._results.update(zip(stale, results, strict=True))
         for target in standing:
             allocation.correct(target, self._results[target].criterion_error)
         return {target: self._results[target] for target in standing}

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..error.diagnostics import Diagnostics
 from ..error.tally import Scheme
 from ..schedule.allocation import UNLIMITED
 from ..targets.protocol import POSTERIOR, Block, Draws, Layout, Remark, Sampler, pad
@@ -36,6 +37,8 @@ class Tape:
     warmup_seconds: float = 0.0
     scheme: Scheme | None = None
     remark: Remark | None = None
+    diagnosed: dict[int, Diagnostics] = field(default_factory=dict)
+    """By length."""
 
     @property
     def monitored(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ import copy
 import numpy as np
 
 from . import greedy
-from .ledger import GOES_ON, NONE, Ledger
+from .ledger import GOES_ON, NONE, WANTING, Ledger
 from .quotas import quotas
 
 UNLIMITED = 2**61
@@ -33,6 +33,20 @@ class Allocation:
     def copy(self) -> Allocation:
         """An allocation that can go its own way over the same ledger."""
         return copy.deepcopy(self, {id(self.ledger): self.ledger})
+
+    def rewind(self, earlier: Allocation) -> None:
+        vars(self).update(vars(earlier.copy()))
+
+    def deciding_looks(self) -> np.ndarray:
+        """Those at which targets rest, and the one that the threshold passed last."""
+        resting = self.rivals["look"][self.rivals["active"]]
+        if self._stepping:
+            return resting
+        looks = self.ledger.looks
+        passed = np.setdiff1d(self._log[: self._books["logged"][0]], self.rivals["look"], True)
+        passed = passed[looks["need"][passed] != WANTING]
+        priorities = looks["priority"][passed]
+        return np.r_[resting, passed[priorities == priorities.min(initial=np.inf)]]
 
     @property
     def spent(self) -> int:
@@ -95,6 +109,9 @@ class Allocation:
             caps = np.where(rivals["active"], self._caps, rivals["used"])
             rivals["limit"] = quotas(total, shares, rivals["used"], caps)
         active = np.flatnonzero(rivals["active"])
+        at = self.ledger.looks.take(rivals["look"][active])
+        wanting = at["need"] == WANTING
+        rivals["priority"][active[wanting]] = greedy.URGENT / at["draws"][wanting]
         self._heap = active[np.argsort(-rivals["priority"][active], kind="stable")]
         book["size"] = active.size
         self._set_allowance()

@@ -7,9 +7,11 @@ of the number of targets.
 import numpy as np
 
 from ..jit import cached
-from .ledger import ENDS, FAILS, NONE
+from .ledger import ENDS, FAILS, NONE, WANTING
 
 WAITING, FAILED, RETIRED, STEPPED, BUDGET, TOLERANCE, EMPTY = range(7)
+URGENT = 1e300
+"""The priority of a wanting look is this over its draws, and so above any other."""
 
 RIVAL = np.dtype(
     [
@@ -96,7 +98,8 @@ def allocate(
     """Allocate for as long as the looks are known. Returns why it stopped, and for whom."""
     book = books[0]
     while True:
-        if book.tolerance >= 0 and not book.excess > book.allowance:
+        urgent = book.size > 0 and looks[rivals[heap[0]].look].need == WANTING
+        if book.tolerance >= 0 and not book.excess > book.allowance and not urgent:
             recount(rivals, books)  # the running total may have drifted
             if book.excess <= book.allowance:
                 return TOLERANCE, NONE
@@ -118,6 +121,8 @@ def allocate(
             continue
         before = _excess(rivals, target, books)
         rival.look, rival.priority, rival.error = at, looks[at].priority, looks[at].error
+        if looks[at].need == WANTING:
+            rival.priority = URGENT / looks[at].draws
         rival.active = looks[at].fate != ENDS
         book.excess += _excess(rivals, target, books) - before
         log[book.logged] = at

@@ -4,12 +4,15 @@ import numpy as np
 
 GOES_ON, ENDS, FAILS = range(3)
 """A target's fate after a look. It ends at its cap, or when it has stalled."""
+UNJUDGED, CONTENT, WANTING = range(3)
+"""Whether a target at a look is unconverged for want of draws, so that it comes first."""
 NONE = -1
 
 LOOK = np.dtype(
     [
         ("target", "i4"),
-        ("fate", "i4"),
+        ("fate", "i2"),
+        ("need", "i2"),
         ("draws", "i8"),
         ("error", "f8"),
         ("priority", "f8"),
@@ -26,6 +29,8 @@ class Ledger:
         self.count = 0
         self.first = np.full(size, NONE)
         self.last = np.full(size, NONE)
+        self.rising = np.zeros(size, bool)
+        """The targets whose looks can be wanting."""
         self.reach = np.zeros(size, np.int64)
         """The transitions that have been made, which may be beyond the last look."""
         self.floor = np.full(size, np.inf)
@@ -42,6 +47,7 @@ class Ledger:
         new = self.looks[start : self.count]
         new["target"], new["fate"], new["next"] = target, GOES_ON, np.arange(start, self.count) + 1
         new["draws"], new["error"], new["priority"] = draws, errors, priorities
+        new["need"] = UNJUDGED if self.rising[target] else CONTENT
         new["fate"][-1], new["next"][-1] = fate, NONE
         if self.first[target] == NONE:
             self.first[target] = start

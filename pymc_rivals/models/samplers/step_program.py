@@ -47,6 +47,7 @@ class StepProgram(Program):
     ) -> None:
         super().__init__()
         graphs, self.rngs = structure.graphs, structure.rngs
+        self.max_treedepth = snapshot.max_treedepth
         self.shared = [
             pytensor.shared(x, shape=v.type.shape)
             for v, x in zip(structure.inputs, data, strict=True)
@@ -92,6 +93,9 @@ class StepProgram(Program):
             refuse_population(method)
         ours = self.methods if isinstance(make, type) else self.methods[chosen_by_user:]
         self.tunable = [method for method in ours if isinstance(method, pm.NUTS)]
+        for nuts in self.tunable:
+            nuts.max_treedepth = self.max_treedepth
+            nuts.early_max_treedepth = min(nuts.early_max_treedepth, self.max_treedepth)
 
     def save(self) -> dict[str, Any]:
         """The methods' state. In format 1, a method from outside PyMC has its plain attributes."""

@@ -216,7 +216,7 @@ def _warm_up(memory: Memory, plan: warmup.Adaptation, first: int, stop: np.ndarr
             return i
         memory.step_size[i] = math.exp(at.log_mean_step)
         at.t = at.in_older = at.in_newer = at.recorded = at.reviewed = at.steps = 0
-        at.adopted = False
+        at.adopted, at.declined = False, 0.0
     return -1
 
 

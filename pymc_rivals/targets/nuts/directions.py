@@ -21,7 +21,7 @@ _WORTH = 1.3
 
 
 def estimate(q: np.ndarray, g: np.ndarray, diagonal: np.ndarray, kind: str, work: float) -> Metric:
-    """``diagonal`` serves where the window tells nothing, and ``work`` is a gradient's cost in ns."""
+    """``diagonal`` serves where the window tells nothing. ``work`` is a gradient's cost in ns."""
     size = q.shape[1]
     x, h = q - q.mean(axis=0), g - g.mean(axis=0)
     with np.errstate(all="ignore"):
@@ -30,13 +30,13 @@ def estimate(q: np.ndarray, g: np.ndarray, diagonal: np.ndarray, kind: str, work
         x, h, scale = x[:, live], h[:, live], scale[live]
         rank = min(live.size, len(x) // 2, size if kind == "dense" else MOST)
         try:
-            units, stretch = _spectrum(x / scale, h * scale, rank)
+            units, stretch, fit = _spectrum(x / scale, h * scale, rank)
             if rank < live.size and (strong := units[_is_strong(stretch)]).size:
                 scale = scale * _balance_of_rest(x / scale, h * scale, strong)
-                units, stretch = _spectrum(x / scale, h * scale, rank)
+                units, stretch, fit = _spectrum(x / scale, h * scale, rank)
         except np.linalg.LinAlgError:
-            units, stretch = np.empty((0, live.size)), np.empty(0)
-    kept = _worth_keeping(stretch, live.size, kind, work)
+            units, stretch, fit = np.empty((0, live.size)), np.empty(0), 0.0
+    kept = _worth_keeping(stretch, fit, live.size, kind, work)
     variance, directions = diagonal.copy(), np.zeros((kept, size))
     if kept:
         variance[live], directions[:, live] = scale**2, units[:kept] * scale
@@ -55,11 +55,15 @@ def _balance_of_rest(x: np.ndarray, h: np.ndarray, units: np.ndarray) -> np.ndar
     return np.where((rest > 0) & (rest < np.inf), rest**share, 1)
 
 
-def _spectrum(x: np.ndarray, h: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal directions and their stretches, the strongest first."""
+def _spectrum(x: np.ndarray, h: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Orthonormal directions and their stretches, the strongest first, and how well they fit.
+
+    The fit is the correlation of draws with minus their gradients, once stretched. It is 1
+    for a Gaussian.
+    """
     basis = np.eye(x.shape[1]) if rank == x.shape[1] else _components(x + h, rank)
     if not len(basis):
-        return basis, np.empty(0)
+        return basis, np.empty(0), 0.0
     both = np.stack([x, h]) @ basis.T
     ridge = _RIDGE * np.abs(both).max() * np.eye(len(basis))
     # Factors, not covariances, whose condition numbers would be the squares.
@@ -68,7 +72,7 @@ def _spectrum(x: np.ndarray, h: np.ndarray, rank: int) -> tuple[np.ndarray, np.n
     _, roots, units = np.linalg.svd(left.T @ of_x / np.sqrt(singular)[:, None])
     stretch = np.clip(roots**2, 1 / _EXTREME, _EXTREME)
     order = np.argsort(-np.abs(np.log(stretch)), kind="stable")
-    return units[order] @ basis, stretch[order]
+    return units[order] @ basis, stretch[order], -np.vdot(*both) / singular.sum()
 
 
 def _components(rows: np.ndarray, count: int) -> np.ndarray:
@@ -81,11 +85,12 @@ def _is_strong(stretch: np.ndarray) -> np.ndarray:
     return (stretch > _CUTOFF) | (stretch < 1 / _CUTOFF)
 
 
-def _worth_keeping(stretch: np.ndarray, size: int, kind: str, work: float) -> int:
+def _worth_keeping(stretch: np.ndarray, fit: float, size: int, kind: str, work: float) -> int:
     """How many of the directions to keep.
 
     The steps for an effective draw go as the widest scale left, times the 4-norm of the inverse
     scales (Langmore et al., 2019, arXiv 1905.09813). Each direction adds to the cost of a step.
+    That holds for a Gaussian. In a funnel, where no one metric fits, the gain is discounted.
     """
     if kind != "auto":
         return stretch.size if kind == "dense" else int(_is_strong(stretch).sum())
@@ -94,4 +99,4 @@ def _worth_keeping(stretch: np.ndarray, size: int, kind: str, work: float) -> in
     stiffness = np.cumsum(np.append(stretch**-2.0, 0.0)[::-1])[::-1] + size - stretch.size + kept
     cost = np.sqrt(widest) * stiffness**0.25 * (work + kept * (10 + 0.6 * size))
     best = int(cost.argmin())
-    return best if cost[best] * _WORTH < cost[0] else 0
+    return best if cost[best] * _WORTH < cost[0] * max(fit, 0) ** 2 else 0

@@ -104,8 +104,8 @@ def transition(system: System, step_size: float, max_depth: int, climbing: bool)
     """Replace the point in the row `CURRENT` with the chain's next.
 
     A chain that starts far out turns its height into speed, and would fly as far out on the other
-    side. So while ``climbing``, which does not keep the posterior, a trajectory that has gained more
-    density than chance explains ends at its best point.
+    side. So while ``climbing``, which does not keep the posterior, a trajectory that has gained
+    more density than chance explains ends at its best point.
     """
     far_up = log_density(system, CURRENT) + 20 + 2 * position(system, CURRENT).size
     if climbing:

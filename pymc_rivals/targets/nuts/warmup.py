@@ -17,6 +17,7 @@ PROGRESS = np.dtype(
         *((name, "i8") for name in ("t", "older", "in_older", "in_newer", "recorded")),
         *((name, "i8") for name in ("reviewed", "steps", "updates")),
         *((name, "f8") for name in ("log_step", "log_mean_step", "centre", "shortfall")),
+        ("declined", "f8"),  # the inflation at which directions were last found not to pay
         *((name, "?") for name in ("adopted", "new_metric")),
     ],
     align=True,
@@ -115,12 +116,15 @@ def _review_is_due(t: int, reviewed: int, tune: int) -> bool:
 
 @kernel
 def _may_pay(system: System, plan: Adaptation, steps: float) -> bool:
-    """By signs that cost nothing: long trajectories, and draws that their gradients do not track."""
+    """By signs that are free: long trajectories, and draws that their gradients do not track."""
     at = plan.progress[0]
     long = steps / (2.7 * system.metric.variance.size**0.25)  # against a round posterior's
     if system.metric.stretch.size:
-        return long > 1.5 or not is_early(at.t, plan.tune)
+        return long > 1.5 or at.t == _final(plan.tune)
     inflation = diagonal.inflation(plan.windows[at.older])
     if is_early(at.t, plan.tune):
         return long > 2 and inflation > 10
-    return inflation > 3 or long > 3
+    if long > 3 or inflation > max(3, 2 * at.declined):
+        at.declined = inflation
+        return True
+    return False
