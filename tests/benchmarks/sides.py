@@ -89,24 +89,38 @@ def nutpie_with_data():
     return {"seconds": time.perf_counter() - begun}
 
 
-def alone():
-    """The smallest bulk ESS a second over five seeds, once both sides have compiled."""
+def alone(*prefixes):
+    """The smallest bulk ESS a second over five seeds, once both sides have compiled.
+
+    nutpie's is the better of its adaptations. One that a short trial puts at a quarter of the other
+    is not run further, as it can take minutes.
+    """
     import nutpie
 
     rates = {}
-    everything = workloads.posteriordb_models() | {"hierarchical": models.hierarchical()}
+    everything = workloads.posteriordb_models() | workloads.hard_posteriordb_models()
+    for made in (models.demand, models.hierarchical, models.correlated_hierarchical):
+        everything[made.__name__] = made()
     for name, model in everything.items():
+        if prefixes and not name.startswith(prefixes):
+            continue
         compiled, free = nutpie.compile_pymc_model(model), [rv.name for rv in model.free_RVs]
 
-        def own(seed, model=model):
-            return pmr.sample([model], random_seed=seed, **SETTINGS).summary()["ess_bulk"][0]
-
-        def peer(seed, compiled=compiled, free=free):
+        def ess(side, seed, model=model, compiled=compiled, free=free, **changes):
+            if side == "ours":
+                return pmr.sample([model], random_seed=seed, **SETTINGS).summary()["ess_bulk"][0]
             options = SETTINGS | {"seed": seed, "progress_bar": False, "save_warmup": False}
-            return diagnose(nutpie.sample(compiled, **options), free)
+            return diagnose(nutpie.sample(compiled, adaptation=side, **options | changes), free)
 
-        totals = [np.sum([timed(f, seed) for seed in range(6)][1:], axis=0) for f in (own, peer)]
-        rates[name] = [ess / seconds for seconds, ess in totals]
+        def rate(side, seeds, **changes):
+            seconds, total = np.sum([timed(ess, side, seed, **changes) for seed in seeds], axis=0)
+            return total / seconds
+
+        rate("ours", [0])
+        trials = {side: rate(side, [0], chains=2, draws=200) for side in ("diag", "low_rank")}
+        sides = ["ours", *(s for s, trial in trials.items() if trial > max(trials.values()) / 4)]
+        rates[name] = {side: rate(side, range(1, 6)) for side in sides}
+        print(name, rates[name], file=sys.stderr, flush=True)
     return rates
 
 

@@ -48,11 +48,11 @@ def defaults(run):
 
 def alone(run):
     ratios = {}
-    for name, (ours, peer) in run("alone").items():
-        ratios[name] = ours / peer
-        print(f"{name}: {ours:,.0f} against {peer:,.0f} ESS a second, {ours / peer:.2f} times")
-    del ratios["hierarchical"]
-    print(f"posteriordb, geometric mean: {gmean(list(ratios.values())):.2f} times")
+    for name, rates in run("alone").items():
+        ours, best = rates.pop("ours"), max(rates, key=rates.get)
+        ratios[name] = ours / rates[best]
+        print(f"{name}: {ours:,.0f} against {rates[best]:,.0f} ({best}), {ratios[name]:.2f} times")
+    print(f"ESS a second, geometric mean: {gmean(list(ratios.values())):.2f} times")
 
 
 def discrete(run):

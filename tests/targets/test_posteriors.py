@@ -22,6 +22,7 @@ def test_radon_agrees_with_its_exact_posteriors():
     assert len(fit) == 385
     assert set(fit.summary()["sampler"]) == {"nuts"}
     assert len(programs(fit)) == 2  # counties of one row broadcast, and compile apart
+    assert set(fit.summary()["status"][list(radon_counties(least=4))]) == {"ok"}
     off = []
     for key, rows in radon_counties(least=4).items():
         exact = ExactRadon(rows)
@@ -71,11 +72,18 @@ def test_rivalry_lowers_the_true_errors_of_radon(bins):
     assert expected["equal"].max() / expected["max"].max() >= (2 if bins == "fixed" else 1)
 
 
-def test_posteriordb_in_one_call():
-    fit = pmr.sample(workloads.posteriordb_models(), 3000, min_draws=2000, random_seed=1)
-    assert fit.summary()["sampler"].tolist() == ["nuts"] * 7
+@pytest.mark.parametrize(
+    ("models", "references"),
+    [
+        (workloads.posteriordb_models, "reference"),
+        pytest.param(workloads.hard_posteriordb_models, "reference_hard", marks=pytest.mark.zoo),
+    ],
+)
+def test_posteriordb_in_one_call_with_default_arguments(models, references):
+    fit = pmr.sample(models(), random_seed=1)
+    assert set(fit.summary()["sampler"]) == {"nuts"}
     worst = 0
-    for key, variables in workloads.posteriordb_reference().items():
+    for key, variables in workloads.posteriordb_reference(references).items():
         for name, reference in variables.items():
             draws, sd = group(fit[key])[[name]], np.array(reference["sd"])
             x = draws[name].to_numpy().reshape(-1, len(sd))

@@ -1,0 +1,95 @@
+"""A target that is unconverged for want of draws gets them first."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_rivals as pmr
+
+from ..helpers import Autoregression, assert_same_draws, group
+
+BINS = {"bins": np.linspace(-40, 40, 161), "random_seed": 0}
+WIDE = [Autoregression(0, 10)] * 3
+
+
+def narrow(rho):
+    """Two bins hold it all, so its error is small however it mixes."""
+    return Autoregression(rho, 0.01)
+
+
+def test_a_narrow_posterior_is_not_left_unconverged():
+    targets = [narrow(0.7), *WIDE]
+    fixed, rising = (pmr.sample(targets, 2000, min_draws=n, **BINS).summary() for n in (250, None))
+    assert (fixed["draws"][0], fixed["status"][0]) == (250, "unconverged")
+    assert set(rising["status"]) == {"ok"}
+    assert rising["draws"][0] < 1500
+    assert rising["draws"].sum() == 8000
+
+
+@pytest.mark.parametrize("options", [{"autocorrelation": False}, {"block": 1}, {"weights": {0: 0}}])
+def test_where_the_minimum_stays(options):
+    targets = [narrow(0.7), *WIDE]
+    fits = (pmr.sample(targets, 400, min_draws=n, **options, **BINS) for n in (200, None))
+    assert_same_draws(*fits)
+
+
+def test_a_hopeless_target_gets_no_more_than_its_error_earns():
+    table = pmr.sample([narrow(0.995), *WIDE], 20_000, weights={0: 1e-6}, **BINS).summary()
+    assert (table["draws"][0], table["status"][0]) == (250, "unconverged")
+
+
+def test_no_minimum_rises_beyond_its_bound():
+    class EverSlower(Autoregression):
+        """Its ESS stays near 250, so it always looks as if a little more would do."""
+
+        def init(self, rng, tune):
+            return rng.normal(), 0
+
+        def step(self, state, rng, n):
+            x, t = state
+            draws = np.empty(n)
+            for i in range(n):
+                rho = 1 - 2 / (1 + max(t + i, 250) / 40)
+                x = draws[i] = rho * x + np.sqrt(1 - rho**2) * rng.normal()
+            return draws * 0.01, (x, t + n)
+
+    table = pmr.sample([EverSlower(0), *WIDE], 20_000, weights={0: 1e-6}, **BINS).summary()
+    assert 250 < table["draws"][0] <= 16 * 250
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_judging_only_where_it_matters_gives_what_judging_every_look_gives(seed):
+    """Single steps judge every look. A run, and an extension, judge only where they rest."""
+    rng = np.random.default_rng(seed)
+    targets = [Autoregression(rng.uniform(0.2, 0.75), rng.lognormal(0, 1.5)) for _ in range(12)]
+    options = BINS | {"loss": ["max", "avg"][seed % 2], "random_seed": seed}
+    draws, scheduler = 500 + 150 * seed, pmr.Scheduler(targets, **options)
+    scheduler.step()
+    expected = scheduler._allocation.rivals["used"]
+    while expected.sum() < 12 * draws:
+        last = scheduler.step()
+    expected[last] -= expected.sum() - 12 * draws
+    extended = pmr.sample(targets, 500, **options)
+    for fit in (
+        pmr.sample(targets, draws, **options),
+        extended.extend(draws - 500) if seed else extended,
+    ):
+        assert fit.summary()["draws"].tolist() == expected.tolist()
+
+
+def test_a_tolerance_and_a_deadline_wait_for_the_minima():
+    targets = [narrow(0.7), *WIDE]
+    for limit in ({"tolerance": 0.05}, {"seconds": 2}):
+        assert pmr.sample(targets, **limit, **BINS).summary()["status"][0] == "ok"
+
+
+def test_stopping_at_convergence_adds_no_bias():
+    """Every narrow target rests at the first look at which it has converged."""
+    fit = pmr.sample([*[narrow(0.5)] * 600, *[stats.norm(0, 10)] * 30], 600, **BINS)
+    draws = [group(fit[key])["x"].to_numpy() / 0.01 for key in range(600)]
+    assert sum(x.shape[1] > 250 for x in draws) > 100
+    errors = np.array([(x.mean(), (x**2).mean() - 1, (x > 1.645).mean() - 0.05) for x in draws])
+    print(
+        "bias:", errors.mean(axis=0), "in standard errors:", errors.mean(axis=0) / stats.sem(errors)
+    )
+    assert (np.abs(errors.mean(axis=0)) < 3.5 * stats.sem(errors)).all()
