@@ -232,3 +232,24 @@ def test_format_1_from_either_stack(stack, tmp_path):
     longer = pmr.sample(format_1.targets(), tolerance=0.05, **options)
     assert not longer.failures
     assert all(group(longer[key]).sizes["draw"] > group(saved[key]).sizes["draw"] for key in saved)
+
+
+def test_a_format_1_checkpoint_keeps_its_rules(tmp_path):
+    """The folder of this format has no draws yet, so the rules alone make the difference."""
+    x = np.linspace(99, 101, 10)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", 0, 50) + pm.Normal("b") * x, observed=x)
+    targets = [Autoregression(0.7, 0.01), Autoregression(0, 10), model]
+    options = {"bins": np.linspace(-40, 40, 161), "random_seed": 0}
+    new = pmr.sample(targets, checkpoint=tmp_path, **options)
+    for segment in tmp_path.glob("segment-*"):
+        segment.unlink()
+    stored = json.loads((tmp_path / "manifest.json").read_text()) | {"format": 1}
+    del stored["run"]["metric"], stored["run"]["max_treedepth"]
+    (tmp_path / "manifest.json").write_text(json.dumps(stored | {"sha256": manifest.seal(stored)}))
+    old = pmr.sample(targets, checkpoint=tmp_path, **options)
+    assert_same_draws(old, pmr.sample(targets, min_draws=250, metric="diag", **options))
+    assert new.summary()["draws"][0] > old.summary()["draws"][0]
+    assert group(new[2]).attrs["metric"] == "dense"
+    with pytest.raises(ValueError, match="metric of target 0"):
+        pmr.sample(targets, checkpoint=tmp_path, metric="dense", **options)

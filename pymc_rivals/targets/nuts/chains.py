@@ -137,6 +137,8 @@ def warm_up(
     """``kind`` is that of the metric, and ``work`` a guess at the nanoseconds of a gradient."""
     size = memory.variance.shape[1]
     plan = _plan(size, tune, target_accept, kind if size > 1 else "diag")
+    if plan.reviews == warmup.IF_IT_MAY_PAY and work > 3000 + 200 * size:  # reviews weigh little
+        plan = plan._replace(reviews=warmup.ALSO_LATE)
     at, i = plan.progress[0], 0
     while (i := _warm_up(memory, plan, i, stop)) >= 0:
         recorded, ring = int(at["recorded"]), plan.history.shape[1]
@@ -216,7 +218,7 @@ def _warm_up(memory: Memory, plan: warmup.Adaptation, first: int, stop: np.ndarr
             return i
         memory.step_size[i] = math.exp(at.log_mean_step)
         at.t = at.in_older = at.in_newer = at.recorded = at.reviewed = at.steps = 0
-        at.adopted, at.declined = False, 0.0
+        at.adopted, at.estimated = False, 0
     return -1
 
 

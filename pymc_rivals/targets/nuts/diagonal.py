@@ -12,6 +12,7 @@ import numpy as np
 from ...jit import kernel
 
 WINDOW_ROWS = 5
+_MANY = 10
 _SMALLEST, _LARGEST = 1e-30, 1e30
 
 
@@ -48,13 +49,15 @@ def adopt(variance: np.ndarray, window: np.ndarray) -> None:
 
 @kernel
 def inflation(window: np.ndarray) -> float:
-    """The largest ratio of an element's variance to what it would be, were the others held.
+    """How many times an element's variance is what it would be, were the others held.
 
-    That is one over the squared correlation of its draws and gradients, for a Gaussian.
+    That is one over the squared correlation of its draws and gradients, for a Gaussian. Skew raises
+    it too, for one element alone. So this is the second largest, unless there are so many that the
+    other party to a correlation could be spread over them.
     """
-    largest = 1.0
+    first = second = 1.0
     for i in range(window.shape[1]):
         ratio = window[1, i] * window[3, i] / window[4, i] ** 2
-        if ratio > largest:
-            largest = ratio
-    return largest
+        if ratio > second:
+            first, second = max(first, ratio), min(first, ratio)
+    return first if window.shape[1] > _MANY else second

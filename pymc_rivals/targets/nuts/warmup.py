@@ -11,26 +11,27 @@ from .discrete import Discrete, sweep
 from .integrator import WATCHING, System, gradient, position, refresh_density
 from .trajectory import CURRENT, deepest, transition
 
-NEVER, IF_IT_MAY_PAY, ALWAYS = range(3)
+NEVER, IF_IT_MAY_PAY, ALSO_LATE, ALWAYS = range(4)
 PROGRESS = np.dtype(
     [
         *((name, "i8") for name in ("t", "older", "in_older", "in_newer", "recorded")),
-        *((name, "i8") for name in ("reviewed", "steps", "updates")),
+        *((name, "i8") for name in ("reviewed", "estimated", "steps", "updates")),
         *((name, "f8") for name in ("log_step", "log_mean_step", "centre", "shortfall")),
-        ("declined", "f8"),  # the inflation at which directions were last found not to pay
         *((name, "?") for name in ("adopted", "new_metric")),
     ],
     align=True,
 )
 _EARLY_SHARE, _EARLY_WINDOW, _WINDOW, _FINAL_SHARE = 0.3, 10, 80, 0.15
 _MIDDLE_SHARE, _FIRST_REVIEW, _FIRST_DEPTH, _PER_DEPTH = 0.55, 8, 4, 25
+_AMPLE = 50
+"""Transitions for each element, after which an estimate of the directions is not renewed."""
 
 
 class Adaptation(NamedTuple):
     tune: int
     target_accept: float
     reviews: int
-    """When to pause: `NEVER`, `IF_IT_MAY_PAY` or `ALWAYS`."""
+    """When to pause: `NEVER`, `IF_IT_MAY_PAY`, that and `ALSO_LATE` in any case, or `ALWAYS`."""
     progress: np.ndarray
     """One record, which is zero at the start."""
     windows: np.ndarray
@@ -83,6 +84,7 @@ def go_on(system: System, discrete: Discrete, plan: Adaptation, stop: np.ndarray
             steps = at.steps / (at.t - at.reviewed)
             at.reviewed, at.steps = at.t, 0
             if plan.reviews == ALWAYS or _may_pay(system, plan, steps):
+                at.estimated = at.t
                 return True
     return False
 
@@ -117,14 +119,18 @@ def _review_is_due(t: int, reviewed: int, tune: int) -> bool:
 @kernel
 def _may_pay(system: System, plan: Adaptation, steps: float) -> bool:
     """By signs that are free: long trajectories, and draws that their gradients do not track."""
-    at = plan.progress[0]
-    long = steps / (2.7 * system.metric.variance.size**0.25)  # against a round posterior's
-    if system.metric.stretch.size:
-        return long > 1.5 or at.t == _final(plan.tune)
-    inflation = diagonal.inflation(plan.windows[at.older])
-    if is_early(at.t, plan.tune):
-        return long > 2 and inflation > 10
-    if long > 3 or inflation > max(3, 2 * at.declined):
-        at.declined = inflation
+    at, size = plan.progress[0], system.metric.variance.size
+    long = steps / (2.7 * size**0.25)  # against a round posterior's
+    stretched = system.metric.stretch.size > 0
+    if plan.reviews == ALSO_LATE and not is_early(at.t - 1, plan.tune):
         return True
-    return False
+    if at.t == _final(plan.tune) and stretched:
+        return at.estimated < _AMPLE * size
+    if at.t < 2 * at.estimated and at.estimated > 2 * size:  # too little is new
+        return False
+    if stretched:
+        return long > 1.5
+    inflation = diagonal.inflation(plan.windows[at.older])
+    if is_early(at.t - 1, plan.tune):  # the windows are short, and the signs noisy
+        return long > 3 and inflation > 10
+    return long > 3 or (inflation > 3 and at.t < _final(plan.tune))
