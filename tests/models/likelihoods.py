@@ -30,8 +30,7 @@ class Rows:
     cov = cached_property(lambda self: pt.diag(pm.HalfNormal("variances", shape=3)) + 0.2)
     cuts = cached_property(lambda self: pt.cumsum(pm.HalfNormal("gaps", shape=3)))
 
-    def matrices(self):
-        return np.eye(3) + self.vectors[:, :, None] * self.vectors[:, None, :]
+    square = cached_property(lambda self: np.eye(self.n) + np.outer(self.shares, self.shares))
 
 
 def _each(names, arguments):
@@ -43,10 +42,10 @@ def _start(k=()):
 
 
 def _correlations(r):
-    full = np.eye(3) + 0.5 * r.shares[:, None, None] * (1 - np.eye(3))
+    full = r.square / np.sqrt(np.outer(np.diag(r.square), np.diag(r.square)))
     if pm.LKJCorr.dist(n=3, eta=1).ndim == 1:
-        return full[:, *np.triu_indices(3, 1)]
-    return np.linalg.cholesky(full) if pm.__version__ >= "6" else full
+        return full[np.triu_indices(r.n, 1)]
+    return np.linalg.cholesky(full)
 
 
 # Each distribution's keyword arguments, or else its positional ones and then its data.
@@ -110,7 +109,7 @@ ARGUMENTS = {
         "compute_corr": False,
         "observed": r.amounts[0] + np.linspace(0.1, 1, 6),
     },
-    "LKJCorr": lambda r: {"_": [3, 2.0], "observed": (r.sd, _correlations(r))[1]},
+    "LKJCorr": lambda r: {"_": [r.n, 2.0], "observed": (r.sd, _correlations(r))[1]},
     "LogitNormal": lambda r: (r.mu, r.sd, r.shares),
     "MatrixNormal": lambda r: {
         "mu": r.mus,
@@ -158,7 +157,7 @@ ARGUMENTS = {
     "TruncatedNormal": lambda r: {"mu": r.mu, "sigma": r.sd, "lower": 0, "observed": r.amounts},
     "Uniform": lambda r: (0, 2 + r.rate, r.amounts),
     "VonMises": lambda r: (r.mu, r.sd, r.amounts),
-    "Wishart": lambda r: (5, r.cov, r.matrices()),
+    "Wishart": lambda r: (r.n + 2, r.sd * np.eye(r.n), r.square),
     "ZeroInflatedBinomial": lambda r: (r.psi, r.counts + 2, r.p, r.counts),
     "ZeroSumNormal": lambda r: {"sigma": r.sd, "observed": r.reals - r.reals.mean()},
     "PolyaGamma": lambda r: (1, r.mu, r.amounts),

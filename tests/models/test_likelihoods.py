@@ -19,6 +19,7 @@ from .own import check_member
 
 APART = {"Interpolated", "Simulator"}
 NOT_IN_NUMBA = {"Interpolated", "PolyaGamma", "Simulator"}
+NOT_IN_NUMBA_ON_PYMC_5 = {"KroneckerNormal"}
 QUICK = {"ZeroInflatedPoisson", "Censored", *(body.__name__ for body in EVERYDAY)}
 
 
@@ -54,7 +55,10 @@ def prepared(name):
 def test_the_list_is_whole_and_the_manual_has_the_exceptions():
     assert set(pm.distributions.__all__) <= {*ARGUMENTS, *NO_LIKELIHOODS}
     manual = (ROOT / "docs" / "limits.md").read_text()
-    assert set(re.findall(r"^\| `pm\.(\w+)`", manual, re.MULTILINE)) == APART | NOT_IN_NUMBA
+    assert (
+        set(re.findall(r"^\| `pm\.(\w+)`", manual, re.MULTILINE))
+        == APART | NOT_IN_NUMBA | NOT_IN_NUMBA_ON_PYMC_5
+    )
 
 
 @pytest.mark.parametrize(
@@ -74,6 +78,8 @@ def test_three_lengths_share_one_graph(name, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(BODIES.keys() - NOT_IN_NUMBA))
 def test_three_lengths_compile_once_on_the_fast_path(name):
+    if name in NOT_IN_NUMBA_ON_PYMC_5 and pm.__version__.startswith("5."):
+        pytest.skip("the manual lists it")
     models, samplers = prepared(name)
     assert samplers[1].name.startswith("nuts"), samplers[1].remark
     with np.errstate(all="ignore"):
