@@ -15,6 +15,7 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
+from pymc_rivals.storage import manifest
 
 from .. import format_1
 from ..helpers import (
@@ -95,6 +96,7 @@ def test_what_is_written_is_in_proportion_to_the_new_draws(tmp_path):
 KILLED = """
 import sys, time
 import pymc_rivals as pmr
+from pymc_rivals.storage import manifest
 from pymc_rivals.storage import checkpoint
 from pymc_rivals.run import tape
 from tests.storage.test_checkpoint import KILLED_OPTIONS, mixture
