@@ -179,14 +179,14 @@ def test_a_criterions_gain_is_used_and_its_answers_are_checked():
 
 def test_steps_go_to_the_largest_error_and_add_up_to_a_run():
     targets = {"a": stats.norm(), "b": stats.norm(0, 2), "c": Autoregression(0.8)}
-    scheduler = pmr.Scheduler(targets, block=25, random_seed=0)
+    scheduler = pmr.Scheduler(targets, block=25, min_draws=250, random_seed=0)
     assert scheduler.errors.isna().all()
     scheduler.step()
     for _ in range(29):
         worst = scheduler.errors.idxmax()
         assert scheduler.step() == worst
     assert scheduler.result().summary()["draws"].sum() == 3 * 250 + 30 * 25
-    assert_same_draws(scheduler.run(200), pmr.sample(targets, 700, block=25, random_seed=0))
+    assert_same_draws(scheduler.run(200), pmr.sample(targets, 700, block=25, min_draws=250, random_seed=0))
 
 
 def test_step_says_when_no_target_can_go_on():
