@@ -3,7 +3,9 @@
 from .error.bayesian import bayesian_bins
 from .error.custom import Criterion
 from .plots.bins import plot_bins
+from .plots.estimates import plot_estimates
 from .plots.overview import plot_allocation, plot_error, plot_history
+from .predictive import compare, compute_log_likelihood, sample_posterior_predictive
 from .results.entry import own_version as _own_version
 from .results.fit import Fit, load
 from .results.measure import divergence_error, replicate_error
@@ -20,12 +22,16 @@ __all__ = [
     "Scheduler",
     "Target",
     "bayesian_bins",
+    "compare",
+    "compute_log_likelihood",
     "divergence_error",
     "load",
     "plot_allocation",
     "plot_bins",
     "plot_error",
+    "plot_estimates",
     "plot_history",
     "replicate_error",
     "sample",
+    "sample_posterior_predictive",
 ]

@@ -14,6 +14,7 @@ import pandas as pd
 from ..models import is_model
 from ..run.options import Rival
 from ..targets.protocol import Refusal, Request, naming
+from ..words import suggestion
 from . import kinds, values
 
 _PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
@@ -54,13 +55,7 @@ class PerTarget:
 def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tuple[Rival, ...]:
     own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
     rivals: list[Rival] = []
-    keys: set[Hashable] = set()
-    for key, target in _items(targets):
-        if key in keys:
-            raise ValueError(
-                f"targets has the key {key!r} more than once. Give each target a key of its own."
-            )
-        keys.add(key)
+    for key, target in items_of(targets, "targets"):
         if not is_model(target) and own["step"].by_key.get(key) is not None:
             raise ValueError(f"step is given for target {key!r}, which is not a PyMC model.")
         of_model = {name: own[name][key] for name in _OF_MODELS if is_model(target)}
@@ -79,11 +74,12 @@ def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tup
         raise ValueError(
             "targets is empty. Pass at least one model. A generator can be read only once."
         )
+    keys = {rival.key for rival in rivals}
     for option in own.values():
         if unknown := [key for key in option.by_key if key not in keys]:
             raise ValueError(
                 f"{option.name} has the key {unknown[0]!r}, but no target has. The keys begin "
-                f"{[rival.key for rival in rivals[:5]]}.{values.suggestion(unknown[0], keys)}"
+                f"{[rival.key for rival in rivals[:5]]}.{suggestion(unknown[0], keys)}"
             )
     if not any(rival.weight for rival in rivals):
         raise ValueError("weights are all 0. Give at least one target a positive weight.")
@@ -112,34 +108,43 @@ def check_names(rivals: Sequence[Rival], bins: Any) -> None:
             if name not in known:
                 raise ValueError(
                     f"{argument} names {name!r}, but no target has such a variable. Choose from "
-                    f"{sorted(known)[:20]}.{values.suggestion(name, known)}"
+                    f"{sorted(known)[:20]}.{suggestion(name, known)}"
                 )
 
 
-def _items(targets: Any) -> Iterator[tuple[Hashable, Any]]:
+def items_of(targets: Any, name: str) -> Iterator[tuple[Hashable, Any]]:
+    """The keys and targets of the argument ``name``."""
     if kinds.is_single(targets):
         raise TypeError(
-            "targets must be a collection, not a single target. Pass [model], or {'name': model}."
+            f"{name} must be a collection, not a single target. Pass [model], or {{'name': model}}."
         )
     if isinstance(targets, str | pd.DataFrame) or not isinstance(targets, Iterable):
         raise TypeError(
-            f"targets must be a mapping or an iterable of models, not a {type(targets).__name__}."
+            f"{name} must be a mapping or an iterable of models, not a {type(targets).__name__}."
         )
-    items: Any = targets.items() if isinstance(targets, Mapping | pd.Series) else _keyed(targets)
+    mapped = isinstance(targets, Mapping | pd.Series)
+    items: Any = targets.items() if mapped else _keyed(targets, name)
     if isinstance(targets, Sized):  # ready-made, unlike a generator
         items = list(items)
         _refuse_repeated_model(items)
-    return iter(items)
+    keys: set[Hashable] = set()
+    for key, target in items:
+        if key in keys:
+            raise ValueError(
+                f"{name} has the key {key!r} more than once. Give each target a key of its own."
+            )
+        keys.add(key)
+        yield key, target
 
 
-def _keyed(items: Iterable[Any]) -> Iterator[tuple[Hashable, Any]]:
+def _keyed(items: Iterable[Any], name: str) -> Iterator[tuple[Hashable, Any]]:
     paired = None
     for position, item in enumerate(items):
         is_pair = isinstance(item, tuple | list) and len(item) == 2 and not kinds.is_single(item)
         paired = is_pair if paired is None else paired
         if is_pair != paired:
             raise TypeError(
-                f"targets mixes (key, target) pairs with bare targets, at position {position}. "
+                f"{name} mixes (key, target) pairs with bare targets, at position {position}. "
                 "Give a key to all of them, or to none."
             )
         key, target = item if is_pair else (position, item)
@@ -147,12 +152,12 @@ def _keyed(items: Iterable[Any]) -> Iterator[tuple[Hashable, Any]]:
             hash(key)
         except TypeError:
             raise TypeError(
-                f"The pair at position {position} of targets begins with a {type(key).__name__}, "
+                f"The pair at position {position} of {name} begins with a {type(key).__name__}, "
                 "which cannot be a key. Use a string, a number or a tuple."
             ) from None
         if is_pair and kinds.is_single(key):
             raise TypeError(
-                f"The pair at position {position} of targets begins with a target. Put its key "
+                f"The pair at position {position} of {name} begins with a target. Put its key "
                 "first: (key, target)."
             )
         yield key, target

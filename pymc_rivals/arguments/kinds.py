@@ -49,7 +49,7 @@ def read(target: Any, request: Request) -> Source:
         if callable(target):
             raise TypeRefusal("The distribution is not frozen. Call it, as in `stats.norm(0, 1)`.")
         return CustomSampler(from_scipy(target), request)
-    if callable(target) and _takes_two(target):
+    if callable(target) and takes_two(target):
         return CustomSampler(Independent(target), request)
     raise TypeRefusal(
         f"A {type(target).__name__} cannot be sampled. Pass a pm.Model, a bmb.Model, a frozen "
@@ -58,7 +58,7 @@ def read(target: Any, request: Request) -> Source:
     )
 
 
-def _takes_two(function: Any) -> bool:
+def takes_two(function: Any) -> bool:
     try:
         inspect.signature(function).bind(None, 1)
     except TypeError:

@@ -10,6 +10,7 @@ from ..error.choose import check_bins
 from ..results.compat import tail_probability
 from ..run.options import DEFAULT_DRAWS, Limits, Options
 from ..targets.protocol import Request
+from ..words import suggestion
 from . import habits, values
 from .collection import check_names, read_rivals
 
@@ -35,7 +36,7 @@ def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str,
             raise TypeError(f"{name} is a stopping rule: pass it to Scheduler.run().")
         if name not in defaults:
             known = [*defaults, *_STOPPING_RULES, *habits.HABITS]
-            raise TypeError(f"There is no option {name!r}.{values.suggestion(name, known)}")
+            raise TypeError(f"There is no option {name!r}.{suggestion(name, known)}")
     given = {**defaults, **given}
     chains = values.whole_number("chains", given["chains"])
     idata = values.idata_kwargs(given["idata_kwargs"])

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import numbers
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -16,15 +15,12 @@ import numpy as np
 from ..error.criteria import CRITERIA, Rule
 from ..error.custom import Criterion, CustomRule
 from ..targets.nuts.directions import KINDS
+from ..words import names_in, suggestion
+from ..workers.pools import available_cores
 
 _DEEPEST = 30
 _DENSITIES = ("log_likelihood", "log_prior")
 _IDATA_KWARGS = (*_DENSITIES, "include_transformed", "dims", "coords")
-
-
-def suggestion(word: Any, known: Iterable[Any]) -> str:
-    close = difflib.get_close_matches(str(word), [k for k in known if isinstance(k, str)], n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def choice(name: str, value: Any, allowed: Sequence[str], alternative: str = "") -> str:
@@ -109,16 +105,8 @@ def criterion(value: Any) -> Rule:
 
 
 def names(name: str, value: Any) -> frozenset[str] | None:
-    """Variables may be given by name or as themselves."""
-    if value is None:
-        return None
-    several = (
-        isinstance(value, Iterable) and not isinstance(value, str) and not hasattr(value, "owner")
-    )
-    found = [getattr(item, "name", item) for item in (value if several else [value])]
-    if not found or not all(isinstance(item, str) for item in found):
-        raise ValueError(f"{name} must name at least one variable, not {value!r}.")
-    return frozenset(found)
+    found = names_in(name, value)
+    return None if found is None else frozenset(found)
 
 
 def initvals(value: Any, chains: int) -> tuple[dict[str, Any], ...]:
@@ -160,11 +148,7 @@ def seed(value: Any) -> tuple[int, ...] | None:
 
 
 def cores(value: Any) -> int:
-    if value is not None:
-        return whole_number("cores", value)
-    import loky
-
-    return loky.cpu_count()  # heeds affinity and a container's quota
+    return available_cores() if value is None else whole_number("cores", value)
 
 
 def folder(value: Any) -> Path | None:

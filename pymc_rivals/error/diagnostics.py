@@ -1,6 +1,7 @@
 """Rank-normalised ESS and R-hat (Vehtari et al., 2021), as in ArviZ but many times quicker."""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -34,30 +35,40 @@ class Diagnostics(NamedTuple):
 
 
 def diagnose(draws: list[np.ndarray], tail: float = 0.05) -> Diagnostics:
-    columns = [flat(x) for x in draws]
-    if not columns or columns[0].shape[1] < 4:
-        return Diagnostics(math.nan, math.nan, math.nan)
-    chains, n = columns[0].shape[:2]
-    scores = _normal_scores(2 * chains * (n // 2))
-    step = max(_VALUES_AT_ONCE // (chains * n), 1)
     found = [np.full((1, 3), np.nan)]
-    if sum(column.size for column in columns) <= _VALUES_AT_ONCE:
-        columns = [np.concatenate(columns, axis=2, dtype=float)]
-    for column in columns:
-        for first in range(0, column.shape[2], step):
-            values = np.ascontiguousarray(
-                np.moveaxis(column[..., first : first + step], 2, 0), float
-            )
-            order = np.argsort(values.reshape(len(values), -1), axis=1)
-            result = _diagnose(values, order, scores, tail)
-            for e in np.flatnonzero((result[:, :2] < 0).any(axis=1)):
-                series = _series(values[e], order[e], scores, tail)
-                bulk, low, high = (_ess_by_fft(x) for x in series[:3])
-                result[e, :2] = bulk, min(low, high)
-            found.append(result)
+    for values in in_batches(draws):
+        order = np.argsort(values.reshape(len(values), -1), axis=1)
+        found.append(diagnose_each(values, order, tail))
     table = np.concatenate(found)
     bulk, tails = np.fmin.reduce(table[:, :2])
-    return Diagnostics(bulk, tails, np.fmax.reduce(table[:, 2]) if chains > 1 else math.nan)
+    return Diagnostics(bulk, tails, np.fmax.reduce(table[:, 2]))
+
+
+def in_batches(draws: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """The elements of all the arrays in order, some at a time, by element, chain and draw."""
+    columns = [flat(x) for x in draws if x.size]
+    if columns and sum(column.size for column in columns) <= _VALUES_AT_ONCE:
+        columns = [np.concatenate(columns, axis=2, dtype=float)]
+    for column in columns:
+        step = max(_VALUES_AT_ONCE // math.prod(column.shape[:2]), 1)
+        for first in range(0, column.shape[2], step):
+            yield np.ascontiguousarray(np.moveaxis(column[..., first : first + step], 2, 0), float)
+
+
+def diagnose_each(values: np.ndarray, order: np.ndarray, tail: float) -> np.ndarray:
+    """A row of `Diagnostics` for each element of a batch, whose pooled draws ``order`` sorts."""
+    chains, n = values.shape[1:]
+    if n < 4:
+        return np.full((len(values), 3), np.nan)
+    scores = _normal_scores(2 * chains * (n // 2))
+    result = _diagnose(values, order, scores, tail)
+    for e in np.flatnonzero((result[:, :2] < 0).any(axis=1)):
+        series = _series(values[e], order[e], scores, tail)
+        bulk, low, high = (_ess_by_fft(x) for x in series[:3])
+        result[e, :2] = bulk, min(low, high)
+    if chains == 1:
+        result[:, 2] = math.nan
+    return result
 
 
 def mean_ess(values: np.ndarray) -> np.ndarray:
@@ -67,7 +78,7 @@ def mean_ess(values: np.ndarray) -> np.ndarray:
     if half < 2:
         return np.full(len(values), float(values.shape[1] * values.shape[2]))
     split = np.concatenate([values[..., :half], values[..., -half:]], axis=1, dtype=float)
-    split = np.ascontiguousarray(split)
+    split = np.ascontiguousarray(split - split[:, :1, :1])  # so that a constant has no variance
     return np.array([ess if (ess := _ess(x, _NONE)) >= 0 else _ess_by_fft(x) for x in split])
 
 

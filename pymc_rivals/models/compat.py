@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
+from pymc.pytensorf import compile as compile_with_updates
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pymc.sampling import mcmc
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
@@ -105,6 +106,11 @@ def index_layout(node: Apply) -> list[int | None]:
     return [at for at in given if not isinstance(node.inputs[at].type, NoneTypeT)]
 
 
+def index_of(op: Any, given: Sequence[Any]) -> tuple[Any, ...]:
+    """The index that an indexing op makes of its inputs, after the arrays themselves."""
+    return tuple(subtensor.indices_from_subtensor(given, getattr(op, "idx_list", None)))
+
+
 def with_rewritten_inner_graph(op: Any, rewriter: Any) -> Any:
     """A copy of ``op``. PyTensor 3 freezes inner graphs."""
     if hasattr(op, "clone_with_inner_graph"):
@@ -150,3 +156,9 @@ def bambi_centring(model: Any) -> list[tuple[str, list[str], np.ndarray]]:
             intercept, *slopes = (term.alias or term.name for term in terms)
             found.append((intercept, slopes, matrix.mean(axis=0)))
     return found
+
+
+def bambi_predicts_latent(model: Any) -> bool:
+    """Whether its ``predict`` draws from another distribution than its PyMC model observes."""
+    term = getattr(model, "response_term", None) or model.response_component.term
+    return term.is_censored or term.is_truncated or term.is_weighted

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ from .samplers.one_piece import OnePieceSampler
 from .samplers.step_methods import StepSampler
 from .samplers.step_program import StepProgram
 from .share.common_graphs import Structure, structure_for
-from .share.template import Template
+from .share.template import Template, split
 from .splits import Splits
 
 logger = logging.getLogger("pymc_rivals")
@@ -69,19 +68,12 @@ def prepare_models(
         yield result
 
 
-def _split(snapshots: Group, key: Callable[[ModelSnapshot], Hashable]) -> list[Group]:
-    groups: dict[Hashable, dict[int, ModelSnapshot]] = defaultdict(dict)
-    for index, snapshot in snapshots.items():
-        groups[key(snapshot)][index] = snapshot
-    return list(groups.values())
-
-
 class _Preparer:
     def __init__(self, seed: int, chains: int) -> None:
         self.seed, self.chains = seed, chains
 
     def by_signature(self, snapshots: Group) -> Prepared:
-        for group in _split(snapshots, lambda s: (s.trace.signature, s.form)):
+        for group in split(snapshots, lambda s: (s.trace.signature, s.form)):
             yield from self._group(group)
 
     def _group(self, group: Group) -> Prepared:
@@ -128,8 +120,8 @@ class _Preparer:
         else:
             for snapshot in group.values():
                 snapshot.setback = error
-            parts = _split(group, lambda s: s.trace.types())
-            for part in parts if len(parts) > 1 else _split(group, id):
+            parts = split(group, lambda s: s.trace.types())
+            for part in parts if len(parts) > 1 else split(group, id):
                 yield from self._group(part)
 
     def _together(self, group: Group) -> Prepared:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..results.summary import key_text
+from ..results.labelling import key_text
 
 _LONGEST_LABEL = 32
 

@@ -11,7 +11,7 @@ from ..error.bayesian import bayesian_bins
 from ..error.choose import central_values
 from ..results.fit import Fit
 from ..results.measure import bins_for, prepare
-from ..results.summary import key_text
+from ..results.labelling import key_text
 from .axes import literal, new_axes
 
 

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..results.fit import Fit
-from .axes import literal, new_axes, plain_log_ticks
+from .axes import new_axes, plain_log_ticks
+from .rows import NAMED, lay_out, mark, marker_size, place_legend, table_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NAMED, _IN_LEGEND, _POINTS_PER_LINE = 40, 6, 300
-_MARKS = {
-    "ok": ("C0", "o"),
-    "divergences": ("C1", "^"),
-    "unconverged": ("C4", "s"),
-    "stalled": ("C3", "D"),
-    "failed": ("k", "x"),
-}
+_IN_LEGEND, _POINTS_PER_LINE = 6, 300
 
 
 def plot_allocation(fit: Fit, ax: Axes | None = None) -> Axes:
@@ -37,17 +31,17 @@ def plot_allocation(fit: Fit, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    table = _table(fit).sort_values("draws", ascending=False, kind="stable")
-    ax = _rows(table, ax, "draws")
+    table = table_of(fit).sort_values("draws", ascending=False, kind="stable")
+    ax = lay_out(table, ax, "draws")
     share = _equal_share(table)
     ax.axvline(share, color="0.3", linestyle="--", linewidth=1, label="equal share")
     drawn = table["draws"].where(table["draws"] > 0)
-    if len(table) <= _NAMED:
+    if len(table) <= NAMED:
         ax.hlines(table["row"], share, drawn, color="0.8", zorder=1)
-    _mark(ax, table, drawn)
+    mark(ax, table, drawn)
     _scale(ax, drawn)
     ax.set_xlabel("Draws per chain")
-    _legend(ax, table)
+    place_legend(ax, table)
     return ax
 
 
@@ -67,20 +61,22 @@ def plot_error(fit: Fit, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    table = _table(fit)
+    table = table_of(fit)
     growth = (table["draws"] / _equal_share(table)).where(table["status"] != "stalled", 1)
     table = table.assign(equal=table["error"] * growth)
     table = table.sort_values("equal", ascending=False, kind="stable")
-    ax = _rows(table, ax, "estimated error")
+    ax = lay_out(table, ax, "estimated error")
     error, equal = (table[name].where(np.isfinite(table[name])) for name in ("error", "equal"))
-    if len(table) <= _NAMED:
+    if len(table) <= NAMED:
         ax.hlines(table["row"], equal, error, color="0.8", zorder=1)
     label = "equal allocation (estimate)"
-    ax.scatter(equal, table["row"], _size(table), facecolors="none", edgecolors="0.5", label=label)
-    _mark(ax, table, error)
+    ax.scatter(
+        equal, table["row"], marker_size(table), facecolors="none", edgecolors="0.5", label=label
+    )
+    mark(ax, table, error)
     _scale(ax, pd.concat([error, equal]))
     ax.set_xlabel("Divergence error")
-    _legend(ax, table)
+    place_legend(ax, table)
     return ax
 
 
@@ -98,7 +94,7 @@ def plot_history(fit: Fit, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    table, ax = _table(fit), new_axes(ax)
+    table, ax = table_of(fit), new_axes(ax)
     from matplotlib.collections import LineCollection
 
     looks = pd.DataFrame(fit._record.history)
@@ -137,56 +133,8 @@ def plot_history(fit: Fit, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _table(fit: Fit) -> pd.DataFrame:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Pass the Fit that pmr.sample returned, not a {type(fit).__name__}.")
-    if not fit:
-        raise ValueError("No target has any draws to plot.")
-    table = fit.summary().reset_index(drop=True)
-    diverged = (table["status"] == "ok") & (table["divergences"] > 0)
-    names = [literal(key) for key in fit._record.keys]
-    return table.assign(name=names, mark=table["status"].mask(diverged, "divergences"))
-
-
 def _equal_share(table: pd.DataFrame) -> float:
     return float(table["draws"][table["status"] != "failed"].mean())
-
-
-def _rows(table: pd.DataFrame, ax: Axes | None, ranked_by: str) -> Axes:
-    """Give each target a row, the first at the top."""
-    named = len(table) <= _NAMED
-    ax = new_axes(ax, height=max(2.4, 1.2 + 0.19 * len(table)) if named else 4.8)
-    table["row"] = np.arange(1, len(table) + 1)
-    if named:
-        ax.set_yticks(table["row"], table["name"], fontsize=None if len(table) <= 10 else 9)
-    else:
-        ax.set_ylabel(f"Targets, ranked by {ranked_by}")
-    margin = 0.7 if named else 0.03 * len(table)
-    ax.set_ylim(len(table) + margin, 1 - margin)
-    return ax
-
-
-def _legend(ax: Axes, table: pd.DataFrame) -> None:
-    ax.legend(loc="best" if len(table) <= 10 else "lower right", fontsize="small")
-
-
-def _size(table: pd.DataFrame) -> float:
-    return float(np.clip(3000 / len(table), 5, 36))
-
-
-def _mark(ax: Axes, table: pd.DataFrame, x: pd.Series) -> None:
-    """A failed target is marked at the left edge, and an infinite error at the right."""
-    for mark, (colour, marker) in _MARKS.items():
-        chosen = table["mark"] == mark
-        if not chosen.any():
-            continue
-        size = _size(table) if mark in ("ok", "divergences") else max(_size(table), 20)
-        style: dict[str, Any] = {"s": size, "color": colour, "marker": marker, "zorder": 3}
-        known, unknown = chosen & x.notna(), chosen & x.isna()
-        ax.scatter(x[known], table["row"][known], label=f"{mark} ({chosen.sum():,})", **style)
-        if unknown.any():
-            edge = np.full(unknown.sum(), 0.015 if mark == "failed" else 0.985)
-            ax.scatter(edge, table["row"][unknown], transform=ax.get_yaxis_transform(), **style)
 
 
 def _scale(ax: Axes, values: pd.Series) -> None:

@@ -7,8 +7,8 @@ import html
 import numpy as np
 import pandas as pd
 
+from .labelling import key_text
 from .record import Record
-from .summary import key_text
 
 _FORMATS = {
     "draws": "{:,}",

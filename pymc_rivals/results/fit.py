@@ -7,12 +7,12 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from . import display, saving
+from . import display, estimates, loo, saving
 from .compat import groups_of, inference_data
 from .labelling import key_index
 from .record import Record
@@ -122,10 +122,59 @@ class Fit(Mapping[Any, Any]):
             ``draws`` (transitions per chain) and ``thin``; ``error``, the divergence error of the
             scored draws, and ``worst``, the variable that sets it; the worst ``ess_bulk``,
             ``ess_tail`` and ``r_hat`` of the monitored variables; ``divergences``, over every
-            transition; ``seconds`` of sampling over all chains; ``sampler``; and ``status``, which
-            is "ok", "unconverged", "stalled" or "failed".
+            transition; ``seconds`` of sampling over all chains; ``sampler``; ``status``, which is
+            "ok", "unconverged", "stalled" or "failed"; and ``structure``, the number of the
+            compilation that it used, or -1.
         """
         return self._record.summary.copy()
+
+    def estimates(
+        self,
+        var_names: str | Sequence[str] | None = None,
+        *,
+        group: str = "posterior",
+        ci_prob: float = 0.94,
+        ci_kind: Literal["eti", "hdi"] = "eti",
+    ) -> pd.DataFrame:
+        """ArviZ's summary of every target in one table, from all of each target's draws.
+
+        Parameters
+        ----------
+        var_names : str or sequence of str, optional
+            By default all variables. A target that lacks one has no row for it.
+        group : str, default "posterior"
+            Another group of draws, such as "predictions".
+        ci_prob : float, default 0.94
+            The probability between ``lower`` and ``upper``.
+        ci_kind : {"eti", "hdi"}, default "eti"
+            The interval with equal tails, or the narrowest one.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``target`` and ``variable``, with labels such as ``beta[price]``: ``mean``,
+            ``sd``, ``median``, ``lower``, ``upper``, ``mcse_mean``, ``ess_bulk``, ``ess_tail`` and
+            ``r_hat``.
+        """
+        return estimates.estimates(self._current(), var_names, group, ci_prob, ci_kind)
+
+    def loo(self, var_name: str | None = None) -> pd.DataFrame:
+        """``az.loo`` of every target, from the group that `compute_log_likelihood` adds.
+
+        Parameters
+        ----------
+        var_name : str, optional
+            The observed variable, if there are several.
+
+        Returns
+        -------
+        DataFrame
+            A row for each entry: ``elpd``, its standard error ``se``, the effective number of
+            parameters ``p``, ``n_obs``, ``max_pareto_k``, and ``n_high_k``, the observations whose
+            Pareto k makes ``elpd`` unreliable. A warning names the targets that have any, and those
+            that lack the log likelihood, whose figures are NaN.
+        """
+        return loo.loo(self._current(), loo.check_name(var_name))
 
     def extend(
         self,
@@ -136,7 +185,8 @@ class Fit(Mapping[Any, Any]):
     ) -> Fit:
         """Go on from the same chains, with no new warm-up, and return a new `Fit`.
 
-        This one is left as it is, and its draws are a prefix of the new one's.
+        This one is left as it is, and its draws are a prefix of the new one's. Groups that were
+        added after sampling, such as predictions, are not carried over.
 
         Parameters
         ----------

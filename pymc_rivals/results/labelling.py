@@ -20,6 +20,19 @@ def key_index(keys: Sequence[Hashable], name: str | None = "target") -> pd.Index
     return pd.Index(list(keys), dtype=None if alike else object, name=name, tupleize_cols=False)
 
 
+def key_text(key: Any) -> str:
+    """A key as people write it: 27 rather than np.int64(27)."""
+    if isinstance(key, tuple):
+        return f"({', '.join(map(key_text, key))})"
+    return str(key).removesuffix(" 00:00:00")
+
+
+def label_texts(labels: Any) -> list[str]:
+    """The same for a model's coords as for the index that they become."""
+    index = _index(labels)
+    return list(map(key_text, pd.Index(index) if index.dtype.kind in "mM" else index))
+
+
 def dims_of(name: str, ndim: int, dims: Mapping[str, Sequence[str | None]]) -> list[str]:
     given = [*dims.get(name, ()), *[None] * ndim][:ndim]
     return [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given)]

@@ -11,7 +11,8 @@ import xarray as xr
 
 from ..error.bins import Bins
 from ..error.tally import JOINT, Scheme
-from .labelling import dataset, dims_of
+from .groups import Group
+from .labelling import dims_of
 
 GRID, EDGES = "__grid", "__edges"
 
@@ -32,7 +33,7 @@ def write(
     thin: int,
     dims: Mapping[str, Any],
     coords: Mapping[str, Any],
-) -> xr.Dataset:
+) -> Group:
     """``errors`` come from `error_arrays`. Every ``thin``-th stored draw is scored."""
     arrays, dims = dict(errors), dict(dims)
     for name, bins in scheme.bins.items():
@@ -56,7 +57,7 @@ def write(
             }
         ),
     }
-    return dataset(arrays, dims, {**coords, "grid__": ["start", "width", "count"]}, attrs=attrs)
+    return Group(arrays, dims, {**coords, "grid__": ["start", "width", "count"]}, (), attrs)
 
 
 def read(group: xr.Dataset, posterior: xr.Dataset) -> tuple[Scheme, int]:

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ..run.report import Report
-from .entry import build_groups
+from .entry import RunEntry
+from .groups import Builder
 from .summary import summarise
-
-Builder = Callable[[], dict[str, xr.Dataset]]
-"""Makes an entry's groups, by path. What the entry holds itself, if anything, is under "/"."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +42,8 @@ def _built(builders: Mapping[int, Builder]) -> dict[int, Builder]:
 def record_of(report: Report) -> Record:
     return Record(
         report.keys,
-        {target: partial(build_groups, result) for target, result in report.results.items()},
-        {target: partial(build_groups, result) for target, result in report.salvaged.items()},
+        {target: RunEntry(result) for target, result in report.results.items()},
+        {target: RunEntry(result) for target, result in report.salvaged.items()},
         report.failures,
         summarise(report),
         _history(report),

@@ -19,8 +19,9 @@ from ..storage.codec import decode, encode
 from ..storage.files import atomic
 from . import hdf5, netcdf
 from .entry import own_version
+from .groups import Builder
 from .labelling import key_index
-from .record import Builder, Record
+from .record import Record
 from .storable import escaped
 
 FORMAT = 2

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .labelling import key_index
-from .summary import key_text
+from .labelling import key_index, key_text
 
 
 def stack(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ import pandas as pd
 
 from ..error.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
 from ..run.report import Report, Result
-from .labelling import fitting_dims, key_index
+from .labelling import fitting_dims, key_index, key_text
 
+Trouble = tuple[list[int], str, str]
+"""Some targets, what they did, and what that means."""
 _SATURATED, _NAMED = 0.5, 5
 _MANY_SPLITS, _SECONDS_FOR_MANY, _SECONDS_FOR_FEW = 2, 3.0, 10.0
 _FAILED = {
@@ -83,12 +85,11 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
     for target, result in report.results.items():
         remarks.setdefault(result.remark, []).append(target)
     misfits = {t: misfit for t, result in report.results.items() if (misfit := _misfit(result))}
-    troubles: list[tuple[list[int], str, str]] = [
+    troubles: list[Trouble] = [
         (
             failed,
             "failed",
-            f"The first raised {type(cause).__name__}: {str(cause).strip().partition(chr(10))[0]} "
-            "See fit.failures.",
+            f"The first raised {first_line(cause)} See fit.failures.",
         ),
         (unfinished, "did not finish the pilot", "Go on with fit.extend()."),
         (
@@ -116,21 +117,32 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
             "saturated the joint cells: most draws are alone in theirs, so the error reads too low",
             "Use wider bins, monitor fewer variables, or leave joint=False.",
         ),
-        (
-            list(misfits),
-            "have a dim of the wrong length, which was dropped with its labels",
-            f"In the first, {next(iter(misfits.values()), None)}. Mend its dims or its coords.",
-        ),
+        misfit_trouble(misfits),
         *((targets, *remark) for remark, targets in remarks.items() if remark),
         *_compiled_apart(report),
     ]
     lines = [report.reason] if report.reason else []
-    lines += [
-        f"{len(targets)} of {len(keys)} targets {what}: {_some(keys, targets)}. {remedy}"
+    return "\n".join(lines + in_words(keys, troubles)) or None
+
+
+def in_words(keys: Sequence[Hashable], troubles: Sequence[Trouble]) -> list[str]:
+    return [
+        f"{len(targets)} of {len(keys)} targets {what}: {some_keys(keys, targets)}. {remedy}"
         for targets, what, remedy in troubles
         if targets
     ]
-    return "\n".join(lines) or None
+
+
+def first_line(error: Exception | None) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+
+
+def misfit_trouble(misfits: Mapping[int, str]) -> Trouble:
+    return (
+        list(misfits),
+        "have a dim of the wrong length, which was dropped with its labels",
+        f"In the first, {next(iter(misfits.values()), None)}. Mend its dims or its coords.",
+    )
 
 
 def _misfit(result: Result) -> str | None:
@@ -145,7 +157,7 @@ def _misfit(result: Result) -> str | None:
     return next(iter(fitting_dims(shapes, layout.dims, layout.coords)[1]), None)
 
 
-def _compiled_apart(report: Report) -> list[tuple[list[int], str, str]]:
+def _compiled_apart(report: Report) -> list[Trouble]:
     """A split or two, as for the models with one row, is not worth a word unless it is slow."""
     splits = {t: r.tape.sampler.apart for t, r in report.results.items() if r.tape.sampler.apart}
     each = sorted(set(splits.values()))
@@ -153,19 +165,12 @@ def _compiled_apart(report: Report) -> list[tuple[list[int], str, str]]:
     if seconds < (_SECONDS_FOR_MANY if len(each) >= _MANY_SPLITS else _SECONDS_FOR_FEW):
         return []
     first = max(each, key=lambda split: sum(other.why == split.why for other in each))
-    pair = " and ".join(_some(report.keys, [target]) for target in (first.alike, first.target))
+    pair = " and ".join(some_keys(report.keys, [target]) for target in (first.alike, first.target))
     what = f"look like others, but took {len(each)} more compilation{'s' * (len(each) > 1)}"
     return [(sorted(splits), f"{what} and {seconds:.0f} s", f"Targets {pair} {first.why}.")]
 
 
-def key_text(key: Any) -> str:
-    """A key as people write it: 27 rather than np.int64(27)."""
-    if isinstance(key, tuple):
-        return f"({', '.join(map(key_text, key))})"
-    return str(key).removesuffix(" 00:00:00")
-
-
-def _some(all_keys: Sequence[Hashable], targets: Sequence[int]) -> str:
+def some_keys(all_keys: Sequence[Hashable], targets: Sequence[int]) -> str:
     keys = [all_keys[target] for target in targets]
     shown = ", ".join(repr(str(k)) if isinstance(k, str) else key_text(k) for k in keys[:_NAMED])
     return shown + (f" and {len(keys) - _NAMED} more" if len(keys) > _NAMED else "")

@@ -1,4 +1,4 @@
-"""One progress display for the whole run."""
+"""One progress display for a whole call."""
 
 from __future__ import annotations
 
@@ -16,12 +16,13 @@ _REFRESH = 0.15
 
 
 class ProgressBar:
-    """Shown in a terminal or a notebook, and silent elsewhere."""
+    """Shown in a terminal or a notebook once ``patience`` has run out, and silent elsewhere."""
 
-    def __init__(self, wanted: bool) -> None:
+    def __init__(self, wanted: bool, patience: float = 0.0) -> None:
         self._progress: Progress | None = None
         self._cell: Any = None
         self._begun, self._shown = time.monotonic(), 0.0
+        self._patience, self._open = patience, False
         console = Console() if wanted else None
         if console is not None and (console.is_terminal or console.is_jupyter):
             self._progress = Progress(
@@ -35,20 +36,20 @@ class ProgressBar:
             self._task = self._progress.add_task("Compiling", total=None, detail="")
 
     def __enter__(self) -> ProgressBar:
-        if self._progress and self._progress.console.is_jupyter:
-            # Rich's own live display needs ipywidgets, and leaves nothing in a saved notebook.
-            self._cell = sys.modules["IPython.display"].display(self._progress, display_id=True)
-        elif self._progress:
-            self._progress.start()
+        self._open_if_due()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._progress and self._cell is None:
+        if self._progress and self._open and self._cell is None:
             self._progress.stop()
 
     @property
     def due(self) -> bool:
         return self._progress is not None and time.monotonic() > self._shown + _REFRESH
+
+    def counting(self, phase: str, count: int, size: int) -> None:
+        if self.due or count == size:
+            self._show(phase, count / size, f"{count} of {size} targets")
 
     def preparing(self, size: int, compiled: int, piloted: int) -> None:
         count = piloted or compiled
@@ -72,8 +73,18 @@ class ProgressBar:
             f"{size} targets, {allocation.spent / size:,.0f} draws on average, loss {loss:.2g}",
         )
 
+    def _open_if_due(self) -> None:
+        if self._progress and not self._open and time.monotonic() >= self._begun + self._patience:
+            self._open = True
+            if self._progress.console.is_jupyter:
+                # Rich's own live display needs ipywidgets, and leaves nothing in a saved notebook.
+                self._cell = sys.modules["IPython.display"].display(self._progress, display_id=True)
+            else:
+                self._progress.start()
+
     def _show(self, phase: str, share: float, detail: str) -> None:
         if self._progress:
+            self._open_if_due()
             self._shown = time.monotonic()
             self._progress.update(
                 self._task, description=phase, total=1, completed=min(share, 1), detail=detail

@@ -54,24 +54,32 @@ class Result:
     def divergences(self) -> int:
         return int((self.tape.divergent < self.length).sum())
 
-    def groups(self) -> dict[str, dict[str, np.ndarray]]:
-        """Copies of the stored draws, by group and name."""
+    @property
+    def group_names(self) -> list[str]:
+        others = (group for group, _ in self.tape.draws if group != STATS[0])
+        return list(dict.fromkeys([POSTERIOR, *others, STATS[0]]))
+
+    def group(self, name: str) -> dict[str, np.ndarray]:
+        """The stored draws of one group, which may be views of the tape."""
         draws = self.tape.stored(self.length)
         stats, shown = draws.pop(STATS, None), self.tape.rival.request.shown(self.layout)
-        groups = {POSTERIOR: {name: draws[POSTERIOR, name].copy() for name in shown}}
-        for (group, name), values in draws.items():
-            if group != POSTERIOR:
-                dtype = object if values.dtype.kind == "U" else values.dtype
-                groups.setdefault(group, {})[name] = values.astype(dtype)
+        if name == POSTERIOR:
+            return {variable: draws[POSTERIOR, variable] for variable in shown}
+        arrays = {
+            variable: values.astype(object) if values.dtype.kind == "U" else values
+            for (group, variable), values in draws.items()
+            if group == name
+        }
+        if name != STATS[0]:
+            return arrays
         if stats is None:  # ArviZ 0.x would drop an empty group
             stats = np.zeros(draws[POSTERIOR, shown[0]].shape[:2], [("diverging", bool)])
         # Statistics are stored narrow, and shown in the usual dtypes.
         wide = {"f": np.float64, "i": np.int64}
-        groups[STATS[0]] = {
-            name: stats[name].astype(wide.get(stats[name].dtype.kind, stats[name].dtype))
-            for name in stats.dtype.names or ()
-        } | groups.get(STATS[0], {})
-        return groups
+        return {
+            stat: stats[stat].astype(wide.get(stats[stat].dtype.kind, stats[stat].dtype))
+            for stat in stats.dtype.names or ()
+        } | arrays
 
     def variable_shape(self, name: str) -> tuple[int, ...]:
         return self.tape.draws[POSTERIOR, name].shape[2:]

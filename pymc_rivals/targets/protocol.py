@@ -62,7 +62,7 @@ class Target(Protocol):
 Slot = tuple[str, str]
 """Where an array goes in the result: its group and its name."""
 Draws = dict[Slot, np.ndarray]
-POSTERIOR = "posterior"
+POSTERIOR, LOG_LIKELIHOOD = "posterior", "log_likelihood"
 STATS: Slot = ("sample_stats", "")
 """All of a sampler's statistics travel as one record array."""
 Lane = Literal["home", "inline", "thread", "process"]
@@ -206,38 +206,43 @@ class Split(NamedTuple):
     seconds: float
 
 
-class Sampler(ABC):
-    """A target made ready to draw from. Its methods are pure, and any worker may call them."""
+class Routine(ABC):
+    """Work on a target's chains. Its methods are pure, and any worker may call them."""
+
+    lane: Lane = "inline"
+    remark: Remark | None = None
+    program: Any = None
+
+    @abstractmethod
+    def advance(self, state: Any, span: Span, stop: np.ndarray) -> Block:
+        """Give the draws of ``span``, leaving ``state`` as it was."""
+
+    def advance_all(self, states: Sequence[Any], span: Span, stop: np.ndarray) -> list[Block]:
+        return [self.advance(state, span, stop) for state in states]
+
+
+class Sampler(Routine):
+    """A target made ready to draw from."""
 
     name: str
     row_bytes: int
-    lane: Lane = "inline"
     resumable = True
     """Whether a chain can go on after its first span."""
-    remark: Remark | None = None
     default_tune = 1000
     divisible = False
     """Whether two spans give the same draws as the one span that joins them."""
     has_target_accept = False
     moving: tuple[tuple[str, ...], ...] = ()
     """Sets of variables, none of which can be wholly constant in a working chain."""
-    program: Any = None
     apart: Split | None = None
 
     @abstractmethod
     def start(self, warmup: Warmup, stop: np.ndarray) -> Any:
         """Warm a chain up and return its state. A raised ``stop[0]`` may cancel it."""
 
-    @abstractmethod
-    def advance(self, state: Any, span: Span, stop: np.ndarray) -> Block:
-        """Make the transitions of ``span``, leaving ``state`` as it was."""
-
     def start_all(self, warmups: Sequence[Warmup], stop: np.ndarray) -> list[Any]:
         """`start` for several chains, which a sampler may know how to do at less cost."""
         return [self.start(warmup, stop) for warmup in warmups]
-
-    def advance_all(self, states: Sequence[Any], span: Span, stop: np.ndarray) -> list[Block]:
-        return [self.advance(state, span, stop) for state in states]
 
     def lost(self, pilots: Sequence[Block]) -> list[int]:
         """The chains that stand where there is no mass to speak of, to judge by their siblings."""

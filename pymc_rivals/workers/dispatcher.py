@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from ..targets.protocol import Cancelled, Sampler
+from ..targets.protocol import Cancelled, Routine
 from . import pools
 from .shipping import Missing, Shipper
 from .stopping import StopFlag
@@ -31,7 +31,7 @@ class Dispatcher:
         self.cores, self.executor, self.shipper, self.stop = cores, executor, shipper, stop
         self._may_use_processes = processes and cores > 1
         self._pools: dict[str, pools.Pool] = {}
-        self._inline: deque[tuple[Sampler, Task]] = deque()
+        self._inline: deque[tuple[Routine, Task]] = deque()
         self._jobs: dict[Future[Any], tuple[pools.Pool, Job, int]] = {}
         self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._partial: dict[int, list[Any]] = {}
@@ -57,36 +57,36 @@ class Dispatcher:
         self.dispatch()
         return any(pool.has_room for pool in self._pools.values())
 
-    def is_parallel(self, sampler: Sampler) -> bool:
+    def is_parallel(self, routine: Routine) -> bool:
         if self.executor is not None:
-            return sampler.lane != "home"
-        return self.cores > 1 and sampler.lane in ("thread", "process")
+            return routine.lane != "home"
+        return self.cores > 1 and routine.lane in ("thread", "process")
 
-    def admit(self, key: Hashable, sampler: Sampler) -> None:
-        """Refuse, before it draws, a sampler that cannot reach the executor's workers."""
-        if not isinstance(self.executor, ThreadPoolExecutor | None) and sampler.lane != "home":
+    def admit(self, key: Hashable, routine: Routine) -> None:
+        """Refuse, before it draws, a routine that cannot reach the executor's workers."""
+        if not isinstance(self.executor, ThreadPoolExecutor | None) and routine.lane != "home":
             try:
-                self.shipper.register(sampler)
+                self.shipper.register(routine)
             except Exception as error:
                 raise TypeError(
                     f"Target {key!r} cannot be pickled for the executor ({error}). Take open files "
                     "and locks out of it, or run it without executor=."
                 ) from error
 
-    def add(self, sampler: Sampler, tasks: Sequence[Task], urgent: bool = False) -> None:
+    def add(self, routine: Routine, tasks: Sequence[Task], urgent: bool = False) -> None:
         self._partial[tasks[0].target] = [None] * len(tasks)
-        pool = self._pool(sampler)
+        pool = self._pool(routine)
         waiting = self._inline if pool is None else pool.waiting
-        (waiting.extendleft if urgent else waiting.extend)((sampler, task) for task in tasks)
+        (waiting.extendleft if urgent else waiting.extend)((routine, task) for task in tasks)
 
     def dispatch(self, everything: bool = False) -> None:
         """Start jobs while there is room. A job short of the grain waits, unless ``everything``."""
         for pool in self._pools.values():
             while pool.waiting and pool.has_room:
                 size, seconds = 0, 0.0
-                for sampler, task in pool.waiting:
+                for routine, task in pool.waiting:
                     size += 1
-                    seconds += self._rates.get(_kind(sampler), pool.grain) * task.transitions
+                    seconds += self._rates.get(_kind(routine), pool.grain) * task.transitions
                     if seconds >= pool.grain:
                         break
                 if seconds < pool.grain:
@@ -119,12 +119,12 @@ class Dispatcher:
         ready = [f for f in self._jobs if f.done() and not f.cancelled() and not f.exception()]
         return [done for future in ready for done in self._receive(future)]
 
-    def _pool(self, sampler: Sampler) -> pools.Pool | None:
+    def _pool(self, routine: Routine) -> pools.Pool | None:
         flag = self.stop.flag
-        lane = sampler.lane if self.executor is None else "executor"
-        if sampler.lane == "home" or lane == "inline":
+        lane = routine.lane if self.executor is None else "executor"
+        if routine.lane == "home" or lane == "inline":
             return None
-        if lane == "process" and not self._needs_processes(sampler):
+        if lane == "process" and not self._needs_processes(routine):
             return None
         if lane not in self._pools:
             if lane == "executor":
@@ -135,15 +135,15 @@ class Dispatcher:
                 self._pools[lane] = pools.ProcessPool(self.cores, flag, self.shipper)
         return self._pools[lane]
 
-    def _needs_processes(self, sampler: Sampler) -> bool:
+    def _needs_processes(self, routine: Routine) -> bool:
         if not self._may_use_processes or self._python_seconds < _WORTH_PROCESSES:
             return False
-        if _kind(sampler) not in self._homebound:
+        if _kind(routine) not in self._homebound:
             try:
-                self.shipper.register(sampler)
+                self.shipper.register(routine)
             except Exception:
-                self._homebound.add(_kind(sampler))
-        return _kind(sampler) not in self._homebound
+                self._homebound.add(_kind(routine))
+        return _kind(routine) not in self._homebound
 
     def _work_here(self) -> Iterator[Done]:
         job = [self._inline.popleft()]
@@ -186,16 +186,16 @@ class Dispatcher:
         if attempt < pool.retries:
             self._submit(pool, job, attempt=attempt + 1)
         else:
-            self._homebound.update(_kind(sampler) for sampler, _ in job)
+            self._homebound.update(_kind(routine) for routine, _ in job)
             self._inline.extend(job)
 
     def _gather(self, job: Job, outcomes: Sequence[Outcome]) -> Iterator[Done]:
-        for (sampler, task), outcome in zip(job, outcomes, strict=True):
+        for (routine, task), outcome in zip(job, outcomes, strict=True):
             if isinstance(outcome.result, Cancelled):
                 continue
             if seconds := outcome.seconds + outcome.warmup_seconds:
-                rate, old = seconds / task.transitions, self._rates.get(_kind(sampler))
-                self._rates[_kind(sampler)] = (
+                rate, old = seconds / task.transitions, self._rates.get(_kind(routine))
+                self._rates[_kind(routine)] = (
                     rate if old is None else min(0.8 * old + 0.2 * rate, 4 * rate)
                 )
             chains = self._partial[task.target]
@@ -205,6 +205,6 @@ class Dispatcher:
                 yield task, chains
 
 
-def _kind(sampler: Sampler) -> Hashable:
-    """Samplers of one kind take about as long for a transition."""
-    return sampler.program or (id(sampler) if sampler.lane == "inline" else type(sampler))
+def _kind(routine: Routine) -> Hashable:
+    """Routines of one kind take about as long for a transition."""
+    return routine.program or (id(routine) if routine.lane == "inline" else type(routine))

@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 from ..compat import worker_count
-from ..targets.protocol import Sampler
+from ..targets.protocol import Routine
 from .shipping import Missing, Shipper, perform_remotely, unpack
 from .tasks import Job, Outcome, Task, perform
 
@@ -29,7 +29,7 @@ class Pool:
 
     def __init__(self, executor: Executor, workers: int, stop: np.ndarray, owned: bool) -> None:
         self.executor, self.workers, self.stop, self.owned = executor, workers, stop, owned
-        self.waiting: deque[tuple[Sampler, Task]] = deque()
+        self.waiting: deque[tuple[Routine, Task]] = deque()
         self.running: set[Future[Any]] = set()
 
     @property
@@ -110,6 +110,12 @@ def _serve(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def available_cores() -> int:
+    import loky
+
+    return loky.cpu_count()  # heeds affinity and a container's quota
 
 
 def own_threads(cores: int, stop: np.ndarray) -> Pool:

@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from ..targets.protocol import Sampler
+from ..targets.protocol import Routine
 from .blas import single_threaded_blas
 from .tasks import Job, Outcome, perform
 
 _LIGHT = 1 << 15
-"""A sampler of fewer bytes than this travels with every job."""
+"""A routine of fewer bytes than this travels with every job."""
 _KEPT_BYTES, _KEPT_PROGRAMS = 1 << 30, 256
 
 _received: OrderedDict[str, tuple[Any, int]] = OrderedDict()
@@ -38,21 +38,21 @@ class Shipper:
     """The sending end."""
 
     def __init__(self) -> None:
-        self._tokens: weakref.WeakKeyDictionary[Sampler, str] = weakref.WeakKeyDictionary()
+        self._tokens: weakref.WeakKeyDictionary[Routine, str] = weakref.WeakKeyDictionary()
         self._parcels: dict[str, bytes] = {}
 
-    def register(self, sampler: Sampler) -> str:
-        """Pickle the sampler and its program, once each."""
-        if sampler not in self._tokens:
-            program, bare = sampler.program, copy.copy(sampler)
+    def register(self, routine: Routine) -> str:
+        """Pickle the routine and its program, once each."""
+        if routine not in self._tokens:
+            program, bare = routine.program, copy.copy(routine)
             if program is not None:
                 if program.token not in self._parcels:
                     self._parcels[program.token] = cloudpickle.dumps(program)
                 bare.program = None
             token = uuid.uuid4().hex
             self._parcels[token] = cloudpickle.dumps(bare)
-            self._tokens[sampler] = token
-        return self._tokens[sampler]
+            self._tokens[routine] = token
+        return self._tokens[routine]
 
     def pack(self, job: Job, missing: frozenset[str] = frozenset()) -> bytes:
         tasks = [(self.register(s), s.program and s.program.token, task) for s, task in job]
@@ -75,10 +75,10 @@ def perform_remotely(message: bytes) -> bytes:
         parts = {token: _receive(token, parcels) for token in needed}
         _forget_oldest()
     job = []
-    for sampler_token, program_token, task in tasks:
-        sampler = copy.copy(parts[sampler_token])
-        sampler.program = parts.get(program_token)
-        job.append((sampler, task))
+    for routine_token, program_token, task in tasks:
+        routine = copy.copy(parts[routine_token])
+        routine.program = parts.get(program_token)
+        job.append((routine, task))
     with single_threaded_blas():
         outcomes = perform(job, np.zeros(1, bool))
     return cloudpickle.dumps([_portable(outcome) for outcome in outcomes])
@@ -87,7 +87,7 @@ def perform_remotely(message: bytes) -> bytes:
 def _receive(token: str, parcels: dict[str, bytes]) -> Any:
     if token not in _received:
         part = pickle.loads(parcels[token])
-        least = 0 if isinstance(part, Sampler) else _KEPT_BYTES // _KEPT_PROGRAMS
+        least = 0 if isinstance(part, Routine) else _KEPT_BYTES // _KEPT_PROGRAMS
         _received[token] = part, max(len(parcels[token]), least, _LIGHT)
     _received.move_to_end(token)
     return _received[token][0]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..targets.protocol import Block, Cancelled, Sampler, Span, Warmup
+from ..targets.protocol import Block, Cancelled, Routine, Sampler, Span, Warmup
 
 
 class Task(NamedTuple):
@@ -31,27 +31,28 @@ class Outcome(NamedTuple):
     warmup_seconds: float = 0.0
 
 
-Job = Sequence[tuple[Sampler, Task]]
+Job = Sequence[tuple[Routine, Task]]
 
 
 def perform(job: Job, stop: np.ndarray) -> list[Outcome]:
     outcomes = []
     for _, run in itertools.groupby(job, lambda pair: pair[1].target):
-        samplers, tasks = zip(*run, strict=True)
-        outcomes += _perform(samplers[0], tasks, stop)
+        routines, tasks = zip(*run, strict=True)
+        outcomes += _perform(routines[0], tasks, stop)
     return outcomes
 
 
-def _perform(sampler: Sampler, tasks: Sequence[Task], stop: np.ndarray) -> list[Outcome]:
+def _perform(routine: Routine, tasks: Sequence[Task], stop: np.ndarray) -> list[Outcome]:
     """Some chains of one target, over one span."""
     try:
         if stop[0]:
             raise Cancelled
         begun = time.perf_counter()
-        warmups = [task.warmup for task in tasks if task.warmup]
-        states = sampler.start_all(warmups, stop) if warmups else [task.state for task in tasks]
+        states = [task.state for task in tasks]
+        if isinstance(routine, Sampler) and (warmups := [t.warmup for t in tasks if t.warmup]):
+            states = routine.start_all(warmups, stop)
         warm = time.perf_counter()
-        blocks = sampler.advance_all(states, tasks[0].span, stop)
+        blocks = routine.advance_all(states, tasks[0].span, stop)
     except Exception as error:
         return [Outcome(error)] * len(tasks)
     seconds = (time.perf_counter() - warm) / len(tasks), (warm - begun) / len(tasks)

@@ -186,7 +186,9 @@ def test_steps_go_to_the_largest_error_and_add_up_to_a_run():
         worst = scheduler.errors.idxmax()
         assert scheduler.step() == worst
     assert scheduler.result().summary()["draws"].sum() == 3 * 250 + 30 * 25
-    assert_same_draws(scheduler.run(200), pmr.sample(targets, 700, block=25, min_draws=250, random_seed=0))
+    assert_same_draws(
+        scheduler.run(200), pmr.sample(targets, 700, block=25, min_draws=250, random_seed=0)
+    )
 
 
 def test_step_says_when_no_target_can_go_on():

@@ -12,7 +12,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 from pytensor.scalar import Switch
 
-from ..read.graphs import Graphs
 from .hoist import dependence
 from .interpret import Interpreted
 
@@ -22,10 +21,14 @@ COMPILED_ALONE = (
 )
 
 
-def may_fold(graphs: Graphs, data: Sequence[Variable], check_bounds: bool) -> Interpreted:
+def may_fold(
+    outputs: Sequence[Variable],
+    values: Sequence[Variable],
+    data: Sequence[Variable],
+    check_bounds: bool,
+) -> Interpreted:
     """A test of one model's ``data``."""
-    outputs = [*graphs.logp, *graphs.outputs]
-    moving, from_data = dependence(outputs, graphs.values, data)
+    moving, from_data = dependence(outputs, values, data)
     absorbing: dict[tuple[Variable, int], None] = {}
     for node in toposort(outputs):
         scalar_op = getattr(node.op, "scalar_op", None)

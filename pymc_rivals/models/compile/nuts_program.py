@@ -49,7 +49,7 @@ class NutsProgram(Program):
         self.inputs, self.kinds, self.check_bounds = inputs, kinds, check_bounds
         values = [pt.tensor(dtype="float64", shape=v.type.shape) for v in graphs.values]
         logp, *outputs = clone_replace(
-            [*graphs.logp, *graphs.outputs],
+            graphs.computed,
             {old: new.astype(old.dtype) for old, new in zip(graphs.values, values, strict=True)},
         )
         # Without shapes at hand, PyTensor 2 rewrites 0 / x for ever.
@@ -79,7 +79,7 @@ class NutsProgram(Program):
         graphs = self.graphs
         with LOCK:
             constants = {v: pt.constant(x) for v, x in zip(self.inputs, data, strict=True)}
-            logp, *outputs = clone_replace([*graphs.logp, *graphs.outputs], constants)
+            logp, *outputs = clone_replace(graphs.computed, constants)
             graphs = graphs._replace(logp=[logp], outputs=outputs)
             return NutsProgram(graphs, [], self.kinds, self.check_bounds)
 
@@ -95,10 +95,10 @@ class NutsProgram(Program):
 
     @cached_property
     def _may_fold(self) -> Interpreted:
-        return may_fold(self.graphs, self.inputs, self.check_bounds)
+        return may_fold(self.graphs.computed, self.graphs.values, self.inputs, self.check_bounds)
 
     @cached_property
     def _interpreted(self) -> Interpreted:
         graphs = self.graphs
         inputs = [*graphs.values, *self.inputs]
-        return Interpreted(inputs, [*graphs.logp, *graphs.outputs], self.check_bounds)
+        return Interpreted(inputs, graphs.computed, self.check_bounds)

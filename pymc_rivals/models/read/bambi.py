@@ -49,18 +49,18 @@ class Centring(NamedTuple):
         return (pt.constant(means) * stacked).sum(axis=0)
 
 
-class BambiSnapshot(ModelSnapshot):
-    """Where the reported variable is not the sampled one, a deterministic takes over its name."""
+class Reported:
+    """How the variables that ``fit`` reports follow from those of the PyMC model."""
 
-    def __init__(self, target: bambi.Model, request: Request) -> None:
+    def __init__(self, target: bambi.Model) -> None:
         from bambi import __version__
 
         if not target.built:
             target.build()
-        model = target.backend.model
+        self.model = model = target.backend.model
         self.attrs = {"modeling_interface": "bambi", "modeling_interface_version": __version__}
         try:
-            centrings = [
+            self.centrings = [
                 Centring(model[intercept], [model[name] for name in slopes], means)
                 for intercept, slopes, means in bambi_centring(target)
             ]
@@ -69,37 +69,51 @@ class BambiSnapshot(ModelSnapshot):
                 f"The centring of a model of Bambi {__version__} cannot be read ({error!r}). "
                 "Upgrade pymc-rivals, or use model.fit()."
             ) from error
-        reported = {v.name: v for v in model.deterministics}
+        deterministics = {v.name for v in model.deterministics}
         self.effects = {
             rv.name: effect
             for rv in model.free_RVs
-            if (effect := rv.name.removesuffix(BAMBI_OFFSET_SUFFIX)) in reported
+            if (effect := rv.name.removesuffix(BAMBI_OFFSET_SUFFIX)) in deterministics
         }
         """The group effect that each standardised offset stands for."""
-        self.omitted = {*self.effects, *(reported.keys() & set(target.family.likelihood.params))}
+        self.reordered = _reordered_dims(model)
+
+    def axes(self, name: str) -> list[int]:
+        """The order in which a variable's axes are reported."""
+        if name not in self.reordered:
+            return list(range(self.model[name].ndim))
+        return [list(self.model.named_vars_to_dims[name]).index(d) for d in self.reordered[name]]
+
+
+class BambiSnapshot(ModelSnapshot):
+    """Where the reported variable is not the sampled one, a deterministic takes over its name."""
+
+    def __init__(self, target: bambi.Model, request: Request) -> None:
+        self.reported = reported = Reported(target)
+        model, centrings = reported.model, reported.centrings
+        named = {v.name: v for v in model.deterministics}
+        self.omitted = {*reported.effects, *(named.keys() & set(target.family.likelihood.params))}
         self.omitted -= {*(request.keep or ()), *(request.monitor or ())}
         changed = {c.intercept.name: c.intercept - c.shift(c.slopes) for c in centrings}
-        self.reordered = _reordered_dims(model)
-        for name, dims in self.reordered.items():
-            axes = [list(model.named_vars_to_dims[name]).index(dim) for dim in dims]
-            changed[name] = changed.get(name, model[name]).transpose(axes)
+        for name in reported.reordered:
+            changed[name] = changed.get(name, model[name]).transpose(reported.axes(name))
         for name, variable in changed.items():
             variable.name = name
         starts = tuple(_centred_start(model, centrings, given) for given in request.initvals)
         super().__init__(
-            with_deterministics(model, list((reported | changed).values())),
+            with_deterministics(model, list((named | changed).values())),
             dataclasses.replace(request, initvals=starts),
         )
 
     def lay_out(self, request: Request) -> Layout:
-        layout = super().lay_out(request)
+        layout, reported = super().lay_out(request), self.reported
         return dataclasses.replace(
             layout,
             names=tuple(name for name in dict.fromkeys(layout.names) if name not in self.omitted),
-            free=tuple(self.effects.get(name, name) for name in layout.free),
-            dims={**layout.dims, **self.reordered},
-            group_dims={"log_prior": {name: layout.dims[name] for name in self.reordered}},
-            attrs=self.attrs,
+            free=tuple(reported.effects.get(name, name) for name in layout.free),
+            dims={**layout.dims, **reported.reordered},
+            group_dims={"log_prior": {name: layout.dims[name] for name in reported.reordered}},
+            attrs=reported.attrs,
         )
 
 

@@ -35,6 +35,11 @@ class Graphs(NamedTuple):
     categories: list[Variable]
     """The number of categories of each categorical variable."""
 
+    @property
+    def computed(self) -> list[Variable]:
+        """All that is computed for a draw."""
+        return [*self.logp, *self.outputs]
+
 
 class Parts(NamedTuple):
     """The variables of a model that its graphs are derived from."""

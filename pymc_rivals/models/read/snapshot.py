@@ -84,7 +84,7 @@ class ModelSnapshot:
             self._traces.append(self.trace)
 
     def lay_out(self, request: Request) -> Layout:
-        return _layout(self.model, request)
+        return layout_of(self.model, request)
 
     def content(self) -> str:
         named = [s for s in flatten(self.strategies) if isinstance(s, str | None)]
@@ -136,7 +136,7 @@ def _needs_model(model: pm.Model, step: Any) -> bool:
     )
 
 
-def _layout(model: pm.Model, request: Request) -> Layout:
+def layout_of(model: pm.Model, request: Request) -> Layout:
     free = tuple(rv.name for rv in model.free_RVs)
     names = free + tuple(v.name for v in model.deterministics)
     if request.include_transformed:

@@ -16,7 +16,7 @@ def agrees(snapshot: ModelSnapshot, sampler: ModelSampler) -> bool:
     inputs = {shared: shared.type() for shared in held}
     own = Interpreted(
         [*graphs.values, *inputs.values()],
-        clone_replace([*graphs.logp, *graphs.outputs], inputs),
+        clone_replace(graphs.computed, inputs),
         snapshot.model.check_bounds,
     )
     # A model's own graph may do some arithmetic on Python scalars in single precision.

@@ -40,7 +40,7 @@ class Structure:
             self.graphs = graphs._replace(initial=_reconnect(graphs.initial, self.inputs))
         for i, value in enumerate(self.graphs.values):
             value.name = f"v{i}"
-        self.rngs = find_rng_nodes([*self.graphs.logp, *self.graphs.outputs])
+        self.rngs = find_rng_nodes(self.graphs.computed)
         self.programs: dict[Hashable, Any] = {}
         self.obstacle: str | None = None
         """Why its models are not on the fast path."""
@@ -69,7 +69,7 @@ class Structure:
 
     @cached_property
     def may_fold(self) -> Interpreted:
-        return may_fold(self.graphs, self.inputs, self.check_bounds)
+        return may_fold(self.graphs.computed, self.graphs.values, self.inputs, self.check_bounds)
 
     def starting_points(
         self, data: Sequence[np.ndarray], seed: Sequence[int], chains: int

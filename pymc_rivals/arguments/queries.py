@@ -1,0 +1,149 @@
+"""Read the models that are to be evaluated over a fit, and hold each to its posterior."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..models import is_bambi, is_model
+from ..results.entry import OMITTED
+from ..results.groups import Builder, Group, group_of
+from ..results.labelling import label_texts
+from ..results.loo import same_observations
+from ..results.record import Record
+from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, TypeRefusal, naming
+from ..words import suggestion
+from . import kinds
+from .collection import items_of
+
+if TYPE_CHECKING:
+    from ..models.predict.query import Query
+
+
+class Reading(NamedTuple):
+    query: Query
+    posterior: Group
+    other_observations: bool
+    """Whether the model's differ from those that its target was fitted to."""
+
+
+def read_queries(
+    record: Record, models: Any, group: str, var_names: frozenset[str] | None
+) -> dict[int, Reading | Exception]:
+    """By target. A model's own trouble is returned, and bad input is raised."""
+    places = {key: target for target, key in enumerate(record.keys)}
+    found: dict[int, Reading | Exception] = {}
+    for key, model in items_of(models, "models"):
+        if key not in places:
+            raise ValueError(
+                f"models has the key {key!r}, but the fit has no such target. Its keys begin "
+                f"{list(record.keys[:5])}. Pass a mapping with the fit's keys, or (key, model) "
+                f"pairs.{suggestion(key, places)}"
+            )
+        if (target := places[key]) in record.builders:
+            try:
+                found[target] = _read(record.builders[target], model, group, var_names)
+            except Refusal as error:
+                raise naming(key, error) from None
+            except Exception as error:
+                found[target] = error
+    if not found:
+        raise ValueError(
+            "models has no model of a target that has draws. A generator can be read only once."
+        )
+    _check_names(found.values(), var_names, group)
+    for target, reading in found.items():
+        if isinstance(reading, Reading) and not reading.query.names:
+            found[target] = ValueError(
+                f"The model has none of var_names, only {reading.query.choices[:20]}."
+                if var_names
+                else "The model has no observed variable. Say in var_names what you want of it."
+            )
+    return found
+
+
+def _read(build: Builder, model: Any, group: str, var_names: frozenset[str] | None) -> Reading:
+    if not is_model(model):
+        is_target = kinds.is_single(model) and (not callable(model) or kinds.takes_two(model))
+        raise (TypeError if is_target else TypeRefusal)(
+            f"A {type(model).__name__} has no {group}. Pass a pm.Model or a bmb.Model."
+        )
+    from ..models.lock import LOCK
+    from ..models.predict.bambi import BambiQuery
+    from ..models.predict.query import Query, Question
+
+    posterior, fitted = group_of(build, POSTERIOR), group_of(build, "observed_data")
+    if not (posterior and posterior.arrays):
+        raise Refusal("Its entry has no posterior any more. Use the fit that pmr.sample returned.")
+    before = fitted.arrays if fitted else {}
+    with LOCK:
+        kind = BambiQuery if is_bambi(model) else Query
+        query = kind(model, Question(group, var_names, posterior.arrays, before))
+    now = query.layout.data["observed_data"]
+    other = any(not same_observations(now[name], before[name]) for name in now.keys() & before)
+    if is_bambi(model) and (other or group == "predictions"):
+        raise Refusal(
+            "A Bambi model cannot be built anew on other rows, as its terms and its centring "
+            "depend on the fitted ones. Use `model.predict(fit[key], data=new_rows)`, or "
+            "`model.compute_log_likelihood(fit[key], data=new_rows)`."
+        )
+    _check_variables(query, posterior, build)
+    _check_shapes(query, posterior)
+    return Reading(query, posterior, other)
+
+
+def _check_variables(query: Query, posterior: Group, build: Builder) -> None:
+    """Drawing from its prior a variable that was fitted would give a wrong answer silently."""
+    if not query.fresh:
+        return
+    held = list(posterior.arrays)
+    errors = group_of(build, "mc_error")  # all that tells of them in a file of format 1
+    scored = json.loads(errors.attrs["variables"])["monitored"] if errors else ()
+    if lost := [n for n in query.fresh if n in (*posterior.attrs.get(OMITTED, ()), *scored)]:
+        raise Refusal(
+            f"The model needs {lost}, which was fitted but is not in the posterior. Sample again "
+            "without var_names, or with that among them."
+        )
+    if query.group == LOG_LIKELIHOOD or not set(query.layout.free) & set(held):
+        raise Refusal(
+            f"The model needs {query.fresh}, but the posterior has only {held[:20]}. Pass the "
+            f"fitted model, or one with the same names.{suggestion(query.fresh[0], held)}"
+        )
+
+
+def _check_shapes(query: Query, posterior: Group) -> None:
+    fitted_dims, layout = posterior.fitting_dims()[0], query.layout
+    anew = "Build it with the fitted coords. A variable for new groups or rows needs a new name."
+    for name, shape in query.shapes.items():
+        if shape != (fitted := posterior.arrays[name].shape[2:]):
+            raise Refusal(
+                f"{name!r} has shape {shape} in the model, but {fitted} in the posterior. {anew}"
+            )
+        dims, before = query.given_dims.get(name, ()), fitted_dims[name]
+        for axis, (dim, old) in enumerate(zip(dims, before, strict=False)):
+            if dim != old and dim in before:
+                raise Refusal(
+                    f"{name!r} has the dims {tuple(dims)} in the model, but {tuple(before)} in the "
+                    "posterior. Give them in the fitted order."
+                )
+            if dim in layout.coords and old in posterior.coords and old != f"{name}_dim_{axis}":
+                texts = map(label_texts, (layout.coords[dim], posterior.coords[old]))
+                for ours, theirs in (p for p in zip(*texts, strict=False) if p[0] != p[1]):
+                    raise Refusal(
+                        f"Along {dim!r}, {name!r} has the label {ours} in the model where the "
+                        f"posterior has {theirs}. {anew}"
+                    )
+
+
+def _check_names(
+    readings: Collection[Reading | Exception], var_names: frozenset[str] | None, group: str
+) -> None:
+    known = {name for r in readings if isinstance(r, Reading) for name in r.query.choices}
+    if any(isinstance(reading, Reading) for reading in readings):
+        kind = "an observed" if group == LOG_LIKELIHOOD else "such a"
+        for name in sorted((var_names or frozenset()) - known):
+            raise ValueError(
+                f"var_names names {name!r}, but no model has {kind} variable of that name. Choose "
+                f"from {sorted(known)[:20]}.{suggestion(name, known)}"
+            )

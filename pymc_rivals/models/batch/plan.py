@@ -1,0 +1,155 @@
+"""A graph as a list of steps, each of which serves all draws."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import general_toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+
+from ..lock import LOCK
+from ..read.identity import is_native
+from .random import draw
+from .rules import OneByOne, is_array, masked_copy, perform, rule_for
+from .scan import only_last_is_read, scan
+
+
+class Batch:
+    """One evaluation: its number of draws, and what it came across."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.widest = 0
+        """The most elements that a draw had in any array."""
+        self.slow: Counter[str] = Counter()
+        """The seconds that went to each op that had to take the draws one by one."""
+
+
+class Step(NamedTuple):
+    function: Callable[..., Any]
+    node: Apply
+    inputs: Sequence[Variable]
+    whole: bool = False
+    """Whether it may draw, and so has to be given the `Batch`."""
+
+
+class Plan:
+    """Any number of threads may call it at once."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
+        nodes = general_toposort(_owners(outputs), lambda node: _owners(_reads(node)))
+        readers: dict[Variable, list[Apply | None]] = {v: [None] for v in outputs}
+        for node in (nodes := list(nodes)):
+            for variable in _reads(node):
+                readers.setdefault(variable, []).append(node)
+        self.steps = [_step(node, readers) for node in nodes]
+        self.constants = {
+            v: np.asarray(v.data)[..., None] if is_array(v) else v.data
+            for v in readers
+            if isinstance(v, Constant)
+        }
+        self.forked = {v for v in readers if isinstance(v.type, RandomType) and readers[v][1:]}
+        """PyTensor hands each reader of a generator its own copy."""
+        self.spent: dict[Apply | None, list[Variable]] = {}
+        for variable in readers.keys() - set(outputs):
+            self.spent.setdefault(readers[variable][-1], []).append(variable)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plan, (self.inputs, self.outputs)
+
+    def __call__(self, batch: Batch, *arguments: Any) -> list[Any]:
+        values = self.constants | dict(zip(self.inputs, arguments, strict=True))
+
+        def read(variables: Sequence[Variable]) -> list[Any]:
+            return [copy.deepcopy(values[v]) if v in self.forked else values[v] for v in variables]
+
+        for step in self.steps:
+            try:
+                results = _apply(step, batch, read(step.inputs))
+            except OneByOne:
+                results = _one_by_one(step, batch, read(step.inputs))
+            for variable, result in zip(step.node.outputs, results, strict=True):
+                if is_array(variable):
+                    result = result.astype(variable.dtype, copy=False)
+                    if result.shape[-1] > 1:
+                        batch.widest = max(batch.widest, result.size // result.shape[-1])
+                values[variable] = result
+            for variable in self.spent.get(step.node, ()):
+                del values[variable]
+        return read(self.outputs)
+
+
+def _owners(variables: Sequence[Variable]) -> list[Apply]:
+    return [v.owner for v in variables if v.owner is not None]
+
+
+def _reads(node: Apply) -> Sequence[Variable]:
+    return masked_copy(node) or node.inputs
+
+
+def _step(node: Apply, readers: dict[Variable, list[Apply | None]]) -> Step:
+    op = node.op
+    if operands := masked_copy(node):
+        return Step(lambda node, *x: np.where(*x), node, operands)
+    if isinstance(op, RandomVariable):
+        return Step(draw, node, node.inputs, whole=True)
+    if isinstance(op, Scan):
+        body = Plan(op.inner_inputs, op.inner_outputs)
+        return Step(partial(scan, body, only_last_is_read(node, readers)), node, node.inputs, True)
+    if isinstance(op, OpFromGraph):
+        inner = Plan(op.inner_inputs, op.inner_outputs)
+        return Step(lambda node, *x: inner(*x), node, node.inputs, whole=True)
+    return Step(rule_for(op), node, node.inputs)
+
+
+def _apply(step: Step, batch: Batch, arguments: Sequence[Any]) -> Sequence[Any]:
+    results = step.function(step.node, *[batch] * step.whole, *arguments)
+    return [results] if isinstance(results, np.ndarray) else results
+
+
+def _one_by_one(step: Step, batch: Batch, arguments: Sequence[Any]) -> list[Any]:
+    """Give each draw to the op's own Python code, or to the step if it has an inner graph."""
+    node, begun = step.node, time.thread_time()
+    arrays = [is_array(v) for v in step.inputs]
+    lengths = [x.shape[-1] for x, array in zip(arguments, arrays, strict=True) if array]
+    size = batch.size if step.whole else max(lengths, default=1)
+    if size == 1 and not step.whole and is_native(type(node.op)):
+        return perform(node, *arguments)
+    rows = []
+    with LOCK:  # the user's code may not be safe for threads
+        for i in range(size):
+            own = [_of_draw(x, i, array) for x, array in zip(arguments, arrays, strict=True)]
+            rows.append(_apply(step, Batch(1), own) if step.whole else perform(node, *own))
+    if size > 1:
+        batch.slow[str(getattr(node.op, "name", None) or node.op)] += time.thread_time() - begun
+    return [
+        _gathered(v, column)
+        for v, column in zip(node.outputs, zip(*rows, strict=True), strict=True)
+    ]
+
+
+def _of_draw(value: Any, i: int, array: bool) -> Any:
+    if array:
+        return value[..., i % value.shape[-1], None]
+    return [value[i]] if isinstance(value, list) else value
+
+
+def _gathered(variable: Variable, column: Sequence[Any]) -> Any:
+    if is_array(variable):
+        return np.concatenate(column, axis=-1)
+    if isinstance(column[0], list):
+        return [generator for own in column for generator in own]
+    if len(column) > 1 and not isinstance(variable.type, RandomType):
+        raise TypeError(f"A {variable.type} differs from draw to draw.")
+    return column[-1]

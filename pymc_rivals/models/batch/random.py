@@ -1,0 +1,53 @@
+"""Draw a random variable for all draws of its parameters.
+
+A generator's value is one ``Generator`` for all draws, or a list with one for each, which lets a
+batch be compared with PyTensor's own draws number for number.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+from pytensor.tensor.random.basic import CategoricalRV, MultinomialRV
+
+from ..read.identity import is_native
+from .rules import OneByOne, is_array, plain, shape_from
+
+if TYPE_CHECKING:
+    from .plan import Batch
+
+
+def draw(node: Apply, batch: Batch, rng: Any, size: Any, *parameters: Any) -> list[Any]:
+    op, n = node.op, batch.size
+    if n > 1 and isinstance(rng, list):
+        raise OneByOne
+    generator = rng[0] if isinstance(rng, list) else rng
+    shape = None if size is None else shape_from(size)
+    if not (is_native(type(op)) and all(map(is_array, node.inputs[2:]))):
+        if n > 1:  # the user's function was written for one draw
+            raise OneByOne
+        given = map(plain, node.inputs[2:], parameters)
+        return [rng, np.asarray(op.rng_fn(generator, *given, shape))[..., None]]
+    stacks = [np.moveaxis(x, -1, 0) for x in parameters]
+    if shape is None:
+        each = zip(stacks, op.ndims_params, strict=True)
+        shape = np.broadcast_shapes(*(x.shape[1 : x.ndim - core] for x, core in each))
+    sampler = _QUICKER.get(type(op).rng_fn.__qualname__, op.rng_fn)
+    return [rng, np.moveaxis(np.asarray(sampler(generator, *stacks, (n, *shape))), 0, -1)]
+
+
+def _categorical(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    uniform, below, drawn = rng.uniform(size=size), 0.0, np.zeros(size, np.int64)
+    for k in range(p.shape[-1] - 1):
+        below = below + p[..., k]
+        drawn += below < uniform
+    return drawn
+
+
+_QUICKER: dict[str, Any] = {
+    CategoricalRV.rng_fn.__qualname__: _categorical,
+    MultinomialRV.rng_fn.__qualname__: lambda rng, n, p, size: rng.multinomial(n, p, size),
+}
+"""PyTensor's own go through the elements in Python."""

@@ -1,0 +1,67 @@
+"""Run a ``scan`` a step at a time, for all draws together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pytensor.graph.basic import Apply, Constant, Variable
+
+from ..compat import index_of
+from .rules import OneByOne, is_array, same_for_all
+
+if TYPE_CHECKING:
+    from .plan import Batch, Plan
+
+
+def only_last_is_read(node: Apply, readers: Mapping[Variable, Sequence[Apply | None]]) -> bool:
+    """Whether its outputs are read only as ``x[-1]``, as those of rejection sampling are."""
+
+    def reads_last(reader: Apply | None) -> bool:
+        if reader is None or type(reader.op).__name__ != "Subtensor":
+            return False
+        first = index_of(reader.op, reader.inputs[1:])[0]
+        return isinstance(first, Constant) and first.data == -1
+
+    traced = node.outputs[: len(node.outputs) - node.op.info.n_untraced_sit_sot]
+    return all(reads_last(reader) for output in traced for reader in readers.get(output, ()))
+
+
+def scan(body: Plan, only_last: bool, node: Apply, batch: Batch, *arguments: Any) -> list[Any]:
+    info, given = node.op.info, iter(arguments)
+    if info.mit_mot_in_slices:
+        raise NotImplementedError("The gradient of a scan cannot be taken for all draws at once.")
+    if info.as_while and batch.size > 1:
+        untraced = node.outputs[len(node.outputs) - info.n_untraced_sit_sot :]
+        apart = any(isinstance(x, list) for x in arguments) or any(map(is_array, untraced))
+        if apart or not only_last:
+            raise OneByOne
+    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+    steps = int(same_for_all(next(given)))
+    sequences, buffers, carried, _ = (
+        list(islice(given, n))
+        for n in (info.n_seqs, len(taps), info.n_untraced_sit_sot, info.n_nit_sot)
+    )
+    constants = list(given)
+    histories = [list(x[: -min(own)]) for x, own in zip(buffers, taps, strict=True)]
+    histories += [[] for _ in range(info.n_nit_sot)]
+    done = np.zeros(1, bool)
+    for t in range(steps):
+        past = [history[tap] for history, own in zip(histories, taps, strict=False) for tap in own]
+        results = body(batch, *(x[t] for x in sequences), *past, *carried, *constants)
+        for history, result in zip(histories, results, strict=False):
+            history.append(np.where(done, history[-1], result) if done.any() else result)
+            if only_last:
+                del history[: min(map(min, taps), default=-1)]
+        carried = results[len(histories) : len(histories) + len(carried)]
+        if info.as_while and (done := done | results[-1].astype(bool)).all():
+            break
+    return [*map(_stacked, histories, node.outputs), *carried]
+
+
+def _stacked(history: Sequence[np.ndarray], like: Variable) -> np.ndarray:
+    if not history:
+        return np.empty((0,) * like.ndim + (1,))
+    return np.stack(np.broadcast_arrays(*history))

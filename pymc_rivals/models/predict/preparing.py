@@ -1,0 +1,174 @@
+"""Sort queries into groups that share a structure, and give each its evaluator."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.graph.replace import clone_replace
+
+from ..batch.plan import Batch
+from ..compile.interpret import Interpreted
+from ..lock import LOCK
+from ..share.template import Template, split
+from .evaluators import Batched, BatchProgram, ByLibrary, ByPyMC, Evaluator
+from .query import Query
+
+logger = logging.getLogger("pymc_rivals")
+
+ONE_BY_ONE = "had an op that takes the draws one by one, which is slower"
+_BY_PYMC = "were compiled by themselves and evaluated draw by draw, as PyMC does, which is slower"
+_BY_BAMBI = (
+    "went through Bambi's own predict, which is slower",
+    "It draws a censored, truncated or weighted response as though it were not.",
+)
+_CHECKED = [0, 1, -1]
+
+
+class Asked(NamedTuple):
+    query: Query
+    draws: Mapping[str, np.ndarray]
+    """The posterior's first chain, to try the evaluator on."""
+    as_entry: Callable[[Mapping[str, np.ndarray]], Any]
+
+
+Prepared = Iterator[tuple[int, Evaluator | Exception]]
+
+
+def prepare(asked: Mapping[int, Asked]) -> Prepared:
+    """Yield each query's evaluator, or the reason it has none."""
+    groups = split(asked, lambda a: (a.query.trace.signature, a.query.form, a.query.delegate))
+    for group in groups:
+        results = _group(group)
+        while True:
+            with LOCK:
+                result = next(results, None)
+            if result is None:
+                break
+            yield result
+
+
+def second_try(asked: Asked, evaluator: Evaluator, found: Any) -> Evaluator | Exception | None:
+    """Another evaluator, if what this one ``found`` may be the fault of our way."""
+    if not isinstance(evaluator, Batched):
+        return None
+    if isinstance(found, NotImplementedError):
+        return _by_pymc(asked, found)
+    failed = isinstance(found, Exception)
+    if (failed or any(map(_has_nan, found.values()))) and evaluator.may_fold():
+        return _by_pymc(asked, ArithmeticError("Shared code is not finite on the model's data"))
+    return None
+
+
+def _has_nan(x: np.ndarray) -> bool:
+    return x.dtype.kind == "f" and bool(np.isnan(x.max(initial=0)))
+
+
+def _group(group: Mapping[int, Asked]) -> Prepared:
+    index, first = next(iter(group.items()))
+    if first.query.delegate:
+        yield index, _by_library(first)
+        return
+    try:
+        made = _together(group)
+    except Exception as error:
+        logger.debug("%d model(s) could not share a structure.", len(group), exc_info=True)
+        if len(group) == 1:
+            yield index, _by_pymc(first, error)
+            return
+        parts = split(group, lambda a: a.query.trace.types())
+        for part in parts if len(parts) > 1 else split(group, id):
+            yield from _group(part)
+        return
+    yield from made
+
+
+def _together(group: Mapping[int, Asked]) -> Prepared:
+    """Check the smallest and the largest member now. The rest are made as they are asked for."""
+    first = next(iter(group.values())).query
+    template = Template([asked.query.trace for asked in group.values()])
+    data, variables = template.build()
+    program = BatchProgram(first.formula(variables), data, first.check_bounds)
+
+    def make(index: int) -> Evaluator | Exception:
+        asked = group[index]
+        evaluator = Batched(asked.query, program, template.data(asked.query.trace))
+        try:
+            if slow := evaluator.probe(asked.draws):
+                evaluator.remark = ONE_BY_ONE, f"It is {' and '.join(slow)}."
+        except Exception as error:
+            try:
+                _own(asked, evaluator, [0])
+            except Exception as own:
+                return own
+            return _by_pymc(asked, error)
+        return evaluator
+
+    by_size = sorted(group, key=lambda i: sum(x.size for x in group[i].query.trace.data()))
+    made: dict[int, Evaluator | Exception] = {}
+    for candidates in (by_size, by_size[::-1]):
+        for index in (index for index in candidates if index not in made):
+            result = made[index] = make(index)
+            if isinstance(result, Batched):
+                _cross_check(group[index], result)
+                break
+    return ((index, made.get(index) or make(index)) for index in group)
+
+
+def _generators(row: int, count: int) -> list[np.random.Generator]:
+    return np.random.default_rng(abs(row)).spawn(count)
+
+
+def _own(asked: Asked, evaluator: Evaluator, rows: list[int]) -> list[list[np.ndarray]]:
+    """What PyTensor makes of the model's own graph, at each of these draws."""
+    (given, rngs, outputs), held = asked.query.formula(), asked.query.trace.shared_values
+    inputs = {v: v.type() for v in (*rngs, *held)}
+    own = Interpreted(
+        [*given, *inputs.values()], clone_replace(outputs, inputs), asked.query.check_bounds
+    )
+    return [
+        own(*evaluator.inputs(asked.draws, row), *_generators(row, len(rngs)), *held.values())
+        for row in rows
+    ]
+
+
+def _cross_check(asked: Asked, evaluator: Batched) -> None:
+    """With the same generators, a batch must give the model's own numbers."""
+    length = min((len(x) for x in asked.draws.values()), default=1)
+    rows = [row % length for row in _CHECKED]
+    rngs = zip(*(_generators(row, evaluator.program.n_rngs) for row in rows), strict=True)
+    inputs = evaluator.inputs(asked.draws, rows)
+    found = evaluator.evaluate(Batch(len(rows)), inputs, map(list, rngs))
+    for i, expected in enumerate(_own(asked, evaluator, rows)):
+        for ours, theirs in zip((x[i] for x in found), expected, strict=True):
+            finite = np.isfinite(theirs)  # the rewritten graph may be the more stable one
+            # A model's own graph may do some arithmetic on Python scalars in single precision.
+            tolerance = 1e-3 if "float32" in evaluator.given.values() else 1e-6
+            scale = tolerance * (1 + np.abs(theirs[finite], dtype=float).max(initial=0))
+            if ours.shape != theirs.shape or not np.allclose(
+                ours[finite], theirs[finite], 0, scale
+            ):
+                raise ArithmeticError("Shared code differs from the model's own graph")
+
+
+def _by_pymc(asked: Asked, reason: Exception) -> Evaluator | Exception:
+    logger.debug("Falling back on PyMC's own way.", exc_info=reason)
+    try:
+        with LOCK:
+            evaluator = ByPyMC(asked.query, asked.draws)
+    except Exception as error:
+        return error
+    cause = str(reason).strip().partition("\n")[0].rstrip(".")
+    evaluator.remark = _BY_PYMC, f"{cause} ({type(reason).__name__})."
+    return evaluator
+
+
+def _by_library(asked: Asked) -> Evaluator | Exception:
+    try:
+        evaluator = ByLibrary(*asked)
+    except Exception as error:
+        return error
+    evaluator.remark = _BY_BAMBI
+    return evaluator

@@ -1,0 +1,185 @@
+"""Read what is asked of a model, as a graph of the variables that a posterior holds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.logprob.basic import transformed_conditional_logp
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+from ...targets.protocol import LOG_LIKELIHOOD, Request
+from ..batch.plan import Batch, Plan
+from ..batch.rules import is_array
+from ..compat import find_rng_nodes
+from ..read.content import content_of
+from ..read.graphs import flatten, unflatten
+from ..read.identity import is_native
+from ..read.labelled import lowered
+from ..read.snapshot import layout_of
+from ..read.trace import Trace
+
+
+class Question(NamedTuple):
+    """What is asked of one model."""
+
+    group: str
+    var_names: Collection[str] | None
+    held: Collection[str]
+    """The names in its posterior."""
+    observed: Collection[str]
+    """The names of the observations that it was fitted to."""
+
+
+class Formula(NamedTuple):
+    """``outputs`` as functions of the posterior's ``given`` variables, and of generators."""
+
+    given: list[Variable]
+    rngs: list[Variable]
+    outputs: list[Variable]
+
+
+class Query:
+    """A model as it was when it was read, cut where the posterior takes over.
+
+    As in sampling, a plain model is traced through its random variables, and its log likelihood is
+    derived once for all that are like it.
+    """
+
+    delegate: Callable[[Any, int], Mapping[str, np.ndarray]] | None = None
+    """Its library's own function of an entry and a seed, where that has to serve."""
+
+    def __init__(self, model: pm.Model, question: Question) -> None:
+        self.group, self.check_bounds = question.group, bool(model.check_bounds)
+        self.layout = layout_of(model, Request())
+        self.given_dims = dict(self.layout.dims)
+        """Those that the posterior should have."""
+        self.has_potentials = bool(model.potentials)
+        self.choices = _choices(model, question.group)
+        wanted = [model[name] for name in _names(model, question, self.choices)]
+        self.names = [v.name for v in wanted]
+        self.dtypes = [None if self.group == LOG_LIKELIHOOD else v.dtype for v in wanted]
+        sources, cuts = self.cuts(model, question.held)
+        roots, stops = wanted, [*cuts]
+        if self.group == LOG_LIKELIHOOD:
+            roots = [v for rv in wanted for v in (*rv.owner.inputs, *rv.owner.outputs)]
+            stops += model.observed_RVs
+        reached = set(ancestors(roots, blockers=stops))
+        self.fresh = [rv.name for rv in model.free_RVs if rv in reached and rv not in cuts]
+        """The free variables that it needs, and that the posterior lacks."""
+        cuts = {old: new for old, new in cuts.items() if old in reached}
+        used = set(ancestors(list(cuts.values())))
+        self.given = {name: v for name, v in sources.items() if v in used}
+        self.shapes = {name: self.shape_of(model, name) for name in self.given}
+        self._wanted: list[int] | None = None
+        """While the log likelihood is yet to be derived, which observed variables it is of."""
+        self._siblings: list[tuple[int, int, int]] = []
+        if self.group != LOG_LIKELIHOOD:
+            self._trace(clone_replace(wanted, cuts))
+        elif not self.fresh:
+            self._trace_likelihood(model, wanted, cuts, reached)
+
+    def cuts(
+        self, model: pm.Model, held: Collection[str]
+    ) -> tuple[dict[str, Variable], dict[Variable, Variable]]:
+        """An input for each name in the posterior, and what replaces the model's variables."""
+        cuts = {rv: rv.type() for rv in model.free_RVs if rv.name in held}
+        return {rv.name: new for rv, new in cuts.items()}, cuts
+
+    def shape_of(self, model: pm.Model, name: str) -> tuple[int, ...]:
+        """The shape that the model gives a variable, on the data that it has now."""
+        variable = model[name]
+        if None not in variable.type.shape:
+            return variable.type.shape
+        op, size = variable.owner.op, variable.owner.inputs[1:2]
+        if isinstance(op, RandomVariable) and not op.ndim_supp and is_array(size[0]):
+            roots = [v for v in ancestors(size) if isinstance(v, SharedVariable)]
+            if all(map(is_array, roots)):  # a hundredth of the cost of the general way
+                values = (np.asarray(v.get_value())[..., None] for v in roots)
+                return tuple(Plan(roots, size)(Batch(1), *values)[0][:, 0].tolist())
+        shape = lowered([], [variable])[0].shape
+        return tuple(pytensor.function([], shape, mode="FAST_COMPILE")().tolist())
+
+    @property
+    def form(self) -> Any:
+        """What queries must have in common, besides their signature, to share a graph."""
+        wanted = self._wanted and tuple(self._wanted)
+        return tuple(map(len, self._traced)), wanted, self.check_bounds
+
+    def content(self) -> str:
+        return content_of([self.trace], [self.group, self.names])
+
+    def formula(self, variables: Sequence[Variable] | None = None) -> Formula:
+        """Its own, or the one made of a template's ``variables``."""
+        traced = Formula(*unflatten(variables or flatten(self._traced), self._traced))
+        if self._wanted is None:
+            return traced
+        terms = self._derive(traced.given, traced.outputs)
+        return Formula(traced.given, find_rng_nodes(terms), terms)
+
+    def _trace(self, outputs: Sequence[Variable]) -> None:
+        n = len(self.given)
+        plain = lowered(list(self.given.values()), outputs)
+        self._traced = Formula(plain[:n], find_rng_nodes(plain[n:]), plain[n:])
+        self.trace = Trace(flatten(self._traced))
+
+    def _trace_likelihood(
+        self,
+        model: pm.Model,
+        wanted: Sequence[Variable],
+        cuts: Mapping[Variable, Variable],
+        reached: Collection[Variable],
+    ) -> None:
+        observed = [rv for rv in model.observed_RVs if rv in reached]
+        cut = clone_replace([*observed, *(model.rvs_to_values[rv] for rv in observed)], cuts)
+        given = list(self.given.values())
+        self._wanted = [observed.index(rv) for rv in wanted]
+        self._siblings = [  # the imputed part of a multivariate observation
+            (i, v.index, given.index(cuts[v]))
+            for i, rv in enumerate(observed)
+            for v in rv.owner.outputs
+            if v in cuts
+        ]
+        self._traced = Formula(given, [], cut)
+        self.trace = Trace(flatten(self._traced))
+        if not (self.trace.plain and is_native(type(model))):
+            terms, self._wanted = self._derive(given, cut), None
+            self._trace(terms)
+
+    def _derive(self, given: Sequence[Variable], cut: Sequence[Variable]) -> list[Variable]:
+        observed = cut[: len(cut) // 2]
+        values = dict(zip(observed, cut[len(observed) :], strict=True))
+        values |= {observed[i].owner.outputs[j]: given[k] for i, j, k in self._siblings}
+        wanted = [observed[i] for i in self._wanted or ()]
+        return transformed_conditional_logp(wanted, rvs_to_values=values, rvs_to_transforms={})
+
+
+def _choices(model: pm.Model, group: str) -> list[str]:
+    """The names that ``var_names`` may have."""
+    pool = model.observed_RVs
+    if group != LOG_LIKELIHOOD:
+        pool = [*pool, *model.free_RVs, *model.deterministics]
+    return list(dict.fromkeys(v.name for v in pool))
+
+
+def _names(model: pm.Model, question: Question, choices: Sequence[str]) -> list[str]:
+    """By default, what is or was observed, and the deterministics that follow from it."""
+    if question.var_names is not None:
+        return [name for name in choices if name in question.var_names]
+    names = [rv.name for rv in model.observed_RVs]
+    if question.group == LOG_LIKELIHOOD:
+        return names
+    names += [name for name in choices if name in question.observed and name not in names]
+    observed = {model[name] for name in names}
+    return names + [
+        v.name
+        for v in model.deterministics
+        if v not in observed and not observed.isdisjoint(ancestors([v], blockers=model.basic_RVs))
+    ]

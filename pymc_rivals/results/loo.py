@@ -1,0 +1,210 @@
+"""Each target's leave-one-out density, and the comparison of candidates by it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from ..error.diagnostics import mean_ess
+from ..error.psis import Pointwise, leave_one_out
+from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR
+from .compat import uses_datatree
+from .estimates import check_variables, groups_named
+from .groups import group_of
+from .labelling import key_index
+from .record import Record
+from .summary import in_words, some_keys
+from .tables import for_targets, two_levels
+
+_LOO = ("elpd", "se", "p", "n_obs", "max_pareto_k", "n_high_k")
+_COMPARISON = ("rank", "elpd", "p", "elpd_diff", "dse", "weight", "warning")
+_UNRELIABLE = "have a Pareto k so high that their elpd is unreliable"
+_INFLUENTIAL = "Some observations weigh too much on the posterior, as they do among very few."
+
+
+class Likelihood(NamedTuple):
+    name: str
+    values: np.ndarray
+
+
+class Loo(NamedTuple):
+    pointwise: Pointwise
+    n_high_k: int
+
+    @property
+    def elpd(self) -> float:
+        return float(self.pointwise.elpd.sum())
+
+    @property
+    def p(self) -> float:
+        return float(self.pointwise.fitted.sum()) - self.elpd
+
+
+def loo(record: Record, var_name: str | None) -> pd.DataFrame:
+    likelihoods, targets = _likelihoods(record, var_name), sorted(record.builders)
+    found = for_targets(lambda t: _loo(record, t, likelihoods[t]), list(likelihoods), "LOO")
+    absent = (math.nan, math.nan, math.nan, 0, math.nan, 0)
+    rows = [_row(found[target]) if target in found else absent for target in targets]
+    troubles = [
+        ([t for t in targets if t not in found], "have no such log likelihood", "They are NaN."),
+        ([t for t in found if found[t].n_high_k], _UNRELIABLE, _INFLUENTIAL),
+    ]
+    if warning := in_words(record.keys, troubles):
+        warnings.warn("\n".join(warning), stacklevel=3)
+    return pd.DataFrame(rows, key_index([record.keys[t] for t in targets]), _LOO)
+
+
+def compare(records: Mapping[Hashable, Record], var_name: str | None) -> pd.DataFrame:
+    names, keys = list(records), _common_keys(records)
+    places = [{key: t for t, key in enumerate(record.keys)} for record in records.values()]
+    likelihoods = []
+    for name, record in records.items():
+        try:
+            likelihoods.append(_likelihoods(record, var_name))
+        except ValueError as error:
+            raise ValueError(f"Candidate {name!r}: {error}") from None
+    candidates = {
+        target: [
+            (record, at[key], own[at[key]])
+            for record, at, own in zip(records.values(), places, likelihoods, strict=True)
+            if at[key] in own
+        ]
+        for target, key in enumerate(keys)
+    }
+    whole = [target for target, own in candidates.items() if len(own) == len(names)]
+    if not whole:
+        raise ValueError("No target has a log likelihood in every one of the fits.")
+    for target in whole:
+        _check_observations(keys[target], names, candidates[target])
+    found = for_targets(lambda t: _ranked([_loo(*own) for own in candidates[t]]), whole, "LOO")
+    troubles = [
+        (
+            [target for target in candidates if target not in found],
+            "failed or have no log likelihood under some candidate",
+            "They are left out.",
+        ),
+        ([t for t in found if any(r[-1] for r in found[t].values())], _UNRELIABLE, _INFLUENTIAL),
+    ]
+    if warning := in_words(keys, troubles):
+        warnings.warn("\n".join(warning), stacklevel=3)
+    labels = [[names[i] for i in rows] for rows in found.values()]
+    index = two_levels([keys[target] for target in found], labels, "model", names)
+    return pd.DataFrame([r for rows in found.values() for r in rows.values()], index, _COMPARISON)
+
+
+def check_name(var_name: Any) -> str | None:
+    if not isinstance(name := getattr(var_name, "name", var_name), str | None):
+        raise TypeError(f"var_name must name one observed variable, not be {var_name!r}.")
+    return name
+
+
+def _likelihoods(record: Record, var_name: str | None) -> dict[int, Likelihood]:
+    groups, found = groups_named(record, LOG_LIKELIHOOD), {}
+    check_variables([] if var_name is None else [var_name], groups, "var_name", LOG_LIKELIHOOD)
+    for target, group in groups.items():
+        if var_name is None and len(group.arrays) > 1:
+            raise ValueError(
+                f"Target {record.keys[target]!r} has the log likelihoods {list(group.arrays)}. "
+                "Choose one with var_name."
+            )
+        if (name := var_name or next(iter(group.arrays))) in group.arrays:
+            found[target] = Likelihood(name, group.arrays[name])
+    return found
+
+
+def _loo(record: Record, target: int, likelihood: Likelihood) -> Loo:
+    chains, length, *shape = likelihood.values.shape
+    draws, efficiency = chains * length, 1.0
+    posterior = group_of(record.builders[target], POSTERIOR)
+    if posterior and chains > 1:
+        arrays = [x for x in posterior.arrays.values() if x.dtype.kind in "biuf"]
+        ess = np.concatenate([[], *(mean_ess(x) for x in arrays)])
+        efficiency = ess[ess > 0].mean() / draws if (ess > 0).any() else 1.0
+    values = likelihood.values.reshape(draws, math.prod(shape))
+    pointwise = leave_one_out(values, efficiency, arviz_0=not uses_datatree())
+    good = min(1 - 1 / math.log10(draws), 0.7) if draws > 1 else 0.7
+    return Loo(pointwise, int((pointwise.pareto_k > good).sum()))
+
+
+def _row(found: Loo) -> tuple[Any, ...]:
+    elpd, _, shapes = found.pointwise
+    se = math.sqrt(elpd.size * elpd.var(ddof=uses_datatree())) if elpd.size > 1 else 0.0
+    return found.elpd, se, found.p, elpd.size, np.fmax.reduce([math.nan, *shapes]), found.n_high_k
+
+
+def _common_keys(records: Mapping[Hashable, Record]) -> Sequence[Hashable]:
+    (name, first), *others = records.items()
+    for other, record in others:
+        if odd := set(first.keys) ^ set(record.keys):
+            every = [key for key in (*first.keys, *record.keys) if key in odd]
+            raise ValueError(
+                f"Candidates {name!r} and {other!r} must have the same keys, but only one has "
+                f"{some_keys(every, range(len(every)))}. Fit both to the same targets."
+            )
+    return first.keys
+
+
+def _check_observations(
+    key: Hashable, names: Sequence[Hashable], candidates: Sequence[tuple[Record, int, Likelihood]]
+) -> None:
+    seen = []
+    for record, target, likelihood in candidates:
+        group = group_of(record.builders[target], "observed_data")
+        seen.append((likelihood.values[0, 0].size, group and group.arrays.get(likelihood.name)))
+    size, first = seen[0]
+    for name, (own_size, own) in zip(names[1:], seen[1:], strict=True):
+        known = first is not None and own is not None
+        if own_size != size or (known and not same_observations(first, own)):
+            raise ValueError(
+                f"For target {key!r}, candidates {names[0]!r} and {name!r} were fitted to "
+                f"different observations ({size} and {own_size} of them). LOO compares the same "
+                "values, in the same order and on the same scale. Refit one of them."
+            )
+
+
+def same_observations(one: Any, other: Any) -> bool:
+    """Up to their dtypes, and to the rounding of single precision."""
+    one, other = np.ravel(one), np.ravel(other)
+    return one.size == other.size and np.allclose(one, other, 1e-7, 0, equal_nan=True)
+
+
+def _ranked(candidates: Sequence[Loo]) -> dict[int, tuple[Any, ...]]:
+    """Each candidate's row by its position, the best first."""
+    order = np.argsort([-own.elpd for own in candidates], kind="stable").tolist()
+    pointwise = np.array([candidates[i].pointwise.elpd for i in order])
+    rows = {}
+    for rank, (i, weight) in enumerate(zip(order, _stacking(pointwise), strict=True)):
+        own, gaps = candidates[i], pointwise[0] - pointwise[rank]
+        dse = math.sqrt(gaps.size * gaps.var()) if gaps.size else 0.0
+        behind = candidates[order[0]].elpd - own.elpd
+        rows[i] = rank, own.elpd, own.p, behind, dse, weight, own.n_high_k > 0
+    return rows
+
+
+def _stacking(pointwise: np.ndarray) -> np.ndarray:
+    """The mixture of the candidates with the highest LOO density (Yao et al., 2018)."""
+    size = len(pointwise)
+    if not np.isfinite(pointwise).all():
+        return np.full(size, np.nan)
+    density = np.maximum(np.exp(pointwise - pointwise.max(axis=0)), 1e-100)
+    best = (
+        optimize.minimize(
+            lambda w: (-np.log(w @ density).mean(), -(density / (w @ density)).mean(axis=1)),
+            np.full(size, 1 / size),
+            method="SLSQP",
+            jac=True,
+            bounds=[(1e-12, 1)] * size,
+            constraints={"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like},
+            tol=1e-12,
+        ).x
+        if density.size
+        else np.ones(size)
+    )
+    best = np.where(best < 1e-10, 0, best)
+    return best / best.sum()

@@ -1,0 +1,23 @@
+"""The names that the user gives, and what a wrong one may have meant."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+def names_in(argument: str, value: Any) -> list[str] | None:
+    """Variables may be given by name or as themselves."""
+    if value is None:
+        return None
+    several = (
+        isinstance(value, Iterable) and not isinstance(value, str) and not hasattr(value, "owner")
+    )
+    found: list[Any] = [getattr(item, "name", item) for item in (value if several else [value])]
+    if not found or not all(isinstance(item, str) for item in found):
+        raise ValueError(f"{argument} must name at least one variable, not {value!r}.")
+    return list(dict.fromkeys(found))
+
+
+def suggestion(word: Any, known: Iterable[Any]) -> str:
+    close = difflib.get_close_matches(str(word), [k for k in known if isinstance(k, str)], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,0 +1,90 @@
+"""Fits of given draws, and comparisons with PyMC's own predictions and log likelihoods."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import xarray as xr
+from scipy import stats
+
+import pymc_rivals as pmr
+from pymc_rivals.models.read.snapshot import layout_of
+from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset, key_index
+from pymc_rivals.results.record import Record
+from pymc_rivals.targets.protocol import Request
+
+from ..helpers import group
+
+QUIET = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
+def fit_from(entries):
+    """``entries`` has each target's groups, as Datasets."""
+    keys = tuple(entries)
+    summary = pd.DataFrame({"status": "ok", "divergences": 0}, index=key_index(keys))
+    builders = {t: partial(dict, groups) for t, groups in enumerate(entries.values())}
+    return pmr.Fit(Record(keys, builders, {}, {}, summary, {}, 0.0, "budget", {}))
+
+
+def entry_of(model, **draws):
+    layout = layout_of(model, Request())
+    return {
+        "posterior": dataset(draws, layout.dims, layout.coords, SAMPLE_DIMS),
+        "observed_data": dataset(layout.data["observed_data"], layout.dims, layout.coords),
+    }
+
+
+def at_two_points(model, repeats):
+    """Each chain stays at a point of its own, near the model's initial one."""
+    rng = np.random.default_rng(0)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        start = model.initial_point()
+        outputs = model.replace_rvs_by_values(model.free_RVs)
+        free = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
+    points = [
+        free({k: v + rng.uniform(-1, 1, v.shape).astype(v.dtype) for k, v in start.items()})
+        for _ in range(2)
+    ]
+    names, columns = [rv.name for rv in model.free_RVs], zip(*points, strict=True)
+    draws = [np.stack(column)[:, None].repeat(repeats, axis=1) for column in columns]
+    return entry_of(model, **dict(zip(names, draws, strict=True)))
+
+
+def by_pymc(function, entry, model, **options):
+    model.rvs_to_initial_values = dict.fromkeys(model.free_RVs)  # PyMC 5 cannot copy them
+    with warnings.catch_warnings(), pytensor.config.change_flags(mode="FAST_COMPILE"):
+        warnings.simplefilter("ignore")
+        return function(entry, model=model, **QUIET, **options)
+
+
+def assert_same_labels(ours, theirs):
+    assert {k: (v.dims, v.shape, v.dtype) for k, v in ours.variables.items()} == {
+        k: (v.dims, v.shape, v.dtype) for k, v in theirs.variables.items()
+    }
+    assert ours.coords.equals(theirs.coords)
+
+
+def assert_same_likelihood(entry, model):
+    theirs = by_pymc(pm.compute_log_likelihood, entry, model, extend_inferencedata=False)
+    ours = group(entry, "log_likelihood")
+    assert_same_labels(ours, theirs)
+    xr.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
+
+
+def assert_same_predictions(entry, model, name="posterior_predictive", **options):
+    """In each chain: every element, and each product of neighbours. False alarms: 1 in 100,000."""
+    options |= {"predictions": name == "predictions", "random_seed": 0}
+    found = by_pymc(pm.sample_posterior_predictive, entry, model, **options)
+    ours, theirs = group(entry, name), group(found, name)
+    assert_same_labels(ours, theirs)
+    for variable in theirs.data_vars:
+        both = [x[variable].to_numpy().astype(float) for x in (ours, theirs)]
+        both = [x.reshape(*x.shape[:2], -1) for x in both]
+        both = [np.dstack([x, x[..., 1:] * x[..., :-1]]).round(9) for x in both]
+        if both[0].size:
+            p = stats.ks_2samp(*both, axis=1, method="asymp").pvalue
+            assert p.min() * p.size > 1e-5, variable
+    return found
