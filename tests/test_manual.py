@@ -46,8 +46,8 @@ def test_the_examples_measure_what_replicate_error_does():
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
 def test_python_blocks(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(PYTHON_BLOCK.findall(page.read_text())))
-    python("page.py", cwd=tmp_path)
+    """Not as a script, which each of Dask's workers would run again."""
+    python("-c", "\n".join(PYTHON_BLOCK.findall(page.read_text())), cwd=tmp_path)
 
 
 @pytest.mark.manual

@@ -45,6 +45,8 @@ SIGNATURES = {
     "plot_error": "fit, ax=None",
     "plot_history": "fit, ax=None",
 }
+ADDED = ["compare", "compute_log_likelihood", "plot_estimates", "sample_posterior_predictive"]
+"""Exported since the last release, at which their signatures join the others."""
 COLUMNS = [
     *("draws", "thin", "error", "worst", "ess_bulk", "ess_tail", "r_hat", "divergences"),
     *("seconds", "sampler", "status"),
@@ -52,7 +54,7 @@ COLUMNS = [
 
 
 def test_the_public_names():
-    assert sorted(pmr.__all__) == sorted({name.partition(".")[0] for name in SIGNATURES})
+    assert sorted(pmr.__all__) == sorted({*(name.partition(".")[0] for name in SIGNATURES), *ADDED})
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

@@ -10,8 +10,8 @@ import numpy as np
 from ..error.bayesian import bayesian_bins
 from ..error.choose import central_values
 from ..results.fit import Fit
-from ..results.measure import bins_for, prepare
 from ..results.labelling import key_text
+from ..results.measure import bins_for, prepare
 from .axes import literal, new_axes
 
 

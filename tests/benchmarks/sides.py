@@ -9,6 +9,7 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import arviz as az
 import numba
@@ -27,6 +28,7 @@ from . import models
 from .breakdown import breakdown
 
 SETTINGS = {"draws": 1000, "chains": 4, "cores": 2, "tune": 400, "target_accept": 0.8}
+ESTIMATED = ("posterior", "predictions")
 
 
 def timed(function, *args, **kwargs):
@@ -62,16 +64,49 @@ def ours(workload, variant=None):
 
 
 def loop(workload, count, variant=None):
-    """A sample of the loop, scaled up. One call more comes first, and counts only once."""
     targets = getattr(models, workload)()
     options = settings(workload, variant) | {"compute_convergence_checks": False}
 
-    def fit(model):
-        diagnose(pm.sample(model=model, random_seed=1, progressbar=False, **options))
+    def fit(i):
+        diagnose(pm.sample(model=targets[i], random_seed=1, progressbar=False, **options))
 
-    picks = np.unique(np.linspace(0, len(targets) - 1, int(count)).astype(int))
-    first, *rest = (timed(fit, targets[i])[0] for i in picks)
-    return {"seconds": first + np.mean(rest) * (len(targets) - 1)}
+    return scaled_up(fit, len(targets), count)
+
+
+def scaled_up(job, size, count):
+    """A sample of the loop. One call more comes first, and counts only once."""
+    picks = np.unique(np.linspace(0, size - 1, int(count)).astype(int))
+    first, *rest = (timed(job, i)[0] for i in picks)
+    return {"seconds": first + np.mean(rest) * (size - 1)}
+
+
+def whole_job(side, count=8):
+    """Sample, check, forecast two new homes, summarise and cross-validate each county."""
+    fitted = models.radon()
+    homes = pd.DataFrame({"floor": [0, 1], "log_radon": 0.0})
+    later = [workloads.radon_model(homes) for _ in fitted]
+    quiet, steps = {"progressbar": False}, {}
+    seeded = quiet | {"random_seed": 1}
+    if side == "ours":
+        predict = partial(pmr.sample_posterior_predictive, **seeded)
+        steps["sample"], fit = timed(pmr.sample, fitted, **SETTINGS, **seeded)
+        steps["log likelihood"], fit = timed(pmr.compute_log_likelihood, fit, fitted, **quiet)
+        steps["posterior predictive"], fit = timed(predict, fit, fitted)
+        steps["predictions"], fit = timed(predict, fit, later, predictions=True)
+        steps["estimates"] = sum(timed(fit.estimates, group=g)[0] for g in ESTIMATED)
+        steps["LOO"], table = timed(fit.loo)
+        assert table["elpd"].notna().sum() == len(fitted)
+        return steps | {"seconds": sum(steps.values())}
+
+    def job(i):
+        idata = pm.sample(model=fitted[i], compute_convergence_checks=False, **SETTINGS, **seeded)
+        pm.compute_log_likelihood(idata, model=fitted[i], **quiet)
+        predict = partial(pm.sample_posterior_predictive, extend_inferencedata=True, **seeded)
+        predict(idata, fitted[i])
+        predict(idata, later[i], predictions=True)
+        return [az.summary(idata, group=g) for g in ESTIMATED], az.loo(idata)
+
+    return scaled_up(job, len(fitted), count)
 
 
 def nutpie_with_data():

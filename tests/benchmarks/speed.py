@@ -41,6 +41,12 @@ def radon(run):
     print(f"radon, building every entry as well: {ours['entries']:.1f} s more")
 
 
+def whole_job(run):
+    ours, peer = run("whole_job ours"), run("whole_job loop")
+    versus("radon, from sampling to LOO", ours.pop("seconds"), peer["seconds"])
+    print(", ".join(f"{step} {seconds:.1f} s" for step, seconds in ours.items()))
+
+
 def defaults(run):
     ours, peer = run("ours radon default"), run("loop radon 8 default")
     versus("radon, default arguments on both sides", ours["seconds"], peer["seconds"])
@@ -84,7 +90,8 @@ def report(side):
 
 
 COMPARISONS = {
-    f.__name__: f for f in (radon, defaults, alone, discrete, zero_inflated, unlike, scaling)
+    f.__name__: f
+    for f in (radon, whole_job, defaults, alone, discrete, zero_inflated, unlike, scaling)
 } | {side: report(side) for side in ("breakdown", "cores", "long_runs", "repeats", "paper")}
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ ARGUMENTS = {
     "Geometric": lambda r: (r.p, r.counts + 1),
     "HalfFlat": lambda r: (r.sd, r.amounts)[1:],
     "HalfStudentT": lambda r: (2 + r.sd, r.rate, r.amounts),
-    "HyperGeometric": lambda r: (30 + pt.floor(r.rate), 10, 5, r.counts),
+    "HyperGeometric": lambda r: (30 + pt.floor(r.rate).astype("int64"), 10, 5, r.counts),
     "ICAR": lambda r: (r.ring, r.sd, r.reals - r.reals.mean()),
     "Interpolated": lambda r: (r.sd, np.linspace(0, 1, r.n), r.amounts, r.shares)[1:],
     "KroneckerNormal": lambda r: {

@@ -18,6 +18,7 @@ from pymc_rivals.arguments.kinds import read
 from pymc_rivals.targets.protocol import Request
 
 from ..helpers import assert_same_draws, group, group_names, mcse, tapes_of
+from ..predictive.peers import assert_same_distribution, fit_from
 from .test_zoo import assert_same_form
 
 bmb = pytest.importorskip("bambi")
@@ -112,6 +113,54 @@ def test_at_one_point_we_report_what_fit_does(kind):
     for (_, name), value in zip(snapshot.slots, ours, strict=True):
         assert tuple(snapshot.layout.dims.get(name, ())) == theirs[name].dims[2:]
         np.testing.assert_allclose(value, theirs[name][0, 0], rtol=1e-9, atol=1e-12)
+
+
+def special(response):
+    data = table().assign(status=["none", "right"] * 30, weight=np.linspace(0.5, 2, 60))
+    return bmb.Model(f"{response} ~ x", data)
+
+
+RESPONSES = {
+    "bernoulli": lambda: bmb.Model("yes ~ x + (1|g)", table(), family="bernoulli"),
+    "censored": lambda: special("censored(y, status)"),
+    "weighted": lambda: special("weighted(y, weight)"),
+}
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(k, marks=() if k == "group_slopes" else pytest.mark.zoo)
+        for k in KINDS | RESPONSES
+    ],
+)
+def test_predictions_and_log_likelihood_are_bambis_own(kind, recwarn):
+    model = (KINDS | RESPONSES)[kind]()
+    one = few_draws(model)
+    posterior = group(one).isel(draw=[0] * 400).assign_coords(draw=np.arange(400))
+    fit = fit_from({0: {"posterior": posterior, "observed_data": group(one, "observed_data")}})
+    ours = pmr.sample_posterior_predictive(fit, [model], random_seed=0)
+    is_special = kind in ("censored", "weighted")
+    assert any("Bambi's own" in str(w.message) for w in recwarn) == is_special
+    assert not any("slower" in str(w.message) for w in recwarn) or is_special
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        theirs = model.predict(fit[0], kind="response", inplace=False, random_seed=1)
+        assert_same_distribution(*(group(x, "posterior_predictive") for x in (ours[0], theirs)))
+        if not is_special:  # Bambi has no log likelihood of these
+            entry = pmr.compute_log_likelihood(fit, [model])[0]
+            assert_bambi_finds_our_likelihood(model, entry)
+            assert group(entry, "log_likelihood").attrs["modeling_interface"] == "bambi"
+
+
+def test_new_rows_are_left_to_bambi(fitted):
+    models, fit = fitted
+    with pytest.raises(ValueError, match=r"Target 'a'.*model\.predict"):
+        pmr.sample_posterior_predictive(fit, models, predictions=True)
+    with pytest.raises(ValueError, match=r"Target 'a'.*model\.predict"):
+        pmr.sample_posterior_predictive(fit, {"a": bmb.Model("y ~ x + f + (1|g)", table(30))})
+    again = pmr.compute_log_likelihood(fit, models)
+    for key in models:
+        xr.testing.assert_allclose(*(group(x[key], "log_likelihood") for x in (fit, again)))
 
 
 def pair():

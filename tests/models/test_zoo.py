@@ -12,6 +12,12 @@ from pymc_rivals.arguments.kinds import read
 from pymc_rivals.targets.protocol import Request
 
 from ..helpers import group, group_names, tapes_of
+from ..predictive.peers import (
+    assert_same_likelihood,
+    assert_same_predictions,
+    at_two_points,
+    fit_from,
+)
 from .own import check_member
 from .zoo import ZOO
 
@@ -69,6 +75,21 @@ def test_the_same_density_gradient_variables_dims_coords_and_dtypes(name):
         if model.observed_RVs:
             pm.compute_log_likelihood(theirs, model=model, progressbar=False)
     assert_same_form(fit[0], theirs)
+
+
+@pytest.mark.zoo
+@pytest.mark.parametrize("name", ZOO)
+def test_the_same_predictions_and_log_likelihood(name, caplog):
+    models = [ZOO[name][0]()]
+    fit, (model,) = fit_from({0: at_two_points(models[0], 200)}), models
+    caplog.set_level("INFO", "pymc_rivals")
+    if model.observed_RVs:
+        assert_same_likelihood(pmr.compute_log_likelihood(fit, models)[0], model)
+    names = {"custom_distributions": ["b"], "black_box": [], "random_deterministic": ["noisy"]}
+    if (var_names := names.get(name)) != []:
+        fit = pmr.sample_posterior_predictive(fit, models, var_names=var_names, random_seed=1)
+        assert_same_predictions(fit[0], model, var_names=var_names)
+    assert "by themselves" not in caplog.text
 
 
 @pytest.mark.slow

@@ -89,3 +89,17 @@ def test_a_stacked_fit_makes_a_forest_plot(keys):
     stacked = pmr.sample(dict(zip(keys, GAUSSIANS, strict=True))).stack()
     az.plot_forest(stacked, combined=True)
     assert len(az.summary(stacked)) == 2
+
+
+def test_estimates_are_sorted_with_their_intervals_and_trouble_is_marked(fit):
+    ax, table = pmr.plot_estimates(fit, "x"), fit.estimates("x").droplevel("variable")
+    ax.figure.canvas.draw()
+    table = table.sort_values("median", ascending=False)
+    assert [text.get_text() for text in ax.get_yticklabels()] == list(table.index)
+    lines = [s for c in ax.collections if hasattr(c, "get_segments") for s in c.get_segments()]
+    bounds = [line[:, 0] for line in sorted(lines, key=lambda line: line[0, 1])]
+    np.testing.assert_allclose(bounds, table[["lower", "upper"]])
+    assert table["median"]["modes"] in marked(ax)["stalled (2)"][:, 0]
+    assert len(pmr.plot_estimates(fit, "v[1]").get_yticklabels()) == 1
+    with pytest.raises(ValueError, match=r"one element.*'v\[0\]'"):
+        pmr.plot_estimates(fit, "v")

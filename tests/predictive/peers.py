@@ -75,10 +75,14 @@ def assert_same_likelihood(entry, model):
 
 
 def assert_same_predictions(entry, model, name="posterior_predictive", **options):
-    """In each chain: every element, and each product of neighbours. False alarms: 1 in 100,000."""
     options |= {"predictions": name == "predictions", "random_seed": 0}
     found = by_pymc(pm.sample_posterior_predictive, entry, model, **options)
-    ours, theirs = group(entry, name), group(found, name)
+    assert_same_distribution(group(entry, name), group(found, name))
+    return found
+
+
+def assert_same_distribution(ours, theirs):
+    """In each chain: every element, and each product of neighbours. False alarms: 1 in 100,000."""
     assert_same_labels(ours, theirs)
     for variable in theirs.data_vars:
         both = [x[variable].to_numpy().astype(float) for x in (ours, theirs)]
@@ -87,4 +91,3 @@ def assert_same_predictions(entry, model, name="posterior_predictive", **options
         if both[0].size:
             p = stats.ks_2samp(*both, axis=1, method="asymp").pvalue
             assert p.min() * p.size > 1e-5, variable
-    return found

@@ -215,6 +215,7 @@ def test_write_errors_are_raised_and_python_exits_cleanly(tmp_path):
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], old)
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_waits_until_hdf5_can_stop(tmp_path, monkeypatch):
     fit, write, written = pmr.sample(GAUSSIANS, 8), netcdf.write, []
 

@@ -131,9 +131,7 @@ def workers():
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes"])
-def test_ctrl_c_returns_a_fit_and_leaves_no_worker(kind, monkeypatch, request):
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # ignored in the background
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_ctrl_c_returns_a_fit_and_leaves_no_worker(kind, monkeypatch, interruptible):
     targets = location_models() if kind == "threads" else [count_model([1, 2]), count_model([0, 1])]
     first = pmr.sample(targets, 20, tune=20, cores=2)
     monkeypatch.setattr(dispatcher, "_WORTH_PROCESSES", 0)

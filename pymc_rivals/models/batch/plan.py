@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import copy
-import time
-from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,11 +13,13 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import general_toposort
 from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from ..lock import LOCK
 from ..read.identity import is_native
+from .matrices import along_leading_axes, core_of, is_matrix_op, on_matrices
 from .random import draw
 from .rules import OneByOne, is_array, masked_copy, perform, rule_for
 from .scan import only_last_is_read, scan
@@ -31,8 +32,13 @@ class Batch:
         self.size = size
         self.widest = 0
         """The most elements that a draw had in any array."""
-        self.slow: Counter[str] = Counter()
-        """The seconds that went to each op that had to take the draws one by one."""
+        self.slow: set[str] = set()
+        """The ops that had to take the draws one by one."""
+
+    def part(self, size: int) -> Batch:
+        part = Batch(size)
+        part.slow = self.slow
+        return part
 
 
 class Step(NamedTuple):
@@ -40,7 +46,7 @@ class Step(NamedTuple):
     node: Apply
     inputs: Sequence[Variable]
     whole: bool = False
-    """Whether it may draw, and so has to be given the `Batch`."""
+    """Whether it draws or has an inner graph, and so has to be given the `Batch`."""
 
 
 class Plan:
@@ -110,7 +116,16 @@ def _step(node: Apply, readers: dict[Variable, list[Apply | None]]) -> Step:
     if isinstance(op, OpFromGraph):
         inner = Plan(op.inner_inputs, op.inner_outputs)
         return Step(lambda node, *x: inner(*x), node, node.inputs, whole=True)
-    return Step(rule_for(op), node, node.inputs)
+    if isinstance(op, Blockwise):
+        return Step(partial(_blockwise, Plan(*core_of(node))), node, node.inputs, True)
+    return Step(on_matrices if is_matrix_op(op) else rule_for(op), node, node.inputs)
+
+
+def _blockwise(core: Plan, node: Apply, batch: Batch, *arguments: np.ndarray) -> list[np.ndarray]:
+    if is_matrix_op(node.op):
+        with suppress(OneByOne):
+            return on_matrices(node, *arguments)
+    return along_leading_axes(node, lambda size, *x: core(batch.part(size), *x), *arguments)
 
 
 def _apply(step: Step, batch: Batch, arguments: Sequence[Any]) -> Sequence[Any]:
@@ -120,7 +135,7 @@ def _apply(step: Step, batch: Batch, arguments: Sequence[Any]) -> Sequence[Any]:
 
 def _one_by_one(step: Step, batch: Batch, arguments: Sequence[Any]) -> list[Any]:
     """Give each draw to the op's own Python code, or to the step if it has an inner graph."""
-    node, begun = step.node, time.thread_time()
+    node = step.node
     arrays = [is_array(v) for v in step.inputs]
     lengths = [x.shape[-1] for x, array in zip(arguments, arrays, strict=True) if array]
     size = batch.size if step.whole else max(lengths, default=1)
@@ -132,7 +147,7 @@ def _one_by_one(step: Step, batch: Batch, arguments: Sequence[Any]) -> list[Any]
             own = [_of_draw(x, i, array) for x, array in zip(arguments, arrays, strict=True)]
             rows.append(_apply(step, Batch(1), own) if step.whole else perform(node, *own))
     if size > 1:
-        batch.slow[str(getattr(node.op, "name", None) or node.op)] += time.thread_time() - begun
+        batch.slow.add(str(getattr(node.op, "name", None) or node.op))
     return [
         _gathered(v, column)
         for v, column in zip(node.outputs, zip(*rows, strict=True), strict=True)
@@ -147,9 +162,11 @@ def _of_draw(value: Any, i: int, array: bool) -> Any:
 
 def _gathered(variable: Variable, column: Sequence[Any]) -> Any:
     if is_array(variable):
+        if len({x.shape for x in column}) > 1:
+            raise NotImplementedError(f"The shape of {variable} differs from draw to draw.")
         return np.concatenate(column, axis=-1)
     if isinstance(column[0], list):
         return [generator for own in column for generator in own]
     if len(column) > 1 and not isinstance(variable.type, RandomType):
-        raise TypeError(f"A {variable.type} differs from draw to draw.")
+        raise NotImplementedError(f"A {variable.type} differs from draw to draw.")
     return column[-1]

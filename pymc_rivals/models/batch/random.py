@@ -6,6 +6,7 @@ batch be compared with PyTensor's own draws number for number.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,17 +26,22 @@ def draw(node: Apply, batch: Batch, rng: Any, size: Any, *parameters: Any) -> li
         raise OneByOne
     generator = rng[0] if isinstance(rng, list) else rng
     shape = None if size is None else shape_from(size)
-    if not (is_native(type(op)) and all(map(is_array, node.inputs[2:]))):
-        if n > 1:  # the user's function was written for one draw
-            raise OneByOne
-        given = map(plain, node.inputs[2:], parameters)
-        return [rng, np.asarray(op.rng_fn(generator, *given, shape))[..., None]]
+    if is_native(type(op)) and all(map(is_array, node.inputs[2:])):  # a user's expects one draw
+        with suppress(Exception):  # so do a few of PyMC's, and bad parameters will raise again
+            return [rng, _together(op, generator, n, shape, parameters)]
+    if n > 1:
+        raise OneByOne
+    given = map(plain, node.inputs[2:], parameters)
+    return [rng, np.asarray(op.rng_fn(generator, *given, shape))[..., None]]
+
+
+def _together(op: Any, generator: Any, n: int, shape: Any, parameters: Any) -> np.ndarray:
     stacks = [np.moveaxis(x, -1, 0) for x in parameters]
     if shape is None:
         each = zip(stacks, op.ndims_params, strict=True)
         shape = np.broadcast_shapes(*(x.shape[1 : x.ndim - core] for x, core in each))
     sampler = _QUICKER.get(type(op).rng_fn.__qualname__, op.rng_fn)
-    return [rng, np.moveaxis(np.asarray(sampler(generator, *stacks, (n, *shape))), 0, -1)]
+    return np.moveaxis(np.asarray(sampler(generator, *stacks, (n, *shape))), 0, -1)
 
 
 def _categorical(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...]) -> np.ndarray:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
 from pytensor.scalar import ScalarType
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import DenseTensorType
 
 from ..compat import index_of
@@ -58,8 +59,9 @@ def perform(node: Apply, *arguments: Any) -> list[Any]:
     """The op's own Python code, on one draw."""
     cells: list[list[Any]] = [[None] for _ in node.outputs]
     given = list(map(plain, node.inputs, arguments))
-    if hasattr(node.op, "core_op") or hasattr(node.op, "scalar_op"):
-        cells = [[x] for x in _in_python(node, given)]
+    if isinstance(node.op, Elemwise):  # its own code keeps state in the node, where threads meet
+        found = np.vectorize(node.op.scalar_op.impl, [v.dtype for v in node.outputs])(*given)
+        cells = [[x] for x in (found if cells[1:] else [found])]
     else:
         node.op.perform(node, given, cells)
     return [
@@ -75,29 +77,9 @@ def masked_copy(node: Apply) -> list[Variable] | None:
     x, part, mask, *more = node.inputs
     if more or getattr(mask, "dtype", None) != "bool" or mask.ndim != x.ndim or not part.owner:
         return None
-    if type(part.owner.op).__name__ != "AdvancedSubtensor" or part.owner.inputs[1:] != [mask]:
+    if type(part.owner.op).__name__ != "AdvancedSubtensor" or [*part.owner.inputs[1:]] != [mask]:
         return None
     return [mask, part.owner.inputs[0], x] if part.owner.inputs[0].ndim == x.ndim else None
-
-
-def _in_python(node: Apply, given: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    """PyTensor's own loops over elements keep their state in the node, where threads would meet."""
-    dtypes = [v.dtype for v in node.outputs]
-    if hasattr(node.op, "scalar_op"):
-        results = np.vectorize(node.op.scalar_op.impl, dtypes)(*given)
-    else:
-        ranks = [len(own) for own in node.op.inputs_sig]
-        types = [v.type for v in node.inputs]
-        core = node.op.core_op.make_node(
-            *(t.clone(shape=t.shape[t.ndim - r :])() for t, r in zip(types, ranks, strict=True))
-        )
-
-        def once(*x: np.ndarray) -> Any:
-            found = [r[..., 0] for r in perform(core, *(np.asarray(a)[..., None] for a in x))]
-            return tuple(found) if found[1:] else found[0]
-
-        results = np.vectorize(once, dtypes, signature=node.op.signature)(*given)
-    return results if dtypes[1:] else [results]
 
 
 def _rule(*names: str) -> Callable[[Rule], Rule]:
@@ -274,41 +256,3 @@ def _put(node: Apply, x: np.ndarray, y: np.ndarray, *given: Any) -> np.ndarray:
     else:
         np.add.at(result, index, y)
     return result
-
-
-def _cholesky(op: Any, a: np.ndarray) -> np.ndarray:
-    return np.linalg.cholesky(a) if op.lower else np.linalg.cholesky(a.mT).mT
-
-
-def _solve_triangular(op: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """By substitution, a row at a time."""
-    columns, size = b[..., None] if op.b_ndim == 1 else b, a.shape[-1]
-    x = np.empty((*np.broadcast_shapes(a.shape[:-2], columns.shape[:-2]), *columns.shape[-2:]))
-    for i in range(size) if op.lower else reversed(range(size)):
-        known = slice(i) if op.lower else slice(i + 1, size)
-        rest = columns[..., i, :] - (a[..., i, None, known] @ x[..., known, :])[..., 0, :]
-        x[..., i, :] = rest if op.unit_diagonal else rest / a[..., i, i, None]
-    return x[..., 0] if op.b_ndim == 1 else x
-
-
-_MATRIX: dict[str, Callable[..., Any]] = {
-    "Dot": lambda op, a, b: a @ b,
-    "Cholesky": _cholesky,
-    "SolveTriangular": _solve_triangular,
-    "MatrixInverse": lambda op, a: np.linalg.inv(a),
-    "Det": lambda op, a: np.linalg.det(a),
-    "SLogDet": lambda op, a: np.linalg.slogdet(a),
-}
-
-
-@_rule("Blockwise", *_MATRIX)
-def _on_matrices(node: Apply, *x: np.ndarray) -> list[np.ndarray]:
-    """NumPy takes stacks of matrices. What it refuses, the op itself may answer with NaN."""
-    op = getattr(node.op, "core_op", node.op)
-    if not (is_native(type(op)) and type(op).__name__ in _MATRIX):
-        raise OneByOne
-    try:
-        results = _MATRIX[type(op).__name__](op, *(np.moveaxis(a, -1, 0) for a in x))
-    except np.linalg.LinAlgError:
-        raise OneByOne from None
-    return [np.moveaxis(r, 0, -1) for r in (results if node.outputs[1:] else [results])]

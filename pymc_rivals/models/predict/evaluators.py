@@ -27,7 +27,10 @@ from .query import Formula, Query
 
 _IN_CACHE, _AT_MOST, _WORTH_A_STEP = 1 << 18, 1 << 24, 64
 """The elements of a batch's widest array that we aim for and allow, and its fewest draws."""
-_FOR_A_COMPILER = ("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "numba", "jax")
+_FOR_A_COMPILER = (
+    *("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "numba", "jax"),
+    "local_pow_to_nested_squaring",
+)
 
 
 class Chain(NamedTuple):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -22,7 +24,14 @@ def lowered(values: Sequence[Variable], outputs: Sequence[Variable]) -> list[Var
     plain = [pt.tensor(dtype=v.dtype, shape=v.type.shape, name=v.name) for v in values]
     labelled = {old: _like(old, new) for old, new in zip(values, plain, strict=True)}
     rest = clone_replace([_plain(v) for v in outputs], labelled)
-    graph = FunctionGraph(outputs=rewrite_graph(rest, include=("lower_xtensor",)), clone=False)
+    rest = rewrite_graph(rest, include=("lower_xtensor",))
+    generators = (v for v in ancestors(rest) if _made_by(v, "XRNGToRNG"))
+    plain_generators = {
+        v: pytensor.shared(np.random.default_rng(0))
+        for v in generators
+        if v.owner.inputs[0].owner is None
+    }
+    graph = FunctionGraph(outputs=clone_replace(rest, plain_generators), clone=False)
     _UNLABEL.rewrite(graph)
     return [*plain, *graph.outputs]
 
