@@ -122,8 +122,9 @@ def items_of(targets: Any, name: str) -> Iterator[tuple[Hashable, Any]]:
         raise TypeError(
             f"{name} must be a mapping or an iterable of models, not a {type(targets).__name__}."
         )
-    mapped = isinstance(targets, Mapping | pd.Series)
-    items: Any = targets.items() if mapped else _keyed(targets, name)
+    items: Any = (
+        targets.items() if isinstance(targets, Mapping | pd.Series) else _keyed(targets, name)
+    )
     if isinstance(targets, Sized):  # ready-made, unlike a generator
         items = list(items)
         _refuse_repeated_model(items)

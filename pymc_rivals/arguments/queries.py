@@ -128,7 +128,7 @@ def _check_shapes(query: Query, posterior: Group) -> None:
                     "posterior. Give them in the fitted order."
                 )
             if dim in layout.coords and old in posterior.coords and old != f"{name}_dim_{axis}":
-                texts = map(label_texts, (layout.coords[dim], posterior.coords[old]))
+                texts = map(label_texts, (layout.coords[str(dim)], posterior.coords[old]))
                 for ours, theirs in (p for p in zip(*texts, strict=False) if p[0] != p[1]):
                     raise Refusal(
                         f"Along {dim!r}, {name!r} has the label {ours} in the model where the "

@@ -16,7 +16,6 @@ from ..error.criteria import CRITERIA, Rule
 from ..error.custom import Criterion, CustomRule
 from ..targets.nuts.directions import KINDS
 from ..words import names_in, suggestion
-from ..workers.pools import available_cores
 
 _DEEPEST = 30
 _DENSITIES = ("log_likelihood", "log_prior")
@@ -148,7 +147,11 @@ def seed(value: Any) -> tuple[int, ...] | None:
 
 
 def cores(value: Any) -> int:
-    return available_cores() if value is None else whole_number("cores", value)
+    if value is not None:
+        return whole_number("cores", value)
+    import loky
+
+    return loky.cpu_count()  # heeds affinity and a container's quota
 
 
 def folder(value: Any) -> Path | None:

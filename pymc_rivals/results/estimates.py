@@ -62,7 +62,7 @@ def estimates(record: Record, var_names: Any, group: str, prob: Any, kind: Any) 
     def rows(target: int) -> tuple[list[str], np.ndarray]:
         arrays, labels = groups[target].arrays, groups[target].labels()
         chosen = [n for n in names or arrays if n in arrays and arrays[n].dtype.kind in "biuf"]
-        table = estimate([arrays[name] for name in chosen], prob, kind, tail)
+        table = estimate([arrays[name] for name in chosen], float(prob), kind, tail)
         return [label for name in chosen for label in labels[name]], table
 
     found = {t: own for t, own in for_targets(rows, list(groups), "Estimates").items() if own[0]}
@@ -73,7 +73,8 @@ def estimates(record: Record, var_names: Any, group: str, prob: Any, kind: Any) 
 
 def of_one_element(record: Record, label: str, group: str, prob: float) -> pd.DataFrame:
     """The estimates of one element, by the position of each target that has it."""
-    groups, found, seen = groups_named(record, group), {}, {}
+    groups, found = groups_named(record, group), {}
+    seen: dict[str, None] = {}
     for target, own in groups.items():
         for name, labels in own.labels().items():
             seen |= dict.fromkeys(labels[:20])

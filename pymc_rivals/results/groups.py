@@ -84,7 +84,8 @@ class Amended(Entry):
 
     def __init__(self, base: Builder, changes: Mapping[str, Group | None]) -> None:
         if isinstance(base, Amended):  # so that what is replaced can be let go
-            base, changes = base.base, {**base.changes, **changes}
+            changes = {**base.changes, **changes}
+            base = base.base
         elif not isinstance(base, Entry):  # the user may go on changing these
             base = _copies(base()).copy
         self.base: Builder = base

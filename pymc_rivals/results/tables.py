@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ..run.progress import ProgressBar
-from ..workers.blas import single_threaded_blas
-from ..workers.pools import available_cores
 from .labelling import key_index
 
 T = TypeVar("T")
@@ -21,10 +19,12 @@ _PATIENCE = 2.0
 
 def for_targets(work: Callable[[int], T], targets: Sequence[int], phase: str) -> dict[int, T]:
     """``work`` on each target, on all cores."""
+    import loky
+
     found: dict[int, T] = {}
-    threads = ThreadPoolExecutor(available_cores(), "pymc-rivals")
+    threads = ThreadPoolExecutor(loky.cpu_count(), "pymc-rivals")
     try:
-        with single_threaded_blas(), ProgressBar(True, _PATIENCE) as display:
+        with ProgressBar(True, _PATIENCE) as display:
             for target, result in zip(targets, threads.map(work, targets), strict=True):
                 found[target] = result
                 display.counting(phase, len(found), len(targets))

@@ -112,12 +112,6 @@ def _serve(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def available_cores() -> int:
-    import loky
-
-    return loky.cpu_count()  # heeds affinity and a container's quota
-
-
 def own_threads(cores: int, stop: np.ndarray) -> Pool:
     return Pool(ThreadPoolExecutor(cores, "pymc-rivals"), cores, stop, owned=True)
 

@@ -11,12 +11,13 @@ from ..helpers import samplers_of
 from .families import member
 from .own import check_member
 
-QUICK = (1, 2)
-LONG = range(*map(int, os.environ.get("RIVALS_FAMILIES", "3:43").split(":")))
+QUICK = [(8, 3), (10, 3)]
+"""Seeds whose members are quick to compile, and how many of those."""
+LONG = range(*map(int, os.environ.get("RIVALS_FAMILIES", "0:40").split(":")))
 
 
-def check_family(seed):
-    models, stories = zip(*(member(seed, number) for number in range(6)), strict=True)
+def check_family(seed, size):
+    models, stories = zip(*(member(seed, number) for number in range(size)), strict=True)
     samplers = samplers_of(models, Request(densities={"log_likelihood": True}))
     compared, rng = 0, np.random.default_rng(seed)
     for model, story, sampler in zip(models, stories, samplers, strict=True):
@@ -30,7 +31,7 @@ def check_family(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in LONG)]
+    ("seed", "size"), [*QUICK, *(pytest.param(seed, 6, marks=pytest.mark.slow) for seed in LONG)]
 )
-def test_a_random_family(seed):
-    assert check_family(seed) > 0
+def test_a_random_family(seed, size):
+    assert check_family(seed, size) > 0

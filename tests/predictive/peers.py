@@ -18,8 +18,6 @@ from pymc_rivals.targets.protocol import Request
 
 from ..helpers import group
 
-QUIET = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
-
 
 def fit_from(entries):
     """``entries`` has each target's groups, as Datasets."""
@@ -57,7 +55,7 @@ def by_pymc(function, entry, model, **options):
     model.rvs_to_initial_values = dict.fromkeys(model.free_RVs)  # PyMC 5 cannot copy them
     with warnings.catch_warnings(), pytensor.config.change_flags(mode="FAST_COMPILE"):
         warnings.simplefilter("ignore")
-        return function(entry, model=model, **QUIET, **options)
+        return function(entry, model=model, progressbar=False, **options)
 
 
 def assert_same_labels(ours, theirs):

@@ -71,7 +71,7 @@ def test_estimates(kind, prob):
             "median": x.median(SAMPLE_DIMS),
             "lower": bounds.isel(quantile=0),
             "upper": bounds.isel(quantile=1),
-            "mcse_mean": az.mcse(x),
+            "mcse_mean": az.mcse(x).fillna(0),  # ArviZ 0.x rounds a variance of 0 to less
             "ess_bulk": az.ess(x),
             "ess_tail": az.ess(x, method="tail"),
             "r_hat": az.rhat(x),

@@ -45,7 +45,7 @@ class Interpreted:
         self.rngs = find_rng_nodes(outputs)
         self._as_it_stands = self._function("minimum_compile")
 
-    def __call__(self, *args: np.ndarray, seed: Any = 0) -> list[np.ndarray]:
+    def __call__(self, *args: Any, seed: Any = 0) -> list[np.ndarray]:
         with LOCK, np.errstate(all="ignore"):
             with suppress(Exception):
                 return self._run(self._as_it_stands, args, seed)

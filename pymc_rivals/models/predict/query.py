@@ -20,7 +20,7 @@ from ..batch.plan import Batch, Plan
 from ..batch.rules import is_array
 from ..compat import find_rng_nodes
 from ..read.content import content_of
-from ..read.graphs import flatten, unflatten
+from ..read.graphs import flatten, unflatten, unmerged
 from ..read.identity import is_native
 from ..read.labelled import lowered
 from ..read.snapshot import layout_of
@@ -151,7 +151,7 @@ class Query:
         self.trace = Trace(flatten(self._traced))
         if not (self.trace.plain and is_native(type(model))):
             terms, self._wanted = self._derive(given, cut), None
-            self._trace(terms)
+            self._trace(unmerged(terms))
 
     def _derive(self, given: Sequence[Variable], cut: Sequence[Variable]) -> list[Variable]:
         observed = cut[: len(cut) // 2]

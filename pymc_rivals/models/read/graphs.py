@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import pymc as pm
 from pymc.logprob.basic import transformed_conditional_logp
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.variable import TensorConstant
 
 from ..compat import make_initial_point_expression, without_unmeetable_checks
 from .labelled import lowered
@@ -60,6 +62,24 @@ def flatten(lists: Sequence[Sequence[Variable]]) -> list[Variable]:
 def unflatten(variables: Sequence[Variable], like: Sequence[Sequence[Any]]) -> list[list[Variable]]:
     remaining = iter(variables)
     return [list(islice(remaining, len(part))) for part in like]
+
+
+def unmerged(outputs: Sequence[Variable]) -> list[Variable]:
+    """With a constant of its own for each use of a number.
+
+    Deriving a density merges equal ones, so a model whose 8 rows met a prior's 8 would look unlike.
+    """
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [
+            TensorConstant(v.type, v.data)
+            if isinstance(v, TensorConstant) and v.data.size == 1
+            else new.get(v, v)
+            for v in node.inputs
+        ]
+        copy = Apply(node.op, inputs, [v.clone() for v in node.outputs])
+        new.update(zip(node.outputs, copy.outputs, strict=True))
+    return [new.get(v, v) for v in outputs]
 
 
 def kind_of(rv: Variable) -> str:

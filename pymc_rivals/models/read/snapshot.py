@@ -23,7 +23,7 @@ from ..compat import (
 )
 from ..lock import holding
 from .content import content_of
-from .graphs import Graphs, Output, Parts, derive, flatten, kind_of
+from .graphs import Graphs, Output, Parts, derive, flatten, kind_of, unflatten, unmerged
 from .identity import Opaque, is_native, value_token
 from .trace import Trace
 
@@ -100,7 +100,8 @@ class ModelSnapshot:
         return self.graphs or derive(self.model, self.outputs, self.strategies)
 
     def trace_density(self) -> None:
-        self.graphs = self.own_graphs()
+        own = self.own_graphs()
+        self.graphs = Graphs(*unflatten(unmerged(flatten(own)), own))
         self.trace = Trace(flatten(self.graphs), self.trace.shared_values)
         self._form = ("density", tuple(map(len, self.graphs)))
 
