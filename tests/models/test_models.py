@@ -15,6 +15,7 @@ from ..helpers import (
     group,
     location_model,
     location_models,
+    samplers_of,
     standard_errors_off,
     switch_model,
     tapes_of,
@@ -197,3 +198,15 @@ def test_the_log_prior_has_a_term_for_each_element_under_any_transform():
     expected = stats.norm.logpdf(draws["cuts"], [0, 1], draws["scale"].values[..., None])
     np.testing.assert_allclose(found["cuts"], expected)
     np.testing.assert_allclose(found["scale"], stats.halfnorm.logpdf(draws["scale"]))
+
+
+def test_small_integers_that_overflow_until_the_graph_is_rewritten_and_many_inputs():
+    """PyMC 5 holds 3 and 10 in int8. Python 3.11 builds a call of over 30 arguments otherwise."""
+    rows = np.random.default_rng(0).normal(size=(33, 2))
+    with pm.Model() as model:
+        scale = pm.HalfStudentT("scale", nu=3, sigma=10)
+        pm.Potential("terms", -(pm.math.stack([scale * x for x in rows]).sum() ** 2))
+    (sampler,) = samplers_of([model])
+    assert sampler.name == "nuts"
+    expected = np.log(2) + stats.t.logpdf(20, 3, scale=10) + np.log(20) - (20 * rows.sum()) ** 2
+    assert sampler.evaluate(np.log([20.0]))[0] == pytest.approx(expected, abs=1e-5)

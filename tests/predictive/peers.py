@@ -69,7 +69,9 @@ def assert_same_likelihood(entry, model):
     theirs = by_pymc(pm.compute_log_likelihood, entry, model, extend_inferencedata=False)
     ours = group(entry, "log_likelihood")
     assert_same_labels(ours, theirs)
-    xr.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-9)
+    # On PyMC 5 a model's own graph does some arithmetic on scalars in single precision.
+    tolerance = 1e-6 if pm.__version__.startswith("5.") else 1e-9
+    xr.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
 
 
 def assert_same_predictions(entry, model, name="posterior_predictive", **options):

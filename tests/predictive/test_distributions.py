@@ -16,7 +16,7 @@ QUICK |= {"imputed_counts", "generative_custom", "labelled_data"}
 NO_DRAWS = {"CustomDist", "DensityDist", "Flat", "HalfFlat", "ICAR"}
 """PyMC cannot draw these either."""
 APART = {"Interpolated", "Simulator"}
-ONE_BY_ONE = {*APART, "CAR", "KroneckerNormal"}
+ONE_BY_ONE = {*APART, "CAR", "KroneckerNormal", "Wishart"}
 
 
 @pytest.fixture
@@ -48,6 +48,6 @@ def test_one_structure_with_the_likelihood_and_the_predictions_of_pymc(name, pro
         return
     fit = pmr.sample_posterior_predictive(fit, models, random_seed=1, on_error="raise")
     assert_same_predictions(fit[6], models[6])
-    assert len(programs) == 1 or name in APART
+    assert len(programs) == 1 or name in (*APART, "LKJCorr")  # PyMC 5 unrolls it by its size
     assert "by themselves" not in caplog.text or name == "Interpolated"
     assert "one by one" not in caplog.text or name in ONE_BY_ONE

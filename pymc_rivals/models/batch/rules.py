@@ -16,6 +16,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.scalar import ScalarType
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import DenseTensorType
+from scipy import special
 
 from ..compat import index_of
 from ..read.identity import is_native
@@ -102,6 +103,10 @@ def _spread(x: np.ndarray, draws: int) -> np.ndarray:
     return np.broadcast_to(x, (*x.shape[:-1], draws))
 
 
+def _axes(axis: Any, x: np.ndarray) -> tuple[int, ...]:
+    return tuple(range(x.ndim - 1) if axis is None else np.array(axis, int, ndmin=1) % (x.ndim - 1))
+
+
 def _log1mexp(x: np.ndarray) -> np.ndarray:
     return np.where(x < -math.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
@@ -142,8 +147,9 @@ def _reduce(node: Apply, x: np.ndarray) -> np.ndarray:
     op, function = node.op, _function(node.op.scalar_op)
     if not isinstance(function, np.ufunc):
         raise OneByOne
-    axes = tuple(range(x.ndim - 1) if op.axis is None else (a % (x.ndim - 1) for a in op.axis))
-    return function.reduce(x, axes, getattr(op, "acc_dtype", None) or node.outputs[0].dtype)
+    return function.reduce(
+        x, _axes(op.axis, x), getattr(op, "acc_dtype", None) or node.outputs[0].dtype
+    )
 
 
 @_rule("DimShuffle")
@@ -219,6 +225,12 @@ def _accumulate(node: Apply, x: np.ndarray) -> np.ndarray:
     if axis is None:
         return function(x.reshape(-1, x.shape[-1]), 0)
     return function(x, axis % (x.ndim - 1))
+
+
+@_rule("Softmax", "LogSoftmax")
+def _softmax(node: Apply, x: np.ndarray) -> np.ndarray:
+    function = special.softmax if type(node.op).__name__ == "Softmax" else special.log_softmax
+    return function(x, _axes(node.op.axis, x))
 
 
 @_rule("ExtractDiag")

@@ -23,10 +23,17 @@ def only_last_is_read(node: Apply, readers: Mapping[Variable, Sequence[Apply | N
         if reader is None or type(reader.op).__name__ != "Subtensor":
             return False
         first = index_of(reader.op, reader.inputs[1:])[0]
-        return isinstance(first, Constant) and first.data == -1
+        if isinstance(first, slice):  # which drops the initial value
+            is_rest = _is(first.start, 1) and first.stop is first.step is None
+            return is_rest and all(map(reads_last, readers[reader.outputs[0]]))
+        return _is(first, -1)
 
     traced = node.outputs[: len(node.outputs) - node.op.info.n_untraced_sit_sot]
     return all(reads_last(reader) for output in traced for reader in readers.get(output, ()))
+
+
+def _is(index: Any, value: int) -> bool:
+    return isinstance(index, Constant) and index.data == value
 
 
 def scan(body: Plan, only_last: bool, node: Apply, batch: Batch, *arguments: Any) -> list[Any]:
@@ -54,7 +61,7 @@ def scan(body: Plan, only_last: bool, node: Apply, batch: Batch, *arguments: Any
         for history, result in zip(histories, results, strict=False):
             history.append(np.where(done, history[-1], result) if done.any() else result)
             if only_last:
-                del history[: min(map(min, taps), default=-1)]
+                del history[: min(map(min, taps), default=-1) - 1]
         carried = results[len(histories) : len(histories) + len(carried)]
         if info.as_while and (done := done | results[-1].astype(bool)).all():
             break

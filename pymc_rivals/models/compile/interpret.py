@@ -13,6 +13,12 @@ from pytensor.graph.basic import Variable
 from ..compat import find_rng_nodes, reseed_rngs
 from ..lock import LOCK
 
+FOR_A_COMPILER = (
+    *("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "numba", "jax"),
+    "local_pow_to_nested_squaring",
+)
+"""The rewrites that are of no use in Python."""
+
 
 def bounds_rewrite(check_bounds: bool) -> str:
     """The rewrite by which PyMC turns a failed parameter check into no density, or drops it."""
@@ -29,6 +35,21 @@ def tolerating_bad_matrices() -> Iterator[None]:
     except ValueError as error:
         if not isinstance(error, np.linalg.LinAlgError) and "infs or NaNs" not in str(error):
             raise
+
+
+def same_numbers(found: Sequence[np.ndarray], own: Sequence[np.ndarray], single: bool) -> bool:
+    """Wherever the model's ``own`` are finite.
+
+    Even a model that is not in ``single`` precision may use it for arithmetic on Python scalars.
+    """
+    for ours, theirs in zip(found, own, strict=True):
+        finite = np.isfinite(theirs)
+        scale = (1e-3 if single else 1e-6) * (
+            1 + np.abs(theirs[finite], dtype=float).max(initial=0)
+        )
+        if ours.shape != theirs.shape or not np.allclose(ours[finite], theirs[finite], 0, scale):
+            return False
+    return True
 
 
 class Interpreted:
@@ -51,12 +72,22 @@ class Interpreted:
                 return self._run(self._as_it_stands, args, seed)
             return self._run(self._rewritten, args, seed)
 
+    def as_compiled(self, *args: Any, seed: Any = 0) -> list[np.ndarray]:
+        """With all of the algebra, which on PyMC 5 can be what keeps ``3 * 10**2`` out of int8."""
+        with LOCK, np.errstate(all="ignore"):
+            return self._run(self._fully_rewritten, args, seed)
+
+    @cached_property
+    def _fully_rewritten(self) -> Callable[..., Any]:
+        return self._function("fast_run")
+
     @cached_property
     def _rewritten(self) -> Callable[..., Any]:
         return self._function("fast_compile")
 
     def _function(self, rewrites: str) -> Callable[..., Any]:
         mode = Mode("py", rewrites).including(bounds_rewrite(self.check_bounds))
+        mode = mode.excluding(*FOR_A_COMPILER) if rewrites == "fast_run" else mode
         return pytensor.function(
             self.inputs, self.outputs, mode=mode, on_unused_input="ignore", accept_inplace=True
         )

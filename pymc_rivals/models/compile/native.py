@@ -25,6 +25,7 @@ from ..lock import LOCK
 from .interpret import bounds_rewrite
 
 logger = logging.getLogger("pymc_rivals")
+_LONGEST_TUPLE = 25
 _OWN_SOURCE = [Path(path).read_bytes() for path in (__file__, compat.__file__)]
 
 
@@ -129,9 +130,14 @@ class NativeFunction:
             if is_value:
                 lines.append(f"at += a{i}.size")
             arguments.append(f"a{i}")
+        # Python builds a longer tuple, or list of arguments, in a way that Numba may not follow.
+        parts = (
+            arguments[i : i + _LONGEST_TUPLE] for i in range(0, len(arguments), _LONGEST_TUPLE)
+        )
         lines += [
+            "arguments = " + " + ".join(f"({', '.join(part)},)" for part in parts),
             "try:",
-            f"    results = graph({', '.join(arguments)})",
+            "    results = graph(*arguments)",
             "except Exception:",
             "    return 1",
             "at = 0",

@@ -21,16 +21,12 @@ from ..batch.plan import Batch, Plan
 from ..compat import compile_with_updates, reseed_rngs
 from ..compile.folding import may_fold
 from ..compile.indices import checking_indices
-from ..compile.interpret import Interpreted, bounds_rewrite
+from ..compile.interpret import FOR_A_COMPILER, Interpreted, bounds_rewrite
 from ..lock import LOCK
 from .query import Formula, Query
 
 _IN_CACHE, _AT_MOST, _WORTH_A_STEP = 1 << 18, 1 << 24, 64
 """The elements of a batch's widest array that we aim for and allow, and its fewest draws."""
-_FOR_A_COMPILER = (
-    *("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "numba", "jax"),
-    "local_pow_to_nested_squaring",
-)
 
 
 class Chain(NamedTuple):
@@ -49,7 +45,7 @@ class BatchProgram(Program):
         inputs = [*formula.given, *formula.rngs, *data]
         graph = FunctionGraph(inputs, formula.outputs, clone=True)
         rewrites = RewriteDatabaseQuery(
-            ["fast_run", bounds_rewrite(check_bounds)], exclude=_FOR_A_COMPILER
+            ["fast_run", bounds_rewrite(check_bounds)], exclude=FOR_A_COMPILER
         )
         with pytensor.config.change_flags(cxx=""):
             optdb.query(rewrites).rewrite(graph)

@@ -10,7 +10,7 @@ import numpy as np
 from pytensor.graph.replace import clone_replace
 
 from ..batch.plan import Batch
-from ..compile.interpret import Interpreted
+from ..compile.interpret import Interpreted, same_numbers
 from ..lock import LOCK
 from ..share.template import Template, split
 from .evaluators import Batched, BatchProgram, ByLibrary, ByPyMC, Evaluator
@@ -100,7 +100,7 @@ def _together(group: Mapping[int, Asked]) -> Prepared:
                 evaluator.remark = ONE_BY_ONE, f"It is {' and '.join(slow)}."
         except Exception as error:
             try:
-                _own(asked, evaluator, [0])
+                _own(asked, evaluator)(0)
             except Exception as own:
                 return own
             return _by_pymc(asked, error)
@@ -118,20 +118,19 @@ def _together(group: Mapping[int, Asked]) -> Prepared:
 
 
 def _generators(row: int, count: int) -> list[np.random.Generator]:
-    return np.random.default_rng(abs(row)).spawn(count)
+    return np.random.default_rng(row).spawn(count)
 
 
-def _own(asked: Asked, evaluator: Evaluator, rows: list[int]) -> list[list[np.ndarray]]:
-    """What PyTensor makes of the model's own graph, at each of these draws."""
+def _own(asked: Asked, evaluator: Evaluator) -> Callable[..., list[np.ndarray]]:
+    """What PyTensor makes of the model's own graph, as a function of a draw's number."""
     (given, rngs, outputs), held = asked.query.formula(), asked.query.trace.shared_values
     inputs = {v: v.type() for v in (*rngs, *held)}
     own = Interpreted(
         [*given, *inputs.values()], clone_replace(outputs, inputs), asked.query.check_bounds
     )
-    return [
-        own(*evaluator.inputs(asked.draws, row), *_generators(row, len(rngs)), *held.values())
-        for row in rows
-    ]
+    return lambda row, as_compiled=False: (own.as_compiled if as_compiled else own)(
+        *evaluator.inputs(asked.draws, row), *_generators(row, len(rngs)), *held.values()
+    )
 
 
 def _cross_check(asked: Asked, evaluator: Batched) -> None:
@@ -141,16 +140,11 @@ def _cross_check(asked: Asked, evaluator: Batched) -> None:
     rngs = zip(*(_generators(row, evaluator.program.n_rngs) for row in rows), strict=True)
     inputs = evaluator.inputs(asked.draws, rows)
     found = evaluator.evaluate(Batch(len(rows)), inputs, map(list, rngs))
-    for i, expected in enumerate(_own(asked, evaluator, rows)):
-        for ours, theirs in zip((x[i] for x in found), expected, strict=True):
-            finite = np.isfinite(theirs)  # the rewritten graph may be the more stable one
-            # A model's own graph may do some arithmetic on Python scalars in single precision.
-            tolerance = 1e-3 if "float32" in evaluator.given.values() else 1e-6
-            scale = tolerance * (1 + np.abs(theirs[finite], dtype=float).max(initial=0))
-            if ours.shape != theirs.shape or not np.allclose(
-                ours[finite], theirs[finite], 0, scale
-            ):
-                raise ArithmeticError("Shared code differs from the model's own graph")
+    own, single = _own(asked, evaluator), "float32" in evaluator.given.values()
+    for i, row in enumerate(rows):
+        ours = [x[i] for x in found]
+        if not any(same_numbers(ours, own(row, how), single) for how in (False, True)):
+            raise ArithmeticError("Shared code differs from the model's own graph")
 
 
 def _by_pymc(asked: Asked, reason: Exception) -> Evaluator | Exception:

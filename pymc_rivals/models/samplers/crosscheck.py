@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from pytensor.graph.replace import clone_replace
 
-from ..compile.interpret import Interpreted, tolerating_bad_matrices
+from ..compile.interpret import Interpreted, same_numbers, tolerating_bad_matrices
 from ..read.snapshot import ModelSnapshot
 from .base import ModelSampler
 
@@ -19,22 +21,15 @@ def agrees(snapshot: ModelSnapshot, sampler: ModelSampler) -> bool:
         clone_replace(graphs.computed, inputs),
         snapshot.model.check_bounds,
     )
-    # A model's own graph may do some arithmetic on Python scalars in single precision.
-    tolerance = max(10 * sampler.rtol, 1e-6)
-    for position in sampler.probes()[:3]:
+
+    def agrees_at(position: np.ndarray, evaluate: Callable[..., list[np.ndarray]]) -> bool:
         expected = [np.array(np.nan)]
         with tolerating_bad_matrices():
-            expected = own(*sampler.split(position), *held.values())
+            expected = evaluate(*sampler.split(position), *held.values())
         if not np.isfinite(expected[0]):  # the rewritten graph may be the more stable one
-            continue
+            return True
         logp, outputs = sampler.evaluate(position)
-        if not np.isfinite(logp):
-            return False
-        for ours, theirs in zip([np.array(logp), *outputs], expected, strict=True):
-            if ours.shape != theirs.shape:
-                return False
-            finite = np.isfinite(theirs)
-            scale = tolerance * (1 + np.abs(theirs[finite]).max(initial=0))
-            if not np.allclose(ours[finite], theirs[finite], rtol=0, atol=scale):
-                return False
-    return True
+        found = [np.array(logp), *outputs]
+        return bool(np.isfinite(logp)) and same_numbers(found, expected, sampler.rtol > 1e-6)
+
+    return all(agrees_at(x, own) or agrees_at(x, own.as_compiled) for x in sampler.probes()[:3])

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.scan.op import Scan
+from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.shape import SpecifyShape
 
@@ -39,12 +40,15 @@ def reapply(node: Apply, inputs: list[Variable], shapes: Sequence[Shape]) -> lis
         node = op(*inputs, return_list=True)[0].owner
         inputs = node.inputs
     elif changed and isinstance(core, HasInnerGraph):
+        inputs = _narrowed(inputs, node.inputs)
         node = op.make_node(*inputs)  # raises if the inner graph needs the old lengths
         if any(_is_pinned(a) and a is not b for a, b in zip(node.inputs, inputs, strict=True)):
             raise TypeError(f"{op} is tied to the lengths of one model.")
         inputs = node.inputs
     elif any(getattr(a, "dtype", None) != getattr(b, "dtype", None) for a, b in changed):
-        node = op.make_node(*inputs)
+        node = op.make_node(
+            *(_narrowed(inputs, node.inputs) if isinstance(op, MakeVector) else inputs)
+        )
         inputs = node.inputs
     return _applied(node.op, inputs, node.outputs, shapes)
 
@@ -68,12 +72,14 @@ def rescan(
         name=old.name,
     )
     steps, *rest = inputs
-    rest = [
-        new.astype(was.dtype) if hasattr(was, "dtype") else new
-        for was, new in zip(node.inputs[1:], rest, strict=True)
-    ]
-    made = op.make_node(steps, *rest, *data)
+    made = op.make_node(steps, *_narrowed(rest, node.inputs[1:]), *data)
     return _applied(op, made.inputs, made.outputs, shapes)
+
+
+def _narrowed(inputs: Sequence[Variable], before: Sequence[Variable]) -> list[Variable]:
+    """For an op that is made for certain dtypes, which all members then have."""
+    pairs = zip(before, inputs, strict=True)
+    return [new.astype(was.dtype) if hasattr(was, "dtype") else new for was, new in pairs]
 
 
 def _is_pinned(variable: Variable) -> bool:
