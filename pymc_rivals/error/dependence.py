@@ -15,7 +15,7 @@ from scipy.special import gammaln, xlogy
 
 from ..jit import cached
 from .bins import Cells
-from .counts import by_element, k_log_k, phi
+from .counts import phi
 
 _BATCHES = 8
 _EXACT = 256
@@ -27,10 +27,37 @@ def pieces_per_chain(chains: int) -> int:
 
 def batch_divergence(counts: np.ndarray, cells: Cells) -> np.ndarray:
     """For each element, the Jensen-Shannon divergence among the rows of ``counts``."""
-    sizes = counts[:, : cells.offsets[1]].sum(axis=1)
-    n = max(int(sizes.sum()), 1)
-    within = by_element(k_log_k(counts).sum(axis=0) - k_log_k(counts.sum(axis=0)), cells)
-    return np.maximum(within - k_log_k(sizes).sum() + n * math.log(n), 0) / n
+    return _divergence(counts, cells.offsets, _k_log_k())
+
+
+@cache
+def _k_log_k() -> np.ndarray:
+    k = np.arange(4096.0)
+    return xlogy(k, k)
+
+
+@cached()
+def _divergence(counts: np.ndarray, offsets: np.ndarray, table: np.ndarray) -> np.ndarray:
+    def k_log_k(k: int) -> float:
+        return table[k] if k < table.size else k * math.log(k)
+
+    n, of_sizes = 0, 0.0
+    for row in range(len(counts)):
+        size = 0
+        for cell in range(offsets[1]):
+            size += counts[row, cell]
+        n, of_sizes = n + size, of_sizes + k_log_k(size)
+    result = np.empty(offsets.size - 1)
+    for e in range(result.size):
+        within = 0.0
+        for cell in range(offsets[e], offsets[e + 1]):
+            pooled = 0
+            for row in range(len(counts)):
+                pooled += counts[row, cell]
+                within += k_log_k(counts[row, cell])
+            within -= k_log_k(pooled)
+        result[e] = max(within - of_sizes + k_log_k(n), 0.0) / max(n, 1)
+    return result
 
 
 def inflation(counts: np.ndarray, cells: Cells) -> np.ndarray:

@@ -52,7 +52,7 @@ def ours_at(sampler, position):
     flat = np.empty((1, sum(sampler.sizes)))
     assert chains.evaluate_rows(sampler._expand(), position[None], flat) < 0
     sampler._mend(position[None], flat)
-    outputs = [output[0] for output in sampler._outputs(position[None], flat, -1)]
+    outputs = sampler._outputs(flat[0])
     return [row[position.size], row[: position.size][sampler.continuous], *outputs]
 
 

@@ -8,13 +8,15 @@ import numpy as np
 from pytensor.graph.replace import clone_replace
 
 from ..compile.interpret import Interpreted, same_numbers, tolerating_bad_matrices
+from ..read.graphs import derive
 from ..read.snapshot import ModelSnapshot
 from .base import ModelSampler
 
 
 def agrees(snapshot: ModelSnapshot, sampler: ModelSampler) -> bool:
     """Whether the sampler sees the density and the outputs that the model itself defines."""
-    graphs, held = snapshot.own_graphs(), snapshot.trace.shared_values
+    graphs = snapshot.graphs or derive(snapshot.model, snapshot.outputs, ())
+    held = snapshot.trace.shared_values
     inputs = {shared: shared.type() for shared in held}
     own = Interpreted(
         [*graphs.values, *inputs.values()],

@@ -118,16 +118,20 @@ class NutsSampler(ModelSampler):
         states, drawn = self._run(
             states, lambda m: chains.draw(m, span, self._expand(), sum(self.sizes), stop), stop
         )
-        blocks = []
-        for i, state in enumerate(states):
-            if drawn.failed[i] < 0:
-                self._mend(drawn.positions[i], drawn.outputs[i])
-            outputs = self._outputs(drawn.positions[i], drawn.outputs[i], drawn.failed[i])
-            draws = dict(zip(self.slots, outputs, strict=True)) | {STATS: drawn.stats[i]}
-            divergent = drawn.diverging[i].nonzero()[0] + span.start
-            remark = COMPILED_ALONE if "own" in self._local else None
-            blocks.append(Block(draws, state, divergent, remark))
-        return blocks
+        for i in np.flatnonzero(drawn.failed >= 0):
+            self._refuse(drawn.positions[i, drawn.failed[i]])
+        self._mend(drawn.positions, drawn.outputs)
+        columns = dict(zip(self.slots, self._outputs(drawn.outputs), strict=True))
+        columns[STATS], remark = drawn.stats, COMPILED_ALONE if "own" in self._local else None
+        return [
+            Block(
+                {slot: x[i] for slot, x in columns.items()},
+                state,
+                drawn.diverging[i].nonzero()[0] + span.start,
+                remark,
+            )
+            for i, state in enumerate(states)
+        ]
 
     def lost(self, pilots: Sequence[Block]) -> list[int]:
         """A wide mode has a low density, so its mass by Laplace's method must be low as well.
@@ -167,9 +171,10 @@ class NutsSampler(ModelSampler):
         logp = self.gradient_and_logp(position)[-1]
         if not np.isfinite(logp):
             return logp, []
-        flat = np.empty((1, sum(self.sizes)))
-        failed = -1 if evaluate(self._expand(), position, flat[0]) else 0
-        return logp, [output[0] for output in self._outputs(position[None], flat, failed)]
+        flat = np.empty(sum(self.sizes))
+        if not evaluate(self._expand(), position, flat):
+            self._refuse(position)
+        return logp, self._outputs(flat)
 
     def _bound(self, name: str, size: int, own: bool) -> Native:
         if (key := f"{name} {own}") not in self._local:
@@ -224,21 +229,23 @@ class NutsSampler(ModelSampler):
         if np.isfinite(flat).all():
             return
         floats = np.repeat([carrier == "float64" for carrier in self.carriers], self.sizes)
-        rows = ~np.isfinite(flat[:, floats]).all(axis=1)
+        rows = ~np.isfinite(flat[..., floats]).all(axis=-1)
         if rows.any() and self._may_fold():
             again = flat[rows]
             evaluate_rows(self._expand(own=True), positions[rows], again)
             flat[rows] = again
 
-    def _outputs(self, positions: np.ndarray, flat: np.ndarray, failed: int) -> list[np.ndarray]:
-        if failed >= 0:
-            self.program.reproduce(self.split(positions[failed]), self.data)
-            raise ValueError("A deterministic changed its shape from one draw to another.")
+    def _refuse(self, position: np.ndarray) -> None:
+        """Raise whatever kept the outputs from being computed here."""
+        self.program.reproduce(self.split(position), self.data)
+        raise ValueError("A deterministic changed its shape from one draw to another.")
+
+    def _outputs(self, flat: np.ndarray) -> list[np.ndarray]:
         outputs, at = [], 0
         for size, shape, carrier, dtype in zip(
             self.sizes, self.output_shapes, self.carriers, self.dtypes, strict=True
         ):
-            column = flat.view(carrier)[:, at : at + size].reshape(len(flat), *shape)
+            column = flat.view(carrier)[..., at : at + size].reshape(flat.shape[:-1] + shape)
             outputs.append(column.astype(dtype, copy=False))
             at += size
         return outputs

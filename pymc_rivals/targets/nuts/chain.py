@@ -49,7 +49,7 @@ def draw(
         step = mean_step * (1 + _JITTER * (2 * uniform(system.rng) - 1))
         result = transition(system, step, deepest(system), False)
         diverging[t - span.start] = result.diverging
-        if (t + 1) % span.stride == 0:
+        if span.stride == 1 or (t + 1) % span.stride == 0:
             for i in range(q.size):
                 positions[row, i] = q[i]
             record = stats[row]

@@ -13,6 +13,7 @@ from ..random import fill_normal
 from . import metric
 from .density import Native, evaluate
 from .metric import Metric
+from .rows import part_of_row
 
 WATCHING, BAD_GRADIENT, BAD_DENSITY = range(3)
 _NEAR = 1000.0
@@ -36,12 +37,13 @@ class System(NamedTuple):
 
 @view
 def position(system: System, point: int) -> np.ndarray:
-    return system.points[point, : system.metric.variance.size]
+    return part_of_row(system.points, point, 0, system.metric.variance.size)
 
 
 @view
 def gradient(system: System, point: int) -> np.ndarray:
-    return system.points[point, system.metric.variance.size : 2 * system.metric.variance.size]
+    size = system.metric.variance.size
+    return part_of_row(system.points, point, size, size)
 
 
 @kernel
@@ -51,12 +53,14 @@ def log_density(system: System, point: int) -> float:
 
 @view
 def momentum(system: System, point: int) -> np.ndarray:
-    return system.points[point, 2 * system.metric.variance.size + 1 :]
+    size = system.metric.variance.size
+    return part_of_row(system.points, point, 2 * size + 1, size)
 
 
 @kernel
 def copy_point(system: System, source: int, to: int) -> None:
-    old, new = system.points[source], system.points[to]
+    size = system.points.shape[1]
+    old, new = part_of_row(system.points, source, 0, size), part_of_row(system.points, to, 0, size)
     for i in range(old.size):
         new[i] = old[i]
 
@@ -68,19 +72,19 @@ def refresh_density(system: System, point: int, source: int) -> None:
     Trouble at the end of a step that has blown up says nothing of the model: it is a divergence.
     """
     size = system.metric.variance.size
-    row = system.points[point]
-    sound = evaluate(system.density, row, row[size:])
-    if sound and math.isfinite(_sum(row[size : 2 * size + 1])):
+    q, out = position(system, point), part_of_row(system.points, point, size, size + 1)
+    sound = evaluate(system.density, q, out)
+    if sound and math.isfinite(_sum(out)):
         return
     if system.flags[WATCHING] and _is_near(system, point, source):
-        system.flags[BAD_GRADIENT if sound and math.isfinite(row[2 * size]) else BAD_DENSITY] = True
+        system.flags[BAD_GRADIENT if sound and math.isfinite(out[size]) else BAD_DENSITY] = True
         if system.own.function:
-            sound = evaluate(system.own, row, row[size:])
+            sound = evaluate(system.own, q, out)
         if not sound and math.isnan(system.fault[0]):
             for i in range(size):
-                system.fault[i] = row[i]
+                system.fault[i] = q[i]
     if not sound:
-        row[2 * size] = -math.inf
+        out[size] = -math.inf
 
 
 @reduction

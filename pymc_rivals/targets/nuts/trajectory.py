@@ -62,7 +62,7 @@ def _row(system: System, leaf: int) -> int:
 @kernel
 def _closes_turning_subtree(system: System, leaf: int, row: int, direction: float) -> bool:
     size = 2
-    while (leaf + 1) % size == 0:
+    while (leaf + 1) & (size - 1) == 0:
         first, after = _row(system, leaf + 1 - size), leaf + 1 - size // 2
         if is_turning(system, first, row, direction):
             return True
