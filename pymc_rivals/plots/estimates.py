@@ -9,7 +9,7 @@ import numpy as np
 from ..results.estimates import of_one_element
 from ..results.fit import Fit
 from .axes import literal
-from .rows import MARKS, NAMED, lay_out, mark, place_legend, table_of
+from .rows import MARKS, NAMED, lay_out, mark, table_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +45,7 @@ def plot_estimates(
     table = table.join(found, how="inner").sort_values("median", ascending=False, kind="stable")
     ax = lay_out(table, ax, "median")
     width = float(np.clip(250 / len(table), 0.3, 1.5))
+    faint = 1 if len(table) <= NAMED else float(np.clip(400 / len(table), 0.05, 0.35))
     for name, rows in table.groupby("mark"):
         troubled = name not in ("ok", "divergences")
         ax.hlines(
@@ -52,11 +53,11 @@ def plot_estimates(
             rows["lower"],
             rows["upper"],
             color=MARKS[name][0],
-            alpha=1 if len(table) <= NAMED else 0.7 if troubled else 0.35,
+            alpha=max(faint, 0.7 * troubled),
             linewidth=max(width, 0.7 * troubled),
             zorder=1 + troubled,
         )
     mark(ax, table, table["median"])
     ax.set_xlabel(f"{literal(var_name)}: median and {_PROB:.0%} interval")
-    place_legend(ax, table)
+    ax.legend(loc="lower right", fontsize="small")  # the corner that the sorting leaves empty
     return ax

@@ -25,7 +25,7 @@ from .tables import for_targets, two_levels
 _LOO = ("elpd", "se", "p", "n_obs", "max_pareto_k", "n_high_k")
 _COMPARISON = ("rank", "elpd", "p", "elpd_diff", "dse", "weight", "warning")
 _UNRELIABLE = "have a Pareto k so high that their elpd is unreliable"
-_INFLUENTIAL = "Some observations weigh too much on the posterior, as they do among very few."
+_INFLUENTIAL = "Look for outliers, or for too few observations."
 
 
 class Likelihood(NamedTuple):

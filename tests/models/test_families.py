@@ -5,11 +5,13 @@ import os
 import numpy as np
 import pytest
 
+from pymc_rivals.models import grouping
 from pymc_rivals.targets.protocol import Request
 
 from ..helpers import samplers_of
 from .families import member
 from .own import check_member
+from .test_likelihoods import Uncompiled
 
 QUICK = [(8, 3), (10, 3)]
 """Seeds whose members are quick to compile, and how many of those."""
@@ -35,3 +37,11 @@ def check_family(seed, size):
 )
 def test_a_random_family(seed, size):
     assert check_family(seed, size) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", LONG)
+def test_a_random_family_as_python_runs_it(seed, monkeypatch):
+    """All of the sharing but none of the compiling, so that many more seeds can be tried."""
+    monkeypatch.setattr(grouping._Preparer, "_sampler", Uncompiled)
+    assert check_family(seed, 6) > 0

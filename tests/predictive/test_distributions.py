@@ -27,7 +27,7 @@ def programs(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.zoo) for name in BODIES]
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in BODIES]
 )
 def test_one_structure_with_the_likelihood_and_the_predictions_of_pymc(name, programs, caplog):
     if name == "PolyaGamma":

@@ -75,7 +75,7 @@ def test_rivalry_lowers_the_true_errors_of_radon(bins):
 @pytest.mark.parametrize(
     ("models", "references"),
     [
-        (workloads.posteriordb_models, "reference"),
+        pytest.param(workloads.posteriordb_models, "reference", marks=pytest.mark.slow),
         pytest.param(workloads.hard_posteriordb_models, "reference_hard", marks=pytest.mark.zoo),
     ],
 )

@@ -1,4 +1,4 @@
-"""Parts of a row, without the bounds arithmetic of a slice, which outweighs a small model's step."""
+"""Parts of a row, without a slice's arithmetic on bounds, which weighs on a small model's step."""
 
 from typing import Any
 
