@@ -136,7 +136,9 @@ TERMS = {
     "soft maximum": lambda m: pm.math.logsumexp(
         pt.stack([m.real() * m.column(), m.column()]), axis=0, keepdims=False
     ),
-    "shares": lambda m: m.number() * pm.math.softmax(m.real() * m.column()),
+    "shares": lambda m: (
+        m.number() * pm.math.softmax(m.real() * pt.concatenate([m.column(), [0]]))[:-1]
+    ),
     "diagonal": lambda m: pt.diag(m.positive() + m.column()) @ m.column(),
     "einsum": lambda m: pt.einsum("ki,k->i", pt.stack([m.column(), m.column()]), m.real(shape=2)),
     "zero sum": _zero_sum,

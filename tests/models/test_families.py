@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from pymc_rivals.models import grouping
+from pymc_rivals.models.compile.interpret import Interpreted
 from pymc_rivals.targets.protocol import Request
 
 from ..helpers import samplers_of
@@ -43,5 +44,6 @@ def test_a_random_family(seed, size):
 @pytest.mark.parametrize("seed", LONG)
 def test_a_random_family_as_python_runs_it(seed, monkeypatch):
     """All of the sharing but none of the compiling, so that many more seeds can be tried."""
+    monkeypatch.setattr(Interpreted, "__call__", Interpreted.as_compiled)
     monkeypatch.setattr(grouping._Preparer, "_sampler", Uncompiled)
     assert check_family(seed, 6) > 0

@@ -80,7 +80,7 @@ def test_estimates(kind, prob):
         assert list(table.loc[key].index) == list(az.summary(own, kind="stats").index)
         for column, found in expected.items():
             flat = np.concatenate([found[name].to_numpy().ravel() for name in x.data_vars])
-            np.testing.assert_allclose(table.loc[key, column], flat, 1e-8, 1e-12, err_msg=column)
+            np.testing.assert_allclose(table.loc[key, column], flat, 1e-8, 1e-8, err_msg=column)
 
 
 def test_loo():

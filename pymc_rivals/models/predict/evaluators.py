@@ -141,18 +141,21 @@ class ByPyMC(Evaluator):
         super().__init__(query)
         given, rngs, outputs = query.formula()
         self.rngs = [pytensor.shared(np.random.default_rng(0)) for _ in rngs]
-        held = {v: v.type.make_constant(x) for v, x in query.trace.shared_values.items()}
+        held = {v: v.type() for v in query.trace.shared_values}
+        self.data = list(query.trace.shared_values.values())
         outputs = clone_replace(outputs, held | dict(zip(rngs, self.rngs, strict=True)))
         with pm.Model(model=None, check_bounds=query.check_bounds), checking_indices():
-            self.function = compile_with_updates(given, outputs, on_unused_input="ignore")
-        self.describe([np.asarray(x) for x in self.function(*self.inputs(draws, 0))])
+            self.function = compile_with_updates(
+                [*given, *held.values()], outputs, on_unused_input="ignore"
+            )
+        self.describe([np.asarray(x) for x in self.function(*self.inputs(draws, 0), *self.data)])
 
     def advance(self, state: Chain, span: Span, stop: np.ndarray) -> Block:
         outputs = self.empty(span)
         with LOCK:
             reseed_rngs(self.rngs, list(state.seed))
             for i in range(span.length):
-                found = self.function(*self.inputs(state.draws, i))
+                found = self.function(*self.inputs(state.draws, i), *self.data)
                 for output, values in zip(outputs, found, strict=True):
                     _fill(output, i, values)
         return Block(dict(zip(self.slots, outputs, strict=True)), None)
