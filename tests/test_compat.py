@@ -18,7 +18,7 @@ INTERNAL = (
     *("numba.core", "pytensor.link", "pytensor.tensor.rewriting"),
     *("pymc.sampling", "pymc.initial_point", "pymc.backends"),
 )
-DOCUMENTED = {"_replace", "_fields", "_exit"}
+DOCUMENTED = {"_getvalue", "_replace", "_fields", "_exit"}
 
 
 def test_private_names_are_in_the_compat_files_alone():

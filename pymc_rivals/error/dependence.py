@@ -15,7 +15,7 @@ from scipy.special import gammaln, xlogy
 
 from ..jit import cached
 from .bins import Cells
-from .counts import phi
+from .counts import by_element, phi
 
 _BATCHES = 8
 _EXACT = 256
@@ -27,7 +27,11 @@ def pieces_per_chain(chains: int) -> int:
 
 def batch_divergence(counts: np.ndarray, cells: Cells) -> np.ndarray:
     """For each element, the Jensen-Shannon divergence among the rows of ``counts``."""
-    return _divergence(counts, cells.offsets, _k_log_k())
+    by_cell, sizes = _by_cell(counts, cells.offsets[1], _k_log_k())
+    n = max(sum(sizes.tolist()), 1)
+    return (
+        np.maximum(by_element(by_cell, cells) - xlogy(sizes, sizes).sum() + n * math.log(n), 0) / n
+    )
 
 
 @cache
@@ -37,27 +41,20 @@ def _k_log_k() -> np.ndarray:
 
 
 @cached()
-def _divergence(counts: np.ndarray, offsets: np.ndarray, table: np.ndarray) -> np.ndarray:
-    def k_log_k(k: int) -> float:
-        return table[k] if k < table.size else k * math.log(k)
-
-    n, of_sizes = 0, 0.0
-    for row in range(len(counts)):
-        size = 0
-        for cell in range(offsets[1]):
-            size += counts[row, cell]
-        n, of_sizes = n + size, of_sizes + k_log_k(size)
-    result = np.empty(offsets.size - 1)
-    for e in range(result.size):
-        within = 0.0
-        for cell in range(offsets[e], offsets[e + 1]):
-            pooled = 0
-            for row in range(len(counts)):
-                pooled += counts[row, cell]
-                within += k_log_k(counts[row, cell])
-            within -= k_log_k(pooled)
-        result[e] = max(within - of_sizes + k_log_k(n), 0.0) / max(n, 1)
-    return result
+def _by_cell(counts: np.ndarray, width: int, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's sum of ``k log k`` less that of its total, and each row's number of draws."""
+    by_cell, sizes = np.empty(counts.shape[1]), np.zeros(len(counts), np.int64)
+    for cell in range(by_cell.size):
+        pooled, total = 0, 0.0
+        for row in range(len(counts)):
+            k = counts[row, cell]
+            pooled += k
+            sizes[row] += k * (cell < width)
+            total += table[k] if k < table.size else k * math.log(k)
+        by_cell[cell] = total - (
+            table[pooled] if pooled < table.size else pooled * math.log(pooled)
+        )
+    return by_cell, sizes
 
 
 def inflation(counts: np.ndarray, cells: Cells) -> np.ndarray:

@@ -5,13 +5,17 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
+from pymc_rivals.models.compile.native import NativeFunction
+from pymc_rivals.targets.nuts.density import evaluate
 
 from ..helpers import (
     assert_same_draws,
+    build,
     group,
     location_model,
     location_models,
@@ -200,13 +204,18 @@ def test_the_log_prior_has_a_term_for_each_element_under_any_transform():
     np.testing.assert_allclose(found["scale"], stats.halfnorm.logpdf(draws["scale"]))
 
 
-def test_small_integers_that_overflow_until_the_graph_is_rewritten_and_many_inputs():
-    """PyMC 5 holds 3 and 10 in int8. Python 3.11 builds a call of over 30 arguments otherwise."""
-    rows = np.random.default_rng(0).normal(size=(33, 2))
-    with pm.Model() as model:
-        scale = pm.HalfStudentT("scale", nu=3, sigma=10)
-        pm.Potential("terms", -(pm.math.stack([scale * x for x in rows]).sum() ** 2))
-    (sampler,) = samplers_of([model])
+def test_small_integers_that_overflow_until_the_graph_is_rewritten():
+    """PyMC 5 holds 3 and 10 in int8."""
+    (sampler,) = samplers_of([build(lambda: pm.HalfStudentT("scale", nu=3, sigma=10))])
     assert sampler.name == "nuts"
-    expected = np.log(2) + stats.t.logpdf(20, 3, scale=10) + np.log(20) - (20 * rows.sum()) ** 2
+    expected = np.log(2) + stats.t.logpdf(20, 3, scale=10) + np.log(20)
     assert sampler.evaluate(np.log([20.0]))[0] == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_function_of_more_arrays_than_python_passes_one_by_one():
+    x, data = pt.dscalar(), [pt.dvector() for _ in range(33)]
+    function = NativeFunction([x], data, [x + data[-1][0]], check_bounds=True)
+    arrays, out = [np.full(1, float(i)) for i in range(33)], np.empty(1)
+    native, _table = function.bind([()], arrays, 1)
+    assert evaluate(native, np.array([0.5]), out)
+    assert out[0] == 32.5

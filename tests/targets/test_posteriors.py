@@ -72,11 +72,12 @@ def test_rivalry_lowers_the_true_errors_of_radon(bins):
     assert expected["equal"].max() / expected["max"].max() >= (2 if bins == "fixed" else 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("models", "references"),
     [
-        pytest.param(workloads.posteriordb_models, "reference", marks=pytest.mark.slow),
-        pytest.param(workloads.hard_posteriordb_models, "reference_hard", marks=pytest.mark.zoo),
+        (workloads.posteriordb_models, "reference"),
+        (workloads.hard_posteriordb_models, "reference_hard"),
     ],
 )
 def test_posteriordb_in_one_call_with_default_arguments(models, references):
@@ -97,6 +98,7 @@ def test_posteriordb_in_one_call_with_default_arguments(models, references):
     print(f"largest: {worst:.2f} standard errors")
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration_of_a_hierarchical_model():
     rng, truths, models = np.random.default_rng(0), [], []
     for _ in range(400):
