@@ -37,6 +37,7 @@ def test_the_error_of_a_dependent_chain_is_near_the_truth(chain, least):
     assert least < ratio < 1.3
 
 
+@pytest.mark.slow
 def test_the_error_of_metropolis_on_a_skewed_target_is_near_the_truth():
     with pm.Model() as model:
         pm.Gamma("x", 2, 1)

@@ -103,7 +103,7 @@ def test_look_alikes_keep_their_own_densities(difference):
     assert assert_own_densities([build(body, variant) for variant in variants]) == programs
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
 def test_generated_families(seed):
     rng = np.random.default_rng(seed)
     prior = [pm.Normal, pm.Cauchy, pm.Logistic][seed]
