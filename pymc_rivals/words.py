@@ -1,4 +1,4 @@
-"""The names that the user gives, and what a wrong one may have meant."""
+"""The names that the user gives, what a wrong one may have meant, and errors in brief."""
 
 import difflib
 from collections.abc import Iterable
@@ -16,6 +16,11 @@ def names_in(argument: str, value: Any) -> list[str] | None:
     if not found or not all(isinstance(item, str) for item in found):
         raise ValueError(f"{argument} must name at least one variable, not {value!r}.")
     return list(dict.fromkeys(found))
+
+
+def gist(error: Exception) -> str:
+    """Its first line, to stand within a sentence."""
+    return str(error).strip().partition("\n")[0].rstrip(".")
 
 
 def suggestion(word: Any, known: Iterable[Any]) -> str:

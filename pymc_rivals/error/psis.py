@@ -1,7 +1,7 @@
 """Leave-one-out densities by Pareto smoothed importance sampling, for many observations at once.
 
 The method is that of Vehtari et al. (2024), "Pareto smoothed importance sampling", with the fit of
-Zhang and Stephens (2009). ArviZ takes one observation at a time, which is ten times slower.
+Zhang and Stephens (2009). ArviZ takes one observation at a time, in Python.
 """
 
 import math

@@ -26,7 +26,8 @@ from .samplers.one_piece import OnePieceSampler
 from .samplers.step_methods import StepSampler
 from .samplers.step_program import StepProgram
 from .share.common_graphs import Structure, structure_for
-from .share.template import Template, split
+from .share.members import checked_at_both_ends, finer, split
+from .share.template import Template
 from .splits import Splits
 
 logger = logging.getLogger("pymc_rivals")
@@ -120,12 +121,10 @@ class _Preparer:
         else:
             for snapshot in group.values():
                 snapshot.setback = error
-            parts = split(group, lambda s: s.trace.types())
-            for part in parts if len(parts) > 1 else split(group, id):
+            for part in finer(group, lambda s: s.trace):
                 yield from self._group(part)
 
     def _together(self, group: Group) -> Prepared:
-        """Check a few members now. The rest are made as they are asked for."""
         first = next(iter(group.values()))
         alone = len(group) == 1 and first.own_constants
         template = Template([snapshot.trace for snapshot in group.values()], constant=alone)
@@ -147,17 +146,12 @@ class _Preparer:
             except Exception as error:
                 return error
 
-        by_size = sorted(group, key=lambda i: sum(x.size for x in group[i].trace.data()))
-        made: dict[int, ModelSampler | Exception] = {}
-        for candidates in (by_size, by_size[::-1]):
-            for index in candidates:
-                if index in made:
-                    continue
-                result = made[index] = make(index)
-                if isinstance(result, ModelSampler):
-                    _cross_check(group[index], result, structure)
-                    break
-        return ((index, made.get(index) or make(index)) for index in group)
+        def check(index: int, made: ModelSampler | Exception) -> bool:
+            if isinstance(made, ModelSampler):
+                _cross_check(group[index], made, structure)
+            return isinstance(made, ModelSampler)
+
+        return checked_at_both_ends({i: s.trace for i, s in group.items()}, make, check)
 
     def _sampler(
         self, index: int, snapshot: ModelSnapshot, template: Template, structure: Structure

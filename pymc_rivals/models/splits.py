@@ -6,6 +6,7 @@ import logging
 from collections.abc import Hashable, Mapping
 
 from ..targets.protocol import Program, Split
+from ..words import gist
 from .read.snapshot import ModelSnapshot
 from .samplers.base import ModelSampler
 from .share.difference import first_difference
@@ -47,8 +48,7 @@ def _why(one: ModelSnapshot, other: ModelSnapshot) -> str:
     if difference := first_difference(one, other):
         return f"first differ {difference}"
     if setback := other.setback or one.setback:
-        cause = str(setback).strip().partition("\n")[0].rstrip(".")
-        return f"could not be made into one graph ({type(setback).__name__}: {cause})"
+        return f"could not be made into one graph ({type(setback).__name__}: {gist(setback)})"
     if one.needs_model or other.needs_model:
         return "have step methods that are built on the model itself, unlike a bare PyMC class"
     return "differ in step, max_treedepth or the shapes for which PyMC's methods are compiled"

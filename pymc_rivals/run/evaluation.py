@@ -27,8 +27,8 @@ Receiver = Callable[[int, Draws | Exception, float], Work | None]
 """Takes a target, what came of its work, and the seconds. It may return other work for it."""
 
 
-def evaluate(works: Mapping[int, Work], receive: Receiver, cores: int, executor: Any) -> bool:
-    """Returns whether Ctrl-C ended it."""
+def evaluate(works: Mapping[int, Work], receive: Receiver, cores: int, executor: Any) -> None:
+    """Ctrl-C ends it, once what was finished has been received."""
     with single_threaded_blas(), StopFlag(None) as stop:
         workers = Dispatcher(cores, executor, Shipper(), stop, processes=False)
         try:
@@ -45,7 +45,6 @@ def evaluate(works: Mapping[int, Work], receive: Receiver, cores: int, executor:
             finished = workers.close()
         for result in _joined(iter(finished)):
             receive(*result)
-    return stop.reason is not None
 
 
 def _tasks(target: int, work: Work) -> list[Task]:

@@ -16,6 +16,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 
 from ...targets.protocol import Program
+from ...words import gist
 from ..compat import fast_path
 from ..lock import LOCK
 from ..read.graphs import Graphs
@@ -29,7 +30,7 @@ from .native import NativeFunction
 
 def why_not_compiled(error: Exception) -> str:
     """What an error from `NutsProgram` means to the user."""
-    cause = str(error).strip().partition("\n")[0].rstrip(".")
+    cause = gist(error)
     if isinstance(error, ImportError):
         return f"Our NUTS cannot be compiled: {cause}. Upgrade pymc-rivals."
     if op := re.search(r"object mode to run (.*?)'s perform", cause):

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.graph.replace import clone_replace
 
+from ...words import gist
 from ..batch.plan import Batch
 from ..compile.interpret import Interpreted, same_numbers
 from ..lock import LOCK
-from ..share.template import Template, split
+from ..share.members import checked_at_both_ends, finer, split
+from ..share.template import Template
 from .evaluators import Batched, BatchProgram, ByLibrary, ByPyMC, Evaluator
 from .query import Query
 
@@ -78,15 +80,13 @@ def _group(group: Mapping[int, Asked]) -> Prepared:
         if len(group) == 1:
             yield index, _by_pymc(first, error)
             return
-        parts = split(group, lambda a: a.query.trace.types())
-        for part in parts if len(parts) > 1 else split(group, id):
+        for part in finer(group, lambda a: a.query.trace):
             yield from _group(part)
         return
     yield from made
 
 
 def _together(group: Mapping[int, Asked]) -> Prepared:
-    """Check the smallest and the largest member now. The rest are made as they are asked for."""
     first = next(iter(group.values())).query
     template = Template([asked.query.trace for asked in group.values()])
     data, variables = template.build()
@@ -106,15 +106,12 @@ def _together(group: Mapping[int, Asked]) -> Prepared:
             return _by_pymc(asked, error)
         return evaluator
 
-    by_size = sorted(group, key=lambda i: sum(x.size for x in group[i].query.trace.data()))
-    made: dict[int, Evaluator | Exception] = {}
-    for candidates in (by_size, by_size[::-1]):
-        for index in (index for index in candidates if index not in made):
-            result = made[index] = make(index)
-            if isinstance(result, Batched):
-                _cross_check(group[index], result)
-                break
-    return ((index, made.get(index) or make(index)) for index in group)
+    def check(index: int, made: Evaluator | Exception) -> bool:
+        if isinstance(made, Batched):
+            _cross_check(group[index], made)
+        return isinstance(made, Batched)
+
+    return checked_at_both_ends({i: a.query.trace for i, a in group.items()}, make, check)
 
 
 def _generators(row: int, count: int) -> list[np.random.Generator]:
@@ -154,8 +151,7 @@ def _by_pymc(asked: Asked, reason: Exception) -> Evaluator | Exception:
             evaluator = ByPyMC(asked.query, asked.draws)
     except Exception as error:
         return error
-    cause = str(reason).strip().partition("\n")[0].rstrip(".")
-    evaluator.remark = _BY_PYMC, f"{cause} ({type(reason).__name__})."
+    evaluator.remark = _BY_PYMC, f"{gist(reason)} ({type(reason).__name__})."
     return evaluator
 
 

@@ -101,7 +101,7 @@ class Query:
         op, size = variable.owner.op, variable.owner.inputs[1:2]
         if isinstance(op, RandomVariable) and not op.ndim_supp and is_array(size[0]):
             roots = [v for v in ancestors(size) if isinstance(v, SharedVariable)]
-            if all(map(is_array, roots)):  # a hundredth of the cost of the general way
+            if all(map(is_array, roots)):  # the general way rewrites a graph for each model
                 values = (np.asarray(v.get_value())[..., None] for v in roots)
                 return tuple(Plan(roots, size)(Batch(1), *values)[0][:, 0].tolist())
         shape = lowered([], [variable])[0].shape

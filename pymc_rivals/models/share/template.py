@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pytensor
@@ -19,17 +18,8 @@ from ..read.labelled import origin
 from ..read.trace import Trace
 from .rebuild import reapply, rescan, retype
 
-T = TypeVar("T")
 _LONGEST_SHAPE = 4
 """Short integer vectors are mostly shapes or axes, and those are best left as constants."""
-
-
-def split(members: Mapping[int, T], key: Callable[[T], Hashable]) -> list[dict[int, T]]:
-    """Into groups of equal keys."""
-    groups: dict[Hashable, dict[int, T]] = {}
-    for index, member in members.items():
-        groups.setdefault(key(member), {})[index] = member
-    return list(groups.values())
 
 
 class Template:
