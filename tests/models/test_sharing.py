@@ -8,7 +8,7 @@ from pymc.distributions import transforms
 
 import pymc_rivals as pmr
 from pymc_rivals.arguments import kinds
-from pymc_rivals.models.compile.interpret import Interpreted
+from pymc_rivals.models.compile.interpret import Interpreted, bears_out
 from pymc_rivals.models.read import trace
 from pymc_rivals.targets.protocol import Request
 
@@ -219,3 +219,9 @@ def test_large_integers_come_back_whole(dtype):
     assert draws["at"].dtype == dtype
     assert set(draws["at"].values.ravel().tolist()) == {1700000000000000001, 1700000000000000002}
     assert (draws["sign"] == -1 * (draws["x"] > 0)).all()
+
+
+@pytest.mark.parametrize(("rewritten", "accepted"), [(2.0, True), (3.0, False), (np.nan, False)])
+def test_only_a_finite_second_opinion_overrules_the_models_own_graph(rewritten, accepted):
+    found, own = [np.array(2.0)], [np.array(1.0)]
+    assert bears_out(found, own, lambda: [np.array(rewritten)], single=False) == accepted

@@ -37,7 +37,25 @@ def tolerating_bad_matrices() -> Iterator[None]:
             raise
 
 
-def same_numbers(found: Sequence[np.ndarray], own: Sequence[np.ndarray], single: bool) -> bool:
+def bears_out(
+    found: Sequence[np.ndarray],
+    own: Sequence[np.ndarray],
+    as_compiled: Callable[[], Sequence[np.ndarray]],
+    single: bool,
+) -> bool:
+    """Whether ``found`` are the model's ``own`` numbers, or else those of its rewritten graph.
+
+    The latter excuse nothing by not being finite.
+    """
+    if _same_numbers(found, own, single):
+        return True
+    second = as_compiled()
+    pairs = zip(own, second, strict=True)
+    covered = all(a.shape == b.shape and (np.isfinite(a) <= np.isfinite(b)).all() for a, b in pairs)
+    return covered and _same_numbers(found, second, single)
+
+
+def _same_numbers(found: Sequence[np.ndarray], own: Sequence[np.ndarray], single: bool) -> bool:
     """Wherever the model's ``own`` are finite.
 
     Even a model that is not in ``single`` precision may use it for arithmetic on Python scalars.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from pytensor.graph.replace import clone_replace
 
 from ...words import gist
 from ..batch.plan import Batch
-from ..compile.interpret import Interpreted, same_numbers
+from ..compile.interpret import Interpreted, bears_out
 from ..lock import LOCK
 from ..share.members import checked_at_both_ends, finer, split
 from ..share.template import Template
@@ -140,7 +141,7 @@ def _cross_check(asked: Asked, evaluator: Batched) -> None:
     own, single = _own(asked, evaluator), "float32" in evaluator.given.values()
     for i, row in enumerate(rows):
         ours = [x[i] for x in found]
-        if not any(same_numbers(ours, own(row, how), single) for how in (False, True)):
+        if not bears_out(ours, own(row), partial(own, row, as_compiled=True), single):
             raise ArithmeticError("Shared code differs from the model's own graph")
 
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from pytensor.graph.replace import clone_replace
 
-from ..compile.interpret import Interpreted, same_numbers, tolerating_bad_matrices
+from ..compile.interpret import Interpreted, bears_out, tolerating_bad_matrices
 from ..read.graphs import derive
 from ..read.snapshot import ModelSnapshot
 from .base import ModelSampler
@@ -23,15 +23,16 @@ def agrees(snapshot: ModelSnapshot, sampler: ModelSampler) -> bool:
         clone_replace(graphs.computed, inputs),
         snapshot.model.check_bounds,
     )
-
-    def agrees_at(position: np.ndarray, evaluate: Callable[..., list[np.ndarray]]) -> bool:
-        expected = [np.array(np.nan)]
+    for position in sampler.probes()[:3]:
+        arguments, expected = [*sampler.split(position), *held.values()], [np.array(np.nan)]
         with tolerating_bad_matrices():
-            expected = evaluate(*sampler.split(position), *held.values())
+            expected = own(*arguments)
         if not np.isfinite(expected[0]):  # the rewritten graph may be the more stable one
-            return True
+            continue
         logp, outputs = sampler.evaluate(position)
-        found = [np.array(logp), *outputs]
-        return bool(np.isfinite(logp)) and same_numbers(found, expected, sampler.rtol > 1e-6)
-
-    return all(agrees_at(x, own) or agrees_at(x, own.as_compiled) for x in sampler.probes()[:3])
+        if not np.isfinite(logp):
+            return False
+        second = partial(own.as_compiled, *arguments)
+        if not bears_out([np.array(logp), *outputs], expected, second, sampler.rtol > 1e-6):
+            return False
+    return True
