@@ -10,7 +10,7 @@ import pymc as pm
 import pytest
 
 import pymc_rivals as pmr
-from pymc_rivals.models.compat import fast_path
+from pymc_rivals.models.compat import upstream
 
 from .helpers import ROOT, build, standard_errors_off
 
@@ -49,10 +49,11 @@ def test_private_names_are_in_the_compat_files_alone():
 
 
 def test_without_a_private_function_of_pytensor_we_fall_back_and_say_so(monkeypatch):
-    def unseen():  # a structure that no other test has compiled
-        pm.Normal("y", pm.Normal("mu") - 17.5, 1, observed=np.array(-17.5))
+    def unseen():  # a structure that no other test has compiled, with an op that is left to Numba
+        mu = pm.math.stack([pm.Normal("mu"), 99]).sort()[0]
+        pm.Normal("y", mu - 17.5, 1, observed=np.array(-17.5))
 
-    fast_path()  # lets PyTensor itself import the name before it goes
+    upstream("compile_numba_function_src")  # lets PyTensor itself import the name before it goes
     monkeypatch.delattr("pytensor.link.numba.cache.compile_numba_function_src")
     with pytest.warns(UserWarning, match="PyMC's step methods.*compile_numba_function_src"):
         fit = pmr.sample([build(unseen)], 300, tune=100, random_seed=0)

@@ -5,7 +5,6 @@ This is also the list of their private and undocumented names that we use.
 
 from collections.abc import Sequence
 from importlib import import_module
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,6 @@ _FAST_PATH = {
     "rewrite_pregrad": "pymc.pytensorf",
     "FunctionMaker": "pytensor.compile",
     "ShapeFeature": "pytensor.tensor.rewriting.shape",
-    "numba_funcify": "pytensor.link.numba.dispatch",  # importing it registers every op
     "numba_funcify_ensure_cache": "pytensor.link.numba.dispatch.basic",
     "compile_numba_function_src": "pytensor.link.numba.cache",
 }
@@ -39,15 +37,27 @@ _OVERRIDES = (
 _BEHAVIOUR = ("perform", "make_thunk", "grad", "L_op", "pullback", "connection_pattern")
 
 
-def fast_path() -> SimpleNamespace:
-    """The names that only our NUTS needs. If one is gone, PyMC's step methods can still serve."""
-    found = SimpleNamespace()
-    for name, module in _FAST_PATH.items():
-        try:
-            setattr(found, name, getattr(import_module(module), name))
-        except (ImportError, AttributeError) as error:
-            raise ImportError(f"{module}.{name} is not in the installed release") from error
-    return found
+def upstream(name: str) -> Any:
+    """A name that only our NUTS needs. If it is gone, PyMC's step methods can still serve."""
+    try:
+        return getattr(import_module(_FAST_PATH[name]), name)
+    except (ImportError, AttributeError) as error:
+        raise ImportError(f"{_FAST_PATH[name]}.{name} is not in the installed release") from error
+
+
+def inlined(node: Apply) -> list[Any]:
+    """The outputs of an ``OpFromGraph``, by its inner graph."""
+    inner = node.op.fgraph
+    given = dict(zip(inner.inputs, node.inputs, strict=True))
+    return inner.bind(given) if hasattr(inner, "bind") else clone_replace(inner.outputs, given)
+
+
+def axis_and_rest(node: Apply, at: int) -> tuple[Any, list[Any]]:
+    """PyTensor 2 has the axis of a ``Join`` or a ``Split`` among the inputs, at ``at``."""
+    rest = list(node.inputs)
+    if hasattr(node.op, "axis"):
+        return node.op.axis, rest
+    return getattr(rest.pop(at), "data", None), rest
 
 
 def competence(method: Any, rv: Any) -> int:

@@ -82,3 +82,57 @@ def correlated_hierarchical():
         mean = pm.Normal("level", 0, 10) + x @ pm.Normal("beta", shape=2) + effect[group]
         pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=y)
     return model
+
+
+def _covariates(rows, columns):
+    rng = np.random.default_rng(rows + columns)
+    x = rng.normal(size=(rows, columns))
+    return rng, x, 0.5 + x @ rng.normal(0, 0.3, columns)
+
+
+def _linear(x):
+    return pm.Normal("a", 0, 5) + pm.math.dot(x, pm.Normal("b", 0, 2, shape=x.shape[1]))
+
+
+def logistic(rows=3000, columns=10):
+    rng, x, eta = _covariates(rows, columns)
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=_linear(x), observed=rng.logistic(eta) > 0)
+    return model
+
+
+def negative_binomial(rows=2000, columns=5):
+    rng, x, eta = _covariates(rows, columns)
+    y = rng.negative_binomial(3, 3 / (3 + np.exp(eta + 1)))
+    with pm.Model() as model:
+        mu, alpha = pm.math.exp(_linear(x)), pm.Exponential("alpha", 0.2)
+        pm.NegativeBinomial("y", mu=mu, alpha=alpha, observed=y)
+    return model
+
+
+def student_t(rows=1000, columns=5):
+    rng, x, eta = _covariates(rows, columns)
+    with pm.Model() as model:
+        mu, nu, sigma = _linear(x), pm.Gamma("nu", 2, 0.1), pm.HalfNormal("sigma", 2)
+        pm.StudentT("y", nu=nu, mu=mu, sigma=sigma, observed=eta + rng.standard_t(4, rows))
+    return model
+
+
+def normal(rows=5000, columns=8):
+    rng, x, eta = _covariates(rows, columns)
+    with pm.Model() as model:
+        pm.Normal("y", _linear(x), pm.HalfNormal("sigma", 2), observed=rng.normal(eta))
+    return model
+
+
+def varying_intercept(rows=3000, columns=3, groups=60):
+    rng, x, eta = _covariates(rows, columns)
+    group = rng.integers(groups, size=rows)
+    y = rng.normal(eta + rng.normal(0, 0.5, groups)[group])
+    with pm.Model() as model:
+        own = pm.HalfNormal("tau", 1) * pm.Normal("z", shape=groups)
+        pm.Normal("y", _linear(x) + own[group], pm.HalfNormal("sigma", 2), observed=y)
+    return model
+
+
+REGRESSIONS = (logistic, negative_binomial, student_t, normal, varying_intercept)

@@ -60,6 +60,12 @@ def ours_at(sampler, position):
     return [row[position.size], row[: position.size][sampler.continuous], *outputs]
 
 
+def has_single_precision(function):
+    """PyMC 5 does some arithmetic on scalars so, where ours is all in double precision."""
+    nodes = function.maker.fgraph.apply_nodes
+    return any(getattr(v, "dtype", "") in ("float32", "float16") for n in nodes for v in n.outputs)
+
+
 def check_member(model, sampler, rng, random=()):
     """Returns the number of points that were compared. ``random`` outputs are left out."""
     own = own_function(model, smooth=not getattr(sampler, "name", "").startswith("pymc"))
@@ -70,7 +76,7 @@ def check_member(model, sampler, rng, random=()):
             if np.isfinite(np.hstack(own(*values)[:2])).all():
                 raise sampler
         return 0
-    compared = 0
+    compared, is_single = 0, has_single_precision(own)
     for reach in (0.3, 1, 1, 3, 3):
         position = sampler.starts[0] + rng.uniform(-reach, reach, sampler.continuous.size)
         position = np.where(sampler.continuous, position, rng.integers(2, size=position.size))
@@ -86,7 +92,6 @@ def check_member(model, sampler, rng, random=()):
             if value.dtype.kind != "f":
                 np.testing.assert_array_equal(found, value, err_msg=str(name), strict=True)
                 continue
-            # On PyMC 5 a model's own graph does some arithmetic on scalars in single precision.
-            scale = 1e-6 * (1 + np.abs(value[np.isfinite(value)]).max(initial=0))
+            scale = (1e-6 if is_single else 1e-10) * (1 + np.abs(value[np.isfinite(value)]).max(initial=0))
             np.testing.assert_allclose(found, value, rtol=0, atol=scale, err_msg=str(name))
     return compared

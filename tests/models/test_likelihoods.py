@@ -82,5 +82,6 @@ def test_three_lengths_compile_once_on_the_fast_path(name):
         pytest.skip("the manual lists it")
     models, samplers = prepared(name)
     assert samplers[1].name.startswith("nuts"), samplers[1].remark
+    assert samplers[1].program.setback is None
     with np.errstate(all="ignore"):
         assert check_member(models[1], samplers[1], np.random.default_rng(0))

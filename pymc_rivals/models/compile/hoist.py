@@ -7,6 +7,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 
+from ..read.identity import is_native
+
 
 def dependence(
     outputs: Sequence[Variable], values: Sequence[Variable], data: Sequence[Variable]
@@ -30,7 +32,11 @@ def hoist(
     stops = [
         v
         for v in from_data
-        if v.owner is None or (type(v.type) is pt.TensorType and not v.dtype.startswith("int"))
+        if v.owner is None
+        or (
+            type(v.type) is pt.TensorType
+            and not (v.dtype.startswith("int") and is_native(type(v.owner.op)))
+        )
     ]
     needed = set(stops)
     expressions = [v for v in ancestors(outputs, blockers=stops) if v in needed]

@@ -1,4 +1,4 @@
-"""Compile a graph with Numba into a C function that reads its data from a table of pointers."""
+"""Have PyTensor and Numba compile what `fused` cannot, into a C function of the same form."""
 
 from __future__ import annotations
 
@@ -19,9 +19,11 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Variable
 
 from ... import compat
-from ...targets.nuts.density import Native
-from ..compat import fast_path
+from ...loops.function import Table
+from ..compat import upstream
 from ..lock import LOCK
+from .bound import Bound, carriers_of
+from .indices import with_checked_indices
 from .interpret import bounds_rewrite
 
 logger = logging.getLogger("pymc_rivals")
@@ -53,11 +55,11 @@ class NativeFunction:
         check_bounds: bool,
     ) -> None:
         mode = get_mode("NUMBA").including(bounds_rewrite(check_bounds))
-        borrowed = [Out(output, borrow=True) for output in outputs]
+        borrowed = [Out(output, borrow=True) for output in with_checked_indices(outputs)]
         inputs = [In(variable) for variable in (*values, *data)]
-        self.fgraph = (
-            fast_path().FunctionMaker(inputs, borrowed, mode, on_unused_input="ignore").fgraph
-        )
+        self.fgraph = upstream("FunctionMaker")(
+            inputs, borrowed, mode, on_unused_input="ignore"
+        ).fgraph
         self.n_values = len(values)
         self.compiled = self._compile()
 
@@ -70,16 +72,12 @@ class NativeFunction:
 
     @property
     def carriers(self) -> list[str]:
-        """A float cannot carry every 64-bit integer."""
-        return [v.dtype if v.dtype.endswith("int64") else "float64" for v in self.fgraph.outputs]
+        return carriers_of(self.fgraph.outputs)
 
     def bind(
         self, shapes: Sequence[tuple[int, ...]], data: Sequence[np.ndarray], size: int
-    ) -> tuple[Native, np.ndarray]:
-        """The function for one model, and a table of its shapes, data and size of output.
-
-        The caller must keep the table, and the data that it points to, alive.
-        """
+    ) -> Bound:
+        """The function for one model, by the shapes of its values, its data and its output."""
         entries = [size, *(n for shape in shapes for n in shape)]
         for variable, array in zip(self.fgraph.inputs[self.n_values :], data, strict=True):
             if not (variable.type.is_valid_value(array) and array.flags.c_contiguous):
@@ -87,23 +85,23 @@ class NativeFunction:
             entries += [array.ctypes.data, *array.shape]
         for variable, shape in zip(self.fgraph.inputs, shapes, strict=False):
             variable.type.filter(np.empty(shape))
-        table = np.array(entries, np.intp)
-        return Native(self.compiled.address, table.ctypes.data), table
+        work = 200 + 10 * size + 3 * sum(x.size for x in data)
+        return Bound(self.compiled.address, Table(np.array(entries, np.intp), data, 0, work))
 
     def _compile(self) -> Any:
         with LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             warnings.filterwarnings("error", message="Numba will use object mode")
-            graph, key = fast_path().numba_funcify_ensure_cache(self.fgraph)
+            graph, key = upstream("numba_funcify_ensure_cache")(self.fgraph)
             source = self._source()
             if key is not None:
                 made_by = (_OWN_SOURCE, pytensor.__version__, pytensor.config.numba__fastmath)
                 key = hashlib.sha256(repr((key, source, made_by)).encode()).hexdigest()
             names = {"__name__": __name__, "np": np, "carray": numba.carray, "pointer": _pointer}
-            entry = fast_path().compile_numba_function_src(
+            entry = upstream("compile_numba_function_src")(
                 source, "pymc_rivals_entry", names | {"graph": graph}, cache_key=key
             )
-            signature = types.intp(types.intp, types.intp, types.intp)
+            signature = types.intp(*[types.intp] * 4)
             options = {"cache": key is not None, "error_model": "numpy"}
             try:
                 return numba.cfunc(
@@ -153,4 +151,4 @@ class NativeFunction:
                 lines.append(f"for j, v{i} in enumerate(r{i}.flat): {out}[at + j] = v{i}")
             lines.append(f"at += r{i}.size")
         body = [f"table = carray(pointer(data), ({at},), np.intp)", *lines, "return at != table[0]"]
-        return "def pymc_rivals_entry(x, address, data):\n    " + "\n    ".join(body)
+        return "def pymc_rivals_entry(x, address, data, memory):\n    " + "\n    ".join(body)

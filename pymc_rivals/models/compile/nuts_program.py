@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,17 +16,21 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 
+from ...loops.expressions import Unsupported
 from ...targets.protocol import Program
 from ...words import gist
-from ..compat import fast_path
+from ..compat import upstream
 from ..lock import LOCK
 from ..read.graphs import Graphs
 from ..read.identity import is_native
 from .folding import may_fold
+from .fused import FusedFunction
 from .hoist import hoist
-from .indices import with_checked_indices
 from .interpret import Interpreted
 from .native import NativeFunction
+from .terms import with_less_work
+
+logger = logging.getLogger("pymc_rivals")
 
 
 def why_not_compiled(error: Exception) -> str:
@@ -45,7 +50,6 @@ class NutsProgram(Program):
         self, graphs: Graphs, inputs: list[Variable], kinds: Sequence[str], check_bounds: bool
     ) -> None:
         super().__init__()
-        upstream = fast_path()
         self.graphs = graphs._replace(initial=[], categories=[])
         self.inputs, self.kinds, self.check_bounds = inputs, kinds, check_bounds
         values = [pt.tensor(dtype="float64", shape=v.type.shape) for v in graphs.values]
@@ -55,22 +59,36 @@ class NutsProgram(Program):
         )
         # Without shapes at hand, PyTensor 2 rewrites 0 / x for ever.
         graph = FunctionGraph(
-            outputs=[logp], features=[] if inputs else [upstream.ShapeFeature()], clone=False
+            outputs=[logp], features=[] if inputs else [upstream("ShapeFeature")()], clone=False
         )
-        checked = with_checked_indices([*upstream.rewrite_pregrad(graph).outputs, *outputs])
-        (logp, *outputs), hoisted, expressions = hoist(checked, values, inputs)
+        (logp,) = upstream("rewrite_pregrad")(graph).outputs
+        both = with_less_work(logp, values, check_bounds)
+        (logp, unchecked, *outputs), hoisted, expressions = hoist([*both, *outputs], values, inputs)
         smooth = [v for v, kind in zip(values, kinds, strict=True) if kind == "continuous"]
         try:
-            slopes = pytensor.grad(logp, smooth, disconnected_inputs="ignore")
+            slopes = pytensor.grad(unchecked, smooth, disconnected_inputs="ignore")
         except NotImplementedError as error:  # which does not say of what
             ops = {type(node.op) for node in toposort([logp])}
             names = sorted(op.__name__ for op in ops if not is_native(op))
             raise NotImplementedError(str(error) or f"no gradient in {', '.join(names)}") from error
         found = dict(zip(smooth, slopes, strict=True))
         gradients = [found[v] if v in found else pt.zeros_like(v) for v in values]
-        self.density = NativeFunction(values, hoisted, [*gradients, logp], check_bounds)
-        self.expand = NativeFunction(values, hoisted, outputs, check_bounds)
+        self.setback: str | None = None
+        """Why its loops are not vectorised."""
+        self.density = self._compiled(values, hoisted, [*gradients, logp])
+        self.expand = self._compiled(values, hoisted, outputs)
         self.precompute = Interpreted(inputs, expressions, check_bounds)
+
+    def _compiled(self, *parts: Sequence[Variable]) -> FusedFunction | NativeFunction:
+        values, data, outputs = parts
+        try:
+            return FusedFunction(values, data, outputs, self.check_bounds)
+        except Exception as error:
+            logger.debug("A graph is left to PyTensor and Numba.", exc_info=True)
+            cause = str(error) if isinstance(error, Unsupported) else gist(error)
+        function = NativeFunction(values, data, outputs, self.check_bounds)
+        self.setback = f"Their loops could not be fused: {cause}."
+        return function
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if not isinstance(v, Interpreted)}

@@ -15,6 +15,7 @@ from ...targets.nuts.integrator import BAD_DENSITY, BAD_GRADIENT
 from ...targets.nuts.metric import log_volume
 from ...targets.protocol import STATS, Block, Cancelled, Sampler, Span, Warmup
 from ...targets.random import stream
+from ..compile.bound import Bound
 from ..compile.folding import COMPILED_ALONE
 from ..compile.interpret import tolerating_bad_matrices
 from ..compile.nuts_program import NutsProgram
@@ -23,6 +24,7 @@ from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import Structure
 from .base import ModelSampler
 
+_ON_SCALARS = "had their gradients computed without vector instructions, which is slower"
 _NO_MASS = 25.0
 """In nats: a share of 1e-11."""
 
@@ -75,6 +77,7 @@ class NutsSampler(ModelSampler):
         self.program, self.data = program, data
         self.hoisted = [np.array(x, order="C") for x in program.precompute(*data)]
         self.max_treedepth = snapshot.max_treedepth
+        self.remark = (_ON_SCALARS, program.setback) if program.setback else None
         self._local: dict[str, Any] = {}
         self.discrete = _discrete(structure, data, points[0])
         if self.discrete.at.size:
@@ -104,7 +107,7 @@ class NutsSampler(ModelSampler):
             )
         tune, accept, kind = warmups[0].tune, warmups[0].target_accept or 0.8, warmups[0].metric
         size = self.continuous.size
-        work = 200 + 10 * size + 3 * sum(x.size for x in self.hoisted)
+        work = 150 + 10 * size + self._bound("density", size + 1, False).work
         return self._run(
             states,
             lambda memory: chains.warm_up(memory, tune, accept, kind, work, stop),
@@ -176,19 +179,19 @@ class NutsSampler(ModelSampler):
             self._refuse(position)
         return logp, self._outputs(flat)
 
-    def _bound(self, name: str, size: int, own: bool) -> Native:
+    def _bound(self, name: str, size: int, own: bool) -> Bound:
         if (key := f"{name} {own}") not in self._local:
             function = getattr(self._own() if own else self.program, name)
             self._local.setdefault(
                 key, function.bind(self.shapes, [] if own else self.hoisted, size)
             )
-        return self._local[key][0]
+        return self._local[key]
 
     def _density(self, own: bool = False) -> Native:
-        return self._bound("density", self.continuous.size + 1, own)
+        return self._bound("density", self.continuous.size + 1, own).native()
 
     def _expand(self, own: bool = False) -> Native:
-        return self._bound("expand", sum(self.sizes), own)
+        return self._bound("expand", sum(self.sizes), own).native()
 
     def _own(self) -> NutsProgram:
         with LOCK:

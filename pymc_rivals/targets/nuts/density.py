@@ -12,23 +12,25 @@ from ...jit import cached, entry_point
 
 
 class Native(NamedTuple):
-    """A C function ``status = f(x, out, data)`` of three pointers, and the address of its data."""
+    """A C function ``status = f(x, out, data, memory)``, and the addresses of those two."""
 
     function: int
     data: int
+    memory: int
+    """For it to work in. One thread at a time may use it."""
 
 
-NULL = Native(0, 0)
+NULL = Native(0, 0, 0)
 
 
 @intrinsic
-def _call(typing: Any, function: Any, x: Any, out: Any, data: Any) -> Any:
+def _call(typing: Any, function: Any, x: Any, out: Any, data: Any, memory: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = context.get_value_type(types.intp)
-        pointer = builder.inttoptr(args[0], ir.FunctionType(word, [word] * 3).as_pointer())
+        pointer = builder.inttoptr(args[0], ir.FunctionType(word, [word] * 4).as_pointer())
         return builder.call(pointer, args[1:])
 
-    return types.intp(types.intp, types.intp, types.intp, types.intp), generate
+    return types.intp(*[types.intp] * 5), generate
 
 
 @cached(
@@ -36,7 +38,7 @@ def _call(typing: Any, function: Any, x: Any, out: Any, data: Any) -> Any:
 )  # too brief to release the GIL
 def evaluate(native: Native, x: np.ndarray, out: np.ndarray) -> bool:
     """Write the function's values at ``x`` into ``out``. Returns False if it raised."""
-    return _call(native.function, x.ctypes.data, out.ctypes.data, native.data) == 0
+    return _call(native.function, x.ctypes.data, out.ctypes.data, native.data, native.memory) == 0
 
 
 @entry_point

@@ -1,0 +1,231 @@
+"""Arrays as functions from indices to expressions. Nothing is stored unless it has to be."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property, reduce
+
+from .expressions import Expr, apply, constant, flat_index, make, product, select
+from .lengths import Lengths
+from .operations import IDENTITIES
+from .statements import Buffer, Data, Stage, Write, in_memory
+
+Index = tuple[Expr, ...]
+_UNROLLED = 4
+
+
+class Array:
+    def __init__(
+        self,
+        lengths: Lengths,
+        shape: Sequence[Expr],
+        kind: str,
+        moving: bool,
+        element: Callable[[Index], Expr],
+    ) -> None:
+        self.lengths, self._shape, self.kind, self.moving = lengths, tuple(shape), kind, moving
+        self.at = cache(lambda index: element(index).to(kind))
+
+    @classmethod
+    def over(
+        cls,
+        lengths: Lengths,
+        memory: Buffer | Data,
+        shape: Sequence[Expr],
+        kind: str,
+        start: Expr | int = 0,
+    ) -> Array:
+        """The elements that are in ``memory`` from ``start`` on, in the order of C."""
+
+        def element(index: Index) -> Expr:
+            return memory(flat_index(index, array.shape) + start, kind)
+
+        array = cls(lengths, shape, kind, isinstance(memory, Buffer), element)
+        array.flat = lambda at: memory(at + start, kind)
+        if constant(start).value == 0:
+            array.memory = memory
+        return array
+
+    @property
+    def shape(self) -> Index:
+        return tuple(map(self.lengths.plain, self._shape))
+
+    @property
+    def elements(self) -> list[Expr]:
+        """Of a vector whose length is known."""
+        return [self.at((constant(i),)) for i in range(self.shape[0].value)]
+
+    def derived(self, shape: Sequence[Expr], element: Callable[[Index], Expr]) -> Array:
+        return Array(self.lengths, shape, self.kind, self.moving, element)
+
+    @cached_property
+    def memory(self) -> Buffer | Data:
+        if self.moving:
+            return Buffer(room(self.shape), self.copied(lambda i: flat_index(i, self.shape)))
+        index = self.lengths.indices(self.shape)
+        return Data(self.at(index).to(in_memory(self.kind)), loops_of(index))
+
+    @cached_property
+    def flat(self) -> Callable[[Expr], Expr]:
+        return lambda at: self.memory(at, self.kind)
+
+    def looked_up(self, index: Index) -> Expr:
+        """`at`, for an index that may come back to an element, which is then computed only once."""
+        if all(i.value is not None for i in index):
+            return self.at(index)
+        return self.flat(flat_index(index, self.shape))
+
+    def copied(
+        self, place: Callable[[Index], Expr], combine: str | None = None, kind: str | None = None
+    ) -> Stage:
+        """The stage that puts each element in its ``place``."""
+
+        def write(index: Index) -> Write:
+            loops, value = loops_of(index), self.at(index).to(in_memory(kind or self.kind))
+            return Write(loops, self.lengths.longest(loops), place(index), value, combine)
+
+        return lambda: [*map(write, _each(self.shape) or [self.lengths.indices(self.shape)])]
+
+
+def room(shape: Sequence[Expr]) -> Expr:
+    """An empty axis counts as one, so that an index that is clamped to 0 is still within it."""
+    return product(apply("max", length, 1) for length in shape)
+
+
+def loops_of(index: Sequence[Expr]) -> Index:
+    return tuple(dict.fromkeys(loop for i in index for loop in i.loops))
+
+
+def _each(shape: Sequence[Expr]) -> list[Index]:
+    """Every index of a shape that is too small for a loop, and otherwise none."""
+    sizes = [length.value for length in shape]
+    if None in sizes or math.prod(sizes) > _UNROLLED:
+        return []
+    return [tuple(map(constant, index)) for index in itertools.product(*map(range, sizes))]
+
+
+def broadcast(array: Array, shape: Sequence[Expr], repeated: Sequence[bool]) -> Array:
+    """``repeated`` has, for each of the array's own axes, whether it is one that broadcasts."""
+    new = len(shape) - len(repeated)
+    for own, length, repeats in zip(array.shape, shape[new:], repeated, strict=True):
+        array.lengths.equal(own, constant(1) if repeats else length)
+    zero = constant(0)
+    return array.derived(
+        shape,
+        lambda index: array.at(
+            tuple(zero if repeats else i for i, repeats in zip(index[new:], repeated, strict=True))
+        ),
+    )
+
+
+def mapped(function: Callable[..., Expr], kind: str, *arrays: Array) -> Array:
+    """The arrays have one shape."""
+    first, moving = arrays[0], any(a.moving for a in arrays)
+    return Array(
+        first.lengths, first.shape, kind, moving, lambda i: function(*(a.at(i) for a in arrays))
+    )
+
+
+def transposed(array: Array, order: Sequence[int | None]) -> Array:
+    """None is a new axis. An axis that is left out has one element."""
+    axes = range(len(array.shape))
+    for axis in axes:
+        if axis not in order:
+            array.lengths.equal(array.shape[axis], constant(1))
+    return array.derived(
+        [constant(1) if axis is None else array.shape[axis] for axis in order],
+        lambda i: array.at(tuple(i[order.index(a)] if a in order else constant(0) for a in axes)),
+    )
+
+
+def reduced(array: Array, op: str, axes: Sequence[int]) -> Array:
+    """Within the loop over the longest axis if that is kept, and otherwise by a loop of its own."""
+    lengths, kind = array.lengths, in_memory(array.kind)
+    kept = [axis for axis in range(len(array.shape)) if axis not in axes]
+    identity = constant(IDENTITIES[op, kind])
+
+    def whole(index: Index, inner: Index) -> Index:
+        both = dict(zip((*kept, *axes), (*index, *inner), strict=True))
+        return tuple(both[axis] for axis in sorted(both))
+
+    @cache
+    def total() -> Buffer | None:
+        every = lengths.indices(array.shape)
+        row = lengths.longest(loops_of(every))
+        if row not in (every[axis] for axis in axes) or row not in array.at(every).loops:
+            return None
+        at = flat_index([every[axis] for axis in kept], result.shape)
+        write = Write(loops_of(every), row, at, array.at(every).to(kind), op, total=True)
+        return Buffer(room(result.shape), lambda: [write]) if write.value.moving else None
+
+    def element(index: Index) -> Expr:
+        shape = [array.shape[axis] for axis in axes]
+        if few := _each(shape):
+            terms = (array.at(whole(index, inner)).to(kind) for inner in few)
+            return reduce(lambda a, b: apply(op, a, b), terms)
+        if buffer := total():
+            return buffer(flat_index(index, result.shape), kind)
+        inner = lengths.indices(shape, loops_of(index))
+        value = array.at(whole(index, inner)).to(kind)
+        for loop in loops_of(inner)[::-1]:
+            if loop in value.loops or op == "mul":
+                value = make("fold", kind, (value,), (op, loop))
+            else:
+                value = select(
+                    loop.length > 0, value * (loop.length if op == "add" else 1), identity
+                )
+        return value
+
+    result = array.derived([array.shape[axis] for axis in kept], element)
+    return result
+
+
+def part(array: Array, axis: int, start: Expr, length: Expr) -> Array:
+    shape = [length if n == axis else own for n, own in enumerate(array.shape)]
+    return array.derived(shape, lambda index: array.looked_up(_shifted(index, axis, start)))
+
+
+def _shifted(index: Index, axis: int, by: Expr | int) -> Index:
+    return tuple(i + by if n == axis else i for n, i in enumerate(index))
+
+
+def accumulated(array: Array, op: str, axis: int) -> Array:
+    lengths, kind = array.lengths, array.kind
+
+    def running() -> list[Write]:
+        shape = list(array.shape)
+        shape[axis] = apply("max", shape[axis] - 1, 0)
+        index = lengths.indices(shape)
+        later = _shifted(index, axis, 1)
+        before = buffer(flat_index(index, array.shape), kind)
+        return [Write(loops_of(index), None, flat_index(later, array.shape), before, op)]
+
+    buffer = Buffer(room(array.shape), array.copied(lambda i: flat_index(i, array.shape)), running)
+    return Array.over(lengths, buffer, array.shape, kind)
+
+
+def joined(parts: Sequence[Array], axis: int, kind: str) -> Array:
+    lengths, starts = parts[0].lengths, [constant(0)]
+    for part in parts:
+        starts.append(starts[-1] + part.shape[axis])
+    shape = [
+        starts[-1] if n == axis else lengths.equal(*along)
+        for n, along in enumerate(zip(*(part.shape for part in parts), strict=True))
+    ]
+
+    def fill(part: Array, start: Expr) -> Stage:
+        return part.copied(lambda i: flat_index(_shifted(i, axis, start), result.shape), kind=kind)
+
+    def element(index: Index) -> Expr:
+        if index[axis].value is not None and starts[-1].value is not None:
+            n = sum(start.value <= index[axis].value for start in starts[1:-1])
+            return parts[n].at(_shifted(index, axis, -starts[n]))
+        return buffer(flat_index(index, result.shape), kind)
+
+    stages = [*map(fill, parts, starts)]
+    buffer = Buffer(room(shape), lambda: [write for stage in stages for write in stage()])
+    result = Array(lengths, shape, kind, True, element)
+    result.memory = buffer
+    return result

@@ -1,0 +1,93 @@
+"""Arrays compiled into one C function, and that function bound to one model's data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+from .binding import Evaluation
+from .emit import NAME, Emitter
+from .expressions import Expr, constant, flat_index, product
+from .fusion import Branch, Pass, Step, steps_for
+from .layout import LANES, Layout
+from .lengths import Lengths
+from .machine import Compiled
+from .operations import cost
+from .statements import Buffer, Stage, Write
+
+_NANOSECONDS = {"instruction": 0.25, "pass": 5.0, "call": 300.0, "element of a call": 5.0}
+
+
+class Table(NamedTuple):
+    slots: np.ndarray
+    arrays: Any
+    """What the slots point to."""
+    room: int
+    """The elements of working memory that a call needs."""
+    work: float
+    """A guess at the nanoseconds that a call takes."""
+
+
+class Loops:
+    """Writes ``outputs`` one after another, each as doubles or as integers.
+
+    It returns 1 unless all of ``conditions`` hold.
+    """
+
+    def __init__(
+        self, lengths: Lengths, x: Buffer, outputs: Sequence[Array], conditions: Sequence[Expr]
+    ) -> None:
+        starts = [constant(0)]
+        for output in outputs:
+            starts.append(starts[-1] + product(output.shape))
+        stages = [*map(_placed, outputs, starts)]
+        out = Buffer(starts[-1], lambda: [write for stage in stages for write in stage()])
+        failure = ~reduce(lambda a, b: a & b, conditions, constant(True))
+        failed = Buffer(constant(1), lambda: [Write((), None, constant(0), failure.to("i"))])
+        self.steps = steps_for([out, failed], lengths)
+        layout = Layout()
+        laid_out = [_laid_out(step, layout) for step in self.steps]
+        emitter = Emitter(layout)
+        emitter.function(laid_out, x, out, failed)
+        self._conditions = [c for c in dict.fromkeys(lengths.conditions) if c.value is not True]
+        self._contents, self._size, self._room = list(layout.slots), out.size, emitter.room
+        self._work = sum(map(_work, self.steps), constant(0.0))
+        self._compiled = Compiled(emitter.module, NAME)
+        self.address = self._compiled.address
+
+    def table(self, inputs: Sequence[np.ndarray], size: int) -> Table:
+        """Every call fails if the inputs' shapes do not go together, or give another size."""
+        value = Evaluation(inputs)
+        with np.errstate(all="ignore"):
+            if not all(map(value, self._conditions)) or value(self._size) != size:
+                return Table(np.zeros(1 + len(self._contents), np.int64), None, 0, 0.0)
+            slots, arrays = value.table([constant(1), *self._contents])
+            return Table(slots, arrays, int(value(self._room)), float(value(self._work)))
+
+
+def _placed(output: Array, start: Expr) -> Stage:
+    return output.copied(lambda index: flat_index(index, output.shape) + start)
+
+
+def _laid_out(step: Step, layout: Layout) -> Step:
+    if isinstance(step, Branch):
+        return Branch(layout.of(step.condition), *map(layout.of_pass, step[1:]))
+    return layout.of_pass(step) if isinstance(step, Pass) else step
+
+
+def _work(step: Step) -> Expr:
+    if isinstance(step, Branch):
+        return _work(max(step.then, step.otherwise, key=lambda version: version.cost))
+    if not isinstance(step, Pass):
+        elements = sum((product(shape) for _, shape in step[1].arguments), step[1].size)
+        return _NANOSECONDS["call"] + _NANOSECONDS["element of a call"] * elements
+    counts: dict[tuple[Expr, ...], float] = {}
+    for e in step.within():
+        counts[e.loops] = counts.get(e.loops, 0) + (cost(e.op) if e.moving else 1)
+    each = _NANOSECONDS["instruction"] / (1 if step.row is None else LANES)
+    terms = (product(i.length for i in loops) * (n * each) for loops, n in counts.items())
+    return sum(terms, constant(_NANOSECONDS["pass"]))

@@ -1,0 +1,180 @@
+"""Gather statements into as few passes over the rows as their order allows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .arrays import room
+from .expressions import Expr, constant, flat_index, substituted, walk
+from .lengths import Lengths
+from .operations import COSTLY, cost
+from .statements import Buffer, Call, Write, in_memory
+
+_WORTH_A_BRANCH = 0.85
+"""The share of its cost below which one version of a pass must come."""
+
+
+@dataclass(eq=False)
+class Pass:
+    """Writes that share one loop over ``row``, and so all that they have in common."""
+
+    row: Expr | None
+    writes: list[tuple[Buffer, Write]]
+
+    @property
+    def expressions(self) -> list[Expr]:
+        return [e for _, write in self.writes for e in write.expressions]
+
+    def having(self, expressions: Sequence[Expr]) -> Pass:
+        new = iter(expressions)
+        return Pass(self.row, [(b, w.having(next(new), next(new))) for b, w in self.writes])
+
+    def within(self) -> Iterator[Expr]:
+        """What is computed for each row."""
+        each_row = (e for e in self.expressions if e.loops)
+        return (e for e in walk(each_row, lambda e: e.moving and bool(e.loops)) if e.loops)
+
+    @property
+    def cost(self) -> int:
+        return sum(cost(e.op) if e.moving else 1 for e in self.within())
+
+
+class Branch(NamedTuple):
+    condition: Expr
+    then: Pass
+    otherwise: Pass
+
+
+Step = Pass | Branch | tuple[Buffer, Call]
+
+
+def steps_for(results: Sequence[Buffer], lengths: Lengths) -> list[Step]:
+    statements = _Statements(lengths)
+    for buffer in results:
+        statements.fill(buffer)
+    steps = list(_in_order(statements.needs, lengths))
+    _keep_costly([step for step in steps if isinstance(step, Pass)])
+    return [_branched(step) if isinstance(step, Pass) else step for step in steps]
+
+
+Placed = tuple[Buffer, Write | Call]
+
+
+class _Statements:
+    """Every statement that the results need, and those that must come before it."""
+
+    def __init__(self, lengths: Lengths) -> None:
+        self.lengths = lengths
+        self.needs: dict[Placed, set[Placed]] = {}
+        self._last: dict[Buffer, list[Placed]] = {}
+        self._stored: dict[Expr, Expr] = {}
+        self._hoisted: dict[tuple[Expr, Expr | None, frozenset[Expr]], Expr] = {}
+
+    def fill(self, buffer: Buffer) -> list[Placed]:
+        """Returns the statements after which it is full."""
+        if buffer not in self._last:
+            self._last[buffer] = []
+            for stage in buffer.stages:
+                self._last[buffer] = [self._add(buffer, s) for s in stage()] or self._last[buffer]
+        return self._last[buffer]
+
+    def _add(self, buffer: Buffer, statement: Write | Call) -> Placed:
+        if isinstance(statement, Call):
+            read = [memory for memory, _ in statement.arguments if isinstance(memory, Buffer)]
+        else:
+            row, loops = statement.row, frozenset(statement.loops)
+            is_own = buffer in _read([self._stored.get(statement.value, constant(0))])
+            value = (self._inside if is_own else self._hoist)(statement.value, row, loops)
+            statement = statement.having(self._hoist(statement.at, row, loops), value)
+            read = _read(statement.expressions)
+        before = {other for memory in (buffer, *read) for other in self.fill(memory)}
+        self.needs[buffer, statement] = before
+        return buffer, statement
+
+    def _hoist(self, e: Expr, row: Expr | None, loops: frozenset[Expr]) -> Expr:
+        """With what the nest of ``loops`` would compute more than once taken from a buffer."""
+        if not e.moving:
+            return e
+        if (key := (e, row, loops)) not in self._hoisted:
+            own = frozenset(e.loops)
+            repeated = own != loops or (len(own) > 1 and cost(e.op) >= COSTLY)
+            if repeated and own - {row} and e.op != "load":
+                self._hoisted[key] = self._store(e, row)
+            else:
+                self._hoisted[key] = self._inside(e, row, loops if own - {row} else own)
+        return self._hoisted[key]
+
+    def _inside(self, e: Expr, row: Expr | None, loops: frozenset[Expr]) -> Expr:
+        loops = loops | {e.detail[1]} if e.op == "fold" else loops
+        return e.with_args([self._hoist(a, row if row in e.loops else None, loops) for a in e.args])
+
+    def _store(self, e: Expr, row: Expr | None) -> Expr:
+        if e not in self._stored:
+            buffer, write = _stored(e, row if row in e.loops else self.lengths.longest(e.loops))
+            buffer.stages.append(lambda: [write])
+            self._stored[e] = buffer(write.at, e.kind)
+        return self._stored[e]
+
+
+def _stored(e: Expr, row: Expr | None) -> tuple[Buffer, Write]:
+    loops = tuple(sorted(e.loops, key=lambda index: index is row))
+    shape = [index.length for index in loops]
+    return Buffer(room(shape)), Write(loops, row, flat_index(loops, shape), e.to(in_memory(e.kind)))
+
+
+def _read(expressions: Sequence[Expr]) -> list[Buffer]:
+    return [e.detail for e in walk(expressions, lambda e: e.moving) if e.op == "load"]
+
+
+def _in_order(needs: dict[Placed, set[Placed]], lengths: Lengths) -> Iterator[Step]:
+    """Short loops first, so that a long one finds as much as possible ready to join it."""
+
+    def rows(statement: Write | Call) -> int:
+        row = statement.row if isinstance(statement, Write) else None
+        return 0 if row is None else lengths.guess(row.length)
+
+    waiting = dict(needs)
+    while waiting:
+        ready = [placed for placed, before in waiting.items() if waiting.keys().isdisjoint(before)]
+        buffer, first = min(ready, key=lambda placed: rows(placed[1]))
+        if isinstance(first, Call):
+            del waiting[buffer, first]
+            yield buffer, first
+        else:
+            writes = [(b, w) for b, w in ready if isinstance(w, Write) and w.row is first.row]
+            for placed in writes:
+                del waiting[placed]
+            yield Pass(first.row, writes)
+
+
+def _keep_costly(passes: Sequence[Pass]) -> None:
+    """Have a pass store what a later one would compute again."""
+    made_in: dict[Expr, Pass] = {}
+    kept: dict[Expr, Expr] = {}
+    for step in passes:
+        for e in walk(step.expressions, lambda e: e.moving and e not in made_in):
+            if e in made_in and e not in kept:
+                buffer, write = _stored(e, made_in[e].row)
+                made_in[e].writes.append((buffer, write))
+                kept[e] = buffer(write.at, e.kind)
+        step.writes = step.having(substituted(step.expressions, kept)).writes
+        for e in step.within() if step.row is not None else ():
+            if e.moving and e.loops == (step.row,) and cost(e.op) >= COSTLY:
+                made_in[e] = step
+
+
+def _branched(step: Pass) -> Pass | Branch:
+    """Where all rows choose alike, and one choice is costly, make the choice before the loop."""
+    choices = (e.args[0] for e in step.within() if e.op == "select" and e.moving)
+    best: Pass | Branch = step
+    least = _WORTH_A_BRANCH * step.cost
+    for condition in dict.fromkeys(c for c in choices if not c.loops):
+        then, otherwise = (
+            step.having(substituted(step.expressions, {condition: constant(outcome)}))
+            for outcome in (True, False)
+        )
+        if (dearer := max(then.cost, otherwise.cost)) < least:
+            best, least = Branch(condition, then, otherwise), dearer
+    return best

@@ -1,0 +1,116 @@
+"""NumPy's indexing, by slices, integers and arrays of integers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from .arrays import Array, Index, broadcast, mapped, reduced, room
+from .expressions import Expr, Unsupported, apply, constant, flat_index, select
+from .statements import Buffer
+
+
+class Selection(NamedTuple):
+    shape: Index
+    source: Callable[[Index], Index]
+    """Where each of its elements is in the array. Always within it, be the index what it may."""
+    moving: bool
+    in_range: list[Array]
+    """Scalars that must be true."""
+
+
+def selection(array: Array, key: Sequence[slice | Array | None]) -> Selection:
+    """A slice has expressions for its parts. None is a new axis."""
+    lengths, arrays = array.lengths, [k for k in key if isinstance(k, Array)]
+    key = [*key, *[slice(None)] * (len(array.shape) - sum(k is not None for k in key))]
+    common = _common_shape(arrays)
+    places = [n for n, k in enumerate(key) if isinstance(k, Array)]
+    # The axes of the arrays come first, unless the arrays stand side by side.
+    first = places[0] if places and places[-1] - places[0] < len(places) else 0
+    shape: list[Expr] = []
+    pickers: list[Callable[[Index, Index], Expr]] = []
+    in_range, own = [], iter(array.shape)
+    for k in key:
+        if k is None:
+            shape.append(constant(1))
+        elif isinstance(k, slice):
+            start, step, length = _range(k, next(own))
+            pickers.append(_stepping(start, step, len(shape)))
+            shape.append(lengths.computed(length))
+        else:
+            safe, holds = _checked(k, next(own))
+            pickers.append(_picking(broadcast(safe, common, [n.value == 1 for n in k.shape])))
+            in_range.append(holds)
+
+    def source(index: Index) -> Index:
+        last = first + len(common)
+        return tuple(pick(index[:first] + index[last:], index[first:last]) for pick in pickers)
+
+    whole = (*shape[:first], *common, *shape[first:])
+    return Selection(whole, source, any(k.moving for k in arrays), in_range)
+
+
+def taken(array: Array, chosen: Selection) -> Array:
+    moving = array.moving or chosen.moving
+    return Array(
+        array.lengths, chosen.shape, array.kind, moving, lambda i: array.looked_up(chosen.source(i))
+    )
+
+
+def updated(array: Array, chosen: Selection, new: Array, add: bool, in_place: bool) -> Array:
+    """``in_place`` if ``array`` came from here, and nothing else will read it."""
+
+    def place(index: Index) -> Expr:
+        return flat_index(index, array.shape)
+
+    buffer = array.memory if in_place else Buffer(room(array.shape), array.copied(place))
+    assert isinstance(buffer, Buffer)
+    combine = ("or" if array.kind == "b" else "add") if add else None
+    buffer.stages.append(new.copied(lambda i: place(chosen.source(i)), combine, array.kind))
+    return Array.over(array.lengths, buffer, array.shape, array.kind)
+
+
+def _common_shape(arrays: Sequence[Array]) -> list[Expr]:
+    shape = []
+    for axis in range(-max((len(a.shape) for a in arrays), default=0), 0):
+        along = [a.shape[axis] for a in arrays if len(a.shape) >= -axis]
+        shape.append(next((length for length in along if length.value != 1), along[0]))
+    return shape
+
+
+def _stepping(start: Expr, step: int, axis: int) -> Callable[[Index, Index], Expr]:
+    return lambda sliced, picked: start + sliced[axis] * step
+
+
+def _picking(positions: Array) -> Callable[[Index, Index], Expr]:
+    return lambda sliced, picked: positions.at(picked)
+
+
+def _checked(positions: Array, length: Expr) -> tuple[Array, Array]:
+    def holds(i: Expr) -> Expr:
+        return (i >= -length) & (i < length)
+
+    if positions.moving:
+        positions.lengths.conditions.append(length > 0)
+    safe = mapped(lambda i: select(holds(i), select(i < 0, i + length, i), 0), "i", positions)
+    return safe, reduced(mapped(holds, "b", positions), "and", range(len(positions.shape)))
+
+
+def _range(part: slice, length: Expr) -> tuple[Expr, int, Expr]:
+    """The start, the step and the number of elements, as in ``slice.indices``."""
+    step = 1 if part.step is None else part.step.value
+    if not step:
+        raise Unsupported("the step of a slice is not fixed")
+    if part.start is None and part.stop is None and abs(step) == 1:
+        return (constant(0) if step > 0 else length - 1), step, length
+    low, high = (constant(0), length) if step > 0 else (constant(-1), length - 1)
+
+    def bound(given: Any, default: Expr) -> Expr:
+        if given is None:
+            return default
+        return select(given < 0, apply("max", given + length, low), apply("min", given, high))
+
+    start = bound(part.start, low if step > 0 else high)
+    stop = bound(part.stop, high if step > 0 else low)
+    span = stop - start if step > 0 else start - stop
+    return start, step, apply("max", (span + (abs(step) - 1)) // abs(step), 0)

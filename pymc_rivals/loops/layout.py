@@ -1,0 +1,99 @@
+"""Put steps in the form that the machine runs, and note what it needs of a model's data.
+
+What depends on the data alone becomes a slot of the model's table, or an array that is laid out in
+the order in which the loops read it. Functions of whole vectors become plain arithmetic.
+"""
+
+from __future__ import annotations
+
+from .elementary import VECTOR_FORMS
+from .expressions import Expr, constant, flat_index, make, product, walk
+from .fusion import Pass
+from .statements import Buffer, Data, in_memory
+
+LANES = 8
+"""The same on every processor, so that all of them add in the same order."""
+
+
+class Layout:
+    """Its expressions may also be ``slot``, ``fetch`` of a scalar or by lane, and ``run``.
+
+    A run is a vector of neighbours in memory. The index of the rows stands for its first lane.
+    A fold also says whether it is of vectors.
+    """
+
+    def __init__(self) -> None:
+        self.slots: dict[Expr | Data, int] = {}
+        """The place in the table of each scalar, and of each array's address."""
+        self.in_runs: set[Buffer] = set()
+        """The buffers that vectors reach into, and so beyond their ends."""
+        self._done: dict[tuple[Expr, Expr | None], Expr] = {}
+
+    def slot(self, content: Expr | Data) -> int:
+        return self.slots.setdefault(content, len(self.slots))
+
+    def of_pass(self, step: Pass) -> Pass:
+        writes = []
+        for buffer, write in step.writes:
+            if step.row is not None and not write.total:
+                self.in_runs.add(buffer)
+            at = self._place("place", buffer, write.at, "i", step.row)
+            writes.append((buffer, write.having(at, self.of(write.value, step.row))))
+        return Pass(step.row, writes)
+
+    def of(self, e: Expr, row: Expr | None = None) -> Expr:
+        row = row if row in e.loops else None
+        if (e, row) not in self._done:
+            self._done[e, row] = self._translated(e, row)
+        return self._done[e, row]
+
+    def _translated(self, e: Expr, row: Expr | None) -> Expr:
+        if e.op == "constant" or (e.op == "index" and row is None):
+            return e
+        if not (e.moving or (row is None and e.loops and _is_address(e))):
+            return self._tabulated(e.to(in_memory(e.kind)), row).to(e.kind)
+        if e.op in ("load", "read"):
+            return self._place("fetch", e.detail, e.args[0], e.kind, row)
+        if e.op == "lanewise":
+            (call,) = e.args
+            return make(call.op, "f", tuple(self.of(a, row) for a in call.args))
+        if e.op in VECTOR_FORMS and row is not None:
+            return self.of(VECTOR_FORMS[e.op](*e.args), row)
+        detail = (*e.detail, row is not None) if e.op == "fold" else e.detail
+        return make(e.op, e.kind, tuple(self.of(a, row) for a in e.args), detail)
+
+    def _place(self, op: str, memory: Buffer | Data, at: Expr, kind: str, row: Expr | None) -> Expr:
+        if row is None or (rest := _less(at, row)) is None:
+            return make(op, kind, (self.of(at, row),), memory)
+        if isinstance(memory, Buffer):
+            self.in_runs.add(memory)
+        return make("run", kind, (row + self.of(rest),), memory)
+
+    def _tabulated(self, e: Expr, row: Expr | None) -> Expr:
+        if not e.loops:
+            return make("slot", e.kind, (), self.slot(e))
+        inner = tuple(index for index in e.loops if index is not row)
+        shape = [self.of(index.length) for index in inner]
+        at = flat_index(inner, shape)
+        if row is None:
+            return make("fetch", e.kind, (at,), Data(e, inner))
+        return make(
+            "run", e.kind, (row * product(shape) + at * LANES,), Data(e, (row, *inner), LANES)
+        )
+
+
+def _is_address(e: Expr) -> bool:
+    """Whether it is quicker to compute than to read."""
+    parts = (part for part in walk([e], lambda part: bool(part.loops)) if part.loops)
+    return e.kind == "i" and all(part.op in ("index", "add", "mul", "neg") for part in parts)
+
+
+def _less(at: Expr, row: Expr) -> Expr | None:
+    """``at - row``, if that is the same for all rows."""
+    if at is row:
+        return constant(0)
+    if at.op == "add":
+        for first, other in (at.args, at.args[::-1]):
+            if row not in other.loops and (rest := _less(first, row)) is not None:
+                return rest + other
+    return None

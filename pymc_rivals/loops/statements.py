@@ -1,0 +1,75 @@
+"""Memory, and the statements that fill it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from .expressions import Expr, make
+
+
+@dataclass(frozen=True, eq=False)
+class Write:
+    """``buffer[at] = value`` for every index of ``loops``, or ``combine`` with what is there."""
+
+    loops: tuple[Expr, ...]
+    row: Expr | None
+    """The one of the loops that is outermost and runs on vectors. With none, they run in order."""
+    at: Expr
+    value: Expr
+    combine: str | None = None
+    total: bool = False
+    """Whether it reduces over the rows, into the whole of a new buffer."""
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.at, self.value
+
+    def having(self, at: Expr, value: Expr) -> Write:
+        return replace(self, at=at, value=value)
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """Has another C function of ``(0, buffer, table, 0)`` fill the buffer.
+
+    The table holds the buffer's length, and then each argument's address and shape.
+    """
+
+    function: int
+    size: Expr
+    arguments: Sequence[tuple[Buffer | Data, Sequence[Expr]]]
+
+
+Stage = Callable[[], Sequence[Write | Call]]
+
+
+class Buffer:
+    """Room for what depends on the parameters, at 8 bytes an element.
+
+    It is filled by one stage after another, and read only once it is full. A stage gives its
+    statements when it is asked, by which time all that is known of lengths is known.
+    """
+
+    def __init__(self, size: Expr, *stages: Stage) -> None:
+        self.size, self.stages = size, list(stages)
+
+    def __call__(self, at: Expr, kind: str) -> Expr:
+        return make("load", in_memory(kind), (at,), self).to(kind)
+
+
+class Data(NamedTuple):
+    """An array that no parameter changes: an input by number, or a tabulated expression."""
+
+    source: int | Expr
+    loops: tuple[Expr, ...] = ()
+    lanes: int = 1
+    """If more than one, the first loop is cut in blocks of so many, which become the last axis."""
+
+    def __call__(self, at: Expr, kind: str) -> Expr:
+        return make("read", in_memory(kind), (at,), self).to(kind)
+
+
+def in_memory(kind: str) -> str:
+    return "i" if kind == "b" else kind

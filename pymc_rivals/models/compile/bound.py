@@ -1,0 +1,47 @@
+"""A compiled function with one model's data, ready for any thread to call."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from ...loops.function import Table
+from ...targets.nuts.density import Native
+
+_LINE = 64
+
+
+class _Memory(threading.local):
+    """A call leaves nothing in it for the next, so all of a thread's functions share it."""
+
+    def __init__(self) -> None:
+        self.room, self.address = 0, 0
+        self._blocks: list[np.ndarray] = []  # an outgrown one may still be in use
+
+    def of(self, room: int) -> int:
+        if room > self.room:
+            self.room = max(room, 2 * self.room)
+            self._blocks.append(np.zeros(self.room + _LINE // 8))
+            self.address = -(-self._blocks[-1].ctypes.data // _LINE) * _LINE
+        return self.address
+
+
+_memory = _Memory()
+
+
+class Bound:
+    def __init__(self, function: int, table: Table) -> None:
+        self._function, self._table, self._data = function, table, table.slots.ctypes.data
+        self.work = table.work
+
+    def native(self) -> Native:
+        """For this thread alone, and for as long as this object and its function live."""
+        return Native(self._function, self._data, _memory.of(self._table.room))
+
+
+def carriers_of(outputs: Sequence[Variable]) -> list[str]:
+    """The dtype in which each is written. A float cannot carry every 64-bit integer."""
+    return [v.dtype if v.dtype.endswith("int64") else "float64" for v in outputs]

@@ -1,0 +1,1 @@
+"""PyTensor's graphs as the arrays of `pymc_rivals.loops`."""

@@ -1,0 +1,160 @@
+"""Lower a whole graph. An op with no rule is compiled by itself, and called from the loops."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.traversal import toposort
+from pytensor.scalar import ScalarType
+from pytensor.tensor.type import DenseTensorType
+
+from ....loops.arrays import Array, Index
+from ....loops.expressions import Expr, Unsupported, constant, flat_index, product
+from ....loops.lengths import COLUMNS, PARAMETERS, ROWS, Lengths
+from ....loops.statements import Buffer, Call, Data
+from ..native import NativeFunction
+from ..rewrite import rewritten
+from .rules import NoRule, lowered
+from .scalars import kind_of
+
+_CARRIERS = {"b": "int64", "i": "int64", "f": "float64"}
+
+
+class Lowering:
+    """Calling it gives a variable's array. The first ``n_values`` inputs lie in `x`."""
+
+    def __init__(self, graph: FunctionGraph, n_values: int, check_bounds: bool) -> None:
+        self.graph, self.check_bounds, self.lengths = graph, check_bounds, Lengths()
+        self.required: list[Array] = []
+        self.inputs: list[Variable] = []
+        """The graph's own, and after them constants and what NumPy is to compute of the data."""
+        self.called: list[NativeFunction] = []
+        self.x = Buffer(constant(0))
+        self._moving = set(graph.inputs[:n_values])
+        self._arrays: dict[Variable, Array] = {}
+        for v in graph.inputs:
+            self._arrays[v] = self._input(v)
+
+    def __call__(self, variable: Variable) -> Array:
+        if variable.owner is None and variable not in self._arrays:
+            self._arrays[variable] = self._constant(variable)
+        if variable not in self._arrays:
+            for node in toposort([variable], blockers=self._arrays):
+                if any(v in self._moving for v in node.inputs):
+                    self._moving.update(node.outputs)
+                if node.outputs[0] not in self._arrays and _is_array(node.outputs[0]):
+                    self._lower(node)
+        if variable not in self._arrays:
+            raise Unsupported(f"{variable.type} is not an array")
+        return self._arrays[variable]
+
+    def is_moving(self, node: Apply) -> bool:
+        return node.outputs[0] in self._moving
+
+    def uses(self, variable: Variable) -> int:
+        return len(self.graph.clients.get(variable, ()))
+
+    def _lower(self, node: Apply) -> None:
+        if not all(map(_is_array, node.outputs)) or (
+            self.is_moving(node) and any(v.dtype == "uint64" for v in node.outputs)
+        ):
+            raise Unsupported(f"{node.op} gives {', '.join(str(v.type) for v in node.outputs)}")
+        try:
+            results = lowered(self, node)
+        except NoRule:
+            moving = self.is_moving(node)
+            results = self._call(node) if moving else [*map(self._input, node.outputs)]
+        for v, array in zip(node.outputs, results, strict=True):
+            for length, static in zip(array.shape, _shape(v), strict=True):
+                if static is not None:
+                    self.lengths.equal(length, constant(static))
+            self._arrays[v] = array
+
+    def _input(self, v: Variable) -> Array:
+        if not _is_array(v):
+            raise Unsupported(f"{v.type} is not an array")
+        number, moving = len(self.inputs), v in self._moving
+        self.inputs.append(v)
+        shape = [
+            self.lengths.given(number, axis, PARAMETERS if moving else COLUMNS if axis else ROWS)
+            if static is None
+            else constant(static)
+            for axis, static in enumerate(_shape(v))
+        ]
+        if not moving:
+            return Array.over(self.lengths, Data(number), shape, str(kind_of(v.dtype)))
+        start, self.x.size = self.x.size, self.x.size + product(shape)
+        return Array.over(self.lengths, self.x, shape, "f", start)
+
+    def _constant(self, v: Constant) -> Array:
+        stored, value = self._input(v), np.asarray(v.data)
+        uniform = value.size > 0 and value.tobytes() == value.flat[0].tobytes() * value.size
+
+        def element(index: Index) -> Expr:
+            at = 0 if uniform else flat_index(index, stored.shape).value
+            return constant(value.flat[at]) if at in range(value.size) else stored.at(index)
+
+        array = stored.derived(stored.shape, element)
+        array.memory = stored.memory
+        return array
+
+    def _call(self, node: Apply) -> list[Array]:
+        """The op gets its arguments in the dtypes that our memory holds."""
+        arguments = [v for v in dict.fromkeys(node.inputs) if not isinstance(v, Constant)]
+        for v in [v for v in arguments if not _is_array(v)]:
+            raise Unsupported(f"{node.op} takes {v.type}")
+        places = {v: _carrier(v)() for v in arguments}
+        given = [_as(places[v], v) if v in places else v for v in node.inputs]
+        alone = Apply(node.op, given, [v.type() for v in node.outputs])
+        outputs = [pt.as_tensor(v).astype(_carrier(v).dtype) for v in alone.outputs]
+        shapes = self._shapes(node, places, outputs)
+        starts = [constant(0)]
+        for shape in shapes:
+            starts.append(starts[-1] + product(shape))
+
+        @cache
+        def call() -> list[Call]:
+            function = NativeFunction([], [*places.values()], outputs, self.check_bounds)
+            self.called.append(function)
+            memory = [(self(v).memory, self(v).shape) for v in arguments]
+            return [Call(function.compiled.address, starts[-1], memory)]
+
+        buffer = Buffer(starts[-1] + 1, call)
+        return [
+            Array.over(self.lengths, buffer, shape, str(kind_of(v.dtype)), start)
+            for v, shape, start in zip(node.outputs, shapes, starts, strict=False)
+        ]
+
+    def _shapes(
+        self, node: Apply, places: dict[Variable, Variable], outputs: Sequence[Variable]
+    ) -> list[list[Expr]]:
+        lengths = [v.shape[axis] for v in outputs for axis in range(v.ndim)]
+        graph = rewritten([*places.values()], lengths, self.check_bounds)
+        if any(type(other.op) is type(node.op) for other in graph.apply_nodes):
+            raise Unsupported(f"the shape of {node.op} depends on the parameters")
+        self._arrays.update(zip(graph.inputs, map(self, places), strict=True))
+        self._moving.update(graph.inputs)
+        found = (self.lengths.computed(self(length).at(())) for length in graph.outputs)
+        return [[next(found) for _ in range(v.ndim)] for v in outputs]
+
+
+def _is_array(v: Variable) -> bool:
+    return isinstance(v.type, DenseTensorType | ScalarType) and kind_of(v.dtype) is not None
+
+
+def _shape(v: Variable) -> tuple[int | None, ...]:
+    return getattr(v.type, "shape", ())
+
+
+def _carrier(v: Variable) -> pt.TensorType:
+    return pt.TensorType(_CARRIERS[str(kind_of(v.dtype))], _shape(v))
+
+
+def _as(place: Variable, like: Variable) -> Variable:
+    cast = place.astype(like.dtype)
+    return pt.scalar_from_tensor(cast) if isinstance(like.type, ScalarType) else cast

@@ -1,0 +1,319 @@
+"""PyTensor's tensor ops as arrays. A rule gets the lowering so far, the node and its inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+
+from ....loops import arrays, indexing
+from ....loops.arrays import Array
+from ....loops.expressions import Expr, Unsupported, apply, constant, flat_index, product, select
+from ....loops.lengths import COLUMNS, PARAMETERS, Lengths
+from ...compat import axis_and_rest, index_of
+from ...read.identity import is_native
+from .scalars import ASSOCIATIVE, kind_of, name_of, scalar_rule
+
+Rule = Callable[..., Array | Sequence[Array]]
+_RULES: dict[str, Rule] = {}
+_LONGEST_SHAPE = 8
+
+
+class Context(Protocol):
+    lengths: Lengths
+    required: list[Array]
+    """Scalars that must be true, or the graph would raise."""
+
+    def __call__(self, variable: Variable) -> Array: ...
+
+    def is_moving(self, node: Apply) -> bool: ...
+
+    def uses(self, variable: Variable) -> int: ...
+
+
+class NoRule(Exception):
+    """The node is better left to NumPy if it depends on the data alone, or else to Numba."""
+
+
+def lowered(context: Context, node: Apply) -> Sequence[Array]:
+    """A user's subclass may do anything, so it gets no rule."""
+    names = [cls.__name__ for cls in type(node.op).__mro__] if is_native(type(node.op)) else []
+    for name in names:
+        if name in _RULES:
+            result = _RULES[name](context, node, *node.inputs)
+            return [result] if isinstance(result, Array) else result
+    raise NoRule
+
+
+def _rule(*names: str) -> Callable[[Rule], Rule]:
+    def register(function: Rule) -> Rule:
+        _RULES.update(dict.fromkeys(names, function))
+        return function
+
+    return register
+
+
+def _kind(node: Apply) -> str:
+    return str(kind_of(node.outputs[0].dtype))
+
+
+def _scalar(c: Context, variable: Variable) -> Expr:
+    return c(variable).at(())
+
+
+def _of(c: Context, e: Expr) -> Array:
+    return Array(c.lengths, (), e.kind, e.moving, lambda index: e)
+
+
+def _spread(c: Context, v: Variable, shape: Sequence[Expr]) -> Array:
+    return arrays.broadcast(c(v), shape, getattr(v.type, "broadcastable", ()))
+
+
+def _vector(c: Context, elements: Sequence[Array], kind: str) -> Array:
+    return arrays.joined([arrays.transposed(e, [None]) for e in elements], 0, kind)
+
+
+def _only_if_moving(c: Context, node: Apply) -> None:
+    """What needs a buffer would be filled at every call. Shapes are read without one."""
+    shape = node.outputs[0].type.shape
+    is_shape = _kind(node) == "i" and len(shape) == 1 and shape[0] in range(_LONGEST_SHAPE)
+    if not (c.is_moving(node) or is_shape):
+        raise NoRule
+
+
+@_rule("Elemwise", "ScalarOp")
+def _elementwise(c: Context, node: Apply, *inputs: Variable) -> Array:
+    function = scalar_rule(getattr(node.op, "scalar_op", node.op), node.outputs[0].dtype)
+    if function is None:
+        raise NoRule
+    shape = []
+    for axis in range(len(c(inputs[0]).shape)):
+        along = [c(v).shape[axis] for v in inputs if not v.type.broadcastable[axis]]
+        shape.append(along[0] if along else constant(1))
+    return arrays.mapped(function, _kind(node), *(_spread(c, v, shape) for v in inputs))
+
+
+@_rule("DimShuffle")
+def _shuffle(c: Context, node: Apply, x: Variable) -> Array:
+    return arrays.transposed(c(x), [None if axis == "x" else axis for axis in node.op.new_order])
+
+
+@_rule("CAReduce")
+def _reduce(c: Context, node: Apply, x: Variable) -> Array:
+    op, array = ASSOCIATIVE.get(str(name_of(node.op.scalar_op))), c(x)
+    if op is None or getattr(node.op, "initial", None) is not None:
+        raise NoRule
+    axes = range(x.ndim) if node.op.axis is None else node.op.axis
+    if op in ("max", "min"):
+        c.lengths.conditions += [array.shape[axis] > 0 for axis in axes]
+    return arrays.reduced(arrays.mapped(lambda e: e, _kind(node), array), op, axes)
+
+
+@_rule("Dot", "Blockwise")
+def _dot(c: Context, node: Apply, *inputs: Variable) -> Array:
+    """BLAS is quicker where each element is used many times, or its order is not ours to choose."""
+    core = getattr(node.op, "core_op", node.op)
+    if not is_native(type(core)) or type(core).__name__ != "Dot":
+        raise NoRule
+    a, b = inputs
+    n, k, m = map(c.lengths.guess, (*c(a).shape[-2:], c(b).shape[-1]))
+    stored = [min(k, length) for v, length in ((a, n), (b, m)) if c(v).moving]
+    if min(n, k, m) > COLUMNS or max(stored, default=0) > PARAMETERS:
+        raise NoRule
+    c.lengths.equal(c(a).shape[-1], c(b).shape[-2])
+    terms = c(pt.expand_dims(a, -1) * pt.expand_dims(b, -3))
+    return arrays.reduced(terms, "add", [a.ndim - 1])
+
+
+@_rule("Softmax", "LogSoftmax")
+def _softmax(c: Context, node: Apply, x: Variable) -> Array:
+    shifted = x - x.max(axis=node.op.axis, keepdims=True)
+    total = pt.exp(shifted).sum(axis=node.op.axis, keepdims=True)
+    is_log = type(node.op).__name__ == "LogSoftmax"
+    return c(shifted - pt.log(total) if is_log else pt.exp(shifted) / total)
+
+
+@_rule("SoftmaxGrad")
+def _softmax_gradient(c: Context, node: Apply, slope: Variable, p: Variable) -> Array:
+    return c(slope * p - (slope * p).sum(axis=node.op.axis, keepdims=True) * p)
+
+
+@_rule("CumOp")
+def _accumulate(c: Context, node: Apply, x: Variable) -> Array:
+    _only_if_moving(c, node)
+    if c(x).kind != _kind(node) or c(x).kind == "b":
+        raise NoRule
+    if node.op.axis is None:
+        return arrays.accumulated(c(x.ravel()), node.op.mode, 0)
+    return arrays.accumulated(c(x), node.op.mode, node.op.axis % x.ndim)
+
+
+@_rule("ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp")
+def _same(c: Context, node: Apply, x: Variable) -> Array:
+    return c(x)
+
+
+@_rule("CheckAndRaise")
+def _check(c: Context, node: Apply, x: Variable, *conditions: Variable) -> Array:
+    c.required += map(c, conditions)
+    return c(x)
+
+
+@_rule("IfElse")
+def _lazy(c: Context, node: Apply, *inputs: Variable) -> Array:
+    _only_if_moving(c, node)
+    raise Unsupported("ifelse computes only one of its branches")
+
+
+@_rule("SpecifyShape")
+def _specify(c: Context, node: Apply, x: Variable, *shape: Variable) -> Array:
+    for length, given in zip(c(x).shape, shape, strict=True):
+        if hasattr(given, "dtype"):
+            c.lengths.equal(length, c.lengths.computed(_scalar(c, given)))
+    return c(x)
+
+
+@_rule("Shape_i")
+def _length(c: Context, node: Apply, x: Variable) -> Array:
+    return _of(c, c(x).shape[node.op.i])
+
+
+@_rule("Shape")
+def _shape(c: Context, node: Apply, x: Variable) -> Array:
+    if not x.ndim:
+        return c(pt.constant(np.empty(0, np.int64)))
+    return _vector(c, [_of(c, length) for length in c(x).shape], "i")
+
+
+@_rule("MakeVector")
+def _make_vector(c: Context, node: Apply, *elements: Variable) -> Array:
+    _only_if_moving(c, node)
+    if not elements:
+        raise NoRule
+    return _vector(c, [*map(c, elements)], _kind(node))
+
+
+@_rule("Join")
+def _join(c: Context, node: Apply, *inputs: Variable) -> Array:
+    _only_if_moving(c, node)
+    axis, parts = axis_and_rest(node, 0)
+    if axis is None:
+        raise NoRule
+    return arrays.joined([*map(c, parts)], int(axis) % parts[0].ndim, _kind(node))
+
+
+@_rule("Split")
+def _split(c: Context, node: Apply, *inputs: Variable) -> list[Array]:
+    axis, (x, sizes) = axis_and_rest(node, 1)
+    if axis is None:
+        raise NoRule
+    axis, array, start, parts = int(axis) % x.ndim, c(x), constant(0), []
+    for n in range(len(node.outputs)):
+        size = c.lengths.computed(c(sizes).at((constant(n),)))
+        parts.append(arrays.part(array, axis, start, size))
+        start = start + size
+    c.lengths.conditions.append(apply("eq", start, array.shape[axis]))
+    return parts
+
+
+@_rule("Alloc")
+def _alloc(c: Context, node: Apply, x: Variable, *shape: Variable) -> Array:
+    return _spread(c, x, [c.lengths.computed(_scalar(c, length)) for length in shape])
+
+
+@_rule("AllocEmpty")
+def _empty(c: Context, node: Apply, *shape: Variable) -> Array:
+    return _alloc(c, node, pt.zeros((), node.outputs[0].dtype), *shape)
+
+
+@_rule("ARange")
+def _arange(c: Context, node: Apply, *inputs: Variable) -> Array:
+    start, stop, step = (_scalar(c, v) for v in inputs)
+    if _kind(node) != "i" or step.value != 1 or "f" in (start.kind, stop.kind):
+        raise NoRule
+    length = c.lengths.computed(apply("max", stop - start, 0))
+    return Array(c.lengths, [length], "i", False, lambda index: start + index[0])
+
+
+@_rule("Eye")
+def _eye(c: Context, node: Apply, n: Variable, m: Variable, k: Variable) -> Array:
+    shape, offset = [c.lengths.computed(_scalar(c, length)) for length in (n, m)], _scalar(c, k)
+    return Array(
+        c.lengths, shape, _kind(node), offset.moving, lambda i: apply("eq", i[0] + offset, i[1])
+    )
+
+
+@_rule("ExtractDiag")
+def _diagonal(c: Context, node: Apply, x: Variable) -> Array:
+    op, array = node.op, c(x)
+    starts = {op.axis1: max(-op.offset, 0), op.axis2: max(op.offset, 0)}
+    others = [axis for axis in range(x.ndim) if axis not in starts]
+    length = apply("min", *(array.shape[axis] - start for axis, start in starts.items()))
+
+    def element(index: arrays.Index) -> Expr:
+        at = dict(zip(others, index, strict=False)) | {a: index[-1] + n for a, n in starts.items()}
+        return array.looked_up(tuple(at[axis] for axis in range(x.ndim)))
+
+    return array.derived(
+        [*(array.shape[axis] for axis in others), apply("max", length, 0)], element
+    )
+
+
+@_rule("Reshape")
+def _reshape(c: Context, node: Apply, x: Variable, wanted: Variable) -> Array:
+    array = c(x)
+    given = [c(wanted).at((constant(axis),)) for axis in range(node.outputs[0].ndim)]
+    size, known = product(array.shape), product(select(n < 0, 1, n) for n in given)
+    shape = [c.lengths.computed(select(n < 0, size // known, n)) for n in given]
+    c.lengths.conditions.append(apply("eq", size, product(shape)))
+    result = array.derived(shape, lambda index: array.flat(flat_index(index, result.shape)))
+    return result
+
+
+@_rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+def _take(c: Context, node: Apply, x: Variable, *given: Variable) -> Array:
+    return indexing.taken(c(x), _selection(c, node, x, given))
+
+
+_UPDATES = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+
+
+@_rule(*_UPDATES)
+def _update(c: Context, node: Apply, x: Variable, y: Variable, *given: Variable) -> Array:
+    _only_if_moving(c, node)
+    chosen, add = _selection(c, node, x, given), not node.op.set_instead_of_inc
+    new = _spread(c, y, chosen.shape)
+    if add and getattr(node.op, "ignore_duplicates", False):
+        old = indexing.taken(c(x), chosen)
+        new = arrays.mapped(lambda a, b: a + b, _kind(node), old, new)
+        return indexing.updated(c(x), chosen, new, False, False)
+    follows = x.owner and type(x.owner.op).__name__ in _UPDATES and c.is_moving(x.owner)
+    return indexing.updated(c(x), chosen, new, add, bool(follows) and c.uses(x) == 1)
+
+
+def _selection(c: Context, node: Apply, x: Variable, given: Sequence[Any]) -> indexing.Selection:
+    key: list[Any] = []
+    for entry in map(_plain, index_of(node.op, given)):
+        if isinstance(entry, slice):
+            parts = (_plain(part) for part in (entry.start, entry.stop, entry.step))
+            key.append(slice(*(p if p is None else _scalar(c, pt.as_tensor(p)) for p in parts)))
+        elif getattr(entry, "dtype", None) == "bool":
+            first = sum(k is not None for k in key)
+            for own, length in zip(c(entry).shape, c(x).shape[first:], strict=False):
+                c.lengths.equal(own, length)
+            key += map(c, entry.nonzero())
+        else:
+            key.append(entry if entry is None else c(pt.as_tensor(entry)))
+    chosen = indexing.selection(c(x), key)
+    c.required += chosen.in_range
+    return chosen
+
+
+def _plain(entry: Any) -> Any:
+    """PyTensor 2 has slices and None as variables."""
+    if not isinstance(entry, Variable) or hasattr(entry.type, "dtype"):
+        return entry
+    return slice(*entry.owner.inputs) if entry.owner else entry.data

@@ -1,0 +1,109 @@
+"""Follow the rows of the data through a graph, and put other rows in their place."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+
+from ..compat import index_layout, index_of
+from ..read.identity import is_native
+
+
+class Reach(NamedTuple):
+    """What a row of a variable is computed from, besides what all rows share."""
+
+    numbers: tuple[Variable, ...] = ()
+    """Data, with the rows on their first axis."""
+    indices: tuple[Variable, ...] = ()
+    """The same, where they pick a parameter for each row."""
+    between: frozenset[Variable] = frozenset()
+    """The variables on the way."""
+    whole: bool = True
+    """False if anything else has rows, such as a parameter for each."""
+
+    @property
+    def columns(self) -> list[Variable]:
+        return list(dict.fromkeys(self.numbers + self.indices))
+
+
+def together(reaches: Sequence[Reach]) -> Reach:
+    return Reach(
+        tuple(dict.fromkeys(v for r in reaches for v in r.numbers)),
+        tuple(dict.fromkeys(v for r in reaches for v in r.indices)),
+        frozenset().union(*(r.between for r in reaches)),
+        all(r.whole for r in reaches),
+    )
+
+
+def has_rows(v: Variable) -> bool:
+    return getattr(v.type, "broadcastable", ())[:1] == (False,)
+
+
+class Rows:
+    def __init__(self, moving: set[Variable]) -> None:
+        self.moving = moving
+        self._reach: dict[Variable, Reach] = {}
+
+    def reach(self, v: Variable) -> Reach:
+        if v not in self._reach:
+            self._reach[v] = self._found(v)
+        return self._reach[v]
+
+    def replaced(
+        self, variables: Sequence[Variable], columns: Mapping[Variable, Variable]
+    ) -> list[Variable]:
+        """The variables on other rows. Their reach must be whole."""
+        done = dict(columns)
+
+        def visit(v: Variable) -> Variable:
+            if v not in done and has_rows(v):
+                node, along = v.owner, self._along(v.owner)
+                inputs = [visit(x) if n in along else x for n, x in enumerate(node.inputs)]
+                done[v] = node.op.make_node(*inputs).outputs[v.index]
+            return done.get(v, v)
+
+        return [visit(v) for v in variables]
+
+    def _found(self, v: Variable) -> Reach:
+        if not has_rows(v):
+            return Reach()
+        if v not in self.moving:
+            return Reach(numbers=(v,))
+        along = self._along(v.owner) if v.owner and is_native(type(v.owner.op)) else []
+        inputs = [v.owner.inputs[n] for n in along]
+        if along and along[0] > 0 and index_layout(v.owner):
+            return Reach(indices=tuple(inputs), between=frozenset([v]))
+        return together(
+            [*map(self.reach, inputs), Reach(between=frozenset([v]), whole=bool(along))]
+        )
+
+    def _along(self, node: Apply) -> list[int]:
+        """The inputs whose rows are those of the output. None are, if rows are mixed or made."""
+        op, inputs = node.op, node.inputs
+        if isinstance(op, Elemwise):
+            return [n for n, v in enumerate(inputs) if has_rows(v)]
+        if layout := index_layout(node):
+            if hasattr(op, "set_instead_of_inc") or hasattr(op, "core_op"):
+                return []
+            if None in layout:
+                key = index_of(op, inputs[1:])
+                plain = all(isinstance(k, slice) or not getattr(k, "ndim", 0) for k in key)
+                return [0] if plain and isinstance(key[0], slice) and key[0] == slice(None) else []
+            picks = all(self._picks(v) for v in inputs[1:])
+            return list(range(1, len(inputs))) if picks else []
+        keeps = (
+            (isinstance(op, DimShuffle) and op.new_order[0] == 0)
+            or (isinstance(op, CAReduce) and op.axis is not None and 0 not in op.axis)
+            or isinstance(op, Dot | CheckAndRaise)
+        )
+        return [0] if keeps else []
+
+    def _picks(self, v: Variable) -> bool:
+        is_vector = isinstance(v.type, pt.TensorType) and v.ndim == 1 and has_rows(v)
+        return is_vector and "int" in v.dtype and v not in self.moving
