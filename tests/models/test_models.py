@@ -216,6 +216,6 @@ def test_a_function_of_more_arrays_than_python_passes_one_by_one():
     x, data = pt.dscalar(), [pt.dvector() for _ in range(33)]
     function = NativeFunction([x], data, [x + data[-1][0]], check_bounds=True)
     arrays, out = [np.full(1, float(i)) for i in range(33)], np.empty(1)
-    native, _table = function.bind([()], arrays, 1)
-    assert evaluate(native, np.array([0.5]), out)
+    bound = function.bind([()], arrays, 1)
+    assert evaluate(bound.native(), np.array([0.5]), out)
     assert out[0] == 32.5
