@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .arguments.queries import Reading
+from .arguments.queries import Reading, Readings
 from .results.compat import inference_data
 from .results.entry import data_group, draws_group
-from .results.groups import Amended, Group
+from .results.groups import Amended, Group, Spilled
 from .results.record import Record
 from .results.summary import first_line, in_words, misfit_trouble
 from .run.evaluation import Work, evaluate
 from .run.progress import ProgressBar
 from .storage import memory
+from .storage.blobs import Scratch
 from .targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Draws, Remark, digest, naming
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from .models.predict.preparing import Asked
 
 logger = logging.getLogger("pymc_rivals")
+_CONSTANT = "predictions_constant_data"
 _WORTH_A_WORD = 3.0
 """In seconds, for models that are slowed but share their code."""
 
@@ -41,51 +43,60 @@ class Settings(NamedTuple):
     on_error: str
 
 
+class _Found(NamedTuple):
+    """What the new entry and the closing warning need of one target."""
+
+    changes: Mapping[str, Group | Spilled | None]
+    remark: Remark | None
+    misfit: str | None
+    other_observations: bool
+    has_potentials: bool
+
+
 class Evaluation:
-    def __init__(
-        self,
-        record: Record,
-        group: str,
-        readings: Mapping[int, Reading | Exception],
-        settings: Settings,
-    ) -> None:
+    def __init__(self, record: Record, group: str, settings: Settings) -> None:
         self.record, self.group, self.settings = record, group, settings
-        self.targets = list(readings)
-        self.readings = {t: r for t, r in readings.items() if isinstance(r, Reading)}
-        self.posteriors = {
-            t: _spaced(r.posterior, settings.draws) for t, r in self.readings.items()
-        }
         self.seed = settings.seed or np.random.SeedSequence().generate_state(4).tolist()
-        self.evaluators: dict[int, Evaluator] = {}
-        self.found: dict[int, Group] = {}
+        self.targets: list[int] = []
+        self.found: dict[int, _Found] = {}
         self.failures: dict[int, Exception] = {}
         self.seconds: Counter[Remark | None] = Counter()
-        self.display, self.created_at = ProgressBar(settings.progressbar), datetime.now(UTC)
-        for target, reading in readings.items():
-            if isinstance(reading, Exception):
-                self._fail(target, reading)
+        self.display, self.created_at = ProgressBar(settings.progressbar, 0.1), datetime.now(UTC)
+        self._nbytes, self._scratch = 0, cache(Scratch)
+        # These three are of the batch in hand.
+        self.readings: dict[int, Reading] = {}
+        self.posteriors: dict[int, Group] = {}
+        self.evaluators: dict[int, Evaluator] = {}
 
-    def run(self) -> Record:
+    def run(self, batches: Iterator[tuple[Readings, bool]]) -> Record:
+        is_last = False
         with self.display:
-            self._prepare()
-            self._check_memory()
-            works = {target: self._work(target) for target in self.evaluators}
-            evaluate(works, self._receive, self.settings.cores, self.settings.executor)
+            try:
+                for readings, is_last in batches:  # noqa: B007
+                    if not self._run_batch(readings):
+                        break
+            except KeyboardInterrupt:
+                if not self.found:
+                    raise
+        if not is_last:  # any of these may have been yet to come
+            self.targets += sorted(self.record.builders.keys() - set(self.targets))
         if len(self.failures) == len(self.targets):
             target, error = min(self.failures.items())
             raise naming(self.record.keys[target], error)
-        changed = {t: Amended(self.record.builders[t], self._changes(t)) for t in self.targets}
-        return replace(self.record, builders={**self.record.builders, **changed})
+        # An earlier call's group goes even where this one failed, or it would pass for new.
+        gone = dict.fromkeys([self.group, *[_CONSTANT] * (self.group == "predictions")])
+        changes = {t: self.found[t].changes if t in self.found else gone for t in self.targets}
+        builders = self.record.builders
+        return self.record.with_entries({t: Amended(builders[t], changes[t]) for t in changes})
 
     def warning(self) -> str:
         from .models.predict.preparing import ONE_BY_ONE
 
-        failed, done = sorted(self.failures), sorted(self.found)
+        failed, done = sorted(self.failures), dict(sorted(self.found.items()))
         remarks: dict[Remark, list[int]] = {}
-        for target in done:
-            if remark := self.evaluators[target].remark:
-                remarks.setdefault(remark, []).append(target)
-        misfits = {t: found[0] for t in done if (found := self.found[t].fitting_dims()[1])}
+        for target, found in done.items():
+            if found.remark:
+                remarks.setdefault(found.remark, []).append(target)
         remedy = {
             LOG_LIKELIHOOD: "LOO is not valid on these. If that is not meant, check the keys.",
             "posterior_predictive": "For new rows pass predictions=True. Otherwise check the keys.",
@@ -102,23 +113,38 @@ class Evaluation:
                 "Call again with their models.",
             ),
             (
-                [t for t in done if remedy and self.readings[t].other_observations],
+                [t for t in done if remedy and done[t].other_observations],
                 "have a model with other observations than they were fitted to",
                 remedy,
             ),
             (
-                [t for t in done if self.readings[t].query.has_potentials]
-                * (self.group != LOG_LIKELIHOOD),
+                [t for t in done if done[t].has_potentials] * (self.group != LOG_LIKELIHOOD),
                 "have a Potential",
                 "As in PyMC, it has no part in what is drawn afresh.",
             ),
-            misfit_trouble(misfits),
+            misfit_trouble({t: found.misfit for t, found in done.items() if found.misfit}),
         ]
         for remark, targets in remarks.items():
             logger.info("%s", *in_words(self.record.keys, [(targets, *remark)]))
             if remark[0] != ONE_BY_ONE or self.seconds[remark] > _WORTH_A_WORD:
                 troubles.append((targets, *remark))
         return "\n".join(in_words(self.record.keys, troubles))
+
+    def _run_batch(self, readings: Readings) -> bool:
+        """Returns False if it was interrupted."""
+        self.targets += readings
+        for target, reading in readings.items():
+            if isinstance(reading, Exception):
+                self._fail(target, reading)
+            else:
+                self.readings[target] = reading
+                self.posteriors[target] = _spaced(reading.posterior, self.settings.draws)
+        self._prepare()
+        self._check_memory()
+        works = {target: self._work(target) for target in self.evaluators}
+        is_whole = evaluate(works, self._receive, self.settings.cores, self.settings.executor)
+        self.readings, self.posteriors, self.evaluators = {}, {}, {}
+        return is_whole
 
     def _asked(self, target: int) -> Asked:
         from .models.predict.preparing import Asked
@@ -144,7 +170,8 @@ class Evaluation:
             target: evaluator.row_bytes * int(np.prod(_chains_and_draws(self.posteriors[target])))
             for target, evaluator in self.evaluators.items()
         }
-        if (total := sum(sizes.values())) > (room := memory.room_for_draws()):
+        total = max(sizes.values(), default=0) if self.record.on_disk else sum(sizes.values())
+        if total > (room := memory.room_for_draws()):
             largest = max(sizes, key=sizes.__getitem__)
             fewer = "" if self.group == LOG_LIKELIHOOD else "fewer `draws=`, "
             raise MemoryError(
@@ -184,7 +211,7 @@ class Evaluation:
                 self.group, arrays, self.readings[target].query.layout, self.created_at
             )
             labels = {dim: posterior.coords[dim] for dim in new.leading if dim in posterior.coords}
-            self.found[target] = replace(new, coords={**new.coords, **labels})
+            self._keep(target, replace(new, coords={**new.coords, **labels}))
         count = len(self.found) + len(self.failures)
         self.display.counting(self.group.replace("_", " ").capitalize(), count, len(self.targets))
         return None
@@ -194,14 +221,21 @@ class Evaluation:
             raise naming(self.record.keys[target], error)
         self.failures[target] = error
 
-    def _changes(self, target: int) -> dict[str, Group | None]:
-        """An earlier call's group goes even where this one failed, or it would pass for new."""
-        changes = {self.group: self.found.get(target)}
+    def _keep(self, target: int, new: Group) -> None:
+        reading = self.readings[target]
+        changes: dict[str, Group | Spilled | None] = {self.group: new}
+        self._nbytes += sum(x.nbytes for x in new.arrays.values())
+        if self.record.on_disk and self._nbytes > memory.KEPT:
+            changes[self.group] = Spilled(new, self._scratch())
         if self.group == "predictions":
-            changes["predictions_constant_data"] = changes[self.group] and data_group(
-                "constant_data", self.readings[target].query.layout, self.created_at
-            )
-        return changes
+            changes[_CONSTANT] = data_group("constant_data", reading.query.layout, self.created_at)
+        self.found[target] = _Found(
+            changes,
+            self.evaluators[target].remark,
+            next(iter(new.fitting_dims()[1]), None),
+            reading.other_observations,
+            reading.query.has_potentials,
+        )
 
 
 def _chains_and_draws(posterior: Group) -> tuple[int, ...]:

@@ -189,9 +189,9 @@ def _checked(name: str, fit: Any) -> Fit:
 
 def _add(fit: Any, models: Any, group: str, var_names: Any, settings: Settings) -> Fit:
     record = _checked("fit", fit)._current()
-    readings = read_queries(record, models, group, values.names("var_names", var_names))
-    evaluation = Evaluation(record, group, readings, settings)
-    result = Fit(evaluation.run(), fit._extend)
+    batches = read_queries(record, models, group, values.names("var_names", var_names))
+    evaluation = Evaluation(record, group, settings)
+    result = Fit(evaluation.run(batches), fit._extend)
     if warning := evaluation.warning():
         warnings.warn(warning, stacklevel=3)
     return result

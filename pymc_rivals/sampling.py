@@ -15,6 +15,7 @@ import pandas as pd
 from .arguments.options import check_limits, check_options
 from .error.custom import Criterion
 from .results.fit import Fit
+from .results.folder import report_tree
 from .results.labelling import key_index
 from .results.record import record_of
 from .results.summary import closing_warning
@@ -144,8 +145,8 @@ def sample(
         Set a failing target aside and give its budget to the rest, or stop at once. If all fail,
         the error is raised.
     checkpoint : str or path, optional
-        A folder to write to as the run goes. The same call again continues from it, and a larger
-        ``draws`` extends it.
+        A folder to write to as the run goes, where the draws then live. The same call again
+        continues from it, a larger ``draws`` extends it, and `load` opens it.
     executor : dask.distributed.Client or concurrent.futures.Executor, optional
         Where to sample, in place of ``cores``.
     **pm_sample_kwargs
@@ -283,9 +284,9 @@ class Scheduler:
         try:
             self._spend(limits)
             try:
-                fit, warning = self._fit()
+                fit, warning = self._fit(final=True)
             except KeyboardInterrupt:  # too late to save any time, and it must not cost the draws
-                fit, warning = self._fit()
+                fit, warning = self._fit(final=True)
             if warning:
                 warnings.warn(warning, stacklevel=stacklevel)
         except Exception as error:
@@ -298,11 +299,13 @@ class Scheduler:
             raise
         return fit
 
-    def _fit(self) -> tuple[Fit, str | None]:
+    def _fit(self, final: bool = False) -> tuple[Fit, str | None]:
         """The `Fit` so far, and its closing warning."""
         with self._state.lock:
             report = self._state.report(self._allocation, self._stopped_by, self._reason)
-        record = record_of(report)
+            record = record_of(report)
+            if final and self._state.checkpoint:
+                self._state.checkpoint.write_report(*report_tree(report, record))
         return Fit(record, self._fork()._extend), closing_warning(report, record.summary)
 
     def _fork(self) -> Scheduler:

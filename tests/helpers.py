@@ -88,6 +88,10 @@ def tapes_of(fit):
     return list(fit._extend.__self__._state.tapes.values())
 
 
+def samplers_in(fit):
+    return list(fit._extend.__self__._state.samplers.values())
+
+
 def location_model(y, prior_sd=3.0):
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu", 0, prior_sd), 1, observed=np.asarray(y, float))

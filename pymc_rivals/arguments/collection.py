@@ -55,6 +55,8 @@ class PerTarget:
 def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tuple[Rival, ...]:
     own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
     rivals: list[Rival] = []
+    # Whoever has a list or a dict holds the models anyway.
+    shelve = kinds.shelver() if given["checkpoint"] and not isinstance(targets, Sized) else None
     for key, target in items_of(targets, "targets"):
         if not is_model(target) and own["step"].by_key.get(key) is not None:
             raise ValueError(f"step is given for target {key!r}, which is not a PyMC model.")
@@ -63,6 +65,8 @@ def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tup
         source: Any
         try:
             source = kinds.read(target, asked)
+            if shelve:
+                shelve(source)
         except Refusal as error:
             raise naming(key, error) from None
         except Exception as error:

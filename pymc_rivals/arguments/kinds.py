@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from ..models import is_bambi, is_model, is_pymc
 from ..targets.changepoints.target import PoissonChangepoints, sampler_for
 from ..targets.custom import CustomSampler, Independent, from_scipy
-from ..targets.protocol import Request, Source, Target, TypeRefusal
+from ..targets.protocol import Request, Sampler, Source, Target, TypeRefusal
 
 
 def has_data(target: Any) -> bool:
@@ -25,6 +26,22 @@ def _is_scipy(target: Any) -> bool:
 def is_single(target: Any) -> bool:
     """Whether this is one target, where a collection of them was due."""
     return is_model(target) or _is_scipy(target) or isinstance(target, Target) or callable(target)
+
+
+def shelver() -> Callable[[Source], None]:
+    """A function that makes sources let go of the user's models."""
+    shelves: list[Any] = []
+
+    def shelve(source: Any) -> None:
+        if not isinstance(source, Sampler):
+            from ..models.lock import LOCK
+            from ..models.read.shelf import Shelf
+
+            shelves[:] = shelves or [Shelf()]
+            with LOCK:
+                source.shelve(shelves[0])
+
+    return shelve
 
 
 def read(target: Any, request: Request) -> Source:

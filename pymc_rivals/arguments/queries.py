@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..models import is_bambi, is_model
@@ -12,6 +12,7 @@ from ..results.groups import Builder, Group, group_of
 from ..results.labelling import label_texts
 from ..results.loo import same_observations
 from ..results.record import Record
+from ..storage import memory
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, TypeRefusal, naming
 from ..words import suggestion
 from . import kinds
@@ -28,12 +29,22 @@ class Reading(NamedTuple):
     """Whether the model's differ from those that its target was fitted to."""
 
 
+Readings = dict[int, Reading | Exception]
+_MOST_MODELS = 1000
+
+
 def read_queries(
     record: Record, models: Any, group: str, var_names: frozenset[str] | None
-) -> dict[int, Reading | Exception]:
-    """By target. A model's own trouble is returned, and bad input is raised."""
+) -> Iterator[tuple[Readings, bool]]:
+    """By target. A model's own trouble is returned, and bad input is raised.
+
+    They come all at once, unless the fit is on disk and too large for that. With each batch
+    comes whether it is the last.
+    """
     places = {key: target for target, key in enumerate(record.keys)}
-    found: dict[int, Reading | Exception] = {}
+    found: Readings = {}
+    known: set[str] | None = None
+    nbytes = 0
     for key, model in items_of(models, "models"):
         if key not in places:
             raise ValueError(
@@ -41,29 +52,51 @@ def read_queries(
                 f"{list(record.keys[:5])}. Pass a mapping with the fit's keys, or (key, model) "
                 f"pairs.{suggestion(key, places)}"
             )
-        if (target := places[key]) in record.builders:
-            try:
-                found[target] = _read(record.builders[target], model, group, var_names)
-            except Refusal as error:
-                raise naming(key, error) from None
-            except Exception as error:
-                found[target] = error
+        if (target := places[key]) not in record.builders:
+            continue
+        if record.on_disk and (nbytes > memory.KEPT or len(found) >= _MOST_MODELS):
+            yield found, False
+            found, nbytes = {}, 0
+        # Trouble with the fit's own files is no model's.
+        posterior, fitted = (
+            group_of(record.builders[target], n) for n in (POSTERIOR, "observed_data")
+        )
+        try:
+            reading = _read(record.builders[target], posterior, fitted, model, group, var_names)
+        except Refusal as error:
+            raise naming(key, error) from None
+        except Exception as error:
+            found[target] = error
+        else:
+            known = known or set()
+            known.update(reading.query.choices)
+            nbytes += sum(x.nbytes for x in reading.posterior.arrays.values())
+            found[target] = reading if reading.query.names else _nothing(reading.query, var_names)
     if not found:
         raise ValueError(
             "models has no model of a target that has draws. A generator can be read only once."
         )
-    _check_names(found.values(), var_names, group)
-    for target, reading in found.items():
-        if isinstance(reading, Reading) and not reading.query.names:
-            found[target] = ValueError(
-                f"The model has none of var_names, only {reading.query.choices[:20]}."
-                if var_names
-                else "The model has no observed variable. Say in var_names what you want of it."
-            )
-    return found
+    if known is not None:
+        _check_names(known, var_names, group)
+    yield found, True
 
 
-def _read(build: Builder, model: Any, group: str, var_names: frozenset[str] | None) -> Reading:
+def _nothing(query: Query, var_names: frozenset[str] | None) -> ValueError:
+    return ValueError(
+        f"The model has none of var_names, only {query.choices[:20]}."
+        if var_names
+        else "The model has no observed variable. Say in var_names what you want of it."
+    )
+
+
+def _read(
+    build: Builder,
+    posterior: Group | None,
+    fitted: Group | None,
+    model: Any,
+    group: str,
+    var_names: frozenset[str] | None,
+) -> Reading:
     if not is_model(model):
         is_target = kinds.is_single(model) and (not callable(model) or kinds.takes_two(model))
         raise (TypeError if is_target else TypeRefusal)(
@@ -73,7 +106,6 @@ def _read(build: Builder, model: Any, group: str, var_names: frozenset[str] | No
     from ..models.predict.bambi import BambiQuery
     from ..models.predict.query import Query, Question
 
-    posterior, fitted = group_of(build, POSTERIOR), group_of(build, "observed_data")
     if not (posterior and posterior.arrays):
         raise Refusal("Its entry has no posterior any more. Use the fit that pmr.sample returned.")
     before = fitted.arrays if fitted else {}
@@ -136,14 +168,10 @@ def _check_shapes(query: Query, posterior: Group) -> None:
                     )
 
 
-def _check_names(
-    readings: Collection[Reading | Exception], var_names: frozenset[str] | None, group: str
-) -> None:
-    known = {name for r in readings if isinstance(r, Reading) for name in r.query.choices}
-    if any(isinstance(reading, Reading) for reading in readings):
-        kind = "an observed" if group == LOG_LIKELIHOOD else "such a"
-        for name in sorted((var_names or frozenset()) - known):
-            raise ValueError(
-                f"var_names names {name!r}, but no model has {kind} variable of that name. Choose "
-                f"from {sorted(known)[:20]}.{suggestion(name, known)}"
-            )
+def _check_names(known: set[str], var_names: frozenset[str] | None, group: str) -> None:
+    kind = "an observed" if group == LOG_LIKELIHOOD else "such a"
+    for name in sorted((var_names or frozenset()) - known):
+        raise ValueError(
+            f"var_names names {name!r}, but no model has {kind} variable of that name. Choose "
+            f"from {sorted(known)[:20]}.{suggestion(name, known)}"
+        )

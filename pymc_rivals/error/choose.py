@@ -6,7 +6,7 @@ import itertools
 import math
 import numbers
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,8 @@ class Pilot(NamedTuple):
     varying: bool = False
     edges: np.ndarray | None = None
     """The target's own choice, which stands in for a rule."""
+    again: Callable[[], np.ndarray] | None = None
+    """Gives ``values`` once more, so that they need not be held."""
 
 
 def check_bins(bins: Any) -> Any:
@@ -63,13 +65,15 @@ def _check_one(spec: Any, name: str) -> Any:
     return edges
 
 
-def choose_bins(pilots: Sequence[Mapping[str, Pilot]], bins: Any) -> list[dict[str, Bins]]:
+def choose_bins(pilots: Iterable[Mapping[str, Pilot]], bins: Any) -> list[dict[str, Bins]]:
     """Bins for each variable of each target. ``bins`` has been through `check_bins`."""
-    chosen: list[dict[str, Bins]] = [{} for _ in pilots]
+    chosen: list[dict[str, Bins]] = []
+    spreads: dict[str, list[np.ndarray]] = defaultdict(list)
     regular: dict[str, list[tuple[int, Pilot]]] = defaultdict(list)
     named = bins if isinstance(bins, dict) else {}
     default = "auto" if isinstance(bins, dict) else bins
     for target, variables in enumerate(pilots):
+        chosen.append({})
         for name, pilot in variables.items():
             spec = named.get(name, default)
             if pilot.values.dtype.kind != "f" and isinstance(named.get(name, "auto"), str):
@@ -79,8 +83,10 @@ def choose_bins(pilots: Sequence[Mapping[str, Pilot]], bins: Any) -> list[dict[s
             elif isinstance(spec, str) and pilot.edges is not None:
                 chosen[target][name] = Bins(edges=pilot.edges)
             else:
+                spreads[name].append(_spread(pilot))
+                if pilot.again:
+                    pilot = pilot._replace(values=np.empty((0, 0, *pilot.values.shape[2:])))
                 regular[name].append((target, pilot))
-    spreads = {name: [_spread(p) for _, p in members] for name, members in regular.items()}
     by_rule = [name for name in regular if isinstance(named.get(name, default), str)]
     multiple = _bayesian_multiple(
         [pair for n in by_rule for pair in zip((p for _, p in regular[n]), spreads[n], strict=True)]
@@ -147,6 +153,7 @@ def _bayesian_multiple(variables: Sequence[tuple[Pilot, np.ndarray]]) -> float:
         at = int(np.searchsorted(ends, pick, side="right"))
         pilot, elements, spread = usable[at]
         e = elements[pick - ends[at]]
+        pilot = pilot._replace(values=pilot.again()) if pilot.again else pilot
         values = central_values(_columns(pilot)[:, e])
         if values.size > 1:
             best = search(values, values[0], values[-1], _MOST_SEARCHED)

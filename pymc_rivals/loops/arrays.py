@@ -154,7 +154,7 @@ def reduced(array: Array, op: str, axes: Sequence[int]) -> Array:
     def total() -> Buffer | None:
         every = lengths.indices(array.shape)
         row = lengths.longest(loops_of(every))
-        if row not in (every[axis] for axis in axes) or row not in array.at(every).loops:
+        if row not in [every[axis] for axis in axes] or row not in array.at(every).loops:
             return None
         at = flat_index([every[axis] for axis in kept], result.shape)
         write = Write(loops_of(every), row, at, array.at(every).to(kind), op, total=True)

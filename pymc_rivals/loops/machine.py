@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from functools import cache
 from typing import Any
 
@@ -19,15 +20,23 @@ class Compiled:
         binding.initialize_native_asmprinter()
         machine = _machine()
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        parsed = binding.parse_assembly(str(module), binding.create_context())
+        context = binding.create_context()
+        parsed = binding.parse_assembly(str(module), context)
         parsed.verify()
         tuning = binding.create_pipeline_tuning_options(speed_level=2)
         tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_interleaving = False
         passes = binding.create_pass_builder(machine, tuning)
         passes.getModulePassManager().run(parsed, passes)
-        self._engine = binding.create_mcjit_compiler(parsed, machine)
-        self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address(name)
+        engine = binding.create_mcjit_compiler(parsed, machine)
+        weakref.finalize(self, _release, engine, context).atexit = False
+        engine.finalize_object()
+        self.address: int = engine.get_function_address(name)
+
+
+def _release(engine: Any, context: Any) -> None:
+    """In this order. Left to the garbage collector, the context could go first, and LLVM crash."""
+    engine.close()
+    context.close()
 
 
 def _machine() -> Any:

@@ -63,6 +63,8 @@ def prepare_models(
             begun = time.perf_counter()
             result = next(results, None)
         if result is None:
+            for snapshot in snapshots.values():
+                snapshot.finish()
             return
         if isinstance(result[1], ModelSampler):
             result[1].apart = splits.note(result[0], result[1], time.perf_counter() - begun)

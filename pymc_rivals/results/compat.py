@@ -82,6 +82,13 @@ def groups_of(data: Any) -> dict[str, xr.Dataset]:
     return groups | {_ROOT: root} if root.variables or root.attrs else groups
 
 
+def nodes_of(data: Any) -> list[tuple[str, Any]]:
+    """An entry's groups themselves, of which `groups_of` may give copies."""
+    if isinstance(data, xr.DataTree):
+        return [(node.path, node) for node in data.subtree]
+    return [(name, value) for name, value in vars(data).items() if isinstance(value, xr.Dataset)]
+
+
 def is_inference_data(data: Any) -> bool:
     return isinstance(data, xr.DataTree) or (
         hasattr(data, "groups") and hasattr(data, "add_groups")

@@ -13,8 +13,9 @@ from weakref import WeakValueDictionary
 import numpy as np
 import xarray as xr
 
-from ..run.report import Result
-from ..targets.protocol import POSTERIOR, Layout
+from ..run.report import Result, group_arrays, group_names
+from ..run.tape import Tape
+from ..targets.protocol import POSTERIOR, Draws, Layout
 from . import mc_error
 from .compat import uses_datatree
 from .groups import Entry, Group
@@ -54,42 +55,57 @@ def _made(layout: Layout, created_at: datetime) -> dict[str, Any]:
     }
 
 
+def tape_group(
+    tape: Tape,
+    length: int,
+    name: str,
+    seconds: float,
+    created_at: datetime,
+    draws: Draws | None = None,
+) -> Group | None:
+    """Any but ``mc_error``. ``draws`` are the tape's, if they have been read already."""
+    layout, about = tape.layout, tape.about
+    if name not in group_names(tape):
+        return data_group(name, layout, created_at)
+    arrays = group_arrays(tape, draws or tape.stored(length, others=name != POSTERIOR), name)
+    attrs: dict[str, Any] = {"sampling_time": seconds, "tuning_steps": about.tune}
+    if about.has_target_accept:
+        attrs["target_accept"] = tape.target_accept or 0.8
+    attrs |= tape.attrs
+    if tape.restarts:
+        attrs["restarted_chains"] = len(set(tape.restarts))
+    if name == POSTERIOR and (omitted := [n for n in layout.free if n not in arrays]):
+        attrs[OMITTED] = omitted
+    return draws_group(name, arrays, layout, created_at, **attrs)
+
+
 class RunEntry(Entry):
     """What it builds has copies of the run's draws. All that are in use at once share them."""
 
     def __init__(self, result: Result) -> None:
         self._result = result
-        self._copies: WeakValueDictionary[tuple[str, str], np.ndarray] = WeakValueDictionary()
+        self._copies: WeakValueDictionary[tuple[str, str], np.ndarray] | None = None
 
     def __call__(self) -> dict[str, xr.Dataset]:
-        result, groups = self._result, {}
-        for name in (*result.group_names, *result.layout.data, "mc_error"):
-            if group := self.group(name):
+        tape, groups = self._result.tape, {}
+        draws = tape.stored(self._result.length)
+        for name in (*group_names(tape), *tape.layout.data, "mc_error"):
+            if group := self.group(name, draws):
                 own = {key: self._copy(name, key, x) for key, x in group.arrays.items()}
                 groups[name] = replace(group, arrays=own).dataset()
         return groups
 
-    def group(self, name: str) -> Group | None:
+    def group(self, name: str, draws: Draws | None = None) -> Group | None:
         result = self._result
         layout, tape, scheme = result.layout, result.tape, result.scheme
-        if name == "mc_error":
-            shapes = {n: result.variable_shape(n) for n in (*scheme.bins, *scheme.monitored)}
-            errors = mc_error.error_arrays(result.errors, shapes, scheme)
-            thin = tape.thin // tape.stride
-            return mc_error.write(errors, scheme, thin, layout.dims, layout.coords)
-        if name not in result.group_names:
-            return data_group(name, layout, result.created_at)
-        arrays = result.group(name)
-        attrs: dict[str, Any] = {"sampling_time": result.seconds, "tuning_steps": tape.tune}
-        if tape.sampler.has_target_accept:
-            attrs["target_accept"] = tape.target_accept or 0.8
-        attrs |= tape.sampler.settings(tape.states)
-        if tape.restarts:
-            attrs["restarted_chains"] = len(set(tape.restarts))
-        if name == POSTERIOR and (omitted := [n for n in layout.free if n not in arrays]):
-            attrs[OMITTED] = omitted
-        return draws_group(name, arrays, layout, result.created_at, **attrs)
+        if name != "mc_error":
+            return tape_group(tape, result.length, name, result.seconds, result.created_at, draws)
+        shapes = {n: tape.shapes[POSTERIOR, n] for n in (*scheme.bins, *scheme.monitored)}
+        errors = mc_error.error_arrays(result.quality.errors, shapes, scheme)
+        return mc_error.write(errors, scheme, tape.thin // tape.stride, layout.dims, layout.coords)
 
     def _copy(self, group: str, name: str, values: np.ndarray) -> np.ndarray:
+        if self._copies is None:
+            self._copies = WeakValueDictionary()
         known = self._copies.get((group, name))
         return self._copies.setdefault((group, name), values.copy()) if known is None else known

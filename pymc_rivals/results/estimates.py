@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+import sys
+from collections.abc import Callable, Collection
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from .groups import Group, group_of
 from .record import Record
 from .tables import for_targets, two_levels
 
+T = TypeVar("T")
 _ADDED_BY = {
     "posterior_predictive": "pmr.sample_posterior_predictive(fit, models)",
     "predictions": "pmr.sample_posterior_predictive(fit, models, predictions=True)",
@@ -24,25 +26,41 @@ _ADDED_BY = {
 }
 
 
-def groups_named(record: Record, name: str) -> dict[int, Group]:
-    """That group of each target that has it, of which there must be one."""
-    found = {t: group_of(build, name) for t, build in sorted(record.builders.items())}
-    groups = {t: group for t, group in found.items() if group and group.leading and group.arrays}
-    if groups:
-        return groups
+def over_groups(
+    record: Record, name: str, work: Callable[[int, Group], T], phase: str
+) -> tuple[dict[int, T], list[str]]:
+    """``work`` on that group of each target that has it, and the names of all their variables.
+
+    Each group is let go once it has been worked on.
+    """
+
+    def visit(target: int) -> tuple[T, list[str]] | None:
+        group = draws_of(record, target, name)
+        return (work(target, group), list(group.arrays)) if group else None
+
+    visited = for_targets(visit, sorted(record.builders), phase)
+    if not (found := {target: own for target, own in visited.items() if own}):
+        raise no_such_group(name)
+    known = dict.fromkeys(variable for _, own in found.values() for variable in own)
+    return {target: own[0] for target, own in found.items()}, list(known)
+
+
+def draws_of(record: Record, target: int, name: str) -> Group | None:
+    group = group_of(record.builders[target], name)
+    return group if group and group.leading and group.arrays else None
+
+
+def no_such_group(name: str) -> ValueError:
     if name in _ADDED_BY:
-        raise ValueError(f"The fit has no {name} group. Add it with `fit = {_ADDED_BY[name]}`.")
+        return ValueError(f"The fit has no {name} group. Add it with `fit = {_ADDED_BY[name]}`.")
     known = ["posterior", "sample_stats", *_ADDED_BY]
-    raise ValueError(
+    return ValueError(
         f"group must name a group of draws, such as {known}, and no target has a {name!r} one."
         + suggestion(name, known)
     )
 
 
-def check_variables(
-    names: Collection[str], groups: Mapping[int, Group], argument: str, group: str
-) -> None:
-    known = list(dict.fromkeys(name for own in groups.values() for name in own.arrays))
+def check_variables(names: Collection[str], known: list[str], argument: str, group: str) -> None:
     for name in (name for name in names if name not in known):
         raise ValueError(
             f"{argument} names {name!r}, but no target's {group} has such a variable. Choose from "
@@ -55,17 +73,17 @@ def estimates(record: Record, var_names: Any, group: str, prob: Any, kind: Any) 
         raise ValueError(f"ci_prob must lie between 0 and 1, such as 0.94, not {prob!r}.")
     if kind not in ("eti", "hdi"):
         raise ValueError(f"ci_kind must be 'eti' or 'hdi', not {kind!r}.")
-    names = names_in("var_names", var_names)
-    groups, tail = groups_named(record, group), tail_probability()
-    check_variables(names or (), groups, "var_names", group)
+    names, tail = names_in("var_names", var_names), tail_probability()
 
-    def rows(target: int) -> tuple[list[str], np.ndarray]:
-        arrays, labels = groups[target].arrays, groups[target].labels()
+    def rows(_: int, own: Group) -> tuple[list[str], np.ndarray]:
+        arrays, labels = own.arrays, own.labels()
         chosen = [n for n in names or arrays if n in arrays and arrays[n].dtype.kind in "biuf"]
         table = estimate([arrays[name] for name in chosen], float(prob), kind, tail)
-        return [label for name in chosen for label in labels[name]], table
+        return [sys.intern(str(label)) for name in chosen for label in labels[name]], table
 
-    found = {t: own for t, own in for_targets(rows, list(groups), "Estimates").items() if own[0]}
+    found, known = over_groups(record, group, rows, "Estimates")
+    check_variables(names or (), known, "var_names", group)
+    found = {target: own for target, own in found.items() if own[0]}
     index = two_levels([record.keys[t] for t in found], [x[0] for x in found.values()], "variable")
     tables = [np.empty((0, len(COLUMNS))), *(x[1] for x in found.values())]
     return pd.DataFrame(np.concatenate(tables), index, COLUMNS)
@@ -73,19 +91,20 @@ def estimates(record: Record, var_names: Any, group: str, prob: Any, kind: Any) 
 
 def of_one_element(record: Record, label: str, group: str, prob: float) -> pd.DataFrame:
     """The estimates of one element, by the position of each target that has it."""
-    groups, found = groups_named(record, group), {}
-    seen: dict[str, None] = {}
-    for target, own in groups.items():
-        for name, labels in own.labels().items():
-            seen |= dict.fromkeys(labels[:20])
+
+    def row(_: int, own: Group) -> np.ndarray | list[str]:
+        """Or else some labels that it does have."""
+        for name, labels in (every := own.labels()).items():
             if label in labels or (label == name and len(labels) == 1):
-                found[target] = flat(own.arrays[name])[
-                    ..., labels.index(label) if labels[1:] else 0
-                ]
-    if not found:
+                values = flat(own.arrays[name])[..., labels.index(label) if labels[1:] else 0]
+                return estimate([values], prob, "eti", 0.05)
+        return [known for labels in every.values() for known in labels[:20]]
+
+    found = over_groups(record, group, row, "Estimates")[0]
+    if not (rows := {t: own for t, own in found.items() if isinstance(own, np.ndarray)}):
+        seen = dict.fromkeys(known for own in found.values() for known in own)
         raise ValueError(
             f"var_name must be one element of the {group}, such as {list(seen)[:8]}, and no target "
             f"has {label!r} as one.{suggestion(label, seen)}"
         )
-    rows = for_targets(lambda t: estimate([found[t]], prob, "eti", 0.05), list(found), "Estimates")
     return pd.DataFrame(np.concatenate(list(rows.values())), list(rows), COLUMNS)

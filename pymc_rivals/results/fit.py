@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from . import display, estimates, loo, saving
+from . import display, estimates, folder, loading, loo, saving
+from .built import Built
 from .compat import groups_of, inference_data
 from .labelling import key_index
 from .record import Record
@@ -24,7 +25,8 @@ class Fit(Mapping[Any, Any]):
 
     An entry is what ``pm.sample`` returns: ``az.InferenceData`` with ArviZ 0.x, and
     ``xarray.DataTree`` with ArviZ 1.x. It has one more group, ``mc_error``. An entry is built on
-    first use and then kept. Get a `Fit` from `sample`, `Scheduler` or `load`.
+    first use and then kept. If the draws are on disk, it is kept only while it is recent, in use or
+    changed. Get a `Fit` from `sample`, `Scheduler` or `load`.
 
     Examples
     --------
@@ -40,7 +42,7 @@ class Fit(Mapping[Any, Any]):
     def __init__(self, record: Record, extend: Callable[..., Fit] | None = None) -> None:
         self._record, self._extend = record, extend
         self._positions = {record.keys[target]: target for target in sorted(record.builders)}
-        self._entries: dict[int, Any] = {}
+        self._built = Built(bounded=record.on_disk)
 
     def __getitem__(self, key: Any) -> Any:
         if key not in self._positions:
@@ -51,9 +53,7 @@ class Fit(Mapping[Any, Any]):
                 ) from error
             raise KeyError(key)
         target = self._positions[key]
-        if target not in self._entries:
-            self._entries[target] = inference_data(self._record.builders[target]())
-        return self._entries[target]
+        return self._built.get(target, lambda: inference_data(self._record.builders[target]()))
 
     def __contains__(self, key: object) -> bool:
         return key in self._positions
@@ -86,7 +86,7 @@ class Fit(Mapping[Any, Any]):
     def stopped_by(self) -> str | None:
         """What ended the run: "budget", "tolerance", "seconds", "exhausted" or "interrupt".
 
-        It is None for a `Scheduler` that is between steps.
+        It is None for a `Scheduler` that is between steps, and for a checkpoint in mid-run.
         """
         return self._record.stopped_by
 
@@ -227,25 +227,25 @@ class Fit(Mapping[Any, Any]):
     def _current(self) -> Record:
         """The record, with whatever the user has added to the entries."""
         record = self._record
-        built = {target: partial(groups_of, entry) for target, entry in self._entries.items()}
+        built = {target: partial(groups_of, entry) for target, entry in self._built.entries.items()}
         used = record.salvaged if "salvaged" in vars(self) else ()
         salvaged = {t: partial(groups_of, self.salvaged[record.keys[t]]) for t in used}
-        return dataclasses.replace(
-            record, builders={**record.builders, **built}, salvaged={**record.salvaged, **salvaged}
-        )
+        return record.with_entries(built, salvaged)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a file that `Fit.save` wrote, on either stack. No code in it is ever run.
+    """Open a file that `Fit.save` wrote, or a checkpoint, on either stack. No code in it is run.
 
     Parameters
     ----------
     path : str or path
-        The netCDF file.
+        The netCDF file, or the folder. A folder is never changed, and a run may be writing to it.
 
     Returns
     -------
     Fit
-        With everything in memory. It has no models, so it cannot be extended.
+        It reads an entry when that is asked for. It has no models, so it cannot be extended. From a
+        folder it is what the last call returned, or else every draw that is there so far.
     """
-    return Fit(saving.load(path))
+    path = Path(path).expanduser().absolute()
+    return Fit(folder.load(path) if path.is_dir() else loading.load(path))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..storage.blobs import Scratch
 from .labelling import SAMPLE_DIMS, dataset, fitting_dims, label_texts
 
 Builder = Callable[[], dict[str, xr.Dataset]]
@@ -73,30 +74,45 @@ class Entry(ABC):
 def group_of(build: Builder, name: str) -> Group | None:
     if isinstance(build, Entry):
         return build.group(name)
-    data = build().get(name)
-    if data is None:
+    return group_in(build(), name)
+
+
+def group_in(groups: Mapping[str, xr.Dataset], name: str) -> Group | None:
+    if (data := groups.get(name)) is None:
         return None
     return Group.of(data, SAMPLE_DIMS if set(SAMPLE_DIMS) <= set(data.dims) else ())
+
+
+class Spilled:
+    """A group whose arrays are on disk."""
+
+    def __init__(self, group: Group, scratch: Scratch) -> None:
+        self._bare, self._arrays = replace(group, arrays={}), scratch.put(dict(group.arrays))
+
+    def read(self) -> Group:
+        return replace(self._bare, arrays=self._arrays.read())
 
 
 class Amended(Entry):
     """Another entry, with some groups added or replaced, and those that are None taken away."""
 
-    def __init__(self, base: Builder, changes: Mapping[str, Group | None]) -> None:
+    def __init__(self, base: Builder, changes: Mapping[str, Group | Spilled | None]) -> None:
         if isinstance(base, Amended):  # so that what is replaced can be let go
             changes = {**base.changes, **changes}
             base = base.base
         elif not isinstance(base, Entry):  # the user may go on changing these
             base = _copies(base()).copy
         self.base: Builder = base
-        self.changes: Mapping[str, Group | None] = changes
+        self.changes: Mapping[str, Group | Spilled | None] = changes
 
     def __call__(self) -> dict[str, xr.Dataset]:
         kept = {name: data for name, data in self.base().items() if name not in self.changes}
-        return _copies(kept) | {name: new.dataset() for name, new in self.changes.items() if new}
+        added = {name: self.group(name) for name in self.changes}
+        return _copies(kept) | {name: new.dataset() for name, new in added.items() if new}
 
     def group(self, name: str) -> Group | None:
-        return self.changes[name] if name in self.changes else group_of(self.base, name)
+        new = self.changes[name] if name in self.changes else group_of(self.base, name)
+        return new.read() if isinstance(new, Spilled) else new
 
 
 def _copies(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,8 @@ from ..error.diagnostics import mean_ess
 from ..error.psis import Pointwise, leave_one_out
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR
 from .compat import uses_datatree
-from .estimates import check_variables, groups_named
-from .groups import group_of
+from .estimates import check_variables, draws_of, no_such_group, over_groups
+from .groups import Group, group_of
 from .labelling import key_index
 from .record import Record
 from .summary import in_words, some_keys
@@ -47,13 +48,18 @@ class Loo(NamedTuple):
 
 
 def loo(record: Record, var_name: str | None) -> pd.DataFrame:
-    likelihoods, targets = _likelihoods(record, var_name), sorted(record.builders)
-    found = for_targets(lambda t: _loo(record, t, likelihoods[t]), list(likelihoods), "LOO")
+    def row(target: int, group: Group) -> tuple[Any, ...] | None:
+        likelihood = _likelihood(record.keys[target], group, var_name)
+        return likelihood and _row(_loo(record, target, likelihood))
+
+    each, known = over_groups(record, LOG_LIKELIHOOD, row, "LOO")
+    check_variables([] if var_name is None else [var_name], known, "var_name", LOG_LIKELIHOOD)
+    found, targets = {t: own for t, own in each.items() if own}, sorted(record.builders)
     absent = (math.nan, math.nan, math.nan, 0, math.nan, 0)
-    rows = [_row(found[target]) if target in found else absent for target in targets]
+    rows = [found.get(target, absent) for target in targets]
     troubles = [
         ([t for t in targets if t not in found], "have no such log likelihood", "They are NaN."),
-        ([t for t in found if found[t].n_high_k], _UNRELIABLE, _INFLUENTIAL),
+        ([t for t in found if found[t][-1]], _UNRELIABLE, _INFLUENTIAL),
     ]
     if warning := in_words(record.keys, troubles):
         warnings.warn("\n".join(warning), stacklevel=3)
@@ -63,29 +69,32 @@ def loo(record: Record, var_name: str | None) -> pd.DataFrame:
 def compare(records: Mapping[Hashable, Record], var_name: str | None) -> pd.DataFrame:
     names, keys = list(records), _common_keys(records)
     places = [{key: t for t, key in enumerate(record.keys)} for record in records.values()]
-    likelihoods = []
-    for name, record in records.items():
-        try:
-            likelihoods.append(_likelihoods(record, var_name))
-        except ValueError as error:
-            raise ValueError(f"Candidate {name!r}: {error}") from None
-    candidates = {
-        target: [
-            (record, at[key], own[at[key]])
-            for record, at, own in zip(records.values(), places, likelihoods, strict=True)
-            if at[key] in own
-        ]
-        for target, key in enumerate(keys)
-    }
-    whole = [target for target, own in candidates.items() if len(own) == len(names)]
-    if not whole:
+    known: dict[Hashable, dict[str, None]] = {name: {} for name in names}
+
+    def ranked(target: int) -> dict[int, tuple[Any, ...]] | None:
+        key, candidates = keys[target], []
+        for (name, record), at in zip(records.items(), places, strict=True):
+            if at[key] in record.builders and (group := draws_of(record, at[key], LOG_LIKELIHOOD)):
+                known[name] |= dict.fromkeys(group.arrays)
+                with _of_candidate(name):
+                    if likelihood := _likelihood(key, group, var_name):
+                        candidates.append((record, at[key], likelihood))
+        if len(candidates) < len(names):
+            return None
+        _check_observations(key, names, candidates)
+        return _ranked([_loo(*own) for own in candidates])
+
+    found = {t: rows for t, rows in for_targets(ranked, range(len(keys)), "LOO").items() if rows}
+    for name, own in known.items():
+        with _of_candidate(name):
+            if not own:
+                raise no_such_group(LOG_LIKELIHOOD)
+            check_variables([var_name] if var_name else [], [*own], "var_name", LOG_LIKELIHOOD)
+    if not found:
         raise ValueError("No target has a log likelihood in every one of the fits.")
-    for target in whole:
-        _check_observations(keys[target], names, candidates[target])
-    found = for_targets(lambda t: _ranked([_loo(*own) for own in candidates[t]]), whole, "LOO")
     troubles = [
         (
-            [target for target in candidates if target not in found],
+            [target for target in range(len(keys)) if target not in found],
             "failed or have no log likelihood under some candidate",
             "They are left out.",
         ),
@@ -104,18 +113,22 @@ def check_name(var_name: Any) -> str | None:
     return name
 
 
-def _likelihoods(record: Record, var_name: str | None) -> dict[int, Likelihood]:
-    groups, found = groups_named(record, LOG_LIKELIHOOD), {}
-    check_variables([] if var_name is None else [var_name], groups, "var_name", LOG_LIKELIHOOD)
-    for target, group in groups.items():
-        if var_name is None and len(group.arrays) > 1:
-            raise ValueError(
-                f"Target {record.keys[target]!r} has the log likelihoods {list(group.arrays)}. "
-                "Choose one with var_name."
-            )
-        if (name := var_name or next(iter(group.arrays))) in group.arrays:
-            found[target] = Likelihood(name, group.arrays[name])
-    return found
+@contextmanager
+def _of_candidate(name: Hashable) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Candidate {name!r}: {error}") from None
+
+
+def _likelihood(key: Hashable, group: Group, var_name: str | None) -> Likelihood | None:
+    if var_name is None and len(group.arrays) > 1:
+        raise ValueError(
+            f"Target {key!r} has the log likelihoods {list(group.arrays)}. "
+            "Choose one with var_name."
+        )
+    name = var_name or next(iter(group.arrays))
+    return Likelihood(name, group.arrays[name]) if name in group.arrays else None
 
 
 def _loo(record: Record, target: int, likelihood: Likelihood) -> Loo:

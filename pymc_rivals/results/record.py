@@ -1,9 +1,10 @@
-"""The content of a `Fit`, whether it came from a run or from a file."""
+"""The content of a `Fit`, whether it came from a run, a file or a folder."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
 
@@ -29,10 +30,23 @@ class Record:
     loss: float
     stopped_by: str | None
     settings: Mapping[str, Any]
+    on_disk: bool = False
+    """Whether the builders read their draws, so that all of them together may not fit in memory."""
+
+    def with_entries(
+        self, builders: Mapping[int, Builder], salvaged: Mapping[int, Builder] | None = None
+    ) -> Record:
+        """With these in place of its own."""
+        new = copy.copy(self)
+        vars(new)["builders"] = {**self.builders, **builders}
+        vars(new)["salvaged"] = {**self.salvaged, **(salvaged or {})}
+        return new
 
     def materialised(self) -> Record:
-        """With every entry built, and so no tie to the run."""
-        return replace(self, builders=_built(self.builders), salvaged=_built(self.salvaged))
+        """With every entry built, and so no tie to the run or to the disk."""
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        own.update(builders=_built(self.builders), salvaged=_built(self.salvaged), on_disk=False)
+        return Record(**own)
 
 
 def _built(builders: Mapping[int, Builder]) -> dict[int, Builder]:
@@ -50,6 +64,7 @@ def record_of(report: Report) -> Record:
         report.loss,
         report.stopped_by,
         report.settings,
+        report.on_disk,
     )
 
 
@@ -62,5 +77,5 @@ def _history(report: Report) -> dict[str, np.ndarray]:
     return {
         "target": np.r_[looks["target"], [t for t, _ in late]].astype(np.int64),
         "draws": np.r_[looks["draws"], [r.length for _, r in late]].astype(np.int64),
-        "error": np.r_[looks["error"], [r.criterion_error for _, r in late]],
+        "error": np.r_[looks["error"], [r.quality.criterion_error for _, r in late]],
     }

@@ -51,10 +51,10 @@ def _structures(report: Report) -> np.ndarray:
 
 
 def _row(result: Result, chains: int) -> dict[str, Any]:
-    by_variable = {name: float(errors.mean()) for name, errors in result.errors.items()}
+    by_variable = {name: float(errors.mean()) for name, errors in result.quality.errors.items()}
     worst = max(by_variable, key=by_variable.__getitem__)
-    bulk, tail, r_hat = result.diagnostics
-    converged = result.diagnostics.shortfall(chains) <= 1
+    bulk, tail, r_hat = result.quality.diagnostics
+    converged = result.quality.diagnostics.shortfall(chains) <= 1
     converged &= result.divergences <= TOO_DIVERGENT * chains * result.length
     return {
         "draws": result.length,
@@ -66,8 +66,8 @@ def _row(result: Result, chains: int) -> dict[str, Any]:
         "r_hat": r_hat,
         "divergences": result.divergences,
         "seconds": result.seconds,
-        "sampler": result.tape.sampler.name,
-        "status": "stalled" if result.stalled else "ok" if converged else "unconverged",
+        "sampler": result.tape.about.sampler,
+        "status": "stalled" if result.quality.stalled else "ok" if converged else "unconverged",
     }
 
 
@@ -113,7 +113,7 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
             "Raise target_accept, or reparameterise.",
         ),
         (
-            [t for t, result in report.results.items() if result.alone > _SATURATED],
+            [t for t, result in report.results.items() if result.quality.alone > _SATURATED],
             "saturated the joint cells: most draws are alone in theirs, so the error reads too low",
             "Use wider bins, monitor fewer variables, or leave joint=False.",
         ),
@@ -150,16 +150,14 @@ def _misfit(result: Result) -> str | None:
     if not layout.dims:
         return None
     shapes = {name: x.shape for data in layout.data.values() for name, x in data.items()}
-    shapes |= {
-        name: x.shape[2:] for (_, name), x in result.tape.draws.items() if name not in shapes
-    }
+    shapes |= {name: shape for (_, name), shape in result.tape.shapes.items() if name not in shapes}
     shapes = {name: shape for name, shape in shapes.items() if name not in layout.varying}
     return next(iter(fitting_dims(shapes, layout.dims, layout.coords)[1]), None)
 
 
 def _compiled_apart(report: Report) -> list[Trouble]:
     """A split or two, as for the models with one row, is not worth a word unless it is slow."""
-    splits = {t: r.tape.sampler.apart for t, r in report.results.items() if r.tape.sampler.apart}
+    splits = report.splits
     each = sorted(set(splits.values()))
     seconds = sum(split.seconds for split in each)
     if seconds < (_SECONDS_FOR_MANY if len(each) >= _MANY_SPLITS else _SECONDS_FOR_FEW):

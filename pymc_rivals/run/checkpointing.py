@@ -1,132 +1,204 @@
-"""Keep a run's tapes in a checkpoint, and take them up again.
+"""Move a run's draws to a checkpoint as they come, and take them up again.
 
 The allocation is not stored. It follows from the tapes, and is worked out again on resuming.
 """
 
+import gc
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..error.bins import Bins
-from ..storage import manifest
-from ..storage.checkpoint import Checkpoint, Segment
+from ..storage import manifest, memory
+from ..storage.blobs import InMemory
+from ..storage.checkpoint import Checkpoint
 from ..storage.codec import encode
-from . import description, recognition
+from ..storage.segments import Segment
+from ..targets.protocol import Sampler
+from . import description, recognition, stored
 from .options import Options
-from .tape import Tape
+from .tape import Piece, Tape
 
-_SETTINGS = ("pilot", "thin", "stride", "target_accept", "warmup_seconds", "restarts")
 logger = logging.getLogger("pymc_rivals")
+_SEGMENT_BYTES = 24 << 20
 
 
 class Checkpointer:
     def __init__(
-        self, path: Path, options: Options, tapes: Mapping[int, Tape], entropy: int
+        self,
+        path: Path,
+        options: Options,
+        tapes: Mapping[int, Tape],
+        samplers: Mapping[int, Sampler],
+        entropy: int,
     ) -> None:
-        self.folder, self.tapes, self._rivals = Checkpoint(path, entropy), tapes, options.rivals
+        self.folder, self.tapes, self.samplers = Checkpoint(path, entropy), tapes, samplers
         self.bins: dict[int, Mapping[str, Bins]] = {}
         """Those that are fixed for good."""
-        self._description = description.describe(options)
+        self._rivals, self._description = options.rivals, description.describe(options)
         # Taken now, before any sampling can leave its traces in the user's objects.
         self._contents = [
             "" if isinstance(r.source, Exception) else r.source.content() for r in self._rivals
         ]
-        self._saved: dict[int, int] = {}
-        self._saved_bins: set[int] = set()
+        self._holdings = stored.Holdings()
+        self._unsaved: dict[int, int] = {}
+        """The transition from which a target's draws are in memory alone."""
+        self._waiting_bytes = self._kept_bytes = 0
+        self._recognised: set[int] = set()
+        self._storable: set[object] = set()
+        self._is_behind = False
+        """Whether the tapes may lack something that has been read."""
 
     @contextmanager
     def opened(self) -> Iterator[None]:
-        with self.folder.opened(self._description) as stored:
-            if changes := description.differences(stored, self._description):
+        with self.folder.opened(self._description) as run:
+            if changes := description.differences(run, self._description):
                 raise self._other_run(changes)
             yield
 
-    def load(self, segments: list[Segment]) -> None:
-        """Play the segments onto the tapes of the targets that were prepared, and let them go."""
-        while segments:
-            segment = segments.pop(0)
-            self._refuse_other_targets(segment)
-            for target, record in segment["records"].items():
-                self._play(self.tapes[target], record)
-            for target, variables in segment["bins"].items():
-                self.bins[target] = {name: Bins(*spec) for name, spec in variables.items()}
-            self._note_saved(segment)
+    @property
+    def due(self) -> bool:
+        return self._waiting_bytes > _SEGMENT_BYTES or self.folder.due
+
+    def read(self) -> dict[int, Any] | None:
+        """A chain's state for each target that has draws there. None if nothing is new."""
+        for segment in self.folder.read(thorough=True):
+            self._holdings.add(segment)
             self.folder.known += 1
+            self._is_behind = True
+        if not self._is_behind:
+            return None
+        first = {t: next(held.following(0), None) for t, held in self._holdings.items()}
+        return {t: record.state.read()["states"][0] for t, record in first.items() if record}
+
+    def load(self) -> None:
+        """Play what was read onto the tapes of the targets that were prepared."""
+        self._refuse_other_targets()
+        for target, held in self._holdings.items():
+            if held.length and self._play(target):
+                self._unsaved.pop(target, None)
+            if bins := held.read_bins():
+                self.bins[target] = bins
+        self._is_behind = False
 
     def check_state(self, target: int, state: Any) -> None:
+        program = self.samplers[target].program
         try:
-            encode(state, [])
+            if program is None or program not in self._storable:
+                encode(state, [])
         except TypeError as error:
             raise TypeError(
                 f"checkpoint= must store the state of target {self._rivals[target].key!r}. "
                 f"{error}: make it of arrays, numbers and strings, in tuples, lists and dicts."
             ) from None
+        self._storable.add(program)
+
+    def note(self, target: int) -> None:
+        """The target's tape has a new piece."""
+        tape = self.tapes[target]
+        self._unsaved.setdefault(target, tape.pieces[-1].start)
+        self._waiting_bytes += stored.size_of(tape.pieces[-1])
+        if tape.length > tape.pilot and any(self._holdings[target].following(tape.length)):
+            self.flush(wait=True)  # it has filled a gap, and what lies beyond is sound
+            self._play(target)
 
     def flush(self, wait: bool) -> None:
-        """Tapes replace their arrays and never change them, so a thread can write these out."""
         self.folder.wait()
-        records = {
-            target: self._record(target, tape)
-            for target, tape in sorted(self.tapes.items())
-            if tape.length > self._saved.get(target, 0)
-        }
-        bins = {
-            target: {name: (b.grid, b.edges) for name, b in self.bins[target].items()}
-            for target in sorted(self.bins.keys() - self._saved_bins)
-        }
-        if records or bins:
-            self.folder.write({"records": records, "bins": bins}, then=self._note_saved)
+        with _uncollected():
+            contents = [blob for target in sorted(self._unsaved) for blob in self._blobs(target)]
+            for target, tape in self.tapes.items():
+                held = self._holdings[target]
+                if tape.length and (held.about is None or self._unsaved.get(target) == 0):
+                    contents += stored.about_blob(target, tape)
+                if target in self.bins and held.bins is None:
+                    contents += stored.bins_blob(target, self.bins[target])
+        if contents:
+            reached = {target: self.tapes[target].length for target in self._unsaved}
+            self.folder.write(contents, partial(self._saved, reached))
+        self._waiting_bytes = 0
         if wait:
             self.folder.wait()
 
-    def _note_saved(self, segment: Segment) -> None:
-        self._saved |= {target: record["stop"] for target, record in segment["records"].items()}
-        self._saved_bins.update(segment["bins"])
+    def write_report(self, digest: int, report: Mapping[str, Any]) -> None:
+        """Without it the folder opens all the same, with every draw and more slowly."""
+        if self._unsaved or (self._holdings.report and self._holdings.report[0] == digest):
+            return
+        try:
+            with self.folder.opened(self._description):
+                self.folder.write(stored.report_blob(digest, report), self._holdings.add)
+                self.folder.wait()
+        except (OSError, RuntimeError) as error:
+            logger.warning("The summary was not written to the checkpoint. %s", error)
 
-    def _record(self, target: int, tape: Tape) -> dict[str, Any]:
-        start = self._saved.get(target, 0)
-        record = {
-            "start": start,
-            "stop": tape.length,
-            "draws": {slot: x[:, start // tape.stride :] for slot, x in tape.draws.items()},
-            "divergent": tape.divergent[tape.divergent >= start],
-            "states": tape.states,
-            "seconds": tape.seconds,
-        }
+    def _blobs(self, target: int) -> stored.Contents:
+        tape, start, first = self.tapes[target], self._unsaved[target], []
         if not start:
-            record |= recognition.marks(tape.sampler, self._contents[target], tape.states)
-            record["settings"] = {name: getattr(tape, name) for name in _SETTINGS}
-        return record
+            marks = recognition.marks(self.samplers[target], self._contents[target], tape.states)
+            first = stored.first_blob(target, tape, marks)
+            self._recognised.add(target)
+        return first + stored.record_blobs(target, tape, [p for p in tape.pieces if p.stop > start])
 
-    def _play(self, tape: Tape, record: dict[str, Any]) -> None:
-        if not tape.length:
-            vars(tape).update(record["settings"])
-        if record["stop"] > tape.length:
-            known = tape.length // tape.stride - record["start"] // tape.stride
-            draws = {slot: x[:, known:] for slot, x in record["draws"].items()}
-            divergent = record["divergent"][record["divergent"] >= tape.length]
-            tape.append(draws, divergent, record["states"], record["stop"])
-            tape.seconds = record["seconds"]
+    def _saved(self, reached: Mapping[int, int], segment: Segment) -> None:
+        """The tapes let go of what is now on disk."""
+        self._holdings.add(segment)
+        for target, stop in reached.items():
+            tape, start = self.tapes[target], self._unsaved.pop(target)
+            if tape.length > stop:
+                self._unsaved[target] = stop
+            records = self._holdings[target].records
+            piece = next(r.piece for r in reversed(records) if r.piece[:2] == (start, stop))
+            if not self._is_kept(piece):
+                before = [p for p in tape.pieces if p.stop <= start]
+                tape.pieces = (*before, piece, *(p for p in tape.pieces if p.stop > stop))
 
-    def _refuse_other_targets(self, segment: Segment) -> None:
-        upgraded = manifest.upgraded(segment.get("libraries", {}))
-        first = {t: record for t, record in segment["records"].items() if "fingerprint" in record}
-        changed = [
-            f"the model or data of target {self._rivals[t].key!r}"
-            for t, record in first.items()
-            if t not in self.tapes
-            or not recognition.matches(record, self.tapes[t].sampler, self._contents[t], upgraded)
+    def _is_kept(self, piece: Piece) -> bool:
+        self._kept_bytes += stored.size_of(piece)
+        return self._kept_bytes <= memory.KEPT
+
+    def _play(self, target: int) -> bool:
+        tape, known = self.tapes[target], len(self.tapes[target].pieces)
+        if not self._holdings[target].play(tape):
+            return False
+        new = [
+            Piece(*p[:2], InMemory(p.posterior.read()), InMemory(p.others.read()))
+            if self._is_kept(p)
+            else p
+            for p in tape.pieces[known:]
         ]
+        tape.pieces = (*tape.pieces[:known], *new)
+        if not known:
+            draws = tape.stored(new[0].stop)
+            tape.shapes = {slot: x.shape[2:] for slot, x in draws.items()}
+            tape.attrs = self.samplers[target].settings(tape.states)
+        return True
+
+    def _refuse_other_targets(self) -> None:
+        changed, rebuilt = [], set[str]()
+        for target, held in self._holdings.items():
+            if target in self._recognised or not (held.first and held.length):
+                continue
+            piece, state = next(held.following(0))
+            record = held.first.read() | state.read()
+            if "content" not in record:  # format 1 is known by its draws too
+                record |= {"stop": piece.stop, "draws": piece.others.read()}
+            sampler, content = self.samplers.get(target), self._contents[target]
+            upgraded = manifest.upgraded(held.libraries)
+            if not (sampler and recognition.matches(record, sampler, content, upgraded)):
+                changed.append(f"the model or data of target {self._rivals[target].key!r}")
+                continue
+            rebuilt.update(upgraded if record.get("content", content) != content else ())
+            self._recognised.add(target)
         if changed:
             raise self._other_run(changed[:5])
-        if any(r.get("content", self._contents[t]) != self._contents[t] for t, r in first.items()):
+        if rebuilt:
             logger.warning(
                 "Some targets of %s are built in another way under the new %s. They were "
                 "recognised by their data and densities.",
                 self.folder.path,
-                ", ".join(upgraded),
+                ", ".join(sorted(rebuilt)),
             )
 
     def _other_run(self, changes: list[str]) -> ValueError:
@@ -134,3 +206,15 @@ class Checkpointer:
             f"The checkpoint {self.folder.path} belongs to another run. This call differs in "
             f"{'; '.join(changes)}. Repeat the first call, or choose a new folder for checkpoint=."
         )
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """The many short-lived lists would set off full collections, over every model's graph."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()

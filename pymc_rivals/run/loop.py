@@ -1,5 +1,7 @@
 """One call's work: run the pilots that are missing, then follow the allocation until it stops."""
 
+import math
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 
 import numpy as np
@@ -12,14 +14,18 @@ from ..targets.protocol import Span, naming
 from ..workers.blas import single_threaded_blas
 from ..workers.dispatcher import Dispatcher, Done
 from ..workers.stopping import StopFlag
-from ..workers.tasks import Task
 from . import minima
+from .assessment import Place
 from .options import Limits
-from .pilots import pilot_tasks
+from .pilots import pilot_task
 from .progress import ProgressBar
 from .resources import FinishingTime, MemoryLimit
 from .scoring import patience
-from .state import RunState
+from .state import RunState, standing
+from .visits import Advance, Review
+
+_LEAP, _LEEWAY = 0.85, 1.3
+"""Shares of the length that is expected: what is drawn before any look, and the most."""
 
 
 class Loop:
@@ -27,6 +33,7 @@ class Loop:
 
     def __init__(self, state: RunState, allocation: Allocation | None, limits: Limits) -> None:
         self.state, self.options, self.tapes = state, state.options, state.tapes
+        self.samplers = state.samplers
         self.limits, self.allocation = limits, state.allocation(allocation)
         size, before = len(self.options.rivals), 0 if allocation is None else allocation.spent
         self.budget = None if limits.draws is None else limits.draws * size
@@ -36,7 +43,8 @@ class Loop:
         self._frontier: Frontier | None = None
         self._opening: Allocation | None = None
         """The allocation as the competition began."""
-        self._memory = MemoryLimit(self.options.chains, size)
+        self._reviewing = 0
+        self._memory = MemoryLimit(self.options.chains, size, state.checkpoint is not None)
         self._finishing = FinishingTime(min(self.options.cores, size))
 
     def run(self) -> int | None:
@@ -71,6 +79,8 @@ class Loop:
                 options.cores, options.executor, state.shipper, self.stop, processes
             )
             try:
+                if processes:
+                    self.workers.connect()
                 self._resume()
                 self._run_pilots()
                 stepped = None if self.stop.reason else self._compete()
@@ -84,14 +94,13 @@ class Loop:
     def _resume(self) -> None:
         state, checkpoint = self.state, self.state.checkpoint
         with self.stop.interruptible():
-            if not (checkpoint and (segments := checkpoint.folder.read())):
+            if not checkpoint or (resumed := checkpoint.read()) is None:
                 return
-            resumed = {t: r["states"][0] for s in segments for t, r in s["records"].items()}
             list(state.prepare(resumed))
-        checkpoint.load(segments)
+        checkpoint.load()
         for target, tape in self.tapes.items():
             if state.settled and tape.scheme:
-                state.scorer.catch_up(target, tape)
+                state.catch_up(target)
 
     def _run_pilots(self) -> None:
         state = self.state
@@ -125,16 +134,24 @@ class Loop:
                 return
 
     def _admit(self, target: int) -> None:
-        tape = self.tapes[target]
-        self._memory.admit(tape, (self.limits.draws or 0) * self.limits.fixed)
+        tape, sampler, key = (
+            self.tapes[target],
+            self.samplers[target],
+            self.options.rivals[target].key,
+        )
+        self._memory.admit(
+            key, tape, sampler.row_bytes, (self.limits.draws or 0) * self.limits.fixed
+        )
         self._finishing.stored += tape.nbytes
-        self.workers.admit(tape.rival.key, tape.sampler)
+        self.workers.admit(key, sampler)
 
     def _start_pilot(self, target: int, urgent: bool = False) -> None:
-        tape = self.tapes[target]
-        metric = "diag" if self.state.format_1 else tape.rival.metric
-        tasks = pilot_tasks(target, tape, self.options.chains, self.state.entropy, metric)
-        self.workers.add(tape.sampler, tasks, urgent)
+        state, rival = self.state, self.options.rivals[target]
+        metric = "diag" if state.format_1 else rival.metric
+        task = pilot_task(
+            target, self.tapes[target], rival, self.options.chains, state.entropy, metric
+        )
+        self.workers.add(self.samplers[target], task, urgent)
 
     def _compete(self) -> int | None:
         allocation = self.allocation
@@ -146,9 +163,7 @@ class Loop:
         else:
             self._opening = allocation.copy() if allocation.ledger.rising.any() else None
             allocation.open(self.total, self.limits.tolerance)
-            self._frontier = Frontier(
-                allocation, lambda t: self.workers.is_parallel(self.tapes[t].sampler)
-            )
+            self._frontier = Frontier(allocation, self._is_parallel)
         while not self.stop.reason and not self.stopped_by:
             verdict, target = allocation.advance()
             if verdict == greedy.WAITING:
@@ -170,7 +185,31 @@ class Loop:
     def _wanting(self) -> list[int]:
         if not self.allocation.ledger.rising.any():
             return []
-        return minima.judge(self.allocation, self.tapes, self.options.cores)
+        looks = minima.unjudged(self.allocation)
+        self._review([*looks.values()])
+        return minima.judge(looks, self.allocation.ledger, self.tapes, self.state.assessor)
+
+    def _is_parallel(self, target: int) -> bool:
+        return self.workers.is_parallel(self.samplers[target])
+
+    def _review(self, places: Sequence[Place]) -> None:
+        """Have those assessed whose draws a cluster holds. The rest are assessed when asked for."""
+        workers, criterion = self.workers, self.options.criterion
+        waiting = [p for p in places if workers.is_kept_afar(self.samplers[p[0]])]
+        if self.limits.one_block or not (waiting and criterion.thread_safe):
+            return
+        waiting = self.state.assessor.unknown(waiting)
+        while (waiting or self._reviewing) and not self.stop.reason:
+            later = []
+            for target, length in waiting:
+                if workers.is_working_on(target):
+                    later.append((target, length))
+                else:
+                    review = Review(target, self.tapes[target].copy(), criterion, length)
+                    workers.add(self.samplers[target], review)
+                    self._reviewing += 1
+            waiting = later
+            self._collect()
 
     def _raise_minima(self, rewind: bool) -> bool:
         """Returns whether any rose. If the budget is spent, it is shared out again."""
@@ -182,18 +221,20 @@ class Loop:
             allocation.rewind(self._opening)
         allocation.open(self.total, self.limits.tolerance)
         for target in np.compress(last, wanting).tolist():
-            if self.workers.is_parallel(
-                self.tapes[target].sampler
-            ) and not self.workers.is_working_on(target):
+            if self._is_parallel(target) and not self.workers.is_working_on(target):
                 self._start_stretch(target, urgent=False)
         return True
 
     def _wait_for(self, target: int) -> None:
         limits, tape = self.limits, self.tapes[target]
         endless = limits.draws is None and limits.deadline is None and tape.length >= patience(tape)
-        loss = tape.rival.weight * self.allocation.rivals["error"][target]
-        loss /= len(self.options.rivals) if self.options.average else 1
-        if reason := self._memory.why_not(tape, limits.tolerance if endless else None, loss):
+        reason = self._memory.why_full(tape)
+        if endless and limits.tolerance and not reason:
+            rival, row_bytes = self.options.rivals[target], self.samplers[target].row_bytes
+            loss = rival.weight * self.allocation.rivals["error"][target]
+            loss /= len(self.options.rivals) if self.options.average else 1
+            reason = self._memory.why_endless(rival.key, tape, row_bytes, limits.tolerance, loss)
+        if reason:
             self.stopped_by, self.reason = "exhausted", reason
             return
         if not self.workers.is_working_on(target):
@@ -204,39 +245,56 @@ class Loop:
         self._collect()
 
     def _start_stretch(self, target: int, urgent: bool) -> None:
-        """Where it makes no difference to the draws, go on to the length that is likely needed."""
-        tape, looks, frontier = (
-            self.tapes[target],
-            self.state.scorer.upcoming(target),
-            self._frontier,
+        """Where the budget is very likely to ask for more, the worker goes on by itself."""
+        tape, sampler, frontier = self.tapes[target], self.samplers[target], self._frontier
+        if (looks := tape.upcoming) is None:
+            return
+        threshold, expected, rival = math.inf, 0, self.allocation.rivals[target]
+        if frontier and self.limits.fixed and (sampler.divisible or self._is_parallel(target)):
+            threshold, expected = frontier.goal(target)
+        stop, most = (
+            int(looks[-1]),
+            int(min(rival["limit"], rival["used"] + self.allocation.remaining)),
         )
-        stop = int(looks[-1])
-        if tape.sampler.divisible and len(looks) == 1:  # no need to draw what cannot be paid for
-            if frontier and self.limits.fixed and not self.options.block:
-                stop = max(stop, frontier.likely_need(target))
-            rival = self.allocation.rivals[target]
-            stop = int(min(stop, rival["limit"], rival["used"] + self.allocation.remaining))
-        if stop > tape.length:
-            span = Span(tape.length, stop, tape.stride)
-            tasks = [Task(target, chain, span, state) for chain, state in enumerate(tape.states)]
-            self.workers.add(tape.sampler, tasks, urgent)
-            if frontier:
-                frontier.started(target, stop)
+        if sampler.divisible and len(looks) == 1:  # where a span ends makes no difference
+            stop = min(stop if self.options.block else max(stop, int(_LEAP * expected)), most)
+        if stop <= tape.length:
+            return
+        task = Advance(
+            target,
+            tape.copy(),
+            self.state.scorer,
+            Span(tape.length, stop, tape.stride),
+            self.options.chains,
+            threshold,
+            min(expected, most),
+            min(int(_LEEWAY * expected), most),
+        )
+        self.workers.add(
+            sampler, task if self.options.criterion.thread_safe else task.plain(), urgent
+        )
+        if frontier:
+            frontier.started(target, max(stop, task.expected))
 
     def _collect(self) -> None:
+        checkpoint = self.state.checkpoint
         for done in self.workers.collect():
             self._record(done)
-            if self._frontier:
+            if self._frontier and not isinstance(done[0], Review):
                 self._frontier.finished(done[0].target)
-        if self.state.checkpoint and self.state.checkpoint.folder.due:
-            self.state.checkpoint.flush(wait=False)
+        if checkpoint and checkpoint.due:
+            checkpoint.flush(wait=False)
         self._show()
 
     def _record(self, done: Done) -> None:
-        tape = self.tapes[done[0].target]
+        (task, outcome), tape = done, self.tapes[done[0].target]
         before = tape.nbytes
-        if self.state.record(*done):
-            self._start_pilot(done[0].target, urgent=True)
+        if isinstance(task, Review):
+            self._reviewing -= 1
+            if outcome.result is not None:
+                self.state.assessor.note(task.target, task.length, outcome.result)
+        elif self.state.record(task, outcome):
+            self._start_pilot(task.target, urgent=True)
         elif new := tape.nbytes - before:
             self._memory.grown += new
             if self.limits.deadline is not None:
@@ -244,6 +302,7 @@ class Loop:
 
     def _conclude(self, verdict: int) -> None:
         allocation, tolerance = self.allocation, self.limits.tolerance
+        self._review(standing(allocation))
         if tolerance is not None:
             self.state.settle_errors(allocation)
             if allocation.loss <= tolerance:
@@ -267,8 +326,8 @@ class Loop:
         """Keep all that is finished, whatever ended the call."""
         try:
             for done in self.workers.close():
-                if not any(isinstance(outcome.result, Exception) for outcome in done[1]):
-                    self._record(done)
+                if done[1].result is not None:
+                    self._record((done[0], done[1]._replace(error=None)))
             if self.stop.reason and not self.stopped_by:
                 self.stopped_by = self.stop.reason
                 self._keep_what_is_ready()

@@ -14,36 +14,45 @@ import numpy as np
 
 from ..error.diagnostics import TOO_DIVERGENT
 from ..schedule.allocation import Allocation
-from ..schedule.ledger import CONTENT, UNJUDGED, WANTING
-from .options import Options
-from .report import diagnostics_of, for_each
+from ..schedule.ledger import CONTENT, UNJUDGED, WANTING, Ledger
+from .assessment import Assessor, Place
+from .options import Options, Rival
 from .tape import Tape
 
 _BOUND = 16
 """In pilots."""
 
 
-def may_rise(tape: Tape, options: Options) -> bool:
+def may_rise(tape: Tape, rival: Rival, options: Options) -> bool:
     """Not if the user set the minimum, or asked for equal shares or for the paper's algorithm."""
     ours = options.autocorrelation and options.block != 1 and not options.equal
-    rival = tape.rival
     return ours and rival.min_draws is None and rival.weight > 0 and not tape.layout.independent
 
 
-def judge(allocation: Allocation, tapes: Mapping[int, Tape], cores: int) -> list[int]:
-    """Judge the looks that decide the allocation. Returns the targets found wanting."""
+def unjudged(allocation: Allocation) -> dict[int, Place]:
+    """The looks that decide the allocation and have yet to be judged, by their positions."""
     looks, deciding = allocation.ledger.looks, allocation.deciding_looks()
     deciding = deciding[looks["need"][deciding] == UNJUDGED]
-    targets, lengths = looks["target"][deciding].tolist(), looks["draws"][deciding].tolist()
-    work = [(tapes[target], length) for target, length in zip(targets, lengths, strict=True)]
-    wanting = for_each(_is_wanting, work, cores)
-    looks["need"][deciding] = np.where(wanting, WANTING, CONTENT)
-    return [target for target, wants in zip(targets, wanting, strict=True) if wants]
+    places = zip(looks["target"][deciding].tolist(), looks["draws"][deciding].tolist(), strict=True)
+    return dict(zip(deciding.tolist(), places, strict=True))
 
 
-def _is_wanting(tape: Tape, length: int) -> bool:
-    """Not if, at the rate so far, it would still be unconverged at the bound."""
-    chains, bound = len(tape.states), _BOUND * tape.pilot
-    if length >= bound or (tape.divergent < length).sum() > TOO_DIVERGENT * chains * length:
-        return False
-    return 1 < diagnostics_of(tape, length).shortfall(chains) <= bound / length
+def judge(
+    looks: Mapping[int, Place], ledger: Ledger, tapes: Mapping[int, Tape], assessor: Assessor
+) -> list[int]:
+    """Returns the targets found wanting. None is if it would still be unconverged at the bound."""
+    ledger.looks["need"][np.fromiter(looks, int)] = CONTENT
+    open_ = {at: (t, n) for at, (t, n) in looks.items() if _has_hope(tapes[t], n)}
+    wanting = []
+    for at, assessment in zip(open_, assessor.of([*open_.values()]), strict=True):
+        target, length = open_[at]
+        shortfall = assessment.diagnostics.shortfall(len(tapes[target].states))
+        if 1 < shortfall <= _BOUND * tapes[target].pilot / length:
+            ledger.looks["need"][at] = WANTING
+            wanting.append(target)
+    return wanting
+
+
+def _has_hope(tape: Tape, length: int) -> bool:
+    diverges = (tape.divergent < length).sum() > TOO_DIVERGENT * len(tape.states) * length
+    return length < _BOUND * tape.pilot and not diverges

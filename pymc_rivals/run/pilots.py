@@ -1,20 +1,17 @@
-"""The first phase: warm each target up, draw its pilot, and fix how it is to be scored."""
+"""The first phase: warm each target up, draw its pilot, and choose its thinning."""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from ..error.bins import Bins
-from ..error.choose import Pilot, choose_bins
 from ..error.diagnostics import diagnose
-from ..error.tally import Scheme
-from ..targets.protocol import Block, Layout, Span, Warmup
-from ..workers.tasks import Task
-from .options import Options
+from ..targets.protocol import Block, Sampler, Span, Warmup
+from ..workers.tasks import Draw
+from .options import Options, Rival
 from .tape import Tape
 
 logger = logging.getLogger("pymc_rivals")
@@ -44,40 +41,31 @@ def pilot_lengths(options: Options, budget: int | None) -> list[int]:
     return lengths
 
 
-def pilot_tasks(target: int, tape: Tape, chains: int, entropy: int, metric: str) -> list[Task]:
-    again = int(tape.target_accept != tape.rival.target_accept)
-    return [
-        Task(
-            target,
-            chain,
-            Span(0, tape.pilot, tape.stride),
-            warmup=Warmup(
-                np.random.SeedSequence(
-                    entropy, spawn_key=(target, chain, again + 2 * tape.restarts.count(chain))
-                ),
-                chain,
-                tape.tune,
-                tape.target_accept,
-                metric,
-            ),
-        )
-        for chain in range(chains)
+def pilot_task(
+    target: int, tape: Tape, rival: Rival, chains: int, entropy: int, metric: str
+) -> Draw:
+    again = int(tape.target_accept != rival.target_accept)
+    keys = [(target, chain, again + 2 * tape.restarts.count(chain)) for chain in range(chains)]
+    warmups = [
+        Warmup((entropy, key), chain, tape.about.tune, tape.target_accept, metric)
+        for chain, key in enumerate(keys)
     ]
+    return Draw(target, Span(0, tape.pilot, tape.stride), warmups)
 
 
-def restart_lost(tape: Tape, pilots: Sequence[Block]) -> bool:
+def restart_lost(tape: Tape, sampler: Sampler, key: Hashable, pilots: Sequence[Block]) -> bool:
     """Whether to repeat the pilot with new seeds for some chains. The others repeat theirs."""
-    lost = tape.sampler.lost(pilots) if tape.tune else []
+    lost = sampler.lost(pilots) if tape.about.tune else []
     lost = [chain for chain in lost if tape.restarts.count(chain) < _MOST_RESTARTS]
     if lost:
-        logger.info("Target %r starts chains %s again, as they were lost.", tape.rival.key, lost)
+        logger.info("Target %r starts chains %s again, as they were lost.", key, lost)
     tape.restarts += tuple(lost)
     return bool(lost)
 
 
-def take_more_care(tape: Tape) -> bool:
+def take_more_care(tape: Tape, sampler: Sampler) -> bool:
     """After a pilot that diverged: whether to warm up again, with smaller steps."""
-    tunable = tape.sampler.has_target_accept and tape.sampler.resumable and tape.tune != 0
+    tunable = sampler.has_target_accept and sampler.resumable and tape.about.tune != 0
     if tape.target_accept is not None or not tunable:
         return False
     tape.target_accept = _CAUTIOUS_ACCEPT
@@ -89,49 +77,7 @@ def choose_thin(tape: Tape) -> int:
     if tape.layout.independent:
         return 1
     draws = tape.scored(tape.pilot)
-    names = [n for n in tape.monitored if n not in tape.layout.varying]
+    names = [n for n in tape.about.monitored if n not in tape.layout.varying]
     ess = diagnose([draws[name] for name in names]).ess_bulk
     thin = 1 if math.isnan(ess) else round(len(tape.states) * tape.pilot / ess)
     return max(min(thin, tape.pilot // _FEWEST_SCORED), 1)
-
-
-def choose_schemes(
-    tapes: Mapping[int, Tape], options: Options, fixed: Mapping[int, Mapping[str, Bins]]
-) -> dict[int, Scheme]:
-    """``fixed`` holds the bins of those targets that were given theirs before."""
-    pilots = []
-    for tape in tapes.values():
-        layout, draws = tape.layout, tape.scored(tape.pilot)
-        names = layout.free if layout.varying else tape.monitored
-        pilots.append(
-            {
-                name: Pilot(
-                    draws[name],
-                    _labels(layout, name, draws[name].shape[2:]),
-                    name in layout.varying,
-                    layout.edges.get(name),
-                )
-                for name in names
-            }
-        )
-    return {
-        target: Scheme(
-            fixed.get(target, bins),
-            tape.monitored,
-            joint=options.joint or bool(tape.layout.varying),
-            varying=tape.layout.varying,
-            markov=not tape.layout.independent,
-            corrected=options.autocorrelation and not tape.layout.independent,
-            moving=tape.sampler.moving,
-            tail=options.tail,
-        )
-        for (target, tape), bins in zip(
-            tapes.items(), choose_bins(pilots, options.bins), strict=True
-        )
-    }
-
-
-def _labels(layout: Layout, name: str, shape: tuple[int, ...]) -> list[tuple[object, ...]]:
-    dims = [*layout.dims.get(name, ()), *[None] * len(shape)]
-    given = [layout.coords.get(dim or "", ()) for dim in dims[: len(shape)]]
-    return [tuple(c if len(c) == n else range(n)) for c, n in zip(given, shape, strict=True)]

@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from ..error.criteria import fixed_length
-from ..error.diagnostics import Diagnostics, diagnose
-from ..error.tally import Scheme, Tally
-from ..targets.protocol import POSTERIOR, STATS, Layout, Remark
-from .scoring import Scorer, has_stalled, tally
+from ..error.tally import Scheme
+from ..targets.protocol import POSTERIOR, STATS, Draws, Layout, Remark, Split
+from .assessment import Assessment
 from .tape import Tape
-
-T = TypeVar("T")
-_WORTH_THREADS = 1 << 22
-"""Bytes of draws."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,17 +21,17 @@ class Result:
 
     tape: Tape
     length: int
+    quality: Assessment
     scheme: Scheme
     seconds: float
-    errors: Mapping[str, np.ndarray]
-    """The divergence error of each element."""
-    criterion_error: float
-    diagnostics: Diagnostics
-    stalled: bool
-    alone: float
-    """The share of the draws that have a joint cell to themselves."""
     remark: Remark | None
-    created_at: datetime = field(default_factory=lambda: datetime.now(UTC))
+    created_at: datetime
+
+    @classmethod
+    def of(cls, tape: Tape, length: int, quality: Assessment, created_at: datetime) -> Result:
+        assert tape.scheme is not None
+        seconds = tape.seconds_for(length)
+        return cls(tape, length, quality, tape.scheme, seconds, tape.remark, created_at)
 
     @property
     def layout(self) -> Layout:
@@ -47,42 +40,39 @@ class Result:
     @property
     def compilation(self) -> object:
         """Equal for targets that ran the same compiled code, and None if there was none."""
-        sampler = self.tape.sampler
-        return sampler.program if self.remark == sampler.remark else self.tape
+        about = self.tape.about
+        return about.program if self.remark == about.remark else self.tape
 
     @property
     def divergences(self) -> int:
         return int((self.tape.divergent < self.length).sum())
 
-    @property
-    def group_names(self) -> list[str]:
-        others = (group for group, _ in self.tape.draws if group != STATS[0])
-        return list(dict.fromkeys([POSTERIOR, *others, STATS[0]]))
 
-    def group(self, name: str) -> dict[str, np.ndarray]:
-        """The stored draws of one group, which may be views of the tape."""
-        draws = self.tape.stored(self.length)
-        stats, shown = draws.pop(STATS, None), self.tape.rival.request.shown(self.layout)
-        if name == POSTERIOR:
-            return {variable: draws[POSTERIOR, variable] for variable in shown}
-        arrays = {
-            variable: values.astype(object) if values.dtype.kind == "U" else values
-            for (group, variable), values in draws.items()
-            if group == name
-        }
-        if name != STATS[0]:
-            return arrays
-        if stats is None:  # ArviZ 0.x would drop an empty group
-            stats = np.zeros(draws[POSTERIOR, shown[0]].shape[:2], [("diverging", bool)])
-        # Statistics are stored narrow, and shown in the usual dtypes.
-        wide = {"f": np.float64, "i": np.int64}
-        return {
-            stat: stats[stat].astype(wide.get(stats[stat].dtype.kind, stats[stat].dtype))
-            for stat in stats.dtype.names or ()
-        } | arrays
+def group_names(tape: Tape) -> list[str]:
+    others = (group for group, _ in tape.shapes if group != STATS[0])
+    return list(dict.fromkeys([POSTERIOR, *others, STATS[0]]))
 
-    def variable_shape(self, name: str) -> tuple[int, ...]:
-        return self.tape.draws[POSTERIOR, name].shape[2:]
+
+def group_arrays(tape: Tape, draws: Draws, name: str) -> dict[str, np.ndarray]:
+    """One group of the tape's ``draws``. The arrays may be views of them."""
+    shown = tape.about.shown
+    if name == POSTERIOR:
+        return {variable: draws[POSTERIOR, variable] for variable in shown}
+    arrays = {
+        variable: values.astype(object) if values.dtype.kind == "U" else values
+        for (group, variable), values in draws.items()
+        if group == name and (group, variable) != STATS
+    }
+    if name != STATS[0]:
+        return arrays
+    if (stats := draws.get(STATS)) is None:  # ArviZ 0.x would drop an empty group
+        stats = np.zeros(draws[POSTERIOR, shown[0]].shape[:2], [("diverging", bool)])
+    # Statistics are stored narrow, and shown in the usual dtypes.
+    wide = {"f": np.float64, "i": np.int64}
+    return {
+        stat: stats[stat].astype(wide.get(stats[stat].dtype.kind, stats[stat].dtype))
+        for stat in stats.dtype.names or ()
+    } | arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,40 +90,12 @@ class Report:
     reason: str | None
     """Why the run could not go on, if that needs saying."""
     settings: Mapping[str, Any]
+    splits: Mapping[int, Split] = field(default_factory=dict)
+    on_disk: bool = False
+    created_at: datetime = field(default_factory=lambda: datetime.now(UTC))
 
 
-def for_each(
-    work: Callable[[Tape, int], T], pairs: Sequence[tuple[Tape, int]], cores: int
-) -> list[T]:
-    """``work`` on each tape and length, on threads if they pay."""
-    if cores == 1 or sum(tape.nbytes for tape, _ in pairs) < _WORTH_THREADS:
-        return [work(*pair) for pair in pairs]
-    with ThreadPoolExecutor(cores) as threads:
-        return list(threads.map(lambda pair: work(*pair), pairs))
-
-
-def diagnostics_of(tape: Tape, length: int) -> Diagnostics:
-    if length not in tape.diagnosed:
-        assert tape.scheme is not None
-        stored = {n: x for (g, n), x in tape.stored(length).items() if g == POSTERIOR}
-        tape.diagnosed[length] = diagnose(
-            fixed_length(Tally(stored, tape.scheme)), tape.scheme.tail
-        )
-    return tape.diagnosed[length]
-
-
-def assess(tape: Tape, length: int, scorer: Scorer) -> Result:
-    scored = tally(tape, length)
-    scheme = scored.scheme
-    return Result(
-        tape,
-        length,
-        scheme,
-        tape.warmup_seconds + tape.seconds * length / tape.length,
-        scored.divergence_errors(),
-        scorer.error(scored),
-        diagnostics_of(tape, length),
-        has_stalled(tape, scored),
-        float((scored.counts == 1).sum() / scored.n[0, 0]) if scheme.joint else 0.0,
-        tape.remark,
-    )
+def unfinished(stopped_by: str | None) -> Exception:
+    if stopped_by == "seconds":
+        return TimeoutError("Time ran out before its pilot was finished.")
+    return InterruptedError("The run stopped before its pilot was finished.")

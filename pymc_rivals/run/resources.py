@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 
 from ..error.diagnostics import diagnose
 from ..storage import memory
@@ -15,39 +15,53 @@ _FINISHING = 1.7
 
 
 class MemoryLimit:
-    def __init__(self, chains: int, targets: int) -> None:
-        self.chains, self.targets, self.room = chains, targets, memory.room_for_draws()
+    """With the draws ``on_disk``, only those of one target have to fit."""
+
+    def __init__(self, chains: int, targets: int, on_disk: bool) -> None:
+        self.chains, self.targets, self.on_disk = chains, targets, on_disk
+        self.room = memory.room_for_draws()
         self.grown = 0
         """The bytes that have been drawn in this call."""
         self._expected, self._admitted = 0.0, 0
 
-    def admit(self, tape: Tape, share: int) -> None:
+    def admit(self, key: Hashable, tape: Tape, row_bytes: int, share: int) -> None:
         """Refuse, before it draws, a target whose ``share`` of transitions would overfill it."""
-        own = self._bytes(tape, max(share, tape.pilot - tape.length))
+        own = self._bytes(tape, row_bytes, max(share, tape.pilot - tape.length))
         self._expected, self._admitted = self._expected + own, self._admitted + 1
-        if self._expected > self.room:
+        if (own if self.on_disk else self._expected) > self.room:
             whole = self._expected * self.targets / self._admitted
             raise MemoryError(
                 f"The draws would take about {memory.size(whole)}, {memory.size(own)} of it for "
-                f"target {tape.rival.key!r}, but there is room for {memory.size(self.room)}. "
-                f"{memory.REMEDIES}"
+                f"target {key!r}, but there is room for {memory.size(self.room)}. "
+                + self._remedies(own)
             )
 
-    def why_not(self, tape: Tape, tolerance: float | None, loss: float) -> str | None:
-        """Why the run should end rather than draw on, for as long as ``tolerance`` would take."""
-        if self.grown > self.room:
-            return f"The draws have filled their {memory.size(self.room)}. {memory.REMEDIES}"
-        needed = min(tape.length * loss / tolerance, tape.cap) if tolerance else 0
-        if self._bytes(tape, needed) <= self.room + tape.nbytes:
+    def why_full(self, tape: Tape) -> str | None:
+        if (tape.nbytes if self.on_disk else self.grown) <= self.room:
             return None
         return (
-            f"tolerance={tolerance:g} cannot be reached: target {tape.rival.key!r} would need "
-            f"about {needed:.2g} draws, more than memory holds. Raise the tolerance, or store less "
-            "with `var_names` or `thin`."
+            f"The draws have filled their {memory.size(self.room)}. {self._remedies(tape.nbytes)}"
         )
 
-    def _bytes(self, tape: Tape, transitions: float) -> float:
-        return self.chains * tape.sampler.row_bytes * min(transitions, tape.cap) / tape.stride
+    def why_endless(
+        self, key: Hashable, tape: Tape, row_bytes: int, tolerance: float, loss: float
+    ) -> str | None:
+        """Why the run should end rather than draw on, for as long as ``tolerance`` would take."""
+        needed = min(tape.length * loss / tolerance, tape.about.cap)
+        if self._bytes(tape, row_bytes, needed) <= self.room + tape.nbytes:
+            return None
+        return (
+            f"tolerance={tolerance:g} cannot be reached: target {key!r} would need about "
+            f"{needed:.2g} draws, more than memory holds. Raise the tolerance, or store less with "
+            "`var_names` or `thin`."
+        )
+
+    def _remedies(self, of_one_target: float) -> str:
+        helps = not self.on_disk and of_one_target < self.room
+        return f"{memory.ON_DISK} " * helps + memory.REMEDIES
+
+    def _bytes(self, tape: Tape, row_bytes: int, transitions: float) -> float:
+        return self.chains * row_bytes * min(transitions, tape.about.cap) / tape.stride
 
 
 class FinishingTime:
@@ -69,7 +83,8 @@ class FinishingTime:
 
 def _time_diagnostics(tape: Tape) -> float:
     """In seconds for each stored byte."""
-    draws = [tape.draws[POSTERIOR, name] for name in tape.monitored]
+    stored = tape.stored(tape.length, others=False)
+    draws = [stored[POSTERIOR, name] for name in tape.about.monitored]
     diagnose([x[:, :8] for x in draws])  # loads the compiled code
     begun = time.thread_time()
     diagnose(draws)

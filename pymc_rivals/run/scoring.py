@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
+from ..error.criteria import Equal, Rule
 from ..error.stall import is_stalled
 from ..error.tally import Tally
 from ..schedule.blocks import next_looks
-from ..schedule.ledger import ENDS, GOES_ON, NONE, Ledger
-from .options import Options
 from .tape import Tape
 
 _PATIENCE = 750
 """The transitions per chain that a target gets before it can be called stalled."""
+
+
+class Looks(NamedTuple):
+    draws: np.ndarray
+    errors: np.ndarray
+    priorities: np.ndarray
 
 
 def tally(tape: Tape, length: int, looks: np.ndarray | None = None) -> Tally:
@@ -28,55 +36,40 @@ def has_stalled(tape: Tape, scored: Tally) -> bool:
     return is_stalled(scored, patience(tape) // tape.thin)
 
 
-class Scorer:
-    """Keeps the ledger up with the tapes."""
+def unless_frozen(errors: np.ndarray, scored: Tally) -> np.ndarray:
+    return np.full_like(errors, np.inf) if scored.scheme.corrected and scored.frozen else errors
 
-    def __init__(self, options: Options) -> None:
-        self.options = options
-        self.ledger = Ledger(len(options.rivals))
-        self._upcoming: dict[int, np.ndarray] = {}
 
-    def upcoming(self, target: int) -> np.ndarray:
-        """The looks of the stretch that the target has yet to finish."""
-        return self._upcoming[target]
+class Scorer(NamedTuple):
+    """The options that bear on a look."""
 
-    def catch_up(self, target: int, tape: Tape) -> None:
-        """Score every whole stretch on the tape that has not been scored."""
-        ledger, options = self.ledger, self.options
-        if ledger.first[target] == NONE:
-            self._upcoming[target] = np.array([tape.pilot])
-        elif not ledger.goes_on(target):
-            return
-        ledger.reach[target] = tape.length
-        while (looks := self._upcoming[target])[-1] <= tape.length:
-            done = int(looks[-1])
-            scored = tally(tape, done, looks)
-            errors, priorities = self._score(tape, scored, looks)
-            ends = done >= tape.cap or (not options.equal and has_stalled(tape, scored))
-            ledger.add(target, looks, errors, priorities, ENDS if ends else GOES_ON)
-            if ends:
-                return
-            fine = tape.layout.independent and options.criterion.incremental and not options.equal
-            self._upcoming[target] = next_looks(
-                done, tape.pilot, tape.thin, tape.cap, options.block, fine
+    criterion: Rule
+    average: bool
+    by_seconds: bool
+    block: int | None
+
+    def stretches(self, tape: Tape) -> Iterator[Looks]:
+        """Score each whole stretch that has not been scored, and move ``tape.upcoming`` on."""
+        equal, whole = isinstance(self.criterion, Equal), None
+        fine = tape.layout.independent and self.criterion.incremental and not equal
+        while (looks := tape.upcoming) is not None and looks[-1] <= tape.length:
+            whole, done, cap = whole or tape.portable(), int(looks[-1]), tape.about.cap
+            scored = tally(whole, done, looks)
+            found = self._looks(tape, scored, looks)
+            ends = done >= cap or (not equal and has_stalled(tape, scored))
+            tape.upcoming = (
+                None if ends else next_looks(done, tape.pilot, tape.thin, cap, self.block, fine)
             )
+            yield found
 
-    def error(self, scored: Tally) -> float:
-        """The criterion's error of all the draws of a tally."""
-        return float(_unless_frozen(self.options.criterion.errors(scored), scored)[-1])
-
-    def _score(self, tape: Tape, scored: Tally, looks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        options, weight = self.options, tape.rival.weight
-        if options.equal:
-            errors, priorities = options.criterion.errors(scored), looks ** -(1.0 + options.average)
-        elif options.average:
-            errors, gains = options.criterion.errors_and_gains(scored)
-            cost = max(tape.seconds, 1e-9) / tape.length if options.cost == "seconds" else 1.0
+    def _looks(self, tape: Tape, scored: Tally, looks: np.ndarray) -> Looks:
+        if isinstance(self.criterion, Equal):
+            errors, priorities = self.criterion.errors(scored), looks ** -(1.0 + self.average)
+        elif self.average:
+            errors, gains = self.criterion.errors_and_gains(scored)
+            cost = max(tape.seconds, 1e-9) / tape.length if self.by_seconds else 1.0
             priorities = gains / (tape.thin * cost)
         else:
-            priorities = errors = options.criterion.errors(scored)
-        return _unless_frozen(errors, scored), weight * np.minimum(priorities, 1e200)
-
-
-def _unless_frozen(errors: np.ndarray, scored: Tally) -> np.ndarray:
-    return np.full_like(errors, np.inf) if scored.scheme.corrected and scored.frozen else errors
+            priorities = errors = self.criterion.errors(scored)
+        priorities = tape.about.weight * np.minimum(priorities, 1e200)
+        return Looks(looks, unless_frozen(errors, scored), priorities)

@@ -2,22 +2,25 @@
 
 import dataclasses
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
 from ..schedule.allocation import UNLIMITED, Allocation
-from ..schedule.ledger import NONE
-from ..targets.protocol import Block, Refusal, Sampler, naming
+from ..schedule.ledger import ENDS, GOES_ON, NONE, Ledger
+from ..targets.protocol import Refusal, Sampler, naming
 from ..workers.shipping import Shipper
-from ..workers.tasks import Outcome, Task
+from ..workers.tasks import Draw, Outcome, Task
 from . import minima, pilots
+from .assessment import Assessor, Place
 from .checkpointing import Checkpointer
 from .options import DEFAULT_DRAWS, Options
-from .report import Report, Result, assess, for_each
-from .scoring import Scorer
-from .tape import Tape
+from .report import Report, Result, unfinished
+from .schemes import Binning
+from .scoring import Looks, Scorer
+from .tape import About, Tape
 
 
 class RunState:
@@ -27,18 +30,23 @@ class RunState:
         self.options = options
         self._entropy = int(np.random.SeedSequence(options.seed).generate_state(1, np.uint64)[0])
         self.tapes: dict[int, Tape] = {}
-        path = options.checkpoint
-        self.checkpoint = Checkpointer(path, options, self.tapes, self._entropy) if path else None
+        self.samplers: dict[int, Sampler] = {}
+        self.checkpoint = (
+            Checkpointer(options.checkpoint, options, self.tapes, self.samplers, self._entropy)
+            if options.checkpoint
+            else None
+        )
         self.lock = threading.RLock()
         """Threads that extend fits of one run take turns."""
         self.shipper = Shipper()
-        self.scorer = Scorer(options)
+        by_seconds = options.cost == "seconds"
+        self.scorer = Scorer(options.criterion, options.average, by_seconds, options.block)
+        self._start_ledger()
         self.failures: dict[int, Exception] = {}
         self.settled = False
         """Whether every pilot is over, so that the bins are fixed for good."""
         self._pilots: list[int] | None = None
         self._share, self._spare = DEFAULT_DRAWS, UNLIMITED
-        self._results: dict[int, Result] = {}
 
     @property
     def entropy(self) -> int:
@@ -77,6 +85,7 @@ class RunState:
             if isinstance(sampler, Exception):
                 self.fail_pilot(target, sampler)
             else:
+                self.samplers[target] = sampler
                 self.tapes[target] = self._blank_tape(target, sampler)
                 yield target
 
@@ -85,95 +94,88 @@ class RunState:
             raise naming(self.options.rivals[target].key, error)
         self.failures[target] = error
 
-    def record(self, task: Task, outcomes: list[Outcome]) -> bool:
+    def record(self, task: Task, outcome: Outcome) -> bool:
         """Put what a target's chains gave on its tape. Returns whether to repeat its pilot."""
         target, tape = task.target, self.tapes[task.target]
-        error = next((o.result for o in outcomes if isinstance(o.result, Exception)), None)
-        if error is not None:
-            if task.warmup:
-                self.fail_pilot(target, error)
-            else:  # it counts only if the allocation gets this far
-                self.failures[target] = error
-                self.scorer.ledger.fail(target)
-            return False
-        blocks = [o.result for o in outcomes if isinstance(o.result, Block)]
-        seconds = sum(o.seconds for o in outcomes)
-        tape.warmup_seconds += sum(o.warmup_seconds for o in outcomes)
-        if task.warmup and self.checkpoint:
-            self.checkpoint.check_state(target, blocks[0].state)
-        if task.warmup and (
-            (not self.format_1 and pilots.restart_lost(tape, blocks))
-            or (any(b.divergent.size for b in blocks) and pilots.take_more_care(tape))
-        ):
-            tape.warmup_seconds += seconds
-            return True
-        tape.record(blocks, task.span.stop)
-        tape.seconds += seconds
-        if not task.warmup:
-            self.scorer.catch_up(target, tape)
-        elif tape.rival.thin is None:
-            tape.thin_out(pilots.choose_thin(tape), self.options.keep_all)
+        if isinstance(task, Draw) and task.is_pilot:
+            return self._record_pilot(target, outcome)
+        if outcome.result is not None:
+            if isinstance(task, Draw):
+                tape.append(tape.stacked(outcome.result, task.span.stop, outcome.seconds))
+            else:
+                drawn, looks, tape.upcoming = outcome.result
+                tape.append(drawn)
+                self._enter(target, looks)
+            if self.checkpoint:
+                self.checkpoint.note(target)
+            self.catch_up(target)
+        if outcome.error is not None:  # it counts only if the allocation gets this far
+            self.failures[target] = outcome.error
+            self.ledger.fail(target)
         return False
+
+    def catch_up(self, target: int) -> None:
+        """Score every whole stretch on the tape that has not been scored."""
+        tape, looks = self.tapes[target], list[Looks]()
+        if self.ledger.first[target] == NONE or self.ledger.goes_on(target):
+            try:
+                looks += self.scorer.stretches(tape)
+            finally:
+                self._enter(target, looks)
 
     def fix_bins(self) -> None:
         """Choose bins from the pilots, and score the tapes. With pilots missing, only for now."""
-        tapes = self.piloted
-        complete = len(tapes.keys() | self.failures.keys()) == len(self.options.rivals)
-        self.scorer, self._results = Scorer(self.options), {}
-        schemes = pilots.choose_schemes(
-            tapes, self.options, self.checkpoint.bins if self.checkpoint else {}
-        )
+        options, tapes = self.options, self.piloted
+        complete = len(tapes.keys() | self.failures.keys()) == len(options.rivals)
+        binning = Binning(options.bins, options.joint, options.autocorrelation, options.tail)
+        bins = self.checkpoint.bins if self.checkpoint else {}
+        if tapes.keys() - bins.keys():
+            bins = binning.choose(tapes) | bins
+        if self.checkpoint and complete:
+            self.checkpoint.bins = bins
+        self._start_ledger()
         for target, tape in tapes.items():
-            tape.scheme = schemes[target]
-            self.scorer.ledger.rising[target] = (
-                minima.may_rise(tape, self.options) and not self.format_1
-            )
-            self.scorer.catch_up(target, tape)
-            if self.checkpoint and complete:
-                self.checkpoint.bins.setdefault(target, tape.scheme.bins)
+            tape.scheme, tape.upcoming = binning.scheme(tape, bins[target]), np.array([tape.pilot])
+            rises = minima.may_rise(tape, options.rivals[target], options)
+            self.ledger.rising[target] = rises and not self.format_1
+            self.catch_up(target)
         self.settled = complete
 
     def allocation(self, earlier: Allocation | None = None) -> Allocation:
         """``earlier`` if the bins it was made with still hold, or else one of just the pilots."""
-        options, ledger = self.options, self.scorer.ledger
+        options, ledger = self.options, self.ledger
         if earlier is not None and earlier.ledger is ledger:
             return earlier
         weights = np.array([rival.weight for rival in options.rivals])
         allocation = Allocation(ledger, weights, options.average, options.equal)
         for target in np.flatnonzero(ledger.first != NONE).tolist():
-            allocation.admit(target, self.tapes[target].cap)
+            allocation.admit(target, self.tapes[target].about.cap)
         return allocation
 
-    def settle_errors(self, allocation: Allocation) -> dict[int, Result]:
+    def settle_errors(self, allocation: Allocation) -> None:
         """Assess the draws as they stand, and tell the allocation their errors."""
-        used = allocation.rivals["used"]
-        standing = np.flatnonzero(allocation.standing).tolist()
-        stale = [
-            t for t in standing if t not in self._results or self._results[t].length != used[t]
-        ]
-        results = for_each(
-            lambda tape, length: assess(tape, length, self.scorer),
-            [(self.tapes[target], int(used[target])) for target in stale],
-            self.options.cores if self.options.criterion.thread_safe else 1,
-        )
-        self._results.update(zip(stale, results, strict=True))
-        for target in standing:
-            allocation.correct(target, self._results[target].criterion_error)
-        return {target: self._results[target] for target in standing}
+        places = standing(allocation)
+        for (target, _), quality in zip(places, self.assessor.of(places), strict=True):
+            allocation.correct(target, quality.criterion_error)
 
     def report(
         self, earlier: Allocation | None, stopped_by: str | None, reason: str | None
     ) -> Report:
-        options, allocation = self.options, self.allocation(earlier)
-        results = self.settle_errors(allocation)
-        failures, salvaged = {}, {}
-        for target in range(len(options.rivals)):
-            if target not in results:
-                failures[target] = self.failures.get(target) or _unfinished(stopped_by)
-                if allocation.rivals["failed"][target]:
-                    salvaged[target] = assess(
-                        self.tapes[target], self.tapes[target].length, self.scorer
-                    )
+        options, allocation, now = self.options, self.allocation(earlier), datetime.now(UTC)
+        self.settle_errors(allocation)
+        broken = np.flatnonzero(allocation.rivals["failed"]).tolist()
+        results, salvaged = (
+            {
+                target: Result.of(self.tapes[target], length, quality, now)
+                for (target, length), quality in zip(places, self.assessor.of(places), strict=True)
+            }
+            for places in (standing(allocation), [(t, self.tapes[t].length) for t in broken])
+        )
+        failures = {
+            target: self.failures.get(target) or unfinished(stopped_by)
+            for target in range(len(options.rivals))
+            if target not in results
+        }
         return Report(
             tuple(rival.key for rival in options.rivals),
             results,
@@ -185,7 +187,46 @@ class RunState:
             stopped_by,
             reason,
             {"loss": options.loss, "chains": options.chains, "criterion": options.criterion.name},
+            {target: split for target in results if (split := self.samplers[target].apart)},
+            self.checkpoint is not None,
+            now,
         )
+
+    def _start_ledger(self) -> None:
+        options = self.options
+        self.ledger = Ledger(len(options.rivals))
+        self.assessor = Assessor(self.tapes, options.criterion, options.cores)
+
+    def _enter(self, target: int, looks: Sequence[Looks]) -> None:
+        tape = self.tapes[target]
+        self.ledger.reach[target] = tape.length
+        if looks:
+            joined = map(np.concatenate, zip(*looks, strict=True)) if looks[1:] else looks[0]
+            draws, errors, priorities = joined
+            fate = ENDS if tape.upcoming is None else GOES_ON
+            self.ledger.add(target, draws, errors, priorities, fate)
+
+    def _record_pilot(self, target: int, outcome: Outcome) -> bool:
+        if outcome.error is not None:
+            self.fail_pilot(target, outcome.error)
+            return False
+        tape, sampler, blocks = self.tapes[target], self.samplers[target], outcome.result
+        rival = self.options.rivals[target]
+        tape.warmup_seconds += outcome.warmup_seconds
+        if self.checkpoint:
+            self.checkpoint.check_state(target, blocks[0].state)
+        if (not self.format_1 and pilots.restart_lost(tape, sampler, rival.key, blocks)) or (
+            any(b.divergent.size for b in blocks) and pilots.take_more_care(tape, sampler)
+        ):
+            tape.warmup_seconds += outcome.seconds
+            return True
+        tape.append(tape.stacked(blocks, tape.pilot, outcome.seconds))
+        tape.attrs = sampler.settings(tape.states)
+        if rival.thin is None:
+            tape.thin_out(pilots.choose_thin(tape), self.options.keep_all)
+        if self.checkpoint:
+            self.checkpoint.note(target)
+        return False
 
     def _blank_tape(self, target: int, sampler: Sampler) -> Tape:
         options, rival = self.options, self.options.rivals[target]
@@ -199,9 +240,20 @@ class RunState:
             more = max(min(self._share, rival.max_draws or UNLIMITED) - pilot, 0)
             more = min(more, self._spare)
             pilot, self._spare = pilot + more, self._spare - more
+        about = About(
+            sampler.name,
+            rival.request.monitored(layout),
+            rival.request.shown(layout),
+            sampler.moving,
+            sampler.default_tune if rival.tune is None else rival.tune,
+            (rival.max_draws or UNLIMITED) if sampler.resumable else pilot,
+            rival.weight,
+            sampler.has_target_accept,
+            sampler.program and sampler.program.token,
+            sampler.remark,
+        )
         return Tape(
-            rival,
-            sampler,
+            about,
             dataclasses.replace(layout, **overrides),  # type: ignore[arg-type]
             pilot,
             thin,
@@ -221,7 +273,6 @@ def _samplers(
         yield from prepare_models(models, np.random.SeedSequence(entropy), chains, resumed)
 
 
-def _unfinished(stopped_by: str | None) -> Exception:
-    if stopped_by == "seconds":
-        return TimeoutError("Time ran out before its pilot was finished.")
-    return InterruptedError("The run stopped before its pilot was finished.")
+def standing(allocation: Allocation) -> list[Place]:
+    targets = np.flatnonzero(allocation.standing)
+    return list(zip(targets.tolist(), allocation.rivals["used"][targets].tolist(), strict=True))

@@ -5,13 +5,18 @@ lowest priority so far. A wrong guess here wastes work, but never changes a resu
 """
 
 import heapq
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from .allocation import UNLIMITED, Allocation
+from .ledger import GOES_ON
 
-_CAUTION, _LEAP = 0.55, 2.0
+_SHARE, _GROWTH, _LEAST = 0.65, 4.0, 0.03
+"""A round aims at this share of the budget that is left, within these bounds on its growth."""
+_OVERSHOOT = 1.06
+"""A target gets to a threshold half a stretch late."""
 
 
 class Frontier:
@@ -25,16 +30,22 @@ class Frontier:
         rivals = allocation.rivals
         ahead = (self.ledger.reach - rivals["used"])[rivals["active"]].sum()
         self._planned = allocation.spent + int(ahead)
-        active = np.flatnonzero(rivals["active"]).tolist()
-        for target in active:
+        self._threshold, self._renew_at = math.inf, 0.0
+        for target in np.flatnonzero(rivals["active"]).tolist():
             self._offer(target)
-        budget = allocation.remaining + int(rivals["used"][active].sum())
-        self._draws_per_mass = budget / max(sum(map(self._mass_of, active)), 1e-300)
 
-    def likely_need(self, target: int) -> int:
-        """A length that the target is very likely to reach before the budget is spent."""
-        expected = self._mass_of(target) * self._draws_per_mass
-        return int(min(_CAUTION * expected, _LEAP * self.ledger.reach[target]))
+    def goal(self, target: int) -> tuple[float, int]:
+        """A threshold that the budget is very likely to pass, and the target's length at it.
+
+        The threshold is infinite where none is known to be far off.
+        """
+        floor = self.ledger.floor[target]
+        if floor <= self._threshold and self._planned >= self._renew_at:
+            self._lower_threshold()
+        if floor <= self._threshold:
+            return math.inf, 0
+        expected = self._mass_of(target) / self._threshold**self._power
+        return self._threshold, int(min(expected, 2 * _GROWTH * self.ledger.reach[target]))
 
     def started(self, target: int, stop: int) -> None:
         mass = self._mass_of(target)
@@ -47,6 +58,7 @@ class Frontier:
         mass, stop = self._busy.pop(target)
         self._mass = self._mass - mass if self._busy else 0.0
         self._busy_draws -= stop
+        self._planned += int(self.ledger.reach[target]) - stop
         self._offer(target)
 
     def next(self) -> int | None:
@@ -69,6 +81,31 @@ class Frontier:
                 return None
             return heapq.heappop(self._heap)[1]
         return None
+
+    def _lower_threshold(self) -> None:
+        """Begin a round. Each is planned from the looks of the last, and so is the surer."""
+        ledger, rivals = self.ledger, self.allocation.rivals
+        reach = ledger.reach.copy()
+        for target, (_, stop) in self._busy.items():
+            reach[target] = stop
+        active = np.flatnonzero(rivals["active"])
+        reach, looks = reach[active], ledger.looks.take(ledger.last[active])
+        limits = np.where(
+            looks["fate"] == GOES_ON, np.maximum(rivals["limit"][active], reach), reach
+        )
+        masses = _OVERSHOOT * looks["draws"] * np.minimum(looks["priority"], 1e100) ** self._power
+        have, budget = reach.sum(), self.allocation.remaining + rivals["used"][active].sum()
+        aim = min(have + _SHARE * (budget - have), _GROWTH * have)
+        if aim < (1 + _LEAST) * have or not masses.max() > 0:
+            self._renew_at = math.inf
+            return
+        low, high = 1 / masses.max(), aim / masses.max()
+        for _ in range(16):
+            middle = math.sqrt(low) * math.sqrt(high)
+            is_short = np.clip(masses * middle, reach, limits).sum() < aim
+            low, high = (middle, high) if is_short else (low, middle)
+        self._threshold = min(self._threshold, max(low ** (-1 / self._power), 1e-300))
+        self._renew_at = self._planned + 0.6 * (aim - have)
 
     def _mass_of(self, target: int) -> float:
         """In proportion to the draws at which the target's priority meets a given threshold."""

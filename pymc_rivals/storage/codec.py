@@ -95,19 +95,21 @@ _FORMS: dict[str, _Form] = {
 }
 
 
-_CONTAINERS = (tuple, list, dict)
+_PLAIN = frozenset({type(None), bool, int, str})
+_CONTAINERS = frozenset({tuple, list, dict})
 
 
 def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
     """A form of ``value`` for JSON. Its arrays go into ``arrays``, and are cited by position."""
     cls = type(value)
-    if value is None or cls in (bool, int, str) or (cls is float and value - value == 0):
+    if cls in _PLAIN or (cls is float and value - value == 0):
         return value
     if arrays is not None and isinstance(value, np.ndarray) and not value.dtype.hasobject:
         arrays.append(value)
         return ["array", len(arrays) - 1]
     if cls in _CONTAINERS:  # most of a state, so they do not wait for the search below
-        return [cls.__name__, *[encode(part, arrays) for part in _FORMS[cls.__name__][1](value)]]
+        parts = value.items() if cls is dict else value
+        return [cls.__name__, *[x if type(x) in _PLAIN else encode(x, arrays) for x in parts]]
     if isinstance(value, enum.Enum):
         return ["enum", cls.__module__, cls.__qualname__, value.name, encode(value.value)]
     if isinstance(value, tuple) and hasattr(value, "_fields"):
@@ -180,4 +182,4 @@ def describe_array(array: np.ndarray) -> list[Any]:
 
 def read_array(description: list[Any], buffer: np.ndarray, at: int) -> np.ndarray:
     descr, shape = description
-    return np.frombuffer(buffer, read_dtype(descr), math.prod(shape), at).reshape(shape).copy()
+    return np.frombuffer(buffer, read_dtype(descr), math.prod(shape), at).reshape(shape)

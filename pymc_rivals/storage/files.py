@@ -1,23 +1,15 @@
-"""Write a file whole or not at all, and read back trees of JSON and arrays."""
+"""Write a file whole or not at all."""
 
 from __future__ import annotations
 
 import errno
-import gc
-import json
 import os
 import shutil
 import stat
 import uuid
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-
-from .codec import decode, describe_array, encode, read_array
 
 UNFINISHED = ".unfinished"
 
@@ -61,42 +53,3 @@ def _take_permissions(draft: Path, path: Path, old: os.stat_result) -> None:
             os.utime(draft)
         else:
             draft.chmod(stat.S_IMODE(old.st_mode) & ~stat.S_IRWXG)
-
-
-def pack(tree: Any) -> tuple[str, list[np.ndarray]]:
-    arrays: list[np.ndarray] = []
-    # The many short-lived lists would set off full collections, over every model's graph.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        index = json.dumps({"tree": encode(tree, arrays), "arrays": [*map(describe_array, arrays)]})
-    finally:
-        if collecting:
-            gc.enable()
-    return index, arrays
-
-
-def write_packed(path: Path, index: str, arrays: list[np.ndarray]) -> None:
-    """A zip file, for its checksums, of the JSON index and the arrays' bytes end to end."""
-    with atomic(path) as draft, zipfile.ZipFile(draft, "w") as archive:
-        archive.writestr("index.json", index)
-        with archive.open("arrays.bin", "w", force_zip64=True) as member:
-            batch = bytearray()
-            for array in arrays:
-                # Records would be copied field by field.
-                batch += array.view(f"V{array.itemsize}").tobytes() if array.size else b""
-                if len(batch) > 1 << 22:
-                    member.write(batch)
-                    batch.clear()
-            member.write(batch)
-
-
-def read_tree(path: Path) -> Any:
-    with zipfile.ZipFile(path) as archive:
-        index = json.loads(archive.read("index.json"))
-        buffer = np.frombuffer(archive.read("arrays.bin"), np.uint8)
-    arrays, at = [], 0
-    for description in index["arrays"]:
-        arrays.append(read_array(description, buffer, at))
-        at += arrays[-1].nbytes
-    return decode(index["tree"], arrays)

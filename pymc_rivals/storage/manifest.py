@@ -1,4 +1,4 @@
-"""A checkpoint's format, the libraries that it was made with, and its seal."""
+"""A checkpoint's manifest: its format, its run, and the libraries that it was made with."""
 
 from __future__ import annotations
 
@@ -8,9 +8,13 @@ import hashlib
 import json
 from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
 from typing import Any
 
+from .files import atomic
+
 FORMAT = 2
+NAME = "manifest.json"
 _BUILDERS = (
     *("pymc", "pytensor", "numpy", "scipy", "pandas"),
     *("pymc-rivals", "bambi", "pymc-bart", "pymc-extras", "pymc-marketing"),
@@ -35,3 +39,30 @@ def upgraded(stored: Mapping[str, str]) -> list[str]:
 def seal(manifest: Mapping[str, Any]) -> str:
     content = {name: value for name, value in manifest.items() if name != "sha256"}
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def write(folder: Path, entropy: int, run: Any) -> None:
+    content = {"format": FORMAT, "entropy": entropy, "libraries": libraries(), "run": run}
+    with atomic(folder / NAME) as draft:
+        draft.write_text(json.dumps(content | {"sha256": seal(content)}), "utf-8")
+
+
+def read(folder: Path) -> dict[str, Any]:
+    try:
+        stored = json.loads((folder / NAME).read_text("utf-8"))
+        # A later format may be sealed in another way.
+        newer = stored["format"] > FORMAT
+        if not newer and stored["sha256"] != seal(stored):
+            raise ValueError("its checksum is wrong")
+    except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
+        why = "it is missing" if isinstance(error, FileNotFoundError) else error
+        raise ValueError(
+            f"The checkpoint file {folder / NAME} is damaged ({why}). Nothing was changed. Restore "
+            "it from a copy, or choose a new folder for checkpoint=."
+        ) from error
+    if newer:
+        raise ValueError(
+            f"The checkpoint {folder} has format {stored['format']}, which is newer than this "
+            f"version of pymc-rivals reads ({FORMAT}). Upgrade pymc-rivals."
+        )
+    return stored

@@ -7,6 +7,9 @@ from pathlib import Path
 import psutil
 
 REMEDIES = "Store less with `var_names` (and `monitor`), raise `thin`, or ask for fewer draws."
+ON_DISK = "Pass `checkpoint=` with a folder, and the draws live there."
+KEPT = 64 << 20
+"""The bytes of draws on disk that stay in memory too, so that a small fit needs no file."""
 _SHARE = 0.5
 """The rest is for scoring, and for the copies in the entries that get built."""
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")

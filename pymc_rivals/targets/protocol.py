@@ -174,11 +174,16 @@ class Block(NamedTuple):
 
 
 class Warmup(NamedTuple):
-    seed: np.random.SeedSequence
+    stream: tuple[int | Sequence[int], tuple[int, ...]]
+    """The entropy and the spawn key, which cost less to make and to send than a seed."""
     chain: int
     tune: int
     target_accept: float | None
     metric: str = "auto"
+
+    @property
+    def seed(self) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.stream[0], spawn_key=self.stream[1])
 
 
 class Fingerprint(NamedTuple):

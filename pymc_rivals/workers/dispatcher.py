@@ -1,25 +1,57 @@
-"""Hand each target's tasks to the right workers, and gather its chains again."""
+"""Hand each target's task to the right workers, in jobs of the right size."""
 
 from __future__ import annotations
 
+import math
 import queue
 from collections import deque
 from collections.abc import Hashable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, NamedTuple
 
+from ..compat import worker_count
 from ..targets.protocol import Cancelled, Routine
 from . import pools
-from .shipping import Missing, Shipper
+from .cluster import Cluster
+from .shipping import Shipper
 from .stopping import StopFlag
-from .tasks import Job, Outcome, Task, perform
+from .tasks import Draw, Outcome, Task, of_all_chains, perform
 
 _WORTH_PROCESSES = 3.0
 """The seconds of Python sampling after which it pays to start processes, each importing PyMC."""
-_POLL = 0.1
+_POLL, _RETRIES = 0.1, 2
 
-Done = tuple[Task, list[Outcome]]
-"""One of a target's tasks, and the outcome of each of its chains."""
+Done = tuple[Task, Outcome]
+
+
+class _Item(NamedTuple):
+    routine: Routine
+    task: Task
+    chain: int | None = None
+    """If it is one chain's part of a `Draw`."""
+
+
+class _Line:
+    """The tasks that wait for one pool, by their homes."""
+
+    def __init__(self, pool: pools.Pool) -> None:
+        self.pool, self.count = pool, 0
+        self.queues: dict[Hashable, deque[_Item]] = {}
+
+    def add(self, items: Sequence[_Item], urgent: bool) -> None:
+        home = self.pool.home_of(items[0].task) if items[0].chain is None else None
+        waiting = self.queues.setdefault(home, deque())
+        waiting.extendleft(reversed(items)) if urgent else waiting.extend(items)
+        self.count += len(items)
+
+    def take(self, home: Hashable, size: int) -> list[_Item]:
+        waiting = self.queues.pop(home)
+        items = [waiting.popleft() for _ in range(size)]
+        if waiting:  # to the back, so that the homes take turns
+            self.queues[home] = waiting
+        self.count -= size
+        return items
 
 
 class Dispatcher:
@@ -30,37 +62,50 @@ class Dispatcher:
     ) -> None:
         self.cores, self.executor, self.shipper, self.stop = cores, executor, shipper, stop
         self._may_use_processes = processes and cores > 1
-        self._pools: dict[str, pools.Pool] = {}
-        self._inline: deque[tuple[Routine, Task]] = deque()
-        self._jobs: dict[Future[Any], tuple[pools.Pool, Job, int]] = {}
-        self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        self._partial: dict[int, list[Any]] = {}
+        self._lines: dict[str, _Line] = {}
+        self._inline: deque[_Item] = deque()
+        self._jobs: dict[Any, tuple[pools.Pool, list[_Item], int]] = {}
+        self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._working: set[int] = set()
+        self._split: dict[int, tuple[Draw, list[Any]]] = {}
         self._rates: dict[Hashable, float] = {}
         self._python_seconds = 0.0
         self._homebound: set[Hashable] = set()
 
     @property
     def busy(self) -> bool:
-        return bool(self._partial)
+        return bool(self._working)
 
     @property
     def behind(self) -> bool:
         """Whether there are tasks that no worker has room for."""
         self.dispatch(everything=True)
-        return bool(self._inline) or any(pool.waiting for pool in self._pools.values())
+        return bool(self._inline) or any(line.count for line in self._lines.values())
 
     def is_working_on(self, target: int) -> bool:
-        return target in self._partial
+        return target in self._working
 
     @property
     def hungry(self) -> bool:
         self.dispatch()
-        return any(pool.has_room for pool in self._pools.values())
+        return any(line.pool.has_room for line in self._lines.values())
 
     def is_parallel(self, routine: Routine) -> bool:
         if self.executor is not None:
             return routine.lane != "home"
         return self.cores > 1 and routine.lane in ("thread", "process")
+
+    def is_kept_afar(self, routine: Routine) -> bool:
+        """Whether a worker on another machine may hold its draws."""
+        line = self._lines.get("executor")
+        return (
+            bool(line and line.pool.is_remote and line.pool.takes_visits) and routine.lane != "home"
+        )
+
+    def connect(self) -> None:
+        """Check the executor's workers now, before any time is spent."""
+        if self.executor is not None:
+            self._line_of("executor")
 
     def admit(self, key: Hashable, routine: Routine) -> None:
         """Refuse, before it draws, a routine that cannot reach the executor's workers."""
@@ -73,31 +118,30 @@ class Dispatcher:
                     "and locks out of it, or run it without executor=."
                 ) from error
 
-    def add(self, routine: Routine, tasks: Sequence[Task], urgent: bool = False) -> None:
-        self._partial[tasks[0].target] = [None] * len(tasks)
-        pool = self._pool(routine)
-        waiting = self._inline if pool is None else pool.waiting
-        (waiting.extendleft if urgent else waiting.extend)((routine, task) for task in tasks)
+    def add(self, routine: Routine, task: Task, urgent: bool = False) -> None:
+        """One task at a time for a target. It may be done only as far as it is `Task.plain`."""
+        self._working.add(task.target)
+        if (line := self._line(routine)) is None:
+            items = self._by_chain(routine, task)
+            self._inline.extendleft(reversed(items)) if urgent else self._inline.extend(items)
+        else:
+            kept = task if line.pool.takes_visits else task.plain() or task
+            line.add([_Item(routine, kept)], urgent)
 
     def dispatch(self, everything: bool = False) -> None:
         """Start jobs while there is room. A job short of the grain waits, unless ``everything``."""
-        for pool in self._pools.values():
-            while pool.waiting and pool.has_room:
-                size, seconds = 0, 0.0
-                for routine, task in pool.waiting:
-                    size += 1
-                    seconds += self._rates.get(_kind(routine), pool.grain) * task.transitions
-                    if seconds >= pool.grain:
-                        break
-                if seconds < pool.grain:
-                    if not everything:
-                        break
-                    idle = max(pool.workers - len(pool.running), 1)
-                    size = size if seconds < pool.grain / 10 else -(-size // idle)
-                self._submit(pool, [pool.waiting.popleft() for _ in range(size)])
+        for line in self._lines.values():
+            pool, started = line.pool, True
+            while started and line.count and (everything or line.count >= pool.workers):
+                started = False
+                for home in list(line.queues):
+                    if pool.has_room and (everything or line.count >= pool.workers):
+                        started |= self._start(line, home, everything)
 
     def collect(self) -> Iterator[Done]:
         """Do some work here, or wait a moment for the workers, and yield the targets now done."""
+        for line in self._lines.values():
+            line.pool.look_around()
         self.dispatch(everything=True)
         wait = not self._inline
         if self._inline:
@@ -113,27 +157,40 @@ class Dispatcher:
     def close(self) -> list[Done]:
         """Stop the workers, and return what they had finished."""
         self.stop.flag[0] = True
-        for pool in self._pools.values():
-            pool.waiting.clear()
-            pool.close()
-        ready = [f for f in self._jobs if f.done() and not f.cancelled() and not f.exception()]
-        return [done for future in ready for done in self._receive(future)]
+        lines, self._lines = self._lines, {}
+        done: list[Done] = []
+        for future in [future for line in lines.values() for future in line.pool.close()]:
+            with suppress(Exception):  # its worker may have gone since
+                done += self._receive(future)
+        return done
 
-    def _pool(self, routine: Routine) -> pools.Pool | None:
-        flag = self.stop.flag
+    def _line(self, routine: Routine) -> _Line | None:
         lane = routine.lane if self.executor is None else "executor"
         if routine.lane == "home" or lane == "inline":
             return None
         if lane == "process" and not self._needs_processes(routine):
             return None
-        if lane not in self._pools:
-            if lane == "executor":
-                self._pools[lane] = pools.borrow(self.executor, self.cores, flag, self.shipper)
-            elif lane == "thread":
-                self._pools[lane] = pools.own_threads(self.cores, flag)
-            else:
-                self._pools[lane] = pools.ProcessPool(self.cores, flag, self.shipper)
-        return self._pools[lane]
+        return self._line_of(lane)
+
+    def _line_of(self, lane: str) -> _Line:
+        if lane not in self._lines:
+            self._lines[lane] = _Line(self._pool(lane))
+        return self._lines[lane]
+
+    def _pool(self, lane: str) -> pools.Pool:
+        """The user's executor or Dask client stays open afterwards."""
+        executor, flag = self.executor, self.stop.flag
+        if lane == "thread":
+            return pools.own_threads(self.cores, flag)
+        if lane == "process":
+            return pools.ProcessPool(self.cores, flag, self.shipper)
+        if hasattr(executor, "get_executor"):
+            with self.stop.interruptible():
+                return Cluster(executor, flag, self.shipper)
+        workers = worker_count(executor) or self.cores
+        if isinstance(executor, ThreadPoolExecutor):
+            return pools.Pool(executor, workers, flag, owned=False)
+        return pools.RemotePool(executor, workers, flag, self.shipper)
 
     def _needs_processes(self, routine: Routine) -> bool:
         if not self._may_use_processes or self._python_seconds < _WORTH_PROCESSES:
@@ -145,64 +202,95 @@ class Dispatcher:
                 self._homebound.add(_kind(routine))
         return _kind(routine) not in self._homebound
 
+    def _seconds(self, item: _Item) -> float:
+        """Infinite until one like it has been timed."""
+        return self._rates.get((_kind(item.routine), item.task.pace), math.inf) * item.task.size
+
+    def _start(self, line: _Line, home: Hashable, everything: bool) -> bool:
+        """Make a job of the first tasks that wait for ``home``. Returns whether anything moved."""
+        pool, waiting, size, seconds = line.pool, line.queues[home], 0, 0.0
+        for item in waiting:
+            size, seconds = size + 1, seconds + self._seconds(item)
+            if seconds >= pool.grain:
+                break
+        if seconds < pool.grain and not everything:
+            return False
+        if seconds >= pool.grain / 10:
+            few = line.count < pool.workers and len(pool.running) < 2 * pool.workers
+            if few and waiting[0].chain is None and waiting[0].task.plain():
+                line.add(self._by_chain(*line.take(home, 1)[0][:2]), urgent=True)
+                return True
+            if seconds < pool.grain:
+                idle = max(pool.workers - len(pool.running), 1)
+                size = math.ceil(size / math.ceil(idle / len(line.queues)))
+        self._submit(pool, line.take(home, size))
+        return True
+
+    def _by_chain(self, routine: Routine, task: Task) -> list[_Item]:
+        if (draw := task.plain()) is None:
+            return [_Item(routine, task)]
+        self._split[task.target] = draw, [None] * len(draw.states)
+        return [_Item(routine, part, chain) for chain, part in enumerate(draw.by_chain())]
+
     def _work_here(self) -> Iterator[Done]:
-        job = [self._inline.popleft()]
-        if (pool := self._pool(job[0][0])) is not None:  # processes have come to pay meanwhile
-            pool.waiting.extend(job)
+        item = self._inline.popleft()
+        if (line := self._line(item.routine)) is not None:  # processes have come to pay meanwhile
+            line.add([item], urgent=False)
             return
         with self.stop.interruptible():
-            outcomes = perform(job, self.stop.flag)
-        if job[0][0].lane == "process":
+            outcomes = perform([item[:2]], self.stop.flag)
+        if item.routine.lane == "process":
             self._python_seconds += outcomes[0].seconds + outcomes[0].warmup_seconds
-        yield from self._gather(job, outcomes)
+        yield from self._gather([item], outcomes)
 
     def _submit(
-        self, pool: pools.Pool, job: Job, missing: frozenset[str] = frozenset(), attempt: int = 0
+        self, pool: pools.Pool, items: list[_Item], crashes: int = 0, again: bool = False
     ) -> None:
-        future = pool.submit(job, missing)
+        seconds = sum(map(self._seconds, items))
+        future = pool.submit([item[:2] for item in items], seconds, again)
         pool.running.add(future)
-        self._jobs[future] = pool, job, attempt
+        self._jobs[future] = pool, items, crashes
         future.add_done_callback(self._finished.put)
 
-    def _receive(self, future: Future[Any]) -> Iterator[Done]:
-        pool, job, attempt = self._jobs.pop(future)
+    def _receive(self, future: Any) -> Iterator[Done]:
+        pool, items, crashes = self._jobs.pop(future)
         pool.running.discard(future)
         try:
-            reply = pool.unpack(future.result())
+            outcomes = pool.receive(future)
         except Exception as error:
-            if not pool.retries:
+            # Work is pure, so it can be repeated. What our processes keep failing at is done here.
+            if pool.is_crash(error) and crashes < _RETRIES:
+                outcomes, crashes = None, crashes + 1
+            elif isinstance(pool, pools.ProcessPool):
+                self._homebound.update(_kind(item.routine) for item in items)
+                self._inline.extend(items)
+                return
+            else:
                 error.add_note("The executor failed while it ran a job of pymc_rivals.")
                 raise
-            self._after_crash(pool, job, attempt)
-            return
-        if not isinstance(reply, Missing):
+        if outcomes is not None:
             self.dispatch()
-            yield from self._gather(job, reply)
+            yield from self._gather(items, outcomes)
         elif not self.stop.flag[0]:
-            self._submit(pool, job, reply.tokens, attempt)
+            self._submit(pool, items, crashes, again=True)
 
-    def _after_crash(self, pool: pools.Pool, job: Job, attempt: int) -> None:
-        """Work is pure, so it can be repeated. What processes keep failing at is done here."""
-        if attempt < pool.retries:
-            self._submit(pool, job, attempt=attempt + 1)
-        else:
-            self._homebound.update(_kind(routine) for routine, _ in job)
-            self._inline.extend(job)
-
-    def _gather(self, job: Job, outcomes: Sequence[Outcome]) -> Iterator[Done]:
-        for (routine, task), outcome in zip(job, outcomes, strict=True):
-            if isinstance(outcome.result, Cancelled):
-                continue
+    def _gather(self, items: Sequence[_Item], outcomes: Sequence[Outcome]) -> Iterator[Done]:
+        for (routine, task, chain), outcome in zip(items, outcomes, strict=True):
+            if isinstance(outcome.error, Cancelled):
+                if outcome.result is None:
+                    continue
+                outcome = outcome._replace(error=None)
             if seconds := outcome.seconds + outcome.warmup_seconds:
-                rate, old = seconds / task.transitions, self._rates.get(_kind(routine))
-                self._rates[_kind(routine)] = (
-                    rate if old is None else min(0.8 * old + 0.2 * rate, 4 * rate)
-                )
-            chains = self._partial[task.target]
-            chains[task.chain] = outcome
-            if all(chains):
-                del self._partial[task.target]
-                yield task, chains
+                rate, kind = seconds / task.size, (_kind(routine), task.pace)
+                self._rates[kind] = min(0.8 * self._rates.get(kind, rate) + 0.2 * rate, 4 * rate)
+            if chain is not None:
+                task, parts = self._split[task.target]
+                parts[chain] = outcome
+                if not all(parts):
+                    continue
+                outcome = of_all_chains(self._split.pop(task.target)[1])
+            self._working.remove(task.target)
+            yield task, outcome
 
 
 def _kind(routine: Routine) -> Hashable:

@@ -1,4 +1,4 @@
-"""The places where a job can run."""
+"""The places on this machine, or behind an executor, where a job can run."""
 
 from __future__ import annotations
 
@@ -7,16 +7,14 @@ import os
 import signal
 import threading
 import time
-from collections import deque
+from collections.abc import Hashable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import psutil
 
-from ..compat import worker_count
-from ..targets.protocol import Routine
-from .shipping import Missing, Shipper, perform_remotely, unpack
+from .shipping import Finished, Shipper, perform_remotely, unpack
 from .tasks import Job, Outcome, Task, perform
 
 
@@ -25,79 +23,102 @@ class Pool:
 
     grain = 0.02
     """Tasks are batched into jobs of about this many seconds."""
-    retries = 0
+    takes_visits = True
+    """Whether its workers can get at a target's draws at little cost."""
+    is_remote = False
 
-    def __init__(self, executor: Executor, workers: int, stop: np.ndarray, owned: bool) -> None:
+    def __init__(self, executor: Any, workers: int, stop: np.ndarray, owned: bool) -> None:
         self.executor, self.workers, self.stop, self.owned = executor, workers, stop, owned
-        self.waiting: deque[tuple[Routine, Task]] = deque()
-        self.running: set[Future[Any]] = set()
+        self.running: set[Any] = set()
 
     @property
     def has_room(self) -> bool:
         """A second job for each worker is there when it finishes the first."""
         return len(self.running) < (2 * self.workers if self.workers > 1 or not self.owned else 1)
 
-    def submit(self, job: Job, missing: frozenset[str] = frozenset()) -> Future[Any]:
+    def home_of(self, task: Task) -> Hashable:
+        """The tasks of one job have the same."""
+        return None
+
+    def submit(self, job: Job, seconds: float, again: bool) -> Future[Any]:
+        """``again`` is for a job that came back undone."""
         return self.executor.submit(perform, job, self.stop)
 
-    def unpack(self, reply: Any) -> list[Outcome] | Missing:
-        return reply
+    def receive(self, future: Future[Any]) -> list[Outcome] | None:
+        """None if the job has to be submitted again."""
+        return future.result()
 
-    def close(self) -> None:
+    def is_crash(self, error: BaseException) -> bool:
+        """Whether a job that ended so lost its worker, and may do better on another."""
+        return False
+
+    def look_around(self) -> None:
+        """Notice workers that came or went."""
+
+    def close(self) -> list[Any]:
+        """Returns the futures that had finished well."""
         for future in self.running:
             future.cancel()
         concurrent.futures.wait([f for f in self.running if not f.cancelled()])
         if self.owned:
             self.executor.shutdown()
+        return self._finished()
+
+    def _finished(self) -> list[Any]:
+        return [f for f in self.running if f.done() and not f.cancelled() and not f.exception()]
 
 
 class RemotePool(Pool):
-    """Workers in other processes, or on other machines."""
+    """Workers in other processes, of which any may take any job."""
 
     grain = 0.2
+    takes_visits = False
+    is_remote = True
 
-    def __init__(
-        self, executor: Executor, workers: int, stop: np.ndarray, shipper: Shipper
-    ) -> None:
+    def __init__(self, executor: Any, workers: int, stop: np.ndarray, shipper: Shipper) -> None:
         super().__init__(executor, workers, stop, owned=False)
         self.shipper = shipper
 
-    def submit(self, job: Job, missing: frozenset[str] = frozenset()) -> Future[Any]:
-        return self.executor.submit(perform_remotely, self.shipper.pack(job, missing))
+    def submit(self, job: Job, seconds: float, again: bool) -> Future[Any]:
+        message = self.shipper.pack(job, (lambda _: True) if again else None)
+        return self.executor.submit(perform_remotely, message)
 
-    def unpack(self, reply: Any) -> list[Outcome] | Missing:
-        return unpack(reply)
+    def receive(self, future: Future[Any]) -> list[Outcome] | None:
+        reply = unpack(future.result())
+        return reply.outcomes if isinstance(reply, Finished) else None
 
-    def close(self) -> None:
+    def close(self) -> list[Any]:
         for future in self.running:
             future.cancel()
+        return self._finished()
 
 
 class ProcessPool(RemotePool):
     """Our own processes. Loky starts them afresh without importing the user's script again."""
 
-    retries = 2
-    executor: Any
-
     def __init__(self, workers: int, stop: np.ndarray, shipper: Shipper) -> None:
         super().__init__(self._start(workers), workers, stop, shipper)
 
     @staticmethod
-    def _start(workers: int) -> Any:
+    def _start(workers: int) -> Executor:
         import loky
 
         return loky.ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),))
 
-    def submit(self, job: Job, missing: frozenset[str] = frozenset()) -> Future[Any]:
+    def submit(self, job: Job, seconds: float, again: bool) -> Future[Any]:
         try:
-            return super().submit(job, missing)
+            return super().submit(job, seconds, again)
         except concurrent.futures.BrokenExecutor:
             self.close()
             self.executor = self._start(self.workers)
-            return super().submit(job, missing)
+            return super().submit(job, seconds, again)
 
-    def close(self) -> None:
+    def is_crash(self, error: BaseException) -> bool:
+        return True
+
+    def close(self) -> list[Any]:
         self.executor.shutdown(kill_workers=True)
+        return self._finished()
 
 
 def _serve(parent: int) -> None:
@@ -114,14 +135,3 @@ def _serve(parent: int) -> None:
 
 def own_threads(cores: int, stop: np.ndarray) -> Pool:
     return Pool(ThreadPoolExecutor(cores, "pymc-rivals"), cores, stop, owned=True)
-
-
-def borrow(executor: Any, cores: int, stop: np.ndarray, shipper: Shipper) -> Pool:
-    """The user's executor or Dask client, which stays open afterwards."""
-    if hasattr(executor, "get_executor"):
-        threads = sum(executor.nthreads().values())
-        return RemotePool(executor.get_executor(pure=False), threads or cores, stop, shipper)
-    workers = worker_count(executor) or cores
-    if isinstance(executor, ThreadPoolExecutor):
-        return Pool(executor, workers, stop, owned=False)
-    return RemotePool(executor, workers, stop, shipper)

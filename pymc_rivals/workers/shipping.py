@@ -1,7 +1,7 @@
 """Send jobs to workers in other processes, which keep what they have been sent.
 
-An executor does not say which worker will take a job. So a job names its heavy parts by token,
-and a worker that lacks one sends the job back to be sent again with them.
+Nothing says for sure which worker will take a job. So a job names its heavy parts by token, and a
+worker that lacks one sends the job back to be sent again with them.
 """
 
 from __future__ import annotations
@@ -13,6 +13,8 @@ import traceback
 import uuid
 import weakref
 from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -20,18 +22,35 @@ import numpy as np
 
 from ..targets.protocol import Routine
 from .blas import single_threaded_blas
-from .tasks import Job, Outcome, perform
+from .tasks import Held, Job, Outcome, Task, Visit, perform
 
 _LIGHT = 1 << 15
-"""A routine of fewer bytes than this travels with every job."""
-_KEPT_BYTES, _KEPT_PROGRAMS = 1 << 30, 256
+"""A routine of fewer bytes than this travels with every job to an unknown worker."""
+_KEPT_BYTES, _PROGRAM_BYTES = 1 << 30, 1 << 22
+_LINE, _SMALL = 64, 4096
 
-_received: OrderedDict[str, tuple[Any, int]] = OrderedDict()
-_receiving = threading.Lock()
+Token = Hashable
 
 
 class Missing(NamedTuple):
-    tokens: frozenset[str]
+    """A worker's answer to a job for which it lacks a part."""
+
+
+class Finished(NamedTuple):
+    outcomes: list[Outcome]
+    holds: list[Token]
+    """What the worker has kept of the job's targets."""
+
+
+class _Order(NamedTuple):
+    task: Task
+    routine: Token
+    program: Token | None
+    held: Token | None
+
+
+Reply = tuple[bytes, list[int], np.ndarray]
+"""A pickle, and the places of its large arrays in one buffer, from which they need no copying."""
 
 
 class Shipper:
@@ -39,7 +58,7 @@ class Shipper:
 
     def __init__(self) -> None:
         self._tokens: weakref.WeakKeyDictionary[Routine, str] = weakref.WeakKeyDictionary()
-        self._parcels: dict[str, bytes] = {}
+        self._parcels: dict[Token, bytes] = {}
 
     def register(self, routine: Routine) -> str:
         """Pickle the routine and its program, once each."""
@@ -54,55 +73,124 @@ class Shipper:
             self._tokens[routine] = token
         return self._tokens[routine]
 
-    def pack(self, job: Job, missing: frozenset[str] = frozenset()) -> bytes:
-        tasks = [(self.register(s), s.program and s.program.token, task) for s, task in job]
-        light = {token for token, _, _ in tasks if len(self._parcels[token]) < _LIGHT}
-        return cloudpickle.dumps((tasks, {t: self._parcels[t] for t in light | missing}))
+    def pack(self, job: Job, lacks: Callable[[Token], bool] | None = None, call: str = "") -> bytes:
+        """With the parts that the worker ``lacks``, or else with the light ones.
+
+        What is held of a target is good within one ``call``.
+        """
+        orders, parcels = [], {}
+        for routine, task in job:
+            order = _Order(
+                task, self.register(routine), getattr(routine.program, "token", None), None
+            )
+            for token in filter(None, (order.routine, order.program)):
+                if lacks(token) if lacks else len(self._parcels[token]) < _LIGHT:
+                    parcels[token] = self._parcels[token]
+            if isinstance(task, Visit):
+                token = held_token(call, task.target, task.held)
+                order = order._replace(task=replace(task, held=None), held=token)
+                if not lacks or lacks(token):
+                    parcels[token] = cloudpickle.dumps(task.held.portable())
+            orders.append(order)
+        return cloudpickle.dumps((orders, parcels, call))
 
 
-def unpack(reply: bytes) -> list[Outcome] | Missing:
-    return pickle.loads(reply)
+def held_token(call: str, target: int, held: Held) -> Token:
+    return call, target, held.version
 
 
-def perform_remotely(message: bytes) -> bytes:
-    """The receiving end."""
-    tasks, parcels = pickle.loads(message)
-    needed = {token for task in tasks for token in task[:2] if token}
-    with _receiving:
-        if missing := needed - _received.keys() - parcels.keys():
-            # Another worker may get the second attempt, so ask for everything.
-            return pickle.dumps(Missing(frozenset(missing | needed)))
-        parts = {token: _receive(token, parcels) for token in needed}
-        _forget_oldest()
+def unpack(reply: Reply) -> Finished | Missing:
+    message, bounds, buffer = reply
+    if not buffer.flags.writeable or buffer.ctypes.data % 8:
+        buffer = buffer.copy()
+    pairs = zip(bounds[::2], bounds[1::2], strict=True)
+    return pickle.loads(message, buffers=[buffer[start:stop] for start, stop in pairs])
+
+
+class _Received:
+    """What this process has been sent, or has made, the least recently used first."""
+
+    def __init__(self) -> None:
+        self.parts: OrderedDict[Token, tuple[Any, int]] = OrderedDict()
+        self.lock, self._bytes = threading.Lock(), 0
+
+    def get(self, token: Token, parcels: dict[Token, bytes]) -> Any:
+        if token not in self.parts:
+            part = pickle.loads(parcels[token])
+            is_program = isinstance(token, str) and not isinstance(part, Routine)
+            self.put(token, part, max(len(parcels[token]), _PROGRAM_BYTES * is_program))
+        self.parts.move_to_end(token)
+        return self.parts[token][0]
+
+    def put(self, token: Token, part: Any, size: int) -> None:
+        self.drop(token)
+        self.parts[token] = part, size + _LIGHT // 2
+        self._bytes += self.parts[token][1]
+
+    def drop(self, token: Token) -> None:
+        self._bytes -= self.parts.pop(token, (None, 0))[1]
+
+    def trim(self, room: float) -> None:
+        while self._bytes > room:
+            self.drop(next(iter(self.parts)))
+
+
+_received = _Received()
+
+
+def perform_remotely(message: bytes, room: float = _KEPT_BYTES) -> Reply:
+    """The receiving end. It keeps up to ``room`` bytes for later jobs."""
+    orders, parcels, call = pickle.loads(message)
+    needed = {token for order in orders for token in order[1:] if token}
+    with _received.lock:
+        if any(token not in _received.parts and token not in parcels for token in needed):
+            return _reply(Missing())
+        parts = {token: _received.get(token, parcels) for token in needed}
     job = []
-    for routine_token, program_token, task in tasks:
-        routine = copy.copy(parts[routine_token])
-        routine.program = parts.get(program_token)
-        job.append((routine, task))
+    for task, routine, program, held in orders:
+        parts[routine].program = parts[routine].program or parts.get(program)
+        job.append((parts[routine], replace(task, held=parts[held]) if held else task))
     with single_threaded_blas():
         outcomes = perform(job, np.zeros(1, bool))
-    return cloudpickle.dumps([_portable(outcome) for outcome in outcomes])
+    holds = []
+    with _received.lock:
+        for order, (_, task) in zip(orders, job, strict=True):
+            if isinstance(task, Visit):
+                holds.append(held_token(call, task.target, task.held))
+                _received.drop(order.held)
+                _received.put(holds[-1], task.held, task.held.nbytes)
+        _received.trim(room)
+    return _reply(Finished([*map(_portable, outcomes)], holds))
 
 
-def _receive(token: str, parcels: dict[str, bytes]) -> Any:
-    if token not in _received:
-        part = pickle.loads(parcels[token])
-        least = 0 if isinstance(part, Routine) else _KEPT_BYTES // _KEPT_PROGRAMS
-        _received[token] = part, max(len(parcels[token]), least, _LIGHT)
-    _received.move_to_end(token)
-    return _received[token][0]
+def forget(call: str) -> None:
+    """Let go of what was held for a call that is over."""
+    with _received.lock:
+        for token in [t for t in _received.parts if isinstance(t, tuple) and t[0] == call]:
+            _received.drop(token)
 
 
-def _forget_oldest() -> None:
-    excess = sum(size for _, size in _received.values()) - _KEPT_BYTES
-    while excess > 0:
-        excess -= _received.popitem(last=False)[1][1]
+def _reply(answer: Finished | Missing) -> Reply:
+    large: list[memoryview] = []
+
+    def is_in_band(buffer: pickle.PickleBuffer) -> bool:
+        if (raw := buffer.raw()).nbytes >= _SMALL:
+            large.append(raw)
+        return raw.nbytes < _SMALL
+
+    message, bounds = cloudpickle.dumps(answer, 5, is_in_band), [0, 0]
+    for raw in large:
+        start = bounds[-1] + -bounds[-1] % _LINE
+        bounds += [start, start + raw.nbytes]
+    joined = np.zeros(bounds[-1], np.uint8)
+    for start, raw in zip(bounds[2::2], large, strict=True):
+        joined[start : start + raw.nbytes] = raw
+    return message, bounds[2:], joined
 
 
 def _portable(outcome: Outcome) -> Outcome:
     """An exception loses its traceback on the way, and may not survive pickling at all."""
-    error = outcome.result
-    if not isinstance(error, Exception):
+    if (error := outcome.error) is None:
         return outcome
     where = "".join(traceback.format_tb(error.__traceback__))
     try:
@@ -110,4 +198,4 @@ def _portable(outcome: Outcome) -> Outcome:
     except Exception:
         error = RuntimeError(f"{type(error).__name__}: {error}")
     error.add_note(f"On a worker:\n{where}")
-    return Outcome(error)
+    return outcome._replace(error=error)

@@ -10,6 +10,8 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_rivals.targets.nuts import chains
@@ -60,10 +62,11 @@ def ours_at(sampler, position):
     return [row[position.size], row[: position.size][sampler.continuous], *outputs]
 
 
-def has_single_precision(function):
-    """PyMC 5 does some arithmetic on scalars so, where ours is all in double precision."""
-    nodes = function.maker.fgraph.apply_nodes
-    return any(getattr(v, "dtype", "") in ("float32", "float16") for n in nodes for v in n.outputs)
+def has_single_precision(model, function):
+    """PyMC 5 does some arithmetic on scalars so, even on constants. Ours is in double precision."""
+    nodes = [*function.maker.fgraph.apply_nodes, *toposort([model.logp()])]
+    computed = (v for node in nodes if not isinstance(node.op, DimShuffle) for v in node.outputs)
+    return any(getattr(v, "dtype", "") in ("float32", "float16") for v in computed)
 
 
 def check_member(model, sampler, rng, random=()):
@@ -76,7 +79,7 @@ def check_member(model, sampler, rng, random=()):
             if np.isfinite(np.hstack(own(*values)[:2])).all():
                 raise sampler
         return 0
-    compared, is_single = 0, has_single_precision(own)
+    compared, is_single = 0, has_single_precision(model, own)
     for reach in (0.3, 1, 1, 3, 3):
         position = sampler.starts[0] + rng.uniform(-reach, reach, sampler.continuous.size)
         position = np.where(sampler.continuous, position, rng.integers(2, size=position.size))
@@ -92,6 +95,8 @@ def check_member(model, sampler, rng, random=()):
             if value.dtype.kind != "f":
                 np.testing.assert_array_equal(found, value, err_msg=str(name), strict=True)
                 continue
-            scale = (1e-6 if is_single else 1e-10) * (1 + np.abs(value[np.isfinite(value)]).max(initial=0))
+            scale = (1e-6 if is_single else 1e-10) * (
+                1 + np.abs(value[np.isfinite(value)]).max(initial=0)
+            )
             np.testing.assert_allclose(found, value, rtol=0, atol=scale, err_msg=str(name))
     return compared

@@ -17,7 +17,7 @@ import pymc_rivals as pmr
 from pymc_rivals.arguments.kinds import read
 from pymc_rivals.targets.protocol import Request
 
-from ..helpers import assert_same_draws, group, group_names, mcse, tapes_of
+from ..helpers import assert_same_draws, group, group_names, mcse, samplers_in, tapes_of
 from ..predictive.peers import assert_same_distribution, fit_from
 from .test_zoo import assert_same_form
 
@@ -179,7 +179,7 @@ def fitted():
 
 def test_like_models_share_a_compilation_and_give_what_fit_does(fitted):
     models, fit = fitted
-    first, second = (tape.sampler for tape in tapes_of(fit))
+    first, second = samplers_in(fit)
     assert first.name == "nuts"
     assert first.program is second.program is not None
     for key, model in models.items():
@@ -190,7 +190,14 @@ def test_like_models_share_a_compilation_and_give_what_fit_does(fitted):
 def test_the_errors_are_those_of_the_reported_variables(fitted):
     fit = fitted[1]
     posterior = group(fit["a"])
-    assert set(tapes_of(fit)[0].monitored) == {"sigma", "Intercept", "x", "f", "1|g", "1|g_sigma"}
+    assert set(tapes_of(fit)[0].about.monitored) == {
+        "sigma",
+        "Intercept",
+        "x",
+        "f",
+        "1|g",
+        "1|g_sigma",
+    }
     least = min(float(x.min()) for x in az.ess(posterior).values())
     assert fit.summary()["ess_bulk"]["a"] == pytest.approx(least, rel=0.02)
     assert set(group(fit.stack()).data_vars) == set(posterior.data_vars)
@@ -302,7 +309,7 @@ def test_the_same_posterior_and_predictions(family, response):
     tables = [table(120, groups=8), table(150, groups=10, levels=4, seed=1)]
     models = [bmb.Model(f"{response} ~ x + f + (1|g)", data, family=family) for data in tables]
     fit = pmr.sample(models, 1500, target_accept=0.95, **OPTIONS)
-    assert len({id(tape.sampler.program) for tape in tapes_of(fit)}) == 1
+    assert len({id(sampler.program) for sampler in samplers_in(fit)}) == 1
     for i, model in enumerate(models):
         extras = {"idata_kwargs": OPTIONS["idata_kwargs"], "target_accept": 0.95}
         theirs = model.fit(1000, 500, chains=4, **extras, **QUIET)

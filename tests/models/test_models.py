@@ -19,10 +19,10 @@ from ..helpers import (
     group,
     location_model,
     location_models,
+    samplers_in,
     samplers_of,
     standard_errors_off,
     switch_model,
-    tapes_of,
 )
 from .zoo import ZOO, Y
 
@@ -54,7 +54,7 @@ def test_like_mixed_models_share_code_and_get_their_exact_posteriors(step, sampl
     draws = 1000 if step else 20_000
     options = {"step": step, "tune": 300, "criterion": "equal", "random_seed": 0}
     fit = pmr.sample(map(switch_model, data), draws, **options)
-    assert len({tape.sampler.program for tape in tapes_of(fit)}) == 1
+    assert len({sampler.program for sampler in samplers_in(fit)}) == 1
     assert set(fit.summary()["sampler"]) == {sampler}
     for y, entry in zip(data, fit.values(), strict=True):
         marginal = stats.multivariate_normal(cov=np.eye(len(y)) + 1)

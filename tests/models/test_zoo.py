@@ -11,7 +11,7 @@ import pymc_rivals as pmr
 from pymc_rivals.arguments.kinds import read
 from pymc_rivals.targets.protocol import Request
 
-from ..helpers import group, group_names, tapes_of
+from ..helpers import group, group_names, samplers_in
 from ..predictive.peers import (
     assert_same_likelihood,
     assert_same_predictions,
@@ -67,7 +67,7 @@ def test_the_same_density_gradient_variables_dims_coords_and_dtypes(name):
     """The step method does not change the form, so take the one that is quickest to build."""
     model, fit = fit_of(name, log_likelihood=True)
     with np.errstate(all="ignore"):
-        assert check_member(model, tapes_of(fit)[0].sampler, np.random.default_rng(0), ["noisy"])
+        assert check_member(model, samplers_in(fit)[0], np.random.default_rng(0), ["noisy"])
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         step = pm.Metropolis(model=model, blocked=name != "mixed")
         theirs = pm_sample(model, 2, tune=0, step=step)

@@ -96,20 +96,15 @@ def test_what_is_written_is_in_proportion_to_the_new_draws(tmp_path):
 KILLED = """
 import sys, time
 import pymc_rivals as pmr
-from pymc_rivals.storage import manifest
-from pymc_rivals.storage import checkpoint
-from pymc_rivals.run import tape
+from pymc_rivals.run import state
+from pymc_rivals.storage import checkpoint, memory, segments
 from tests.storage.test_checkpoint import KILLED_OPTIONS, mixture
 
-checkpoint._SOONEST = 0.02
-record = tape.Tape.record
-
-def slowly(*args):
-    print(flush=True)
-    time.sleep(0.15)
-    record(*args)
-
-tape.Tape.record = slowly
+checkpoint._SOONEST = checkpoint._LATEST = 0.02
+memory.KEPT = 0
+record, write = state.RunState.record, segments.SegmentFile.write
+state.RunState.record = lambda *args: time.sleep(0.1) or record(*args)
+segments.SegmentFile.write = lambda *args: (write(*args), print(flush=True))[0]
 pmr.sample(mixture(), checkpoint=sys.argv[1], **KILLED_OPTIONS)
 """
 KILLED_OPTIONS = {"draws": 1500, "tune": 50, "min_draws": 40, "chains": 2, "random_seed": 0}
@@ -118,15 +113,17 @@ KILLED_OPTIONS = {"draws": 1500, "tune": 50, "min_draws": 40, "chains": 2, "rand
 @pytest.mark.parametrize("kills", [2, pytest.param(10, marks=pytest.mark.slow)])
 def test_a_run_that_is_killed_ends_with_the_draws_of_an_undisturbed_one(kills, tmp_path):
     undisturbed = pmr.sample(mixture(), **KILLED_OPTIONS)
-    rng, root = np.random.default_rng(0), ROOT
+    rng, root, finished = np.random.default_rng(0), ROOT, 0
     for _ in range(kills):
         command = [sys.executable, "-c", KILLED, str(tmp_path)]
         with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE) as child:
             child.stdout.readline()
-            time.sleep(rng.uniform(0.1, 0.9))
+            time.sleep(rng.uniform(0, 0.3))
             child.kill()
         assert child.returncode == -signal.SIGKILL
-    assert len(list(tmp_path.glob("segment-*"))) >= kills // 2
+        before, finished = finished, pmr.load(tmp_path).summary()["draws"]
+        assert (finished >= before).all()
+        assert (finished > before).any()
     assert_same_draws(undisturbed, pmr.sample(mixture(), checkpoint=tmp_path, **KILLED_OPTIONS))
 
 
@@ -166,9 +163,9 @@ def newer(path):
 @pytest.mark.parametrize(
     ("name", "harm", "message"),
     [
-        ("segment-00000000.zip", flip, "segment-00000000.zip is damaged"),
-        ("segment-00000001.zip", lambda path: path.write_bytes(b""), "00000001.zip is damaged"),
-        ("segment-00000000.zip", Path.unlink, "is missing"),
+        ("segment-00000000.bin", flip, "segment-00000000.bin is damaged"),
+        ("segment-00000001.bin", lambda path: path.write_bytes(b""), "00000001.bin is damaged"),
+        ("segment-00000000.bin", Path.unlink, "is missing"),
         ("manifest.json", flip, "manifest.json is damaged"),
         ("manifest.json", Path.unlink, "is missing"),
         ("manifest.json", newer, "format 99.*Upgrade"),

@@ -8,12 +8,19 @@ from scipy import stats
 import pymc_rivals as pmr
 
 from .. import workloads
-from ..helpers import group, location_model, location_posterior, mcse, standard_errors_off, tapes_of
+from ..helpers import (
+    group,
+    location_model,
+    location_posterior,
+    mcse,
+    samplers_in,
+    standard_errors_off,
+)
 from ..workloads import RADON_WIDTHS, ExactRadon, kl_divergence, radon_counties, radon_model
 
 
 def programs(fit):
-    return {tape.sampler.program for tape in tapes_of(fit)}
+    return {sampler.program for sampler in samplers_in(fit)}
 
 
 def test_radon_agrees_with_its_exact_posteriors():

@@ -42,23 +42,23 @@ def test_threads(alone):
 def test_spawned_processes_get_each_program_once_and_tasks_in_batches(alone, monkeypatch):
     sent, pack = [], shipping.Shipper.pack
 
-    def watched(self, job, missing=frozenset()):
-        sent.append((len(job), missing))
-        return pack(self, job, missing)
+    def watched(self, job, lacks):
+        sent.append((len(job), lacks))
+        return pack(self, job, lacks)
 
     monkeypatch.setattr(shipping.Shipper, "pack", watched)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         fit = pmr.sample(mixture(), executor=process, **OPTIONS)
     assert_same_draws(alone, fit)
     assert isinstance(fit.failures["breaks"], RuntimeError)
-    assert sum(bool(missing) for _, missing in sent) <= 4  # two programs, two jobs in flight
+    assert sum(bool(lacks) for _, lacks in sent) <= 4  # two programs, two jobs in flight
     assert np.mean([size for size, _ in sent]) > 4
 
 
 def test_our_own_processes(alone, monkeypatch):
     monkeypatch.setattr(dispatcher, "_WORTH_PROCESSES", 0)
-    used, unpack = [], pools.ProcessPool.unpack
-    monkeypatch.setattr(pools.ProcessPool, "unpack", lambda *args: used.append(1) or unpack(*args))
+    used, receive = [], pools.ProcessPool.receive
+    monkeypatch.setattr(pools.ProcessPool, "receive", lambda *a: used.append(1) or receive(*a))
     assert_same_draws(alone, pmr.sample(mixture(), cores=2, **OPTIONS))
     assert used
 

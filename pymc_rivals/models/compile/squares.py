@@ -102,7 +102,8 @@ def _factors(v: Variable, rows: Rows) -> tuple[Variable | None, Variable | None,
     if scalar_op(v) is ps.TrueDiv:
         if parts[1][2] is not None:
             raise NotLinear
-        parts[1] = tuple(x if x is None else 1 / x.astype("float64") for x in parts[1])
+        one, other = (x if x is None else 1 / x.astype("float64") for x in parts[1][:2])
+        parts[1] = one, other, None
     if len(mixed) > 1:
         raise NotLinear
     data, shared = (reduce(_times, (part[n] for part in parts)) for n in (0, 1))
@@ -182,8 +183,8 @@ def _factored(
     sound = np.abs(x).max(initial=0) < 1e100 and ((weights > 1e-100) & (weights < 1e100)).all()
     large = (sizes > m + 1) & sound
     for size in np.unique(sizes[large]).tolist():
-        members = np.flatnonzero(sizes == size)
-        members = members[np.argsort(cells[members], kind="stable")].reshape(-1, size)
+        found = np.flatnonzero(sizes == size)
+        members = found[np.argsort(cells[found], kind="stable")].reshape(-1, size)
         w, own = weights[members][..., None], x[members]
         total = w.sum(axis=1, keepdims=True)
         mean = (w * own).sum(axis=1, keepdims=True) / total

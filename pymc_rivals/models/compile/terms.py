@@ -111,7 +111,8 @@ class _Sum:
         self.leaves = list(dict.fromkeys(self._leaves(vector)))
 
     def with_fewer_rows(self, conditions: list[Variable]) -> tuple[Variable, list[Variable]]:
-        rows, totals, groups, fixed = self.rows, [], [], []
+        rows, totals, fixed = self.rows, [], []
+        groups: list[Any] = []
         for leaf in self.leaves:
             if not (has_rows(leaf) and leaf in rows.moving):
                 fixed.append(leaf)

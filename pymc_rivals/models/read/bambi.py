@@ -89,7 +89,7 @@ class BambiSnapshot(ModelSnapshot):
     """Where the reported variable is not the sampled one, a deterministic takes over its name."""
 
     def __init__(self, target: bambi.Model, request: Request) -> None:
-        self.reported = reported = Reported(target)
+        self._reported = reported = Reported(target)
         model, centrings = reported.model, reported.centrings
         named = {v.name: v for v in model.deterministics}
         self.omitted = {*reported.effects, *(named.keys() & set(target.family.likelihood.params))}
@@ -104,9 +104,10 @@ class BambiSnapshot(ModelSnapshot):
             with_deterministics(model, list((named | changed).values())),
             dataclasses.replace(request, initvals=starts),
         )
+        del self._reported  # it holds the user's model
 
     def lay_out(self, request: Request) -> Layout:
-        layout, reported = super().lay_out(request), self.reported
+        layout, reported = super().lay_out(request), self._reported
         return dataclasses.replace(
             layout,
             names=tuple(name for name in dict.fromkeys(layout.names) if name not in self.omitted),

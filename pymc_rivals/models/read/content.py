@@ -24,8 +24,8 @@ _LITERAL = (str, bytes, int, float, slice, np.generic, np.dtype, type(None))
 def content_of(traces: Sequence[Trace], settings: Any) -> str:
     # The user's ops may hold data, which can change from one call to the next.
     structures = [(_text if t.opaque else _known)(t.signature) for t in traces]
-    variables = [v for trace in traces for part in trace.nested() for v in part.variables]
-    dtypes = [getattr(v.type, "dtype", None) for v in variables]
+    parts = [part for trace in traces for part in trace.nested()]
+    dtypes = [getattr(kind, "dtype", None) for part in parts for kind in part.variable_types]
     leaves = [leaf for trace in traces for leaf in trace.data()]
     return exact_digest((structures, dtypes, _text(settings)), leaves)
 

@@ -25,10 +25,11 @@ from ..lock import holding
 from .content import content_of
 from .graphs import Graphs, Output, Parts, derive, flatten, kind_of, unflatten, unmerged
 from .identity import Opaque, is_native, value_token
+from .shelf import Shelf, Shelvable, discard
 from .trace import Trace
 
 
-class ModelSnapshot:
+class ModelSnapshot(Shelvable):
     """A model as it was when it was read.
 
     A plain model is traced through its random variables, which is quick. Where inner graphs or the
@@ -36,11 +37,16 @@ class ModelSnapshot:
     traced instead: it alone says what such a model means.
     """
 
+    HEAVY = ("model", "parts", "graphs", "strategies", "transforms")
+    COMMON = ("_form", "outputs")
+
     def __init__(self, model: pm.Model, request: Request) -> None:
         if not model.free_RVs:
             raise Refusal("The model has no free variable. Give it an unobserved one, or drop it.")
         self.model, self.step, self.max_treedepth = model, request.step, request.max_treedepth
         refuse_population(getattr(self.step, "func", self.step))
+        self.check_bounds = bool(model.check_bounds)
+        self._content: str | None = None
         self.value_names = [v.name for v in model.value_vars]
         self.kinds = tuple(map(kind_of, model.free_RVs))
         self.layout = self.lay_out(request)
@@ -86,7 +92,24 @@ class ModelSnapshot:
     def lay_out(self, request: Request) -> Layout:
         return layout_of(self.model, request)
 
+    def shelve(self, shelf: Shelf) -> None:
+        """Let go of the user's model."""
+        if self.needs_model or any(trace.opaque for trace in self._traces):
+            shelf.refuse("it has an op or a step method of your own")
+        else:
+            self._content = self.content()
+            shelf.put(self._shelvables())
+
+    def finish(self) -> None:
+        """It has its sampler."""
+        discard(self._shelvables())
+
+    def _shelvables(self) -> list[Shelvable]:
+        return [self, *(part for trace in self._traces for part in trace.nested())]
+
     def content(self) -> str:
+        if self._content is not None:
+            return self._content
         named = [s for s in flatten(self.strategies) if isinstance(s, str | None)]
         names = [v.name for v in (*self.parts.free, *self.parts.observed)]
         return content_of(self._traces, [self.transforms, named, names, self.model.check_bounds])
@@ -94,7 +117,7 @@ class ModelSnapshot:
     @property
     def form(self) -> Hashable:
         """What models must have in common, besides their signature, to share compiled code."""
-        return self._form, self.kinds, bool(self.model.check_bounds)
+        return self._form, self.kinds, self.check_bounds
 
     def own_graphs(self) -> Graphs:
         return self.graphs or derive(self.model, self.outputs, self.strategies)

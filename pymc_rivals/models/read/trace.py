@@ -21,9 +21,10 @@ from pytensor.tensor.type import DenseTensorType
 from ..compat import has_gradient_overrides, is_symbolic, is_transparent, symbolic_settings
 from .identity import Opaque, Unique, is_native, op_token, value_token
 from .labelled import origin
+from .shelf import Shelvable
 
 
-class Trace:
+class Trace(Shelvable):
     """A graph's variables in a canonical order, a copy of its data, and its signature.
 
     Graphs with equal signatures have the same ops and wiring. They differ only in the values and
@@ -37,6 +38,9 @@ class Trace:
     shared_values
         Values of shared variables as they were read earlier, to use instead of the current ones.
     """
+
+    HEAVY = ("variables", "shared_values")
+    COMMON = ("signature", "variable_types", "shared")
 
     def __init__(
         self, outputs: Sequence[Variable], shared_values: Mapping[Variable, Any] | None = None
@@ -76,6 +80,11 @@ class Trace:
         self.outputs = [position[v] for v in outputs]
         self.signature: tuple[Any, ...] = (*tokens, tuple(self.outputs))
         """A token for each variable, and then the outputs."""
+        self.variable_types = tuple([v.type for v in self.variables])
+        self.shared = frozenset(
+            i for i in self.leaves if isinstance(origin(self.variables[i]), SharedVariable)
+        )
+        """The leaves whose values can be set."""
 
     def nested(self) -> Iterator[Trace]:
         """This trace and all those inside it."""
@@ -88,7 +97,7 @@ class Trace:
 
     def types(self) -> Hashable:
         """The exact types and shapes, which the signature leaves open."""
-        types = tuple(v.type for trace in self.nested() for v in trace.variables)
+        types = tuple(kind for trace in self.nested() for kind in trace.variable_types)
         return types, tuple(leaf.shape for leaf in self.data())
 
     def exact(self) -> Hashable:

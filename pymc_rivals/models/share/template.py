@@ -14,7 +14,6 @@ from pytensor.scalar import ScalarType
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
-from ..read.labelled import origin
 from ..read.trace import Trace
 from .rebuild import reapply, rescan, retype
 
@@ -33,7 +32,7 @@ class Template:
     def __init__(self, traces: Sequence[Trace], constant: bool = False) -> None:
         self.first = first = traces[0]
         self.shapes = [
-            _common_shape([t.variables[i].type.shape for t in traces])
+            _common_shape([t.variable_types[i].shape for t in traces])
             if isinstance(v.type, pt.TensorType)
             else None
             for i, v in enumerate(first.variables)
@@ -135,7 +134,7 @@ def _input_dtype(i: int, traces: Sequence[Trace]) -> str | None:
     leaves = [t.leaves[i] for t in traces]
     first = leaves[0]
     floating = first.dtype.kind == "f"
-    if any(isinstance(origin(t.variables[i]), SharedVariable) for t in traces):
+    if any(i in t.shared for t in traces):
         is_data = floating or first.ndim > 0
     else:
         is_data = first.size > (1 if floating else _LONGEST_SHAPE) and not np.isinf(first).all()

@@ -111,8 +111,8 @@ class PoissonChangepoints:
 
     def init(self, rng: np.random.Generator, tune: int) -> Any:
         """Start a chain from the prior and warm it up. See `Target`."""
-        seed = np.random.SeedSequence(rng.integers(2**63, size=2))
-        return sampler_for(self, Request()).start(Warmup(seed, 0, tune, None), np.zeros(1, bool))
+        warmup = Warmup((rng.integers(2**63, size=2).tolist(), ()), 0, tune, None)
+        return sampler_for(self, Request()).start(warmup, np.zeros(1, bool))
 
     def step(self, state: Any, rng: np.random.Generator, n: int) -> tuple[Any, Any]:
         """Make ``n`` transitions, from the random stream in ``state``. See `Target`."""

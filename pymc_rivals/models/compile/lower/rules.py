@@ -225,7 +225,7 @@ def _alloc(c: Context, node: Apply, x: Variable, *shape: Variable) -> Array:
 
 
 @_rule("AllocEmpty")
-def _empty(c: Context, node: Apply, *shape: Variable) -> Array:
+def _empty(c: Context, node: Apply, *shape: Variable) -> Array | Sequence[Array]:
     return _alloc(c, node, pt.zeros((), node.outputs[0].dtype), *shape)
 
 

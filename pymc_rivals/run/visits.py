@@ -1,0 +1,108 @@
+"""What a worker does with a target whose draws it has: draw and score, or assess."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..error.criteria import Rule
+from ..targets.protocol import Routine, Span
+from ..workers.tasks import Draw, Outcome, Visit
+from .assessment import assess
+from .scoring import Looks, Scorer
+from .tape import Drawn, Tape
+
+_LONGEST = 2.0
+"""The seconds after which no further stretch is begun, so that finished draws are soon safe."""
+
+
+class Progress(NamedTuple):
+    drawn: Drawn
+    looks: list[Looks]
+    upcoming: np.ndarray | None
+
+
+@dataclass(eq=False)
+class Advance(Visit):
+    """Draw up to ``stop``, and on by stretches until the priority falls to ``threshold``."""
+
+    held: Tape
+    scorer: Scorer
+    span: Span
+    chains: int
+    threshold: float = math.inf
+    expected: int = 0
+    """The length at which it is likely to get there."""
+    limit: int = 0
+    """No further stretch goes beyond this."""
+
+    @property
+    def size(self) -> int:
+        return self.chains * (max(self.span.stop, self.expected) - self.span.start)
+
+    def plain(self) -> Draw:
+        return Draw(self.target, self.span, self.held.states)
+
+    def perform(self, routine: Routine, stop: np.ndarray) -> Outcome:
+        begun, span, tape = time.perf_counter(), self.span, self.held
+        parts: list[Drawn] = []
+        looks: list[Looks] = []
+        while (made := Draw(self.target, span, tape.states).perform(routine, stop)).error is None:
+            parts.append(tape.stacked(made.result, span.stop, made.seconds))
+            tape = tape.copy()
+            tape.append(parts[-1])
+            try:
+                self.held = tape = tape.portable()
+                looks += self.scorer.stretches(tape)
+            except Exception:  # the caller meets it too, once it has the draws
+                break
+            if not self._goes_on(tape, looks) or time.perf_counter() > begun + _LONGEST:
+                break
+            span = Span(tape.length, int(tape.upcoming[-1]), tape.stride)  # type: ignore[index]
+        if not parts:
+            return made
+        drawn = Drawn(
+            tape.joined([part.draws for part in parts]),
+            np.concatenate([part.divergent for part in parts]),
+            tape.states,
+            tape.length,
+            sum(part.seconds for part in parts),
+            tape.remark,
+        )
+        # As it would have taken to get as far as expected.
+        seconds = (time.perf_counter() - begun) * self.size
+        seconds /= self.chains * (tape.length - self.span.start)
+        return Outcome(Progress(drawn, looks, tape.upcoming), made.error, seconds)
+
+    def _goes_on(self, tape: Tape, looks: list[Looks]) -> bool:
+        if tape.upcoming is None or tape.upcoming[-1] > self.limit:
+            return False
+        return all(stretch.priorities.min() > self.threshold for stretch in looks)
+
+
+@dataclass(eq=False)
+class Review(Visit):
+    held: Tape
+    criterion: Rule
+    length: int
+
+    @property
+    def size(self) -> int:
+        return self.length
+
+    @property
+    def pace(self) -> Hashable:
+        return "review"
+
+    def perform(self, routine: Routine, stop: np.ndarray) -> Outcome:
+        begun = time.perf_counter()
+        try:
+            assessment = assess(self.held, self.length, self.criterion)
+        except Exception as error:
+            return Outcome(error=error)
+        return Outcome(assessment, None, time.perf_counter() - begun)

@@ -1,0 +1,125 @@
+"""A tree of plain values and arrays as a run of bytes, which can be read and checked by itself."""
+
+from __future__ import annotations
+
+import json
+import os
+import tempfile
+import threading
+import weakref
+import zlib
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple, Protocol
+
+import numpy as np
+
+from .codec import decode, describe_array, encode, read_array
+
+_ALIGNMENT, _PREFIX = 16, 4
+Packed = list[Any]
+"""The buffers that make up a blob."""
+
+
+class Part(Protocol):
+    """A tree, wherever it is."""
+
+    def read(self) -> Any: ...
+
+
+class InMemory(NamedTuple):
+    tree: Any
+
+    def read(self) -> Any:
+        return self.tree
+
+
+class Source(Protocol):
+    def fill(self, buffer: np.ndarray, offset: int) -> int: ...
+
+    def damaged(self, why: str) -> ValueError: ...
+
+
+class Blob(NamedTuple):
+    source: Source
+    offset: int
+    size: int
+    crc: int
+
+    def checked(self) -> np.ndarray:
+        """Its bytes."""
+        buffer = np.empty(self.size, np.uint8)
+        if self.source.fill(buffer, self.offset) != self.size:
+            raise self.source.damaged("it is cut short")
+        if zlib.crc32(buffer.data) != self.crc:
+            raise self.source.damaged("a checksum is wrong")
+        return buffer
+
+    def read(self) -> Any:
+        buffer = self.checked()
+        at = _PREFIX + int.from_bytes(buffer[:_PREFIX].tobytes(), "little")
+        tree, descriptions = json.loads(buffer[_PREFIX:at].tobytes())
+        arrays = []
+        for description in descriptions:
+            at += -at % _ALIGNMENT
+            arrays.append(read_array(description, buffer, at))
+            at += arrays[-1].nbytes
+        return decode(tree, arrays)
+
+
+def pack(tree: Any) -> Packed:
+    """The arrays are not copied, and so must not change until they are written."""
+    arrays: list[np.ndarray] = []
+    header = _to_json([encode(tree, arrays), [*map(describe_array, arrays)]]).encode()
+    packed: Packed = [len(header).to_bytes(_PREFIX, "little") + header]
+    at = len(packed[0])
+    for array in arrays:
+        gap = -at % _ALIGNMENT
+        at += gap + array.nbytes
+        packed += [bytes(gap), _bytes(array)]
+    return packed
+
+
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+def _bytes(array: np.ndarray) -> Any:
+    if array.nbytes < 1024:
+        return array.tobytes()
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def write(file: BinaryIO, source: Source, offset: int, packed: Packed) -> Blob:
+    """``offset`` is where ``file`` stands. A few long calls leave the GIL to the samplers."""
+    content = b"".join(packed)
+    file.write(content)
+    return Blob(source, offset, len(content), zlib.crc32(content))
+
+
+class Scratch:
+    """A temporary file with no name, which goes with its last blob."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def put(self, tree: Any) -> Blob:
+        try:
+            with self._lock:
+                blob = write(self._file, self, self._file.seek(0, os.SEEK_END), pack(tree))
+                self._file.flush()
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot write a temporary file in {Path(tempfile.gettempdir())}: "
+                f"{error.strerror}. Free some disk space, or set TMPDIR to a larger disk.",
+            ) from error
+        return blob
+
+    def fill(self, buffer: np.ndarray, offset: int) -> int:
+        with self._lock:
+            self._file.seek(offset)
+            return self._file.readinto(buffer.data)
+
+    def damaged(self, why: str) -> ValueError:
+        return ValueError(f"A temporary file is damaged ({why}). Compute the group again.")

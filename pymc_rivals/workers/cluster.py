@@ -1,0 +1,196 @@
+"""A Dask cluster, on which each target has a home: the worker that holds its draws.
+
+A home is only a wish. Dask may move a job, and workers come and go. Then the job comes back, and
+goes out again with all that it needs, since every draw has been sent to the client.
+"""
+
+from __future__ import annotations
+
+import logging
+import sys
+import time
+import uuid
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from .pools import RemotePool
+from .shipping import Finished, Shipper, Token, unpack
+from .tasks import Job, Outcome, Task, Visit
+
+logger = logging.getLogger("pymc_rivals")
+
+_BACKLOG = 8.0
+"""The seconds of work out for each thread. An adaptive cluster grows if it sees more than five."""
+_IMBALANCE = 1.0
+"""The seconds by which a home may be behind another worker before its targets move there."""
+_LOOK_EVERY, _PATIENCE = 0.5, 10.0
+
+
+class WrongWorker(RuntimeError):
+    """A worker cannot run our jobs."""
+
+
+def _gate() -> Callable[..., Any]:
+    """What Dask runs. Being local it is pickled whole, so a worker needs nothing of ours for it."""
+    expected = {name: version(name) for name in ("pymc-rivals", "pymc", "pytensor")}
+    expected["Python"] = "{}.{}".format(*sys.version_info)
+
+    def pymc_rivals(message: bytes | str | None = None, dask_worker: Any = None) -> Any:
+        """Returns the worker's address, what is wrong with it, and the reply to a job."""
+        import sys
+        from importlib import import_module, metadata
+
+        worker = dask_worker or import_module("distributed").get_worker()
+        try:
+            shipping = import_module("pymc_rivals.workers.shipping")
+            for name, ours in expected.items():
+                own = (
+                    "{}.{}".format(*sys.version_info)
+                    if name == "Python"
+                    else metadata.version(name)
+                )
+                parts = None if name == "pymc-rivals" else 2
+                if own.split(".")[:parts] != ours.split(".")[:parts]:
+                    return worker.address, f"has {name} {own}, and the client has {ours}", None
+        except Exception as error:
+            return worker.address, f"cannot import pymc_rivals ({error!r})", None
+        if not isinstance(message, bytes):
+            return worker.address, None, message and shipping.forget(message)
+        room = (worker.memory_manager.memory_limit or 4e9) / 4
+        return worker.address, None, shipping.perform_remotely(message, room)
+
+    return pymc_rivals
+
+
+class Cluster(RemotePool):
+    grain = 0.4
+    takes_visits = True
+
+    def __init__(self, client: Any, stop: np.ndarray, shipper: Shipper) -> None:
+        super().__init__(client, 1, stop, shipper)
+        self._gate, self._call = _gate(), uuid.uuid4().hex
+        self._threads: dict[str, int] = {}
+        self._wrong: dict[str, str] = {}
+        self._homes: dict[int, str] = {}
+        self._sent: dict[str | None, set[Token]] = defaultdict(set)
+        self._out: dict[Any, tuple[Job, str | None, float]] = {}
+        self._load: Counter[str | None] = Counter()
+        self._looked, self._alone_since = -np.inf, time.monotonic()
+        self._wrong = {a: fault for a, fault, _ in client.run(self._gate).values() if fault}
+        if self._wrong:
+            raise self._refusal()
+        self.look_around()
+
+    @property
+    def has_room(self) -> bool:
+        return super().has_room or self._load.total() < _BACKLOG * self.workers
+
+    def home_of(self, task: Task) -> Hashable:
+        return self._homes.get(task.target) if isinstance(task, Visit) else None
+
+    def submit(self, job: Job, seconds: float, again: bool) -> Any:
+        address = self._worker_for(job[0][1], again)
+        sent = self._sent[address]
+
+        def lacks(token: Token) -> bool:
+            known = token in sent
+            sent.add(token)
+            return again or not known
+
+        future = self.executor.submit(
+            self._gate,
+            self.shipper.pack(job, lacks, self._call),
+            key=f"pymc_rivals-{uuid.uuid4().hex}",
+            workers=address and [address],
+            # A wrong worker is always idle, and would take every job that it may.
+            allow_other_workers=bool(address and not self._wrong),
+            priority=int(again),
+        )
+        seconds = min(seconds, _BACKLOG)
+        self._out[future] = job, address, seconds
+        self._load[address] += seconds  # type: ignore[assignment]
+        return future
+
+    def receive(self, future: Any) -> list[Outcome] | None:
+        job, meant, seconds = self._out.pop(future)
+        self._load[meant] -= seconds  # type: ignore[assignment]
+        address, fault, reply = future.result()
+        if fault:
+            self._leave_out(address, fault)
+            return None
+        self._homes.update((task.target, address) for _, task in job)
+        if not isinstance(answer := unpack(reply), Finished):
+            return None
+        self._sent[address].update(answer.holds)
+        return answer.outcomes
+
+    def is_crash(self, error: BaseException) -> bool:
+        from distributed import KilledWorker
+
+        lost = isinstance(error, KilledWorker | CancelledError)
+        return lost and self.executor.status == "running"
+
+    def look_around(self) -> None:
+        now = time.monotonic()
+        if now < self._looked + _LOOK_EVERY:
+            return
+        self._looked, present = now, self.executor.nthreads()
+        self._threads = {a: n for a, n in present.items() if a not in self._wrong}
+        self.workers = max(sum(self._threads.values()), 1)
+        if self._wrong:
+            if present and not self._threads:
+                raise self._refusal()
+            for future, (_, address, _) in self._out.items():
+                if address and address not in present:  # it may not go to another by itself
+                    future.cancel()
+        if present:
+            self._alone_since = now
+        elif now > self._alone_since + _PATIENCE:
+            self._alone_since = np.inf
+            logger.warning("The Dask cluster has no workers. pymc-rivals is waiting for one.")
+
+    def close(self) -> list[Any]:
+        from distributed import fire_and_forget
+
+        finished = [future for future in self.running if future.status == "finished"]
+        with suppress(Exception):  # the client may be gone
+            self.executor.cancel(list(self.running.difference(finished)))
+            for address in self._threads.keys() & self._homes.values():
+                options = {"workers": [address], "allow_other_workers": True, "pure": False}
+                fire_and_forget(self.executor.submit(self._gate, self._call, **options))
+        return finished
+
+    def _worker_for(self, task: Task, again: bool) -> str | None:
+        home = self._homes.get(task.target) if again or isinstance(task, Visit) else None
+        if again and home and home not in self._wrong and home not in self._threads:
+            self._looked = -np.inf  # it is new, or it is gone
+            self.look_around()
+        behind = {address: self._load[address] / n for address, n in self._threads.items()}
+        freest = min(behind, key=behind.__getitem__, default=None)
+        if (
+            freest
+            and home in behind
+            and (again or behind[home] < 1.5 * behind[freest] + _IMBALANCE)
+        ):
+            return home
+        return freest
+
+    def _leave_out(self, address: str, fault: str) -> None:
+        if address not in self._wrong:
+            self._wrong[address], self._looked = fault, -np.inf
+            self.look_around()
+            logger.warning("The Dask worker %s %s. It is left out.", address, fault)
+
+    def _refusal(self) -> WrongWorker:
+        (address, fault), *others = self._wrong.items()
+        return WrongWorker(
+            f"The Dask worker {address} {fault}. "
+            + f"{len(others)} more cannot be used either. " * bool(others)
+            + "Install the client's versions of Python, pymc-rivals and PyMC on every worker."
+        )
