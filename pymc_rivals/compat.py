@@ -47,5 +47,32 @@ def self_contained_compiler() -> type:
     return SelfContained
 
 
+def for_linking_compiler() -> type:
+    """A Numba pipeline for functions that only compiled code calls.
+
+    Numba would optimise each, with all that it calls, and make machine code of it, only to do so
+    again for every caller. This leaves both to the outermost one.
+    """
+    from numba.core.compiler import Compiler
+
+    class ForLinking(Compiler):
+        def compile_extra(self, function: Any) -> Any:
+            library = self.state.targetctx.codegen().create_library(function.__qualname__)
+            finish, share = library._finalize_final_module, library._get_module_for_linking
+
+            def share_and_finish() -> None:
+                library._finalized = True
+                share()  # which keeps a copy
+                for defined in library.get_defined_functions():
+                    defined.linkage = "available_externally"
+                finish()
+
+            library._optimize_final_module = lambda: None
+            self.state.library, library._finalize_final_module = library, share_and_finish
+            return super().compile_extra(function)
+
+    return ForLinking
+
+
 def worker_count(executor: Any) -> int | None:
     return getattr(executor, "_max_workers", None)

@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -28,6 +29,7 @@ logger = logging.getLogger("pymc_rivals")
 
 _VERSIONS_KEPT = 4
 _said_uncached = False
+_caches: dict[str, list[_Cache]] = {}
 
 
 def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -37,27 +39,42 @@ def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         dispatcher = numba.njit(**options)(function)
         if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
             with _or_uncached():
-                compat.set_cache(dispatcher, _Cache(function))
+                compat.set_cache(dispatcher, cache := _Cache(function))
+                _caches.setdefault(function.__module__, []).append(cache)
         return dispatcher
 
     return decorate
 
 
-# The samplers' inner loops do not allocate, so they need not count references to their arrays.
-_BARE = {"error_model": "numpy"} | compat.NO_REFERENCE_COUNTS
-_INNER = _BARE | {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# What does not allocate need not count references to its arrays, and is quicker to compile.
+_BARE: dict[str, Any] = {"error_model": "numpy"} | compat.NO_REFERENCE_COUNTS
+_INNER = _BARE | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+with contextlib.suppress(ImportError):  # it saves time, and nothing else
+    _INNER["pipeline_class"] = compat.for_linking_compiler()
 
 entry_point = cached(nogil=True, **_BARE)
-"""For a sampler's function that Python calls: cached on disk, and free of the GIL."""
+"""For a function that Python calls: cached on disk, and free of the GIL. It may not allocate."""
 
-kernel = numba.njit(**_INNER)
-"""For a function that only compiled code calls."""
+brief = cached(**_BARE)
+"""The same for one that is over too soon to be worth handing the GIL to another thread."""
 
-reduction = numba.njit(fastmath={"reassoc"}, **_INNER)
+kernel = numba.njit(forceinline=True, **_INNER)
+"""For a function that only compiled code calls. It may not allocate."""
+
+subroutine = numba.njit(**_INNER)
+"""For a kernel that is large or seldom reached, and so not worth a copy in each caller."""
+
+reduction = numba.njit(fastmath={"reassoc"}, forceinline=True, **_INNER)
 """For a sum whose terms may be added in any order, which lets it be vectorised."""
 
 view = numba.njit(inline="always")
 """For a function that returns a slice, which only its caller's scope can keep valid."""
+
+
+def awaits_compiling(module: ModuleType) -> bool:
+    """Whether the module's kernels have a cache, and are neither in it nor in memory."""
+    caches = _caches.get(module.__name__, ())
+    return bool(caches) and not any(cache.is_used for cache in caches) and caches[0].is_empty()
 
 
 @contextlib.contextmanager
@@ -90,8 +107,13 @@ class _Cache:
         self._family = f"{function.__module__.rpartition('.')[2]}.{sys.implementation.cache_tag}"
         sources = sorted(_sources(function.__module__).items())
         self._version = _digest(sources, numba.__version__, getattr(sys, "abiflags", ""))
+        self.is_used = False
+
+    def is_empty(self) -> bool:
+        return not any(Path(self.cache_path).glob(f"{self._family}-{self._version}-*.nbc"))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        self.is_used = True
         # A file that is missing or damaged is compiled and written again.
         with contextlib.suppress(Exception):
             context.refresh()

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..jit import cached
+from ..jit import entry_point, subroutine
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LOG_CONFIDENCE = (-7.0, 21.0)
@@ -87,13 +87,23 @@ def bayesian_bins(x: ArrayLike, range: tuple[float, float] | None = None) -> Bay
 
 def search(ordered: np.ndarray, low: float, high: float, most: int) -> BayesianBins:
     """The best of 1 to ``most`` bins, for sorted values within the range."""
-    likelihood, confidence = _profile(ordered, low, high, most)
+    likelihood, confidence = np.empty((2, most))
+    _profile(ordered, float(low), float(high), np.empty(most, np.int64), likelihood, confidence)
     best = int(np.argmax(likelihood > likelihood.max() - 1e-3))  # the fewest bins, among ties
     edges = np.linspace(low, high, best + 2)
     return BayesianBins(best + 1, float(confidence[best] / (high - low)), edges, likelihood)
 
 
-@cached(nogil=True)
+@subroutine
+def _below(ordered: np.ndarray, edge: float) -> int:
+    low, high = 0, ordered.size
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ordered[middle] < edge else (low, middle)
+    return low
+
+
+@subroutine
 def _evidence(counts: np.ndarray, n: int, k: int, log_confidence: float) -> float:
     total = math.exp(log_confidence)
     result = math.lgamma(total) - math.lgamma(total + n) - counts.size * math.lgamma(total / k)
@@ -102,17 +112,24 @@ def _evidence(counts: np.ndarray, n: int, k: int, log_confidence: float) -> floa
     return result
 
 
-@cached(nogil=True)
+@entry_point
 def _profile(
-    ordered: np.ndarray, low: float, high: float, most: int
-) -> tuple[np.ndarray, np.ndarray]:
+    ordered: np.ndarray,
+    low: float,
+    high: float,
+    room: np.ndarray,
+    likelihood: np.ndarray,
+    confidence: np.ndarray,
+) -> None:
+    """Fills in the last two, for each number of bins."""
     n = ordered.size
-    likelihood, confidence = np.empty(most), np.empty(most)
-    for k in range(1, most + 1):
-        before = np.searchsorted(ordered, np.linspace(low, high, k + 1))
-        before[-1] = n
-        counts = before[1:] - before[:-1]
-        counts = counts[counts > 0]
+    for k in range(1, room.size + 1):
+        before, occupied = _below(ordered, low), 0
+        for edge in range(1, k + 1):
+            upto = _below(ordered, low + edge * ((high - low) / k)) if edge < k else n
+            room[occupied] = upto - before
+            before, occupied = upto, occupied + (upto > before)
+        counts = room[:occupied]
         # A golden-section search, inlined here because SciPy's would cost a Python call per step.
         a, b = _LOG_CONFIDENCE
         left, right = b - _GOLDEN * (b - a), a + _GOLDEN * (b - a)
@@ -128,4 +145,3 @@ def _profile(
                 at_right = _evidence(counts, n, k, right)
         likelihood[k - 1] = at_left + n * math.log(k / (high - low))
         confidence[k - 1] = math.exp(left)
-    return likelihood, confidence

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..jit import cached
+from ..jit import brief, cached, kernel
 
 START, WIDTH, COUNT = range(3)
 _DENSE_VALUES = 4096
@@ -112,25 +112,23 @@ def _as_grid(values: np.ndarray) -> tuple[np.ndarray, Bins]:
     return codes, Bins(grid=np.stack(np.broadcast_arrays(-0.5, 1.0, counts), axis=1))
 
 
-@cached(error_model="numpy")
+@brief
 def _on_grid(
     values: np.ndarray, grid: np.ndarray, ids: np.ndarray, offsets: np.ndarray, at: int
 ) -> None:
-    size = values.shape[2]
-    start, scale, count = np.empty(size), np.empty(size), np.empty(size)
+    chains, n, size = values.shape
     for e in range(size):
-        row = grid[e % len(grid)]
-        start[e], scale[e], count[e] = row[START], 1 / row[WIDTH], row[COUNT]
-        offsets[at + e + 1] = offsets[at + e] + int(count[e]) + 3
-    for chain in range(values.shape[0]):
-        for first in range(0, values.shape[1], _TILE):
-            x, out = values[chain, first : first + _TILE], ids[chain, first : first + _TILE, at:]
+        offsets[at + e + 1] = offsets[at + e] + int(grid[e % len(grid), COUNT]) + 3
+    for chain in range(chains):
+        for first in range(0, n, _TILE):
+            x, out = values[chain, first : first + _TILE], ids[chain, first : first + _TILE]
             for e in range(size):
-                low, per_width, last, offset = start[e], scale[e], count[e], offsets[at + e]
+                row, offset = grid[e if e < len(grid) else 0], offsets[at + e]
+                low, per_width, last = row[START], 1 / row[WIDTH], row[COUNT]
                 for draw in range(len(x)):
                     z = (x[draw, e] - low) * per_width
                     cell = last + 2 if math.isnan(z) else min(max(z, -1.0), last) + 1
-                    out[draw, e] = offset + int(cell)
+                    out[draw, np.uint64(at + e)] = offset + int(cell)
 
 
 @cached(error_model="numpy")
@@ -154,7 +152,7 @@ def _on_edges(
                 ids[chain, draw, at + e] = offsets[at + e] + cell
 
 
-@cached()
+@kernel
 def _scramble(x: np.uint64) -> np.uint64:
     """The finaliser of SplitMix64."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -162,7 +160,7 @@ def _scramble(x: np.uint64) -> np.uint64:
     return x ^ (x >> np.uint64(31))
 
 
-@cached()
+@brief
 def _mix_in(keys: np.ndarray, bins: np.ndarray, variable: int) -> None:
     for e in range(bins.shape[2]):
         salt = _scramble(np.uint64((variable << 32) + e + 1))

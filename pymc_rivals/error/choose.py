@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..jit import cached
+from ..jit import brief
 from .bayesian import search
 from .bins import Bins, flat
 
@@ -119,13 +119,15 @@ def _columns(pilot: Pilot) -> np.ndarray:
 
 
 def _spread(pilot: Pilot) -> np.ndarray:
-    return _order_statistics(np.sort(np.ascontiguousarray(_columns(pilot).T, float), axis=1))
-
-
-@cached(nogil=True)
-def _order_statistics(ordered: np.ndarray) -> np.ndarray:
-    """For each sorted row, the range, quartiles and number of its distinct finite values."""
+    ordered = np.sort(np.ascontiguousarray(_columns(pilot).T, float), axis=1)
     result = np.zeros((len(ordered), 6))
+    _order_statistics(ordered, result)
+    return result
+
+
+@brief
+def _order_statistics(ordered: np.ndarray, result: np.ndarray) -> None:
+    """For each sorted row, the range, quartiles and number of its distinct finite values."""
     for e in range(len(ordered)):
         row, n = ordered[e], 0
         for x in row:
@@ -133,10 +135,9 @@ def _order_statistics(ordered: np.ndarray) -> np.ndarray:
                 row[n] = x
                 n += 1
         if n:
-            for column, at in enumerate((0, n // 4, n // 2, n * 3 // 4, n - 1)):
-                result[e, column] = row[at]
+            for quarter in range(5):
+                result[e, quarter] = row[min(n * quarter // 4, n - 1)]
         result[e, _DISTINCT] = n
-    return result
 
 
 def _bayesian_multiple(variables: Sequence[tuple[Pilot, np.ndarray]]) -> float:

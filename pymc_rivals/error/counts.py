@@ -6,7 +6,7 @@ from functools import cache, wraps
 import numpy as np
 from scipy.special import digamma, xlogy
 
-from ..jit import cached
+from ..jit import brief
 from .bins import Cells
 
 OfCount = Callable[[np.ndarray], np.ndarray]
@@ -64,34 +64,39 @@ def running_total(cells: Cells, looks: np.ndarray, function: OfCount) -> np.ndar
 
     A draw changes one count from ``k - 1`` to ``k``, and so the sum by the difference there.
     """
-    counts, arrivals = _arrivals(cells.ids, cells.offsets[-1], looks[0], looks[-1])
+    ids = cells.ids
+    counts = batch_counts(np.ascontiguousarray(ids[:, : looks[0]]), cells.offsets[-1], 1).sum(
+        axis=0
+    )
+    arrivals = np.empty((len(ids), looks[-1] - looks[0], ids.shape[2]), np.int64)
+    _arrive(ids, looks[0], counts.copy(), arrivals)
     changes = (function(arrivals) - function(arrivals - 1)).sum(axis=0)
     first = by_element(function(counts), cells)
     return np.cumsum(np.concatenate([first[None], changes]), axis=0)[looks - looks[0]]
 
 
-@cached()
 def batch_counts(ids: np.ndarray, size: int, pieces: int) -> np.ndarray:
     """The counts in each of ``pieces`` contiguous parts of each chain."""
-    chains, n, _ = ids.shape
-    counts = np.zeros((chains * pieces, size), np.int64)
-    for chain in range(chains):
-        for piece in range(pieces):
-            row = counts[chain * pieces + piece]
-            for cell in ids[chain, n * piece // pieces : n * (piece + 1) // pieces].ravel():
-                row[np.uint32(cell)] += 1
+    counts = np.zeros((len(ids) * pieces, size), np.int64)
+    _count(ids.reshape(len(ids), ids[0].size), ids.shape[1], ids.shape[2], counts)
     return counts
 
 
-@cached()
-def _arrivals(ids: np.ndarray, size: int, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
-    """The counts after ``first`` draws, and the count to which each later draw brings its cell."""
-    before = batch_counts(ids[:, :first], size, 1).sum(axis=0)
-    counts = before.copy()
-    arrivals = np.empty((ids.shape[0], last - first, ids.shape[2]), np.int64)
-    for draw in range(first, last):
+@brief
+def _count(ids: np.ndarray, n: int, width: int, counts: np.ndarray) -> None:
+    pieces = len(counts) // len(ids)
+    for chain in range(len(ids)):
+        for piece in range(pieces):
+            row = counts[chain * pieces + piece]
+            for i in range(n * piece // pieces * width, n * (piece + 1) // pieces * width):
+                row[np.uint32(ids[chain, np.uint64(i)])] += 1
+
+
+@brief
+def _arrive(ids: np.ndarray, first: int, counts: np.ndarray, arrivals: np.ndarray) -> None:
+    """From ``counts`` after ``first`` draws, the count to which each later one brings its cell."""
+    for draw in range(arrivals.shape[1]):
         for chain in range(ids.shape[0]):
             for e in range(ids.shape[2]):
-                counts[ids[chain, draw, e]] += 1
-                arrivals[chain, draw - first, e] = counts[ids[chain, draw, e]]
-    return before, arrivals
+                counts[ids[chain, first + draw, e]] += 1
+                arrivals[chain, draw, e] = counts[ids[chain, first + draw, e]]

@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from ..jit import cached
+from ..jit import brief, kernel
 from .bins import Cells
 from .counts import by_element, phi
 
@@ -27,7 +27,8 @@ def pieces_per_chain(chains: int) -> int:
 
 def batch_divergence(counts: np.ndarray, cells: Cells) -> np.ndarray:
     """For each element, the Jensen-Shannon divergence among the rows of ``counts``."""
-    by_cell, sizes = _by_cell(counts, cells.offsets[1], _k_log_k())
+    by_cell, sizes = np.empty(counts.shape[1]), np.zeros(len(counts), np.int64)
+    _by_cell(counts, cells.offsets[1], _k_log_k(), by_cell, sizes)
     n = max(sum(sizes.tolist()), 1)
     return (
         np.maximum(by_element(by_cell, cells) - xlogy(sizes, sizes).sum() + n * math.log(n), 0) / n
@@ -40,10 +41,11 @@ def _k_log_k() -> np.ndarray:
     return xlogy(k, k)
 
 
-@cached()
-def _by_cell(counts: np.ndarray, width: int, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+@brief
+def _by_cell(
+    counts: np.ndarray, width: int, table: np.ndarray, by_cell: np.ndarray, sizes: np.ndarray
+) -> None:
     """Each cell's sum of ``k log k`` less that of its total, and each row's number of draws."""
-    by_cell, sizes = np.empty(counts.shape[1]), np.zeros(len(counts), np.int64)
     for cell in range(by_cell.size):
         pooled, total = 0, 0.0
         for row in range(len(counts)):
@@ -54,13 +56,13 @@ def _by_cell(counts: np.ndarray, width: int, table: np.ndarray) -> tuple[np.ndar
         by_cell[cell] = total - (
             table[pooled] if pooled < table.size else pooled * math.log(pooled)
         )
-    return by_cell, sizes
 
 
-def inflation(counts: np.ndarray, cells: Cells) -> np.ndarray:
-    """For each element, its corrected error over the paper's."""
-    divergence = batch_divergence(counts, cells)
-    return _inflation(counts.sum(axis=0), cells.offsets, divergence, _null(len(counts)), _phi())
+def inflation(counts: np.ndarray, pooled: np.ndarray, cells: Cells) -> np.ndarray:
+    """For each element, its corrected error over the paper's. ``pooled`` sums the rows."""
+    result = batch_divergence(counts, cells)
+    _inflate(pooled, cells.offsets, result, _null(len(counts)), _phi())
+    return result
 
 
 @cache
@@ -79,39 +81,36 @@ def _phi() -> np.ndarray:
     return phi(np.maximum(np.arange(float(_EXACT)), 1))
 
 
-@cached()
-def _total(table: np.ndarray, counts: np.ndarray, tau: float) -> float:
+@kernel
+def _total(table: np.ndarray, counts: np.ndarray, left_out: int, tau: float) -> float:
     """``tau * sum(f(counts / tau))``, for an f that is flat beyond the end of its table."""
     total, scale = 0.0, 1 / tau
-    for count in counts:
-        if count:
-            k = min(count * scale, _EXACT - 1.001)
+    for i in range(counts.size):
+        if counts[i] and i != left_out:
+            k = min(counts[i] * scale, _EXACT - 1.001)
             whole = int(k)
             total += table[whole] + (k - whole) * (table[whole + 1] - table[whole])
     return tau * total
 
 
-@cached()
-def _inflation(
-    counts: np.ndarray,
-    offsets: np.ndarray,
-    divergence: np.ndarray,
-    null: np.ndarray,
-    phi: np.ndarray,
-) -> np.ndarray:
-    result = np.ones(divergence.size)
-    for e in range(divergence.size):
+@brief
+def _inflate(
+    counts: np.ndarray, offsets: np.ndarray, result: np.ndarray, null: np.ndarray, phi: np.ndarray
+) -> None:
+    """``result`` comes with each element's divergence among the batches."""
+    for e in range(result.size):
         own = counts[offsets[e] : offsets[e + 1]]
-        observed = divergence[e] * own.sum() * (1 - 1e-9)
         # The batches' sizes are fixed, so the fullest bin's counts follow from the others'.
-        free = own.copy()
-        free[np.argmax(own)] = 0
-        expected = _total(null, free, 1.0)
+        n, fullest, second = own[0], 0, 0
+        for i in range(1, own.size):
+            n, second = n + own[i], max(second, min(own[i], own[fullest]))
+            fullest = i if own[i] > own[fullest] else fullest
+        observed, expected = result[e] * n * (1 - 1e-9), _total(null, own, fullest, 1.0)
+        result[e] = 1
         if not observed > expected > 0:
             continue
-        low, high = observed / expected, float(free.max())
+        low, high = observed / expected, float(second)
         while high > low * 1.001:
             tau = math.sqrt(low * high)
-            low, high = (tau, high) if _total(null, free, tau) < observed else (low, tau)
-        result[e] = _total(phi, own, high) / _total(phi, own, 1.0)
-    return result
+            low, high = (tau, high) if _total(null, own, fullest, tau) < observed else (low, tau)
+        result[e] = _total(phi, own, own.size, high) / _total(phi, own, own.size, 1.0)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-from ..jit import cached
+from ..jit import entry_point, kernel, reduction, subroutine
 from .bins import flat
 
 R_HAT, ESS_PER_CHAIN = 1.01, 100
@@ -57,13 +57,17 @@ def in_batches(draws: list[np.ndarray]) -> Iterator[np.ndarray]:
 
 def diagnose_each(values: np.ndarray, order: np.ndarray, tail: float) -> np.ndarray:
     """A row of `Diagnostics` for each element of a batch, whose pooled draws ``order`` sorts."""
-    chains, n = values.shape[1:]
+    (chains, n), result = values.shape[1:], np.full((len(values), 3), np.nan)
     if n < 4:
-        return np.full((len(values), 3), np.nan)
-    scores = _normal_scores(2 * chains * (n // 2))
-    result = _diagnose(values, order, scores, tail)
+        return result
+    pooled, size = values.reshape(len(values), chains * n), 2 * chains * (n // 2)
+    series, scores = np.empty((4, 2 * chains, n // 2)), _normal_scores(size)
+    work = _Work(
+        series, series.reshape(4, size), np.empty((2, size)), np.empty((3, chains * n), int)
+    )
+    _diagnose(pooled, order, scores, tail, work, result)
     for e in np.flatnonzero((result[:, :2] < 0).any(axis=1)):
-        series = _series(values[e], order[e], scores, tail)
+        _series_of(pooled[e], order[e], scores, tail, work)
         bulk, low, high = (_ess_by_fft(x) for x in series[:3])
         result[e, :2] = bulk, min(low, high)
     if chains == 1:
@@ -79,10 +83,21 @@ def mean_ess(values: np.ndarray) -> np.ndarray:
         return np.full(len(values), float(values.shape[1] * values.shape[2]))
     split = np.concatenate([values[..., :half], values[..., -half:]], axis=1, dtype=float)
     split = np.ascontiguousarray(split - split[:, :1, :1])  # so that a constant has no variance
-    return np.array([ess if (ess := _ess(x, _NONE)) >= 0 else _ess_by_fft(x) for x in split])
+    return np.array([e if (e := _ess_of(x.copy(), _NONE)) >= 0 else _ess_by_fft(x) for x in split])
 
 
 _NONE = np.empty(0)
+
+
+class _Work(NamedTuple):
+    """Kernels that allocate take far longer to compile."""
+
+    series: np.ndarray
+    """On split chains: the normal scores, the two tail indicators, and the folded scores."""
+    pooled: np.ndarray
+    """The same memory, with each of those in one row."""
+    values: np.ndarray
+    places: np.ndarray
 
 
 @lru_cache(maxsize=16)
@@ -96,10 +111,10 @@ def _ess_by_fft(x: np.ndarray) -> float:
     n = x.shape[1]
     size = fft.next_fast_len(2 * n, real=True)
     power = np.abs(fft.rfft(x - x.mean(axis=1, keepdims=True), size)) ** 2
-    return _ess(x, fft.irfft(power.mean(axis=0), size)[:n] / n)
+    return _ess_of(x.copy(), fft.irfft(power.mean(axis=0), size)[:n] / n)
 
 
-@cached(nogil=True, fastmath={"reassoc"})
+@reduction
 def _autocovariance(centred: np.ndarray, lag: int, known: np.ndarray) -> float:
     if known.size:
         return known[lag]
@@ -111,29 +126,36 @@ def _autocovariance(centred: np.ndarray, lag: int, known: np.ndarray) -> float:
     return total / centred.size
 
 
-@cached(nogil=True, error_model="numpy", fastmath={"reassoc"})
-def _centre(x: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each chain less its mean, and the variance of the means."""
-    centred, means = np.empty_like(x), np.zeros(len(x))
+@reduction
+def _centre(x: np.ndarray) -> float:
+    """Take its mean from each chain, and return the variance of the means."""
+    grand = squares = 0.0
     for c in range(len(x)):
-        total = 0.0
+        mean = 0.0
         for i in range(x.shape[1]):
-            total += x[c, i]
-        means[c] = total / x.shape[1]
+            mean += x[c, i]
+        mean /= x.shape[1]
         for i in range(x.shape[1]):
-            centred[c, i] = x[c, i] - means[c]
-    return centred, means.var() * len(x) / (len(x) - 1)
+            x[c, i] -= mean
+        squares += (mean - grand) ** 2 * c / (c + 1)
+        grand += (mean - grand) / (c + 1)
+    return squares / (len(x) - 1)
 
 
-@cached(nogil=True, error_model="numpy")
-def _ess(x: np.ndarray, known: np.ndarray) -> float:
+@entry_point
+def _ess_of(x: np.ndarray, known: np.ndarray) -> float:
+    """It overwrites ``x``."""
+    return _ess(x, _centre(x), known)
+
+
+@subroutine
+def _ess(centred: np.ndarray, between: float, known: np.ndarray) -> float:
     """By Geyer's initial monotone sequence. Negative if it needs autocovariances to be given."""
-    n = x.shape[1]
-    centred, between = _centre(x)
+    n, size = centred.shape[1], centred.size
     variance = _autocovariance(centred, 0, known)
     within, pooled = variance * n / (n - 1), variance + between
     if not pooled > 0:
-        return float(x.size)
+        return float(size)
     even, odd = 1.0, 1 - (within - _autocovariance(centred, 1, known)) / pooled
     total, smallest, lag = 0.0, math.inf, 1
     while lag < n - 3 and even + odd > 0:
@@ -145,18 +167,17 @@ def _ess(x: np.ndarray, known: np.ndarray) -> float:
         odd = 1 - (within - _autocovariance(centred, lag + 2, known)) / pooled
         lag += 2
     last = even if even > 0 or even + odd >= 0 else 0.0
-    return x.size / max(2 * total - 1 + last, 1 / math.log10(x.size))
+    return size / max(2 * total - 1 + last, 1 / math.log10(size))
 
 
-@cached(nogil=True, error_model="numpy")
-def _r_hat(x: np.ndarray) -> float:
-    n = x.shape[1]
-    centred, between = _centre(x)
-    within = _autocovariance(centred, 0, np.empty(0)) * n / (n - 1)
+@kernel
+def _r_hat(centred: np.ndarray, between: float, none: np.ndarray) -> float:
+    n = centred.shape[1]
+    within = _autocovariance(centred, 0, none) * n / (n - 1)
     return math.sqrt(between / within + (n - 1) / n)
 
 
-@cached(nogil=True)
+@kernel
 def _score_ranks(
     ordered: np.ndarray, places: np.ndarray, scores: np.ndarray, out: np.ndarray
 ) -> None:
@@ -170,37 +191,36 @@ def _score_ranks(
         first = last + 1
 
 
-@cached(nogil=True)
+@kernel
 def _quantile(values: np.ndarray, order: np.ndarray, p: float) -> float:
     at = p * (order.size - 1)
     low, high = values[order[int(at)]], values[order[min(int(at) + 1, order.size - 1)]]
-    return low + (at - int(at)) * (high - low) if np.isfinite(high - low) else low
+    return low + (at - int(at)) * (high - low) if math.isfinite(high - low) else low
 
 
-@cached(nogil=True)
-def _series(x: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float) -> np.ndarray:
-    """On split chains: the normal scores, the two tail indicators, and the folded scores."""
-    chains, n = x.shape
-    values, half = x.ravel(), n // 2
-    size = 2 * chains * half
-    place_of = np.full(values.size, -1)  # the middle draw of an odd chain is in neither half
+@kernel
+def _fill_series(
+    values: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float, work: _Work
+) -> None:
+    chains, half = work.series.shape[1] // 2, work.series.shape[2]
+    n, series, size = values.size // chains, work.pooled, work.pooled.shape[1]
+    place_of, places, folded_places = work.places[0], work.places[1], work.places[2]
+    ordered, folded, at = work.values[0], work.values[1], 0
     for c in range(chains):
+        place_of[c * n + half] = -1  # the middle draw of an odd chain is in neither half
         for i in range(half):
             place_of[c * n + i] = 2 * c * half + i
             place_of[c * n + n - half + i] = (2 * c + 1) * half + i
-    ordered, places, at = np.empty(size), np.empty(size, np.int64), 0
     for i in order:
         if place_of[i] >= 0:
             ordered[at], places[at] = values[i], place_of[i]
             at += 1
-    series = np.empty((4, size))
     _score_ranks(ordered, places, scores, series[0])
     low, high = _quantile(values, order, tail), _quantile(values, order, 1 - tail)
     for i in range(size):
         series[1, places[i]], series[2, places[i]] = ordered[i] <= low, ordered[i] <= high
     # Distances from the median come in order by merging outwards from it.
     median = (ordered[size // 2 - 1] + ordered[size // 2]) / 2
-    folded, folded_places = np.empty(size), np.empty(size, np.int64)
     left, right = size // 2 - 1, size // 2
     for i in range(size):
         leftwards = right == size or (
@@ -210,21 +230,39 @@ def _series(x: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float) -
         folded[i], folded_places[i] = abs(ordered[at] - median), places[at]
         left, right = left - leftwards, right + (not leftwards)
     _score_ranks(folded, folded_places, scores, series[3])
-    return series.reshape(4, 2 * chains, half)
 
 
-@cached(nogil=True)
-def _diagnose(values: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float) -> np.ndarray:
-    result = np.full((len(values), 3), np.nan)
-    none = np.empty(0)
+@entry_point
+def _series_of(
+    values: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float, work: _Work
+) -> None:
+    _fill_series(values, order, scores, tail, work)
+
+
+@entry_point
+def _diagnose(
+    values: np.ndarray,
+    order: np.ndarray,
+    scores: np.ndarray,
+    tail: float,
+    work: _Work,
+    result: np.ndarray,
+) -> None:
+    """``result`` starts as NaN."""
+    none = scores[:0]
     for e in range(len(values)):
-        x = values[e].ravel()
-        smallest, largest = x[order[e, 0]], x[order[e, -1]]
+        smallest, largest = values[e, order[e, 0]], values[e, order[e, -1]]
         if smallest == largest:
-            result[e, :2] = (scores.size + 1) // 2
+            result[e, 0] = result[e, 1] = work.pooled.shape[1]
         elif not math.isnan(largest):
-            series = _series(values[e], order[e], scores, tail)
-            result[e, 0] = _ess(series[0], none)
-            result[e, 1] = min(_ess(series[1], none), _ess(series[2], none))
-            result[e, 2] = np.fmax(_r_hat(series[0]), _r_hat(series[3]))
-    return result
+            _fill_series(values[e], order[e], scores, tail, work)
+            for k in range(4):
+                x = work.series[k]
+                between = _centre(x)
+                if k < 3:
+                    ess = _ess(x, between, none)
+                    result[e, min(k, 1)] = ess if k < 2 else min(ess, result[e, 1])
+                if k == 0 or k == 3:
+                    r_hat = _r_hat(x, between, none)
+                    if r_hat > result[e, 2] or math.isnan(result[e, 2]):
+                        result[e, 2] = r_hat

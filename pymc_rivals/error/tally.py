@@ -70,7 +70,7 @@ class Tally:
     @cached_property
     def inflation(self) -> np.ndarray:
         """For each element, the factor by which dependence raises its error."""
-        return dependence.inflation(self.batches, self.cells)
+        return dependence.inflation(self.batches, self.counts, self.cells)
 
     @cached_property
     def frozen(self) -> tuple[str, ...]:
@@ -80,7 +80,7 @@ class Tally:
         stuck: list[str] = []
         for names in self.scheme.moving:
             draws = [self.draws[name] for name in names if name in self.draws]
-            if draws and all((x[:, -1] == x[:, 0]).all() and (x == x[:, :1]).all() for x in draws):
+            if draws and all(map(_is_constant, draws)):
                 stuck += names
         return tuple(stuck)
 
@@ -95,6 +95,8 @@ class Tally:
 
     def by_variable(self, by_element: np.ndarray) -> np.ndarray:
         """A variable's error is the mean over its elements."""
+        if len(self.sizes) == by_element.shape[-1]:
+            return by_element
         counts = np.array([*self.sizes.values()])
         return np.add.reduceat(by_element, counts.cumsum() - counts, axis=-1) / counts
 
@@ -109,3 +111,8 @@ class Tally:
             for name in set(self.frozen).intersection(errors) or errors:
                 errors[name] = np.full(errors[name].shape, np.inf)
         return errors
+
+
+def _is_constant(x: np.ndarray) -> bool:
+    """Within each chain. Two numbers mostly settle it."""
+    return not (x.size and x.item(0) != x[0, -1].item(0)) and bool((x == x[:, :1]).all())

@@ -10,12 +10,13 @@ from ..schedule import greedy
 from ..schedule.allocation import UNLIMITED, Allocation
 from ..schedule.frontier import Frontier
 from ..schedule.ledger import WANTING
-from ..targets.protocol import Span, naming
+from ..targets.protocol import Sampler, Span, naming
 from ..workers.blas import single_threaded_blas
 from ..workers.dispatcher import Dispatcher, Done
 from ..workers.stopping import StopFlag
 from . import minima
 from .assessment import Place
+from .first_call import compiling_aside
 from .options import Limits
 from .pilots import pilot_task
 from .progress import ProgressBar
@@ -24,7 +25,7 @@ from .scoring import patience
 from .state import RunState, standing
 from .visits import Advance, Review
 
-_LEAP, _LEEWAY = 0.85, 1.3
+_LEAP, _LEEWAY = 0.75, 1.3
 """Shares of the length that is expected: what is drawn before any look, and the most."""
 
 
@@ -110,6 +111,17 @@ class Loop:
             self._admit(target)
         if state.settled:
             return
+        has_models = any(not isinstance(r.source, Sampler | Exception) for r in self.options.rivals)
+        with compiling_aside(has_models and self.options.cores > 1) as is_compiling:
+            self._draw_pilots()
+            while not self.stop.reason and is_compiling():
+                pass
+        if not self.stop.reason:
+            state.fix_bins()
+            self.allocation = state.allocation()
+
+    def _draw_pilots(self) -> None:
+        state = self.state
         waiting = [t for t, tape in self.tapes.items() if not (tape.length or t in state.failures)]
         fresh = state.prepare()
         while not self.stop.reason:
@@ -128,9 +140,7 @@ class Loop:
                     self.workers.busy if prepared is None else self.workers.behind
                 ) and not self.stop.reason:
                     self._collect()
-            if prepared is None and not self.stop.reason:
-                state.fix_bins()
-                self.allocation = state.allocation()
+            if prepared is None:
                 return
 
     def _admit(self, target: int) -> None:

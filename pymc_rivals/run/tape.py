@@ -87,6 +87,7 @@ class Tape:
     scheme: Scheme | None = None
     upcoming: np.ndarray | None = None
     """The looks of the stretch that is to be scored next, if one is."""
+    is_portable: bool = False
 
     @property
     def version(self) -> Hashable:
@@ -101,8 +102,11 @@ class Tape:
         return twin
 
     def portable(self) -> Tape:
-        """A copy with what drawing and scoring need, all of it in memory."""
+        """With only what drawing and scoring need, all of it in memory."""
+        if self.is_portable and len(self.pieces) == 1:
+            return self
         twin, layout = self.copy(), self.layout
+        twin.is_portable = True
         twin.layout = Layout(layout.names, layout.free, layout.independent, layout.varying)
         posterior = self._read(self.length, others=False)
         twin.pieces = (Piece(0, self.length, InMemory(posterior), InMemory({})),)

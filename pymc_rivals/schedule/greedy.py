@@ -6,7 +6,7 @@ of the number of targets.
 
 import numpy as np
 
-from ..jit import cached
+from ..jit import brief, kernel
 from .ledger import ENDS, FAILS, NONE, WANTING
 
 WAITING, FAILED, RETIRED, STEPPED, BUDGET, TOLERANCE, EMPTY = range(7)
@@ -42,13 +42,13 @@ BOOK = np.dtype(
 )
 
 
-@cached()
+@kernel
 def _before(rivals: np.ndarray, a: int, b: int) -> bool:
     first, second = rivals[a].priority, rivals[b].priority
     return first > second or (first == second and a < b)
 
 
-@cached()
+@kernel
 def _sink(rivals: np.ndarray, heap: np.ndarray, size: int) -> None:
     at, target = 0, heap[0]
     while 2 * at + 1 < size:
@@ -61,7 +61,7 @@ def _sink(rivals: np.ndarray, heap: np.ndarray, size: int) -> None:
     heap[at] = target
 
 
-@cached()
+@brief
 def pop(rivals: np.ndarray, heap: np.ndarray, books: np.ndarray) -> None:
     book = books[0]
     book.size -= 1
@@ -69,7 +69,7 @@ def pop(rivals: np.ndarray, heap: np.ndarray, books: np.ndarray) -> None:
     _sink(rivals, heap, book.size)
 
 
-@cached()
+@kernel
 def _excess(rivals: np.ndarray, target: int, books: np.ndarray) -> float:
     """What a target adds to the total that must fall to the allowance."""
     rival, book = rivals[target], books[0]
@@ -79,14 +79,14 @@ def _excess(rivals: np.ndarray, target: int, books: np.ndarray) -> float:
     return loss if book.average else 1.0 * (loss > book.tolerance)
 
 
-@cached()
+@brief
 def recount(rivals: np.ndarray, books: np.ndarray) -> None:
     books[0].excess = 0.0
     for target in range(len(rivals)):
         books[0].excess += _excess(rivals, target, books)
 
 
-@cached()
+@brief
 def allocate(
     looks: np.ndarray,
     reach: np.ndarray,

@@ -96,7 +96,6 @@ _FORMS: dict[str, _Form] = {
 
 
 _PLAIN = frozenset({type(None), bool, int, str})
-_CONTAINERS = frozenset({tuple, list, dict})
 
 
 def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
@@ -104,12 +103,17 @@ def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
     cls = type(value)
     if cls in _PLAIN or (cls is float and value - value == 0):
         return value
+    if cls is dict:  # these are most of a state, so they do not wait for the search below
+        pairs = value.items()
+        return [
+            "dict",
+            *[["tuple", k if type(k) is str else encode(k), encode(x, arrays)] for k, x in pairs],
+        ]
+    if cls is tuple or cls is list:
+        return [cls.__name__, *[x if type(x) in _PLAIN else encode(x, arrays) for x in value]]
     if arrays is not None and isinstance(value, np.ndarray) and not value.dtype.hasobject:
         arrays.append(value)
         return ["array", len(arrays) - 1]
-    if cls in _CONTAINERS:  # most of a state, so they do not wait for the search below
-        parts = value.items() if cls is dict else value
-        return [cls.__name__, *[x if type(x) in _PLAIN else encode(x, arrays) for x in parts]]
     if isinstance(value, enum.Enum):
         return ["enum", cls.__module__, cls.__qualname__, value.name, encode(value.value)]
     if isinstance(value, tuple) and hasattr(value, "_fields"):

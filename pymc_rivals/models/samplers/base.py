@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,11 @@ from ...targets.protocol import Fingerprint, Sampler, digest
 from ..read.snapshot import ModelSnapshot
 
 _JITTER_TRIES = 20
+
+
+@lru_cache(maxsize=64)
+def _ramp(size: int) -> np.ndarray:
+    return np.linspace(1, 2, size)
 
 
 class ModelSampler(Sampler):
@@ -113,6 +119,6 @@ class ModelSampler(Sampler):
         for row, position in zip(numbers, positions, strict=True):
             with suppress(Exception):  # outside the support, an index or the user's code may raise
                 logp, outputs = self.evaluate(position)
-                sums = [np.abs(x).ravel() @ np.linspace(1, 2, x.size) for x in outputs]
+                sums = [np.abs(x).ravel() @ _ramp(x.size) for x in outputs]
                 row[: 1 + len(sums)] = [logp, *sums]
         return numbers

@@ -45,9 +45,10 @@ def draw(
     for t in range(span.start, span.stop):
         if stop[0]:
             break
-        sweep(system, discrete, 0.0)
+        if discrete.at.size:
+            sweep(system, discrete, 0.0)
         step = mean_step * (1 + _JITTER * (2 * uniform(system.rng) - 1))
-        result = transition(system, step, deepest(system), False)
+        result = transition(system, step, deepest(system), np.bool_(False))
         diverging[t - span.start] = result.diverging
         if span.stride == 1 or (t + 1) % span.stride == 0:
             for i in range(q.size):

@@ -140,7 +140,7 @@ def warm_up(
     if plan.reviews == warmup.IF_IT_MAY_PAY and work > 3000 + 200 * size:  # reviews weigh little
         plan = plan._replace(reviews=warmup.ALSO_LATE)
     at, i = plan.progress[0], 0
-    while (i := _warm_up(memory, plan, i, stop)) >= 0:
+    while (i := _work(memory, plan, i, *_NO_DRAWS, stop)) >= 0:
         recorded, ring = int(at["recorded"]), plan.history.shape[1]
         count = min(math.ceil(0.6 * recorded), ring)  # the first ones were still on their way
         if count >= 4:
@@ -166,8 +166,8 @@ def _plan(size: int, tune: int, target_accept: float, kind: str) -> warmup.Adapt
 
 def draw(memory: Memory, span: Span, expand: Native, width: int, stop: np.ndarray) -> Drawn:
     """``expand`` gives ``width`` outputs at each kept position."""
-    drawn = _blank(memory, span, width)
-    _draw(memory, span, expand, drawn, stop)
+    drawn = _blank(*memory.variance.shape, span, width)
+    _work(memory, _NO_PLAN, _WARM, span, expand, drawn, stop)
     return drawn
 
 
@@ -175,14 +175,12 @@ def draw(memory: Memory, span: Span, expand: Native, width: int, stop: np.ndarra
 def load_kernels() -> None:
     """Compile now, where Ctrl-C can reach and no target's clock is running."""
     none, stop = np.empty(0, np.int64), np.zeros(1, bool)
-    discrete, span = Discrete(none, none, np.empty(0)), Span(0, 0)
+    discrete = Discrete(none, none, np.empty(0))
     memory = load(NULL, NULL, discrete, [cold(np.zeros(1), np.zeros(4, np.uint64), discrete)], 1)
-    _warm_up.compile(tuple(map(typeof, (memory, _plan(1, 0, 0.8, "diag"), 0, stop))))
-    _draw.compile(tuple(map(typeof, (memory, span, NULL, _blank(memory, span, 0), stop))))
+    _work.compile(tuple(map(typeof, (memory, _NO_PLAN, 0, *_NO_DRAWS, stop))))
 
 
-def _blank(memory: Memory, span: Span, width: int) -> Drawn:
-    chains, size = memory.variance.shape
+def _blank(chains: int, size: int, span: Span, width: int) -> Drawn:
     return Drawn(
         np.empty((chains, span.rows, size)),
         np.empty((chains, span.rows, width)),
@@ -190,6 +188,10 @@ def _blank(memory: Memory, span: Span, width: int) -> Drawn:
         np.empty((chains, span.length), bool),
         np.empty(chains, np.int64),
     )
+
+
+_WARM = -1
+_NO_PLAN, _NO_DRAWS = _plan(1, 0, 0.8, "diag"), (Span(0, 0), NULL, _blank(0, 0, Span(0, 0), 0))
 
 
 @view
@@ -209,33 +211,33 @@ def _one(memory: Memory, i: int) -> tuple[System, Discrete]:
 
 
 @entry_point
-def _warm_up(memory: Memory, plan: warmup.Adaptation, first: int, stop: np.ndarray) -> int:
-    """Go on from chain ``first``. Returns the chain that paused, or -1 once all are warm."""
-    at = plan.progress[0]
-    for i in range(first, memory.step_size.size):
+def _work(
+    memory: Memory,
+    plan: warmup.Adaptation,
+    first: int,
+    span: Span,
+    expand: Native,
+    out: Drawn,
+    stop: np.ndarray,
+) -> int:
+    """Warm up from chain ``first``, or draw if that is `_WARM`. Returns a chain that paused, or -1.
+
+    It is one function so that the transition is compiled once.
+    """
+    for i in range(max(first, 0), memory.step_size.size):
         system, discrete = _one(memory, i)
-        if warmup.go_on(system, discrete, plan, stop):
+        if first == _WARM:
+            positions, step = out.positions[i], memory.step_size[i]
+            chain.draw(
+                system, discrete, step, span, positions, out.stats[i], out.diverging[i], stop
+            )
+            if not stop[0]:
+                out.failed[i] = evaluate_rows(expand, positions, out.outputs[i])
+        elif warmup.go_on(system, discrete, plan, stop):
             return i
-        memory.step_size[i] = math.exp(at.log_mean_step)
-        at.t = at.in_older = at.in_newer = at.recorded = at.reviewed = at.steps = 0
-        at.adopted, at.estimated = False, 0
+        else:
+            at = plan.progress[0]
+            memory.step_size[i] = math.exp(at.log_mean_step)
+            at.t = at.in_older = at.in_newer = at.recorded = at.reviewed = at.steps = 0
+            at.adopted, at.estimated = False, 0
     return -1
-
-
-@entry_point
-def _draw(memory: Memory, span: Span, expand: Native, out: Drawn, stop: np.ndarray) -> None:
-    for i in range(memory.step_size.size):
-        system, discrete = _one(memory, i)
-        positions = out.positions[i]
-        chain.draw(
-            system,
-            discrete,
-            memory.step_size[i],
-            span,
-            positions,
-            out.stats[i],
-            out.diverging[i],
-            stop,
-        )
-        if not stop[0]:
-            out.failed[i] = evaluate_rows(expand, positions, out.outputs[i])

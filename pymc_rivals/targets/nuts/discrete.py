@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel
+from ...jit import kernel, subroutine
 from ..random import uniform
 from .integrator import System, copy_point, log_density, position, refresh_density
 from .trajectory import CURRENT
@@ -40,7 +40,7 @@ def _propose(rng: np.ndarray, value: float, categories: int, scale: float) -> fl
     return (value + 1 + math.floor(uniform(rng) * (categories - 1))) % categories
 
 
-@kernel
+@subroutine
 def sweep(system: System, discrete: Discrete, learning_rate: float) -> None:
     """Update each element in turn. A positive ``learning_rate`` tunes the scales."""
     for i in range(discrete.at.size):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel, reduction, view
+from ...jit import kernel, reduction, subroutine, view
 from ..random import fill_normal
 from . import metric
 from .density import Native, evaluate
@@ -67,15 +67,19 @@ def copy_point(system: System, source: int, to: int) -> None:
 
 @kernel
 def refresh_density(system: System, point: int, source: int) -> None:
-    """Evaluate at ``point``, which was reached from ``source``.
-
-    Trouble at the end of a step that has blown up says nothing of the model: it is a divergence.
-    """
+    """Evaluate at ``point``, which was reached from ``source``."""
     size = system.metric.variance.size
     q, out = position(system, point), part_of_row(system.points, point, size, size + 1)
     sound = evaluate(system.density, q, out)
-    if sound and math.isfinite(_sum(out)):
-        return
+    if not (sound and math.isfinite(_sum(out))):
+        _meet_trouble(system, point, source, sound)
+
+
+@subroutine
+def _meet_trouble(system: System, point: int, source: int, sound: bool) -> None:
+    """At the end of a step that has blown up it says nothing of the model: it is a divergence."""
+    size = system.metric.variance.size
+    q, out = position(system, point), part_of_row(system.points, point, size, size + 1)
     if system.flags[WATCHING] and _is_near(system, point, source):
         system.flags[BAD_GRADIENT if sound and math.isfinite(out[size]) else BAD_DENSITY] = True
         if system.own.function:

@@ -8,7 +8,7 @@ leaf for as long as a U-turn check needs it, with no copying.
 import math
 from typing import NamedTuple
 
-from ...jit import kernel
+from ...jit import kernel, subroutine
 from ..random import uniform
 from .integrator import System, copy_point, leapfrog, log_density, position, refresh_momentum
 from .termination import halves_are_turning, is_divergent, is_turning
@@ -99,7 +99,7 @@ def _build_subtree(
     return Subtree(row, total, chosen, steps, accept, symmetric, turning, diverging)
 
 
-@kernel
+@subroutine
 def transition(system: System, step_size: float, max_depth: int, climbing: bool) -> Transition:
     """Replace the point in the row `CURRENT` with the chain's next.
 

@@ -70,7 +70,8 @@ def go_on(system: System, discrete: Discrete, plan: Adaptation, stop: np.ndarray
         if early and plan.reviews:  # a better metric is cheaper than a long trajectory
             depth = min(depth, _FIRST_DEPTH + t // _PER_DEPTH)
         system.flags[WATCHING] = not early  # before, any step may be a wild one
-        sweep(system, discrete, 2 / math.sqrt(t + 4))
+        if discrete.at.size:
+            sweep(system, discrete, 2 / math.sqrt(t + 4))
         result = transition(system, math.exp(at.log_step), depth, early)
         length = _EARLY_WINDOW if early else min(_WINDOW, tune // 5)
         late = t + length > _final(tune)

@@ -1,0 +1,61 @@
+"""With empty caches, compile the kernels that score on a second core, while NUTS takes the first.
+
+Numba compiles one function at a time in a process, so another one does it, and leaves them in the
+cache. If anything goes wrong there, they are compiled here when they are needed.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from .. import jit
+from ..error import diagnostics
+
+logger = logging.getLogger("pymc_rivals")
+
+_EXERCISE = """
+import pymc_rivals
+
+class Chain:
+    def init(self, rng, tune):
+        return 0
+
+    def step(self, state, rng, n):
+        return rng.normal(size=n), state
+
+pymc_rivals.sample([Chain(), Chain()], 400, cores=1, random_seed=0)
+"""
+
+
+@contextmanager
+def compiling_aside(wanted: bool) -> Iterator[Callable[[], bool]]:
+    """Yields a function that waits a moment, and returns whether there is more to wait for."""
+    child = None
+    if wanted and jit.awaits_compiling(diagnostics) and not getattr(sys, "frozen", False):
+        try:
+            child = subprocess.Popen(
+                [sys.executable, "-c", _EXERCISE],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+            )
+        except (OSError, ValueError) as error:
+            logger.info("The first call compiles on one core: %s", error)
+
+    def is_busy() -> bool:
+        with suppress(subprocess.TimeoutExpired):
+            return child is not None and child.wait(0.1) is None
+        return True
+
+    try:
+        yield is_busy
+    finally:
+        if child:
+            child.kill()
+            child.wait()
