@@ -10,7 +10,7 @@ from ..schedule import greedy
 from ..schedule.allocation import UNLIMITED, Allocation
 from ..schedule.frontier import Frontier
 from ..schedule.ledger import WANTING
-from ..targets.protocol import Sampler, Span, naming
+from ..targets.protocol import Sampler, naming
 from ..workers.blas import single_threaded_blas
 from ..workers.dispatcher import Dispatcher, Done
 from ..workers.stopping import StopFlag
@@ -23,10 +23,10 @@ from .progress import ProgressBar
 from .resources import FinishingTime, MemoryLimit
 from .scoring import patience
 from .state import RunState, standing
-from .visits import Advance, Review
+from .visits import Advance, Review, next_span
 
-_LEAP, _LEEWAY = 0.75, 1.3
-"""Shares of the length that is expected: what is drawn before any look, and the most."""
+_LEEWAY = 1.3
+"""A worker goes on by itself for at most this many times the length that was expected."""
 
 
 class Loop:
@@ -262,29 +262,29 @@ class Loop:
         threshold, expected, rival = math.inf, 0, self.allocation.rivals[target]
         if frontier and self.limits.fixed and (sampler.divisible or self._is_parallel(target)):
             threshold, expected = frontier.goal(target)
-        stop, most = (
-            int(looks[-1]),
-            int(min(rival["limit"], rival["used"] + self.allocation.remaining)),
-        )
-        if sampler.divisible and len(looks) == 1:  # where a span ends makes no difference
-            stop = min(stop if self.options.block else max(stop, int(_LEAP * expected)), most)
-        if stop <= tape.length:
+        most = int(min(rival["limit"], rival["used"] + self.allocation.remaining))
+        may_leap = sampler.divisible and len(looks) == 1 and not self.options.block
+        span = next_span(tape, may_leap, expected)
+        if sampler.divisible and len(looks) == 1:  # no need to draw what cannot be paid for
+            span = span._replace(stop=min(span.stop, most))
+        if span.length <= 0:
             return
         task = Advance(
             target,
             tape.copy(),
             self.state.scorer,
-            Span(tape.length, stop, tape.stride),
+            span,
             self.options.chains,
             threshold,
             min(expected, most),
             min(int(_LEEWAY * expected), most),
+            may_leap,
         )
         self.workers.add(
             sampler, task if self.options.criterion.thread_safe else task.plain(), urgent
         )
         if frontier:
-            frontier.started(target, max(stop, task.expected))
+            frontier.started(target, max(span.stop, task.expected))
 
     def _collect(self) -> None:
         checkpoint = self.state.checkpoint

@@ -19,6 +19,14 @@ from .tape import Drawn, Tape
 
 _LONGEST = 2.0
 """The seconds after which no further stretch is begun, so that finished draws are soon safe."""
+_CAUTION, _LEAP = 0.85, 1.8
+
+
+def next_span(tape: Tape, may_leap: bool, expected: float) -> Span:
+    """A stretch. Or, where it makes no difference to the draws, much of the way to ``expected``."""
+    assert tape.upcoming is not None
+    leap = int(min(_CAUTION * expected, _LEAP * tape.length)) if may_leap else 0
+    return Span(tape.length, max(int(tape.upcoming[-1]), leap), tape.stride)
 
 
 class Progress(NamedTuple):
@@ -40,6 +48,7 @@ class Advance(Visit):
     """The length at which it is likely to get there."""
     limit: int = 0
     """No further stretch goes beyond this."""
+    may_leap: bool = False
 
     @property
     def size(self) -> int:
@@ -63,7 +72,9 @@ class Advance(Visit):
                 break
             if not self._goes_on(tape, looks) or time.perf_counter() > begun + _LONGEST:
                 break
-            span = Span(tape.length, int(tape.upcoming[-1]), tape.stride)  # type: ignore[index]
+            fall = min(float(looks[-1].priorities[-1]) / self.threshold, 1e6)
+            expected = looks[-1].draws[-1] * fall ** (0.5 if self.scorer.average else 1)
+            span = next_span(tape, self.may_leap, min(expected, self.limit))
         if not parts:
             return made
         drawn = Drawn(
@@ -80,7 +91,7 @@ class Advance(Visit):
         return Outcome(Progress(drawn, looks, tape.upcoming), made.error, seconds)
 
     def _goes_on(self, tape: Tape, looks: list[Looks]) -> bool:
-        if tape.upcoming is None or tape.upcoming[-1] > self.limit:
+        if not looks or tape.upcoming is None or tape.upcoming[-1] > self.limit:
             return False
         return all(stretch.priorities.min() > self.threshold for stretch in looks)
 

@@ -30,7 +30,8 @@ class Frontier:
         rivals = allocation.rivals
         ahead = (self.ledger.reach - rivals["used"])[rivals["active"]].sum()
         self._planned = allocation.spent + int(ahead)
-        self._threshold, self._renew_at = math.inf, 0.0
+        self._threshold, self._round = math.inf, (0.0, 0.0)
+        """The numbers of draws planned at which the round may end, and at which it must."""
         for target in np.flatnonzero(rivals["active"]).tolist():
             self._offer(target)
 
@@ -40,8 +41,9 @@ class Frontier:
         The threshold is infinite where none is known to be far off.
         """
         floor = self.ledger.floor[target]
-        if floor <= self._threshold and self._planned >= self._renew_at:
-            self._lower_threshold()
+        # Errors may fall more slowly than was reckoned, so a round ends at its aim in any case.
+        if self._planned >= self._round[1 if floor > self._threshold else 0]:
+            self._begin_round()
         if floor <= self._threshold:
             return math.inf, 0
         expected = self._mass_of(target) / self._threshold**self._power
@@ -82,8 +84,8 @@ class Frontier:
             return heapq.heappop(self._heap)[1]
         return None
 
-    def _lower_threshold(self) -> None:
-        """Begin a round. Each is planned from the looks of the last, and so is the surer."""
+    def _begin_round(self) -> None:
+        """Each is planned from the looks of the last, and so is the surer."""
         ledger, rivals = self.ledger, self.allocation.rivals
         reach = ledger.reach.copy()
         for target, (_, stop) in self._busy.items():
@@ -97,15 +99,15 @@ class Frontier:
         have, budget = reach.sum(), self.allocation.remaining + rivals["used"][active].sum()
         aim = min(have + _SHARE * (budget - have), _GROWTH * have)
         if aim < (1 + _LEAST) * have or not masses.max() > 0:
-            self._renew_at = math.inf
+            self._threshold, self._round = math.inf, (math.inf, math.inf)
             return
         low, high = 1 / masses.max(), aim / masses.max()
         for _ in range(16):
             middle = math.sqrt(low) * math.sqrt(high)
             is_short = np.clip(masses * middle, reach, limits).sum() < aim
             low, high = (middle, high) if is_short else (low, middle)
-        self._threshold = min(self._threshold, max(low ** (-1 / self._power), 1e-300))
-        self._renew_at = self._planned + 0.6 * (aim - have)
+        self._threshold = max(low ** (-1 / self._power), 1e-300)
+        self._round = self._planned + 0.3 * (aim - have), self._planned + 0.7 * (aim - have)
 
     def _mass_of(self, target: int) -> float:
         """In proportion to the draws at which the target's priority meets a given threshold."""

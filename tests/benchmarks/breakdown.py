@@ -10,13 +10,13 @@ import numpy as np
 import pymc_rivals as pmr
 from pymc_rivals import sampling
 from pymc_rivals.models import grouping
-from pymc_rivals.run import pilots, scoring, state, tape
+from pymc_rivals.run import assessment, schemes, scoring, tape
 from pymc_rivals.targets.nuts import chains
 from pymc_rivals.targets.nuts.density import evaluate_rows
 from pymc_rivals.targets.protocol import STATS
 from pymc_rivals.workers import tasks
 
-from ..helpers import tapes_of
+from ..helpers import samplers_in, tapes_of
 from . import models
 
 PARTS = {
@@ -24,11 +24,11 @@ PARTS = {
     "compiling and binding": [(grouping._Preparer, "_together"), (grouping._Preparer, "_sampler")],
     "warm-up kernel": [(chains, "warm_up")],
     "draw kernel": [(chains, "draw")],
-    "starts and states": [(tasks, "_perform")],
-    "storing": [(tape.Tape, "record")],
-    "bins": [(pilots, "choose_schemes")],
-    "scoring": [(scoring.Scorer, "catch_up")],
-    "results": [(state, "assess")],
+    "starts and states": [(tasks.Draw, "perform")],
+    "storing": [(tape.Tape, name) for name in ("stacked", "append", "portable")],
+    "bins": [(schemes.Binning, "choose")],
+    "scoring": [(scoring.Scorer, "_looks"), (scoring, "has_stalled")],
+    "errors, ESS and R-hat": [(assessment, "assess")],
 }
 
 
@@ -60,7 +60,7 @@ def breakdown(settings):
     for part, spent in events:
         seconds[part] += spent
     seconds["scheduling and the rest"] = cpu - seconds.total()
-    gradients = sum(map(bare_gradients, tapes_of(fit)))
+    gradients = sum(map(bare_gradients, tapes_of(fit), samplers_in(fit)))
     # Warm-up transitions are not recorded, so theirs are taken to have the same share.
     kernels = seconds["draw kernel"] + seconds.pop("warm-up kernel")
     seconds["gradients"] = kernels * gradients / seconds.pop("draw kernel")
@@ -69,10 +69,10 @@ def breakdown(settings):
     return shares | {"wall": wall, "cpu": cpu, "cpu over gradients": cpu / seconds["gradients"]}
 
 
-def bare_gradients(tape):
+def bare_gradients(tape, sampler):
     """The seconds that a target's gradients take with no sampler around them."""
     x, out = np.zeros((3000, 3)), np.zeros((3000, 4))
-    evaluate_rows(tape.sampler._density(), x, out)
+    evaluate_rows(sampler._density(), x, out)
     begun = time.thread_time()
-    evaluate_rows(tape.sampler._density(), x, out)
-    return (time.thread_time() - begun) / len(x) * tape.draws[STATS]["n_steps"].sum()
+    evaluate_rows(sampler._density(), x, out)
+    return (time.thread_time() - begun) / len(x) * tape.stored(tape.length)[STATS]["n_steps"].sum()

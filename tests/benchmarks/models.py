@@ -84,7 +84,7 @@ def correlated_hierarchical():
     return model
 
 
-def _covariates(rows, columns):
+def covariates(rows, columns):
     rng = np.random.default_rng(rows + columns)
     x = rng.normal(size=(rows, columns))
     return rng, x, 0.5 + x @ rng.normal(0, 0.3, columns)
@@ -95,14 +95,14 @@ def _linear(x):
 
 
 def logistic(rows=3000, columns=10):
-    rng, x, eta = _covariates(rows, columns)
+    rng, x, eta = covariates(rows, columns)
     with pm.Model() as model:
         pm.Bernoulli("y", logit_p=_linear(x), observed=rng.logistic(eta) > 0)
     return model
 
 
 def negative_binomial(rows=2000, columns=5):
-    rng, x, eta = _covariates(rows, columns)
+    rng, x, eta = covariates(rows, columns)
     y = rng.negative_binomial(3, 3 / (3 + np.exp(eta + 1)))
     with pm.Model() as model:
         mu, alpha = pm.math.exp(_linear(x)), pm.Exponential("alpha", 0.2)
@@ -111,7 +111,7 @@ def negative_binomial(rows=2000, columns=5):
 
 
 def student_t(rows=1000, columns=5):
-    rng, x, eta = _covariates(rows, columns)
+    rng, x, eta = covariates(rows, columns)
     with pm.Model() as model:
         mu, nu, sigma = _linear(x), pm.Gamma("nu", 2, 0.1), pm.HalfNormal("sigma", 2)
         pm.StudentT("y", nu=nu, mu=mu, sigma=sigma, observed=eta + rng.standard_t(4, rows))
@@ -119,14 +119,14 @@ def student_t(rows=1000, columns=5):
 
 
 def normal(rows=5000, columns=8):
-    rng, x, eta = _covariates(rows, columns)
+    rng, x, eta = covariates(rows, columns)
     with pm.Model() as model:
         pm.Normal("y", _linear(x), pm.HalfNormal("sigma", 2), observed=rng.normal(eta))
     return model
 
 
 def varying_intercept(rows=3000, columns=3, groups=60):
-    rng, x, eta = _covariates(rows, columns)
+    rng, x, eta = covariates(rows, columns)
     group = rng.integers(groups, size=rows)
     y = rng.normal(eta + rng.normal(0, 0.5, groups)[group])
     with pm.Model() as model:

@@ -24,7 +24,7 @@ from pymc_rivals.run.options import Limits
 
 from .. import workloads
 from ..helpers import tapes_of
-from . import models
+from . import fused, large, models
 from .breakdown import breakdown
 
 SETTINGS = {"draws": 1000, "chains": 4, "cores": 2, "tune": 400, "target_accept": 0.8}
@@ -125,6 +125,17 @@ def nutpie_with_data():
 
 
 def alone(*prefixes):
+    everything = workloads.posteriordb_models() | workloads.hard_posteriordb_models()
+    for made in (models.demand, models.hierarchical, models.correlated_hierarchical):
+        everything[made.__name__] = made()
+    return ess_rates({k: v for k, v in everything.items() if k.startswith(prefixes or "")})
+
+
+def regressions():
+    return ess_rates({made.__name__: made() for made in models.REGRESSIONS})
+
+
+def ess_rates(everything):
     """The smallest bulk ESS a second over five seeds, once both sides have compiled.
 
     nutpie's is the better of its adaptations. One that a short trial puts at a quarter of the other
@@ -133,12 +144,7 @@ def alone(*prefixes):
     import nutpie
 
     rates = {}
-    everything = workloads.posteriordb_models() | workloads.hard_posteriordb_models()
-    for made in (models.demand, models.hierarchical, models.correlated_hierarchical):
-        everything[made.__name__] = made()
     for name, model in everything.items():
-        if prefixes and not name.startswith(prefixes):
-            continue
         compiled, free = nutpie.compile_pymc_model(model), [rv.name for rv in model.free_RVs]
 
         def ess(side, seed, model=model, compiled=compiled, free=free, **changes):
@@ -186,14 +192,15 @@ def long_runs():
     targets, options = models.radon(), SETTINGS | {"random_seed": 1}
     figures = {"seconds=20 took": timed(pmr.sample, targets, seconds=20, random_seed=1)[0]}
     plain, kept = [], []
-    for _ in range(3):
-        plain.append(timed(pmr.sample, targets, **options)[0])
+    for _ in range(5):
+        seconds, fit = timed(pmr.sample, targets, **options)
+        plain.append(seconds)
         with tempfile.TemporaryDirectory() as folder:
-            seconds, fit = timed(pmr.sample, targets, checkpoint=folder, **options)
-            kept.append(seconds)
+            kept.append(timed(pmr.sample, targets, checkpoint=folder, **options)[0])
     with tempfile.TemporaryDirectory() as folder:
         figures["save"] = timed(fit.save, f"{folder}/fit.nc")[0]
-        figures["load"] = timed(pmr.load, f"{folder}/fit.nc")[0]
+        figures["load"], loaded = timed(pmr.load, f"{folder}/fit.nc")
+        figures["every entry"] = timed(dict, loaded)[0]
     return figures | {"plain": plain, "checkpoint": kept, "ratio": sum(kept) / sum(plain)}
 
 
@@ -221,6 +228,18 @@ def paper():
     coal = [pmr.PoissonChangepoints(years, (0, 112), expected_changepoints=2, shape=0.1, rate=0.1)]
     chains = [timed(pmr.sample, coal, 20_000_000, thin=50, chains=1, cores=1)[0] for _ in range(3)]
     return {"two Gaussians": np.median(runs), "coal transitions a second": 2e7 / np.median(chains)}
+
+
+def gradients():
+    return fused.gradients()
+
+
+def from_a_generator(count):
+    return large.from_a_generator(int(count), SETTINGS)
+
+
+def dask():
+    return large.on_dask(SETTINGS)
 
 
 if __name__ == "__main__":

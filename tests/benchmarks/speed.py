@@ -52,13 +52,29 @@ def defaults(run):
     versus("radon, default arguments on both sides", ours["seconds"], peer["seconds"])
 
 
-def alone(run):
+def alone(run, side="alone"):
     ratios = {}
-    for name, rates in run("alone").items():
+    for name, rates in run(side).items():
         ours, best = rates.pop("ours"), max(rates, key=rates.get)
         ratios[name] = ours / rates[best]
         print(f"{name}: {ours:,.0f} against {rates[best]:,.0f} ({best}), {ratios[name]:.2f} times")
     print(f"ESS a second, geometric mean: {gmean(list(ratios.values())):.2f} times")
+
+
+def regressions(run):
+    alone(run, "regressions")
+    for name, times in run("gradients").items():
+        print(f"a gradient of {name}: {times['ours']:.3g} us, and {times['by hand']:.3g} by hand")
+
+
+def large(run):
+    sides = {count: run(f"from_a_generator {count}") for count in (2000, 20_000)}
+    for count, side in sides.items():
+        print(f"{count} models: {json.dumps(side, indent=1)}")
+    few, many = sides.values()
+    print(f"memory grew by {many['run MB'] / many['draws MB']:.2f} of the draws")
+    print(f"a model took {many['run seconds'] / few['run seconds'] / 10:.2f} times as long")
+    print(f"opening took {many['open seconds'] / many['run seconds']:.4f} of the run")
 
 
 def discrete(run):
@@ -91,8 +107,19 @@ def report(side):
 
 COMPARISONS = {
     f.__name__: f
-    for f in (radon, whole_job, defaults, alone, discrete, zero_inflated, unlike, scaling)
-} | {side: report(side) for side in ("breakdown", "cores", "long_runs", "repeats", "paper")}
+    for f in (
+        radon,
+        whole_job,
+        defaults,
+        alone,
+        regressions,
+        discrete,
+        zero_inflated,
+        unlike,
+        scaling,
+        large,
+    )
+} | {side: report(side) for side in ("breakdown", "cores", "long_runs", "repeats", "paper", "dask")}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

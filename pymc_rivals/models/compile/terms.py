@@ -112,7 +112,7 @@ class _Sum:
 
     def with_fewer_rows(self, conditions: list[Variable]) -> tuple[Variable, list[Variable]]:
         rows, totals, fixed = self.rows, [], []
-        groups: list[Any] = []
+        groups: list[list[Variable]] = []
         for leaf in self.leaves:
             if not (has_rows(leaf) and leaf in rows.moving):
                 fixed.append(leaf)

@@ -121,20 +121,20 @@ class NutsSampler(ModelSampler):
         states, drawn = self._run(
             states, lambda m: chains.draw(m, span, self._expand(), sum(self.sizes), stop), stop
         )
-        for i in np.flatnonzero(drawn.failed >= 0):
-            self._refuse(drawn.positions[i, drawn.failed[i]])
+        for i, row in enumerate(drawn.failed.tolist()):
+            if row >= 0:
+                self._refuse(drawn.positions[i, row])
         self._mend(drawn.positions, drawn.outputs)
         columns = dict(zip(self.slots, self._outputs(drawn.outputs), strict=True))
         columns[STATS], remark = drawn.stats, COMPILED_ALONE if "own" in self._local else None
-        return [
-            Block(
-                {slot: x[i] for slot, x in columns.items()},
-                state,
-                drawn.diverging[i].nonzero()[0] + span.start,
-                remark,
-            )
+        blocks = [
+            Block({slot: x[i] for slot, x in columns.items()}, state, remark=remark)
             for i, state in enumerate(states)
         ]
+        if not np.count_nonzero(drawn.diverging):
+            return blocks
+        pairs = zip(blocks, drawn.diverging, strict=True)
+        return [block._replace(divergent=at.nonzero()[0] + span.start) for block, at in pairs]
 
     def lost(self, pilots: Sequence[Block]) -> list[int]:
         """A wide mode has a low density, so its mass by Laplace's method must be low as well.
@@ -217,12 +217,12 @@ class NutsSampler(ModelSampler):
         result = work(memory)
         if stop[0]:
             raise Cancelled
-        seen = memory.flags.any(axis=0)
+        seen = [*map(any, memory.flags.T.tolist())]
         could_differ = own is NULL and self.data
         if could_differ and (seen[BAD_GRADIENT] or (seen[BAD_DENSITY] and self._may_fold())):
             self._own()
             return self._run(states, work, stop, room)
-        for fault in memory.fault:
+        for fault in memory.fault if seen[BAD_DENSITY] else ():
             if not math.isnan(fault[0]):
                 self._explain(fault)
         return chains.states_of(memory), result

@@ -42,6 +42,7 @@ class Structure:
             value.name = f"v{i}"
         self.rngs = find_rng_nodes(self.graphs.computed)
         self.programs: dict[Hashable, Any] = {}
+        self._points: list[list[np.ndarray]] | None = None
         self.obstacle: str | None = None
         """Why its models are not on the fast path."""
         self.checked: WeakSet[Any] = WeakSet()
@@ -75,13 +76,22 @@ class Structure:
         self, data: Sequence[np.ndarray], seed: Sequence[int], chains: int
     ) -> list[list[np.ndarray]]:
         """One point for each chain, or one for all of them."""
+        if self._points is not None:
+            return self._points
         n = len(self.graphs.values)
         sets = len(self.graphs.initial) // n
         points = []
         for chain in range(chains if self.initial.rngs else sets):
             first = chain % sets * n
             points.append(self.initial(*data, seed=[*seed, chain])[first : first + n])
+        if self._starts_alike:
+            self._points = points
         return points
+
+    @cached_property
+    def _starts_alike(self) -> bool:
+        uses_data = not set(ancestors(self.graphs.initial)).isdisjoint(self.inputs)
+        return not (uses_data or self.initial.rngs)
 
 
 def _reconnect(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
