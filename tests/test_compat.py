@@ -10,7 +10,6 @@ import pymc as pm
 import pytest
 
 import pymc_rivals as pmr
-from pymc_rivals.models.compat import upstream
 
 from .helpers import ROOT, build, standard_errors_off
 
@@ -18,7 +17,7 @@ INTERNAL = (
     *("numba.core", "pytensor.link", "pytensor.tensor.rewriting"),
     *("pymc.sampling", "pymc.initial_point", "pymc.backends"),
 )
-DOCUMENTED = {"_getvalue", "_replace", "_fields", "_exit"}
+DOCUMENTED = {"_getvalue", "_replace", "_asdict", "_fields", "_exit"}
 
 
 def test_private_names_are_in_the_compat_files_alone():
@@ -53,7 +52,8 @@ def test_without_a_private_function_of_pytensor_we_fall_back_and_say_so(monkeypa
         mu = pm.math.stack([pm.Normal("mu"), 99]).sort()[0]
         pm.Normal("y", mu - 17.5, 1, observed=np.array(-17.5))
 
-    upstream("compile_numba_function_src")  # lets PyTensor itself import the name before it goes
+    import pytensor.link.numba.dispatch  # noqa: F401  (which takes the name before it goes)
+
     monkeypatch.delattr("pytensor.link.numba.cache.compile_numba_function_src")
     with pytest.warns(UserWarning, match="PyMC's step methods.*compile_numba_function_src"):
         fit = pmr.sample([build(unseen)], 300, tune=100, random_seed=0)

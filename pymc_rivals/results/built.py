@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 from ..storage import memory
-from .compat import nodes_of
+from .compat import nodes_of, take_apart
 
 _OVERHEAD, _TRIES = 1 << 16, 4
 
@@ -59,7 +59,7 @@ class Built:
                 continue
             self._nbytes -= built.nbytes
             if is_same:
-                del self.entries[target]
+                take_apart(self.entries.pop(target))
 
     def _references(self, target: int) -> list[int]:
         return [*map(sys.getrefcount, list(_parts(self.entries[target])))]

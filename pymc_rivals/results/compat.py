@@ -89,6 +89,12 @@ def nodes_of(data: Any) -> list[tuple[str, Any]]:
     return [(name, value) for name, value in vars(data).items() if isinstance(value, xr.Dataset)]
 
 
+def take_apart(data: Any) -> None:
+    """A tree's nodes refer to one another, and would keep their arrays until a full collection."""
+    if isinstance(data, xr.DataTree):
+        data.children = {}
+
+
 def is_inference_data(data: Any) -> bool:
     return isinstance(data, xr.DataTree) or (
         hasattr(data, "groups") and hasattr(data, "add_groups")

@@ -151,13 +151,13 @@ class _Unreported(Record):
             stopped_by=None,
             settings=folder.settings,
             on_disk=True,
-            _assessed=_Once(partial(_assessed, folder, absent)),
+            assessed=_Once(partial(_assessed, folder, absent)),
         )
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("summary", "history", "loss"):
             raise AttributeError(name)
-        return getattr(self._assessed.value, name)
+        return getattr(self.assessed.value, name)
 
 
 class _Once:

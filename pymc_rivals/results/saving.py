@@ -71,7 +71,7 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
                 warnings.warn(_loss_warning(list(losses)), stacklevel=3)
     except OSError as error:
         if error.errno is None:
-            raise OSError(f"Cannot save to {path}: {error}") from error
+            raise type(error)(f"Cannot save to {path}: {error}") from error
         raise OSError(error.errno, f"Cannot save the fit: {error.strerror}", str(path)) from error
 
 

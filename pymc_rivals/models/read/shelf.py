@@ -27,12 +27,12 @@ class Shelvable:
     """Those that are equal in like models, which can share them."""
 
     def __getattr__(self, name: str) -> Any:
-        if name not in self.HEAVY or "_parcel" not in vars(self):
+        if name not in self.HEAVY or "parcel" not in vars(self):
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
-        content, owners = self._parcel
+        content, owners = self.parcel
         for owner, held in zip(owners, cloudpickle.loads(zlib.decompress(content)), strict=True):
             vars(owner).update(held)
-            del owner._parcel
+            del owner.parcel
         return vars(self)[name]
 
 
@@ -54,7 +54,7 @@ class Shelf:
             for name in held:
                 del own[name]
             own |= {n: self._common.setdefault(own[n], own[n]) for n in owner.COMMON}
-            own["_parcel"] = parcel
+            own["parcel"] = parcel
 
     def refuse(self, why: str) -> None:
         if not self._has_said:
@@ -65,4 +65,4 @@ class Shelf:
 def discard(owners: Sequence[Shelvable]) -> None:
     """What is still put away will never be asked for."""
     for owner in owners:
-        vars(owner).pop("_parcel", None)
+        vars(owner).pop("parcel", None)

@@ -1,0 +1,109 @@
+"""Fused loops and the savings on rows, against the model's own density."""
+
+import gc
+import os
+import subprocess
+import sys
+
+import mpmath
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.mode import Mode
+
+from pymc_rivals.models.compile.fused import FusedFunction
+from pymc_rivals.targets.nuts.density import evaluate
+from pymc_rivals.targets.protocol import Request
+
+from ..benchmarks import models
+from ..helpers import ROOT, build, samplers_of
+from .own import check_member
+
+WITH_LIKELIHOOD = Request(densities={"log_likelihood": True})
+INDEX = np.array([2, 0, -1, 2, 1])
+GRAPHS = {
+    "a matrix times a vector": lambda v, m: pt.tanh(m @ v) @ m,
+    "reductions": lambda v, m: pt.logsumexp(m * v, axis=1).sum() + (m * v).max(axis=0) + v.prod(),
+    "gather and scatter": lambda v, m: pt.inc_subtensor(v[INDEX], v[INDEX] ** 2),
+    "slices": lambda v, m: pt.set_subtensor((m * v)[1:, ::-2], v[0]),
+    "joins": lambda v, m: pt.concatenate([(m + v).T.ravel(), pt.cumsum(v)]),
+    "an op that Numba compiles": lambda v, m: pt.sort(m @ v) + 1,
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_a_graph_on_lengths_around_a_vectors(name):
+    v, m = pt.dvector(), pt.dmatrix()
+    graph, rng = GRAPHS[name](v, m), np.random.default_rng(0)
+    function = FusedFunction([v], [m], [graph], check_bounds=True)
+    own = pytensor.function([v, m], graph, mode=Mode("py", None), on_unused_input="ignore")
+    for rows, columns in [(2, 3), (7, 8), (8, 9), (33, 4), (17, 17)]:
+        x, data = rng.normal(size=columns), rng.normal(size=(rows, columns))
+        expected = own(x, data)
+        out = np.full(expected.size + 8, 7.0)
+        bound = function.bind([x.shape], [data], expected.size)
+        assert evaluate(bound.native(), x, out)
+        np.testing.assert_allclose(out, [*expected.ravel(), *[7] * 8], rtol=1e-12, atol=1e-13)
+
+
+def test_code_that_is_collected_in_a_cycle_is_released_in_order():
+    v = pt.dvector()
+    for _ in range(3):
+        function = FusedFunction([v], [], [pt.exp(v)], check_bounds=True)
+        function.cycle, out = function, np.empty(1)
+        bound = function.bind([(1,)], [], 1)
+        assert evaluate(bound.native(), np.zeros(1), out)
+        assert out == 1
+        del function
+        gc.collect()
+
+
+@pytest.mark.parametrize("made", models.REGRESSIONS)
+def test_a_regression_is_fused_and_its_own(made):
+    (sampler,) = samplers_of([model := made(rows=203)], WITH_LIKELIHOOD)
+    assert (sampler.name, sampler.remark, sampler.program.density.called) == ("nuts", None, [])
+    assert check_member(model, sampler, np.random.default_rng(0))
+
+
+def work_of(sampler):
+    return sampler._bound("density", sampler.continuous.size + 1, False).work
+
+
+def test_equal_rows_are_counted_once():
+    def body(n):
+        x = np.arange(n) % 3
+        pm.Bernoulli("y", logit_p=pm.Normal("b") * x, observed=np.arange(n) % 4 == 0)
+
+    both = [build(body, n) for n in (60, 6000)]
+    few, many = samplers_of(both, WITH_LIKELIHOOD)
+    assert work_of(many) == work_of(few)
+    assert check_member(both[1], many, np.random.default_rng(0))
+
+
+def test_a_normal_likelihood_is_factored_and_exact_far_from_zero():
+    def body(x, y):
+        mean = pm.Flat("a") + pm.Flat("b") * x
+        pm.Normal("y", mean, 1.5, observed=y)
+
+    rng = np.random.default_rng(0)
+    x = 2.0**17 + rng.normal(size=3000)
+    y = 2.0**20 + 2 * x + rng.normal(size=3000)
+    few, many = samplers_of([build(body, x[:50], y[:50]), build(body, x, y)])
+    assert work_of(many) == work_of(few)
+    with mpmath.workdps(50):
+        residuals = [mpmath.mpf(b) - 2**20 - 2 * mpmath.mpf(a) for a, b in zip(x, y, strict=True)]
+        constant = 3000 * mpmath.log(1.5 * mpmath.sqrt(2 * mpmath.pi))
+        exact = float(-sum(r**2 for r in residuals) / 4.5 - constant)
+    assert many.evaluate(np.array([2.0**20, 2]))[0] == pytest.approx(exact, rel=1e-10)
+
+
+@pytest.mark.slow
+def test_on_a_processor_without_vector_extensions(tmp_path):
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": tmp_path}
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "tests/loops"]
+    done = subprocess.run(
+        command, cwd=ROOT, env=os.environ | generic, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout

@@ -1,0 +1,126 @@
+"""Dask as people run it. The workers are threads of this process, unless they have to be wrong."""
+
+import subprocess
+import sys
+import threading
+import time
+from collections import Counter
+
+import pytest
+from distributed import Client, LocalCluster, get_worker
+
+import pymc_rivals as pmr
+from pymc_rivals.run import assessment, scoring
+from pymc_rivals.workers import cluster as ours
+from pymc_rivals.workers import shipping
+
+from ..helpers import Autoregression, assert_same_draws, location_models
+
+DRAWN_BY = Counter()
+
+
+class Slow(Autoregression):
+    def step(self, state, rng, n):
+        if "Dask" in threading.current_thread().name:
+            DRAWN_BY[get_worker().address] += n
+            time.sleep(n / 10_000)
+        return super().step(state, rng, n)
+
+
+@pytest.fixture
+def client(tmp_path):
+    """Its cluster has no worker yet."""
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    DRAWN_BY.clear()
+    with (
+        LocalCluster(
+            n_workers=0, threads_per_worker=1, processes=False, protocol="tcp", **local
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_workers_draw_score_and_assess_and_the_folder_is_the_clients(client, tmp_path, monkeypatch):
+    targets, options = location_models(12), {"draws": 1500, "tune": 50, "random_seed": 0}
+    alone, at_home = pmr.sample(targets, **options), Counter()
+
+    def watch(owner, name):
+        function = getattr(owner, name)
+        is_main = lambda: threading.current_thread() is threading.main_thread()  # noqa: E731
+        monkeypatch.setattr(
+            owner, name, lambda *a: at_home.update([(name, is_main())]) or function(*a)
+        )
+
+    watch(scoring.Scorer, "_looks")
+    watch(assessment, "diagnose")
+    client.cluster.scale(2)
+    client.wait_for_workers(2)
+    fit = pmr.sample(targets, executor=client, checkpoint=tmp_path / "run", **options)
+    assert_same_draws(alone, fit)
+    assert at_home["_looks", True] < at_home["_looks", False] / 3  # mostly the pilots'
+    assert (at_home["diagnose", True], at_home["diagnose", False] >= 12) == (0, True)
+
+
+def test_a_worker_that_forgets_costs_only_time(client, monkeypatch):
+    trim = shipping._Received.trim
+    monkeypatch.setattr(shipping._Received, "trim", lambda self, room: trim(self, 0))
+    client.cluster.scale(1)
+    targets = [Autoregression(rho) for rho in (0, 0.3, 0.6, 0.8)]
+    there = pmr.sample(targets, executor=client, random_seed=0)
+    assert_same_draws(there, pmr.sample(targets, random_seed=0))
+
+
+def test_an_adaptive_cluster_starts_from_no_worker(client):
+    client.cluster.adapt(minimum=0, maximum=2, interval="100 ms")
+    targets = [Slow(0.5) for _ in range(4)]
+    there = pmr.sample(targets, 400, executor=client, random_seed=0)
+    assert DRAWN_BY.total() >= 4 * 4 * 400
+    assert_same_draws(there, pmr.sample(targets, 400, random_seed=0))
+
+
+def test_a_worker_that_joins_later_takes_its_share(client):
+    def join():
+        while DRAWN_BY.total() < 4 * 20 * 250:  # the pilots are over, and each target has a home
+            time.sleep(0.05)
+        client.cluster.scale(3)
+
+    client.cluster.scale(1)
+    threading.Thread(target=join, daemon=True).start()
+    targets = [Slow(0.5) for _ in range(20)]
+    there = pmr.sample(targets, 1500, executor=client, random_seed=0)
+    assert len(DRAWN_BY) == 3
+    assert min(DRAWN_BY.values()) > DRAWN_BY.total() / 10
+    assert_same_draws(there, pmr.sample(targets, 1500, random_seed=0))
+
+
+def test_a_worker_that_lacks_the_package_is_named(client, tmp_path, monkeypatch, caplog):
+    client.cluster.scale(1)
+    client.wait_for_workers(1)
+    good, targets = set(client.nthreads()), [Slow(0.5) for _ in range(8)]
+    command = [sys.executable, "-m", "dask", "worker", client.scheduler.address, "--no-nanny"]
+    command += ["--host", "127.0.0.1", "--no-dashboard", "--local-directory", tmp_path]
+    command += ["--preload", "import sys; sys.modules['pymc_rivals'] = None"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            client.wait_for_workers(2, timeout=120)
+            (wrong,) = set(client.nthreads()) - good
+            with pytest.raises(RuntimeError, match=f"{wrong} cannot import pymc_rivals.*Install"):
+                pmr.sample(targets, executor=client)
+            assert not DRAWN_BY
+            monkeypatch.setattr(client, "run", lambda function: {})  # as if it had joined later
+            there = pmr.sample(targets, 400, executor=client, random_seed=0)
+            assert f"{wrong} cannot import pymc_rivals" in caplog.text
+            assert process.poll() is None
+        finally:
+            process.kill()
+    assert_same_draws(there, pmr.sample(targets, 400, random_seed=0))
+
+
+def test_a_worker_with_another_version_is_named(client, monkeypatch):
+    client.cluster.scale(1)
+    client.wait_for_workers(1)
+    version = ours.version
+    monkeypatch.setattr(ours, "version", lambda name: "4.0.0" if name == "pymc" else version(name))
+    with pytest.raises(RuntimeError, match=r"has pymc [56].*the client has 4\.0\.0"):
+        pmr.sample([Slow(0.5)], executor=client)
