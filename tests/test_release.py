@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_rivals as pmr
 
-from . import format_1
+from . import format_1, format_2
 from .helpers import group, group_names, location_model, location_posterior
 
 STOPPING = "self, draws=None, *, tolerance=None, seconds=None"
@@ -129,8 +129,9 @@ def test_a_program_written_against_the_first_release(tmp_path):
 
 
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-def test_a_pickle_of_format_1(stack, tmp_path):
-    fit = pickle.loads(Path(format_1.__file__).with_name(f"{stack}.pickle").read_bytes())
+@pytest.mark.parametrize("samples", [format_1, format_2], ids=["format 1", "format 2"])
+def test_a_pickle_of_each_format(samples, stack, tmp_path):
+    fit = pickle.loads(Path(samples.__file__).with_name(f"{stack}.pickle").read_bytes())
     assert list(fit) == list(format_1.targets())
     assert group(fit["a/b"], "observed_data")["y"].sel(side="right") == 2
     table = fit.summary()

@@ -69,7 +69,7 @@ def _gate() -> Callable[..., Any]:
 
 
 class Cluster(RemotePool):
-    grain = 0.4
+    grain, worth_splitting = 0.5, 1.0  # a target that is split is scored by the client
     takes_visits = True
 
     def __init__(self, client: Any, stop: np.ndarray, shipper: Shipper) -> None:

@@ -215,14 +215,19 @@ class Dispatcher:
                 break
         if seconds < pool.grain and not everything:
             return False
-        if seconds >= pool.grain / 10:
-            few = line.count < pool.workers and len(pool.running) < 2 * pool.workers
-            if few and waiting[0].chain is None and waiting[0].task.plain():
-                line.add(self._by_chain(*line.take(home, 1)[0][:2]), urgent=True)
-                return True
-            if seconds < pool.grain:
-                idle = max(pool.workers - len(pool.running), 1)
-                size = math.ceil(size / math.ceil(idle / len(line.queues)))
+        few = line.count < pool.workers and len(pool.running) < 2 * pool.workers
+        first = waiting[0]
+        if (
+            few
+            and first.chain is None
+            and self._seconds(first) >= pool.worth_splitting
+            and first.task.plain()
+        ):
+            line.add(self._by_chain(*line.take(home, 1)[0][:2]), urgent=True)
+            return True
+        if pool.grain / 10 <= seconds < pool.grain:
+            idle = max(pool.workers - len(pool.running), 1)
+            size = math.ceil(size / math.ceil(idle / len(line.queues)))
         self._submit(pool, line.take(home, size))
         return True
 

@@ -23,6 +23,8 @@ class Pool:
 
     grain = 0.02
     """Tasks are batched into jobs of about this many seconds."""
+    worth_splitting = 0.002
+    """A target's chains go to several workers, if those are idle, from this many seconds on."""
     takes_visits = True
     """Whether its workers can get at a target's draws at little cost."""
     is_remote = False
@@ -71,7 +73,7 @@ class Pool:
 class RemotePool(Pool):
     """Workers in other processes, of which any may take any job."""
 
-    grain = 0.2
+    grain, worth_splitting = 0.2, 0.02
     takes_visits = False
     is_remote = True
 

@@ -101,7 +101,7 @@ def held_token(call: str, target: int, held: Held) -> Token:
 
 def unpack(reply: Reply) -> Finished | Missing:
     message, bounds, buffer = reply
-    if not buffer.flags.writeable or buffer.ctypes.data % 8:
+    if not buffer.flags.writeable:
         buffer = buffer.copy()
     pairs = zip(bounds[::2], bounds[1::2], strict=True)
     return pickle.loads(message, buffers=[buffer[start:stop] for start, stop in pairs])

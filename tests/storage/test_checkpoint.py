@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from scipy import stats
 import pymc_rivals as pmr
 from pymc_rivals.storage import manifest
 
-from .. import format_1
+from .. import format_1, format_2
 from ..helpers import (
     GAUSSIANS,
     ROOT,
@@ -222,12 +223,22 @@ def test_a_state_that_cannot_be_stored_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-def test_format_1_from_either_stack(stack, tmp_path):
-    here = Path(format_1.__file__).parent
+@pytest.mark.parametrize("samples", [format_1, format_2], ids=["format 1", "format 2"])
+def test_each_format_from_either_stack(samples, stack, tmp_path):
+    here = Path(samples.__file__).parent
     shutil.copytree(here / stack, tmp_path / "run")
     saved = pmr.load(here / f"{stack}.nc")
+    with pytest.warns(match="has format 1") if samples is format_1 else nullcontext():
+        opened = pmr.load(tmp_path / "run")
+    for key in saved:
+        mine, theirs = group(saved[key]), group(opened[key])
+        assert list(mine) == list(theirs)
+        for name, x in mine.items():
+            np.testing.assert_array_equal(x, theirs[name].values[tuple(map(slice, x.shape))])
+    assert np.isfinite(opened.summary()["error"]).all()
     options = format_1.OPTIONS | {"checkpoint": tmp_path / "run"}
     assert_same_draws(saved, pmr.sample(format_1.targets(), 40, **options))
+    assert_same_draws(saved, pmr.load(tmp_path / "run"))
     longer = pmr.sample(format_1.targets(), tolerance=0.05, **options)
     assert not longer.failures
     assert all(group(longer[key]).sizes["draw"] > group(saved[key]).sizes["draw"] for key in saved)
