@@ -73,7 +73,7 @@ view = numba.njit(inline="always")
 
 def awaits_compiling(module: ModuleType) -> bool:
     """Whether the module's kernels have a cache, and are neither in it nor in memory."""
-    caches = _caches.get(module.__name__, ())
+    caches = _caches.get(module.__name__, [])
     return bool(caches) and not any(cache.is_used for cache in caches) and caches[0].is_empty()
 
 

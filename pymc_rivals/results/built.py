@@ -7,6 +7,7 @@ which it could be changed. Python says the latter only by its counts of referenc
 from __future__ import annotations
 
 import hashlib
+import operator
 import pickle
 import sys
 import threading
@@ -53,12 +54,12 @@ class Built:
         held = 0
         while self._nbytes > memory.KEPT and held < _TRIES:
             built = self._unchanged.pop(target := next(iter(self._unchanged)))
-            is_same = built.digest is not None and built.digest == _digest(self.entries[target])
-            if is_same and np.greater(self._references(target), built.references).any():
+            now = self._references(target)
+            if any(map(operator.gt, now, built.references)):
                 self._unchanged[target], held = built, held + 1
                 continue
             self._nbytes -= built.nbytes
-            if is_same:
+            if built.digest is not None and built.digest == _digest(self.entries[target]):
                 take_apart(self.entries.pop(target))
 
     def _references(self, target: int) -> list[int]:

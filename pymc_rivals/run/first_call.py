@@ -49,9 +49,11 @@ def compiling_aside(wanted: bool) -> Iterator[Callable[[], bool]]:
             logger.info("The first call compiles on one core: %s", error)
 
     def is_busy() -> bool:
+        if child is None:
+            return False
         with suppress(subprocess.TimeoutExpired):
-            return child is not None and child.wait(0.1) is None
-        return True
+            child.wait(0.1)
+        return child.returncode is None
 
     try:
         yield is_busy

@@ -121,6 +121,8 @@ class Dispatcher:
     def add(self, routine: Routine, task: Task, urgent: bool = False) -> None:
         """One task at a time for a target. It may be done only as far as it is `Task.plain`."""
         self._working.add(task.target)
+        if self.stop.flag[0]:
+            return
         if (line := self._line(routine)) is None:
             items = self._by_chain(routine, task)
             self._inline.extendleft(reversed(items)) if urgent else self._inline.extend(items)

@@ -166,7 +166,8 @@ def _plan(size: int, tune: int, target_accept: float, kind: str) -> warmup.Adapt
 
 def draw(memory: Memory, span: Span, expand: Native, width: int, stop: np.ndarray) -> Drawn:
     """``expand`` gives ``width`` outputs at each kept position."""
-    drawn = _blank(*memory.variance.shape, span, width)
+    chains, size = memory.variance.shape
+    drawn = _blank(chains, size, span, width)
     _work(memory, _NO_PLAN, _WARM, span, expand, drawn, stop)
     return drawn
 
