@@ -5,6 +5,7 @@ This is also the list of their private and undocumented names that we use.
 
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import flatten_steps
 from pytensor.compile import builders
 from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
@@ -43,6 +45,12 @@ def upstream(name: str) -> Any:
         return getattr(import_module(_FAST_PATH[name]), name)
     except (ImportError, AttributeError) as error:
         raise ImportError(f"{_FAST_PATH[name]}.{name} is not in the installed release") from error
+
+
+def own_graph(inputs: Sequence[Any], outputs: Sequence[Any]) -> FunctionGraph:
+    """A copy to rewrite. PyTensor 2 changes inner graphs in place, and they may be the user's."""
+    inner = {"clone_inner_graphs": True} if version("pytensor").startswith("2.") else {}
+    return FunctionGraph(list(inputs), list(outputs), clone=True, **inner)
 
 
 def inlined(node: Apply) -> list[Any]:

@@ -80,6 +80,7 @@ class Cluster(RemotePool):
         self._homes: dict[int, str] = {}
         self._sent: dict[str | None, set[Token]] = defaultdict(set)
         self._out: dict[Any, tuple[Job, str | None, float]] = {}
+        self._recalled: set[Any] = set()
         self._load: Counter[str | None] = Counter()
         self._looked, self._alone_since = -np.inf, time.monotonic()
         self._wrong = {a: fault for a, fault, _ in client.run(self._gate).values() if fault}
@@ -120,6 +121,11 @@ class Cluster(RemotePool):
     def receive(self, future: Any) -> list[Outcome] | None:
         job, meant, seconds = self._out.pop(future)
         self._load[meant] -= seconds  # type: ignore[assignment]
+        if future in self._recalled:
+            self._recalled.remove(future)
+            for _, task in job:
+                self._homes.pop(task.target, None)
+            return None
         address, fault, reply = future.result()
         if fault:
             self._leave_out(address, fault)
@@ -143,12 +149,11 @@ class Cluster(RemotePool):
         self._looked, present = now, self.executor.nthreads()
         self._threads = {a: n for a, n in present.items() if a not in self._wrong}
         self.workers = max(sum(self._threads.values()), 1)
-        if self._wrong:
-            if present and not self._threads:
-                raise self._refusal()
-            for future, (_, address, _) in self._out.items():
-                if address and address not in present:  # it may not go to another by itself
-                    future.cancel()
+        if present and not self._threads:
+            raise self._refusal()
+        if misplaced := self._misplaced():
+            self._recalled.update(misplaced)
+            self.executor.cancel(misplaced)
         if present:
             self._alone_since = now
         elif now > self._alone_since + _PATIENCE:
@@ -165,6 +170,22 @@ class Cluster(RemotePool):
                 options = {"workers": [address], "allow_other_workers": True, "pure": False}
                 fire_and_forget(self.executor.submit(self._gate, self._call, **options))
         return finished
+
+    def _misplaced(self) -> list[Any]:
+        """The jobs that wait for a worker which is gone, or far behind one that has just come.
+
+        Dask would move few of them, since it does not know how long they are.
+        """
+        found: list[Any] = []
+        before: Counter[str] = Counter()
+        level = 1.2 * self._load.total() / self.workers + _IMBALANCE / 2
+        for future, (_, address, seconds) in self._out.items():
+            if address and future.status == "pending" and future not in self._recalled:
+                threads = self._threads.get(address, 0)
+                if before[address] >= threads * max(level, 2 * seconds):
+                    found.append(future)
+                before[address] += seconds  # type: ignore[assignment]
+        return found
 
     def _worker_for(self, task: Task, again: bool) -> str | None:
         home = self._homes.get(task.target) if again or isinstance(task, Visit) else None

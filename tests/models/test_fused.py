@@ -85,7 +85,7 @@ def test_equal_rows_are_counted_once():
 def test_a_normal_likelihood_is_factored_and_exact_far_from_zero():
     def body(x, y):
         mean = pm.Flat("a") + pm.Flat("b") * x
-        pm.Normal("y", mean, 1.5, observed=y)
+        pm.Normal("y", mean, 1.3, observed=y)
 
     rng = np.random.default_rng(0)
     x = 2.0**17 + rng.normal(size=3000)
@@ -94,8 +94,8 @@ def test_a_normal_likelihood_is_factored_and_exact_far_from_zero():
     assert work_of(many) == work_of(few)
     with mpmath.workdps(50):
         residuals = [mpmath.mpf(b) - 2**20 - 2 * mpmath.mpf(a) for a, b in zip(x, y, strict=True)]
-        constant = 3000 * mpmath.log(1.5 * mpmath.sqrt(2 * mpmath.pi))
-        exact = float(-sum(r**2 for r in residuals) / 4.5 - constant)
+        constant = 3000 * mpmath.log(1.3 * mpmath.sqrt(2 * mpmath.pi))
+        exact = float(-sum(r**2 for r in residuals) / (2 * 1.3**2) - constant)
     assert many.evaluate(np.array([2.0**20, 2]))[0] == pytest.approx(exact, rel=1e-10)
 
 

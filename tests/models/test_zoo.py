@@ -11,7 +11,7 @@ import pymc_rivals as pmr
 from pymc_rivals.arguments.kinds import read
 from pymc_rivals.targets.protocol import Request
 
-from ..helpers import group, group_names, samplers_in
+from ..helpers import assert_same_draws, group, group_names, samplers_in
 from ..predictive.peers import (
     assert_same_likelihood,
     assert_same_predictions,
@@ -90,6 +90,15 @@ def test_the_same_predictions_and_log_likelihood(name, caplog):
         fit = pmr.sample_posterior_predictive(fit, models, var_names=var_names, random_seed=1)
         assert_same_predictions(fit[0], model, var_names=var_names)
     assert "by themselves" not in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ZOO)
+def test_the_same_draws_from_a_model_that_was_let_go(name, tmp_path):
+    build, options = ZOO[name][0], {"draws": 20, "tune": 20, "chains": 1, "random_seed": 0}
+    let_go = pmr.sample((build() for _ in range(1)), checkpoint=tmp_path, **options)
+    assert_same_draws(let_go, pmr.sample([build()], **options))
+    assert_same_draws(let_go, pmr.load(tmp_path))
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ class Slow(Autoregression):
     def step(self, state, rng, n):
         if "Dask" in threading.current_thread().name:
             DRAWN_BY[get_worker().address] += n
-            time.sleep(n / 25_000)
+            time.sleep(n / 12_000)
         return super().step(state, rng, n)
 
 

@@ -11,7 +11,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
-from ..compat import inlined
+from ..compat import inlined, own_graph
 from .interpret import bounds_rewrite
 
 _NOT_FOR_US = (
@@ -25,7 +25,7 @@ def rewritten(
     inputs: Sequence[Variable], outputs: Sequence[Variable], check_bounds: bool
 ) -> FunctionGraph:
     """A copy. An op that only wraps a graph is opened once rewrites have had their look at it."""
-    graph = FunctionGraph(list(inputs), list(outputs), clone=True)
+    graph = own_graph(inputs, outputs)
     query = RewriteDatabaseQuery(
         ["fast_run", bounds_rewrite(check_bounds)],
         exclude=_NOT_FOR_US,
@@ -37,7 +37,7 @@ def rewritten(
         graph.replace_all(list(zip(wrapper.outputs, inlined(wrapper), strict=True)))
         opened = True
     if opened:
-        graph = FunctionGraph(graph.inputs, graph.outputs, clone=True)
+        graph = own_graph(graph.inputs, graph.outputs)
         query = query.excluding("local_logsoftmax", "symbolic_op_recognition")
         optdb.query(query).rewrite(graph)
     MergeOptimizer().rewrite(graph)

@@ -12,13 +12,12 @@ import pymc as pm
 import pytensor
 from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Variable
-from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
 from ...targets.protocol import Block, Cancelled, Program, Routine, Span
 from ..batch.plan import Batch, Plan
-from ..compat import compile_with_updates, reseed_rngs
+from ..compat import compile_with_updates, own_graph, reseed_rngs
 from ..compile.folding import may_fold
 from ..compile.indices import checking_indices
 from ..compile.interpret import FOR_A_COMPILER, Interpreted, bounds_rewrite
@@ -43,7 +42,7 @@ class BatchProgram(Program):
         super().__init__()
         self.formula, self.data, self.check_bounds = formula, data, check_bounds
         inputs = [*formula.given, *formula.rngs, *data]
-        graph = FunctionGraph(inputs, formula.outputs, clone=True)
+        graph = own_graph(inputs, formula.outputs)
         rewrites = RewriteDatabaseQuery(
             ["fast_run", bounds_rewrite(check_bounds)], exclude=FOR_A_COMPILER
         )
