@@ -27,8 +27,8 @@ logger = logging.getLogger("pymc_rivals")
 
 _BACKLOG = 8.0
 """The seconds of work out for each thread. An adaptive cluster grows if it sees more than five."""
-_IMBALANCE = 1.0
-"""The seconds by which a home may be behind another worker before its targets move there."""
+_SLACK, _IMBALANCE = 1.2, 0.5
+"""By this factor, and these seconds, a home may be behind other workers before targets move."""
 _LOOK_EVERY, _PATIENCE = 0.5, 10.0
 
 
@@ -178,7 +178,7 @@ class Cluster(RemotePool):
         """
         found: list[Any] = []
         before: Counter[str] = Counter()
-        level = 1.2 * self._load.total() / self.workers + _IMBALANCE / 2
+        level = _SLACK * self._load.total() / self.workers + _IMBALANCE
         for future, (_, address, seconds) in self._out.items():
             if address and future.status == "pending" and future not in self._recalled:
                 threads = self._threads.get(address, 0)
@@ -197,7 +197,7 @@ class Cluster(RemotePool):
         if (
             freest
             and home in behind
-            and (again or behind[home] < 1.5 * behind[freest] + _IMBALANCE)
+            and (again or behind[home] < _SLACK * behind[freest] + _IMBALANCE)
         ):
             return home
         return freest

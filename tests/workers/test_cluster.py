@@ -83,14 +83,14 @@ def test_a_worker_that_joins_later_takes_its_share(client):
     def join():
         while DRAWN_BY.total() < 4 * 20 * 250:  # the pilots are over, and each target has a home
             time.sleep(0.05)
-        client.cluster.scale(3)
+        client.cluster.scale(2)
 
     client.cluster.scale(1)
     threading.Thread(target=join, daemon=True).start()
     targets = [Slow(0.5) for _ in range(20)]
     there = pmr.sample(targets, 1500, executor=client, random_seed=0)
-    assert len(DRAWN_BY) == 3
-    assert min(DRAWN_BY.values()) > DRAWN_BY.total() / 10
+    assert len(DRAWN_BY) == 2
+    assert min(DRAWN_BY.values()) > DRAWN_BY.total() / 5
     assert_same_draws(there, pmr.sample(targets, 1500, random_seed=0))
 
 
