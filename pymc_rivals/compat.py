@@ -58,7 +58,11 @@ def for_linking_compiler() -> type:
     class ForLinking(Compiler):
         def compile_extra(self, function: Any) -> Any:
             library = self.state.targetctx.codegen().create_library(function.__qualname__)
-            finish, share = library._finalize_final_module, library._get_module_for_linking
+            try:
+                finish, share = library._finalize_final_module, library._get_module_for_linking
+                library._finalized, library._optimize_final_module  # noqa: B018
+            except AttributeError:
+                return super().compile_extra(function)
 
             def share_and_finish() -> None:
                 library._finalized = True

@@ -57,7 +57,7 @@ def fit_of(name, log_likelihood=False):
 
 
 QUICK = ("imputed_with_coords", "mixed", "black_box", "nested_with_labels", "empty_data")
-"""Numba takes a quarter of a minute over each of the others."""
+"""The others take longer to compile."""
 
 
 @pytest.mark.parametrize(
