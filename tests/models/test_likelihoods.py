@@ -75,6 +75,10 @@ def test_three_lengths_share_one_graph(name, monkeypatch):
         assert pytensor.grad(structure.graphs.logp[0], smooth)
 
 
+NOT_FUSED = {"HurdleNegativeBinomial", "batched_diagonals"}
+"""Their gradients hold an op whose shape PyTensor cannot infer."""
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(BODIES.keys() - NOT_IN_NUMBA))
 def test_three_lengths_compile_once_on_the_fast_path(name):
@@ -82,6 +86,7 @@ def test_three_lengths_compile_once_on_the_fast_path(name):
         pytest.skip("the manual lists it")
     models, samplers = prepared(name)
     assert samplers[1].name.startswith("nuts"), samplers[1].remark
-    assert samplers[1].program.setback is None
+    setback = samplers[1].program.setback
+    assert setback is None or (name in NOT_FUSED and setback in samplers[1].remark)
     with np.errstate(all="ignore"):
         assert check_member(models[1], samplers[1], np.random.default_rng(0))
