@@ -41,10 +41,11 @@ def judge(
     looks: Mapping[int, Place], ledger: Ledger, tapes: Mapping[int, Tape], assessor: Assessor
 ) -> list[int]:
     """Returns the targets found wanting. None is if it would still be unconverged at the bound."""
-    ledger.looks["need"][np.fromiter(looks, int)] = CONTENT
     open_ = {at: (t, n) for at, (t, n) in looks.items() if _has_hope(tapes[t], n)}
+    assessments = assessor.of([*open_.values()])  # if this raises, the looks stay unjudged
+    ledger.looks["need"][np.fromiter(looks, int)] = CONTENT
     wanting = []
-    for at, assessment in zip(open_, assessor.of([*open_.values()]), strict=True):
+    for at, assessment in zip(open_, assessments, strict=True):
         target, length = open_[at]
         shortfall = assessment.diagnostics.shortfall(len(tapes[target].states))
         if 1 < shortfall <= _BOUND * tapes[target].pilot / length:

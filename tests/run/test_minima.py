@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
+from pymc_rivals.run import assessment
 
 from ..helpers import Autoregression, assert_same_draws, group
 
@@ -93,3 +94,21 @@ def test_stopping_at_convergence_adds_no_bias():
         "bias:", errors.mean(axis=0), "in standard errors:", errors.mean(axis=0) / stats.sem(errors)
     )
     assert (np.abs(errors.mean(axis=0)) < 3.5 * stats.sem(errors)).all()
+
+
+def test_an_assessment_that_fails_leaves_its_looks_to_be_judged(monkeypatch):
+    targets = [Autoregression(0.7, 0.01), Autoregression(0, 10)]
+    undisturbed, assess, calls = pmr.sample(targets, **BINS), assessment.assess, []
+
+    def once_unreadable(*args):
+        calls.append(args)
+        if len(calls) == 1:
+            raise OSError("unreadable")
+        return assess(*args)
+
+    monkeypatch.setattr(assessment, "assess", once_unreadable)
+    scheduler = pmr.Scheduler(targets, **BINS)
+    with pytest.raises(OSError, match="unreadable"):
+        scheduler.run(1000)
+    assert undisturbed.summary()["draws"][0] > 250
+    assert scheduler.run(1000).summary()["draws"][0] >= undisturbed.summary()["draws"][0]
