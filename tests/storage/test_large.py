@@ -80,17 +80,20 @@ def test_a_folder_opens_while_its_run_writes(tmp_path, monkeypatch):
             seen.append(pmr.load(tmp_path))
         return rng.normal(size=n)
 
-    fit = pmr.sample([Autoregression(0.5)] * 3 + [watcher], 400, checkpoint=tmp_path, chains=1)
-    assert isinstance(seen[0].failures[3], InterruptedError)  # and the bins are not yet fixed
-    assert not seen[-1].failures
-    for early in (seen[0], seen[-1]):
+    targets = [Autoregression(0.5)] * 3 + [watcher]
+    fit = pmr.sample(targets, 400, checkpoint=tmp_path, chains=1, random_seed=0)
+    first, last = seen[0], seen[-1]
+    fit = fit.extend(2000)  # a folder also shows the draws that the budget did not pay for
+    assert isinstance(first.failures[3], InterruptedError)  # and the bins are not yet fixed
+    assert not last.failures
+    for early in (first, last):
         table = early.summary()
         assert (early.stopped_by, early.loss) == (None, table["error"].max())
         for key, entry in early.items():
             x = group(entry)["x"]
             assert x.equals(group(fit[key])["x"][:, : table["draws"][key]])
             assert pmr.divergence_error(entry)["x"] == table["error"][key]
-    assert_same_fit(pickle.loads(pickle.dumps(seen[-1])), seen[-1])
+    assert_same_fit(pickle.loads(pickle.dumps(last)), last)
 
 
 def test_labels_that_cannot_be_stored_are_stored_as_text(tmp_path):
