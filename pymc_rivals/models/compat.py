@@ -5,11 +5,11 @@ This is also the list of their private and undocumented names that we use.
 
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.pytensorf import compile as compile_with_updates
@@ -49,7 +49,7 @@ def upstream(name: str) -> Any:
 
 def own_graph(inputs: Sequence[Any], outputs: Sequence[Any]) -> FunctionGraph:
     """A copy to rewrite. PyTensor 2 changes inner graphs in place, and they may be the user's."""
-    inner = {"clone_inner_graphs": True} if version("pytensor").startswith("2.") else {}
+    inner = {"clone_inner_graphs": True} if pytensor.__version__.startswith("2.") else {}
     return FunctionGraph(list(inputs), list(outputs), clone=True, **inner)
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -151,28 +151,21 @@ class _Unreported(Record):
             stopped_by=None,
             settings=folder.settings,
             on_disk=True,
-            assessed=_Once(partial(_assessed, folder, absent)),
+            assessed=cache(partial(_assessed, folder, absent)),
         )
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("summary", "history", "loss"):
             raise AttributeError(name)
-        return getattr(self.assessed.value, name)
-
-
-class _Once:
-    def __init__(self, make: Callable[[], Record]) -> None:
-        self._make = make
-
-    @cached_property
-    def value(self) -> Record:
-        return self._make()
+        return getattr(self.assessed(), name)
 
 
 def _assessed(folder: _Folder, absent: Mapping[int, Exception]) -> Record:
     lengths, run = folder.lengths, folder.run
-    if any(folder.holdings[target].bins is None for target in lengths):
-        folder.result(*next((t, n) for t, n in lengths.items() if not folder.holdings[t].bins))
+    for target in lengths:  # bins that are not fixed yet are chosen once, before threads ask
+        if folder.holdings[target].bins is None:
+            folder.result(target, lengths[target])
+            break
     results = for_targets(lambda t: folder.result(t, lengths[t]), list(lengths), "Assessing")
     if run["criterion"] not in CRITERIA:  # the user's own, whose code is not here
         results = {

@@ -37,7 +37,7 @@ class Progress(NamedTuple):
 
 @dataclass(eq=False)
 class Advance(Visit):
-    """Draw up to ``stop``, and on by stretches until the priority falls to ``threshold``."""
+    """Draw ``span``, and go on by stretches until the priority falls to ``threshold``."""
 
     held: Tape
     scorer: Scorer

@@ -76,7 +76,6 @@ class Cluster(RemotePool):
         super().__init__(client, 1, stop, shipper)
         self._gate, self._call = _gate(), uuid.uuid4().hex
         self._threads: dict[str, int] = {}
-        self._wrong: dict[str, str] = {}
         self._homes: dict[int, str] = {}
         self._sent: dict[str | None, set[Token]] = defaultdict(set)
         self._out: dict[Any, tuple[Job, str | None, float]] = {}
