@@ -21,6 +21,13 @@ def cache_parts(function: Any) -> tuple[Any, Any]:
     return CompileResultCacheImpl(function), dumps
 
 
+def symbols_needed(result: Any) -> list[str]:
+    """What a compiled function's machine code expects to find in the process."""
+    module = result.library._final_module
+    names = [v.name for v in (*module.functions, *module.global_variables) if v.is_declaration]
+    return [name for name in names if not name.startswith("llvm.")]
+
+
 def self_contained_compiler() -> type:
     """A Numba pipeline whose result calls its own copies of the functions that it links.
 

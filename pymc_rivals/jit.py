@@ -22,6 +22,7 @@ from types import ModuleType
 from typing import Any
 
 import numba
+from llvmlite.binding import address_of_symbol
 
 from . import compat
 
@@ -116,11 +117,12 @@ class _Cache:
         self.is_used = True
         # A file that is missing or damaged is compiled and written again.
         with contextlib.suppress(Exception):
-            context.refresh()
             content = self._path(signature, context.codegen()).read_bytes()
             if hashlib.sha256(content[32:]).digest() == content[:32]:
-                stored, code = pickle.loads(content[32:])
+                stored, symbols, code = pickle.loads(content[32:])
                 if stored == signature:  # two types can print alike
+                    if not all(map(address_of_symbol, symbols)):
+                        context.refresh()  # all of Numba's library, which few kernels need
                     return self._numba.rebuild(context, code)
         return None
 
@@ -128,7 +130,8 @@ class _Cache:
         with _or_uncached():
             if not self._numba.check_cachable(result):
                 return
-            content = self._dumps((signature, self._numba.reduce(result)))
+            symbols = compat.symbols_needed(result)
+            content = self._dumps((signature, symbols, self._numba.reduce(result)))
             path = self._path(signature, result.codegen)
             path.parent.mkdir(parents=True, exist_ok=True)
             draft = path.with_suffix(f".{uuid.uuid4().hex[:8]}")
