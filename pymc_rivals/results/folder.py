@@ -22,6 +22,7 @@ from ..run.report import Report, Result, unfinished
 from ..run.schemes import Binning
 from ..run.stored import Holdings
 from ..run.tape import Tape
+from ..schedule.allocation import overall, weighted
 from ..schedule.ledger import LOOK
 from ..storage import manifest
 from ..storage.checkpoint import Checkpoint
@@ -87,7 +88,6 @@ class _Folder:
         self.run = run = self.checkpoint.run()
         for segment in self.checkpoint.read(thorough=False):
             self.holdings.add(segment)
-            self.checkpoint.known += 1
         self.keys: tuple[Hashable, ...] = tuple(map(decode, run["keys"]))
         self.settings = {name: run[name] for name in ("loss", "chains", "criterion")}
         self.lengths = {t: n for t, held in sorted(self.holdings.items()) if (n := held.length)}
@@ -172,9 +172,8 @@ def _assessed(folder: _Folder, absent: Mapping[int, Exception]) -> Record:
             t: replace(r, quality=r.quality._replace(criterion_error=np.nan))
             for t, r in results.items()
         }
-    weights = {target: run["weights"][target] for target in results}
-    losses = [w and w * results[t].quality.criterion_error for t, w in weights.items()] or [np.nan]
-    loss = float(np.mean(losses) if run["loss"] == "avg" else np.max(losses))
+    errors = np.array([result.quality.criterion_error for result in results.values()])
+    weights = np.array(run["weights"])[list(results)]
     report = Report(
         folder.keys,
         results,
@@ -182,7 +181,7 @@ def _assessed(folder: _Folder, absent: Mapping[int, Exception]) -> Record:
         frozenset(),
         {},
         np.empty(0, LOOK),
-        loss,
+        overall(weighted(weights, errors), run["loss"] == "avg"),
         None,
         None,
         folder.settings,

@@ -3,11 +3,10 @@
 The allocation is not stored. It follows from the tapes, and is worked out again on resuming.
 """
 
-import gc
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +23,9 @@ from .tape import Piece, Tape
 
 logger = logging.getLogger("pymc_rivals")
 _SEGMENT_BYTES = 24 << 20
+
+Plan = Callable[[], stored.Contents]
+"""It makes some blobs, in any thread."""
 
 
 class Checkpointer:
@@ -46,6 +48,8 @@ class Checkpointer:
         self._holdings = stored.Holdings()
         self._unsaved: dict[int, int] = {}
         """The transition from which a target's draws are in memory alone."""
+        self._undescribed: set[int] = set()
+        """The targets whose labels or bins the folder may lack."""
         self._waiting_bytes = self._kept_bytes = 0
         self._recognised: set[int] = set()
         self._storable: set[object] = set()
@@ -63,12 +67,16 @@ class Checkpointer:
     def due(self) -> bool:
         return self._waiting_bytes > _SEGMENT_BYTES or self.folder.due
 
+    def get_ahead(self) -> None:
+        """The call may soon end, and would then wait for all that is unwritten."""
+        if self._waiting_bytes > _SEGMENT_BYTES // 8:
+            self.flush(wait=False)
+
     def read(self) -> dict[int, Any] | None:
         """A chain's state for each target that has draws there. None if nothing is new."""
         for segment in self.folder.read(thorough=True):
-            self._holdings.add(segment)
-            self.folder.known += 1
             self._is_behind = True
+            self._holdings.add(segment)
         if not self._is_behind:
             return None
         first = {t: next(held.following(0), None) for t, held in self._holdings.items()}
@@ -82,7 +90,12 @@ class Checkpointer:
                 self._unsaved.pop(target, None)
             if bins := held.read_bins():
                 self.bins[target] = bins
+        self._undescribed.update(self.tapes)
         self._is_behind = False
+
+    def fix_bins(self, bins: Mapping[int, Mapping[str, Bins]]) -> None:
+        self.bins.update(bins)
+        self._undescribed.update(bins)
 
     def check_state(self, target: int, state: Any) -> None:
         program = self.samplers[target].program
@@ -107,16 +120,14 @@ class Checkpointer:
 
     def flush(self, wait: bool) -> None:
         self.folder.wait()
-        with _uncollected():
-            contents = [blob for target in sorted(self._unsaved) for blob in self._blobs(target)]
-            for target, tape in self.tapes.items():
-                held = self._holdings[target]
-                if tape.length and (held.about is None or self._unsaved.get(target) == 0):
-                    contents += stored.about_blob(target, tape)
-                if target in self.bins and held.bins is None:
-                    contents += stored.bins_blob(target, self.bins[target])
-        if contents:
+        plans = [self._draws_of(target) for target in sorted(self._unsaved)]
+        described = {t: [*self._description_of(t)] for t in {*self._undescribed, *self._unsaved}}
+        self._undescribed = {target for target, more in described.items() if more}
+        plans += [plan for target in sorted(self._undescribed) for plan in described[target]]
+        if plans:
             reached = {target: self.tapes[target].length for target in self._unsaved}
+            # Packed here and at once, they would keep the GIL from every sampler meanwhile.
+            contents = (blob for plan in plans for blob in plan())
             self.folder.write(contents, partial(self._saved, reached))
         self._waiting_bytes = 0
         if wait:
@@ -133,13 +144,27 @@ class Checkpointer:
         except (OSError, RuntimeError) as error:
             logger.warning("The summary was not written to the checkpoint. %s", error)
 
-    def _blobs(self, target: int) -> stored.Contents:
-        tape, start, first = self.tapes[target], self._unsaved[target], []
-        if not start:
-            marks = recognition.marks(self.samplers[target], self._contents[target], tape.states)
-            first = stored.first_blob(target, tape, marks)
-            self._recognised.add(target)
-        return first + stored.record_blobs(target, tape, [p for p in tape.pieces if p.stop > start])
+    def _draws_of(self, target: int) -> Plan:
+        tape, start, sampler = (
+            self.tapes[target].copy(),
+            self._unsaved[target],
+            self.samplers[target],
+        )
+        records = partial(stored.record_blobs, target, tape, start)
+        if start:
+            return records
+        self._recognised.add(target)
+        marks = cache(partial(recognition.marks, sampler, self._contents[target], tape.states))
+        if sampler.lane != "thread":  # no other thread may call it
+            marks()
+        return lambda: stored.first_blob(target, tape, marks()) + records()
+
+    def _description_of(self, target: int) -> Iterator[Plan]:
+        tape, held = self.tapes[target], self._holdings[target]
+        if tape.length and (held.about is None or self._unsaved.get(target) == 0):
+            yield partial(stored.about_blob, target, tape.copy())
+        if target in self.bins and held.bins is None:
+            yield partial(stored.bins_blob, target, self.bins[target])
 
     def _saved(self, reached: Mapping[int, int], segment: Segment) -> None:
         """The tapes let go of what is now on disk."""
@@ -206,15 +231,3 @@ class Checkpointer:
             f"The checkpoint {self.folder.path} belongs to another run. This call differs in "
             f"{'; '.join(changes)}. Repeat the first call, or choose a new folder for checkpoint=."
         )
-
-
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """The many short-lived lists would set off full collections, over every model's graph."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()

@@ -195,6 +195,8 @@ class Loop:
     def _wanting(self) -> list[int]:
         if not self.allocation.ledger.rising.any():
             return []
+        if self.state.checkpoint:
+            self.state.checkpoint.get_ahead()
         looks = minima.unjudged(self.allocation)
         self._review([*looks.values()])
         return minima.judge(looks, self.allocation.ledger, self.tapes, self.state.assessor)

@@ -132,7 +132,7 @@ class RunState:
         if tapes.keys() - bins.keys():
             bins = binning.choose(tapes) | bins
         if self.checkpoint and complete:
-            self.checkpoint.bins = bins
+            self.checkpoint.fix_bins(bins)
         self._start_ledger()
         for target, tape in tapes.items():
             tape.scheme, tape.upcoming = binning.scheme(tape, bins[target]), np.array([tape.pilot])

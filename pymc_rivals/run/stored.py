@@ -158,8 +158,9 @@ def bins_blob(target: int, bins: Mapping[str, Bins]) -> Contents:
     return [(Label(target, BINS), pack({name: (b.grid, b.edges) for name, b in bins.items()}))]
 
 
-def record_blobs(target: int, tape: Tape, pieces: Sequence[Piece]) -> Contents:
-    """``pieces`` are the tape's last ones."""
+def record_blobs(target: int, tape: Tape, saved: int) -> Contents:
+    """Of all that follows the first ``saved`` transitions."""
+    pieces = [piece for piece in tape.pieces if piece.stop > saved]
     start = pieces[0].start
     state = {
         "divergent": tape.divergent[tape.divergent >= start],

@@ -17,6 +17,17 @@ from .quotas import quotas
 UNLIMITED = 2**61
 
 
+def weighted(weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Each target's loss. With no weight it has none, even if its error is infinite."""
+    return weights * np.where(weights > 0, errors, 0)
+
+
+def overall(losses: np.ndarray, average: bool) -> float:
+    if not losses.size:
+        return np.nan
+    return float(losses.mean() if average else losses.max())
+
+
 class Allocation:
     def __init__(self, ledger: Ledger, weights: np.ndarray, average: bool, equal: bool) -> None:
         self.ledger, self.average, self.equal = ledger, average, equal
@@ -76,15 +87,11 @@ class Allocation:
 
     @property
     def losses(self) -> np.ndarray:
-        weights = self.rivals["weight"]
-        return weights * np.where(weights > 0, self.rivals["error"], 0)
+        return weighted(self.rivals["weight"], self.rivals["error"])
 
     @property
     def loss(self) -> float:
-        losses = self.losses[self.standing]
-        if not losses.size:
-            return np.nan
-        return float(losses.mean() if self.average else losses.max())
+        return overall(self.losses[self.standing], self.average)
 
     def admit(self, target: int, cap: int) -> None:
         """Pay for a target's pilot, which is its first look."""

@@ -95,7 +95,7 @@ class Frontier:
         limits = np.where(
             looks["fate"] == GOES_ON, np.maximum(rivals["limit"][active], reach), reach
         )
-        masses = _OVERSHOOT * looks["draws"] * np.minimum(looks["priority"], 1e100) ** self._power
+        masses = _OVERSHOOT * self._masses(looks)
         have, budget = reach.sum(), self.allocation.remaining + rivals["used"][active].sum()
         aim = min(have + _SHARE * (budget - have), _GROWTH * have)
         if aim < (1 + _LEAST) * have or not masses.max() > 0:
@@ -110,9 +110,11 @@ class Frontier:
         self._round = self._planned + 0.3 * (aim - have), self._planned + 0.7 * (aim - have)
 
     def _mass_of(self, target: int) -> float:
-        """In proportion to the draws at which the target's priority meets a given threshold."""
-        look = self.ledger.looks[self.ledger.last[target]]
-        return float(look["draws"] * min(look["priority"], 1e100) ** self._power)
+        return float(self._masses(self.ledger.looks[self.ledger.last[target]]))
+
+    def _masses(self, looks: np.ndarray) -> np.ndarray:
+        """In proportion to the draws at which each one's priority meets a given threshold."""
+        return looks["draws"] * np.minimum(looks["priority"], 1e100) ** self._power
 
     def _offer(self, target: int) -> None:
         ledger, allocation = self.ledger, self.allocation

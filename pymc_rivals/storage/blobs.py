@@ -15,7 +15,7 @@ import numpy as np
 
 from .codec import decode, describe_array, encode, read_array
 
-_ALIGNMENT, _PREFIX = 16, 4
+_ALIGNMENT, _PREFIX, _SMALL = 16, 4, 1 << 14
 Packed = list[Any]
 """The buffers that make up a blob."""
 
@@ -67,32 +67,32 @@ class Blob(NamedTuple):
 
 
 def pack(tree: Any) -> Packed:
-    """The arrays are not copied, and so must not change until they are written."""
+    """Large arrays are not copied, and so must not change until they are written."""
     arrays: list[np.ndarray] = []
     header = _to_json([encode(tree, arrays), [*map(describe_array, arrays)]]).encode()
-    packed: Packed = [len(header).to_bytes(_PREFIX, "little") + header]
-    at = len(packed[0])
+    small = bytearray(len(header).to_bytes(_PREFIX, "little") + header)
+    packed: Packed = [small]
+    at = len(small)
     for array in arrays:
-        gap = -at % _ALIGNMENT
+        small += bytes(gap := -at % _ALIGNMENT)
         at += gap + array.nbytes
-        packed += [bytes(gap), _bytes(array)]
+        if array.nbytes < _SMALL:
+            small += array.tobytes()
+        else:
+            packed += [np.ascontiguousarray(array).reshape(-1).view(np.uint8), small := bytearray()]
     return packed
 
 
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
-def _bytes(array: np.ndarray) -> Any:
-    if array.nbytes < 1024:
-        return array.tobytes()
-    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-
-
 def write(file: BinaryIO, source: Source, offset: int, packed: Packed) -> Blob:
-    """``offset`` is where ``file`` stands. A few long calls leave the GIL to the samplers."""
-    content = b"".join(packed)
-    file.write(content)
-    return Blob(source, offset, len(content), zlib.crc32(content))
+    """``offset`` is where ``file`` stands."""
+    crc = 0
+    for buffer in packed:
+        file.write(buffer)
+        crc = zlib.crc32(buffer, crc)
+    return Blob(source, offset, sum(map(len, packed)), crc)
 
 
 class Scratch:

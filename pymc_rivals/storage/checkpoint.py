@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -61,15 +61,18 @@ class Checkpoint:
             max(_SHARE_OF_RUN * (now - self._opened), _SOONEST), _LATEST
         )
 
-    def read(self, thorough: bool) -> list[Segment]:
-        """The segments that are new to the caller. If ``thorough``, every blob is checked now."""
+    def read(self, thorough: bool) -> Iterator[Segment]:
+        """The segments that are new to the caller. If ``thorough``, every blob is checked first."""
         numbers = self._numbers()
         for number in sorted(set(range(self.known)) - numbers):
             raise self._file(number).damaged("it is missing")
-        return [self._read(n, thorough) for n in range(self.known, max(numbers, default=-1) + 1)]
+        new = range(self.known, max(numbers, default=-1) + 1)
+        for segment in [self._read(number, thorough) for number in new]:
+            yield segment
+            self.known += 1
 
     def write(
-        self, contents: Sequence[tuple[Label, Packed]], then: Callable[[Segment], None]
+        self, contents: Iterable[tuple[Label, Packed]], then: Callable[[Segment], None]
     ) -> None:
         """Begin to write in the background. `wait` calls ``then`` if that went well."""
         if self.known not in self._numbers():  # as it is if loading was broken off

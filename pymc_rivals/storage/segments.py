@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import struct
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,7 +42,7 @@ class SegmentFile:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def write(self, header: Mapping[str, Any], contents: Sequence[tuple[Label, Packed]]) -> Segment:
+    def write(self, header: Mapping[str, Any], contents: Iterable[tuple[Label, Packed]]) -> Segment:
         parts, at = {}, 0
         with atomic(self.path) as draft, open(draft, "wb", buffering=1 << 20) as file:
             for label, packed in contents:

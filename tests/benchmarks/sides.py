@@ -191,12 +191,13 @@ def cores():
 def long_runs():
     targets, options = models.radon(), SETTINGS | {"random_seed": 1}
     figures = {"seconds=20 took": timed(pmr.sample, targets, seconds=20, random_seed=1)[0]}
-    plain, kept = [], []
-    for _ in range(5):
-        seconds, fit = timed(pmr.sample, targets, **options)
-        plain.append(seconds)
+    times = {False: [], True: []}
+    for kept in [False, True, True, False] * 6:
+        gc.collect()  # or the last run's garbage would be charged to this one
         with tempfile.TemporaryDirectory() as folder:
-            kept.append(timed(pmr.sample, targets, checkpoint=folder, **options)[0])
+            more = {"checkpoint": folder} if kept else {}
+            times[kept].append(round(timed(pmr.sample, targets, **options, **more)[0], 2))
+    (plain, kept), fit = times.values(), pmr.sample(targets, **options)
     with tempfile.TemporaryDirectory() as folder:
         figures["save"] = timed(fit.save, f"{folder}/fit.nc")[0]
         figures["load"], loaded = timed(pmr.load, f"{folder}/fit.nc")

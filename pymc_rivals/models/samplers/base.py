@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
@@ -21,6 +21,11 @@ _JITTER_TRIES = 20
 @lru_cache(maxsize=64)
 def _ramp(size: int) -> np.ndarray:
     return np.linspace(1, 2, size)
+
+
+@lru_cache(maxsize=64)
+def _waves(size: int) -> np.ndarray:
+    return 0.4 * np.sin(np.outer((1.0, 2.3), np.arange(1, size + 1)))
 
 
 class ModelSampler(Sampler):
@@ -93,19 +98,26 @@ class ModelSampler(Sampler):
 
     def probes(self) -> list[np.ndarray]:
         """Fixed positions at which to compare one density with another."""
-        waves = [np.sin(turn * np.arange(1, self.continuous.size + 1)) for turn in (1.0, 2.3)]
-        return [self.starts[0] + self.continuous * 0.4 * wave for wave in waves] + self.starts
+        return [*self.starts[0] + self.continuous * _waves(self.continuous.size), *self.starts]
+
+    def evaluate_all(self, positions: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """`evaluate` for each row, with NaN for what it does not give."""
+        logp = np.full(len(positions), np.nan)
+        outputs = [np.full((len(positions), *shape), np.nan) for shape in self.output_shapes]
+        for i, position in enumerate(positions):
+            with suppress(Exception):  # outside the support, an index or the user's code may raise
+                logp[i], found = self.evaluate(position)
+                for output, value in zip(outputs, found, strict=False):
+                    output[i] = value
+        return logp, outputs
 
     def fingerprint(self) -> Fingerprint:
-        numbers = []
-        for position in self.probes():
-            logp, outputs = self.evaluate(position)
-            numbers += [logp, *(np.abs(output).sum(dtype=float) for output in outputs)]
+        table = self._summed(self.probes(), np.ones)
         observed = self.observed.get("observed_data", {})
         description = (self.name, self.slots, self.output_shapes, self.shapes, sorted(observed))
         return Fingerprint(
             digest(description, [observed[name] for name in sorted(observed)]),
-            np.array(numbers),
+            np.concatenate([row if math.isfinite(row[0]) else row[:1] for row in table]),
             self.rtol,
         )
 
@@ -115,10 +127,12 @@ class ModelSampler(Sampler):
         if not self.continuous.all():
             first = positions[0]
             positions += [np.where(self.continuous, first, k) for k in (0, 1, first - 1, first + 1)]
-        numbers = np.full((len(positions), 1 + len(self.slots)), np.nan)
-        for row, position in zip(numbers, positions, strict=True):
-            with suppress(Exception):  # outside the support, an index or the user's code may raise
-                logp, outputs = self.evaluate(position)
-                sums = [np.abs(x).ravel() @ _ramp(x.size) for x in outputs]
-                row[: 1 + len(sums)] = [logp, *sums]
-        return numbers
+        return self._summed(positions, _ramp)
+
+    def _summed(
+        self, positions: Sequence[np.ndarray], weights: Callable[[int], np.ndarray]
+    ) -> np.ndarray:
+        """A row for each position: the log density, and a weighted norm of each output."""
+        logp, outputs = self.evaluate_all(np.array(positions, float))
+        sums = [np.abs(x).reshape(len(x), x[0].size) @ weights(x[0].size) for x in outputs]
+        return np.array([logp, *sums]).T

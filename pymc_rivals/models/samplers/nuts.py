@@ -179,6 +179,14 @@ class NutsSampler(ModelSampler):
             self._refuse(position)
         return logp, self._outputs(flat)
 
+    def evaluate_all(self, positions: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        n, size = positions.shape
+        out, flat = np.empty((n, size + 1)), np.empty((n, sum(self.sizes)))
+        sound = evaluate_rows(self._density(), positions, out) < 0 and np.isfinite(out).all()
+        if sound and evaluate_rows(self._expand(), positions, flat) < 0:
+            return out[:, -1], self._outputs(flat)
+        return super().evaluate_all(positions)
+
     def _bound(self, name: str, size: int, own: bool) -> Bound:
         if (key := f"{name} {own}") not in self._local:
             function = getattr(self._own() if own else self.program, name)
