@@ -249,9 +249,12 @@ class Loop:
         if reason:
             self.stopped_by, self.reason = "exhausted", reason
             return
+        frontier = self._frontier
         if not self.workers.is_working_on(target):
             self._start_stretch(target, urgent=True)
-        frontier = self._frontier
+            if frontier and self._is_parallel(target):
+                for other in frontier.overlooked(lambda t: self.tapes[t].next_look):
+                    self._start_stretch(other, urgent=False)
         while frontier and self.workers.hungry and (ahead := frontier.next()) is not None:
             self._start_stretch(ahead, urgent=False)
         self._collect()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,12 @@ class Looks(NamedTuple):
     draws: np.ndarray
     errors: np.ndarray
     priorities: np.ndarray
+
+
+def joined(stretches: Sequence[Looks]) -> Looks | None:
+    if len(stretches) < 2:
+        return stretches[0] if stretches else None
+    return Looks(*map(np.concatenate, zip(*stretches, strict=True)))
 
 
 def tally(tape: Tape, length: int, looks: np.ndarray | None = None) -> Tally:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
@@ -19,7 +19,7 @@ from .checkpointing import Checkpointer
 from .options import DEFAULT_DRAWS, Options
 from .report import Report, Result, unfinished
 from .schemes import Binning
-from .scoring import Looks, Scorer
+from .scoring import Looks, Scorer, joined
 from .tape import About, Tape
 
 
@@ -121,7 +121,7 @@ class RunState:
             try:
                 looks += self.scorer.stretches(tape)
             finally:
-                self._enter(target, looks)
+                self._enter(target, joined(looks))
 
     def fix_bins(self) -> None:
         """Choose bins from the pilots, and score the tapes. With pilots missing, only for now."""
@@ -197,14 +197,11 @@ class RunState:
         self.ledger = Ledger(len(options.rivals))
         self.assessor = Assessor(self.tapes, options.criterion, options.cores)
 
-    def _enter(self, target: int, looks: Sequence[Looks]) -> None:
+    def _enter(self, target: int, looks: Looks | None) -> None:
         tape = self.tapes[target]
         self.ledger.reach[target] = tape.length
         if looks:
-            joined = map(np.concatenate, zip(*looks, strict=True)) if looks[1:] else looks[0]
-            draws, errors, priorities = joined
-            fate = ENDS if tape.upcoming is None else GOES_ON
-            self.ledger.add(target, draws, errors, priorities, fate)
+            self.ledger.add(target, *looks, ENDS if tape.upcoming is None else GOES_ON)
 
     def _record_pilot(self, target: int, outcome: Outcome) -> bool:
         if outcome.error is not None:

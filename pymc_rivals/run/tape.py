@@ -91,7 +91,12 @@ class Tape:
 
     @property
     def version(self) -> Hashable:
-        return self.length, self.upcoming is not None and int(self.upcoming[-1])
+        return self.length, self.upcoming is not None and self.next_look
+
+    @property
+    def next_look(self) -> int:
+        """The length at which it can next be scored."""
+        return self.length if self.upcoming is None else int(self.upcoming[-1])
 
     def seconds_for(self, length: int) -> float:
         return self.warmup_seconds + self.seconds * length / self.length

@@ -14,7 +14,7 @@ from ..error.criteria import Rule
 from ..targets.protocol import Routine, Span
 from ..workers.tasks import Draw, Outcome, Visit
 from .assessment import assess
-from .scoring import Looks, Scorer
+from .scoring import Looks, Scorer, joined
 from .tape import Drawn, Tape
 
 _LONGEST = 2.0
@@ -24,14 +24,13 @@ _CAUTION, _LEAP = 0.85, 1.8
 
 def next_span(tape: Tape, may_leap: bool, expected: float) -> Span:
     """A stretch. Or, where it makes no difference to the draws, much of the way to ``expected``."""
-    assert tape.upcoming is not None
     leap = int(min(_CAUTION * expected, _LEAP * tape.length)) if may_leap else 0
-    return Span(tape.length, max(int(tape.upcoming[-1]), leap), tape.stride)
+    return Span(tape.length, max(tape.next_look, leap), tape.stride)
 
 
 class Progress(NamedTuple):
     drawn: Drawn
-    looks: list[Looks]
+    looks: Looks | None
     upcoming: np.ndarray | None
 
 
@@ -88,10 +87,10 @@ class Advance(Visit):
         # As it would have taken to get as far as expected.
         seconds = (time.perf_counter() - begun) * self.size
         seconds /= self.chains * (tape.length - self.span.start)
-        return Outcome(Progress(drawn, looks, tape.upcoming), made.error, seconds)
+        return Outcome(Progress(drawn, joined(looks), tape.upcoming), made.error, seconds)
 
     def _goes_on(self, tape: Tape, looks: list[Looks]) -> bool:
-        if not looks or tape.upcoming is None or tape.upcoming[-1] > self.limit:
+        if not looks or tape.upcoming is None or tape.next_look > self.limit:
             return False
         return all(stretch.priorities.min() > self.threshold for stretch in looks)
 

@@ -7,6 +7,7 @@ ahead, in any order and on any worker, without changing it.
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 
@@ -149,6 +150,17 @@ class Allocation:
                 self.fail(found[1])
             else:
                 greedy.pop(self.rivals, self._heap, self._books)
+
+    def awaited(self, next_look: Callable[[int], int]) -> list[int]:
+        """Every target that it can come to wait for, since each takes at least its next look."""
+        trial, waiting = self.copy(), []
+        while (found := trial.advance())[0] in (greedy.WAITING, greedy.FAILED):
+            if found[0] == greedy.WAITING:
+                waiting.append(target := found[1])
+                rival = trial.rivals[target]
+                trial._books["remaining"] -= min(next_look(target), rival["limit"]) - rival["used"]
+            greedy.pop(trial.rivals, trial._heap, trial._books)
+        return waiting
 
     def fail(self, target: int) -> None:
         """Set the leading target aside, and give its share of the budget to the rest."""

@@ -84,6 +84,17 @@ class Frontier:
             return heapq.heappop(self._heap)[1]
         return None
 
+    def overlooked(self, next_look: Callable[[int], int]) -> list[int]:
+        """The idle targets that are needed although the whole budget is planned.
+
+        Some of the draws made ahead will never be used, and the allocation would ask for their
+        substitutes one after another.
+        """
+        if self._planned - self.allocation.spent < self.allocation.remaining:
+            return []
+        awaited = self.allocation.awaited(next_look)
+        return [target for target in awaited if target not in self._busy and self.parallel(target)]
+
     def _begin_round(self) -> None:
         """Each is planned from the looks of the last, and so is the surer."""
         ledger, rivals = self.ledger, self.allocation.rivals

@@ -27,8 +27,8 @@ logger = logging.getLogger("pymc_rivals")
 
 _BACKLOG = 8.0
 """The seconds of work out for each thread. An adaptive cluster grows if it sees more than five."""
-_SLACK, _IMBALANCE = 1.2, 0.5
-"""By this factor, and these seconds, a home may be behind other workers before targets move."""
+_GRAINS = 0.5, 2.0
+"""Every job costs the client time, so they grow while the workers have plenty to do."""
 _LOOK_EVERY, _PATIENCE = 0.5, 10.0
 
 
@@ -69,7 +69,7 @@ def _gate() -> Callable[..., Any]:
 
 
 class Cluster(RemotePool):
-    grain, worth_splitting = 0.5, 1.0  # a target that is split is scored by the client
+    worth_splitting = 1.0  # a target that is split is scored by the client
     takes_visits = True
 
     def __init__(self, client: Any, stop: np.ndarray, shipper: Shipper) -> None:
@@ -80,6 +80,8 @@ class Cluster(RemotePool):
         self._sent: dict[str | None, set[Token]] = defaultdict(set)
         self._out: dict[Any, tuple[Job, str | None, float]] = {}
         self._recalled: set[Any] = set()
+        self._untimed: set[Any] = set()
+        """The jobs with a task of a kind that has yet to be timed."""
         self._load: Counter[str | None] = Counter()
         self._looked, self._alone_since = -np.inf, time.monotonic()
         self._wrong = {a: fault for a, fault, _ in client.run(self._gate).values() if fault}
@@ -89,7 +91,12 @@ class Cluster(RemotePool):
 
     @property
     def has_room(self) -> bool:
-        return super().has_room or self._load.total() < _BACKLOG * self.workers
+        has_backlog = self._untimed or self._load.total() >= _BACKLOG * self.workers
+        return super().has_room or not has_backlog
+
+    @property
+    def grain(self) -> float:  # type: ignore[override]
+        return min(max(self._load.total() / self.workers / 2, _GRAINS[0]), _GRAINS[1])
 
     def home_of(self, task: Task) -> Hashable:
         return self._homes.get(task.target) if isinstance(task, Visit) else None
@@ -112,7 +119,9 @@ class Cluster(RemotePool):
             allow_other_workers=bool(address and not self._wrong),
             priority=int(again),
         )
-        seconds = min(seconds, _BACKLOG)
+        if seconds == np.inf:
+            self._untimed.add(future)
+        seconds = _GRAINS[0] if seconds == np.inf else min(seconds, _BACKLOG)
         self._out[future] = job, address, seconds
         self._load[address] += seconds  # type: ignore[assignment]
         return future
@@ -120,6 +129,7 @@ class Cluster(RemotePool):
     def receive(self, future: Any) -> list[Outcome] | None:
         job, meant, seconds = self._out.pop(future)
         self._load[meant] -= seconds  # type: ignore[assignment]
+        self._untimed.discard(future)
         if future in self._recalled:
             self._recalled.remove(future)
             for _, task in job:
@@ -176,30 +186,41 @@ class Cluster(RemotePool):
         Dask would move few of them, since it does not know how long they are.
         """
         found: list[Any] = []
-        before: Counter[str] = Counter()
-        level = _SLACK * self._load.total() / self.workers + _IMBALANCE
+        loads, before = self._load.copy(), Counter[str]()
         for future, (_, address, seconds) in self._out.items():
             if address and future.status == "pending" and future not in self._recalled:
+                better = self._instead_of(address, before[address], loads)
                 threads = self._threads.get(address, 0)
-                if before[address] >= threads * max(level, 2 * seconds):
+                # One that may have begun is left where it is.
+                if not threads or (better and before[address] >= 2 * seconds * threads):
                     found.append(future)
-                before[address] += seconds  # type: ignore[assignment]
+                    loads[better] += seconds  # type: ignore[assignment]
+                else:
+                    before[address] += seconds  # type: ignore[assignment]
         return found
+
+    def _instead_of(self, home: str | None, ahead: float, loads: Counter[Any]) -> str | None:
+        """The freest worker, if a job should not wait at ``home`` behind ``ahead`` seconds of work.
+
+        Moving a target means sending all its draws, so that is only to keep a worker from idling.
+        """
+        threads = self._threads
+        freest = min(threads, key=lambda address: loads[address] / threads[address], default=None)
+        if (
+            freest
+            and home in threads
+            and ahead / threads[home] <= 4 * loads[freest] / threads[freest] + 1
+        ):
+            return None
+        return freest
 
     def _worker_for(self, task: Task, again: bool) -> str | None:
         home = self._homes.get(task.target) if again or isinstance(task, Visit) else None
         if again and home and home not in self._wrong and home not in self._threads:
             self._looked = -np.inf  # it is new, or it is gone
             self.look_around()
-        behind = {address: self._load[address] / n for address, n in self._threads.items()}
-        freest = min(behind, key=behind.__getitem__, default=None)
-        if (
-            freest
-            and home in behind
-            and (again or behind[home] < _SLACK * behind[freest] + _IMBALANCE)
-        ):
-            return home
-        return freest
+        better = self._instead_of(home, 0 if again else self._load[home], self._load)
+        return better or (home if home in self._threads else None)
 
     def _leave_out(self, address: str, fault: str) -> None:
         if address not in self._wrong:
