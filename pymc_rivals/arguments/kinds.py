@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from ..models import is_bambi, is_model, is_pymc
@@ -30,16 +31,19 @@ def is_single(target: Any) -> bool:
 
 def shelver() -> Callable[[Source], None]:
     """A function that makes sources let go of the user's models."""
-    shelves: list[Any] = []
+
+    @cache
+    def shelf() -> Any:
+        from ..models.read.shelf import Shelf
+
+        return Shelf()
 
     def shelve(source: Any) -> None:
         if not isinstance(source, Sampler):
             from ..models.lock import LOCK
-            from ..models.read.shelf import Shelf
 
-            shelves[:] = shelves or [Shelf()]
             with LOCK:
-                source.shelve(shelves[0])
+                source.shelve(shelf())
 
     return shelve
 

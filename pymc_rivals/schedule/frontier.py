@@ -15,6 +15,8 @@ from .ledger import GOES_ON
 
 _SHARE, _GROWTH, _LEAST = 0.65, 4.0, 0.03
 """A round aims at this share of the budget that is left, within these bounds on its growth."""
+_MANY, _UNSEEN = 16, 0.25
+"""With so many targets busy, the next round waits until at most this share of the draws is out."""
 _OVERSHOOT = 1.06
 """A target gets to a threshold half a stretch late."""
 
@@ -25,8 +27,9 @@ class Frontier:
         self._power = 0.5 if allocation.average else 1.0
         """Errors fall as 1 / n, and gains as its square."""
         self._heap: list[tuple[float, int, int]] = []
-        self._busy: dict[int, tuple[float, int]] = {}
-        self._mass = self._busy_draws = 0.0
+        self._busy: dict[int, tuple[float, int, int]] = {}
+        """Each one's mass, and the lengths from and to which it is going."""
+        self._mass = self._busy_draws = self._unseen = 0.0
         rivals = allocation.rivals
         ahead = (self.ledger.reach - rivals["used"])[rivals["active"]].sum()
         self._planned = allocation.spent + int(ahead)
@@ -41,8 +44,7 @@ class Frontier:
         The threshold is infinite where none is known to be far off.
         """
         floor = self.ledger.floor[target]
-        # Errors may fall more slowly than was reckoned, so a round ends at its aim in any case.
-        if self._planned >= self._round[1 if floor > self._threshold else 0]:
+        if self._is_over(floor) and not self._is_blind:
             self._begin_round()
         if floor <= self._threshold:
             return math.inf, 0
@@ -50,14 +52,16 @@ class Frontier:
         return self._threshold, int(min(expected, 2 * _GROWTH * self.ledger.reach[target]))
 
     def started(self, target: int, stop: int) -> None:
-        mass = self._mass_of(target)
-        self._planned += stop - int(self.ledger.reach[target])
-        self._busy[target] = mass, stop
+        mass, start = self._mass_of(target), int(self.ledger.reach[target])
+        self._planned += stop - start
+        self._unseen += stop - start
+        self._busy[target] = mass, start, stop
         self._mass += mass
         self._busy_draws += stop
 
     def finished(self, target: int) -> None:
-        mass, stop = self._busy.pop(target)
+        mass, start, stop = self._busy.pop(target)
+        self._unseen -= stop - start
         self._mass = self._mass - mass if self._busy else 0.0
         self._busy_draws -= stop
         self._planned += int(self.ledger.reach[target]) - stop
@@ -71,6 +75,8 @@ class Frontier:
             if target in self._busy or reach != self.ledger.reach[target]:
                 heapq.heappop(self._heap)
                 continue
+            if self._is_blind and self._is_over(-negated):
+                return None
             horizon = allocation.remaining
             if horizon > UNLIMITED // 2:
                 horizon = allocation.spent // 2
@@ -95,11 +101,20 @@ class Frontier:
         awaited = self.allocation.awaited(next_look)
         return [target for target in awaited if target not in self._busy and self.parallel(target)]
 
+    def _is_over(self, floor: float) -> bool:
+        """Errors may fall more slowly than was reckoned, so a round ends at its aim in any case."""
+        return self._planned >= self._round[1 if floor > self._threshold else 0]
+
+    @property
+    def _is_blind(self) -> bool:
+        """A round that was planned now, as a deep queue tempts one to, would go far too low."""
+        return len(self._busy) > _MANY and self._unseen > _UNSEEN * self._planned
+
     def _begin_round(self) -> None:
         """Each is planned from the looks of the last, and so is the surer."""
         ledger, rivals = self.ledger, self.allocation.rivals
         reach = ledger.reach.copy()
-        for target, (_, stop) in self._busy.items():
+        for target, (*_, stop) in self._busy.items():
             reach[target] = stop
         active = np.flatnonzero(rivals["active"])
         reach, looks = reach[active], ledger.looks.take(ledger.last[active])

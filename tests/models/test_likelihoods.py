@@ -75,8 +75,8 @@ def test_three_lengths_share_one_graph(name, monkeypatch):
         assert pytensor.grad(structure.graphs.logp[0], smooth)
 
 
-NOT_FUSED = {"HurdleNegativeBinomial", "batched_diagonals"}
-"""Their gradients hold an op whose shape PyTensor cannot infer."""
+NOT_FUSED = {"batched_diagonals"}
+"""Its gradient holds an op whose shape PyTensor cannot infer."""
 
 
 @pytest.mark.slow

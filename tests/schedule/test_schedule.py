@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_rivals as pmr
+from pymc_rivals.schedule import greedy
+from pymc_rivals.schedule.allocation import UNLIMITED, Allocation
+from pymc_rivals.schedule.ledger import GOES_ON, Ledger
 
 from ..helpers import GAUSSIANS, PAPER, Autoregression, assert_same_draws, group
 from ..reference import one_draw_at_a_time
@@ -49,6 +52,29 @@ def test_the_papers_mean_allocations(criterion, loss, paper, sd):
     options = PAPER | {"criterion": criterion, "loss": loss}
     first = [draws_of(GAUSSIANS, 50_000, random_seed=seed, **options)[0] for seed in range(12)]
     assert abs(np.mean(first) - paper) < 4 * sd / np.sqrt(12)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_targets_that_may_be_waited_for_are_known_at_once(seed):
+    rng, ledger = np.random.default_rng(seed), Ledger(50)
+
+    def look(target):
+        priority = rng.uniform(1, 2, 1) / (draws := ledger.reach[[target]] + 10)
+        ledger.add(target, draws, priority, priority, GOES_ON)
+
+    allocation = Allocation(ledger, np.ones(50), average=False, equal=False)
+    for target in range(50):
+        for _ in range(rng.integers(1, 3)):
+            look(target)
+        allocation.admit(target, UNLIMITED)
+    allocation.open(800, None)
+    foreseen, asked = allocation.awaited(lambda target: ledger.reach[target] + 10), set()
+    assert allocation.spent == 500
+    while (found := allocation.advance())[0] == greedy.WAITING:
+        asked.add(found[1])
+        look(found[1])
+    assert 5 < len(asked) <= len(foreseen) < 30
+    assert asked <= set(foreseen)
 
 
 @st.composite

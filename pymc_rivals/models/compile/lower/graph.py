@@ -63,7 +63,7 @@ class Lowering:
         if not all(map(_is_array, node.outputs)) or (
             self.is_moving(node) and any(v.dtype == "uint64" for v in node.outputs)
         ):
-            raise Unsupported(f"{node.op} gives {', '.join(str(v.type) for v in node.outputs)}")
+            raise Unsupported(f"{_name(node)} gives {', '.join(str(v.type) for v in node.outputs)}")
         try:
             results = lowered(self, node)
         except NoRule:
@@ -107,7 +107,7 @@ class Lowering:
         """The op gets its arguments in the dtypes that our memory holds."""
         arguments = [v for v in dict.fromkeys(node.inputs) if not isinstance(v, Constant)]
         for v in [v for v in arguments if not _is_array(v)]:
-            raise Unsupported(f"{node.op} takes {v.type}")
+            raise Unsupported(f"{_name(node)} takes {v.type}")
         places = {v: _carrier(v)() for v in arguments}
         given = [_as(places[v], v) if v in places else v for v in node.inputs]
         alone = Apply(node.op, given, [v.type() for v in node.outputs])
@@ -135,12 +135,18 @@ class Lowering:
     ) -> list[list[Expr]]:
         lengths = [v.shape[axis] for v in outputs for axis in range(v.ndim)]
         graph = rewritten([*places.values()], lengths, self.check_bounds)
-        if any(type(other.op) is type(node.op) for other in graph.apply_nodes):
-            raise Unsupported(f"the shape of {node.op} depends on the parameters")
+        if any(_name(other) == _name(node) for other in graph.apply_nodes):
+            raise Unsupported(f"the shape of {_name(node)} is not known beforehand")
         self._arrays.update(zip(graph.inputs, map(self, places), strict=True))
         self._moving.update(graph.inputs)
         found = (self.lengths.computed(self(length).at(())) for length in graph.outputs)
         return [[next(found) for _ in range(v.ndim)] for v in outputs]
+
+
+def _name(node: Apply) -> str:
+    """That of the op's class, or of the class that it applies to each element or block."""
+    op = node.op
+    return type(getattr(op, "scalar_op", None) or getattr(op, "core_op", op)).__name__
 
 
 def _is_array(v: Variable) -> bool:
