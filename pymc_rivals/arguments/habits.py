@@ -29,7 +29,7 @@ HABITS = {
     "keep_warning_stat": Habit((False,), "Read fit.summary() and sample_stats['diverging']."),
     "progressbar_theme": Habit((None,), "Drop it: there is one bar, in one style."),
     "jitter_max_retries": Habit(
-        (10,), "Drop it: ever smaller jitters are tried, and then the initial point itself."
+        (10,), "Drop it: hundreds of jitters are tried, and the initial point itself."
     ),
     "n_init": Habit((200_000,), "Drop it, as ADVI is never run. tune sets the warm-up's length."),
     "trace": Habit((None,), "To keep draws on disk as they come, pass checkpoint='a folder'."),

@@ -193,6 +193,14 @@ def test_a_parameter_that_is_invalid_near_the_start_means_no_density_there():
     assert standard_errors_off(fit[0], "x", np.average(grid, weights=weights)).max() < 4
 
 
+def test_a_start_is_found_where_few_jitters_have_a_density():
+    def model():
+        pm.Potential("far", pt.switch(pm.Normal("x") > 0.9, 0, -np.inf))
+
+    x = group(pmr.sample([build(model)], 2000, random_seed=0)[0])["x"]
+    assert x.mean() == pytest.approx(stats.truncnorm(0.9, np.inf).mean(), abs=0.1)
+
+
 def test_the_log_prior_has_a_term_for_each_element_under_any_transform():
     with pm.Model() as model:
         scale = pm.HalfNormal("scale")

@@ -15,7 +15,8 @@ from pymc.exceptions import SamplingError
 from ...targets.protocol import Fingerprint, Sampler, digest
 from ..read.snapshot import ModelSnapshot
 
-_JITTER_TRIES = 20
+_REACHES = [1.0] * 10 + [0.05] * 10 + [0] + [1.0] * 300
+"""The last ones are for a density that underflows nearly everywhere, as censored ones can."""
 
 
 @lru_cache(maxsize=64)
@@ -84,13 +85,10 @@ class ModelSampler(Sampler):
     def find_start(self, chain: int, rng: np.random.Generator) -> np.ndarray:
         """The chain's initial point, jittered as ``pm.sample`` does if the density allows it."""
         base = self.starts[chain % len(self.starts)]
-        for attempt in range(_JITTER_TRIES if self.jitter else 0):
-            reach = 1.0 if attempt < _JITTER_TRIES // 2 else 0.05
-            position = base + self.continuous * rng.uniform(-reach, reach, base.size)
-            if self.can_start(position):
+        for reach in _REACHES if self.jitter else [0]:
+            jitter = self.continuous * rng.uniform(-reach, reach, base.size) if reach else 0
+            if self.can_start(position := base + jitter):
                 return position
-        if self.can_start(base):
-            return base
         raise SamplingError(
             "The log density or its gradient is not finite at the initial point, or anywhere near "
             "it. `model.debug()` may say why."
