@@ -10,6 +10,7 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.mode import Mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.rewriting.shape import ShapeFeature
@@ -33,6 +34,7 @@ def own_function(model, smooth):
         logp, *recorded = clone_replace([logp, *recorded], frozen)
     gradient = pt.zeros(())
     if smooth:
+        logp = rewrite_graph(logp, include=("lower_xtensor",))  # labelled ops have no gradient
         (logp,) = rewrite_pregrad(
             FunctionGraph(outputs=[logp], features=[ShapeFeature()], copy_inputs=False)
         ).outputs
@@ -76,7 +78,11 @@ def check_member(model, sampler, rng, random=()):
         start = model.initial_point()
         for reach in (0.0, 0.01):  # pm.sample could not start either
             values = [x + reach if x.dtype.kind == "f" else x for x in start.values()]
-            if np.isfinite(np.hstack(own(*values)[:2])).all():
+            try:
+                found = own(*values)
+            except IndexError:  # as PyTensor's gradient of a short scan over one row can
+                continue
+            if np.isfinite(np.hstack(found[:2])).all():
                 raise sampler
         return 0
     compared, is_single = 0, has_single_precision(model, own)

@@ -119,7 +119,7 @@ def test_a_run_that_is_killed_ends_with_the_draws_of_an_undisturbed_one(kills, t
         command = [sys.executable, "-c", KILLED, str(tmp_path)]
         with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE) as child:
             child.stdout.readline()
-            time.sleep(rng.uniform(0, 0.3))
+            time.sleep(rng.uniform(0, 0.6 / kills))  # the run must outlast them all
             child.kill()
         assert child.returncode == -signal.SIGKILL
         before, finished = finished, pmr.load(tmp_path).summary()["draws"]

@@ -55,7 +55,8 @@ def test_rivalry_lowers_the_true_errors_of_radon(bins):
     exact = {key: ExactRadon(rows) for key, rows in counties.items()}
     fixed = {name: np.arange(-80, 101) * width for name, width in RADON_WIDTHS.items()}
     known, errors = {}, {"equal": [], "max": [], "avg": []}
-    for seed in range(8):
+    # The largest of 342 level errors is overstated by their noise, so a sharp bound needs seeds.
+    for seed in range(24 if bins == "fixed" else 8):
         for strategy, found in errors.items():
             rule = {"criterion": "equal"} if strategy == "equal" else {"loss": strategy}
             options = {"bins": fixed if bins == "fixed" else "auto", "target_accept": 0.8}
