@@ -72,7 +72,7 @@ class FinishingTime:
         self._timed_at, self._seconds_per_byte = 0, 0.0
 
     def after(self, new_bytes: int, latest: Tape, tapes: Iterable[Tape]) -> float:
-        self.stored += new_bytes
+        self.stored += int(new_bytes * _dearness(latest))
         if self.stored > 2 * self._timed_at:
             self._timed_at = self.stored
             piloted = [tape for tape in tapes if tape.length]
@@ -81,11 +81,16 @@ class FinishingTime:
         return _FINISHING * self._seconds_per_byte * self.stored / self._threads
 
 
+def _dearness(tape: Tape) -> float:
+    """The cost of assessing a byte, over a short tape's. Long ones mix badly and outgrow caches."""
+    return max(tape.length / tape.stride / 2000, 1) ** 0.4
+
+
 def _time_diagnostics(tape: Tape) -> float:
-    """In seconds for each stored byte."""
+    """In seconds for each byte of a short tape."""
     stored = tape.stored(tape.length, others=False)
     draws = [stored[POSTERIOR, name] for name in tape.about.monitored]
     diagnose([x[:, :8] for x in draws])  # loads the compiled code
     begun = time.thread_time()
     diagnose(draws)
-    return (time.thread_time() - begun) / max(tape.nbytes, 1)
+    return (time.thread_time() - begun) / max(tape.nbytes, 1) / _dearness(tape)
