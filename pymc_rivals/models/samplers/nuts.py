@@ -13,6 +13,7 @@ from ...targets.nuts.density import NULL, Native, evaluate, evaluate_rows
 from ...targets.nuts.discrete import Discrete
 from ...targets.nuts.integrator import BAD_DENSITY, BAD_GRADIENT
 from ...targets.nuts.metric import log_volume
+from ...targets.nuts.state import State, unpacked
 from ...targets.protocol import STATS, Block, Cancelled, Sampler, Span, Warmup
 from ...targets.random import stream
 from ..compile.bound import Bound
@@ -92,13 +93,13 @@ class NutsSampler(ModelSampler):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_local": {}}  # addresses mean nothing elsewhere
 
-    def start(self, warmup: Warmup, stop: np.ndarray) -> chains.State:
+    def start(self, warmup: Warmup, stop: np.ndarray) -> State:
         return self.start_all([warmup], stop)[0]
 
-    def advance(self, state: chains.State, span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: State, span: Span, stop: np.ndarray) -> Block:
         return self.advance_all([state], span, stop)[0]
 
-    def start_all(self, warmups: Sequence[Warmup], stop: np.ndarray) -> list[chains.State]:
+    def start_all(self, warmups: Sequence[Warmup], stop: np.ndarray) -> list[State]:
         states = []
         for warmup in warmups:
             rng = np.random.default_rng(warmup.seed)
@@ -115,9 +116,7 @@ class NutsSampler(ModelSampler):
             chains.room_for(kind, size, tune),
         )[0]
 
-    def advance_all(
-        self, states: Sequence[chains.State], span: Span, stop: np.ndarray
-    ) -> list[Block]:
+    def advance_all(self, states: Sequence[State], span: Span, stop: np.ndarray) -> list[Block]:
         states, drawn = self._run(
             states, lambda m: chains.draw(m, span, self._expand(), sum(self.sizes), stop), stop
         )
@@ -147,18 +146,18 @@ class NutsSampler(ModelSampler):
         density = np.array([pilot.draws[STATS]["lp"].mean() for pilot in pilots])
         if np.ptp(density) < margin:
             return []
-        mass = density + [log_volume(chains.metric_of(pilot.state)) for pilot in pilots]
+        mass = density + [log_volume(unpacked(pilot.state).metric) for pilot in pilots]
         best = mass.argmax()
         low = (density < density[best] - margin) & (mass < mass[best] - margin)
         return np.flatnonzero(low).tolist()
 
-    def settings(self, states: Sequence[chains.State]) -> dict[str, Any]:
-        rank = max(len(state.get("stretch", ())) for state in states)
+    def settings(self, states: Sequence[State]) -> dict[str, Any]:
+        rank = max(unpacked(state).metric.stretch.size for state in states)
         kind = "diag" if not rank else "dense" if rank == self.continuous.sum() else "low_rank"
         return {"metric": kind, "metric_rank": rank, "max_treedepth": self.max_treedepth}
 
-    def position_of(self, state: chains.State) -> np.ndarray:
-        return state["position"]
+    def position_of(self, state: State) -> np.ndarray:
+        return unpacked(state).position
 
     def gradient_and_logp(self, position: np.ndarray) -> np.ndarray:
         out = np.empty(position.size + 1)
@@ -214,11 +213,11 @@ class NutsSampler(ModelSampler):
 
     def _run(
         self,
-        states: Sequence[chains.State],
+        states: Sequence[State],
         work: Callable[[chains.Memory], Any],
         stop: np.ndarray,
         room: int = 0,
-    ) -> tuple[list[chains.State], Any]:
+    ) -> tuple[list[State], Any]:
         """The states after ``work``, and what it returned."""
         own = self._density(own=True) if "own" in self._local else NULL
         memory = chains.load(self._density(), own, self.discrete, states, self.max_treedepth, room)

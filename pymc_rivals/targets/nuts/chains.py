@@ -6,7 +6,7 @@ Threads lose most of their time in handing the GIL back and forth, so each call 
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import typeof
@@ -18,9 +18,9 @@ from .density import NULL, Native, evaluate_rows
 from .discrete import Discrete
 from .integrator import System
 from .metric import Metric
+from .state import Parts, State, unpacked
 from .trajectory import CURRENT, rows_for
 
-State = dict[str, Any]
 _HISTORY = 200
 """The most draws that a metric is estimated from, unless it is dense."""
 
@@ -58,21 +58,8 @@ def cold(position: np.ndarray, rng: np.ndarray, discrete: Discrete) -> State:
     """The state of a chain that has yet to be warmed up."""
     variance = np.ones(position.size)
     variance[discrete.at] = 0
-    return {
-        "position": position,
-        "variance": variance,
-        "rng": rng,
-        "jump_scale": discrete.scale,
-        "step_size": 1.0,
-    }
-
-
-def metric_of(state: State) -> Metric:
-    """A state with a diagonal metric holds no directions."""
-    none = np.empty((0, state["variance"].size))
-    return Metric(
-        state["variance"], state.get("directions", none), state.get("stretch", none[:, 0])
-    )
+    diagonal_only = Metric(variance, np.empty((0, position.size)), np.empty(0))
+    return Parts(1.0, rng, position.astype(float), discrete.scale, diagonal_only).packed()
 
 
 def load(
@@ -84,41 +71,44 @@ def load(
     room: int = 0,
 ) -> Memory:
     """Working copies of the states, with room for at least that many directions."""
-    n, size = len(states), states[0]["position"].size
+    steps, rngs, positions, jump_scales, metrics = zip(*map(unpacked, states), strict=True)
+    n, size = len(states), positions[0].size
     points = np.empty((n, rows_for(max_depth), 3 * size + 1))
-    points[:, CURRENT, :size] = [state["position"] for state in states]
-    ranks = [len(state.get("stretch", ())) for state in states]
-    room = max(room, *ranks)
+    points[:, CURRENT, :size] = positions
+    room = max(room, *(metric.stretch.size for metric in metrics))
     memory = Memory(
         density,
         own,
         discrete,
+        variance=np.array([metric.variance for metric in metrics]),
         directions=np.empty((n, room, size)),
         stretch=np.empty((n, room)),
         rank=np.zeros(n, np.int64),
         points=points,
+        rng=np.array(rngs),
         fault=np.full((n, size), np.nan),
         flags=np.zeros((n, 3), bool),
-        **{name: np.array([state[name] for state in states]) for name in _CARRIED},
+        jump_scale=np.array(jump_scales),
+        step_size=np.array(steps),
     )
-    for i, state in enumerate(states):
-        if ranks[i]:
-            _set_metric(memory, i, metric_of(state))
+    for i, metric in enumerate(metrics):
+        if metric.stretch.size:
+            _set_metric(memory, i, metric)
     return memory
 
 
 def states_of(memory: Memory) -> list[State]:
-    positions = memory.points[:, CURRENT, : memory.variance.shape[1]].copy()
-    steps, states = memory.step_size.tolist(), []
-    for i, rank in enumerate(memory.rank.tolist()):
-        state = {"position": positions[i]} | {name: getattr(memory, name)[i] for name in _CARRIED}
-        if rank:
-            state |= {n: getattr(memory, n)[i, :rank].copy() for n in ("directions", "stretch")}
-        states.append(state | {"step_size": steps[i]})
-    return states
-
-
-_CARRIED = ("variance", "rng", "jump_scale", "step_size")
+    positions = memory.points[:, CURRENT, : memory.variance.shape[1]]
+    return [
+        Parts(
+            memory.step_size[i],
+            memory.rng[i],
+            positions[i],
+            memory.jump_scale[i],
+            Metric(memory.variance[i], memory.directions[i, :rank], memory.stretch[i, :rank]),
+        ).packed()
+        for i, rank in enumerate(memory.rank.tolist())
+    ]
 
 
 def _set_metric(memory: Memory, i: int, metric: Metric) -> None:
