@@ -20,11 +20,8 @@ _NEGLIGIBLE = 1e-4
 
 def marks(sampler: Sampler, content: str, states: Sequence[Any]) -> dict[str, Any]:
     """What goes in a target's first record, along with ``states``."""
-    return {
-        "fingerprint": tuple(sampler.fingerprint()),
-        "content": content,
-        "probe": sampler.probe(states),
-    }
+    fingerprint, probe = sampler.marks(states)
+    return {"fingerprint": tuple(fingerprint), "content": content, "probe": probe}
 
 
 def matches(

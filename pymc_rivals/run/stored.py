@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..error.bins import Bins
-from ..storage.blobs import Blob, InMemory, Packed, Part, pack
+from ..storage.blobs import Blob, InMemory, Packed, Part, pack, pack_arrays
 from ..storage.codec import encode
 from ..storage.segments import Label, Segment
 from ..targets import protocol
@@ -168,12 +168,12 @@ def record_blobs(target: int, tape: Tape, saved: int) -> Contents:
         "seconds": tape.seconds,
         "remark": tape.remark,
     }
-    trees = {
-        POSTERIOR: tape.joined([piece.posterior.read() for piece in pieces]),
-        OTHERS: tape.joined([piece.others.read() for piece in pieces]),
-        STATE: state,
+    packed = {
+        POSTERIOR: pack_arrays(tape.joined([piece.posterior.read() for piece in pieces])),
+        OTHERS: pack_arrays(tape.joined([piece.others.read() for piece in pieces])),
+        STATE: pack(state),
     }
-    return [(Label(target, kind, start, tape.length), pack(tree)) for kind, tree in trees.items()]
+    return [(Label(target, kind, start, tape.length), blob) for kind, blob in packed.items()]
 
 
 def _label_parts(labels: Any) -> tuple[Any, ...]:

@@ -8,12 +8,14 @@ import tempfile
 import threading
 import weakref
 import zlib
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Protocol
 
 import numpy as np
 
-from .codec import decode, describe_array, encode, read_array
+from .codec import decode, describe_array, describe_dtype, encode, read_array
 
 _ALIGNMENT, _PREFIX, _SMALL = 16, 4, 1 << 14
 Packed = list[Any]
@@ -69,18 +71,39 @@ class Blob(NamedTuple):
 def pack(tree: Any) -> Packed:
     """Large arrays are not copied, and so must not change until they are written."""
     arrays: list[np.ndarray] = []
-    header = _to_json([encode(tree, arrays), [*map(describe_array, arrays)]]).encode()
-    small = bytearray(len(header).to_bytes(_PREFIX, "little") + header)
-    packed: Packed = [small]
-    at = len(small)
+    form = encode(tree, arrays)
+    return _packed(_header(form, map(describe_array, arrays)), arrays)
+
+
+def pack_arrays(named: Mapping[Any, np.ndarray]) -> Packed:
+    """The same as `pack`, but quicker where names, dtypes and shapes recur."""
+    arrays = list(named.values())
+    return _packed(_known_header(tuple(named), *[(x.dtype, x.shape) for x in arrays]), arrays)
+
+
+@lru_cache(maxsize=1024)
+def _known_header(names: tuple[Hashable, ...], *kinds: tuple[np.dtype, tuple[int, ...]]) -> bytes:
+    form = encode(dict.fromkeys(names, np.empty(0)), [])
+    return _header(form, ([describe_dtype(dtype), shape] for dtype, shape in kinds))
+
+
+def _header(form: Any, descriptions: Iterable[Any]) -> bytes:
+    text = _to_json([form, [*descriptions]]).encode()
+    return len(text).to_bytes(_PREFIX, "little") + text
+
+
+def _packed(header: bytes, arrays: Sequence[np.ndarray]) -> Packed:
+    """Small arrays are joined, since each buffer's checksum hands the GIL to another thread."""
+    packed, small, at = list[Any](), [header], len(header)
     for array in arrays:
-        small += bytes(gap := -at % _ALIGNMENT)
+        small.append(bytes(gap := -at % _ALIGNMENT))
         at += gap + array.nbytes
         if array.nbytes < _SMALL:
-            small += array.tobytes()
+            small.append(array.tobytes())
         else:
-            packed += [np.ascontiguousarray(array).reshape(-1).view(np.uint8), small := bytearray()]
-    return packed
+            packed += [b"".join(small), np.ascontiguousarray(array).reshape(-1).view(np.uint8)]
+            small = []
+    return [*packed, b"".join(small)]
 
 
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode

@@ -95,7 +95,7 @@ _FORMS: dict[str, _Form] = {
 }
 
 
-_PLAIN = frozenset({type(None), bool, int, str})
+_PLAIN, _TEXT = frozenset({type(None), bool, int, str}), frozenset({str})
 
 
 def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
@@ -105,12 +105,16 @@ def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
         return value
     if cls is dict:  # these are most of a state, so they do not wait for the search below
         pairs = value.items()
+        if arrays is not None and _TEXT.issuperset(map(type, value)):
+            return {k: x if type(x) in _PLAIN else encode(x, arrays) for k, x in pairs}
         return [
             "dict",
             *[["tuple", k if type(k) is str else encode(k), encode(x, arrays)] for k, x in pairs],
         ]
     if cls is tuple or cls is list:
         return [cls.__name__, *[x if type(x) in _PLAIN else encode(x, arrays) for x in value]]
+    if cls is bytes:
+        return ["bytes", value.hex()]
     if arrays is not None and isinstance(value, np.ndarray) and not value.dtype.hasobject:
         arrays.append(value)
         return ["array", len(arrays) - 1]
@@ -129,6 +133,8 @@ def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
 
 
 def decode(form: Any, arrays: Sequence[np.ndarray] = ()) -> Any:
+    if isinstance(form, dict):
+        return {key: decode(part, arrays) for key, part in form.items()}
     if not isinstance(form, list):
         return form
     tag, *parts = form

@@ -265,6 +265,10 @@ class Sampler(Routine):
         """More of that behaviour, in the neighbourhood of the chains' states."""
         return np.empty(0)
 
+    def marks(self, states: Sequence[Any]) -> tuple[Fingerprint, np.ndarray]:
+        """Both of those, which a sampler may know how to take at less cost."""
+        return self.fingerprint(), self.probe(states)
+
 
 class Source(Protocol):
     """A target that has been read and copied, but not yet compiled."""

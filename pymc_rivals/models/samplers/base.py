@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
@@ -20,8 +20,9 @@ _REACHES = [1.0] * 10 + [0.05] * 10 + [0] + [1.0] * 300
 
 
 @lru_cache(maxsize=64)
-def _ramp(size: int) -> np.ndarray:
-    return np.linspace(1, 2, size)
+def _weights(size: int) -> np.ndarray:
+    """Those of the fingerprint, and those of the probe."""
+    return np.stack([np.ones(size), np.linspace(1, 2, size)], axis=1)
 
 
 @lru_cache(maxsize=64)
@@ -110,27 +111,26 @@ class ModelSampler(Sampler):
         return logp, outputs
 
     def fingerprint(self) -> Fingerprint:
-        table = self._summed(self.probes(), np.ones)
-        observed = self.observed.get("observed_data", {})
-        description = (self.name, self.slots, self.output_shapes, self.shapes, sorted(observed))
-        return Fingerprint(
-            digest(description, [observed[name] for name in sorted(observed)]),
-            np.concatenate([row if math.isfinite(row[0]) else row[:1] for row in table]),
-            self.rtol,
-        )
+        return self.marks([])[0]
 
     def probe(self, states: Sequence[Any]) -> np.ndarray:
         """Where the chains stand, no term of the density is large enough to hide another."""
-        positions = [self.position_of(state) for state in states]
-        if not self.continuous.all():
-            first = positions[0]
-            positions += [np.where(self.continuous, first, k) for k in (0, 1, first - 1, first + 1)]
-        return self._summed(positions, _ramp)
+        return self.marks(states)[1]
 
-    def _summed(
-        self, positions: Sequence[np.ndarray], weights: Callable[[int], np.ndarray]
-    ) -> np.ndarray:
-        """A row for each position: the log density, and a weighted norm of each output."""
-        logp, outputs = self.evaluate_all(np.array(positions, float))
-        sums = [np.abs(x).reshape(len(x), x[0].size) @ weights(x[0].size) for x in outputs]
-        return np.array([logp, *sums]).T
+    def marks(self, states: Sequence[Any]) -> tuple[Fingerprint, np.ndarray]:
+        """Each has a row for a position: the log density, and a weighted norm of each output."""
+        fixed, near = self.probes(), [self.position_of(state) for state in states]
+        if near and not self.continuous.all():
+            first = near[0]
+            near += [np.where(self.continuous, first, k) for k in (0, 1, first - 1, first + 1)]
+        logp, outputs = self.evaluate_all(np.array(fixed + near, float))
+        table = np.empty((len(logp), 1 + len(outputs), 2))
+        table[:, 0] = logp[:, None]
+        for i, x in enumerate(outputs, 1):
+            table[:, i] = np.abs(x).reshape(len(x), x[0].size) @ _weights(x[0].size)
+        rows = table[: len(fixed), :, 0].tolist()
+        numbers = [x for row in rows for x in (row if math.isfinite(row[0]) else row[:1])]
+        observed = self.observed.get("observed_data", {})
+        description = (self.name, self.slots, self.output_shapes, self.shapes, sorted(observed))
+        exact = digest(description, [observed[name] for name in sorted(observed)])
+        return Fingerprint(exact, np.array(numbers), self.rtol), table[len(fixed) :, :, 1]
