@@ -7,6 +7,7 @@ goes out again with all that it needs, since every draw has been sent to the cli
 from __future__ import annotations
 
 import logging
+import pickle
 import sys
 import time
 import uuid
@@ -17,6 +18,7 @@ from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from .pools import RemotePool
@@ -68,13 +70,27 @@ def _gate() -> Callable[..., Any]:
     return pymc_rivals
 
 
+class _Pickled:
+    """A function that is pickled once, where Dask would do it three times for each job."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._pickle = function, cloudpickle.dumps(function)
+
+    def __call__(self, *args: Any) -> Any:
+        return self._function(*args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self._pickle,)
+
+
 class Cluster(RemotePool):
     worth_splitting = 1.0  # a target that is split is scored by the client
     takes_visits = True
 
     def __init__(self, client: Any, stop: np.ndarray, shipper: Shipper) -> None:
         super().__init__(client, 1, stop, shipper)
-        self._gate, self._call = _gate(), uuid.uuid4().hex
+        gate = _gate()
+        self._gate, self._call = _Pickled(gate), uuid.uuid4().hex
         self._threads: dict[str, int] = {}
         self._homes: dict[int, str] = {}
         self._sent: dict[str | None, set[Token]] = defaultdict(set)
@@ -84,7 +100,7 @@ class Cluster(RemotePool):
         """The jobs with a task of a kind that has yet to be timed."""
         self._load: Counter[str | None] = Counter()
         self._looked, self._alone_since = -np.inf, time.monotonic()
-        self._wrong = {a: fault for a, fault, _ in client.run(self._gate).values() if fault}
+        self._wrong = {a: fault for a, fault, _ in client.run(gate).values() if fault}
         if self._wrong:
             raise self._refusal()
         self.look_around()

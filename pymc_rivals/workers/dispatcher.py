@@ -211,11 +211,12 @@ class Dispatcher:
     def _start(self, line: _Line, home: Hashable, everything: bool) -> bool:
         """Make a job of the first tasks that wait for ``home``. Returns whether anything moved."""
         pool, waiting, size, seconds = line.pool, line.queues[home], 0, 0.0
+        grain = pool.grain
         for item in waiting:
             size, seconds = size + 1, seconds + self._seconds(item)
-            if seconds >= pool.grain:
+            if seconds >= grain:
                 break
-        if seconds < pool.grain and not everything:
+        if seconds < grain and not everything:
             return False
         few = line.count < pool.workers and len(pool.running) < 2 * pool.workers
         first = waiting[0]
@@ -227,7 +228,7 @@ class Dispatcher:
         ):
             line.add(self._by_chain(*line.take(home, 1)[0][:2]), urgent=True)
             return True
-        if pool.grain / 10 <= seconds < pool.grain:
+        if grain / 10 <= seconds < grain:
             idle = max(pool.workers - len(pool.running), 1)
             size = math.ceil(size / math.ceil(idle / len(line.queues)))
         self._submit(pool, line.take(home, size))

@@ -14,6 +14,7 @@ import uuid
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -69,7 +70,7 @@ class Shipper:
                     self._parcels[program.token] = cloudpickle.dumps(program)
                 bare.program = None
             token = uuid.uuid4().hex
-            self._parcels[token] = cloudpickle.dumps(bare)
+            self._parcels[token] = dumps(bare)
             self._tokens[routine] = token
         return self._tokens[routine]
 
@@ -90,9 +91,18 @@ class Shipper:
                 token = held_token(call, task.target, task.held)
                 order = order._replace(task=replace(task, held=None), held=token)
                 if not lacks or lacks(token):
-                    parcels[token] = cloudpickle.dumps(task.held.portable())
+                    parcels[token] = dumps(task.held.portable())
             orders.append(order)
-        return cloudpickle.dumps((orders, parcels, call))
+        return pickle.dumps((dumps(orders), parcels, call), 5)
+
+
+def dumps(thing: Any) -> bytes:
+    """What cloudpickle would send, by plain pickle where that is enough, which is far quicker."""
+    if not cloudpickle.list_registry_pickle_by_value():
+        with suppress(Exception):
+            if b"__main__" not in (plain := pickle.dumps(thing, 5)):
+                return plain
+    return cloudpickle.dumps(thing)
 
 
 def held_token(call: str, target: int, held: Held) -> Token:
@@ -140,7 +150,8 @@ _received = _Received()
 
 def perform_remotely(message: bytes, room: float = _KEPT_BYTES) -> Reply:
     """The receiving end. It keeps up to ``room`` bytes for later jobs."""
-    orders, parcels, call = pickle.loads(message)
+    pickled, parcels, call = pickle.loads(message)
+    orders = pickle.loads(pickled)
     needed = {token for order in orders for token in order[1:] if token}
     with _received.lock:
         if any(token not in _received.parts and token not in parcels for token in needed):

@@ -115,3 +115,12 @@ def test_a_target_that_cannot_travel_is_refused():
         pytest.raises(TypeError, match="'locked' cannot be pickled"),
     ):
         pmr.sample(targets, executor=pool)
+
+
+def test_a_class_of_the_users_script_travels_by_value(monkeypatch):
+    """Plain pickle would send its name, which means nothing to a worker."""
+    local = type("Local", (), {"__module__": "__main__", "value": 3})
+    monkeypatch.setattr("__main__.Local", local, raising=False)
+    message = shipping.dumps([local(), np.arange(3)])
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0].value)"
+    assert subprocess.check_output([sys.executable, "-c", code], input=message).strip() == b"3"
