@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.pytensorf import compile as compile_with_updates
@@ -180,3 +181,11 @@ def bambi_predicts_latent(model: Any) -> bool:
     """Whether its ``predict`` draws from another distribution than its PyMC model observes."""
     term = getattr(model, "response_term", None) or model.response_component.term
     return term.is_censored or term.is_truncated or term.is_weighted
+
+
+def constant_as(kind: pt.TensorType, value: np.ndarray) -> pt.TensorConstant:
+    """A length of one stays open if it is in ``kind``, or a scan would take it for a broadcast."""
+    constant = pt.TensorConstant(kind, value)
+    pairs = zip(kind.shape, constant.type.shape, strict=True)
+    constant.type = kind.clone(shape=[old if new == 1 else new for old, new in pairs])
+    return constant

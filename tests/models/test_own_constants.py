@@ -5,6 +5,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
@@ -43,6 +44,14 @@ def test_a_model_that_cannot_start_on_shared_code():
     fit = pmr.sample([build(root, ZEROS), build(root, SOME)], on_error="raise", random_seed=0)
     assert fit.summary()["sampler"].tolist() == ["nuts", "nuts"]
     assert_prior(fit[0], "d", stats.halfnorm())
+
+
+def test_a_single_row_of_zeros_beside_longer_data():
+    def tail(x):
+        pm.Normal("y", pt.abs(x * pt.log(pm.Normal("a", 1))), 1, observed=np.ones(len(x)))
+
+    fit = pmr.sample([build(tail, ZEROS[:1]), build(tail, SOME)], on_error="raise", random_seed=0)
+    assert_prior(fit[0], "a", stats.norm(1))
 
 
 def test_an_exponent_of_zero_beside_another():
@@ -92,3 +101,29 @@ def test_many_divergences_are_not_ok_and_a_real_edge_compiles_nothing():
     table = fit.summary()
     assert (table["r_hat"] < 1.01).all() and (table[["ess_bulk", "ess_tail"]] > 400).all(axis=None)
     assert set(table["status"]) == {"unconverged"}
+
+
+@pytest.mark.parametrize("trouble", ["at the start", "on the way"])
+@pytest.mark.parametrize("role", ["sequence", "argument"])
+def test_a_scan_over_data_with_a_length_of_one(role, trouble, request):
+    """As a constant, such data would have another type than the scan was made for."""
+    if role == "sequence" and pm.__version__.startswith("5."):
+        reason = "PyTensor 2 folds a slice of the data to that other type, and we raise its error."
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+
+    def recurrence():
+        rows, one = pm.Data("rows", np.ones((3, 1))), pm.Data("one", np.ones(1))
+        a, b = pm.Normal("a"), pm.Normal("b", 1)
+        zeros = pm.Data("zeros", ZEROS)
+        given = (rows, None, [a]) if role == "sequence" else (None, None, [one, a])
+        level = pytensor.scan(lambda x, a: a * x.sum(), *given, n_steps=3, return_updates=False)
+        if trouble == "at the start":
+            nothing = pt.sqrt(pm.HalfNormal("d") * zeros)
+        else:
+            nothing = pt.abs(zeros * pt.log(b))
+        pm.Normal("y", level.mean() + nothing, 1, observed=np.ones(6))
+
+    with pytest.warns(UserWarning, match="1 of 1 targets were compiled by themselves"):
+        fit = pmr.sample([build(recurrence)], on_error="raise", random_seed=0)
+    assert_prior(fit[0], "a", stats.norm(6 / 7, 7**-0.5))
+    assert_prior(fit[0], "b", stats.norm(1))

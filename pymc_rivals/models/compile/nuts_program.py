@@ -19,7 +19,7 @@ from pytensor.graph.traversal import toposort
 from ...loops.expressions import Unsupported
 from ...targets.protocol import Program
 from ...words import gist
-from ..compat import upstream
+from ..compat import constant_as, upstream
 from ..lock import LOCK
 from ..read.graphs import Graphs
 from ..read.identity import is_native
@@ -97,7 +97,7 @@ class NutsProgram(Program):
         """The program of one model alone, whose data PyTensor may fold into the graph."""
         graphs = self.graphs
         with LOCK:
-            constants = {v: pt.constant(x) for v, x in zip(self.inputs, data, strict=True)}
+            constants = {v: constant_as(v.type, x) for v, x in zip(self.inputs, data, strict=True)}
             logp, *outputs = clone_replace(graphs.computed, constants)
             graphs = graphs._replace(logp=[logp], outputs=outputs)
             return NutsProgram(graphs, [], self.kinds, self.check_bounds)

@@ -14,6 +14,7 @@ from pytensor.scalar import ScalarType
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
+from ..compat import constant_as
 from ..read.trace import Trace
 from .rebuild import reapply, rescan, retype
 
@@ -114,7 +115,7 @@ class Template:
         if isinstance(old.type, RandomType):
             return pytensor.shared(np.random.default_rng(0))
         if i in self.first.leaves and not isinstance(old.type, ScalarType):
-            return pt.TensorConstant(old.type, self.first.leaves[i].copy())
+            return constant_as(old.type, self.first.leaves[i].copy())
         if isinstance(old, SharedVariable):
             return old.type.make_constant(self.first.shared_values[old])
         if hasattr(old, "data"):
