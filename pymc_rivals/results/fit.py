@@ -213,7 +213,9 @@ class Fit(Mapping[Any, Any]):
             By default, the variables that every target has.
         """
         record = self._current()
-        posteriors = {key: record.builders[t]()["posterior"] for key, t in self._positions.items()}
+        posteriors = (
+            (key, record.builders[t]()["posterior"]) for key, t in self._positions.items()
+        )
         return inference_data({"posterior": stack(posteriors, var_names)})
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,22 @@ from .labelling import key_index, key_text
 
 
 def stack(
-    posteriors: Mapping[Hashable, xr.Dataset], var_names: str | Sequence[str] | None
+    entries: Iterable[tuple[Hashable, xr.Dataset]], var_names: str | Sequence[str] | None
 ) -> xr.Dataset:
+    """Of each posterior, only what is asked for is held."""
+    names: list[Hashable] | None = None
+    if var_names is not None:
+        names = [var_names] if isinstance(var_names, str) else list(var_names)
+    posteriors, seen = {}, dict[Hashable, None]()
+    for key, whole in entries:
+        seen.update(dict.fromkeys(whole.data_vars))
+        others = [name for name in whole.data_vars if names is not None and name not in names]
+        posteriors[key] = whole.drop_vars(others).copy(deep=True) if others else whole
     if not posteriors:
         raise ValueError("No target has any draws to stack.")
-    known = list(dict.fromkeys(name for p in posteriors.values() for name in p.data_vars))
-    if var_names is None:
+    known = list(seen)
+    if names is None:
         names = [name for name in known if all(name in p for p in posteriors.values())]
-    else:
-        names = [var_names] if isinstance(var_names, str) else list(var_names)
     if not names or not set(names) <= set(known):
         problem = (
             f"No target has {set(names) - set(known)}" if names else "The targets share no variable"

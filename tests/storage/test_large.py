@@ -155,6 +155,7 @@ def test_memory_holds_a_small_part_of_the_draws(tmp_path):
     assert fit.summary()["draws"].sum() * 4 * 201 * 8 == whole
     assert peak < whole / 3
     assert peak_of(lambda: fit.estimates("x"))[1] < whole / 3
+    assert peak_of(lambda: fit.stack("x"))[1] < whole / 3
     assert peak_of(lambda: fit.save(tmp_path / "fit.nc"))[1] < whole / 3
     gc.collect()
     loaded = pmr.load(tmp_path / "fit.nc")
