@@ -87,3 +87,10 @@ def for_linking_compiler() -> type:
 
 def worker_count(executor: Any) -> int | None:
     return getattr(executor, "_max_workers", None)
+
+
+def is_closed(executor: Any) -> bool:
+    """For a Dask client, or an executor of the standard library."""
+    if hasattr(executor, "get_executor"):
+        return getattr(executor, "status", "running") != "running"
+    return any(getattr(executor, name, None) is True for name in ("_shutdown", "_shutdown_thread"))

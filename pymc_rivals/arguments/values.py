@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..compat import is_closed
 from ..error.criteria import CRITERIA, Rule
 from ..error.custom import Criterion, CustomRule
 from ..targets.nuts.directions import KINDS
@@ -166,6 +167,8 @@ def folder(value: Any) -> Path | None:
 
 
 def executor(value: Any) -> Any:
+    if is_closed(value):
+        raise ValueError(f"executor is closed: {value!r}. Pass an open one, or leave it out.")
     if value is None or isinstance(value, Executor) or hasattr(value, "get_executor"):
         return value
     raise TypeError(

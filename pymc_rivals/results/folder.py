@@ -92,8 +92,8 @@ class _Folder:
         self.settings = {name: run[name] for name in ("loss", "chains", "criterion")}
         self.lengths = {t: n for t, held in sorted(self.holdings.items()) if (n := held.length)}
         self.created_at = datetime.now(UTC)
-        bins = check_bins(run["bins"])
-        self._binning = Binning(bins, run["joint"], run["autocorrelation"], tail_probability())
+        bins, tail = check_bins(run["bins"]), run.get("tail", tail_probability())
+        self._binning = Binning(bins, run["joint"], run["autocorrelation"], tail)
         if self.checkpoint.format == 1 and any(not self.holdings[t].about for t in self.lengths):
             warnings.warn(
                 f"The checkpoint {path} has format 1, which holds draws but no dims, coords or "

@@ -40,6 +40,8 @@ class Checkpointer:
         self.folder, self.tapes, self.samplers = Checkpoint(path, entropy), tapes, samplers
         self.bins: dict[int, Mapping[str, Bins]] = {}
         """Those that are fixed for good."""
+        self.tail = options.tail
+        """That of the run's first call, whatever ArviZ's is now."""
         self._rivals, self._description = options.rivals, description.describe(options)
         # Taken now, before any sampling can leave its traces in the user's objects.
         self._contents = [
@@ -61,6 +63,7 @@ class Checkpointer:
         with self.folder.opened(self._description) as run:
             if changes := description.differences(run, self._description):
                 raise self._other_run(changes)
+            self.tail = run.get("tail", self.tail)
             yield
 
     @property
@@ -88,6 +91,8 @@ class Checkpointer:
         for target, held in self._holdings.items():
             if held.length and self._play(target):
                 self._unsaved.pop(target, None)
+            if held.length and not held.has_layout_of(self.tapes[target]):
+                held.about = None  # so that it is written again
             if bins := held.read_bins():
                 self.bins[target] = bins
         self._undescribed.update(self.tapes)
@@ -163,6 +168,8 @@ class Checkpointer:
         tape, held = self.tapes[target], self._holdings[target]
         if tape.length and (held.about is None or self._unsaved.get(target) == 0):
             yield partial(stored.about_blob, target, tape.copy())
+        if tape.length and manifest.upgraded(held.built_with):
+            yield partial(stored.content_blob, target, self._contents[target])
         if target in self.bins and held.bins is None:
             yield partial(stored.bins_blob, target, self.bins[target])
 
@@ -207,11 +214,14 @@ class Checkpointer:
                 continue
             piece, state = next(held.following(0))
             record = held.first.read() | state.read()
+            record |= held.content.read() if held.content else {}
             if "content" not in record:  # format 1 is known by its draws too
                 record |= {"stop": piece.stop, "draws": piece.others.read()}
             sampler, content = self.samplers.get(target), self._contents[target]
-            upgraded = manifest.upgraded(held.libraries)
-            if not (sampler and recognition.matches(record, sampler, content, upgraded)):
+            upgraded = manifest.upgraded(held.built_with)
+            ever = bool(upgraded or manifest.upgraded(held.libraries))
+            comparable = None if upgraded else content
+            if not (sampler and recognition.matches(record, sampler, comparable, ever)):
                 changed.append(f"the model or data of target {self._rivals[target].key!r}")
                 continue
             rebuilt.update(upgraded if record.get("content", content) != content else ())

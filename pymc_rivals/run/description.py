@@ -39,7 +39,7 @@ def describe(options: Options) -> dict[str, Any]:
         "step": [_name(rival.request.step) for rival in rivals],
     }
     shared = ("loss", "cost", "keep_all", "bins", "joint", "autocorrelation", "block", "chains")
-    described |= {name: getattr(options, name) for name in shared}
+    described |= {name: getattr(options, name) for name in (*shared, "tail")}
     described |= {name: list(map(attrgetter(field), rivals)) for name, field in _PER_TARGET.items()}
     return json.loads(json.dumps(described, default=_plain))
 
@@ -56,6 +56,8 @@ def differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     implied = {name: [value] * len(now["keys"]) for name, value in _SINCE_FORMAT_2.items()}
     for name, old in {**implied, **stored}.items():
         new, whose = now[name], ""
+        if name == "tail":  # it is ArviZ's and not the caller's, so the stored one is taken up
+            continue
         if json.dumps(old, sort_keys=True) == json.dumps(new, sort_keys=True):
             continue
         if name in _PER_TARGET or name == "step":

@@ -1,11 +1,13 @@
 """One call's work: run the pilots that are missing, then follow the allocation until it stops."""
 
+import logging
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 
 import numpy as np
 
+from ..compat import is_closed
 from ..schedule import greedy
 from ..schedule.allocation import UNLIMITED, Allocation
 from ..schedule.frontier import Frontier
@@ -25,6 +27,7 @@ from .scoring import patience
 from .state import RunState, standing
 from .visits import Advance, Review, next_span
 
+logger = logging.getLogger("pymc_rivals")
 _LEEWAY = 1.3
 """A worker goes on by itself for at most this many times the length that was expected."""
 
@@ -39,6 +42,11 @@ class Loop:
         size, before = len(self.options.rivals), 0 if allocation is None else allocation.spent
         self.budget = None if limits.draws is None else limits.draws * size
         self.total = UNLIMITED if self.budget is None else before + self.budget
+        self.executor = self.options.executor
+        if is_closed(self.executor):
+            self.executor = None
+            if not limits.one_block:
+                logger.warning("The executor is closed, so the run goes on on this machine.")
         self.stopped_by: str | None = None
         self.reason: str | None = None
         self._frontier: Frontier | None = None
@@ -59,10 +67,15 @@ class Loop:
             ):
                 first = min(state.failures)
                 raise naming(self.options.rivals[first].key, state.failures[first])
-        except Exception:
+        except Exception as error:
             if state.piloted:
                 with suppress(Exception):  # it may be scoring that raises
                     self._keep_what_is_ready()
+            if is_closed(self.executor):
+                raise RuntimeError(
+                    "The executor was closed during the run, or lost its scheduler. Go on with "
+                    "`partial_fit.extend`, or repeat the call if it has a checkpoint."
+                ) from error
             raise
         return stepped
 
@@ -77,7 +90,7 @@ class Loop:
             self.display = stack.enter_context(ProgressBar(options.progressbar and not one_block))
             processes = not (one_block and state.settled)
             self.workers = Dispatcher(
-                options.cores, options.executor, state.shipper, self.stop, processes
+                options.cores, self.executor, state.shipper, self.stop, processes
             )
             try:
                 if processes:

@@ -2,7 +2,8 @@
 
 Its content, which is its structure and all its data, must be the same to the bit. An upgraded
 library may build the same model in another way, and the user's own code cannot be seen into. So its
-behaviour is compared as well, and after an upgrade that alone decides.
+behaviour is compared as well. In the first call after an upgrade that alone decides, and the
+content is taken anew.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,8 +26,9 @@ def marks(sampler: Sampler, content: str, states: Sequence[Any]) -> dict[str, An
 
 
 def matches(
-    record: Mapping[str, Any], sampler: Sampler, content: str, upgraded: Sequence[str]
+    record: Mapping[str, Any], sampler: Sampler, content: str | None, upgraded: bool
 ) -> bool:
+    """``content`` is None if it cannot be compared. ``upgraded`` is since the record was made."""
     old, new = Fingerprint(*record["fingerprint"]), sampler.fingerprint()
     format_1 = "content" not in record
     rtol = max(old.rtol, _ACROSS_VERSIONS) if upgraded or format_1 else old.rtol
@@ -37,7 +39,7 @@ def matches(
             return True
         stored = record["draws"][STATS]["lp"][:, -1]
         return _close(stored, sampler.probe(record["states"])[: len(stored), 0], rtol, _NEGLIGIBLE)
-    same = bool(upgraded) or record["content"] == content
+    same = content in (None, record["content"])
     return same and _close(record["probe"], sampler.probe(record["states"]), rtol, _NEGLIGIBLE)
 
 

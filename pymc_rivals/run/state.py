@@ -127,7 +127,8 @@ class RunState:
         """Choose bins from the pilots, and score the tapes. With pilots missing, only for now."""
         options, tapes = self.options, self.piloted
         complete = len(tapes.keys() | self.failures.keys()) == len(options.rivals)
-        binning = Binning(options.bins, options.joint, options.autocorrelation, options.tail)
+        tail = self.checkpoint.tail if self.checkpoint else options.tail
+        binning = Binning(options.bins, options.joint, options.autocorrelation, tail)
         bins = self.checkpoint.bins if self.checkpoint else {}
         if tapes.keys() - bins.keys():
             bins = binning.choose(tapes) | bins

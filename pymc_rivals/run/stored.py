@@ -18,7 +18,7 @@ from ..targets import protocol
 from ..targets.protocol import Layout
 from .tape import About, Piece, Tape
 
-FIRST, ABOUT, BINS, POSTERIOR, OTHERS, STATE, REPORT = range(7)
+FIRST, ABOUT, BINS, POSTERIOR, OTHERS, STATE, REPORT, CONTENT = range(8)
 """The kinds of blob."""
 _SETTINGS = ("pilot", "thin", "stride", "target_accept", "warmup_seconds", "restarts")
 Contents = list[tuple[Label, Packed]]
@@ -36,6 +36,10 @@ class Stored:
     first: Part | None = None
     libraries: Mapping[str, str] = field(default_factory=dict)
     """Those with which ``first`` was written."""
+    content: Part | None = None
+    """It overrides that in ``first``, after an upgrade."""
+    built_with: Mapping[str, str] = field(default_factory=dict)
+    """The libraries with which the latest content was taken."""
     about: Part | None = None
     bins: Part | None = None
     records: list[Record] = field(default_factory=list)
@@ -72,6 +76,13 @@ class Stored:
         if self.bins is None:
             return None
         return {name: Bins(*spec) for name, spec in self.bins.read().items()}
+
+    def has_layout_of(self, tape: Tape) -> bool:
+        """Labels and unused data may change, since they do not bear on the draws."""
+        if self.about is None:
+            return False
+        old, new = pack(self.about.read()["layout"]), _pack_anyhow(_layout_tree(tape))
+        return b"".join(old) == b"".join(new)
 
     def described(self) -> Tape:
         """A blank tape, for one who has no model."""
@@ -114,14 +125,15 @@ class Holdings(defaultdict[int, Stored]):
 
     def add(self, segment: Segment) -> None:
         parts = _of_format_1(segment.header) if "records" in segment.header else segment.parts
-        self.report = None
+        self.report, libraries = None, segment.header.get("libraries", {})
         for label, part in parts.items():
             target, kind, start, stop = label
             if kind == REPORT:
                 self.report = start, part
             elif kind == FIRST:  # whatever came before it belonged to a pilot that was lost
-                libraries = segment.header.get("libraries", {})
-                self[target] = Stored(part, libraries, bins=self[target].bins)
+                self[target] = Stored(part, libraries, None, libraries, bins=self[target].bins)
+            elif kind == CONTENT:
+                self[target].content, self[target].built_with = part, libraries
             elif kind == ABOUT:
                 self[target].about = part
             elif kind == BINS:
@@ -138,16 +150,14 @@ def first_blob(target: int, tape: Tape, marks: Mapping[str, Any]) -> Contents:
     return [(Label(target, FIRST), pack({**marks, "settings": settings}))]
 
 
+def content_blob(target: int, content: str) -> Contents:
+    return [(Label(target, CONTENT), pack({"content": content}))]
+
+
 def about_blob(target: int, tape: Tape) -> Contents:
-    layout = vars(tape.layout) | {
-        "coords": {dim: _label_parts(labels) for dim, labels in tape.layout.coords.items()}
-    }
     own = {"shapes": tape.shapes, "attrs": tape.attrs}
-    tree = {"about": tape.about._asdict(), "layout": layout, "tape": own}
-    try:
-        return [(Label(target, ABOUT), pack(tree))]
-    except TypeError:
-        return [(Label(target, ABOUT), pack(_storable(tree)))]
+    tree = {"about": tape.about._asdict(), "layout": _layout_tree(tape), "tape": own}
+    return [(Label(target, ABOUT), _pack_anyhow(tree))]
 
 
 def report_blob(digest: int, report: Mapping[str, Any]) -> Contents:
@@ -174,6 +184,18 @@ def record_blobs(target: int, tape: Tape, saved: int) -> Contents:
         STATE: pack(state),
     }
     return [(Label(target, kind, start, tape.length), blob) for kind, blob in packed.items()]
+
+
+def _layout_tree(tape: Tape) -> dict[str, Any]:
+    coords = {dim: _label_parts(labels) for dim, labels in tape.layout.coords.items()}
+    return vars(tape.layout) | {"coords": coords}
+
+
+def _pack_anyhow(tree: Any) -> Packed:
+    try:
+        return pack(tree)
+    except TypeError:
+        return pack(_storable(tree))
 
 
 def _label_parts(labels: Any) -> tuple[Any, ...]:

@@ -29,6 +29,8 @@ class Checkpoint:
     def __init__(self, path: Path, entropy: int = 0) -> None:
         self.path, self.entropy = path, entropy
         self.format = manifest.FORMAT
+        self.identity: str | None = None
+        """Format 1 has none."""
         self.known = 0
         """The segments that the caller has written, or has taken up."""
         self._writing: tuple[Future[Segment], Callable[[Segment], None]] | None = None
@@ -36,12 +38,14 @@ class Checkpoint:
     @contextmanager
     def opened(self, run: Any) -> Iterator[Any]:
         """Hold the folder, until the process dies at the latest, and yield what it is a run of."""
+        if self.known:
+            manifest.check_place(self.path, self.identity)
         with self._explaining_disk_errors():
             self.path.mkdir(parents=True, exist_ok=True)
         with self._locked():
             for leftover in self.path.glob(f".*{UNFINISHED}"):
                 leftover.unlink()
-            if not (self.path / manifest.NAME).exists() and not self._numbers():
+            if not (self.known or (self.path / manifest.NAME).exists() or self._numbers()):
                 with self._explaining_disk_errors():
                     manifest.write(self.path, self.entropy, run)
             self._opened = self._waited = time.monotonic()
@@ -52,6 +56,7 @@ class Checkpoint:
         """What it is a run of."""
         stored = manifest.read(self.path)
         self.entropy, self.format = stored["entropy"], stored["format"]
+        self.identity = stored.get("id")
         return stored["run"]
 
     @property
@@ -77,6 +82,7 @@ class Checkpoint:
         """Begin to write in the background. `wait` calls ``then`` if that went well."""
         if self.known not in self._numbers():  # as it is if loading was broken off
             header = {
+                "id": self.identity,
                 "entropy": self.entropy,
                 "number": self.known,
                 "libraries": manifest.libraries(),
@@ -113,7 +119,7 @@ class Checkpoint:
         return {int(match[1]) for match in found if match}
 
     def _file(self, number: int, suffix: str = ".bin") -> SegmentFile:
-        return SegmentFile(self.path / f"segment-{number:08d}{suffix}")
+        return SegmentFile(self.path / f"segment-{number:08d}{suffix}", self.identity)
 
     def _read(self, number: int, thorough: bool) -> Segment:
         for suffix in (".bin", ".zip"):
@@ -129,7 +135,8 @@ class Checkpoint:
 
     def _index(self, file: SegmentFile, number: int) -> Segment:
         segment = file.read_format_1() if ".zip" in file.path.suffixes else file.read()
-        if (segment.header["entropy"], segment.header["number"]) != (self.entropy, number):
+        found = tuple(map(segment.header.get, ("id", "entropy", "number")))
+        if found != (self.identity, self.entropy, number):
             raise file.damaged("it belongs elsewhere")
         return segment
 

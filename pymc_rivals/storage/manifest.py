@@ -6,6 +6,7 @@ import contextlib
 import functools
 import hashlib
 import json
+import uuid
 from collections.abc import Mapping
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -43,6 +44,7 @@ def seal(manifest: Mapping[str, Any]) -> str:
 
 def write(folder: Path, entropy: int, run: Any) -> None:
     content = {"format": FORMAT, "entropy": entropy, "libraries": libraries(), "run": run}
+    content["id"] = uuid.uuid4().hex  # two runs may differ in nothing but their data
     with atomic(folder / NAME) as draft:
         draft.write_text(json.dumps(content | {"sha256": seal(content)}), "utf-8")
 
@@ -66,3 +68,18 @@ def read(folder: Path) -> dict[str, Any]:
             f"version of pymc-rivals reads ({FORMAT}). Upgrade pymc-rivals."
         )
     return stored
+
+
+def check_place(folder: Path, identity: str | None) -> None:
+    """Raise unless the folder is still that of the run which was read or written there."""
+    if not folder.exists():
+        why = f"{folder} is gone"
+    elif (folder / NAME).exists() and read(folder).get("id") != identity:
+        why = "another run has taken its place"
+    else:
+        return
+    raise FileNotFoundError(
+        f"This fit keeps its draws in the checkpoint {folder}, and {why}. Put it back, or open the "
+        "folder where it now is with pmr.load. To keep a fit without its folder, call fit.save "
+        "first."
+    )

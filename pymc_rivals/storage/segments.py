@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import blobs
+from . import blobs, manifest
 from .blobs import Blob, Packed, Part
 from .codec import decode, read_array
 from .files import atomic
@@ -39,8 +39,8 @@ class Segment(NamedTuple):
 class SegmentFile:
     """It is opened for each read, so that a fit holds no file open."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, identity: str | None) -> None:
+        self.path, self._identity = path, identity
 
     def write(self, header: Mapping[str, Any], contents: Iterable[tuple[Label, Packed]]) -> Segment:
         parts, at = {}, 0
@@ -84,14 +84,14 @@ class SegmentFile:
                 file.seek(offset)
                 return file.readinto(buffer.data)
         except FileNotFoundError as error:
-            gone = self.path if self.path.parent.exists() else self.path.parent
+            manifest.check_place(self.path.parent, self._identity)
             raise FileNotFoundError(
-                f"This fit keeps its draws in the checkpoint {self.path.parent}, and {gone} is "
-                "gone. Put it back, or open the folder where it now is with pmr.load. To keep a "
-                "fit without its folder, call fit.save first."
+                f"This fit keeps its draws in the checkpoint {self.path.parent}, and {self.path} "
+                "is gone. Put it back."
             ) from error
 
     def damaged(self, why: str) -> ValueError:
+        manifest.check_place(self.path.parent, self._identity)
         return ValueError(
             f"The checkpoint file {self.path} is damaged ({why}). Nothing was changed. Restore it "
             f"from a copy. Or add {SET_ASIDE} to its name, or make an empty file of that name, and "

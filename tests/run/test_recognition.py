@@ -40,6 +40,10 @@ def unvisited(edge):
     pm.Potential("p", pt.switch(pm.Normal("x") > edge, 100.0, 0.0))
 
 
+def signed(sign):
+    pm.Deterministic("d", sign * pm.Normal("x", 2))
+
+
 def upgrade(monkeypatch):
     monkeypatch.setattr(manifest, "libraries", partial(dict, manifest.libraries(), pymc="99"))
 
@@ -50,6 +54,7 @@ def upgrade(monkeypatch):
         *((selection, X, X[:, ::-1], upgraded) for upgraded in (False, True)),
         *((far_from_zero, 10, 0.05, upgraded) for upgraded in (False, True)),
         (unvisited, 30.0, 8.0, False),
+        (signed, 1.0, -1.0, True),
     ],
 )
 def test_a_changed_model_is_refused(body, first, second, upgraded, tmp_path, monkeypatch):
@@ -95,6 +100,17 @@ def test_an_upgrade_may_build_the_same_model_in_another_way(tmp_path, monkeypatc
     upgrade(monkeypatch)
     assert_same_draws(fit, pmr.sample([build(other_way)], checkpoint=tmp_path, **OPTIONS))
     assert "under the new pymc" in caplog.text
+
+
+def test_the_content_counts_again_after_the_first_call_of_an_upgrade(tmp_path, monkeypatch):
+    fit = pmr.sample([build(unvisited, 30.0)], checkpoint=tmp_path, **OPTIONS)
+    upgrade(monkeypatch)
+    pmr.sample([build(unvisited, 30.0)], checkpoint=tmp_path, **OPTIONS)
+    files = set(tmp_path.iterdir())
+    with pytest.raises(ValueError, match="model or data of target 0"):
+        pmr.sample([build(unvisited, 8.0)], checkpoint=tmp_path, **OPTIONS)
+    assert_same_draws(fit, pmr.sample([build(unvisited, 30.0)], checkpoint=tmp_path, **OPTIONS))
+    assert set(tmp_path.iterdir()) == files
 
 
 def contents():

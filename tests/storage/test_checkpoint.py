@@ -255,7 +255,7 @@ def test_a_format_1_checkpoint_keeps_its_rules(tmp_path):
     for segment in tmp_path.glob("segment-*"):
         segment.unlink()
     stored = json.loads((tmp_path / "manifest.json").read_text()) | {"format": 1}
-    del stored["run"]["metric"], stored["run"]["max_treedepth"]
+    del stored["id"], stored["run"]["metric"], stored["run"]["max_treedepth"], stored["run"]["tail"]
     (tmp_path / "manifest.json").write_text(json.dumps(stored | {"sha256": manifest.seal(stored)}))
     old = pmr.sample(targets, checkpoint=tmp_path, **options)
     assert_same_draws(old, pmr.sample(targets, min_draws=250, metric="diag", **options))

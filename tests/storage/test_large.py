@@ -52,8 +52,8 @@ def assert_same_fit(one, other):
             assert group(a, name).identical(group(b, name)), name
 
 
-def labelled():
-    coords = {"day": pd.date_range("2024-01-01", periods=2), "side": ["left", "right"]}
+def labelled(sides=("left", "right")):
+    coords = {"day": pd.date_range("2024-01-01", periods=2), "side": sides}
     with pm.Model(coords=coords) as model:
         mu = pm.Normal("mu", dims="side")
         pm.Normal("y", mu + pm.Data("x", [0.5, 1], dims="day"), observed=[1, 2], dims="day")
@@ -69,6 +69,28 @@ def test_a_folder_opens_as_the_fit_that_its_run_returned_and_is_not_changed(tmp_
     assert_same_fit(pmr.load(tmp_path), fit)
     assert (contents(tmp_path), (tmp_path / "lock").exists()) == (before, False)
     assert_same_draws(fit, pmr.sample(targets, weights={"breaks": 50}, **OPTIONS))
+
+
+def test_a_folder_takes_the_labels_of_the_last_call(tmp_path):
+    pmr.sample([labelled()], checkpoint=tmp_path, **OPTIONS)
+    fit = pmr.sample([labelled(["port", "starboard"])], checkpoint=tmp_path, **OPTIONS)
+    assert list(group(fit[0])["side"]) == ["port", "starboard"]
+    assert_same_fit(pmr.load(tmp_path), fit)
+    before = contents(tmp_path)
+    pmr.sample([labelled(["port", "starboard"])], checkpoint=tmp_path, **OPTIONS)
+    assert contents(tmp_path) == before
+
+
+def test_a_folder_keeps_the_tail_that_arviz_had_when_it_began(tmp_path, monkeypatch):
+    targets, options = [Autoregression(r) for r in (0, 0.5, 0.9)], OPTIONS | {"criterion": "ess"}
+    fit = pmr.sample(targets, checkpoint=tmp_path, **options | {"draws": 1000})
+    monkeypatch.setattr("pymc_rivals.arguments.options.tail_probability", lambda: 0.005)
+    again, fresh = (
+        pmr.sample(targets, checkpoint=where, **options | {"draws": 1000}).summary()
+        for where in (tmp_path, None)
+    )
+    pd.testing.assert_frame_equal(again, fit.summary())
+    assert not fresh["ess_tail"].equals(again["ess_tail"])
 
 
 def test_a_folder_opens_while_its_run_writes(tmp_path, monkeypatch):
@@ -115,11 +137,24 @@ def test_a_fit_whose_folder_is_gone_says_so(tmp_path, monkeypatch):
             with pytest.raises(FileNotFoundError, match="run is gone"):
                 use()
     assert len(small.estimates()) == 2
-    pmr.sample(GAUSSIANS, checkpoint=tmp_path / "run")  # another run in its place
-    with pytest.raises(ValueError, match="damaged"):
+    with pytest.raises(FileNotFoundError, match="run is gone"):
+        small.extend(10)
+    assert not (tmp_path / "run").exists()
+    pmr.sample(GAUSSIANS, checkpoint=tmp_path / "run")
+    with pytest.raises(FileNotFoundError, match="another run has taken its place"):
         fits[1][0]
     with pytest.raises(ValueError, match="no checkpoint"):
         pmr.load(tmp_path)
+
+
+def test_a_fit_never_writes_to_the_folder_of_a_run_with_the_same_seed(tmp_path):
+    first = pmr.sample([stats.norm(0)], checkpoint=tmp_path, **OPTIONS)
+    shutil.rmtree(tmp_path)
+    pmr.sample([stats.norm(9)], checkpoint=tmp_path, **OPTIONS)
+    before = contents(tmp_path)
+    with pytest.raises(FileNotFoundError, match="another run has taken its place"):
+        first.extend(100)
+    assert contents(tmp_path) == before
 
 
 def test_a_loaded_fit_survives_its_file(tmp_path):

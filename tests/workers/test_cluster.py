@@ -124,3 +124,17 @@ def test_a_worker_with_another_version_is_named(client, monkeypatch):
     monkeypatch.setattr(ours, "version", lambda name: "4.0.0" if name == "pymc" else version(name))
     with pytest.raises(RuntimeError, match=r"has pymc [56].*the client has 4\.0\.0"):
         pmr.sample([Slow(0.5)], executor=client)
+
+
+def test_a_client_that_is_closed_during_the_run_costs_no_draws(client):
+    def close():
+        while sum(DRAWN_BY.values()) < 20_000:
+            time.sleep(0.05)
+        client.close()
+
+    client.cluster.scale(1)
+    threading.Thread(target=close, daemon=True).start()
+    with pytest.raises(RuntimeError, match="closed during the run") as caught:
+        pmr.sample([Slow(0.5)] * 2, 50_000, tune=0, executor=client)
+    fit = caught.value.partial_fit
+    assert fit.extend(10).summary()["draws"].sum() == fit.summary()["draws"].sum() + 20

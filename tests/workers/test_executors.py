@@ -124,3 +124,14 @@ def test_a_class_of_the_users_script_travels_by_value(monkeypatch):
     message = shipping.dumps([local(), np.arange(3)])
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0].value)"
     assert subprocess.check_output([sys.executable, "-c", code], input=message).strip() == b"3"
+
+
+@pytest.mark.parametrize("kind", [ThreadPoolExecutor, ProcessPoolExecutor])
+def test_a_closed_executor_is_refused_but_its_fit_goes_on_here(kind, caplog):
+    targets, options = [stats.norm(), stats.norm(0, 3)], {"random_seed": 0, "min_draws": 50}
+    with kind(1) as executor:
+        scheduler = pmr.Scheduler(targets, executor=executor, **options)
+    assert_same_draws(scheduler.run(100).extend(100), pmr.sample(targets, 200, **options))
+    assert "executor is closed, so the run goes on" in caplog.text
+    with pytest.raises(ValueError, match="executor is closed"):
+        pmr.sample(targets, executor=executor)

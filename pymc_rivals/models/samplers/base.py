@@ -21,8 +21,7 @@ _REACHES = [1.0] * 10 + [0.05] * 10 + [0] + [1.0] * 300
 
 @lru_cache(maxsize=64)
 def _weights(size: int) -> np.ndarray:
-    """Those of the fingerprint, and those of the probe."""
-    return np.stack([np.ones(size), np.linspace(1, 2, size)], axis=1)
+    return np.linspace(1, 2, size)
 
 
 @lru_cache(maxsize=64)
@@ -118,19 +117,22 @@ class ModelSampler(Sampler):
         return self.marks(states)[1]
 
     def marks(self, states: Sequence[Any]) -> tuple[Fingerprint, np.ndarray]:
-        """Each has a row for a position: the log density, and a weighted norm of each output."""
+        """Each has a row for a position: the log density, and a norm of each output."""
         fixed, near = self.probes(), [self.position_of(state) for state in states]
         if near and not self.continuous.all():
             first = near[0]
             near += [np.where(self.continuous, first, k) for k in (0, 1, first - 1, first + 1)]
         logp, outputs = self.evaluate_all(np.array(fixed + near, float))
-        table = np.empty((len(logp), 1 + len(outputs), 2))
-        table[:, 0] = logp[:, None]
-        for i, x in enumerate(outputs, 1):
-            table[:, i] = np.abs(x).reshape(len(x), x[0].size) @ _weights(x[0].size)
-        rows = table[: len(fixed), :, 0].tolist()
+        n, table = len(fixed), np.empty((len(logp), 1 + len(outputs)))
+        table[:, 0] = logp
+        for i, output in enumerate(outputs, 1):
+            x = output.reshape(len(output), output[0].size).astype(float, copy=False)
+            table[:n, i] = np.abs(x[:n]).sum(axis=1)
+            # No terms cancel in this norm either, but it tells their signs apart.
+            table[n:, i] = np.maximum(2 * x[n:], -x[n:]) @ _weights(x.shape[1])
+        rows = table[:n].tolist()
         numbers = [x for row in rows for x in (row if math.isfinite(row[0]) else row[:1])]
         observed = self.observed.get("observed_data", {})
         description = (self.name, self.slots, self.output_shapes, self.shapes, sorted(observed))
         exact = digest(description, [observed[name] for name in sorted(observed)])
-        return Fingerprint(exact, np.array(numbers), self.rtol), table[len(fixed) :, :, 1]
+        return Fingerprint(exact, np.array(numbers), self.rtol), table[n:]
