@@ -73,26 +73,25 @@ def from_a_generator(count, settings):
 
 
 def on_dask(settings):
-    """CPU seconds of this process, in a first call and then with the structures compiled."""
+    """CPU seconds of this process, in a first call and in three with the structures compiled."""
     targets, options, figures = models.radon(), settings | {"draws": 4000, "random_seed": 1}, {}
 
-    def cpu(name, **more):
-        begun, wall = time.process_time(), time.perf_counter()
-        fit = pmr.sample(targets, **options, **more)
-        figures[name], figures[f"{name}, wall"] = (
-            time.process_time() - begun,
-            time.perf_counter() - wall,
-        )
-        return fit
+    def cpu(name, calls, **more):
+        figures[name] = []
+        for _ in range(calls):
+            gc.collect()  # or the last run's garbage would be charged to this one
+            begun = time.process_time()
+            errors = pmr.sample(targets, **options, **more).summary()["error"]
+            figures[name].append(round(time.process_time() - begun, 2))
+        return errors
 
     with cluster() as (client, scheduler):
-        cpu("client, first call", executor=client)
+        cpu("client, first call", 1, executor=client)
         before = sum(scheduler.cpu_times()[:2])
-        there = cpu("client", executor=client)
-        figures["scheduler"] = sum(scheduler.cpu_times()[:2]) - before
-    here = cpu("local")
-    assert there.summary()["error"].equals(here.summary()["error"])
-    return figures
+        there = cpu("client", 3, executor=client)
+        figures["scheduler"] = (sum(scheduler.cpu_times()[:2]) - before) / 3
+    assert there.equals(cpu("local", 3))
+    return figures | {"ratio": sum(figures["client"]) / sum(figures["local"])}
 
 
 @contextmanager

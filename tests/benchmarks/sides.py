@@ -192,7 +192,8 @@ def long_runs():
     targets, options = models.radon(), SETTINGS | {"random_seed": 1}
     figures = {"seconds=20 took": timed(pmr.sample, targets, seconds=20, random_seed=1)[0]}
     times = {False: [], True: []}
-    for kept in [False, True, True, False] * 6:
+    pmr.sample(targets, **options)  # the first run after that long one is slow
+    for kept in [False, True, True, False] * 12:
         gc.collect()  # or the last run's garbage would be charged to this one
         with tempfile.TemporaryDirectory() as folder:
             more = {"checkpoint": folder} if kept else {}
