@@ -97,7 +97,7 @@ def test_what_is_written_is_in_proportion_to_the_new_draws(tmp_path):
 KILLED = """
 import sys, time
 import pymc_rivals as pmr
-from pymc_rivals.run import state
+from pymc_rivals.run import state, stored
 from pymc_rivals.storage import checkpoint, memory, segments
 from tests.storage.test_checkpoint import KILLED_OPTIONS, mixture
 
@@ -105,27 +105,36 @@ checkpoint._SOONEST = checkpoint._LATEST = 0.02
 memory.KEPT = 0
 record, write = state.RunState.record, segments.SegmentFile.write
 state.RunState.record = lambda *args: time.sleep(0.1) or record(*args)
-segments.SegmentFile.write = lambda *args: (write(*args), print(flush=True))[0]
-pmr.sample(mixture(), checkpoint=sys.argv[1], **KILLED_OPTIONS)
+
+def write_and_tell_of_draws(*args):
+    segment = write(*args)
+    if any(label[1] == stored.POSTERIOR for label in segment.parts):  # one may hold only bins
+        print(flush=True)
+    return segment
+
+segments.SegmentFile.write = write_and_tell_of_draws
+pmr.sample(mixture(), int(sys.argv[2]), checkpoint=sys.argv[1], **KILLED_OPTIONS)
 """
-KILLED_OPTIONS = {"draws": 1500, "tune": 50, "min_draws": 40, "chains": 2, "random_seed": 0}
+KILLED_OPTIONS = {"tune": 50, "min_draws": 40, "chains": 2, "random_seed": 0}
 
 
 @pytest.mark.parametrize("kills", [2, pytest.param(10, marks=pytest.mark.slow)])
 def test_a_run_that_is_killed_ends_with_the_draws_of_an_undisturbed_one(kills, tmp_path):
-    undisturbed = pmr.sample(mixture(), **KILLED_OPTIONS)
+    draws = 750 * kills  # the run must outlast them all
+    undisturbed = pmr.sample(mixture(), draws, **KILLED_OPTIONS)
     rng, root, finished = np.random.default_rng(0), ROOT, 0
     for _ in range(kills):
-        command = [sys.executable, "-c", KILLED, str(tmp_path)]
+        command = [sys.executable, "-c", KILLED, str(tmp_path), str(draws)]
         with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE) as child:
             child.stdout.readline()
-            time.sleep(rng.uniform(0, 0.6 / kills))  # the run must outlast them all
+            time.sleep(rng.uniform(0, 0.6 / kills))
             child.kill()
         assert child.returncode == -signal.SIGKILL
         before, finished = finished, pmr.load(tmp_path).summary()["draws"]
         assert (finished >= before).all()
         assert (finished > before).any()
-    assert_same_draws(undisturbed, pmr.sample(mixture(), checkpoint=tmp_path, **KILLED_OPTIONS))
+    resumed = pmr.sample(mixture(), draws, checkpoint=tmp_path, **KILLED_OPTIONS)
+    assert_same_draws(undisturbed, resumed)
 
 
 @pytest.mark.parametrize(
