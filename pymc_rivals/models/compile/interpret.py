@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor.elemwise import Elemwise
 
 from ..compat import find_rng_nodes, reseed_rngs
 from ..lock import LOCK
@@ -18,6 +21,21 @@ FOR_A_COMPILER = (
     "local_pow_to_nested_squaring",
 )
 """The rewrites that are of no use in Python."""
+
+
+@node_rewriter([Elemwise])
+def _two_at_a_time(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Split a sum or a product of many operands, and compute it in the dtype of its result.
+
+    Python's ``Elemwise`` refuses 32 operands, and multiplies leading integers as integers.
+    """
+    if len(node.inputs) <= 2 or not getattr(node.op.scalar_op, "associative", False):
+        return None
+    dtype = node.outputs[0].dtype
+    return [reduce(node.op, (v.astype(dtype) for v in node.inputs))]
+
+
+_AFTER_ALL_OTHERS = (in2out(_two_at_a_time), 99)
 
 
 def bounds_rewrite(check_bounds: bool) -> str:
@@ -107,7 +125,11 @@ class Interpreted:
         mode = Mode("py", rewrites).including(bounds_rewrite(self.check_bounds))
         mode = mode.excluding(*FOR_A_COMPILER) if rewrites == "fast_run" else mode
         return pytensor.function(
-            self.inputs, self.outputs, mode=mode, on_unused_input="ignore", accept_inplace=True
+            self.inputs,
+            self.outputs,
+            mode=mode.register(_AFTER_ALL_OTHERS),
+            on_unused_input="ignore",
+            accept_inplace=True,
         )
 
     def _run(self, function: Any, args: Sequence[np.ndarray], seed: Any) -> list[np.ndarray]:
