@@ -50,6 +50,8 @@ class Evaluation:
             return DTYPES[e.kind](e.value)
         if e.op == "length":
             return np.int64(self.inputs[e.detail[0]].shape[e.detail[1]])
+        if e.op == "size":
+            return np.int64(self._flat(e.detail).size)
         if e.op == "index":
             return np.arange(self(e.length))
         if e.op == "read":

@@ -19,7 +19,7 @@ from .statements import Buffer, Call, Data, Write
 NAME = "pymc_rivals_loops"
 _ON_THE_STACK = 16
 """Buffers and partial sums of up to so many elements, which LLVM can then keep in registers."""
-_BEFORE = LANES
+BEFORE = LANES
 """The room before a buffer, where the spare lanes of a scattered write go."""
 
 
@@ -46,7 +46,7 @@ class Emitter:
         for buffer, pointer in ((x, self._x), (out, self._out)):
             if buffer not in self.layout.in_runs:
                 self._pointers[buffer] = pointer
-        self._leave_if(self.b.icmp_signed("==", self.b.load(self._table), WORD(0)))
+        self._leave_unless_valid()
         self._copy(self._x, self._pointer(x), x.size)
         for step in steps:
             if isinstance(step, Pass):
@@ -56,12 +56,12 @@ class Emitter:
             else:
                 self._call(*step)
         self._copy(self._pointer(out), self._out, out.size)
-        self.b.ret(self.b.load(self._pointer(failed)))
+        self.b.ret(self._load(self._pointer(failed), WORD(0), WORD))
 
     def _copy(self, source: Any, to: Any, size: Expr) -> None:
         if source is not to:
             with self._loop(None, size) as i:
-                self.b.store(self.b.load(self.b.gep(source, [i])), self.b.gep(to, [i]))
+                self._store(to, i, self._load(source, i, WORD))
 
     def _slot(self, number: int, kind: str = "i") -> Any:
         b = self._entry
@@ -73,8 +73,8 @@ class Emitter:
                 address = self._slot(self.layout.slot(memory))
                 self._pointers[memory] = self._entry.inttoptr(address, WORD.as_pointer())
             elif memory in self.layout.in_runs:
-                start = self._allot(memory.size + (_BEFORE + LANES), False)
-                self._pointers[memory] = self._entry.gep(start, [WORD(_BEFORE)])
+                start = self._allot(memory.size + (BEFORE + LANES), False)
+                self._pointers[memory] = self._entry.gep(start, [WORD(BEFORE)])
             else:
                 self._pointers[memory] = self._allot(memory.size, _is_small(memory.size))
         return self._pointers[memory]
@@ -147,6 +147,8 @@ class Emitter:
             return self._load(
                 pointer, at, vector_of(TYPES[e.kind]) if e.op == "run" else TYPES[e.kind]
             )
+        if e.op == "zero_if_spare":
+            return b.operation("select", "i", [self._lanes_in_use, self._value(e.args[0]), WORD(0)])
         if e.op == "fold":
             return self._fold(e)
         if e.op == "unless":
@@ -154,11 +156,14 @@ class Emitter:
         return b.operation(e.op, e.kind, [self._value(a) for a in e.args])
 
     def _load(self, pointer: Any, at: Any, of: Any) -> Any:
-        return self.b.load(self.b.bitcast(self.b.gep(pointer, [at]), of.as_pointer()), align=8)
+        return self.b.load(self._address(pointer, at, of), align=8)
 
     def _store(self, pointer: Any, at: Any, value: Any) -> None:
-        place = self.b.bitcast(self.b.gep(pointer, [at]), value.type.as_pointer())
-        self.b.store(value, place, align=8)
+        self.b.store(value, self._address(pointer, at, value.type), align=8)
+
+    def _address(self, pointer: Any, at: Any, of: Any) -> Any:
+        """Every load from an array and every store to one goes through here."""
+        return self.b.bitcast(self.b.gep(pointer, [at]), of.as_pointer())
 
     def _combined(self, op: str | None, old: Any, e: Expr) -> Any:
         if op is None:
@@ -271,6 +276,9 @@ class Emitter:
         addresses = [b.ptrtoint(pointer, WORD) for pointer in (self._pointer(buffer), table)]
         status = b.call_at(call.function, WORD, [WORD(0), *addresses, WORD(0)])
         self._leave_if(b.icmp_signed("!=", status, WORD(0)))
+
+    def _leave_unless_valid(self) -> None:
+        self._leave_if(self.b.icmp_signed("==", self.b.load(self._table), WORD(0)))
 
     def _leave_if(self, failed: Any) -> None:
         with self.b.if_then(failed, likely=False):

@@ -30,6 +30,7 @@ class Expr:
 
     - ``constant``: its value; ``index``: a loop's length, and which loop of that length it is;
     - ``length``: an input and an axis; ``read`` of data and ``load`` of a buffer: which;
+    - ``size``: the data whose elements it counts;
     - ``fold``: an operation, and the index over which it reduces its argument.
     """
 

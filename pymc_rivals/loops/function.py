@@ -10,6 +10,7 @@ import numpy as np
 
 from .arrays import Array
 from .binding import Evaluation
+from .checks import CheckingEmitter, checks_are_wanted
 from .emit import NAME, Emitter
 from .expressions import Expr, constant, flat_index, product
 from .fusion import Branch, Pass, Step, steps_for
@@ -51,7 +52,7 @@ class Loops:
         self.steps = steps_for([out, failed], lengths)
         layout = Layout()
         laid_out = [_laid_out(step, layout) for step in self.steps]
-        emitter = Emitter(layout)
+        emitter = (CheckingEmitter if checks_are_wanted() else Emitter)(layout)
         emitter.function(laid_out, x, out, failed)
         self._conditions = [c for c in dict.fromkeys(lengths.conditions) if c.value is not True]
         self._contents, self._size, self._room = list(layout.slots), out.size, emitter.room

@@ -20,6 +20,9 @@ class Layout:
 
     A run is a vector of neighbours in memory. The index of the rows stands for its first lane.
     A fold also says whether it is of vectors.
+
+    The last vector of a loop may have spare lanes. In the data these repeat the last row, but in a
+    buffer they hold anything. So an index that comes from a buffer is made ``zero_if_spare``.
     """
 
     def __init__(self) -> None:
@@ -64,7 +67,10 @@ class Layout:
 
     def _place(self, op: str, memory: Buffer | Data, at: Expr, kind: str, row: Expr | None) -> Expr:
         if row is None or (rest := _less(at, row)) is None:
-            return make(op, kind, (self.of(at, row),), memory)
+            address = self.of(at, row)
+            if at.moving and row in at.loops:
+                address = make("zero_if_spare", "i", (address,))
+            return make(op, kind, (address,), memory)
         if isinstance(memory, Buffer):
             self.in_runs.add(memory)
         return make("run", kind, (row + self.of(rest),), memory)
