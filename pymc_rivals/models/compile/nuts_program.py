@@ -28,6 +28,7 @@ from .fused import FusedFunction
 from .hoist import hoist
 from .interpret import Interpreted
 from .native import NativeFunction
+from .promotion import with_explicit_casts
 from .terms import with_less_work
 
 logger = logging.getLogger("pymc_rivals")
@@ -53,10 +54,11 @@ class NutsProgram(Program):
         self.graphs = graphs._replace(initial=[], categories=[])
         self.inputs, self.kinds, self.check_bounds = inputs, kinds, check_bounds
         values = [pt.tensor(dtype="float64", shape=v.type.shape) for v in graphs.values]
-        logp, *outputs = clone_replace(
+        computed = clone_replace(
             graphs.computed,
             {old: new.astype(old.dtype) for old, new in zip(graphs.values, values, strict=True)},
         )
+        logp, *outputs = with_explicit_casts(computed)
         # Without shapes at hand, PyTensor 2 rewrites 0 / x for ever.
         graph = FunctionGraph(
             outputs=[logp], features=[] if inputs else [upstream("ShapeFeature")()], clone=False

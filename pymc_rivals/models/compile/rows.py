@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
@@ -43,6 +43,12 @@ def together(reaches: Sequence[Reach]) -> Reach:
 
 def has_rows(v: Variable) -> bool:
     return getattr(v.type, "broadcastable", ())[:1] == (False,)
+
+
+def scalar_op(v: Variable) -> Any:
+    """The class of the elementwise op that gives ``v``, or None if no such op does."""
+    op = v.owner and v.owner.op
+    return type(op.scalar_op) if isinstance(op, Elemwise) else None
 
 
 class Rows:

@@ -7,37 +7,17 @@ factor of its rows about that mean. Sums of products would do too, but cancel fa
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.math import Dot, Sum
 
 from .equal_rows import classes, count_rows, with_any_rows
-from .rows import Rows, has_rows
-
-
-class Term(NamedTuple):
-    """``data * factor``, summed over the second axis if there is one. None stands for 1."""
-
-    data: Variable | None
-    factor: Variable | None
-    """The same for all rows of a cell."""
-
-
-class NotLinear(Exception):
-    pass
-
-
-def scalar_op(v: Variable) -> Any:
-    """The class of an elementwise op."""
-    op = v.owner and v.owner.op
-    return type(op.scalar_op) if isinstance(op, pt.elemwise.Elemwise) else None
+from .linear import Expansion, NotLinear
+from .rows import Rows, scalar_op
 
 
 def fewer_squares(square: Variable, rows: Rows) -> Variable | None:
@@ -48,18 +28,19 @@ def fewer_squares(square: Variable, rows: Rows) -> Variable | None:
     ):
         return None
     try:
-        weight, scale, residual = _factors(square.owner.inputs[0], rows)
-        terms = _terms(residual, rows)
+        expansion = Expansion(rows, square)
+        weight, scale, residual = expansion.factors(square.owner.inputs[0])
+        terms = expansion.terms(residual)
     except NotLinear:
         return None
     linear = [t for t in terms if t.data is not None and t.factor is not None]
     offsets = [t.data for t in terms if t.factor is None]
     indices = rows.reach(square).indices
     like = rows.reach(square).columns[0]
-    zeros = pt.zeros(like.shape[:1])
+    zeros = pt.zeros(like.shape[:1], "float64")
     weights, ones, offset, rounding, *rest = Factor(len(indices))(
         zeros + (1 if weight is None else weight.astype("float64") ** 2),
-        reduce(pt.add, offsets, zeros),
+        pt.add(zeros, *offsets),
         *indices,
         *(t.data for t in linear),
     )
@@ -70,76 +51,9 @@ def fewer_squares(square: Variable, rows: Rows) -> Variable | None:
     )
     parts = [data * factor for data, factor in zip(rest[len(indices) :], factors, strict=False)]
     parts = [part.sum(axis=1) if part.ndim == 2 else part for part in parts]
-    parts += [ones * reduce(pt.add, factors[len(linear) :])] if alike else []
-    residual = reduce(pt.add, parts, offset)
+    parts += [ones * factor for factor in factors[len(linear) :]]
+    residual = pt.add(offset, *parts)
     return weights * scale**2 * (residual**2 + 2 * rounding * residual)
-
-
-def _is_per_cell(v: Variable, rows: Rows) -> bool:
-    return rows.reach(v).whole and not rows.reach(v).numbers
-
-
-def _times(a: Variable | None, b: Variable | None) -> Variable | None:
-    if a is None or b is None:
-        return b if a is None else a
-    return (
-        a * b
-        if a.ndim == b.ndim
-        else pt.shape_padright(a, 2 - a.ndim) * pt.shape_padright(b, 2 - b.ndim)
-    )
-
-
-def _factors(v: Variable, rows: Rows) -> tuple[Variable | None, Variable | None, Any]:
-    """Of a product: its data, what is the same within a cell, and the factor that is neither."""
-    if _is_per_cell(v, rows):
-        return None, v, None
-    if v not in rows.moving:
-        return v, None, None
-    if scalar_op(v) not in (ps.Mul, ps.TrueDiv):
-        return None, None, v
-    parts = [_factors(x, rows) for x in v.owner.inputs]
-    mixed = [part[2] for part in parts if part[2] is not None]
-    if scalar_op(v) is ps.TrueDiv:
-        if parts[1][2] is not None:
-            raise NotLinear
-        one, other = (x if x is None else 1 / x.astype("float64") for x in parts[1][:2])
-        parts[1] = one, other, None
-    if len(mixed) > 1:
-        raise NotLinear
-    data, shared = (reduce(_times, (part[n] for part in parts)) for n in (0, 1))
-    return data, shared, mixed[0] if mixed else None
-
-
-def _terms(v: Variable | None, rows: Rows) -> list[Term]:
-    if v is None:
-        return [Term(None, pt.ones(1))]
-    data, shared, mixed = _factors(v, rows)
-    if mixed is None:
-        return [Term(data, shared)]
-    if mixed is not v:
-        return [Term(_times(t.data, data), _times(t.factor, shared)) for t in _terms(mixed, rows)]
-    op, inputs = v.owner and v.owner.op, v.owner.inputs if v.owner else []
-    if scalar_op(v) in (ps.Add, ps.Sub, ps.Neg):
-        subtracts = scalar_op(v) is not ps.Add
-        terms = [_terms(x, rows) for x in inputs]
-        last = [_negative(t) if subtracts else t for t in terms.pop()]
-        return [t for some in (*terms, last) for t in some]
-    matrix = inputs[0] if inputs and inputs[0].type.ndim == 2 and has_rows(inputs[0]) else None
-    if matrix is not None and isinstance(op, Sum) and op.axis == (1,):
-        data, shared, mixed = _factors(matrix, rows)
-        if mixed is None and data is not None and shared is not None and not data.broadcastable[1]:
-            return [Term(data, shared)]
-    if matrix is not None and isinstance(op, DimShuffle) and op.new_order == (0,):
-        x, b = matrix.owner.inputs if matrix.owner and type(matrix.owner.op) is Dot else (v, v)
-        if x not in rows.moving:
-            return [Term(x, b.T[:1])]
-    raise NotLinear
-
-
-def _negative(term: Term) -> Term:
-    if term.factor is None:
-        return Term(-pt.cast(term.data, "float64"), None)
-    return Term(term.data, -term.factor.astype("float64"))
 
 
 class Factor(Op):

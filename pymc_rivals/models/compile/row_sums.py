@@ -1,0 +1,145 @@
+"""Give a sum over the rows of the data as few rows as will do.
+
+A sum of squares of linear residuals needs only a triangular factor of the data. A logarithm needs
+only the distinct rows of the columns that it reads. So those are summed by themselves. All other
+terms stay together row by row, as they may cancel: ``y - start[k]`` is small where both are large.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.tensor.math import All, Any
+
+from .equal_rows import DistinctRows
+from .rows import Reach, Rows, has_rows, scalar_op, together
+from .squares import fewer_squares
+
+Group = list[Variable]
+"""Leaves that are added up within each row, before the rows are."""
+_LOGARITHMS = (ps.Log, ps.Log1p, ps.math.GammaLn)
+_ZERO = pt.constant(np.zeros(1))
+
+
+class RowSum:
+    """A vector as a sum of leaves, each with a coefficient that is the same for all rows."""
+
+    def __init__(self, vector: Variable, rows: Rows) -> None:
+        self.vector, self.rows = vector, rows
+        found = walk([vector], lambda v: [v.owner.inputs[n] for n in self._terms(v)])
+        self.leaves = [v for v in found if not self._terms(v)]
+
+    def with_fewer_rows(self, conditions: list[Variable]) -> tuple[Variable, list[Variable]]:
+        """Return the sum of the vector, and the ``conditions`` on the rows that are left."""
+        totals, logarithms, others = [], [], []
+        for leaf in self.leaves:
+            may_be_square = self._varies([leaf]) and self.rows.reach(leaf).whole
+            if may_be_square and (short := fewer_squares(leaf, self.rows)) is not None:
+                totals.append(self._only({leaf: short}).sum())
+            elif scalar_op(leaf) in _LOGARITHMS:
+                logarithms.append([leaf])
+            else:
+                others.append(leaf)
+        parts = [*logarithms, others] if others else logarithms
+        groups: list[Group] = []
+        for part in filter(self._varies, parts):
+            groups = self._joined(groups, part)
+        if not totals and not any(self._reach(group).whole for group in groups):
+            return self.vector.sum(), conditions
+        # A term that stays beside those that it cancels against costs less accuracy.
+        for part in [part for part in parts if not self._varies(part)]:
+            if homes := [g for g in groups if self._sources(part) <= self._sources(g)]:
+                min(homes, key=lambda group: len(self._sources(group))).extend(part)
+            else:
+                totals.append(self._total_of_fixed(part))
+        for group in groups:
+            total, conditions = self._counted_once(group, conditions)
+            totals.append(total)
+        return pt.add(*totals, 0.0), conditions
+
+    def _varies(self, leaves: Group) -> bool:
+        """Whether any of the leaves depends on both the row and the parameters."""
+        return any(has_rows(leaf) and leaf in self.rows.moving for leaf in leaves)
+
+    def _total_of_fixed(self, leaves: Group) -> Variable:
+        """The sum of leaves that are each data alone, or the same for all rows."""
+        first, *more = leaves
+        if has_rows(first) and not more:  # whatever its coefficient, it is summed only once
+            return self._only({first: first.sum()[None]}).sum()
+        vector = self._only({leaf: leaf for leaf in leaves})
+        return vector.sum() if has_rows(vector) else vector.sum() * self.vector.shape[0]
+
+    def _counted_once(
+        self, group: Group, conditions: list[Variable]
+    ) -> tuple[Variable, list[Variable]]:
+        """A condition on what the group computes goes on the same rows, so as to share its pass."""
+        rows, reach = self.rows, self._reach(group)
+        vector = self._only({leaf: leaf for leaf in group})
+        if not reach.whole:
+            return vector.sum(), conditions
+        checks = [
+            v
+            for v in ancestors(conditions)
+            if v.owner and isinstance(v.owner.op, All | Any) and v.ndim == 0
+            if rows.reach(v.owner.inputs[0]).whole
+            if rows.reach(v.owner.inputs[0]).between & reach.between
+        ]
+        columns = self._reach([*group, *(v.owner.inputs[0] for v in checks)]).columns
+        counts, *distinct = DistinctRows()(*columns)
+        new = dict(zip(columns, distinct, strict=True))
+        each = rows.replaced([*group, *(v.owner.inputs[0] for v in checks)], new)
+        if checks:
+            moved = {v: v.owner.op(x) for v, x in zip(checks, each[len(group) :], strict=True)}
+            conditions = [
+                moved[c] if c in moved else graph_replace(c, moved, strict=False)
+                for c in conditions
+            ]
+        return (counts * self._only(dict(zip(group, each, strict=False)))).sum(), conditions
+
+    def _reach(self, leaves: Sequence[Variable]) -> Reach:
+        return together([self.rows.reach(leaf) for leaf in leaves])
+
+    def _sources(self, leaves: Sequence[Variable]) -> set[Variable]:
+        """The arrays of data that their rows come from."""
+        found = ancestors(self._reach(leaves).columns)
+        return {v for v in found if v.owner is None and has_rows(v)}
+
+    def _joined(self, groups: list[Group], new: Group) -> list[Group]:
+        """Leaves that compute anything in common stay together."""
+        own = self._reach(new).between
+        apart = [group for group in groups if own.isdisjoint(self._reach(group).between)]
+        return [*apart, [x for group in groups if group not in apart for x in group] + new]
+
+    def _terms(self, v: Variable) -> list[int]:
+        """The inputs of which ``v`` is a linear function."""
+        if v not in self.rows.moving or not has_rows(v) or (op := scalar_op(v)) is None:
+            return []
+        along = [n for n, x in enumerate(v.owner.inputs) if has_rows(x)]
+        if op in (ps.Add, ps.Sub, ps.Neg):
+            return list(range(len(v.owner.inputs)))
+        if op is ps.Switch and 0 not in along:
+            return [1, 2]
+        return (
+            along
+            if (op is ps.Mul and len(along) == 1) or (op is ps.TrueDiv and along == [0])
+            else []
+        )
+
+    def _only(self, leaves: Mapping[Variable, Variable]) -> Variable:
+        """The vector with these in place of some leaves, and without the others."""
+
+        @cache
+        def part(v: Variable) -> Variable:
+            if not (terms := self._terms(v)):
+                return leaves.get(v, _ZERO)
+            inputs = [part(x) if n in terms else x for n, x in enumerate(v.owner.inputs)]
+            return _ZERO if all(inputs[n] is _ZERO for n in terms) else v.owner.op(*inputs)
+
+        return part(self.vector)
