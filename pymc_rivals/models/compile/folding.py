@@ -1,19 +1,25 @@
 """Tell when a model's own constants may let PyTensor fold away what shared code has to compute.
 
 With ``x`` all zeros, PyTensor makes 0 of ``x * log(a)``. As an input, ``x`` leaves NaN for a
-negative ``a``. Such rewrites need an operand that is 0 or 1 throughout, or a branch never taken.
+negative ``a``. Such a rewrite needs an operand that absorbs the other: a factor of 0, a base of 1,
+or a condition that never takes a branch. Without one, what is not finite in shared code is not
+finite in the model's own either, and compiling that would gain nothing.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
-from pytensor.scalar import Switch
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Join
 
 from .hoist import dependence
 from .interpret import Interpreted
+from .rows import scalar_op
 
 COMPILED_ALONE = (
     "were compiled by themselves, as shared code may not be finite on their data",
@@ -27,22 +33,29 @@ def may_fold(
     data: Sequence[Variable],
     check_bounds: bool,
 ) -> Interpreted:
-    """A test of one model's ``data``."""
+    """Return a test of whether one model's ``data`` hold an absorbing operand."""
     moving, from_data = dependence(outputs, values, data)
-    absorbing: dict[tuple[Variable, int], None] = {}
-    for node in toposort(outputs):
-        scalar_op = getattr(node.op, "scalar_op", None)
-        if node.outputs[0] not in moving or getattr(node.outputs[0], "dtype", None) == "bool":
-            continue
-        if isinstance(scalar_op, Switch):
-            condition, *branches = node.inputs
-            dead = [n for n, branch in enumerate(branches) if branch in moving]
-            absorbing |= {(condition, n): None for n in dead if condition in from_data}
-            continue
-        for v in node.inputs:
-            if v in from_data and isinstance(v.type, pt.TensorType):
-                # Other integers are shapes and indices.
-                is_number = scalar_op is not None or v.dtype.startswith("float")
-                absorbing |= {(v, n): None for n in (0, 1) if is_number}
+    absorbing = dict.fromkeys(
+        (v, number)
+        for node in toposort(outputs)
+        if node.outputs[0] in moving and getattr(node.outputs[0], "dtype", None) != "bool"
+        for v, number in _absorbing(node, moving)
+        if v in from_data and isinstance(v.type, pt.TensorType)
+    )
     found = pt.any(pt.stack([np.array(False), *(pt.all(pt.eq(v, n)) for v, n in absorbing)]))
     return Interpreted(data, [found], check_bounds)
+
+
+def _absorbing(node: Apply, moving: set[Variable]) -> list[tuple[Variable, int]]:
+    """The inputs that could make another irrelevant, each with the value that it would need."""
+    op, scalar = getattr(node.op, "core_op", node.op), scalar_op(node.outputs[0])
+    if scalar is ps.Switch:
+        condition, *branches = node.inputs
+        return [(condition, n) for n, branch in enumerate(branches) if branch in moving]
+    only_moves_numbers = isinstance(op, CheckAndRaise | Join) or hasattr(op, "set_instead_of_inc")
+    if only_moves_numbers or scalar in (ps.Add, ps.Sub):
+        return []
+    # The integers of other ops are shapes and indices.
+    numbers = [v for v in node.inputs if scalar or "float" in getattr(v, "dtype", "")]
+    bases = numbers if isinstance(op, HasInnerGraph) else numbers[:1] if scalar is ps.Pow else []
+    return [*((v, 0) for v in numbers), *((v, 1) for v in bases)]

@@ -11,7 +11,7 @@ import numpy as np
 from ...targets.nuts import chain, chains
 from ...targets.nuts.density import NULL, Native, evaluate, evaluate_rows
 from ...targets.nuts.discrete import Discrete
-from ...targets.nuts.integrator import BAD_DENSITY, BAD_GRADIENT
+from ...targets.nuts.integrator import NOT_FINITE
 from ...targets.nuts.metric import log_volume
 from ...targets.nuts.state import State, unpacked
 from ...targets.protocol import STATS, Block, Cancelled, Sampler, Span, Warmup
@@ -224,14 +224,13 @@ class NutsSampler(ModelSampler):
         result = work(memory)
         if stop[0]:
             raise Cancelled
-        seen = [*map(any, memory.flags.T.tolist())]
-        could_differ = own is NULL and self.data
-        if could_differ and (seen[BAD_GRADIENT] or (seen[BAD_DENSITY] and self._may_fold())):
-            self._own()
-            return self._run(states, work, stop, room)
-        for fault in memory.fault if seen[BAD_DENSITY] else ():
-            if not math.isnan(fault[0]):
-                self._explain(fault)
+        if memory.flags[:, NOT_FINITE].any():
+            if own is NULL and self.data and self._may_fold():
+                self._own()
+                return self._run(states, work, stop, room)
+            for fault in memory.fault:
+                if not math.isnan(fault[0]):
+                    self._explain(fault)
         return chains.states_of(memory), result
 
     def _mend(self, positions: np.ndarray, flat: np.ndarray) -> None:

@@ -87,7 +87,7 @@ def load(
         points=points,
         rng=np.array(rngs),
         fault=np.full((n, size), np.nan),
-        flags=np.zeros((n, 3), bool),
+        flags=np.zeros((n, 2), bool),
         jump_scale=np.array(jump_scales),
         step_size=np.array(steps),
     )

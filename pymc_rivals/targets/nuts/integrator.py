@@ -15,7 +15,7 @@ from .density import Native, evaluate
 from .metric import Metric
 from .rows import part_of_row
 
-WATCHING, BAD_GRADIENT, BAD_DENSITY = range(3)
+WATCHING, NOT_FINITE = range(2)
 _NEAR = 1000.0
 """A squared distance in the metric: far more than a sound step, and far less than an overflow."""
 
@@ -32,7 +32,7 @@ class System(NamedTuple):
     fault: np.ndarray
     """The first position at which the density raised. NaN until then."""
     flags: np.ndarray
-    """Whether to heed what is not finite, and whether a gradient or a density has not been."""
+    """Two flags: non-finite values are being watched for; a density or gradient was not finite."""
 
 
 @view
@@ -81,7 +81,7 @@ def _meet_trouble(system: System, point: int, source: int, sound: bool) -> None:
     size = system.metric.variance.size
     q, out = position(system, point), part_of_row(system.points, point, size, size + 1)
     if system.flags[WATCHING] and _is_near(system, point, source):
-        system.flags[BAD_GRADIENT if sound and math.isfinite(out[size]) else BAD_DENSITY] = True
+        system.flags[NOT_FINITE] = True
         if system.own.function:
             sound = evaluate(system.own, q, out)
         if not sound and math.isnan(system.fault[0]):
