@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex, PandasMultiIndex
 
 from ..storage.codec import decode, encode
 from .labelling import multi_coords
@@ -113,9 +114,9 @@ def _indexes(data: xr.Dataset, lost: Lost) -> tuple[dict[Any, list[Any]], list[A
     levels = {}
     plain: set[Any] = set()
     for index, coords in data.xindexes.group_by_index():
-        if type(index) is xr.indexes.PandasMultiIndex:
+        if type(index) is PandasMultiIndex:
             levels[index.dim] = list(index.index.names)
-        elif type(index) is xr.indexes.PandasIndex:
+        elif type(index) is PandasIndex:
             plain.update(coords)
         else:
             lost(f"the {type(index).__name__} of {list(coords)} is saved as its labels alone")

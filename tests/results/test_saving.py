@@ -56,6 +56,14 @@ def assert_same_entries(one, other):
             assert [x.dtype for x in before.values()] == [after[k].dtype for k in before]
 
 
+def test_saving_needs_no_attribute_that_the_oldest_xarray_lacks(tmp_path, monkeypatch):
+    """In xarray 2025.1, ``xr.indexes`` is there only once it has been imported."""
+    monkeypatch.delattr(xr, "indexes", raising=False)
+    fit = pmr.sample(GAUSSIANS, 100)
+    fit.save(tmp_path / "fit.nc")
+    assert group(pmr.load(tmp_path / "fit.nc")[0]).identical(group(fit[0]))
+
+
 def test_keys_come_back_as_they_were(tmp_path):
     fit = pmr.sample(dict.fromkeys(KEYS, stats.norm()), 8, chains=1)
     loaded = round_trip(fit, tmp_path)
