@@ -1,5 +1,7 @@
 """A folder with a manifest, and a series of segments that are never rewritten."""
 
+import errno
+import os
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,6 +18,7 @@ from .files import UNFINISHED
 from .segments import SET_ASIDE, Label, Segment, SegmentFile
 
 _LOCK = "lock"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 _SEGMENT = re.compile(rf"segment-(\d{{8}})\.(bin|zip)({re.escape(SET_ASIDE)})?")
 _SOONEST, _LATEST, _SHARE_OF_RUN = 3.0, 30.0, 0.05
 
@@ -109,6 +112,17 @@ class Checkpoint:
                 f"Another run is using the checkpoint {self.path}. Wait for it to end, or give "
                 "this run a folder of its own."
             ) from None
+        except (OSError, NotImplementedError) as error:  # the latter from an older filelock
+            code = getattr(error, "errno", errno.ENOSYS)
+            if code not in _NO_LOCKS:
+                raise self._cannot_write(error) from error
+            raise OSError(
+                code,
+                f"Cannot lock the checkpoint {self.path}: its file system offers no locks "
+                f"({os.strerror(code)}), so two runs could write to it at once. Give checkpoint= a "
+                "folder on a local disk, or have this one mounted with locks (NFS: lockd; Lustre: "
+                "-o flock). pmr.load needs no lock.",
+            ) from error
         try:
             yield
         finally:
@@ -156,11 +170,14 @@ class Checkpoint:
         try:
             yield
         except OSError as error:
-            raise OSError(
-                error.errno,
-                f"Cannot write to the checkpoint {self.path}: {error.strerror or error}. What it "
-                "holds is unharmed. Free some disk space or mend the path, and call again.",
-            ) from error
+            raise self._cannot_write(error) from error
+
+    def _cannot_write(self, error: Any) -> OSError:
+        return OSError(
+            error.errno,
+            f"Cannot write to the checkpoint {self.path}: {error.strerror or error}. What it "
+            "holds is unharmed. Free some disk space or mend the path, and call again.",
+        )
 
 
 def _check(part: Any) -> None:

@@ -219,6 +219,21 @@ def test_a_second_run_on_the_folder_is_refused(tmp_path):
         pmr.sample([intruder], checkpoint=tmp_path)
 
 
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_is_named(code, tmp_path, monkeypatch):
+    def refuse(*args):
+        raise OSError(code, os.strerror(code))
+
+    fit = pmr.sample(GAUSSIANS, 100, checkpoint=tmp_path, random_seed=0)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    with pytest.raises(
+        OSError, match=r"offers no locks.*checkpoint= a folder on a local"
+    ) as caught:
+        pmr.sample(GAUSSIANS, 200, checkpoint=tmp_path, random_seed=0)
+    assert (str(tmp_path) in str(caught.value), caught.value.errno) == (True, code)
+    assert_same_draws(pmr.load(tmp_path), fit)
+
+
 def test_a_state_that_cannot_be_stored_is_refused(tmp_path):
     class Opaque(Counted):
         def init(self, rng, tune):
