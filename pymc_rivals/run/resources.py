@@ -2,7 +2,8 @@
 
 import statistics
 import time
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 
 from ..error.diagnostics import diagnose
 from ..storage import memory
@@ -91,6 +92,16 @@ def _time_diagnostics(tape: Tape) -> float:
     stored = tape.stored(tape.length, others=False)
     draws = [stored[POSTERIOR, name] for name in tape.about.monitored]
     diagnose([x[:, :8] for x in draws])  # loads the compiled code
-    begun = time.thread_time()
-    diagnose(draws)
-    return (time.thread_time() - begun) / max(tape.nbytes, 1) / _dearness(tape)
+    return _seconds_of(partial(diagnose, draws)) / max(tape.nbytes, 1) / _dearness(tape)
+
+
+def _seconds_of(work: Callable[[], object]) -> float:
+    """Time ``work``, without the time that this thread waits for others, as far as that is known.
+
+    On Windows a thread's own clock moves in ticks of 16 ms, so shorter work seems to take no time
+    or a whole tick. The wall clock is fine everywhere, and the work cannot have taken longer.
+    """
+    wall, own = time.perf_counter(), time.thread_time()
+    work()
+    own, wall = time.thread_time() - own, time.perf_counter() - wall
+    return min(own, wall) if own else wall
