@@ -2,6 +2,9 @@
 
 import inspect
 import pickle
+from collections.abc import Mapping
+from functools import cached_property
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +21,25 @@ SIGNATURES = {
     "sample": "targets, draws=None, *, loss='max', criterion='grassberger', weights=1, "
     "min_draws=None, max_draws=None, tolerance=None, seconds=None, cost='draws', thin=1, "
     "keep_all=False, bins='auto', monitor=None, joint=False, autocorrelation=True, block='auto', "
-    "step=None, target_accept='auto', chains=4, tune=None, cores=None, initvals=None, "
-    "var_names=None, idata_kwargs=None, random_seed=None, progressbar=True, on_error='skip', "
-    "checkpoint=None, executor=None",
+    "step=None, target_accept='auto', metric='auto', max_treedepth=10, chains=4, tune=None, "
+    "cores=None, initvals=None, var_names=None, idata_kwargs=None, random_seed=None, "
+    "progressbar=True, on_error='skip', checkpoint=None, executor=None, **pm_sample_kwargs",
+    "sample_posterior_predictive": "fit, models, *, var_names=None, predictions=False, draws=None, "
+    "random_seed=None, progressbar=True, cores=None, executor=None, on_error='skip'",
+    "compute_log_likelihood": "fit, models, *, var_names=None, progressbar=True, cores=None, "
+    "executor=None, on_error='skip'",
+    "compare": "fits, var_name=None",
     "Scheduler": "targets, **options",
     "Scheduler.step": "self",
     "Scheduler.run": STOPPING,
     "Scheduler.result": "self",
     "Fit.summary": "self",
+    "Fit.estimates": "self, var_names=None, *, group='posterior', ci_prob=0.94, ci_kind='eti'",
+    "Fit.loo": "self, var_name=None",
+    "Fit.get": "self, key, default=None",
+    "Fit.keys": "self",
+    "Fit.values": "self",
+    "Fit.items": "self",
     "Fit.extend": STOPPING,
     "Fit.stack": "self, var_names=None",
     "Fit.save": "self, path",
@@ -43,34 +57,73 @@ SIGNATURES = {
     "plot_allocation": "fit, ax=None",
     "plot_bins": "fit, key=None, var_name=None, *, coords=None, ax=None",
     "plot_error": "fit, ax=None",
+    "plot_estimates": "fit, var_name, *, group='posterior', ax=None",
     "plot_history": "fit, ax=None",
 }
-ADDED = ["compare", "compute_log_likelihood", "plot_estimates", "sample_posterior_predictive"]
-"""Exported since the last release, at which their signatures join the others."""
+PROPERTIES = [
+    *("Fit.loss", "Fit.stopped_by", "Fit.history", "Fit.failures", "Fit.salvaged"),
+    "Scheduler.errors",
+]
 COLUMNS = [
     *("draws", "thin", "error", "worst", "ess_bulk", "ess_tail", "r_hat", "divergences"),
-    *("seconds", "sampler", "status"),
+    *("seconds", "sampler", "status", "structure"),
 ]
 
 
 def test_the_public_names():
-    assert sorted(pmr.__all__) == sorted({*(name.partition(".")[0] for name in SIGNATURES), *ADDED})
+    assert set(pmr.__all__) == {name.partition(".")[0] for name in SIGNATURES}
+    assert issubclass(pmr.Fit, Mapping)
+    assert isinstance(pmr.PoissonChangepoints.varying, tuple)
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_signature_has_only_gained_optional_parameters(name):
-    owner, _, method = name.partition(".")
-    function = getattr(getattr(pmr, owner), method) if method else getattr(pmr, owner)
+@pytest.mark.parametrize("name", PROPERTIES)
+def test_a_property_is_still_one(name):
+    assert isinstance(attrgetter(name)(pmr), property | cached_property)
+
+
+def function_with(parameters):
+    return eval(f"lambda {parameters}: None")
+
+
+def keeps(released, function):
+    """Whether ``function`` differs from the ``released`` parameters only by optional new ones."""
+    before = inspect.signature(function_with(released)).parameters
     now = {
         p.name: p.replace(annotation=p.empty)
         for p in inspect.signature(function).parameters.values()
     }
-    released = inspect.signature(eval(f"lambda {SIGNATURES[name]}: None")).parameters
-    assert {name: now.get(name) for name in released} == released
-    positional = [name for name, p in released.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
-    assert list(now)[: len(positional)] == positional
-    for p in (now[name] for name in now.keys() - released.keys()):
-        assert p.default is not p.empty or p.kind is p.VAR_KEYWORD
+    positional = [name for name, p in before.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+    added = [now[name] for name in now.keys() - before.keys()]
+    return (
+        all(now.get(name) == p for name, p in before.items())
+        and list(now)[: len(positional)] == positional
+        and all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in added)
+    )
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_signature_has_only_gained_optional_parameters(name):
+    function = attrgetter(name)(pmr)
+    assert keeps(SIGNATURES[name], function), inspect.signature(function)
+
+
+@pytest.mark.parametrize(
+    ("now", "is_kept"),
+    [
+        ("a, b=1, *, c=2, new=None, **more", True),
+        ("a, b=1, new=None, *, c=2, **more", True),
+        ("a, b=1, *, c=2, new, **more", False),
+        ("a, new=None, b=1, *, c=2, **more", False),
+        ("a, b=1, *, c=3, **more", False),
+        ("a, b=1, *, renamed=2, **more", False),
+        ("a, *, b=1, c=2, **more", False),
+        ("a, /, b=1, *, c=2, **more", False),
+        ("a, b, *, c=2, **more", False),
+        ("a, b=1, *, c=2", False),
+    ],
+)
+def test_what_counts_as_a_break(now, is_kept):
+    assert keeps("a, b=1, *, c=2, **more", function_with(now)) == is_kept
 
 
 class Walk:
