@@ -1,37 +1,101 @@
-"""Keep BLAS to one thread: more would fight ours, and make draws depend on the number of cores."""
+"""Keep BLAS to one thread: more would fight ours, and make draws depend on the number of cores.
 
+The limit is the whole process's under OpenBLAS with its own threads, and each thread's own under
+MKL or OpenMP. So every thread that works sets it, within a limit that is held for all of them.
+Apple's Accelerate has no such setting.
+"""
+
+import logging
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import lru_cache
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache, lru_cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_users = 0
-_limit: Any = None
+logger = logging.getLogger("pymc_rivals")
 
 
 @lru_cache(maxsize=1)
-def _controller(modules: int) -> ThreadpoolController:
+def _libraries(modules: int) -> ThreadpoolController:
     """Finding the libraries takes milliseconds, so look again only after an import."""
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _ProcessLimit(AbstractContextManager[None]):
+    """Holds the limit from when the first thread enters until the last one leaves.
+
+    Those may be different threads, and threadpoolctl lets only the thread that set a limit lift
+    it. So a thread that does nothing else holds it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._start_holding()
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._release.set()
+                self._holder.join()
+
+    def _start_holding(self) -> None:
+        libraries = _libraries(len(sys.modules))
+        is_set, release = threading.Event(), threading.Event()
+
+        def hold() -> None:
+            try:
+                with libraries.limit(limits=1):
+                    is_set.set()
+                    release.wait()
+            finally:
+                is_set.set()
+
+        self._release = release
+        self._holder = threading.Thread(target=hold, name="pymc-rivals-blas", daemon=True)
+        try:
+            self._holder.start()
+            is_set.wait()
+        except BaseException:  # such as Ctrl-C
+            release.set()
+            raise
+
+
+class _ThisThread(threading.local):
+    is_limited = False
+
+
+_process_limit, _this_thread = _ProcessLimit(), _ThisThread()
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit is the whole process's, so the last thread to leave lifts it."""
-    global _users, _limit
-    with _lock:
-        if not _users:
-            _limit = _controller(len(sys.modules)).limit(limits=1, user_api="blas")
-        _users += 1
-    try:
+    """Limit BLAS for the calling thread. Within such a limit, another costs next to nothing."""
+    if _this_thread.is_limited:
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.restore_original_limits()
+        return
+    libraries = _libraries(len(sys.modules))
+    with _process_limit, libraries.limit(limits=1):
+        if any((library.num_threads or 1) > 1 for library in libraries.lib_controllers):
+            _warn_once()
+        try:
+            _this_thread.is_limited = True
+            yield
+        finally:
+            _this_thread.is_limited = False
+
+
+@cache
+def _warn_once() -> None:
+    logger.warning(
+        "BLAS cannot be held to one thread, as happens while another thread has set its limit "
+        "through threadpoolctl. Models with large matrices may be slower, and give other draws "
+        "for the same seed. Lift that limit, or call pymc-rivals from the thread that set it."
+    )

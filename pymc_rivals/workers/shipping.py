@@ -22,7 +22,6 @@ import cloudpickle
 import numpy as np
 
 from ..targets.protocol import Routine
-from .blas import single_threaded_blas
 from .tasks import Held, Job, Outcome, Task, Visit, perform
 
 _LIGHT = 1 << 15
@@ -161,8 +160,7 @@ def perform_remotely(message: bytes, room: float = _KEPT_BYTES) -> Reply:
     for task, routine, program, held in orders:
         parts[routine].program = parts[routine].program or parts.get(program)
         job.append((parts[routine], replace(task, held=parts[held]) if held else task))
-    with single_threaded_blas():
-        outcomes = perform(job, np.zeros(1, bool))
+    outcomes = perform(job, np.zeros(1, bool))
     holds = []
     with _received.lock:
         for order, (_, task) in zip(orders, job, strict=True):

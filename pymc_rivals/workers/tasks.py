@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..targets.protocol import Cancelled, Routine, Sampler, Span, Warmup
+from .blas import single_threaded_blas
 
 
 class Outcome(NamedTuple):
@@ -111,4 +112,5 @@ Job = Sequence[tuple[Routine, Task]]
 
 
 def perform(job: Job, stop: np.ndarray) -> list[Outcome]:
-    return [task.perform(routine, stop) for routine, task in job]
+    with single_threaded_blas():
+        return [task.perform(routine, stop) for routine, task in job]

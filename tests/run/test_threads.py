@@ -1,15 +1,19 @@
 """Calls from several threads at once, as a web service or Dask makes them."""
 
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pymc as pm
 import pytest
+from threadpoolctl import ThreadpoolController
 
 import pymc_rivals as pmr
+from pymc_rivals.models.samplers.nuts import NutsSampler
+from pymc_rivals.workers import blas
 
-from ..helpers import GAUSSIANS, assert_same_draws, build, group
+from ..helpers import GAUSSIANS, Autoregression, assert_same_draws, build, group, location_models
 
 
 @pytest.fixture(autouse=True)
@@ -41,3 +45,89 @@ def test_threads_may_extend_one_fit():
     with ThreadPoolExecutor(3) as threads:
         for more, longer in zip(budgets, threads.map(fit.extend, budgets), strict=True):
             assert_same_draws(longer, pmr.sample(GAUSSIANS, 1000 + more, random_seed=0))
+
+
+@pytest.fixture
+def blas_threads():
+    """A function that gives the threads which BLAS would use for its caller."""
+    libraries = ThreadpoolController().select(user_api="blas")
+
+    def count():
+        return max((library.num_threads for library in libraries.lib_controllers), default=1)
+
+    if count() == 1:
+        pytest.skip("BLAS has one thread anyway, or cannot be limited.")
+    count.libraries = libraries
+    return count
+
+
+class Calls(Autoregression):
+    """Calls a function whenever it draws."""
+
+    def __init__(self, function):
+        super().__init__(0)
+        self.function = function
+
+    def step(self, state, rng, n):
+        if n > 3:  # and so not the trial of the input
+            self.function()
+        return super().step(state, rng, n)
+
+
+def test_blas_is_limited_for_one_thread_after_another(blas_threads):
+    before, seen = blas_threads(), set()
+    targets = [Calls(lambda: seen.add(blas_threads()))]
+    pmr.sample(targets, 100)
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(pmr.sample, targets, 100).result()
+    assert (seen, blas_threads()) == ({1}, before)
+
+
+def test_blas_is_limited_until_the_last_call_ends(blas_threads):
+    before, seen = blas_threads(), set()
+    first_began, second_began = threading.Event(), threading.Event()
+    with ThreadPoolExecutor(2) as threads:
+
+        def wait_for_the_second():
+            first_began.set()
+            assert second_began.wait(60)
+
+        def outlast_the_first():
+            second_began.set()
+            first.result(60)
+            seen.add(blas_threads())
+
+        first = threads.submit(pmr.sample, [Calls(wait_for_the_second)], 100)
+        assert first_began.wait(60)
+        threads.submit(pmr.sample, [Calls(outlast_the_first)], 100).result()
+        assert (seen, blas_threads()) == ({1}, before)
+
+
+@pytest.mark.parametrize("own_pool", [True, False], ids=["cores", "executor"])
+def test_a_limit_that_is_each_threads_own_reaches_the_pools(blas_threads, own_pool, monkeypatch):
+    """The libraries are made to behave as MKL does."""
+    limits, seen, advance = threading.local(), set(), NutsSampler.advance_all
+    for kind in {type(library) for library in blas_threads.libraries.lib_controllers}:
+        monkeypatch.setattr(kind, "get_num_threads", lambda self: getattr(limits, self.filepath, 8))
+        monkeypatch.setattr(
+            kind, "set_num_threads", lambda self, n: setattr(limits, self.filepath, n)
+        )
+
+    def watched(*args):
+        seen.add((threading.current_thread() is threading.main_thread(), blas_threads()))
+        return advance(*args)
+
+    monkeypatch.setattr(NutsSampler, "advance_all", watched)
+    with ThreadPoolExecutor(1) as thread:
+        options = {"cores": 2} if own_pool else {"executor": thread}
+        pmr.sample(location_models(2), 50, tune=50, **options)
+        assert seen == {(False, 1)}
+        assert blas_threads() == thread.submit(blas_threads).result() == 8
+
+
+def test_a_blas_that_cannot_be_limited_is_pointed_out(blas_threads, monkeypatch, caplog):
+    for kind in {type(library) for library in blas_threads.libraries.lib_controllers}:
+        monkeypatch.setattr(kind, "set_num_threads", lambda self, n: None)
+    blas._warn_once.cache_clear()
+    pmr.sample(GAUSSIANS, 100)
+    assert caplog.text.count("BLAS cannot be held to one thread") == 1
