@@ -7,20 +7,17 @@ goes out again with all that it needs, since every draw has been sent to the cli
 from __future__ import annotations
 
 import logging
-import pickle
-import sys
 import time
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from importlib.metadata import version
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
+from . import on_dask
 from .pools import RemotePool
 from .shipping import Finished, Shipper, Token, unpack
 from .tasks import Job, Outcome, Task, Visit
@@ -38,59 +35,13 @@ class WrongWorker(RuntimeError):
     """A worker cannot run our jobs."""
 
 
-def _gate() -> Callable[..., Any]:
-    """What Dask runs. Being local it is pickled whole, so a worker needs nothing of ours for it."""
-    expected = {name: version(name) for name in ("pymc-rivals", "pymc", "pytensor")}
-    expected["Python"] = "{}.{}".format(*sys.version_info)
-
-    def pymc_rivals(message: bytes | str | None = None, dask_worker: Any = None) -> Any:
-        """Returns the worker's address, what is wrong with it, and the reply to a job."""
-        import sys
-        from importlib import import_module, metadata
-
-        worker = dask_worker or import_module("distributed").get_worker()
-        try:
-            shipping = import_module("pymc_rivals.workers.shipping")
-            for name, ours in expected.items():
-                own = (
-                    "{}.{}".format(*sys.version_info)
-                    if name == "Python"
-                    else metadata.version(name)
-                )
-                parts = None if name == "pymc-rivals" else 2
-                if own.split(".")[:parts] != ours.split(".")[:parts]:
-                    return worker.address, f"has {name} {own}, and the client has {ours}", None
-        except Exception as error:
-            return worker.address, f"cannot import pymc_rivals ({error!r})", None
-        if not isinstance(message, bytes):
-            return worker.address, None, message and shipping.forget(message)
-        room = (worker.memory_manager.memory_limit or 4e9) / 4
-        return worker.address, None, shipping.perform_remotely(message, room)
-
-    return pymc_rivals
-
-
-class _Pickled:
-    """A function that is pickled once, where Dask would do it three times for each job."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._pickle = function, cloudpickle.dumps(function)
-
-    def __call__(self, *args: Any) -> Any:
-        return self._function(*args)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (self._pickle,)
-
-
 class Cluster(RemotePool):
     worth_splitting = 1.0  # a target that is split is scored by the client
     takes_visits = True
 
     def __init__(self, client: Any, stop: np.ndarray, shipper: Shipper) -> None:
         super().__init__(client, 1, stop, shipper)
-        gate = _gate()
-        self._gate, self._call = _Pickled(gate), uuid.uuid4().hex
+        self._call = uuid.uuid4().hex
         self._threads: dict[str, int] = {}
         self._homes: dict[int, str] = {}
         self._sent: dict[str | None, set[Token]] = defaultdict(set)
@@ -98,9 +49,13 @@ class Cluster(RemotePool):
         self._recalled: set[Any] = set()
         self._untimed: set[Any] = set()
         """The jobs with a task of a kind that has yet to be timed."""
+        self._movable: set[Any] = set()
+        """The jobs that Dask may give to any worker."""
         self._load: Counter[str | None] = Counter()
         self._looked, self._alone_since = -np.inf, time.monotonic()
-        self._wrong = {a: fault for a, fault, _ in client.run(gate).values() if fault}
+        faults = on_dask.ask_workers(client, client.nthreads())
+        self._asked = set(faults)
+        self._wrong = {address: fault for address, fault in faults.items() if fault}
         if self._wrong:
             raise self._refusal()
         self.look_around()
@@ -127,14 +82,15 @@ class Cluster(RemotePool):
             return again or not known
 
         future = self.executor.submit(
-            self._gate,
-            self.shipper.pack(job, lacks, self._call),
+            *on_dask.job_call(self.shipper.pack(job, lacks, self._call)),
             key=f"pymc_rivals-{uuid.uuid4().hex}",
             workers=address and [address],
             # A wrong worker is always idle, and would take every job that it may.
             allow_other_workers=bool(address and not self._wrong),
             priority=int(again),
         )
+        if not (address and self._wrong):
+            self._movable.add(future)
         if seconds == np.inf:
             self._untimed.add(future)
         seconds = _GRAINS[0] if seconds == np.inf else min(seconds, _BACKLOG)
@@ -146,12 +102,22 @@ class Cluster(RemotePool):
         job, meant, seconds = self._out.pop(future)
         self._load[meant] -= seconds  # type: ignore[assignment]
         self._untimed.discard(future)
+        was_movable = future in self._movable
+        self._movable.discard(future)
         if future in self._recalled:
             self._recalled.remove(future)
             for _, task in job:
                 self._homes.pop(task.target, None)
             return None
-        address, fault, reply = future.result()
+        try:
+            address, fault, reply = future.result()
+        except Exception as error:
+            # A worker that cannot import this package cannot answer, nor say who it is.
+            if not self.is_crash(error):
+                self._ask_newcomers()
+                if meant in self._wrong or (was_movable and self._wrong):
+                    return None
+            raise
         if fault:
             self._leave_out(address, fault)
             return None
@@ -193,7 +159,7 @@ class Cluster(RemotePool):
             self.executor.cancel(list(self.running.difference(finished)))
             for address in self._threads.keys() & self._homes.values():
                 options = {"workers": [address], "allow_other_workers": True, "pure": False}
-                fire_and_forget(self.executor.submit(self._gate, self._call, **options))
+                fire_and_forget(self.executor.submit(*on_dask.forget_call(self._call), **options))
         return finished
 
     def _misplaced(self) -> list[Any]:
@@ -237,6 +203,16 @@ class Cluster(RemotePool):
             self.look_around()
         better = self._instead_of(home, 0 if again else self._load[home], self._load)
         return better or (home if home in self._threads else None)
+
+    def _ask_newcomers(self) -> None:
+        """Ask the workers that have joined since for their versions, and leave out wrong ones."""
+        if self.executor.status != "running":
+            return
+        faults = on_dask.ask_workers(self.executor, self.executor.nthreads().keys() - self._asked)
+        self._asked.update(faults)
+        for address, fault in faults.items():
+            if fault:
+                self._leave_out(address, fault)
 
     def _leave_out(self, address: str, fault: str) -> None:
         if address not in self._wrong:

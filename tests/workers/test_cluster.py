@@ -1,17 +1,21 @@
 """Dask as people run it. The workers are threads of this process, unless they have to be wrong."""
 
+import io
+import pickle
+import platform
 import subprocess
 import sys
 import threading
 import time
 from collections import Counter
+from importlib import metadata
 
+import cloudpickle
 import pytest
 from distributed import Client, LocalCluster, get_worker
 
 import pymc_rivals as pmr
 from pymc_rivals.run import assessment, scoring
-from pymc_rivals.workers import cluster as ours
 from pymc_rivals.workers import shipping
 
 from ..helpers import Autoregression, assert_same_draws, location_models
@@ -39,6 +43,12 @@ def client(tmp_path):
         Client(cluster) as client,
     ):
         yield client
+
+
+def join_later(client, monkeypatch):
+    """Have the next call find no worker at its first look, as if they all joined after that."""
+    looks, nthreads = [{}], client.nthreads
+    monkeypatch.setattr(client, "nthreads", lambda: looks.pop() if looks else nthreads())
 
 
 def test_workers_draw_score_and_assess_and_the_folder_is_the_clients(client, tmp_path, monkeypatch):
@@ -108,7 +118,7 @@ def test_a_worker_that_lacks_the_package_is_named(client, tmp_path, monkeypatch,
             with pytest.raises(RuntimeError, match=f"{wrong} cannot import pymc_rivals.*Install"):
                 pmr.sample(targets, executor=client)
             assert not DRAWN_BY
-            monkeypatch.setattr(client, "run", lambda function: {})  # as if it had joined later
+            join_later(client, monkeypatch)
             there = pmr.sample(targets, 400, executor=client, random_seed=0)
             assert f"{wrong} cannot import pymc_rivals" in caplog.text
             assert process.poll() is None
@@ -117,13 +127,50 @@ def test_a_worker_that_lacks_the_package_is_named(client, tmp_path, monkeypatch,
     assert_same_draws(there, pmr.sample(targets, 400, random_seed=0))
 
 
-def test_a_worker_with_another_version_is_named(client, monkeypatch):
+@pytest.mark.parametrize("late", [False, True], ids=["at the start", "joins later"])
+@pytest.mark.parametrize("name", ["Python", "pymc"])
+def test_a_worker_with_another_version_is_named(client, monkeypatch, name, late):
+    from pymc_rivals.workers import on_dask
+
+    def versions():
+        is_client = threading.current_thread() is threading.main_thread()
+        return real | {name: "4.0.0"} if is_client else real
+
     client.cluster.scale(1)
     client.wait_for_workers(1)
-    version = ours.version
-    monkeypatch.setattr(ours, "version", lambda name: "4.0.0" if name == "pymc" else version(name))
-    with pytest.raises(RuntimeError, match=r"has pymc [56].*the client has 4\.0\.0"):
+    real = on_dask.own_versions()
+    monkeypatch.setattr(on_dask, "own_versions", versions)
+    if late:
+        join_later(client, monkeypatch)
+    theirs = platform.python_version() if name == "Python" else metadata.version(name)
+    with pytest.raises(RuntimeError, match=rf"has {name} {theirs}, and the client has 4\.0\.0"):
         pmr.sample([Slow(0.5)], executor=client)
+    assert not DRAWN_BY
+
+
+def test_dask_is_sent_no_bytecode_and_nothing_that_needs_this_package(client, monkeypatch):
+    """Bytecode crashes a worker on another Python, and the scheduler may lack the package."""
+    sent = []
+
+    def watch(name):
+        method = getattr(client, name)
+        monkeypatch.setattr(client, name, lambda *a, **k: sent.append(a) or method(*a, **k))
+
+    client.cluster.scale(1)
+    client.wait_for_workers(1)
+    watch("run")
+    watch("submit")
+    pmr.sample([lambda rng, n: rng.normal(size=n)], 100, executor=client)
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert module.partition(".")[0] in {*sys.stdlib_module_names, "toolz"}
+            assert name != "loads"  # which would hide a pickle from this reader
+            return super().find_class(module, name)
+
+    assert len(sent) > 2
+    for call in sent:
+        Reader(io.BytesIO(cloudpickle.dumps(call))).load()
 
 
 def test_a_client_that_is_closed_during_the_run_costs_no_draws(client):

@@ -1,0 +1,107 @@
+"""What is asked of a Dask worker, in a form that a worker on any Python can safely read.
+
+A function that is pickled whole is bytecode, which crashes another version of Python. So every
+function goes by its name. Ours go as text, since Dask's scheduler unpickles each task too, and
+need not have this package.
+"""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Collection, Mapping
+from functools import cache
+from importlib import import_module
+from importlib.metadata import PackageNotFoundError, version
+from operator import attrgetter, methodcaller
+from typing import Any
+
+from . import shipping
+
+_QUESTIONS: dict[str, tuple[Any, ...]] = {
+    "Python": (platform.python_version,),
+    **{name: (version, name) for name in ("pymc-rivals", "pymc", "pytensor")},
+}
+"""For each version that must match, the call into the standard library that gives it."""
+
+
+Answer = tuple[str, str | None, shipping.Reply | None]
+"""A worker's address, why it cannot run our jobs, and otherwise its reply to one."""
+
+
+@cache
+def own_versions() -> dict[str, str | None]:
+    """The versions in this process, with None for a package that it lacks."""
+    found: dict[str, str | None] = {}
+    for name, (function, *arguments) in _QUESTIONS.items():
+        try:
+            found[name] = function(*arguments)
+        except PackageNotFoundError:
+            found[name] = None
+    return found
+
+
+def ask_workers(client: Any, addresses: Collection[str]) -> dict[str, str | None]:
+    """Say for each worker why it cannot run our jobs, or None. One that has gone is left out."""
+    faults: dict[str, str | None] = dict.fromkeys(addresses)
+
+    def ask(*call: Any) -> dict[str, Any]:
+        sound = [address for address, fault in faults.items() if not fault]
+        answers = client.run(*call, workers=sound, on_error="return") if sound else {}
+        for address in sound:
+            if address not in answers or isinstance(answers[address], OSError):
+                del faults[address]
+        return {address: answers[address] for address in sound if address in faults}
+
+    for name, call in _QUESTIONS.items():
+        for address, answer in ask(*call).items():
+            theirs = None if isinstance(answer, Exception) else answer
+            faults[address] = _mismatch(name, theirs, own_versions()[name])
+    for address, answer in ask(*_in_this_module(attrgetter("__name__"))).items():
+        if isinstance(answer, Exception):
+            faults[address] = f"cannot import pymc_rivals ({answer!r})"
+    return faults
+
+
+def job_call(message: bytes) -> tuple[Any, ...]:
+    """The function and arguments for ``client.submit`` that have a worker `serve` a job."""
+    return _in_this_module(methodcaller("serve", own_versions(), message))
+
+
+def forget_call(call: str) -> tuple[Any, ...]:
+    """The same, to have a worker let go of what it held for a call that is over."""
+    return _in_this_module(methodcaller("forget", call))
+
+
+def serve(expected: Mapping[str, str | None], message: bytes) -> Answer:
+    """Run a job on a worker.
+
+    Dask may hand it to one that has just joined, and has not been asked. So the versions are
+    compared before the job, which may hold bytecode, is unpickled.
+    """
+    from distributed import get_worker
+
+    worker = get_worker()
+    for name, clients in expected.items():
+        if fault := _mismatch(name, own_versions().get(name), clients):
+            return worker.address, fault, None
+    room = (worker.memory_manager.memory_limit or 4e9) / 4
+    return worker.address, None, shipping.perform_remotely(message, room)
+
+
+forget = shipping.forget
+
+
+def _in_this_module(action: Any) -> tuple[Any, ...]:
+    """A call that imports this module, and applies ``action`` to it."""
+    from toolz import pipe  # which Dask depends on
+
+    return pipe, __name__, import_module, action
+
+
+def _mismatch(name: str, workers: str | None, clients: str | None) -> str | None:
+    """Our own version must be the same, and the others up to their second number."""
+    parts = None if name == "pymc-rivals" else 2
+    if str(workers).split(".")[:parts] == str(clients).split(".")[:parts]:
+        return None
+    has = f"has {name} {workers}" if workers else f"lacks {name}"
+    return f"{has}, and the client has {clients}"
