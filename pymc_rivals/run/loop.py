@@ -180,7 +180,7 @@ class Loop:
         allocation = self.allocation
         judged_at = 0
         if self.limits.one_block:
-            if self._wanting():
+            if self._wanting(allocation.resting_looks()):
                 allocation.open(UNLIMITED, None)
             allocation.open_for_one_block()
         else:
@@ -205,14 +205,17 @@ class Loop:
                 self._conclude(verdict)
         return None
 
-    def _wanting(self) -> list[int]:
-        if not self.allocation.ledger.rising.any():
-            return []
-        if self.state.checkpoint:
-            self.state.checkpoint.get_ahead()
-        looks = minima.unjudged(self.allocation)
-        self._review([*looks.values()])
-        return minima.judge(looks, self.allocation.ledger, self.tapes, self.state.assessor)
+    def _wanting(self, looks: np.ndarray) -> list[int]:
+        """Judge those of the looks that are unjudged, and return the targets found wanting."""
+        ledger, wanting = self.allocation.ledger, set[int]()
+        for batch in minima.unjudged(looks, ledger):
+            if self.stop.reason:
+                break
+            if self.state.checkpoint:
+                self.state.checkpoint.get_ahead()
+            self._review([*batch.values()])
+            wanting.update(minima.judge(batch, ledger, self.tapes, self.state.assessor))
+        return sorted(wanting)
 
     def _is_parallel(self, target: int) -> bool:
         return self.workers.is_parallel(self.samplers[target])
@@ -237,10 +240,13 @@ class Loop:
             self._collect()
 
     def _raise_minima(self, rewind: bool) -> bool:
-        """Returns whether any rose. If the budget is spent, it is shared out again."""
+        """Return False if the allocation stands. If the budget is spent, it is shared out again."""
         allocation, ledger = self.allocation, self.allocation.ledger
-        if not (wanting := self._wanting()):
+        if not ledger.rising.any():
             return False
+        looks = allocation.deciding_looks() if rewind else allocation.resting_looks()
+        if not (wanting := self._wanting(looks)):
+            return bool(self.stop.reason)
         last = ledger.looks["need"][ledger.last[wanting]] == WANTING
         if rewind and self._opening:
             allocation.rewind(self._opening)

@@ -1,26 +1,29 @@
 """Raise the minimum of a target that is unconverged only for want of draws.
 
-The rule: after a look at which it is so, its next block comes before any other. That depends on its
-own draws alone. But an R-hat at every look would cost more than the draws, and it changes nothing
-at a look that the threshold passes anyway. So only the looks at which an allocation comes to rest
-are judged, and the allocation is made again until none of those is wanting.
+After a look at which a target is so, it is *wanting*: its next block comes before any other, within
+the share of the draws that the minima may have. That depends on its own draws alone. But an R-hat
+at every look would cost much time, and changes nothing at most of them. So only the looks that
+decide an allocation are judged, and the allocation is made again until none of those is unjudged.
 """
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 
 import numpy as np
 
 from ..error.diagnostics import TOO_DIVERGENT
-from ..schedule.allocation import Allocation
 from ..schedule.ledger import CONTENT, UNJUDGED, WANTING, Ledger
 from .assessment import Assessor, Place
 from .options import Options, Rival
 from .tape import Tape
 
+SHARE = 0.2
+"""The most that the minima may take from the paper's rule, of the draws after the pilots. Errors
+fall as one over the draws, so they end up at most about a quarter larger for it."""
 _BOUND = 16
-"""In pilots."""
+"""No minimum rises beyond this many pilots."""
 
 
 def may_rise(tape: Tape, rival: Rival, options: Options) -> bool:
@@ -29,18 +32,26 @@ def may_rise(tape: Tape, rival: Rival, options: Options) -> bool:
     return ours and rival.min_draws is None and rival.weight > 0 and not tape.layout.independent
 
 
-def unjudged(allocation: Allocation) -> dict[int, Place]:
-    """The looks that decide the allocation and have yet to be judged, by their positions."""
-    looks, deciding = allocation.ledger.looks, allocation.deciding_looks()
-    deciding = deciding[looks["need"][deciding] == UNJUDGED]
-    places = zip(looks["target"][deciding].tolist(), looks["draws"][deciding].tolist(), strict=True)
-    return dict(zip(deciding.tolist(), places, strict=True))
+def ceiling(tape: Tape) -> int:
+    """The length beyond which a target's minimum does not rise."""
+    return _BOUND * tape.pilot
+
+
+def unjudged(looks: np.ndarray, ledger: Ledger) -> list[dict[int, Place]]:
+    """Pick out the looks that have yet to be judged, in batches with at most one of each target."""
+    looks = looks[ledger.looks["need"][looks] == UNJUDGED]
+    targets, lengths = (ledger.looks[name][looks].tolist() for name in ("target", "draws"))
+    batches, seen = defaultdict[int, dict[int, Place]](dict), Counter[int]()
+    for at, target, length in zip(looks.tolist(), targets, lengths, strict=True):
+        batches[seen[target]][at] = target, length
+        seen[target] += 1
+    return list(batches.values())
 
 
 def judge(
     looks: Mapping[int, Place], ledger: Ledger, tapes: Mapping[int, Tape], assessor: Assessor
 ) -> list[int]:
-    """Returns the targets found wanting. None is if it would still be unconverged at the bound."""
+    """Return the targets that need more draws to converge, and would do so by their ceiling."""
     open_ = {at: (t, n) for at, (t, n) in looks.items() if _has_hope(tapes[t], n)}
     assessments = assessor.of([*open_.values()])  # if this raises, the looks stay unjudged
     ledger.looks["need"][np.fromiter(looks, int)] = CONTENT
@@ -48,7 +59,7 @@ def judge(
     for at, assessment in zip(open_, assessments, strict=True):
         target, length = open_[at]
         shortfall = assessment.diagnostics.shortfall(len(tapes[target].states))
-        if 1 < shortfall <= _BOUND * tapes[target].pilot / length:
+        if 1 < shortfall <= ceiling(tapes[target]) / length:
             ledger.looks["need"][at] = WANTING
             wanting.append(target)
     return wanting
@@ -56,4 +67,4 @@ def judge(
 
 def _has_hope(tape: Tape, length: int) -> bool:
     diverges = (tape.divergent < length).sum() > TOO_DIVERGENT * len(tape.states) * length
-    return length < _BOUND * tape.pilot and not diverges
+    return length < ceiling(tape) and not diverges

@@ -148,7 +148,8 @@ class RunState:
         if earlier is not None and earlier.ledger is ledger:
             return earlier
         weights = np.array([rival.weight for rival in options.rivals])
-        allocation = Allocation(ledger, weights, options.average, options.equal)
+        share = self.checkpoint.minima_share if self.checkpoint else minima.SHARE
+        allocation = Allocation(ledger, weights, options.average, options.equal, share)
         for target in np.flatnonzero(ledger.first != NONE).tolist():
             allocation.admit(target, self.tapes[target].about.cap)
         return allocation

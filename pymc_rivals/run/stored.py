@@ -145,9 +145,15 @@ class Holdings(defaultdict[int, Stored]):
                     self[target].records.sort(key=lambda record: record.piece.start)
 
 
-def first_blob(target: int, tape: Tape, marks: Mapping[str, Any]) -> Contents:
+def first_blob(target: int, tape: Tape, marks: Mapping[str, Any], minima_share: float) -> Contents:
     settings = {name: getattr(tape, name) for name in _SETTINGS}
-    return [(Label(target, FIRST), pack({**marks, "settings": settings}))]
+    tree = {**marks, "settings": settings, "minima_share": minima_share}
+    return [(Label(target, FIRST), pack(tree))]
+
+
+def minima_share(first: Part) -> float:
+    """The share of the draws that the run's minima may take. Version 0.2 set no limit."""
+    return first.read().get("minima_share", 1.0)
 
 
 def content_blob(target: int, content: str) -> Contents:

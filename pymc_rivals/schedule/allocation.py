@@ -13,6 +13,7 @@ import numpy as np
 
 from . import greedy
 from .ledger import GOES_ON, NONE, WANTING, Ledger
+from .queue import queue_of
 from .quotas import quotas
 
 UNLIMITED = 2**61
@@ -30,14 +31,20 @@ def overall(losses: np.ndarray, average: bool) -> float:
 
 
 class Allocation:
-    def __init__(self, ledger: Ledger, weights: np.ndarray, average: bool, equal: bool) -> None:
+    """``extra_share`` is the most that wanting looks may take of the draws after the pilots."""
+
+    def __init__(
+        self, ledger: Ledger, weights: np.ndarray, average: bool, equal: bool, extra_share: float
+    ) -> None:
         self.ledger, self.average, self.equal = ledger, average, equal
+        self.extra_share = extra_share
         self.rivals = np.zeros(len(weights), greedy.RIVAL)
         self.rivals["weight"], self.rivals["look"], self.rivals["error"] = weights, NONE, np.nan
         self._books = np.zeros(1, greedy.BOOK)
-        self._books["average"] = average
+        self._books["average"], self._books["held_back"] = average, NONE
+        self._books["extra_share"] = extra_share if ledger.rising.any() else 1
         self._log = np.empty(len(weights), np.int64)
-        self._heap = np.empty(0, np.int64)
+        self._fill_queues()
         self._caps = np.full(len(weights), UNLIMITED)
         self._total = UNLIMITED
         self._stepping = False
@@ -49,16 +56,31 @@ class Allocation:
     def rewind(self, earlier: Allocation) -> None:
         vars(self).update(vars(earlier.copy()))
 
+    def resting_looks(self) -> np.ndarray:
+        """The last allocated look of each target that can go on."""
+        return self.rivals["look"][self.rivals["active"]]
+
     def deciding_looks(self) -> np.ndarray:
-        """Those at which targets rest, and the one that the threshold passed last."""
-        resting = self.rivals["look"][self.rivals["active"]]
-        if self._stepping:
-            return resting
-        looks = self.ledger.looks
-        passed = np.setdiff1d(self._log[: self._books["logged"][0]], self.rivals["look"], True)
-        passed = passed[looks["need"][passed] != WANTING]
-        priorities = looks["priority"][passed]
-        return np.r_[resting, passed[priorities == priorities.min(initial=np.inf)]]
+        """The looks at which it matters to this allocation whether they are wanting.
+
+        Those are the resting looks, and the lowest one that the falling threshold has passed,
+        provided that the extra draws have been within their share since it did. Then every target
+        has had all that it wanted, and the order in which they had it has left no trace.
+        Otherwise any look may have used up the share that another was waiting for.
+        """
+        looks, log = self.ledger.looks, self._log[: self._books["logged"][0]]
+        passed = np.setdiff1d(log, self.rivals["look"], True)
+        is_wanting = looks["need"][passed] == WANTING
+        raised, passed = looks[passed[is_wanting]], passed[~is_wanting]
+        threshold = looks["priority"][passed].min(initial=np.inf)
+        lowest = passed[looks["priority"][passed] == threshold]
+        since = np.isin(log, looks["next"][lowest]).argmax()
+        # Below the threshold, the bare rule gets only as far as the order of the blocks lets it.
+        followed = raised["draws"] < looks["draws"][self.rivals["bare_look"][raised["target"]]]
+        depends_on_order = (raised["priority"][followed] <= threshold).any()
+        if self._books["held_back"][0] >= since or (depends_on_order and self.extra_share < 1):
+            return np.r_[self.resting_looks(), passed]
+        return np.r_[self.resting_looks(), lowest]
 
     @property
     def spent(self) -> int:
@@ -99,7 +121,7 @@ class Allocation:
         at = self.ledger.first[target]
         look, rival, book = self.ledger.looks[at], self.rivals[target], self._books[0]
         rival["used"], rival["look"], rival["active"] = look["draws"], at, look["fate"] == GOES_ON
-        rival["priority"], rival["error"] = look["priority"], look["error"]
+        rival["bare_look"], rival["error"] = at, look["error"]
         self._caps[target] = cap
         self._log[book["logged"]] = at
         book["logged"] += 1
@@ -116,12 +138,7 @@ class Allocation:
             shares = rivals["weight"] ** (0.5 if self.average else 1)
             caps = np.where(rivals["active"], self._caps, rivals["used"])
             rivals["limit"] = quotas(total, shares, rivals["used"], caps)
-        active = np.flatnonzero(rivals["active"])
-        at = self.ledger.looks.take(rivals["look"][active])
-        wanting = at["need"] == WANTING
-        rivals["priority"][active[wanting]] = greedy.URGENT / at["draws"][wanting]
-        self._heap = active[np.argsort(-rivals["priority"][active], kind="stable")]
-        book["size"] = active.size
+        self._fill_queues()
         self._set_allowance()
 
     def open_for_one_block(self) -> None:
@@ -136,7 +153,7 @@ class Allocation:
             self._log = np.resize(self._log, 2 * ledger.count)
         while True:
             verdict, target = greedy.allocate(
-                ledger.looks, ledger.reach, self.rivals, self._heap, self._books, self._log
+                ledger.looks, ledger.reach, self.rivals, self._queues, self._books, self._log
             )
             if verdict != greedy.RETIRED:
                 return verdict, target
@@ -149,7 +166,7 @@ class Allocation:
             if found[0] == greedy.FAILED:
                 self.fail(found[1])
             else:
-                greedy.pop(self.rivals, self._heap, self._books)
+                greedy.withdraw(self._queues, found[1])
 
     def awaited(self, next_look: Callable[[int], int]) -> list[int]:
         """Every target that it can come to wait for, since each takes at least its next look."""
@@ -159,11 +176,11 @@ class Allocation:
                 waiting.append(target := found[1])
                 rival = trial.rivals[target]
                 trial._books["remaining"] -= min(next_look(target), rival["limit"]) - rival["used"]
-            greedy.pop(trial.rivals, trial._heap, trial._books)
+            greedy.withdraw(trial._queues, found[1])
         return waiting
 
     def fail(self, target: int) -> None:
-        """Set the leading target aside, and give its share of the budget to the rest."""
+        """Set a target aside, and give its share of the budget to the rest."""
         rival, book = self.rivals[target], self._books[0]
         book["spent"] -= rival["used"]
         rival["used"], rival["active"], rival["failed"], rival["error"] = 0, False, True, np.nan
@@ -175,6 +192,16 @@ class Allocation:
     def correct(self, target: int, error: float) -> None:
         """Replace the error of the last look with that of the draws as they stand."""
         self.rivals["error"][target] = error
+
+    def _fill_queues(self) -> None:
+        looks, rivals = self.ledger.looks, self.rivals
+        active, admitted = np.flatnonzero(rivals["active"]), np.flatnonzero(rivals["look"] != NONE)
+        at = looks.take(rivals["look"][active])
+        self._queues = greedy.Queues(
+            queue_of(active, at["priority"], len(rivals)),
+            queue_of(active, (at["need"] == WANTING) / at["draws"], len(rivals)),
+            queue_of(admitted, looks["priority"][rivals["bare_look"][admitted]], len(rivals)),
+        )
 
     def _set_allowance(self) -> None:
         """The summed error that the active targets may keep, under the average loss.

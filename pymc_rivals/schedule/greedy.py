@@ -1,24 +1,30 @@
 """The paper's loop: the next block goes to the highest priority, and ties to the first target.
 
+A target that is *wanting*, and so needs draws to converge, may come first, the shortest before the
+others. So that such targets cannot starve the rest, the loop also follows the *bare rule*, which
+makes no such exception, for as far as its draws are among those allocated. All other draws are
+*extra*, and no target comes first while they are above their share.
+
 It is compiled because with ``block=1`` it turns once for every draw. Each turn costs the logarithm
 of the number of targets.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..jit import brief, kernel
 from .ledger import ENDS, FAILS, NONE, WANTING
+from .queue import Queue, move, remove
 
 WAITING, FAILED, RETIRED, STEPPED, BUDGET, TOLERANCE, EMPTY = range(7)
-URGENT = 1e300
-"""The priority of a wanting look is this over its draws, and so above any other."""
 
 RIVAL = np.dtype(
     [
         ("used", "i8"),
         ("limit", "i8"),
         ("look", "i8"),
-        ("priority", "f8"),
+        ("bare_look", "i8"),  # as far as the bare rule has taken it, and never beyond "look"
         ("weight", "f8"),
         ("error", "f8"),
         ("active", "?"),
@@ -28,11 +34,14 @@ RIVAL = np.dtype(
 )
 BOOK = np.dtype(
     [
-        ("size", "i8"),
         ("remaining", "i8"),
         ("spent", "i8"),
         ("steps", "i8"),
         ("logged", "i8"),
+        ("bare", "i8"),  # the bare rule's draws after the pilots, in whole blocks
+        ("extra", "i8"),  # the other draws after the pilots, in whole blocks
+        ("extra_share", "f8"),  # the most that "extra" may be of the two together
+        ("held_back", "i8"),  # "logged" when that share was last used up, or NONE
         ("tolerance", "f8"),
         ("excess", "f8"),
         ("allowance", "f8"),
@@ -42,31 +51,20 @@ BOOK = np.dtype(
 )
 
 
-@kernel
-def _before(rivals: np.ndarray, a: int, b: int) -> bool:
-    first, second = rivals[a].priority, rivals[b].priority
-    return first > second or (first == second and a < b)
-
-
-@kernel
-def _sink(rivals: np.ndarray, heap: np.ndarray, size: int) -> None:
-    at, target = 0, heap[0]
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size and _before(rivals, heap[child + 1], heap[child]):
-            child += 1
-        if not _before(rivals, heap[child], target):
-            break
-        heap[at], at = heap[child], child
-    heap[at] = target
+class Queues(NamedTuple):
+    rule: Queue
+    """The targets that can take a block, by the priority at their last allocated look."""
+    minima: Queue
+    """The same targets, by one over their draws if they are wanting, and otherwise by 0."""
+    bare: Queue
+    """The targets by the priority at their ``bare_look``."""
 
 
 @brief
-def pop(rivals: np.ndarray, heap: np.ndarray, books: np.ndarray) -> None:
-    book = books[0]
-    book.size -= 1
-    heap[0] = heap[book.size]
-    _sink(rivals, heap, book.size)
+def withdraw(queues: Queues, target: int) -> None:
+    """Give a target no more blocks, until the queues are filled again."""
+    remove(queues.rule, target)
+    remove(queues.minima, target)
 
 
 @kernel
@@ -86,26 +84,53 @@ def recount(rivals: np.ndarray, books: np.ndarray) -> None:
         books[0].excess += _excess(rivals, target, books)
 
 
+@kernel
+def _follow_bare_rule(
+    looks: np.ndarray, rivals: np.ndarray, queues: Queues, books: np.ndarray
+) -> None:
+    """Advance the bare rule until its leader needs a block that has not been allocated."""
+    book = books[0]
+    while queues.bare.size[0] > 0:
+        target = queues.bare.heap[0]
+        rival = rivals[target]
+        if rival.bare_look != rival.look:
+            at = looks[rival.bare_look].next
+            block = looks[at].draws - looks[rival.bare_look].draws
+            book.bare += block
+            book.extra -= block
+            rival.bare_look = at
+            move(queues.bare, target, looks[at].priority)
+        elif queues.rule.places[target] == NONE:
+            remove(queues.bare, target)
+        else:
+            return
+
+
 @brief
 def allocate(
     looks: np.ndarray,
     reach: np.ndarray,
     rivals: np.ndarray,
-    heap: np.ndarray,
+    queues: Queues,
     books: np.ndarray,
     log: np.ndarray,
 ) -> tuple[int, int]:
     """Allocate for as long as the looks are known. Returns why it stopped, and for whom."""
-    book = books[0]
+    book, rule, minima = books[0], queues.rule, queues.minima
     while True:
-        urgent = book.size > 0 and looks[rivals[heap[0]].look].need == WANTING
-        if book.tolerance >= 0 and not book.excess > book.allowance and not urgent:
+        urgent = minima.size[0] > 0 and minima.priorities[minima.heap[0]] > 0
+        content = book.tolerance >= 0 and not book.excess > book.allowance
+        if content and not urgent:
             recount(rivals, books)  # the running total may have drifted
             if book.excess <= book.allowance:
                 return TOLERANCE, NONE
-        if book.remaining <= 0 or book.size == 0:
+        if book.remaining <= 0 or rule.size[0] == 0:
             return BUDGET if book.remaining <= 0 else EMPTY, NONE
-        target = int(heap[0])
+        if book.extra_share < 1 and not content:  # or else the rule has no more use for the draws
+            _follow_bare_rule(looks, rivals, queues, books)
+            if book.extra > book.extra_share * (book.extra + book.bare):
+                urgent, book.held_back = False, book.logged
+        target = int(minima.heap[0] if urgent else rule.heap[0])
         rival = rivals[target]
         goal = min(rival.limit, rival.used + book.remaining)
         at = looks[rival.look].next
@@ -117,20 +142,20 @@ def allocate(
         book.spent += taken
         book.remaining -= taken
         if not whole:  # the rest of this block waits for a larger budget
-            pop(rivals, heap, books)
+            withdraw(queues, target)
             continue
         before = _excess(rivals, target, books)
-        rival.look, rival.priority, rival.error = at, looks[at].priority, looks[at].error
-        if looks[at].need == WANTING:
-            rival.priority = URGENT / looks[at].draws
+        book.extra += looks[at].draws - looks[rival.look].draws
+        rival.look, rival.error = at, looks[at].error
         rival.active = looks[at].fate != ENDS
         book.excess += _excess(rivals, target, books) - before
         log[book.logged] = at
         book.logged += 1
         book.steps -= 1
         if rival.active:
-            _sink(rivals, heap, book.size)
+            move(rule, target, looks[at].priority)
+            move(minima, target, (looks[at].need == WANTING) / looks[at].draws)
         else:
-            pop(rivals, heap, books)
+            withdraw(queues, target)
         if book.steps == 0 or not rival.active:
             return STEPPED if book.steps == 0 else RETIRED, target

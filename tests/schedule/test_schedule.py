@@ -62,7 +62,7 @@ def test_the_targets_that_may_be_waited_for_are_known_at_once(seed):
         priority = rng.uniform(1, 2, 1) / (draws := ledger.reach[[target]] + 10)
         ledger.add(target, draws, priority, priority, GOES_ON)
 
-    allocation = Allocation(ledger, np.ones(50), average=False, equal=False)
+    allocation = Allocation(ledger, np.ones(50), average=False, equal=False, extra_share=1)
     for target in range(50):
         for _ in range(rng.integers(1, 3)):
             look(target)
