@@ -90,7 +90,8 @@ def sample(
     min_draws : int, optional
         Per target. The pilot: by default 250, raised to give 500 scored draws over all chains, and
         at most half of ``draws``. By default, too, a Markov chain that is unconverged only for want
-        of draws gets them before any other, up to 16 times its pilot.
+        of draws gets them before any other, up to 16 times its pilot. Such draws take at most a
+        fifth of the budget that the pilots leave.
     max_draws : int, optional
         Per target. A cap.
     tolerance : float, optional
@@ -164,7 +165,8 @@ def sample(
     -----
     UserWarning
         Once, at the end, naming the targets that failed, stalled, diverged or did not converge,
-        and those that lost time to compilations of their own or to PyMC's step methods.
+        and those that lost time to compilations of their own or to PyMC's step methods. If the
+        budget was too small for convergence, it says about how large it should be.
 
     References
     ----------

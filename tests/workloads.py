@@ -1,4 +1,4 @@
-"""Models on the public data in the folder that RIVALS_DATA names, and their exact answers."""
+"""Models on simulated data or on the public data that RIVALS_DATA names, and exact answers."""
 
 import json
 import os
@@ -82,6 +82,20 @@ class ExactRadon:
 def kl_divergence(draws, edges, probabilities):
     counts = np.bincount(np.searchsorted(edges, np.ravel(draws), "right"), minlength=len(edges) + 1)
     return stats.entropy(counts, probabilities)
+
+
+def weekly_series(drifts, weeks=12):
+    """A local-level model for each drift. The smaller the drift, the worse its chains mix."""
+    rng, models = np.random.default_rng(0), []
+    for drift in drifts:
+        sales = rng.normal(0, drift, weeks).cumsum() + rng.normal(0, 1, weeks)
+        with pm.Model() as model:
+            step = pm.LogNormal("step", np.log(drift), 0.5)
+            start = pm.Normal.dist(0, 2)
+            level = pm.GaussianRandomWalk("level", sigma=step, init_dist=start, shape=weeks)
+            pm.Normal("sales", level, pm.LogNormal("noise", 0, 0.5), observed=sales)
+        models.append(model)
+    return models
 
 
 def posteriordb_reference(name="reference"):

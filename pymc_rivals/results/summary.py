@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..error.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
-from ..run.report import Report, Result
+from ..run.report import Advice, Report, Result
 from .labelling import fitting_dims, key_index, key_text
 
 Trouble = tuple[list[int], str, str]
@@ -32,9 +32,8 @@ _FAILED = {
 
 
 def summarise(report: Report) -> pd.DataFrame:
-    chains = report.settings["chains"]
     rows = [
-        _row(report.results[target], chains) if target in report.results else _FAILED
+        _row(report.results[target]) if target in report.results else _FAILED
         for target in range(len(report.keys))
     ]
     return pd.DataFrame(rows, index=key_index(report.keys)).assign(structure=_structures(report))
@@ -50,12 +49,10 @@ def _structures(report: Report) -> np.ndarray:
     return column
 
 
-def _row(result: Result, chains: int) -> dict[str, Any]:
+def _row(result: Result) -> dict[str, Any]:
     by_variable = {name: float(errors.mean()) for name, errors in result.quality.errors.items()}
     worst = max(by_variable, key=by_variable.__getitem__)
     bulk, tail, r_hat = result.quality.diagnostics
-    converged = result.quality.diagnostics.shortfall(chains) <= 1
-    converged &= result.divergences <= TOO_DIVERGENT * chains * result.length
     return {
         "draws": result.length,
         "thin": result.tape.thin,
@@ -67,7 +64,7 @@ def _row(result: Result, chains: int) -> dict[str, Any]:
         "divergences": result.divergences,
         "seconds": result.seconds,
         "sampler": result.tape.about.sampler,
-        "status": "stalled" if result.quality.stalled else "ok" if converged else "unconverged",
+        "status": result.status,
     }
 
 
@@ -79,8 +76,8 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
     unfinished = [t for t in report.failures if t in report.unfinished]
     failed = [t for t in report.failures if t not in report.unfinished]
     cause = report.failures[failed[0]] if failed else None
-    draws = report.settings["chains"] * table["draws"].to_numpy()
-    diverged = divergences > TOO_DIVERGENT * draws
+    diverged = np.zeros(len(keys), bool)
+    diverged[[t for t, result in report.results.items() if result.diverged]] = True
     remarks: dict[tuple[str, str] | None, list[int]] = {}
     for target, result in report.results.items():
         remarks.setdefault(result.remark, []).append(target)
@@ -97,10 +94,8 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
             "stalled, with chains that are stuck or in separate modes",
             "More draws will not help: try other priors, constraints, initvals or step methods.",
         ),
-        (
-            [t for t in worst_first if status[t] == "unconverged" and not diverged[t]],
-            f"unconverged (R-hat above {R_HAT}, or an ESS below {ESS_PER_CHAIN} a chain)",
-            "Try fit.extend(), a larger min_draws, or criterion='ess'.",
+        *_unconverged(
+            [t for t in worst_first if status[t] == "unconverged" and not diverged[t]], report.advice
         ),
         (
             [t for t in worst_first if diverged[t]],
@@ -143,6 +138,21 @@ def misfit_trouble(misfits: Mapping[int, str]) -> Trouble:
         "have a dim of the wrong length, which was dropped with its labels",
         f"In the first, {next(iter(misfits.values()), None)}. Mend its dims or its coords.",
     )
+
+
+def _unconverged(targets: Sequence[int], advice: Advice | None) -> list[Trouble]:
+    """Tell the targets that a larger budget would help from those that it would not."""
+    what = f"unconverged (R-hat above {R_HAT}, or an ESS below {ESS_PER_CHAIN} a chain)"
+    others = [t for t in targets if advice is None or t not in advice.targets]
+    remedy = "A larger budget alone may not help them: raise their min_draws or max_draws."
+    if advice is None:
+        return [(others, what, remedy)]
+    budget = (
+        f"They need a budget of about draws={advice.draws}, so try "
+        f"fit.extend({advice.further_draws}). A new run may get by on less if you raise their "
+        f"min_draws: the slowest needs about {advice.longest}."
+    )
+    return [([t for t in targets if t in advice.targets], what, budget), (others, what, remedy)]
 
 
 def _misfit(result: Result) -> str | None:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..error.diagnostics import TOO_DIVERGENT
 from ..error.tally import Scheme
 from ..targets.protocol import POSTERIOR, STATS, Draws, Layout, Remark, Split
 from .assessment import Assessment
@@ -46,6 +47,34 @@ class Result:
     @property
     def divergences(self) -> int:
         return int((self.tape.divergent < self.length).sum())
+
+    @property
+    def chains(self) -> int:
+        return len(self.tape.states)
+
+    @property
+    def diverged(self) -> bool:
+        """Whether so many transitions diverged that the draws cannot be trusted."""
+        return self.divergences > TOO_DIVERGENT * self.chains * self.length
+
+    @property
+    def status(self) -> str:
+        if self.quality.stalled:
+            return "stalled"
+        converged = self.quality.diagnostics.shortfall(self.chains) <= 1 and not self.diverged
+        return "ok" if converged else "unconverged"
+
+
+class Advice(NamedTuple):
+    """The budget at which some unconverged targets are likely to converge."""
+
+    targets: frozenset[int]
+    draws: int
+    """The mean over all the targets, as `sample` takes it."""
+    further_draws: int
+    """What is left of that, as `Fit.extend` takes it."""
+    longest: int
+    """The most draws that any one of them needs."""
 
 
 def group_names(tape: Tape) -> list[str]:
@@ -93,6 +122,7 @@ class Report:
     splits: Mapping[int, Split] = field(default_factory=dict)
     on_disk: bool = False
     created_at: datetime = field(default_factory=lambda: datetime.now(UTC))
+    advice: Advice | None = None
 
 
 def unfinished(stopped_by: str | None) -> Exception:

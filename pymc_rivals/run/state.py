@@ -14,6 +14,7 @@ from ..targets.protocol import Refusal, Sampler, naming
 from ..workers.shipping import Shipper
 from ..workers.tasks import Draw, Outcome, Task
 from . import minima, pilots
+from .advice import advise
 from .assessment import Assessor, Place
 from .checkpointing import Checkpointer
 from .options import DEFAULT_DRAWS, Options
@@ -192,6 +193,7 @@ class RunState:
             {target: split for target in results if (split := self.samplers[target].apart)},
             self.checkpoint is not None,
             now,
+            advise(allocation, results),
         )
 
     def _start_ledger(self) -> None:

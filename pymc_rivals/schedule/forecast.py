@@ -1,0 +1,48 @@
+"""Estimate the budget at which some targets would have the draws that they need."""
+
+import numpy as np
+
+from .allocation import Allocation
+
+_LARGEST = 1e100
+"""For priorities and levels, so that their products stay finite."""
+
+
+def sufficient_budget(
+    allocation: Allocation, needs: np.ndarray, ceilings: np.ndarray, caps: np.ndarray
+) -> float:
+    """Return the total draws, spent ones included, at which each target would have its need.
+
+    Errors are taken to fall as one over the draws. The rule then gives each target draws in
+    proportion to its *mass*, and the minima make up what is missing as far as their share allows.
+    The result is infinite if no budget would do.
+
+    Parameters
+    ----------
+    needs, ceilings, caps
+        By target: the draws that it needs, those up to which its minimum can rise, and the most
+        that it may have.
+    """
+    looks, rivals = allocation.ledger.looks, allocation.rivals
+    standing = allocation.standing
+    needs, ceilings, rivals = needs[standing], ceilings[standing], rivals[standing]
+    used, latest = rivals["used"], looks[rivals["look"]]
+    pilots = looks["draws"][allocation.ledger.first[standing]]
+    caps = np.where(rivals["active"], caps[standing], used)
+    priorities = np.clip(latest["priority"], 0, _LARGEST)
+    masses = latest["draws"] * priorities ** (0.5 if allocation.average else 1)
+
+    def total_at(level: float) -> float:
+        """Infinite if a need is not met when the rule gives ``level`` draws for a unit of mass."""
+        by_rule = np.clip(level * masses, pilots, caps)
+        draws = np.maximum(by_rule, np.maximum(needs, used))
+        if ((needs > by_rule) & (needs > ceilings)).any():
+            return np.inf
+        is_within_share = (draws - by_rule).sum() <= allocation.extra_share * (draws - pilots).sum()
+        return float(draws.sum()) if is_within_share else np.inf
+
+    low, high = 1 / _LARGEST, _LARGEST
+    for _ in range(24):
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if np.isinf(total_at(middle)) else (low, middle)
+    return total_at(high)
