@@ -95,7 +95,8 @@ def closing_warning(report: Report, table: pd.DataFrame) -> str | None:
             "More draws will not help: try other priors, constraints, initvals or step methods.",
         ),
         *_unconverged(
-            [t for t in worst_first if status[t] == "unconverged" and not diverged[t]], report.advice
+            [t for t in worst_first if status[t] == "unconverged" and not diverged[t]],
+            report.advice,
         ),
         (
             [t for t in worst_first if diverged[t]],

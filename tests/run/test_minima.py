@@ -1,4 +1,6 @@
-"""A target that is unconverged for want of draws gets them first."""
+"""A target that is unconverged for want of draws gets them first, within a share."""
+
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -76,6 +78,35 @@ def test_judging_only_where_it_matters_gives_what_judging_every_look_gives(seed)
         extended.extend(draws - 500) if seed else extended,
     ):
         assert fit.summary()["draws"].tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("loss", ["max", "avg"])
+@pytest.mark.parametrize("draws", [500, 900])
+def test_the_minima_take_a_fifth_of_what_the_pilots_leave(loss, draws):
+    """The narrow targets want far more than that, and at their weight the rule gives none."""
+    options = BINS | {"loss": loss, "weights": dict.fromkeys(range(12), 1e-6)}
+    table = pmr.sample([*[narrow(0.85)] * 12, *WIDE], draws, **options).summary()
+    taken, left = table["draws"][:12].sum() - 12 * 250, 15 * (draws - 250)
+    assert taken == pytest.approx(left / 5, abs=80)  # about one block
+
+
+@pytest.mark.parametrize("loss", ["max", "avg"])
+def test_on_a_tight_budget_steps_extensions_and_workers_give_the_same_draws(loss):
+    targets = [*(Autoregression(0.85, scale) for scale in (0.01, 0.3, 1) * 3), *WIDE]
+    options = BINS | {"loss": loss}
+    whole = pmr.sample(targets, 1100, cores=1, **options)
+    assert "unconverged" in set(whole.summary()["status"])
+    assert_same_draws(whole, pmr.sample(targets, 500, **options).extend(1).extend(299).extend(300))
+    with ThreadPoolExecutor(3) as threads:
+        assert_same_draws(whole, pmr.sample(targets, 1100, executor=threads, **options))
+    scheduler, order = pmr.Scheduler(targets, **options), whole.history["target"][12:].tolist()
+    assert [scheduler.step() for _ in order] == order
+
+
+def test_once_the_tolerance_is_met_the_minima_have_no_limit():
+    fit = pmr.sample([*[narrow(0.7)] * 6, *WIDE], tolerance=0.1, **BINS)
+    assert set(fit.summary()["status"]) == {"ok"}
+    assert fit.summary()["draws"][6:].tolist() == [250] * 3
 
 
 def test_a_tolerance_and_a_deadline_wait_for_the_minima():

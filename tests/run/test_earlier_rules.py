@@ -1,0 +1,69 @@
+"""A checkpoint goes on under the rule that it began with, and so keeps every draw that it gave."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pymc_rivals as pmr
+
+from .. import format_1, format_2
+from ..format_2 import tight
+from ..helpers import assert_same_draws, group
+
+
+def assert_begins_with(later, earlier):
+    for key in earlier:
+        for name, x in group(earlier[key]).items():
+            start = group(later[key])[name].to_numpy()[tuple(map(slice, x.shape))]
+            np.testing.assert_array_equal(start, x)
+
+
+def draws_of(fit):
+    return fit.summary()["draws"].tolist()
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(tight.FOLDER, tmp_path / "run")
+
+
+def sample_tight(draws, **options):
+    return pmr.sample(tight.targets(), draws, **tight.OPTIONS, **options)
+
+
+def test_a_run_whose_minima_took_the_budget_keeps_their_draws(folder):
+    given = pmr.load(tight.FOLDER)
+    assert draws_of(given) == tight.GIVEN[tight.DRAWS]
+    assert draws_of(sample_tight(tight.DRAWS))[0] < draws_of(given)[0]  # the rules do differ
+    resumed = sample_tight(tight.DRAWS, checkpoint=folder)
+    assert_same_draws(resumed, given)
+    assert_begins_with(resumed.extend(1), given)
+    for draws in (900, 3000):
+        longer = resumed.extend(draws - tight.DRAWS)
+        assert draws_of(longer) == tight.GIVEN[draws]
+        assert_begins_with(longer, given)
+
+
+def test_it_keeps_its_rule_after_this_version_has_added_to_it(folder):
+    for draws in (900, 400, 3000, 600):
+        assert draws_of(sample_tight(draws, checkpoint=folder)) == tight.GIVEN[draws]
+
+
+def test_a_new_checkpoint_resumes_with_limited_minima(tmp_path):
+    for draws in (600, 600, 900):
+        fit = sample_tight(draws, checkpoint=tmp_path)
+        assert_same_draws(fit, sample_tight(draws))
+        assert draws_of(fit)[3] > 2 * tight.GIVEN[draws][3]
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@pytest.mark.parametrize("samples", [format_1, format_2], ids=["format 1", "format 2"])
+def test_extending_a_resumed_fit_of_each_format(samples, stack, tmp_path):
+    here = Path(samples.__file__).parent
+    folder = shutil.copytree(here / stack, tmp_path / "run")
+    resumed = pmr.sample(format_1.targets(), 40, checkpoint=folder, **format_1.OPTIONS)
+    longer = resumed.extend(10)
+    assert sum(draws_of(longer)) == 4 * 50
+    assert_begins_with(longer, pmr.load(here / f"{stack}.nc"))
