@@ -30,6 +30,10 @@ _FAST_PATH = {
     "rewrite_pregrad": "pymc.pytensorf",
     "FunctionMaker": "pytensor.compile",
     "ShapeFeature": "pytensor.tensor.rewriting.shape",
+    **dict.fromkeys(
+        ("local_greedy_distributor", "local_add_canonizer", "local_mul_canonizer"),
+        "pytensor.tensor.rewriting.math",
+    ),
     "numba_funcify_ensure_cache": "pytensor.link.numba.dispatch.basic",
     "compile_numba_function_src": "pytensor.link.numba.cache",
 }
@@ -52,6 +56,12 @@ def own_graph(inputs: Sequence[Any], outputs: Sequence[Any]) -> FunctionGraph:
     """A copy to rewrite. PyTensor 2 changes inner graphs in place, and they may be the user's."""
     inner = {"clone_inner_graphs": True} if pytensor.__version__.startswith("2.") else {}
     return FunctionGraph(list(inputs), list(outputs), clone=True, **inner)
+
+
+def stabilise_inner_graphs(graph: FunctionGraph) -> None:
+    """Rewrite the inner graphs as PyMC 6 does before it takes a gradient. PyMC 5 leaves them."""
+    if rewriter := getattr(pm.pytensorf, "pregrad_inner_graphs", None):
+        rewriter.rewrite(graph)
 
 
 def inlined(node: Apply) -> list[Any]:

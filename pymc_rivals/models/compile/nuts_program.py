@@ -29,6 +29,7 @@ from .hoist import hoist
 from .interpret import Interpreted
 from .native import NativeFunction
 from .promotion import with_explicit_casts
+from .rewrite import stabilise
 from .terms import with_less_work
 
 logger = logging.getLogger("pymc_rivals")
@@ -63,7 +64,8 @@ class NutsProgram(Program):
         graph = FunctionGraph(
             outputs=[logp], features=[] if inputs else [upstream("ShapeFeature")()], clone=False
         )
-        (logp,) = upstream("rewrite_pregrad")(graph).outputs
+        stabilise(graph)
+        (logp,) = graph.outputs
         both = with_less_work(logp, values, check_bounds)
         (logp, unchecked, *outputs), hoisted, expressions = hoist([*both, *outputs], values, inputs)
         smooth = [v for v, kind in zip(values, kinds, strict=True) if kind == "continuous"]

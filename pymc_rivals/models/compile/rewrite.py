@@ -11,7 +11,8 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
-from ..compat import inlined, own_graph
+from ..compat import inlined, own_graph, stabilise_inner_graphs
+from . import distributive
 from .interpret import bounds_rewrite
 
 _NOT_FOR_US = (
@@ -21,16 +22,18 @@ _NOT_FOR_US = (
 _BEFORE_FUSION = 48.5
 
 
+def stabilise(graph: FunctionGraph) -> None:
+    """Apply, in place, the rewrites that PyMC applies to a density before taking its gradient."""
+    optdb.query(_query(["canonicalize", "stabilize"], ["local_view_op"])).rewrite(graph)
+    stabilise_inner_graphs(graph)
+
+
 def rewritten(
     inputs: Sequence[Variable], outputs: Sequence[Variable], check_bounds: bool
 ) -> FunctionGraph:
     """A copy. An op that only wraps a graph is opened once rewrites have had their look at it."""
     graph = own_graph(inputs, outputs)
-    query = RewriteDatabaseQuery(
-        ["fast_run", bounds_rewrite(check_bounds)],
-        exclude=_NOT_FOR_US,
-        position_cutoff=_BEFORE_FUSION,
-    )
+    query = _query(["fast_run", bounds_rewrite(check_bounds)], _NOT_FOR_US)
     optdb.query(query).rewrite(graph)
     opened = False
     while wrapper := next((n for n in graph.toposort() if isinstance(n.op, OpFromGraph)), None):
@@ -42,3 +45,12 @@ def rewritten(
         optdb.query(query).rewrite(graph)
     MergeOptimizer().rewrite(graph)
     return graph
+
+
+def _query(include: Sequence[str], exclude: Sequence[str]) -> RewriteDatabaseQuery:
+    return RewriteDatabaseQuery(
+        include,
+        exclude=[*exclude, distributive.PYTENSORS_OWN],
+        position_cutoff=_BEFORE_FUSION,
+        extra_rewrites=distributive.IN_ITS_PLACE,
+    )
