@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import general_toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
@@ -19,10 +18,12 @@ from pytensor.tensor.random.type import RandomType
 
 from ..lock import LOCK
 from ..read.identity import is_native
+from .branches import branches_of, choose, nodes_in_order
 from .matrices import along_leading_axes, core_of, is_matrix_op, on_matrices
 from .random import draw
 from .rules import OneByOne, is_array, masked_copy, perform, rule_for
 from .scan import only_last_is_read, scan
+from .shapes import check_lengths, lengths_of
 
 
 class Batch:
@@ -54,12 +55,12 @@ class Plan:
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
         self.inputs, self.outputs = list(inputs), list(outputs)
-        nodes = general_toposort(_owners(outputs), lambda node: _owners(_reads(node)))
+        nodes = nodes_in_order(inputs, outputs)
         readers: dict[Variable, list[Apply | None]] = {v: [None] for v in outputs}
-        for node in (nodes := list(nodes)):
-            for variable in _reads(node):
+        for node, reads in nodes.items():
+            for variable in reads:
                 readers.setdefault(variable, []).append(node)
-        self.steps = [_step(node, readers) for node in nodes]
+        self.steps = [_step(node, reads, readers) for node, reads in nodes.items()]
         self.constants = {
             v: np.asarray(v.data)[..., None] if is_array(v) else v.data
             for v in readers
@@ -96,18 +97,15 @@ class Plan:
         return read(self.outputs)
 
 
-def _owners(variables: Sequence[Variable]) -> list[Apply]:
-    return [v.owner for v in variables if v.owner is not None]
-
-
-def _reads(node: Apply) -> Sequence[Variable]:
-    return masked_copy(node) or node.inputs
-
-
-def _step(node: Apply, readers: dict[Variable, list[Apply | None]]) -> Step:
+def _step(
+    node: Apply, reads: Sequence[Variable], readers: dict[Variable, list[Apply | None]]
+) -> Step:
     op = node.op
-    if operands := masked_copy(node):
-        return Step(lambda node, *x: np.where(*x), node, operands)
+    if masked_copy(node):
+        return Step(lambda node, *x: np.where(*x), node, reads)
+    if branches := branches_of(node):
+        plans = [Plan(reads[1:], branch) for branch in branches]
+        return Step(partial(choose, plans), node, reads, whole=True)
     if isinstance(op, RandomVariable):
         return Step(draw, node, node.inputs, whole=True)
     if isinstance(op, Scan):
@@ -122,6 +120,7 @@ def _step(node: Apply, readers: dict[Variable, list[Apply | None]]) -> Step:
 
 
 def _blockwise(core: Plan, node: Apply, batch: Batch, *arguments: np.ndarray) -> list[np.ndarray]:
+    check_lengths(map(lengths_of, node.inputs, arguments, map(len, node.op.inputs_sig)))
     if is_matrix_op(node.op):
         with suppress(OneByOne):
             return on_matrices(node, *arguments)

@@ -6,6 +6,7 @@ batch be compared with PyTensor's own draws number for number.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from pytensor.tensor.random.basic import CategoricalRV, MultinomialRV
 
 from ..read.identity import is_native
 from .rules import OneByOne, is_array, plain, shape_from
+from .shapes import LengthMismatch, check_lengths, lengths_of
 
 if TYPE_CHECKING:
     from .plan import Batch
@@ -26,6 +28,7 @@ def draw(node: Apply, batch: Batch, rng: Any, size: Any, *parameters: Any) -> li
         raise OneByOne
     generator = rng[0] if isinstance(rng, list) else rng
     shape = None if size is None else shape_from(size)
+    _check_parameters(node, shape, parameters)
     if is_native(type(op)) and all(map(is_array, node.inputs[2:])):  # a user's expects one draw
         with suppress(Exception):  # so do a few of PyMC's, and bad parameters will raise again
             return [rng, _together(op, generator, n, shape, parameters)]
@@ -33,6 +36,18 @@ def draw(node: Apply, batch: Batch, rng: Any, size: Any, *parameters: Any) -> li
         raise OneByOne
     given = map(plain, node.inputs[2:], parameters)
     return [rng, np.asarray(op.rng_fn(generator, *given, shape))[..., None]]
+
+
+def _check_parameters(node: Apply, shape: Any, parameters: Sequence[Any]) -> None:
+    each = zip(node.inputs[2:], parameters, node.op.ndims_params, strict=True)
+    try:
+        check_lengths(
+            [shape or (), *(lengths_of(v, x, core) for v, x, core in each if is_array(v))]
+        )
+    except LengthMismatch as mismatch:
+        # A user's function may take a parameter of any length, but would stretch one row silently.
+        if is_native(type(node.op)) or 1 in mismatch.lengths:
+            raise
 
 
 def _together(op: Any, generator: Any, n: int, shape: Any, parameters: Any) -> np.ndarray:

@@ -20,6 +20,7 @@ from scipy import special
 
 from ..compat import index_of
 from ..read.identity import is_native
+from .shapes import check_lengths, lengths_of
 
 Rule = Callable[..., Any]
 _RULES: dict[str, Rule] = {}
@@ -132,13 +133,14 @@ def _function(scalar_op: Any) -> Any:
 
 @_rule("Elemwise")
 def _elementwise(node: Apply, *x: np.ndarray) -> Any:
+    check_lengths(map(lengths_of, node.inputs, x))
     function, dtype = _function(node.op.scalar_op), node.outputs[0].dtype
     if function is None:
         raise OneByOne
     if dtype != "bool" and function is not np.where:  # NumPy would take exp(int8) in float16
         x = tuple(a if a.dtype.kind == "f" else a.astype(np.result_type(a, dtype)) for a in x)
     if getattr(function, "nin", len(x)) != len(x):
-        return reduce(function, sorted(x, key=np.size))
+        return reduce(function, sorted((a.astype(dtype, copy=False) for a in x), key=np.size))
     return function(*x)
 
 
@@ -187,17 +189,11 @@ def _check(node: Apply, x: Any, *conditions: np.ndarray) -> list[Any]:
     return [x]
 
 
-@_rule("IfElse")
-def _choose(node: Apply, condition: np.ndarray, *branches: np.ndarray) -> list[np.ndarray]:
-    half = len(branches) // 2
-    if condition.all() or not condition.any():
-        return list(branches[:half] if condition.all() else branches[half:])
-    return [np.where(condition, a, b) for a, b in zip(branches, branches[half:], strict=False)]
-
-
 @_rule("Alloc")
 def _fill(node: Apply, x: np.ndarray, *lengths: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(x, (*(int(same_for_all(n)) for n in lengths), x.shape[-1]))
+    shape = [int(same_for_all(n)) for n in lengths]
+    check_lengths([shape, lengths_of(node.inputs[0], x)])
+    return np.broadcast_to(x, (*shape, x.shape[-1]))
 
 
 @_rule("Reshape")

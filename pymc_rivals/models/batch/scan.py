@@ -57,7 +57,12 @@ def scan(body: Plan, only_last: bool, node: Apply, batch: Batch, *arguments: Any
     done = np.zeros(1, bool)
     for t in range(steps):
         past = [history[tap] for history, own in zip(histories, taps, strict=False) for tap in own]
-        results = body(batch, *(x[t] for x in sequences), *past, *carried, *constants)
+        try:
+            results = body(batch, *(x[t] for x in sequences), *past, *carried, *constants)
+        except Exception:
+            if done.any():  # those draws go on in vain, and may be past where the step is valid
+                raise OneByOne from None
+            raise
         for history, result in zip(histories, results, strict=False):
             history.append(np.where(done, history[-1], result) if done.any() else result)
             if only_last:

@@ -21,6 +21,7 @@ from ..compat import compile_with_updates, own_graph, reseed_rngs
 from ..compile.folding import may_fold
 from ..compile.indices import checking_indices
 from ..compile.interpret import FOR_A_COMPILER, Interpreted, bounds_rewrite
+from ..compile.promotion import with_explicit_casts
 from ..lock import LOCK
 from .query import Formula, Query
 
@@ -42,7 +43,7 @@ class BatchProgram(Program):
         super().__init__()
         self.formula, self.data, self.check_bounds = formula, data, check_bounds
         inputs = [*formula.given, *formula.rngs, *data]
-        graph = own_graph(inputs, formula.outputs)
+        graph = own_graph(inputs, with_explicit_casts(formula.outputs))
         rewrites = RewriteDatabaseQuery(
             ["fast_run", bounds_rewrite(check_bounds)], exclude=FOR_A_COMPILER
         )
@@ -67,7 +68,7 @@ class Evaluator(Routine):
     def __init__(self, query: Query) -> None:
         self.slots = [(query.group, name) for name in query.names]
         self.given = {name: v.dtype for name, v in query.given.items()}
-        self.dtypes = query.dtypes
+        self.dtypes: Sequence[Any] = query.dtypes
 
     @property
     def row_bytes(self) -> int:
@@ -97,11 +98,14 @@ class Batched(Evaluator):
         super().__init__(query)
         self.program, self.data = program, data
 
-    def evaluate(self, batch: Batch, inputs: Sequence[np.ndarray], rngs: Any) -> list[np.ndarray]:
-        """Inputs and outputs have the draws first."""
+    def evaluate(
+        self, batch: Batch, inputs: Sequence[np.ndarray], rngs: Any, plan: Plan | None = None
+    ) -> list[np.ndarray]:
+        """Inputs and outputs have the draws first. A ``plan`` runs in place of the program's."""
+        plan = plan or self.program.plan
         given = (np.ascontiguousarray(np.moveaxis(x, 0, -1)) for x in inputs)
         with np.errstate(all="ignore"):
-            found = self.program.plan(batch, *given, *rngs, *(x[..., None] for x in self.data))
+            found = plan(batch, *given, *rngs, *(x[..., None] for x in self.data))
         return [np.broadcast_to(np.moveaxis(x, -1, 0), (batch.size, *x.shape[:-1])) for x in found]
 
     def probe(self, draws: Mapping[str, np.ndarray]) -> list[str]:

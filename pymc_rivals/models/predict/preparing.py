@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.graph.replace import clone_replace
 
 from ...words import gist
-from ..batch.plan import Batch
-from ..compile.interpret import Interpreted, bears_out
+from ..batch.shapes import LengthMismatch
 from ..lock import LOCK
 from ..share.members import checked_at_both_ends, finer, split
 from ..share.template import Template
+from .checking import cross_check, mismatch_in, own_function
 from .evaluators import Batched, BatchProgram, ByLibrary, ByPyMC, Evaluator
 from .query import Query
 
@@ -27,7 +25,6 @@ _BY_BAMBI = (
     "went through Bambi's own predict, which is slower",
     "It draws a censored, truncated or weighted response as though it were not.",
 )
-_CHECKED = [0, 1, -1]
 
 
 class Asked(NamedTuple):
@@ -100,49 +97,26 @@ def _together(group: Mapping[int, Asked]) -> Prepared:
             if slow := evaluator.probe(asked.draws):
                 evaluator.remark = ONE_BY_ONE, f"It is {' and '.join(slow)}."
         except Exception as error:
-            try:
-                _own(asked, evaluator)(0)
-            except Exception as own:
-                return own
-            return _by_pymc(asked, error)
+            return _after_failed_probe(asked, error)
         return evaluator
 
     def check(index: int, made: Evaluator | Exception) -> bool:
         if isinstance(made, Batched):
-            _cross_check(group[index], made)
+            cross_check(group[index].query, group[index].draws, made)
         return isinstance(made, Batched)
 
     return checked_at_both_ends({i: a.query.trace for i, a in group.items()}, make, check)
 
 
-def _generators(row: int, count: int) -> list[np.random.Generator]:
-    return np.random.default_rng(row).spawn(count)
-
-
-def _own(asked: Asked, evaluator: Evaluator) -> Callable[..., list[np.ndarray]]:
-    """What PyTensor makes of the model's own graph, as a function of a draw's number."""
-    (given, rngs, outputs), held = asked.query.formula(), asked.query.trace.shared_values
-    inputs = {v: v.type() for v in (*rngs, *held)}
-    own = Interpreted(
-        [*given, *inputs.values()], clone_replace(outputs, inputs), asked.query.check_bounds
-    )
-    return lambda row, as_compiled=False: (own.as_compiled if as_compiled else own)(
-        *evaluator.inputs(asked.draws, row), *_generators(row, len(rngs)), *held.values()
-    )
-
-
-def _cross_check(asked: Asked, evaluator: Batched) -> None:
-    """With the same generators, a batch must give the model's own numbers."""
-    length = min((len(x) for x in asked.draws.values()), default=1)
-    rows = [row % length for row in _CHECKED]
-    rngs = zip(*(_generators(row, evaluator.program.n_rngs) for row in rows), strict=True)
-    inputs = evaluator.inputs(asked.draws, rows)
-    found = evaluator.evaluate(Batch(len(rows)), inputs, map(list, rngs))
-    own, single = _own(asked, evaluator), "float32" in evaluator.given.values()
-    for i, row in enumerate(rows):
-        ours = [x[i] for x in found]
-        if not bears_out(ours, own(row), partial(own, row, as_compiled=True), single):
-            raise ArithmeticError("Shared code differs from the model's own graph")
+def _after_failed_probe(asked: Asked, error: Exception) -> Evaluator | Exception:
+    """The model's own error if it has one. Otherwise the fault is ours, and PyMC's way serves."""
+    try:
+        own_function(asked.query, asked.draws)(0)
+    except Exception as own:
+        return mismatch_in(asked.query, asked.draws) or own
+    # In Python, PyTensor stretches a random variable's parameter of one row without a word.
+    mismatch = isinstance(error, LengthMismatch) and mismatch_in(asked.query, asked.draws)
+    return mismatch or _by_pymc(asked, error)
 
 
 def _by_pymc(asked: Asked, reason: Exception) -> Evaluator | Exception:
@@ -151,7 +125,8 @@ def _by_pymc(asked: Asked, reason: Exception) -> Evaluator | Exception:
         with LOCK:
             evaluator = ByPyMC(asked.query, asked.draws)
     except Exception as error:
-        return error
+        with LOCK:
+            return mismatch_in(asked.query, asked.draws) or error
     evaluator.remark = _BY_PYMC, f"{gist(reason)} ({type(reason).__name__})."
     return evaluator
 

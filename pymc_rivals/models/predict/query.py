@@ -25,6 +25,7 @@ from ..read.identity import is_native
 from ..read.labelled import lowered
 from ..read.snapshot import layout_of
 from ..read.trace import Trace
+from .widening import with_real_dtypes
 
 
 class Question(NamedTuple):
@@ -65,7 +66,8 @@ class Query:
         self.choices = _choices(model, question.group)
         wanted = [model[name] for name in _names(model, question, self.choices)]
         self.names = [v.name for v in wanted]
-        self.dtypes = [None if self.group == LOG_LIKELIHOOD else v.dtype for v in wanted]
+        self.dtypes: list[str | None] = [None] * len(wanted)
+        """Those of the answers. A log likelihood's is known only once it has been evaluated."""
         sources, cuts = self.cuts(model, question.held)
         roots, stops = wanted, [*cuts]
         if self.group == LOG_LIKELIHOOD:
@@ -83,6 +85,7 @@ class Query:
         self._siblings: list[tuple[int, int, int]] = []
         if self.group != LOG_LIKELIHOOD:
             self._trace(clone_replace(wanted, cuts))
+            self.dtypes = [v.dtype for v in self._traced.outputs]
         elif not self.fresh:
             self._trace_likelihood(model, wanted, cuts, reached)
 
@@ -127,7 +130,8 @@ class Query:
     def _trace(self, outputs: Sequence[Variable]) -> None:
         n = len(self.given)
         plain = lowered(list(self.given.values()), outputs)
-        self._traced = Formula(plain[:n], find_rng_nodes(plain[n:]), plain[n:])
+        outputs = with_real_dtypes(plain[n:])
+        self._traced = Formula(plain[:n], find_rng_nodes(outputs), outputs)
         self.trace = Trace(flatten(self._traced))
 
     def _trace_likelihood(
@@ -139,7 +143,7 @@ class Query:
     ) -> None:
         observed = [rv for rv in model.observed_RVs if rv in reached]
         cut = clone_replace([*observed, *(model.rvs_to_values[rv] for rv in observed)], cuts)
-        given = list(self.given.values())
+        cut, given = with_real_dtypes(cut), list(self.given.values())
         self._wanted = [observed.index(rv) for rv in wanted]
         self._siblings = [  # the imputed part of a multivariate observation
             (i, v.index, given.index(cuts[v]))
@@ -161,22 +165,25 @@ class Query:
         return transformed_conditional_logp(wanted, rvs_to_values=values, rvs_to_transforms={})
 
 
-def _choices(model: pm.Model, group: str) -> list[str]:
-    """The names that ``var_names`` may have."""
-    pool = model.observed_RVs
+def _choices(model: pm.Model, group: str) -> dict[str, str]:
+    """The names that ``var_names`` may have, each with the variable that it stands for."""
+    observed = {rv.name: rv.name for rv in model.observed_RVs}
     if group != LOG_LIKELIHOOD:
-        pool = [*pool, *model.free_RVs, *model.deterministics]
-    return list(dict.fromkeys(v.name for v in pool))
+        return observed | {v.name: v.name for v in (*model.free_RVs, *model.deterministics)}
+    # PyMC splits a variable `y` that has gaps into `y_observed` and `y_unobserved`.
+    with_gaps = [v.name for v in model.deterministics if f"{v.name}_observed" in observed]
+    return observed | {name: f"{name}_observed" for name in with_gaps}
 
 
-def _names(model: pm.Model, question: Question, choices: Sequence[str]) -> list[str]:
+def _names(model: pm.Model, question: Question, choices: Mapping[str, str]) -> list[str]:
     """By default, what is or was observed, and the deterministics that follow from it."""
     if question.var_names is not None:
-        return [name for name in choices if name in question.var_names]
+        return list({choices[name]: None for name in choices if name in question.var_names})
     names = [rv.name for rv in model.observed_RVs]
     if question.group == LOG_LIKELIHOOD:
         return names
-    names += [name for name in choices if name in question.observed and name not in names]
+    fitted = {*question.observed, *(name.removesuffix("_observed") for name in question.observed)}
+    names += [name for name in choices if name in fitted and name not in names]
     observed = {model[name] for name in names}
     return names + [
         v.name

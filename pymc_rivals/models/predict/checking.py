@@ -1,0 +1,97 @@
+"""Hold shared code to a model's own graph, and find out what is wrong with a model that fails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from ...targets.protocol import LOG_LIKELIHOOD
+from ..batch.plan import Batch, Plan
+from ..batch.rules import is_array
+from ..batch.shapes import LengthMismatch
+from ..compile.interpret import Interpreted, bears_out
+from .evaluators import Batched
+from .query import Query
+from .stand_ins import with_stand_ins
+
+Draws = Mapping[str, np.ndarray]
+_CHECKED = [0, 1, -1]
+
+
+def own_function(query: Query, draws: Draws) -> Callable[..., list[np.ndarray]]:
+    """What PyTensor makes of the model's own graph, as a function of a draw's number."""
+    (given, rngs, outputs), held = query.formula(), query.trace.shared_values
+    inputs = {v: v.type() for v in (*rngs, *held)}
+    graph = with_stand_ins([*given, *inputs.values()], clone_replace(outputs, inputs))
+    own = Interpreted(*graph, query.check_bounds)
+    return lambda row, as_compiled=False: (own.as_compiled if as_compiled else own)(
+        *_given(query, draws, row), *_generators(row, len(rngs)), *held.values()
+    )
+
+
+def cross_check(query: Query, draws: Draws, evaluator: Batched) -> None:
+    """Raise unless a batch gives the model's own numbers, given the same generators."""
+    length = min((len(x) for x in draws.values()), default=1)
+    rows, program = [row % length for row in _CHECKED], evaluator.program
+    rngs = zip(*(_generators(row, program.n_rngs) for row in rows), strict=True)
+    plan = Plan(*with_stand_ins(program.plan.inputs, program.plan.outputs))
+    found = evaluator.evaluate(Batch(len(rows)), _given(query, draws, rows), map(list, rngs), plan)
+    own, single = own_function(query, draws), "float32" in evaluator.given.values()
+    for i, row in enumerate(rows):
+        ours = [x[i] for x in found]
+        if not bears_out(ours, own(row), partial(own, row, as_compiled=True), single):
+            raise ArithmeticError("Shared code differs from the model's own graph")
+
+
+def mismatch_in(query: Query, draws: Draws) -> ValueError | None:
+    """An error that names the first variable in which lengths disagree, if there is one."""
+    with suppress(Exception):  # any other trouble is reported in PyTensor's own words
+        (given, rngs, outputs), held = query.formula(), query.trace.shared_values
+        first = [x[..., None] for x in _given(query, draws, 0)]
+        data = [np.asarray(x)[..., None] if is_array(v) else x for v, x in held.items()]
+        for name, output in zip(query.names, outputs, strict=True):
+            plan = Plan([*given, *rngs, *held], [output])
+            try:
+                with np.errstate(all="ignore"):
+                    plan(Batch(1), *first, *_generators(0, len(rngs)), *data)
+            except LengthMismatch as mismatch:
+                return ValueError(_explanation(query, name, output, mismatch))
+    return None
+
+
+def _explanation(query: Query, name: str, output: Variable, mismatch: LengthMismatch) -> str:
+    used, observed = set(ancestors([output])), query.layout.data["observed_data"]
+    shapes = {
+        f"the pm.Data {v.name!r}": np.shape(value)
+        for v, value in query.trace.shared_values.items()
+        if v in used and v.name and np.ndim(value)
+    }
+    if name in observed:
+        shapes[f"the observed {name!r}"] = observed[name].shape
+    sentences = [f"{name!r} cannot be computed, as {mismatch} in it."]
+    if shapes:
+        listed = ", ".join(f"{what} has shape {shape}" for what, shape in shapes.items())
+        sentences.append(f"Here {listed}.")
+    sentences.append(
+        "Give pm.set_data new values for all data that have a row for each observation"
+    )
+    if name in observed and query.group != LOG_LIKELIHOOD:
+        sentences[-1] += f", or build {name!r} with the shape of a predictor, as in shape=x.shape"
+    sentences[-1] += "."
+    if 1 in mismatch.lengths:
+        sentences.append("A pm.Data of length one is not broadcast: for one value, use a scalar.")
+    return " ".join(sentences)
+
+
+def _given(query: Query, draws: Draws, rows: int | Sequence[int]) -> list[np.ndarray]:
+    return [np.asarray(draws[name][rows], v.dtype) for name, v in query.given.items()]
+
+
+def _generators(row: int, count: int) -> list[np.random.Generator]:
+    return np.random.default_rng(row).spawn(count)
