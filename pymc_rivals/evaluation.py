@@ -207,9 +207,9 @@ class Evaluation:
             self._fail(target, other or found)  # type: ignore[arg-type]
         else:
             arrays = {name: values for (_, name), values in found.items()}
-            new = draws_group(
-                self.group, arrays, self.readings[target].query.layout, self.created_at
-            )
+            reading = self.readings[target]
+            layout = reading.query.layout
+            new = draws_group(self.group, arrays, layout, self.created_at, **reading.attrs)
             labels = {dim: posterior.coords[dim] for dim in new.leading if dim in posterior.coords}
             self._keep(target, replace(new, coords={**new.coords, **labels}))
         count = len(self.found) + len(self.failures)

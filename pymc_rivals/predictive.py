@@ -138,7 +138,7 @@ def compare(fits: Mapping[Hashable, Fit], var_name: str | None = None) -> pd.Dat
         From each candidate's name to its `Fit`, with a log likelihood. All have the same keys, and
         for each key the same observations.
     var_name : str, optional
-        The observed variable, if there are several.
+        The observed variable, if there are several. Where it has gaps, its observed part.
 
     Returns
     -------
@@ -146,7 +146,8 @@ def compare(fits: Mapping[Hashable, Fit], var_name: str | None = None) -> pd.Dat
         Indexed by ``target`` and ``model``, the best first. As in ``az.compare``: ``rank`` from 0;
         ``elpd`` and ``p``; ``elpd_diff``, the distance below the best, and its standard error
         ``dse``; the stacking ``weight``; and ``warning``, for a Pareto k that is too high. A target
-        that failed under any candidate is left out, with a warning.
+        that failed under any candidate is left out, with a warning. ``elpd_diff`` is never
+        negative, as in ArviZ 0.x. ArviZ 1.3 gives it the opposite sign.
 
     Examples
     --------

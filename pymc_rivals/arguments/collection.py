@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..models import is_model
+from ..results.keys import ByKey, comparable
 from ..run.options import Rival
 from ..targets.protocol import Refusal, Request, naming
 from ..words import suggestion
@@ -37,9 +38,9 @@ class PerTarget:
 
     def __init__(self, name: str, given: Any) -> None:
         check, default = _PER_TARGET[name]
-        self.name, self.by_key = name, {}
+        self.name, self.by_key = name, ByKey[Any]()
         if isinstance(given, Mapping | pd.Series):
-            self.by_key = {k: check(f"{name} of target {k!r}", v) for k, v in given.items()}
+            self.by_key = ByKey((k, check(f"{name} of target {k!r}", v)) for k, v in given.items())
             given = default
         elif isinstance(given, list | tuple | np.ndarray) and name != "step":
             raise TypeError(
@@ -78,7 +79,7 @@ def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tup
         raise ValueError(
             "targets is empty. Pass at least one model. A generator can be read only once."
         )
-    keys = {rival.key for rival in rivals}
+    keys = ByKey((rival.key, rival) for rival in rivals)
     for option in own.values():
         if unknown := [key for key in option.by_key if key not in keys]:
             raise ValueError(
@@ -134,11 +135,11 @@ def items_of(targets: Any, name: str) -> Iterator[tuple[Hashable, Any]]:
         _refuse_repeated_model(items)
     keys: set[Hashable] = set()
     for key, target in items:
-        if key in keys:
+        if comparable(key) in keys:
             raise ValueError(
                 f"{name} has the key {key!r} more than once. Give each target a key of its own."
             )
-        keys.add(key)
+        keys.add(comparable(key))
         yield key, target
 
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..models import is_bambi, is_model
 from ..results.entry import OMITTED
 from ..results.groups import Builder, Group, group_of
+from ..results.keys import ByKey
 from ..results.labelling import label_texts
-from ..results.loo import same_observations
+from ..results.observations import attributes_for, same_observations
 from ..results.record import Record
 from ..storage import memory
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, TypeRefusal, naming
@@ -27,6 +28,8 @@ class Reading(NamedTuple):
     posterior: Group
     other_observations: bool
     """Whether the model's differ from those that its target was fitted to."""
+    attrs: Mapping[str, str]
+    """What the new group has to say of that."""
 
 
 Readings = dict[int, Reading | Exception]
@@ -41,7 +44,7 @@ def read_queries(
     They come all at once, unless the fit is on disk and too large for that. With each batch
     comes whether it is the last.
     """
-    places = {key: target for target, key in enumerate(record.keys)}
+    places = ByKey((key, target) for target, key in enumerate(record.keys))
     found: Readings = {}
     known: set[str] | None = None
     nbytes = 0
@@ -83,7 +86,7 @@ def read_queries(
 
 def _nothing(query: Query, var_names: frozenset[str] | None) -> ValueError:
     return ValueError(
-        f"The model has none of var_names, only {query.choices[:20]}."
+        f"The model has none of var_names, only {list(query.choices)[:20]}."
         if var_names
         else "The model has no observed variable. Say in var_names what you want of it."
     )
@@ -122,7 +125,8 @@ def _read(
         )
     _check_variables(query, posterior, build)
     _check_shapes(query, posterior)
-    return Reading(query, posterior, other)
+    attrs = attributes_for(now, before) if group == LOG_LIKELIHOOD else {}
+    return Reading(query, posterior, other, attrs)
 
 
 def _check_variables(query: Query, posterior: Group, build: Builder) -> None:

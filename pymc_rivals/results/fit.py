@@ -15,6 +15,7 @@ import pandas as pd
 from . import display, estimates, folder, loading, loo, saving
 from .built import Built
 from .compat import groups_of, inference_data
+from .keys import ByKey
 from .labelling import key_index
 from .record import Record
 from .stacking import stack
@@ -41,7 +42,7 @@ class Fit(Mapping[Any, Any]):
 
     def __init__(self, record: Record, extend: Callable[..., Fit] | None = None) -> None:
         self._record, self._extend = record, extend
-        self._positions = {record.keys[target]: target for target in sorted(record.builders)}
+        self._positions = ByKey((record.keys[target], target) for target in sorted(record.builders))
         self._built = Built(bounded=record.on_disk)
 
     def __getitem__(self, key: Any) -> Any:
@@ -103,14 +104,14 @@ class Fit(Mapping[Any, Any]):
     def failures(self) -> Mapping[Any, Exception]:
         """The exception of each target that failed, or whose pilot did not finish."""
         record = self._record
-        return MappingProxyType({record.keys[t]: error for t, error in record.failures.items()})
+        return MappingProxyType(ByKey((record.keys[t], e) for t, e in record.failures.items()))
 
     @cached_property
     def salvaged(self) -> Mapping[Any, Any]:
         """For each target that failed in mid-run, an entry of the draws it had finished."""
         record = self._record
         return MappingProxyType(
-            {record.keys[t]: inference_data(build()) for t, build in record.salvaged.items()}
+            ByKey((record.keys[t], inference_data(build())) for t, build in record.salvaged.items())
         )
 
     def summary(self) -> pd.DataFrame:
@@ -164,7 +165,7 @@ class Fit(Mapping[Any, Any]):
         Parameters
         ----------
         var_name : str, optional
-            The observed variable, if there are several.
+            The observed variable, if there are several. Where it has gaps, its observed part.
 
         Returns
         -------
@@ -172,7 +173,8 @@ class Fit(Mapping[Any, Any]):
             A row for each entry: ``elpd``, its standard error ``se``, the effective number of
             parameters ``p``, ``n_obs``, ``max_pareto_k``, and ``n_high_k``, the observations whose
             Pareto k makes ``elpd`` unreliable. A warning names the targets that have any, and those
-            that lack the log likelihood, whose figures are NaN.
+            that lack the log likelihood, whose figures are NaN. It also names those for which LOO
+            is not valid: a log likelihood of a single term, or of rows that were not fitted.
         """
         return loo.loo(self._current(), loo.check_name(var_name))
 

@@ -15,7 +15,9 @@ SAMPLE_DIMS = ("chain", "draw")
 def key_index(keys: Sequence[Hashable], name: str | None = "target") -> pd.Index:
     """An index that finds each key by itself, and changes none into another type."""
     if keys and all(isinstance(k, tuple) and len(k) == len(keys[0]) > 1 for k in keys):  # type: ignore[arg-type]
-        return pd.MultiIndex.from_tuples(keys)
+        index = pd.MultiIndex.from_tuples(keys)
+        if index.is_unique or len(set(keys)) < len(keys):  # it reads None, NaT and NA all as NaN
+            return index
     alike = len({type(key) for key in keys}) == 1
     return pd.Index(list(keys), dtype=None if alike else object, name=name, tupleize_cols=False)
 

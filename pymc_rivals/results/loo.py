@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,25 +19,47 @@ from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR
 from .compat import uses_datatree
 from .estimates import check_variables, draws_of, no_such_group, over_groups
 from .groups import Group, group_of
+from .keys import ByKey, comparable
 from .labelling import key_index
+from .observations import Observations, observations_of
 from .record import Record
 from .summary import in_words, some_keys
 from .tables import for_targets, two_levels
 
 _LOO = ("elpd", "se", "p", "n_obs", "max_pareto_k", "n_high_k")
 _COMPARISON = ("rank", "elpd", "p", "elpd_diff", "dse", "weight", "warning")
-_UNRELIABLE = "have a Pareto k so high that their elpd is unreliable"
-_INFLUENTIAL = "Look for outliers, or for too few observations."
+_GAPS = "_observed"
+"""PyMC adds this to the name of an observed variable that has gaps."""
+
+
+Caveat = tuple[str, str]
+"""What is wrong with the LOO of some targets, and the remedy."""
+_HIGH_K = (
+    "have a Pareto k so high that their elpd is unreliable",
+    "Look for outliers, or for too few observations.",
+)
+_ONE_TERM = (
+    "have a log likelihood of a single term, so LOO leaves out all of their data at once",
+    "Their elpd is unreliable, and has no standard error. PyMC gives one term for a whole series "
+    "or vector, as of pm.AR or pm.MvNormal. Write the likelihood element-wise, such as a pm.Normal "
+    "of each value given those before it.",
+)
+_HELD_OUT = (
+    "have the log likelihood of other observations than they were fitted to",
+    "LOO is not valid on these. To score held-out rows, average the likelihood over the draws.",
+)
 
 
 class Likelihood(NamedTuple):
-    name: str
     values: np.ndarray
+    observations: Observations
 
 
 class Loo(NamedTuple):
     pointwise: Pointwise
     n_high_k: int
+    is_held_out: bool
+    """Whether the observations are not those that the target was fitted to."""
 
     @property
     def elpd(self) -> float:
@@ -46,20 +69,28 @@ class Loo(NamedTuple):
     def p(self) -> float:
         return float(self.pointwise.fitted.sum()) - self.elpd
 
+    @property
+    def caveats(self) -> list[Caveat]:
+        """Where LOO is not valid in the first place, a high Pareto k is no news."""
+        invalid = [_ONE_TERM] * (self.pointwise.elpd.size == 1) + [_HELD_OUT] * self.is_held_out
+        return invalid or [_HIGH_K] * (self.n_high_k > 0)
+
 
 def loo(record: Record, var_name: str | None) -> pd.DataFrame:
-    def row(target: int, group: Group) -> tuple[Any, ...] | None:
-        likelihood = _likelihood(record.keys[target], group, var_name)
-        return likelihood and _row(_loo(record, target, likelihood))
+    def row(target: int, group: Group) -> tuple[tuple[Any, ...], list[Caveat]] | None:
+        if not (likelihood := _likelihood(record, target, group, var_name)):
+            return None
+        own = _loo(record, target, likelihood)
+        return _row(own), own.caveats
 
     each, known = over_groups(record, LOG_LIKELIHOOD, row, "LOO")
-    check_variables([] if var_name is None else [var_name], known, "var_name", LOG_LIKELIHOOD)
+    _check_known(var_name, known)
     found, targets = {t: own for t, own in each.items() if own}, sorted(record.builders)
     absent = (math.nan, math.nan, math.nan, 0, math.nan, 0)
-    rows = [found.get(target, absent) for target in targets]
+    rows = [found[target][0] if target in found else absent for target in targets]
     troubles = [
         ([t for t in targets if t not in found], "have no such log likelihood", "They are NaN."),
-        ([t for t in found if found[t][-1]], _UNRELIABLE, _INFLUENTIAL),
+        *_by_caveat({target: caveats for target, (_, caveats) in found.items()}),
     ]
     if warning := in_words(record.keys, troubles):
         warnings.warn("\n".join(warning), stacklevel=3)
@@ -68,28 +99,29 @@ def loo(record: Record, var_name: str | None) -> pd.DataFrame:
 
 def compare(records: Mapping[Hashable, Record], var_name: str | None) -> pd.DataFrame:
     names, keys = list(records), _common_keys(records)
-    places = [{key: t for t, key in enumerate(record.keys)} for record in records.values()]
+    places = [ByKey((key, t) for t, key in enumerate(record.keys)) for record in records.values()]
     known: dict[Hashable, dict[str, None]] = {name: {} for name in names}
 
-    def ranked(target: int) -> dict[int, tuple[Any, ...]] | None:
+    def ranked(target: int) -> tuple[dict[int, tuple[Any, ...]], list[Caveat]] | None:
         key, candidates = keys[target], []
         for (name, record), at in zip(records.items(), places, strict=True):
             if at[key] in record.builders and (group := draws_of(record, at[key], LOG_LIKELIHOOD)):
                 known[name] |= dict.fromkeys(group.arrays)
                 with _of_candidate(name):
-                    if likelihood := _likelihood(key, group, var_name):
+                    if likelihood := _likelihood(record, at[key], group, var_name):
                         candidates.append((record, at[key], likelihood))
         if len(candidates) < len(names):
             return None
-        _check_observations(key, names, candidates)
-        return _ranked([_loo(*own) for own in candidates])
+        _check_observations(key, names, [likelihood for _, _, likelihood in candidates])
+        each = [_loo(*own) for own in candidates]
+        return _ranked(each), [caveat for own in each for caveat in own.caveats]
 
-    found = {t: rows for t, rows in for_targets(ranked, range(len(keys)), "LOO").items() if rows}
+    found = {t: own for t, own in for_targets(ranked, range(len(keys)), "LOO").items() if own}
     for name, own in known.items():
         with _of_candidate(name):
             if not own:
                 raise no_such_group(LOG_LIKELIHOOD)
-            check_variables([var_name] if var_name else [], [*own], "var_name", LOG_LIKELIHOOD)
+            _check_known(var_name, [*own])
     if not found:
         raise ValueError("No target has a log likelihood in every one of the fits.")
     troubles = [
@@ -98,13 +130,14 @@ def compare(records: Mapping[Hashable, Record], var_name: str | None) -> pd.Data
             "failed or have no log likelihood under some candidate",
             "They are left out.",
         ),
-        ([t for t in found if any(r[-1] for r in found[t].values())], _UNRELIABLE, _INFLUENTIAL),
+        *_by_caveat({target: caveats for target, (_, caveats) in found.items()}),
     ]
     if warning := in_words(keys, troubles):
         warnings.warn("\n".join(warning), stacklevel=3)
-    labels = [[names[i] for i in rows] for rows in found.values()]
+    tables = [rows for rows, _ in found.values()]
+    labels = [[names[i] for i in rows] for rows in tables]
     index = two_levels([keys[target] for target in found], labels, "model", names)
-    return pd.DataFrame([r for rows in found.values() for r in rows.values()], index, _COMPARISON)
+    return pd.DataFrame([row for rows in tables for row in rows.values()], index, _COMPARISON)
 
 
 def check_name(var_name: Any) -> str | None:
@@ -121,14 +154,31 @@ def _of_candidate(name: Hashable) -> Iterator[None]:
         raise ValueError(f"Candidate {name!r}: {error}") from None
 
 
-def _likelihood(key: Hashable, group: Group, var_name: str | None) -> Likelihood | None:
+def _check_known(var_name: str | None, known: list[str]) -> None:
+    if var_name is not None and var_name + _GAPS not in known:
+        check_variables([var_name], known, "var_name", LOG_LIKELIHOOD)
+
+
+def _by_caveat(caveats: Mapping[int, Sequence[Caveat]]) -> list[tuple[list[int], str, str]]:
+    return [
+        ([target for target, own in caveats.items() if caveat in own], *caveat)
+        for caveat in (_ONE_TERM, _HELD_OUT, _HIGH_K)
+    ]
+
+
+def _likelihood(
+    record: Record, target: int, group: Group, var_name: str | None
+) -> Likelihood | None:
     if var_name is None and len(group.arrays) > 1:
         raise ValueError(
-            f"Target {key!r} has the log likelihoods {list(group.arrays)}. "
+            f"Target {record.keys[target]!r} has the log likelihoods {list(group.arrays)}. "
             "Choose one with var_name."
         )
-    name = var_name or next(iter(group.arrays))
-    return Likelihood(name, group.arrays[name]) if name in group.arrays else None
+    for name in group.arrays if var_name is None else (var_name, var_name + _GAPS):
+        if name in group.arrays:
+            fitted = group_of(record.builders[target], "observed_data")
+            return Likelihood(group.arrays[name], observations_of(name, group, fitted))
+    return None
 
 
 def _loo(record: Record, target: int, likelihood: Likelihood) -> Loo:
@@ -142,20 +192,28 @@ def _loo(record: Record, target: int, likelihood: Likelihood) -> Loo:
     values = likelihood.values.reshape(draws, math.prod(shape))
     pointwise = leave_one_out(values, efficiency, arviz_0=not uses_datatree())
     good = min(1 - 1 / math.log10(draws), 0.7) if draws > 1 else 0.7
-    return Loo(pointwise, int((pointwise.pareto_k > good).sum()))
+    is_held_out = likelihood.observations.others is not None
+    return Loo(pointwise, int((pointwise.pareto_k > good).sum()), is_held_out)
 
 
 def _row(found: Loo) -> tuple[Any, ...]:
     elpd, _, shapes = found.pointwise
-    se = math.sqrt(elpd.size * elpd.var(ddof=uses_datatree())) if elpd.size > 1 else 0.0
+    se = _standard_error(elpd, ddof=uses_datatree())
     return found.elpd, se, found.p, elpd.size, np.fmax.reduce([math.nan, *shapes]), found.n_high_k
+
+
+def _standard_error(terms: np.ndarray, ddof: int) -> float:
+    """That of the sum of ``terms``. A single term says nothing about their spread."""
+    if terms.size < 2:
+        return math.nan if terms.size else 0.0
+    return math.sqrt(terms.size * terms.var(ddof=ddof))
 
 
 def _common_keys(records: Mapping[Hashable, Record]) -> Sequence[Hashable]:
     (name, first), *others = records.items()
     for other, record in others:
-        if odd := set(first.keys) ^ set(record.keys):
-            every = [key for key in (*first.keys, *record.keys) if key in odd]
+        if odd := set(map(comparable, first.keys)) ^ set(map(comparable, record.keys)):
+            every = [key for key in (*first.keys, *record.keys) if comparable(key) in odd]
             raise ValueError(
                 f"Candidates {name!r} and {other!r} must have the same keys, but only one has "
                 f"{some_keys(every, range(len(every)))}. Fit both to the same targets."
@@ -164,27 +222,21 @@ def _common_keys(records: Mapping[Hashable, Record]) -> Sequence[Hashable]:
 
 
 def _check_observations(
-    key: Hashable, names: Sequence[Hashable], candidates: Sequence[tuple[Record, int, Likelihood]]
+    key: Hashable, names: Sequence[Hashable], likelihoods: Sequence[Likelihood]
 ) -> None:
-    seen = []
-    for record, target, likelihood in candidates:
-        group = group_of(record.builders[target], "observed_data")
-        seen.append((likelihood.values[0, 0].size, group and group.arrays.get(likelihood.name)))
-    size, first = seen[0]
-    for name, (own_size, own) in zip(names[1:], seen[1:], strict=True):
-        known = first is not None and own is not None
-        if own_size != size or (known and not same_observations(first, own)):
-            raise ValueError(
-                f"For target {key!r}, candidates {names[0]!r} and {name!r} were fitted to "
-                f"different observations ({size} and {own_size} of them). LOO compares the same "
-                "values, in the same order and on the same scale. Refit one of them."
+    for (name, one), (other_name, other) in combinations(zip(names, likelihoods, strict=True), 2):
+        size, other_size = one.values[0, 0].size, other.values[0, 0].size
+        if size != other_size or not one.observations.may_equal(other.observations):
+            remedy = (
+                "Give compute_log_likelihood models with the same observations for both."
+                if one.observations.others or other.observations.others
+                else "Refit one of them."
             )
-
-
-def same_observations(one: Any, other: Any) -> bool:
-    """Up to their dtypes, and to the rounding of single precision."""
-    one, other = np.ravel(one), np.ravel(other)
-    return one.size == other.size and np.allclose(one, other, 1e-7, 0, equal_nan=True)
+            raise ValueError(
+                f"For target {key!r}, candidates {name!r} and {other_name!r} have the log "
+                f"likelihoods of different observations ({size} and {other_size} terms). LOO "
+                f"compares the same values, in the same order and on the same scale. {remedy}"
+            )
 
 
 def _ranked(candidates: Sequence[Loo]) -> dict[int, tuple[Any, ...]]:
@@ -194,7 +246,7 @@ def _ranked(candidates: Sequence[Loo]) -> dict[int, tuple[Any, ...]]:
     rows = {}
     for rank, (i, weight) in enumerate(zip(order, _stacking(pointwise), strict=True)):
         own, gaps = candidates[i], pointwise[0] - pointwise[rank]
-        dse = math.sqrt(gaps.size * gaps.var()) if gaps.size else 0.0
+        dse = _standard_error(gaps, ddof=0) if rank else 0.0
         behind = candidates[order[0]].elpd - own.elpd
         rows[i] = rank, own.elpd, own.p, behind, dse, weight, own.n_high_k > 0
     return rows

@@ -43,7 +43,11 @@ def two_levels(
     codes = {label: code for code, label in enumerate(order)}
     inner = [codes.setdefault(label, len(codes)) for own in labels for label in own]
     outer = np.repeat(np.arange(len(keys)), [len(own) for own in labels])
-    return pd.MultiIndex([_level(keys), _level(codes)], [outer, inner], names=["target", name])
+    levels = [_level(keys), _level(codes)]
+    # Verifying makes every label that pandas reads as missing into NaN, which `loc` can then find.
+    # Several such labels would become one.
+    verify = all(level.isna().sum() < 2 for level in levels)
+    return pd.MultiIndex(levels, [outer, inner], names=["target", name], verify_integrity=verify)
 
 
 def _level(labels: Iterable[Hashable]) -> pd.Index:

@@ -91,7 +91,8 @@ def test_loo():
         theirs = az.loo(own, pointwise=True)
         elpd, p = (theirs.elpd, theirs.p) if uses_datatree() else (theirs.elpd_loo, theirs.p_loo)
         k = theirs.pareto_k.to_numpy()
-        expected = [elpd, theirs.se, p, k.size, np.nanmax(k), (k > theirs.good_k).sum()]
+        se = theirs.se if k.size > 1 else np.nan
+        expected = [elpd, se, p, k.size, np.nanmax(k), (k > theirs.good_k).sum()]
         np.testing.assert_allclose(table.loc[key], expected, 1e-8, err_msg=key)
     assert list(table.columns) == ["elpd", "se", "p", "n_obs", "max_pareto_k", "n_high_k"]
 
@@ -110,6 +111,8 @@ def test_compare():
             )
         else:
             theirs = az.compare(entries).rename(columns={"elpd_loo": "elpd", "p_loo": "p"})
+        if key == "alone":  # one term has no spread, where ArviZ gives 0
+            theirs["dse"] = [0, np.nan, np.nan]
         assert list(table.loc[key].index) == list(theirs.index)
         for column, ours in table.loc[key].items():
             tolerance = 2e-3 if column == "weight" else 1e-7  # ArviZ stops its search earlier

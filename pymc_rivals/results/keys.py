@@ -1,0 +1,47 @@
+"""Find a target by its key, even if that is NaN, as ``groupby(dropna=False)`` may give.
+
+NaN does not equal itself, so a plain dict finds it only by the very object that was put in. That
+object does not outlast a file, a pickle or a second ``groupby``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def comparable(key: Hashable) -> Hashable:
+    """Return ``key`` with one and the same object for every NaN in it, and one for NumPy's NaT."""
+    if isinstance(key, tuple):
+        return tuple(map(comparable, key))
+    if isinstance(key, float | np.floating) and np.isnan(key):
+        return np.nan
+    if isinstance(key, np.datetime64 | np.timedelta64) and np.isnat(key):
+        return _NOT_A_TIME
+    return key
+
+
+_NOT_A_TIME = object()
+
+
+class ByKey(dict[Any, T]):
+    """A dict, not to be changed, in which any NaN finds the key that is NaN."""
+
+    def __init__(self, items: Iterable[tuple[Hashable, T]] = ()) -> None:
+        super().__init__(items)
+        self._own_keys = {comparable(key): key for key in self}
+
+    def __missing__(self, key: Hashable) -> T:
+        if key not in self:
+            raise KeyError(key)
+        return self[self._own_keys[comparable(key)]]
+
+    def __contains__(self, key: Any) -> bool:
+        return comparable(key) in self._own_keys
+
+    def get(self, key: Hashable, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
