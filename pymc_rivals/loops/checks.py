@@ -75,7 +75,9 @@ class CheckingEmitter(Emitter):
     def _address(self, pointer: Any, at: Any, of: Any) -> Any:
         b, (low, size) = self.b, self._ranges[pointer]
         high, width = self._value(self.layout.of(size)), WORD(getattr(of, "count", 1))
-        outside = b.or_(b.icmp_signed("<", at, WORD(low)), b.icmp_signed(">", at, b.sub(high, width)))
+        outside = b.or_(
+            b.icmp_signed("<", at, WORD(low)), b.icmp_signed(">", at, b.sub(high, width))
+        )
         with b.if_then(outside, likely=False):
             report = ctypes.cast(_report, ctypes.c_void_p).value or 0
             b.call_at(report, WORD, [at, b.add(at, width), WORD(low), high])

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
+from ..targets.nuts.state import is_on_plain_code
 from ..targets.protocol import Refusal
 from .compile.folding import COMPILED_ALONE
-from .compile.nuts_program import NutsProgram, why_not_compiled
 from .lock import LOCK
 from .read.snapshot import ModelSnapshot
 from .samplers.base import ModelSampler
@@ -25,7 +25,7 @@ from .samplers.nuts import NutsSampler, obstacle
 from .samplers.one_piece import OnePieceSampler
 from .samplers.step_methods import StepSampler
 from .samplers.step_program import StepProgram
-from .share.common_graphs import Structure, structure_for
+from .share.common_graphs import NotCompiled, Structure, structure_for
 from .share.members import checked_at_both_ends, finer, split
 from .share.template import Template
 from .splits import Splits
@@ -56,6 +56,7 @@ def prepare_models(
     """
     for index in snapshots.keys() & resumed.keys():
         snapshots[index].stepwise = isinstance(resumed[index], dict) and "methods" in resumed[index]
+        snapshots[index].plain = is_on_plain_code(resumed[index])
     results = _Preparer(int(seed.generate_state(1)[0]), chains).by_signature(snapshots)
     splits = Splits(snapshots)
     while True:
@@ -161,8 +162,12 @@ class _Preparer:
         data = template.data(snapshot.trace)
         points = structure.starting_points(data, [self.seed, index], self.chains)
         stepwise = snapshot.step is not None or snapshot.needs_model or snapshot.stepwise
-        if not stepwise and (nuts := _nuts(structure)):
-            return NutsSampler(snapshot, structure, data, points, nuts)
+        reason = None if stepwise else obstacle(structure)
+        if not (stepwise or reason):
+            try:
+                return _on_nuts(snapshot, structure, data, points)
+            except NotCompiled as error:
+                reason = str(error)
         structure.logp(*points[0], *data)  # bad data fail here, before anything is compiled
         # PyMC's methods do not tell us where they meet trouble, so we cannot wait for it.
         if data and structure.may_fold(*data)[0]:
@@ -181,37 +186,37 @@ class _Preparer:
         if snapshot.needs_model:
             program = StepProgram(snapshot, structure, data, points[0], categories)
         kind = StepSampler if program.resumable or snapshot.stepwise else OnePieceSampler
-        sampler = kind(snapshot, data, points, program)
-        reason = (
-            snapshot.setback if snapshot.needs_model else None if stepwise else structure.obstacle
-        )
+        sampler = kind(snapshot, structure, data, points, program)
+        if snapshot.needs_model:
+            reason = str(snapshot.setback) if snapshot.setback else None
         if reason and snapshot.step is None and not sampler.remark:
-            sampler.remark = _ON_STEP_METHODS, str(reason)
+            sampler.remark = _ON_STEP_METHODS, reason
         return sampler
 
 
 def _cross_check(snapshot: ModelSnapshot, sampler: ModelSampler, structure: Structure) -> None:
-    if structure.rngs or snapshot.model in structure.checked:
+    if structure.rngs or sampler.runs_own_model or snapshot.model in structure.checked:
         return
     if not agrees(snapshot, sampler):
-        raise Disagreement("The compiled density differs from the model's own.")
+        raise Disagreement("The shared density differs from the model's own.")
     structure.checked.add(snapshot.model)
 
 
-def _nuts(structure: Structure) -> NutsProgram | None:
-    """The compiled density, or None with the reason in ``structure.obstacle``."""
-    if "nuts" not in structure.programs:
-        program, structure.obstacle = None, obstacle(structure)
-        if structure.obstacle is None:
-            try:
-                program = NutsProgram(
-                    structure.graphs, structure.inputs, structure.kinds, structure.check_bounds
-                )
-            except Exception as error:
-                logger.debug("Falling back on PyMC's step methods.", exc_info=True)
-                structure.obstacle = why_not_compiled(error)
-        structure.programs["nuts"] = program
-    return structure.programs["nuts"]
+def _on_nuts(
+    snapshot: ModelSnapshot,
+    structure: Structure,
+    data: list[np.ndarray],
+    points: Sequence[Sequence[np.ndarray]],
+) -> NutsSampler:
+    """On plain code if ours is nowhere finite, although PyMC's would be at the starting point."""
+    try:
+        return NutsSampler(
+            snapshot, structure, data, points, structure.nuts_program(snapshot.plain)
+        )
+    except SamplingError:
+        if snapshot.plain or not structure.reference.can_start(points[0], data):
+            raise
+    return NutsSampler(snapshot, structure, data, points, structure.nuts_program(plain=True))
 
 
 def _explained(

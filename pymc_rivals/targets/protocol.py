@@ -171,6 +171,8 @@ class Block(NamedTuple):
     state: Any
     divergent: np.ndarray = np.empty(0, np.int64)
     remark: Remark | None = None
+    positions: np.ndarray | None = None
+    """A few of a pilot's draws in the sampler's own coordinates, for `Sampler.checked`."""
 
 
 class Warmup(NamedTuple):
@@ -252,6 +254,14 @@ class Sampler(Routine):
     def lost(self, pilots: Sequence[Block]) -> list[int]:
         """The chains that stand where there is no mass to speak of, to judge by their siblings."""
         return []
+
+    def checked(self, pilots: Sequence[Block]) -> Sampler:
+        """Check the code that drew the pilots, and return the sampler to go on with.
+
+        That is this one if all is well, and otherwise one with a remark. If it has another program
+        too, the pilots must be drawn again.
+        """
+        return self
 
     def settings(self, states: Sequence[Any]) -> dict[str, Any]:
         """What the warm-up chose, for an entry's attributes."""

@@ -27,11 +27,15 @@ class Uncompiled(ModelSampler):
     """The shared graph as Python runs it: all of the sharing, at a tenth of the cost."""
 
     name = "pymc"
-    start = advance = can_start = position_of = None
+    start = advance = position_of = None
 
     def __init__(self, index, snapshot, template, structure):
         self.program, self.data = structure, template.data(snapshot.trace)
-        super().__init__(snapshot, structure.starting_points(self.data, [0], 1))
+        points = structure.starting_points(self.data, [0], 1)
+        super().__init__(snapshot, structure, self.data, points)
+
+    def can_start(self, position):
+        return True
 
     def evaluate(self, position):
         arguments = [*self.split(position), *self.data]

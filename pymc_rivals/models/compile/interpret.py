@@ -65,25 +65,26 @@ def bears_out(
 
     The latter excuse nothing by not being finite.
     """
-    if _same_numbers(found, own, single):
+    if same_numbers(found, own, single):
         return True
     second = as_compiled()
     pairs = zip(own, second, strict=True)
     covered = all(a.shape == b.shape and (np.isfinite(a) <= np.isfinite(b)).all() for a, b in pairs)
-    return covered and _same_numbers(found, second, single)
+    return covered and same_numbers(found, second, single)
 
 
-def _same_numbers(found: Sequence[np.ndarray], own: Sequence[np.ndarray], single: bool) -> bool:
-    """Wherever the model's ``own`` are finite.
+def same_numbers(found: Sequence[np.ndarray], own: Sequence[np.ndarray], single: bool) -> bool:
+    """Whether ``found`` equal the model's ``own`` numbers, wherever those are finite.
 
     Even a model that is not in ``single`` precision may use it for arithmetic on Python scalars.
     """
     for ours, theirs in zip(found, own, strict=True):
+        if ours.shape != theirs.shape:
+            return False
         finite = np.isfinite(theirs)
-        scale = (1e-3 if single else 1e-6) * (
-            1 + np.abs(theirs[finite], dtype=float).max(initial=0)
-        )
-        if ours.shape != theirs.shape or not np.allclose(ours[finite], theirs[finite], 0, scale):
+        expected = theirs[finite].astype(float)
+        allowed = (1e-3 if single else 1e-6) * (1 + np.abs(expected).max(initial=0))
+        if not (np.abs(ours[finite] - expected) <= allowed).all():
             return False
     return True
 

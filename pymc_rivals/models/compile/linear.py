@@ -96,8 +96,8 @@ class Expansion:
             raise NotLinear
         if isinstance(op, Sum) and op.axis == (1,):
             data, per_cell, mixed = self.factors(matrix)
-            is_simple = mixed is None and data is not None and per_cell is not None
-            if is_simple and not data.broadcastable[1]:
+            has_columns = data is not None and not data.broadcastable[1]
+            if has_columns and per_cell is not None and mixed is None:
                 return Term(data, per_cell)
         is_product = matrix.owner and type(matrix.owner.op) is Dot
         if isinstance(op, DimShuffle) and op.new_order == (0,) and is_product:

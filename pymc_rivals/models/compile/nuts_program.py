@@ -9,22 +9,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import toposort
 
 from ...loops.expressions import Unsupported
 from ...targets.protocol import Program
 from ...words import gist
-from ..compat import constant_as, upstream
 from ..lock import LOCK
 from ..read.graphs import Graphs
-from ..read.identity import is_native
 from .folding import may_fold
 from .fused import FusedFunction
+from .gradient import as_pymc_derives, gradients, on_doubles, to_rewrite
 from .hoist import hoist
 from .interpret import Interpreted
 from .native import NativeFunction
@@ -46,45 +40,42 @@ def why_not_compiled(error: Exception) -> str:
 
 
 class NutsProgram(Program):
-    """Two C functions: the gradient with the log density, and the outputs of a draw."""
+    """Two C functions: the gradient with the log density, and the outputs of a draw.
+
+    A ``plain`` program has none of our rewrites and loops. PyTensor and Numba alone compile it.
+    """
 
     def __init__(
-        self, graphs: Graphs, inputs: list[Variable], kinds: Sequence[str], check_bounds: bool
+        self,
+        graphs: Graphs,
+        inputs: list[Variable],
+        kinds: Sequence[str],
+        check_bounds: bool,
+        plain: bool = False,
     ) -> None:
         super().__init__()
         self.graphs = graphs._replace(initial=[], categories=[])
-        self.inputs, self.kinds, self.check_bounds = inputs, kinds, check_bounds
-        values = [pt.tensor(dtype="float64", shape=v.type.shape) for v in graphs.values]
-        computed = clone_replace(
-            graphs.computed,
-            {old: new.astype(old.dtype) for old, new in zip(graphs.values, values, strict=True)},
-        )
-        logp, *outputs = with_explicit_casts(computed)
-        # Without shapes at hand, PyTensor 2 rewrites 0 / x for ever.
-        graph = FunctionGraph(
-            outputs=[logp], features=[] if inputs else [upstream("ShapeFeature")()], clone=False
-        )
-        stabilise(graph)
-        (logp,) = graph.outputs
-        both = with_less_work(logp, values, check_bounds)
-        (logp, unchecked, *outputs), hoisted, expressions = hoist([*both, *outputs], values, inputs)
-        smooth = [v for v, kind in zip(values, kinds, strict=True) if kind == "continuous"]
-        try:
-            slopes = pytensor.grad(unchecked, smooth, disconnected_inputs="ignore")
-        except NotImplementedError as error:  # which does not say of what
-            ops = {type(node.op) for node in toposort([logp])}
-            names = sorted(op.__name__ for op in ops if not is_native(op))
-            raise NotImplementedError(str(error) or f"no gradient in {', '.join(names)}") from error
-        found = dict(zip(smooth, slopes, strict=True))
-        gradients = [found[v] if v in found else pt.zeros_like(v) for v in values]
+        self.inputs, self.kinds, self.check_bounds, self.plain = inputs, kinds, check_bounds, plain
         self.setback: str | None = None
         """Why its loops are not vectorised."""
-        self.density = self._compiled(values, hoisted, [*gradients, logp])
+        if plain:
+            values, density, outputs = as_pymc_derives(graphs, kinds, bool(inputs))
+            hoisted = expressions = inputs
+        else:
+            values, computed = on_doubles(graphs)
+            logp, *outputs = with_explicit_casts(computed)
+            stabilise(graph := to_rewrite(logp, bool(inputs)))
+            both = with_less_work(graph.outputs[0], values, check_bounds)
+            (logp, bare, *outputs), hoisted, expressions = hoist([*both, *outputs], values, inputs)
+            density = [*gradients(bare, values, kinds), logp]
+        self.density = self._compiled(values, hoisted, density)
         self.expand = self._compiled(values, hoisted, outputs)
         self.precompute = Interpreted(inputs, expressions, check_bounds)
 
     def _compiled(self, *parts: Sequence[Variable]) -> FusedFunction | NativeFunction:
         values, data, outputs = parts
+        if self.plain:
+            return NativeFunction(values, data, outputs, self.check_bounds)
         try:
             return FusedFunction(values, data, outputs, self.check_bounds)
         except Exception as error:
@@ -99,12 +90,9 @@ class NutsProgram(Program):
 
     def with_constants(self, data: Sequence[np.ndarray]) -> NutsProgram:
         """The program of one model alone, whose data PyTensor may fold into the graph."""
-        graphs = self.graphs
         with LOCK:
-            constants = {v: constant_as(v.type, x) for v, x in zip(self.inputs, data, strict=True)}
-            logp, *outputs = clone_replace(graphs.computed, constants)
-            graphs = graphs._replace(logp=[logp], outputs=outputs)
-            return NutsProgram(graphs, [], self.kinds, self.check_bounds)
+            graphs = self.graphs.with_constants(self.inputs, data)
+            return NutsProgram(graphs, [], self.kinds, self.check_bounds, self.plain)
 
     def may_fold(self, data: Sequence[np.ndarray]) -> bool:
         """Whether `with_constants` may be finite where this program is not."""

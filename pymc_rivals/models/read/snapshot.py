@@ -55,7 +55,7 @@ class ModelSnapshot(Shelvable):
         self.slots, self.outputs = _outputs(model, request, self.layout)
         self.strategies = [_strategies(model, v, self.initial_names) for v in request.initvals]
         self.needs_model = _needs_model(model, self.step)
-        self.own_constants = self.stepwise = False
+        self.own_constants = self.stepwise = self.plain = False
         self.setback: Exception | None = None
         """What went wrong when it last shared a graph."""
         self.parts = Parts(

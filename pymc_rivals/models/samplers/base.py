@@ -1,20 +1,30 @@
-"""What the samplers of PyMC models have in common: starting points, and a fingerprint."""
+"""What the samplers of PyMC models have in common: starting points, a check, a fingerprint."""
 
 from __future__ import annotations
 
+import logging
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from ...targets.protocol import Fingerprint, Sampler, digest
+from ...targets.protocol import Block, Fingerprint, Remark, Sampler, digest
 from ..read.snapshot import ModelSnapshot
+from ..share.common_graphs import Structure
+from .pilot_check import Measured, NoReference, chosen_draws, difference
 
+logger = logging.getLogger("pymc_rivals")
+
+_UNCHECKED = "could not be checked against their models"
+_UNCONFIRMED = (
+    "may have wrong posteriors, as PyTensor's compiled code and Python disagree on their density",
+    "Rounding can do this: centre and scale large covariates, and use float64.",
+)
 _REACHES = [1.0] * 10 + [0.05] * 10 + [0] + [1.0] * 300
 """The last ones are for a density that underflows nearly everywhere, as censored ones can."""
 
@@ -33,8 +43,17 @@ class ModelSampler(Sampler):
     """A position is the model's unconstrained values, flattened into one array."""
 
     jitter = True
+    is_doubted = False
 
-    def __init__(self, snapshot: ModelSnapshot, points: Sequence[Sequence[np.ndarray]]) -> None:
+    def __init__(
+        self,
+        snapshot: ModelSnapshot,
+        structure: Structure,
+        data: list[np.ndarray],
+        points: Sequence[Sequence[np.ndarray]],
+    ) -> None:
+        self.structure, self.structure_data = structure, data
+        self.runs_own_model = snapshot.needs_model
         self.slots = snapshot.slots
         self.shapes = [value.shape for value in points[0]]
         self.value_dtypes = [value.dtype for value in points[0]]
@@ -42,7 +61,7 @@ class ModelSampler(Sampler):
         self.continuous = np.repeat(
             [kind == "continuous" for kind in snapshot.kinds], [v.size for v in points[0]]
         )
-        self.rtol = 1e-4 if np.dtype("float32") in self.value_dtypes else 1e-9
+        self.is_single = np.dtype("float32") in self.value_dtypes
         self.observed = snapshot.layout.data
         self.moving = tuple(
             (name,)
@@ -53,7 +72,14 @@ class ModelSampler(Sampler):
         )
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"observed": {}}  # a worker needs no second copy of the data
+        """A worker checks nothing, and needs no second copy of the data."""
+        return vars(self) | {"observed": {}, "structure": None}
+
+    def remarked(self, remark: Remark) -> Self:
+        """A whole copy of this sampler, with a ``remark`` that no other may replace."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), remark=remark, is_doubted=True)
+        return twin
 
     @abstractmethod
     def evaluate(self, position: np.ndarray) -> tuple[float, list[np.ndarray]]:
@@ -75,10 +101,13 @@ class ModelSampler(Sampler):
         self.row_bytes = sum(o.size * d.itemsize for o, d in zip(outputs, self.dtypes, strict=True))
 
     def split(self, position: np.ndarray) -> list[np.ndarray]:
+        """Each value in its shape and dtype. Any further axes of ``position`` stay the last."""
         values, at = [], 0
         for shape, dtype in zip(self.shapes, self.value_dtypes, strict=True):
             size = math.prod(shape)
-            values.append(position[at : at + size].reshape(shape).astype(dtype))
+            values.append(
+                position[at : at + size].reshape(shape + position.shape[1:]).astype(dtype)
+            )
             at += size
         return values
 
@@ -109,6 +138,29 @@ class ModelSampler(Sampler):
                     output[i] = value
         return logp, outputs
 
+    def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measured:
+        logp, outputs = self.evaluate_all(positions)
+        return Measured(logp, None, outputs)
+
+    def checked(self, pilots: Sequence[Block]) -> ModelSampler:
+        if self.runs_own_model or self.structure.rngs:
+            return self
+        chains = [
+            self.position_of(p.state)[None] if p.positions is None else p.positions for p in pilots
+        ]
+        positions, directions = chosen_draws(chains)
+        try:
+            if (found := difference(self, positions, directions * self.continuous)) is None:
+                return self
+        except NoReference as error:
+            return self.remarked((_UNCHECKED, f"Python cannot evaluate their density ({error})."))
+        logger.info("Compiled code failed its check: %s.", found)
+        return self.plainer()
+
+    def plainer(self) -> ModelSampler:
+        """The sampler to go on with if this one's code fails its check."""
+        return self.remarked(_UNCONFIRMED)
+
     def fingerprint(self) -> Fingerprint:
         return self.marks([])[0]
 
@@ -135,4 +187,5 @@ class ModelSampler(Sampler):
         observed = self.observed.get("observed_data", {})
         description = (self.name, self.slots, self.output_shapes, self.shapes, sorted(observed))
         exact = digest(description, [observed[name] for name in sorted(observed)])
-        return Fingerprint(exact, np.array(numbers), self.rtol), table[n:]
+        rtol = 1e-4 if self.is_single else 1e-9
+        return Fingerprint(exact, np.array(numbers), rtol), table[n:]

@@ -1,4 +1,7 @@
-"""Compare shared code with a model's own density, so that a wrong merge cannot pass silently."""
+"""Compare a group's shared graph with a member's own, so that a wrong merge cannot pass silently.
+
+Both run in Python. What the compiler makes of the shared graph is for `pilot_check` to judge.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from .base import ModelSampler
 
 
 def agrees(snapshot: ModelSnapshot, sampler: ModelSampler) -> bool:
-    """Whether the sampler sees the density and the outputs that the model itself defines."""
+    """Whether the sampler's structure gives the density and the outputs that the model defines."""
     graphs = snapshot.graphs or derive(snapshot.model, snapshot.outputs, ())
     held = snapshot.trace.shared_values
     inputs = {shared: shared.type() for shared in held}
@@ -23,16 +26,24 @@ def agrees(snapshot: ModelSnapshot, sampler: ModelSampler) -> bool:
         clone_replace(graphs.computed, inputs),
         snapshot.model.check_bounds,
     )
-    for position in sampler.probes()[:3]:
-        arguments, expected = [*sampler.split(position), *held.values()], [np.array(np.nan)]
+    structure, data = sampler.structure, sampler.structure_data
+    start = sampler.find_start(0, np.random.default_rng(0))  # so that one point at least counts
+    for position in [*sampler.probes()[:2], start]:
+        values = sampler.split(position)
+        arguments = [*values, *held.values()]
+        expected = found = [np.array(np.nan)]
         with tolerating_bad_matrices():
             expected = own(*arguments)
-        if not np.isfinite(expected[0]):  # the rewritten graph may be the more stable one
+        with tolerating_bad_matrices():
+            found = structure.logp(*values, *data)
+        if not np.isfinite(found[0]):
+            if np.isfinite(expected[0]):
+                return False
             continue
-        logp, outputs = sampler.evaluate(position)
-        if not np.isfinite(logp):
-            return False
+        found += structure.outputs(*values, *data)
         second = partial(own.as_compiled, *arguments)
-        if not bears_out([np.array(logp), *outputs], expected, second, sampler.rtol > 1e-6):
+        if not np.isfinite(expected[0]):  # the rewritten graph may be the more stable one
+            expected = second()
+        if not (np.isfinite(expected[0]) and bears_out(found, expected, second, sampler.is_single)):
             return False
     return True

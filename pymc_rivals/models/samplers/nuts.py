@@ -13,7 +13,7 @@ from ...targets.nuts.density import NULL, Native, evaluate, evaluate_rows
 from ...targets.nuts.discrete import Discrete
 from ...targets.nuts.integrator import NOT_FINITE
 from ...targets.nuts.metric import log_volume
-from ...targets.nuts.state import State, unpacked
+from ...targets.nuts.state import State, on_plain_code, unpacked
 from ...targets.protocol import STATS, Block, Cancelled, Sampler, Span, Warmup
 from ...targets.random import stream
 from ..compile.bound import Bound
@@ -22,10 +22,15 @@ from ..compile.interpret import tolerating_bad_matrices
 from ..compile.nuts_program import NutsProgram
 from ..lock import LOCK
 from ..read.snapshot import ModelSnapshot
-from ..share.common_graphs import Structure
+from ..share.common_graphs import NotCompiled, Structure
 from .base import ModelSampler
+from .pilot_check import DRAWS, Measured
 
 _ON_SCALARS = "had their gradients computed without vector instructions, which is slower"
+_ON_PLAIN_CODE = (
+    "were drawn on PyTensor's own compilation, as ours did not give their model's density",
+    "The posteriors are right, but it is slower. Please report the model.",
+)
 _NO_MASS = 25.0
 """In nats: a share of 1e-11."""
 
@@ -74,21 +79,26 @@ class NutsSampler(ModelSampler):
         points: Sequence[Sequence[np.ndarray]],
         program: NutsProgram,
     ) -> None:
-        super().__init__(snapshot, points)
-        self.program, self.data = program, data
-        self.hoisted = [np.array(x, order="C") for x in program.precompute(*data)]
-        self.max_treedepth = snapshot.max_treedepth
-        self.remark = (_ON_SCALARS, program.setback) if program.setback else None
-        self._local: dict[str, Any] = {}
+        super().__init__(snapshot, structure, data, points)
+        self.data, self.max_treedepth = data, snapshot.max_treedepth
+        self._adopt(program)
         self.discrete = _discrete(structure, data, points[0])
         if self.discrete.at.size:
             self.name, self.default_tune = "nuts + metropolis", Sampler.default_tune
         start = self.find_start(0, np.random.default_rng(0))
         self.describe(snapshot, structure.outputs(*self.split(start), *data))
-        self.carriers = program.expand.carriers
         self.sizes = [math.prod(shape) for shape in self.output_shapes]
         self.row_bytes += chain.STATS.itemsize
         chains.load_kernels()
+
+    def _adopt(self, program: NutsProgram) -> None:
+        self.program, self.carriers = program, program.expand.carriers
+        self.hoisted = [np.array(x, order="C") for x in program.precompute(*self.data)]
+        self._local: dict[str, Any] = {}
+        if program.plain:
+            self.remark, self.is_doubted = _ON_PLAIN_CODE, True
+        elif program.setback:
+            self.remark = _ON_SCALARS, program.setback
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_local": {}}  # addresses mean nothing elsewhere
@@ -125,9 +135,17 @@ class NutsSampler(ModelSampler):
                 self._refuse(drawn.positions[i, row])
         self._mend(drawn.positions, drawn.outputs)
         columns = dict(zip(self.slots, self._outputs(drawn.outputs), strict=True))
-        columns[STATS], remark = drawn.stats, COMPILED_ALONE if "own" in self._local else None
+        columns[STATS] = drawn.stats
+        remark = COMPILED_ALONE if "own" in self._local and not self.is_doubted else None
+        to_check = span.start == 0 and span.rows > 0
+        few = drawn.positions[:, :: max(span.rows // DRAWS, 1)].copy() if to_check else None
         blocks = [
-            Block({slot: x[i] for slot, x in columns.items()}, state, remark=remark)
+            Block(
+                {slot: x[i] for slot, x in columns.items()},
+                state,
+                remark=remark,
+                positions=None if few is None else few[i],
+            )
             for i, state in enumerate(states)
         ]
         if not np.count_nonzero(drawn.diverging):
@@ -150,6 +168,32 @@ class NutsSampler(ModelSampler):
         best = mass.argmax()
         low = (density < density[best] - margin) & (mass < mass[best] - margin)
         return np.flatnonzero(low).tolist()
+
+    def plainer(self) -> ModelSampler:
+        if self.program.plain:
+            return super().plainer()
+        try:
+            program = self.structure.nuts_program(plain=True)
+        except NotCompiled as error:
+            raise RuntimeError(
+                f"Our compiled density differs from the model's own. {error} Pass step=pm.NUTS for "
+                "this target, and please report the model."
+            ) from error
+        twin = self.remarked(_ON_PLAIN_CODE)
+        twin._adopt(program)
+        return twin
+
+    def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measured:
+        """As a chain would find them, and so on the model's own constants where those are used."""
+        out = np.empty((len(positions), positions.shape[1] + 1))
+        flat = np.empty((len(positions), sum(self.sizes)))
+        sound = evaluate_rows(self._density(), positions, out) < 0 and np.isfinite(out).all()
+        if not sound and self.data and self._may_fold():
+            sound = evaluate_rows(self._density(own=True), positions, out) < 0
+        if not sound or evaluate_rows(self._expand(), positions, flat) >= 0:
+            out[:] = flat[:] = np.nan
+        self._mend(positions, flat)
+        return Measured(out[:, -1], (out[:, :-1] * directions).sum(axis=1), self._outputs(flat))
 
     def settings(self, states: Sequence[State]) -> dict[str, Any]:
         rank = max(unpacked(state).metric.stretch.size for state in states)
@@ -231,7 +275,8 @@ class NutsSampler(ModelSampler):
             for fault in memory.fault:
                 if not math.isnan(fault[0]):
                     self._explain(fault)
-        return chains.states_of(memory), result
+        states = chains.states_of(memory)
+        return [*map(on_plain_code, states)] if self.program.plain else states, result
 
     def _mend(self, positions: np.ndarray, flat: np.ndarray) -> None:
         """Compute again, on the model's own constants, the draws whose outputs are not finite."""

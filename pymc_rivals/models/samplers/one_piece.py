@@ -16,6 +16,7 @@ from ...targets.protocol import STATS, Block, Draws, Span, Warmup
 from ..compat import begin_chain, reseed_rngs
 from ..lock import holding
 from ..read.snapshot import ModelSnapshot
+from ..share.common_graphs import Structure
 from .step_methods import Reports, StepSampler
 from .step_program import RENAMED, UNRECORDED, StepProgram
 
@@ -32,11 +33,12 @@ class OnePieceSampler(StepSampler):
     def __init__(
         self,
         snapshot: ModelSnapshot,
+        structure: Structure,
         data: list[np.ndarray],
         points: Sequence[Sequence[np.ndarray]],
         program: StepProgram,
     ) -> None:
-        super().__init__(snapshot, data, points, program)
+        super().__init__(snapshot, structure, data, points, program)
         self.snapshot = snapshot
 
     def start(self, warmup: Warmup, stop: np.ndarray) -> Any:

@@ -12,6 +12,7 @@ from ...targets.protocol import STATS, Block, Cancelled, Draws, Lane, Span, Warm
 from ..compat import begin_chain, reseed_rngs, set_target_accept
 from ..lock import holding
 from ..read.snapshot import ModelSnapshot
+from ..share.common_graphs import Structure
 from .base import ModelSampler
 from .step_program import RENAMED, StepProgram
 
@@ -26,11 +27,12 @@ class StepSampler(ModelSampler):
     def __init__(
         self,
         snapshot: ModelSnapshot,
+        structure: Structure,
         data: list[np.ndarray],
         points: Sequence[Sequence[np.ndarray]],
         program: StepProgram,
     ) -> None:
-        super().__init__(snapshot, points)
+        super().__init__(snapshot, structure, data, points)
         self.program = program
         self.data = data + (
             list(snapshot.trace.shared_values.values()) if snapshot.needs_model else []

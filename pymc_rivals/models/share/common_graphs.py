@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
@@ -15,12 +16,21 @@ from pytensor.graph.traversal import ancestors
 from ..compat import find_rng_nodes
 from ..compile.folding import may_fold
 from ..compile.interpret import Interpreted
+from ..compile.nuts_program import NutsProgram, why_not_compiled
+from ..lock import LOCK
 from ..read.graphs import Graphs, Parts, assemble, derive, unflatten
 from ..read.snapshot import ModelSnapshot
+from .reference import Reference
 from .template import Template
+
+logger = logging.getLogger("pymc_rivals")
 
 _REMEMBERED = 64
 _recent: dict[Hashable, Structure] = {}
+
+
+class NotCompiled(Exception):
+    """Our NUTS cannot have this density. The message tells the user why."""
 
 
 class Structure:
@@ -43,8 +53,6 @@ class Structure:
         self.rngs = find_rng_nodes(self.graphs.computed)
         self.programs: dict[Hashable, Any] = {}
         self._points: list[list[np.ndarray]] | None = None
-        self.obstacle: str | None = None
-        """Why its models are not on the fast path."""
         self.checked: WeakSet[Any] = WeakSet()
         """The models whose own densities have been found to agree."""
 
@@ -71,6 +79,25 @@ class Structure:
     @cached_property
     def may_fold(self) -> Interpreted:
         return may_fold(self.graphs.computed, self.graphs.values, self.inputs, self.check_bounds)
+
+    @cached_property
+    def reference(self) -> Reference:
+        return Reference(self.graphs, self.inputs, self.kinds, self.check_bounds)
+
+    def nuts_program(self, plain: bool = False) -> NutsProgram:
+        """Compile the density, once. If that cannot be done, raise `NotCompiled` every time."""
+        with LOCK:
+            if (key := ("nuts", plain)) not in self.programs:
+                try:
+                    self.programs[key] = NutsProgram(
+                        self.graphs, self.inputs, self.kinds, self.check_bounds, plain
+                    )
+                except Exception as error:
+                    logger.debug("A density cannot be compiled for our NUTS.", exc_info=True)
+                    self.programs[key] = why_not_compiled(error)
+        if isinstance(program := self.programs[key], str):
+            raise NotCompiled(program)
+        return program
 
     def starting_points(
         self, data: Sequence[np.ndarray], seed: Sequence[int], chains: int

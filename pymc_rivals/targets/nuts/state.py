@@ -15,7 +15,7 @@ import numpy as np
 from .metric import Metric
 
 State = bytes | Mapping[str, Any]
-"""Format 1 has a dict."""
+"""Format 1 has a dict, and so has a chain that is `on_plain_code`."""
 _HEAD = struct.Struct("<3Qd")
 _STREAM = 4
 
@@ -34,8 +34,19 @@ class Parts(NamedTuple):
         return b"".join([head, self.rng.tobytes(), *[x.tobytes() for x in floats]])
 
 
+def on_plain_code(state: State) -> State:
+    """Mark the state of a chain whose fast density failed its check, for whoever resumes it."""
+    return {"plain": state}
+
+
+def is_on_plain_code(state: Any) -> bool:
+    return isinstance(state, Mapping) and "plain" in state
+
+
 def unpacked(state: State) -> Parts:
     """Its arrays are for reading only."""
+    if not isinstance(state, bytes) and "plain" in state:
+        return unpacked(state["plain"])
     if not isinstance(state, bytes):
         none = np.empty((0, state["variance"].size))
         metric = Metric(state["variance"], none, none[:, 0])

@@ -1,0 +1,157 @@
+"""Hold the code that a target was sampled with to its density, at draws of its own pilot.
+
+That is where the posterior has its mass, so a difference can be measured in nats. If the two log
+densities differ by the same amount at all draws, the posteriors are the same. If the difference
+varies by 0.01, a mean can move by about 0.01 standard deviations.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ...words import gist
+from ..compile.interpret import same_numbers
+from ..share.common_graphs import Structure
+from ..share.reference import Reference
+
+logger = logging.getLogger("pymc_rivals")
+
+DRAWS = 8
+"""How many of a pilot's draws are compared, over all chains."""
+_NATS = 0.01
+_STEP = 1e-3
+"""That of the finite differences, as a share of the way from one draw to another."""
+_ELEMENTS = 1 << 21
+"""NumPy takes as many points at once as keep its arrays below this size."""
+
+
+class Measured(NamedTuple):
+    """What one evaluation found. Each array has the draws on its first axis."""
+
+    logp: np.ndarray
+    slope: np.ndarray | None
+    """The derivative of the log density along each draw's direction, if there is a gradient."""
+    outputs: list[np.ndarray]
+
+
+class Checked(Protocol):
+    """What the check needs of a sampler."""
+
+    structure: Structure
+    structure_data: list[np.ndarray]
+    is_single: bool
+
+    def split(self, position: np.ndarray) -> list[np.ndarray]: ...
+
+    def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measured: ...
+
+
+class NoReference(Exception):
+    """The density cannot be evaluated in any way but by the sampler's own code."""
+
+
+def chosen_draws(chains: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return positions from each of the chains, and for each the way to another of its chain."""
+    each = math.ceil(DRAWS / len(chains))
+    positions = np.concatenate([own[:each] for own in chains])
+    others = np.concatenate([own[::-1][:each] for own in chains])
+    return positions, others - positions
+
+
+def difference(sampler: Checked, positions: np.ndarray, directions: np.ndarray) -> str | None:
+    """Say how the sampler's numbers differ from the model's, or return None if they do not.
+
+    It is enough that one reference agrees: the graph as it is written can overflow where PyTensor's
+    rewrites are stable, and these can in turn lose accuracy.
+    """
+    ours = sampler.measure(positions, directions)
+    first, noise, errors = None, 0.0, []
+    for evaluate in _references(sampler, ours.slope is not None):
+        try:
+            theirs, rounding = evaluate(positions, directions)
+        except Exception as error:
+            logger.debug("A reference could not be evaluated.", exc_info=True)
+            errors.append(error)
+            continue
+        noise = max(noise, rounding)
+        if (found := _compared(ours, theirs, noise, rounding, sampler.is_single)) is None:
+            return None
+        first = first or found
+    if first is None:
+        raise NoReference(f"{type(errors[0]).__name__}: {gist(errors[0])}")
+    return first
+
+
+Evaluation = Callable[[np.ndarray, np.ndarray], tuple[Measured, float]]
+
+
+def _references(sampler: Checked, with_gradient: bool) -> Iterator[Evaluation]:
+    """The quickest first. Nearly all targets need no other."""
+    structure, data = sampler.structure, sampler.structure_data
+    yield partial(_as_written, sampler)
+    yield partial(_as_pymc, sampler, structure.reference, data, with_gradient)
+    if data and structure.may_fold(*data)[0]:
+        yield partial(
+            _as_pymc, sampler, structure.reference.with_constants(data), [], with_gradient
+        )
+
+
+def _as_written(
+    sampler: Checked, positions: np.ndarray, directions: np.ndarray
+) -> tuple[Measured, float]:
+    """Slopes are by finite differences. Also return how much the density jumps from rounding."""
+    n, data, steps = len(positions), sampler.structure_data, _STEP * directions
+    points = np.concatenate([positions, positions + steps, positions - steps])
+    at_once = max(_ELEMENTS // max(points.shape[1], *(x.size for x in data), 1), 1)
+    logp, outputs = [], []
+    for start in range(0, len(points), at_once):
+        values = sampler.split(points[start : start + at_once].T)
+        density, *others = sampler.structure.reference.as_written(values, data)
+        logp.append(density)
+        outputs.append([x[..., : max(n - start, 0)].copy() for x in others])
+    here, ahead, behind = np.concatenate(logp, dtype=float).reshape(3, n)
+    columns = [np.moveaxis(np.concatenate(x, axis=-1), -1, 0) for x in zip(*outputs, strict=True)]
+    with np.errstate(invalid="ignore"):
+        # Over so short a step a smooth density is straight, so what bends it is rounding.
+        bends, slope = np.sort(np.abs(ahead + behind - 2 * here)), (ahead - behind) / (2 * _STEP)
+    return Measured(here, slope, columns), bends[n // 2] if np.isfinite(bends[n // 2]) else 0.0
+
+
+def _as_pymc(
+    sampler: Checked,
+    reference: Reference,
+    data: Sequence[np.ndarray],
+    with_gradient: bool,
+    positions: np.ndarray,
+    directions: np.ndarray,
+) -> tuple[Measured, float]:
+    rows = [reference.as_pymc(sampler.split(q), data, with_gradient) for q in positions]
+    logp, *outputs = map(np.stack, zip(*rows, strict=True))
+    slope = (outputs.pop() * directions).sum(axis=1) if with_gradient else None
+    return Measured(logp, slope, outputs), 0.0
+
+
+def _compared(
+    ours: Measured, theirs: Measured, noise: float, rounding: float, is_single: bool
+) -> str | None:
+    """``noise`` is the rounding of the density, and ``rounding`` that behind their slopes."""
+    if not np.isfinite(theirs.logp).all():
+        return "the model's log density is not finite at some of the draws"
+    gaps, allowed = ours.logp - theirs.logp, _NATS + 4 * noise
+    # PyTensor takes constants such as log(3) in single precision, which only shifts the density.
+    shift = (1e-4 if is_single else 1e-6) * np.abs(theirs.logp).max()
+    if not (np.ptp(gaps) <= allowed and np.abs(gaps).max() <= allowed + shift):
+        return f"the log density is off by {gaps.min():.3g} to {gaps.max():.3g} nats"
+    if ours.slope is not None and theirs.slope is not None:
+        allowed = _NATS * (1 + np.abs(ours.slope).max()) + 4 * max(noise, rounding / _STEP)
+        if not (worst := np.abs(ours.slope - theirs.slope).max()) <= allowed:
+            return f"the gradient is off by {worst:.3g} nats on the way from one draw to another"
+    if not same_numbers(ours.outputs, theirs.outputs, is_single):
+        return "a stored variable has other values"
+    return None

@@ -1,0 +1,82 @@
+"""Evaluate a structure's density with nothing of our compiler, to have something to check it by."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from ..batch.plan import Batch, Plan
+from ..compile.gradient import as_pymc_derives
+from ..compile.interpret import Interpreted
+from ..lock import LOCK
+from ..read.graphs import Graphs
+
+
+class Reference:
+    """Two evaluations of ``graphs``, whose data are ``inputs``. Each is set up when first used."""
+
+    def __init__(
+        self, graphs: Graphs, inputs: list[Variable], kinds: Sequence[str], check_bounds: bool
+    ) -> None:
+        self._graphs, self._inputs = graphs, inputs
+        self._kinds, self._check_bounds = kinds, check_bounds
+
+    def as_written(
+        self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        """Return the log density and the outputs, op by op in NumPy and with no rewrite at all.
+
+        The values and the results have one more axis, their last, for any number of points. This is
+        quick enough for every target, but may overflow or round where ``pm.sample`` would not.
+        """
+        n = values[0].shape[-1]
+        with np.errstate(all="ignore"):
+            found = self._plan(Batch(n), *values, *(x[..., None] for x in data))
+        return [x if x.shape[-1] == n else x.repeat(n, axis=-1) for x in found]
+
+    def as_pymc(
+        self, values: Sequence[np.ndarray], data: Sequence[np.ndarray], with_gradient: bool
+    ) -> list[np.ndarray]:
+        """Return the same for one point, in Python after all of PyTensor's rewrites.
+
+        These are the numbers that ``pm.sample`` would have. The flat gradient comes last, if it is
+        asked for. Setting it up takes about as long as a compilation.
+        """
+        with LOCK:
+            if not with_gradient:
+                return self._density.as_compiled(*values, *data)
+            found = self._with_gradient.as_compiled(*(x.astype(float) for x in values), *data)
+        n = len(values)
+        return [*found[n:], np.concatenate([x.ravel() for x in found[:n]])]
+
+    def can_start(self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]) -> bool:
+        """Whether PyMC finds the density and its gradient finite at this point."""
+        try:
+            logp, *_, gradient = self.as_pymc(values, data, with_gradient=True)
+        except Exception:
+            return False
+        return bool(np.isfinite(logp) and np.isfinite(gradient).all())
+
+    def with_constants(self, data: Sequence[np.ndarray]) -> Reference:
+        """The reference of one model alone, whose data PyTensor may fold into the graph."""
+        with LOCK:
+            graphs = self._graphs.with_constants(self._inputs, data)
+        return Reference(graphs, [], self._kinds, self._check_bounds)
+
+    @cached_property
+    def _plan(self) -> Plan:
+        with LOCK:
+            return Plan([*self._graphs.values, *self._inputs], self._graphs.computed)
+
+    @cached_property
+    def _density(self) -> Interpreted:
+        graphs = self._graphs
+        return Interpreted([*graphs.values, *self._inputs], graphs.computed, self._check_bounds)
+
+    @cached_property
+    def _with_gradient(self) -> Interpreted:
+        values, density, outputs = as_pymc_derives(self._graphs, self._kinds, bool(self._inputs))
+        return Interpreted([*values, *self._inputs], [*density, *outputs], self._check_bounds)
