@@ -29,9 +29,13 @@ class Diagnostics(NamedTuple):
 
     def shortfall(self, chains: int) -> float:
         """About how many times its draws it needs. At most 1 if converged, and NaN if unknown."""
-        ess = min(self.ess_bulk, self.ess_tail)
         mixing = (self.r_hat - 1) / (R_HAT - 1) if self.r_hat > R_HAT else 0.0
-        return max(ESS_PER_CHAIN * chains / ess if ess else math.inf, mixing)
+        return max(self.ess_shortfall(chains), mixing)
+
+    def ess_shortfall(self, chains: int) -> float:
+        """The shortfall by the ESS alone, which is far steadier than that by R-hat."""
+        ess = min(self.ess_bulk, self.ess_tail)
+        return ESS_PER_CHAIN * chains / ess if ess else math.inf
 
 
 def diagnose(draws: list[np.ndarray], tail: float = 0.05) -> Diagnostics:

@@ -42,8 +42,8 @@ class Checkpointer:
         """Those that are fixed for good."""
         self.tail = options.tail
         """That of the run's first call, whatever ArviZ's is now."""
-        self.minima_share = minima.SHARE
-        """That of the run's first call too, since under another its draws would go elsewhere."""
+        self.policy = minima.Policy()
+        """It gives way to that of the draws which the folder holds already."""
         self._rivals, self._description = options.rivals, description.describe(options)
         # Taken now, before any sampling can leave its traces in the user's objects.
         self._contents = [
@@ -98,7 +98,7 @@ class Checkpointer:
             if bins := held.read_bins():
                 self.bins[target] = bins
         if first := next((held.first for held in self._holdings.values() if held.first), None):
-            self.minima_share = stored.minima_share(first)
+            self.policy = stored.policy_of(first)
         self._undescribed.update(self.tapes)
         self._is_behind = False
 
@@ -166,7 +166,7 @@ class Checkpointer:
         marks = cache(partial(recognition.marks, sampler, self._contents[target], tape.states))
         if sampler.lane != "thread":  # no other thread may call it
             marks()
-        return lambda: stored.first_blob(target, tape, marks(), self.minima_share) + records()
+        return lambda: stored.first_blob(target, tape, marks(), self.policy) + records()
 
     def _description_of(self, target: int) -> Iterator[Plan]:
         tape, held = self.tapes[target], self._holdings[target]

@@ -207,14 +207,14 @@ class Loop:
 
     def _wanting(self, looks: np.ndarray) -> list[int]:
         """Judge those of the looks that are unjudged, and return the targets found wanting."""
-        ledger, wanting = self.allocation.ledger, set[int]()
+        state, ledger, wanting = self.state, self.allocation.ledger, set[int]()
         for batch in minima.unjudged(looks, ledger):
             if self.stop.reason:
                 break
-            if self.state.checkpoint:
-                self.state.checkpoint.get_ahead()
+            if state.checkpoint:
+                state.checkpoint.get_ahead()
             self._review([*batch.values()])
-            wanting.update(minima.judge(batch, ledger, self.tapes, self.state.assessor))
+            wanting.update(minima.judge(batch, ledger, self.tapes, state.assessor, state.policy))
         return sorted(wanting)
 
     def _is_parallel(self, target: int) -> bool:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,22 @@ from .assessment import Assessor, Place
 from .options import Options, Rival
 from .tape import Tape
 
-SHARE = 0.2
-"""The most that the minima may take from the paper's rule, of the draws after the pilots. Errors
-fall as one over the draws, so they end up at most about a quarter larger for it."""
 _BOUND = 16
 """No minimum rises beyond this many pilots."""
+
+
+class Policy(NamedTuple):
+    """How minima rise. A checkpoint stores this, since under another its draws would differ."""
+
+    share: float = 0.2
+    """The most that they may take from the paper's rule, of the draws after the pilots. Errors
+    fall as one over the draws, so they end up at most about a quarter larger for it."""
+    gives_up_on_r_hat: bool = False
+    """Whether a high R-hat, like a low ESS, is taken to show that the ceiling would not do."""
+
+
+VERSION_0_2 = Policy(share=1.0, gives_up_on_r_hat=True)
+"""The policy of a checkpoint that stores none."""
 
 
 def may_rise(tape: Tape, rival: Rival, options: Options) -> bool:
@@ -49,7 +61,11 @@ def unjudged(looks: np.ndarray, ledger: Ledger) -> list[dict[int, Place]]:
 
 
 def judge(
-    looks: Mapping[int, Place], ledger: Ledger, tapes: Mapping[int, Tape], assessor: Assessor
+    looks: Mapping[int, Place],
+    ledger: Ledger,
+    tapes: Mapping[int, Tape],
+    assessor: Assessor,
+    policy: Policy,
 ) -> list[int]:
     """Return the targets that need more draws to converge, and would do so by their ceiling."""
     open_ = {at: (t, n) for at, (t, n) in looks.items() if _has_hope(tapes[t], n)}
@@ -58,8 +74,10 @@ def judge(
     wanting = []
     for at, assessment in zip(open_, assessments, strict=True):
         target, length = open_[at]
-        shortfall = assessment.diagnostics.shortfall(len(tapes[target].states))
-        if 1 < shortfall <= ceiling(tapes[target]) / length:
+        diagnostics, chains = assessment.diagnostics, len(tapes[target].states)
+        shortfall = diagnostics.shortfall(chains)
+        growth = shortfall if policy.gives_up_on_r_hat else diagnostics.ess_shortfall(chains)
+        if shortfall > 1 and growth <= ceiling(tapes[target]) / length:
             ledger.looks["need"][at] = WANTING
             wanting.append(target)
     return wanting

@@ -54,6 +54,10 @@ class RunState:
         return self.checkpoint.folder.entropy if self.checkpoint else self._entropy
 
     @property
+    def policy(self) -> minima.Policy:
+        return self.checkpoint.policy if self.checkpoint else minima.Policy()
+
+    @property
     def format_1(self) -> bool:
         """Such a checkpoint goes on with a diagonal metric, no restarts, and fixed minima."""
         return self.checkpoint is not None and self.checkpoint.folder.format == 1
@@ -149,8 +153,7 @@ class RunState:
         if earlier is not None and earlier.ledger is ledger:
             return earlier
         weights = np.array([rival.weight for rival in options.rivals])
-        share = self.checkpoint.minima_share if self.checkpoint else minima.SHARE
-        allocation = Allocation(ledger, weights, options.average, options.equal, share)
+        allocation = Allocation(ledger, weights, options.average, options.equal, self.policy.share)
         for target in np.flatnonzero(ledger.first != NONE).tolist():
             allocation.admit(target, self.tapes[target].about.cap)
         return allocation

@@ -16,6 +16,7 @@ from ..storage.codec import encode
 from ..storage.segments import Label, Segment
 from ..targets import protocol
 from ..targets.protocol import Layout
+from .minima import VERSION_0_2, Policy
 from .tape import About, Piece, Tape
 
 FIRST, ABOUT, BINS, POSTERIOR, OTHERS, STATE, REPORT, CONTENT = range(8)
@@ -145,15 +146,15 @@ class Holdings(defaultdict[int, Stored]):
                     self[target].records.sort(key=lambda record: record.piece.start)
 
 
-def first_blob(target: int, tape: Tape, marks: Mapping[str, Any], minima_share: float) -> Contents:
+def first_blob(target: int, tape: Tape, marks: Mapping[str, Any], policy: Policy) -> Contents:
     settings = {name: getattr(tape, name) for name in _SETTINGS}
-    tree = {**marks, "settings": settings, "minima_share": minima_share}
+    tree = {**marks, "settings": settings, "minima": policy._asdict()}
     return [(Label(target, FIRST), pack(tree))]
 
 
-def minima_share(first: Part) -> float:
-    """The share of the draws that the run's minima may take. Version 0.2 set no limit."""
-    return first.read().get("minima_share", 1.0)
+def policy_of(first: Part) -> Policy:
+    tree = first.read()
+    return Policy(**tree["minima"]) if "minima" in tree else VERSION_0_2
 
 
 def content_blob(target: int, content: str) -> Contents:

@@ -114,7 +114,7 @@ def true_errors_of_radon(seeds, **options):
 
 @pytest.mark.claims
 def test_the_defaults_lower_the_true_errors_of_radon():
-    errors = true_errors_of_radon(seeds=5)
+    errors = true_errors_of_radon(seeds=8)
     assert errors["max"].max() <= 0.75 * errors["equal"].max()
     assert errors["avg"].mean() <= errors["equal"].mean()
 

@@ -41,6 +41,16 @@ def test_a_hopeless_target_gets_no_more_than_its_error_earns():
     assert (table["draws"][0], table["status"][0]) == (250, "unconverged")
 
 
+def test_a_high_r_hat_alone_does_not_make_a_target_hopeless():
+    """They need about 2,000 draws. On the way, R-hat often suggests more than the bound."""
+    options = BINS | {"weights": dict.fromkeys(range(30), 1e-6)}
+    table = pmr.sample([*[narrow(0.9)] * 30, stats.norm(0, 10)], 15_000, **options).summary()
+    left = table.query("status == 'unconverged' and draws < 16 * 250")
+    ess_at_bound = left[["ess_bulk", "ess_tail"]].min(axis=1) * 16 * 250 / left["draws"]
+    assert (table["status"] == "ok").sum() > 20
+    assert (ess_at_bound < 400).all()
+
+
 def test_no_minimum_rises_beyond_its_bound():
     class EverSlower(Autoregression):
         """Its ESS stays near 250, so it always looks as if a little more would do."""
