@@ -2,6 +2,9 @@ import signal
 
 import pytest
 
+from pymc_rivals.loops import checks
+from pymc_rivals.models.share import common_graphs
+
 
 @pytest.fixture
 def interruptible():
@@ -9,3 +12,13 @@ def interruptible():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture
+def checked_loops(monkeypatch):
+    """Whatever is compiled meanwhile checks each load and store, and none may be out of bounds."""
+    monkeypatch.setenv("PYMC_RIVALS_CHECK_LOOPS", "1")
+    monkeypatch.setattr(common_graphs, "_recent", {})
+    monkeypatch.setattr(checks, "violations", [])
+    yield
+    assert checks.violations == []

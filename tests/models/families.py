@@ -16,6 +16,7 @@ COLUMNS = {
     "some zeros": lambda rng, n: rng.uniform(0.2, 2, n) * (np.arange(n) % 2),
     "integers": lambda rng, n: rng.integers(1, 4, n),
     "far": lambda rng, n: 5e5 + rng.uniform(0, 2, n),
+    "bytes": lambda rng, n: rng.integers(1, 6, n).astype("int8"),
 }
 NUMBERS = [0, 1, 2, 3, 0.0, 1.0, 2.0, 0.5, 0.3]
 SCALES = [1, 2, 100, 300, 1.0, 2.5, 0.1]
@@ -118,7 +119,62 @@ def _labelled(m):
     return (x * as_xtensor(m.real(), dims=())).values
 
 
+def _paths(m):
+    """Latent factors with paths between them, as in a structural equation model."""
+    k, model = m.common([2, 3, 4]), pm.modelcontext(None)
+    model.add_coords({(dim := m.name("factor")): range(k), f"{dim} again": range(k)})
+    paths, weights = pt.zeros((k, k)), m.real(shape=k * (k - 1) // 2)
+    if m.common([False, True]):
+        paths = paths[np.triu_indices(k, 1)].set(weights)
+    else:
+        for i, (row, column) in enumerate(zip(*np.triu_indices(k, 1), strict=True)):
+            paths = pt.set_subtensor(paths[int(row), int(column)], weights[i])
+    paths = pm.Deterministic(m.name("paths"), paths, dims=(dim, f"{dim} again"))
+    shocks = m.column()[:, None] * m.real(shape=k)
+    return pt.linalg.solve(pt.eye(k) - paths, shocks.T).T @ np.arange(1.0, k + 1)
+
+
+def _loadings(m):
+    k = m.common([2, 3, 5])
+    loadings = pt.zeros((2 * k, k))
+    for j in range(k):
+        loadings = loadings[2 * j : 2 * j + 2, j].set(m.real(shape=2)[0].set(1))
+    return pt.tanh(pt.outer(m.column(), m.real(shape=k)) @ loadings.T).sum(axis=1)
+
+
+def _correlated(m):
+    k = m.common([2, 3, 4])
+    scales = pm.Exponential.dist(1.0, shape=k)
+    factor = pm.LKJCholeskyCov(m.name("cov"), n=k, eta=2, sd_dist=scales)[0]
+    return (factor @ m.real(shape=(k, 1)) * m.column()).sum(axis=0)
+
+
+def _looked_up(m):
+    """One index that depends on the parameters, for each row and for several columns."""
+    level = pt.clip(m.real() + m.column(), 0, 2).astype("int64")
+    return (m.real(shape=(3, 6))[level] * pt.tanh(m.real(shape=6))).sum(axis=1)
+
+
+def _decay(m):
+    level, rate = m.column(), pt.sigmoid(m.real())
+    for _ in range(m.common([3, 9])):
+        level = level - 0.1 * rate * level
+    return level
+
+
+def _cancelling(m):
+    """A division that cancels against a factor."""
+    scale = m.positive()
+    return (m.column() / scale - m.number()) * scale
+
+
 TERMS = {
+    "paths": _paths,
+    "loadings": _loadings,
+    "correlated": _correlated,
+    "looked up": _looked_up,
+    "euler steps": _decay,
+    "cancelling": _cancelling,
     "linear": lambda m: m.real() * m.column(),
     "matrix": lambda m: pt.stack([m.column(), m.column()], axis=1) @ m.real(shape=2),
     "groups": Member.grouped,

@@ -17,7 +17,7 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_rivals.targets.nuts import chains
 from pymc_rivals.targets.nuts.trajectory import CURRENT
-from pymc_rivals.targets.protocol import Span
+from pymc_rivals.targets.protocol import Span, Warmup
 
 # PyTensor's algebra, as under pm.sample, but no compiler.
 MODE = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
@@ -62,6 +62,14 @@ def ours_at(sampler, position):
     sampler._mend(position[None], flat)
     outputs = sampler._outputs(flat[0])
     return [row[position.size], row[: position.size][sampler.continuous], *outputs]
+
+
+def checked_pilot(sampler, seed):
+    """Draw a short pilot, which must pass the sampler's own check. Returns its positions."""
+    states = sampler.start_all([Warmup((seed, (0,)), 0, 100, None)], GO_ON)
+    blocks = sampler.advance_all(states, Span(0, 16), GO_ON)
+    assert not sampler.checked(blocks).is_doubted
+    return blocks[0].positions
 
 
 def has_single_precision(model, function):

@@ -1,17 +1,21 @@
 """On our path, each member of a random family has its own density, gradient and outputs."""
 
 import os
+from contextlib import suppress
 
 import numpy as np
 import pytest
+from pymc.exceptions import SamplingError
 
 from pymc_rivals.models import grouping
 from pymc_rivals.models.compile.interpret import Interpreted
+from pymc_rivals.models.samplers.nuts import NutsSampler
 from pymc_rivals.targets.protocol import Request
 
 from ..helpers import samplers_of
 from .families import member
-from .own import check_member
+from .own import check_member, checked_pilot, ours_at
+from .regressions import ROWS, Regression
 from .test_likelihoods import Uncompiled
 
 QUICK = [(8, 3), (10, 3)]
@@ -27,6 +31,9 @@ def check_family(seed, size):
         try:
             with np.errstate(all="ignore"):
                 compared += check_member(model, sampler, rng)
+                if isinstance(sampler, NutsSampler):
+                    with suppress(SamplingError):  # some can start only by luck
+                        checked_pilot(sampler, seed)
         except Exception as error:
             error.add_note(story)
             raise
@@ -36,7 +43,7 @@ def check_family(seed, size):
 @pytest.mark.parametrize(
     ("seed", "size"), [*QUICK, *(pytest.param(seed, 6, marks=pytest.mark.slow) for seed in LONG)]
 )
-def test_a_random_family(seed, size):
+def test_a_random_family(seed, size, checked_loops):
     assert check_family(seed, size) > 0
 
 
@@ -47,3 +54,32 @@ def test_a_random_family_as_python_runs_it(seed, monkeypatch):
     monkeypatch.setattr(Interpreted, "__call__", Interpreted.as_compiled)
     monkeypatch.setattr(grouping._Preparer, "_sampler", Uncompiled)
     assert check_family(seed, 6) > 0
+
+
+def check_regressions(seed, **size):
+    """At draws of its pilot, each member has its formula's density, to a thousandth of a nat."""
+    members = [Regression(seed, number, **size) for number in range(len(ROWS))]
+    samplers = samplers_of([regression.model() for regression in members])
+    for regression, sampler in zip(members, samplers, strict=True):
+        assert (getattr(sampler, "name", sampler), sampler.remark) == ("nuts", None)
+        for position in checked_pilot(sampler, seed)[::4]:
+            logp, gradient, *_ = ours_at(sampler, position)
+            assert logp == pytest.approx(regression.logp(position), abs=1e-3), regression.story
+            expected = regression.gradient(position)
+            np.testing.assert_allclose(gradient, expected, 1e-4, 1e-2, err_msg=regression.story)
+    assert len({sampler.program for sampler in samplers}) == 1
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, *(pytest.param(seed + 3, marks=pytest.mark.slow) for seed in LONG)]
+)
+def test_a_random_family_of_regressions(seed, checked_loops):
+    check_regressions(seed)
+
+
+@pytest.mark.zoo
+@pytest.mark.parametrize(
+    "size", [{"predictors": 100}, {"likelihoods": 200}], ids=lambda size: next(iter(size))
+)
+def test_a_large_family_of_regressions(size, checked_loops):
+    check_regressions(LONG.start, **size)

@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 
+from pymc_rivals.loops import checks, layout
 from pymc_rivals.models.compile.fused import FusedFunction
 from pymc_rivals.targets.nuts.density import evaluate
 from pymc_rivals.targets.protocol import Request
@@ -20,6 +21,7 @@ from pymc_rivals.targets.protocol import Request
 from ..benchmarks import models
 from ..helpers import ROOT, build, samplers_of
 from .own import check_member
+from .zoo import ZOO
 
 WITH_LIKELIHOOD = Request(densities={"log_likelihood": True})
 INDEX = np.array([2, 0, -1, 2, 1])
@@ -34,7 +36,7 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-def test_a_graph_on_lengths_around_a_vectors(name):
+def test_a_graph_on_lengths_around_a_vectors(name, checked_loops):
     v, m = pt.dvector(), pt.dmatrix()
     graph, rng = GRAPHS[name](v, m), np.random.default_rng(0)
     function = FusedFunction([v], [m], [graph], check_bounds=True)
@@ -46,6 +48,22 @@ def test_a_graph_on_lengths_around_a_vectors(name):
         bound = function.bind([x.shape], [data], expected.size)
         assert evaluate(bound.native(), x, out)
         np.testing.assert_allclose(out, [*expected.ravel(), *[7] * 8], rtol=1e-12, atol=1e-13)
+
+
+def test_a_stored_index_stays_inside_its_array_and_the_checks_would_tell(
+    checked_loops, monkeypatch
+):
+    (sampler,) = samplers_of([ZOO["factors_with_paths"][0]()])
+    density, x = sampler.program.density, sampler.starts[0] + 0.1
+    assert sampler.can_start(x) and not checks.violations
+    make = layout.make
+    monkeypatch.setattr(
+        layout, "make", lambda op, *rest: rest[1][0] if op == "zero_if_spare" else make(op, *rest)
+    )
+    density._compile()
+    bound = density.bind(sampler.shapes, sampler.hoisted, x.size + 1)
+    assert not evaluate(bound.native(), x, np.empty(x.size + 1))
+    assert "of an array that has" in checks.violations.pop()
 
 
 def test_code_that_is_collected_in_a_cycle_is_released_in_order():

@@ -3,7 +3,9 @@
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
+import bambi
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -127,3 +129,26 @@ def test_a_scan_over_data_with_a_length_of_one(role, trouble, request):
         fit = pmr.sample([build(recurrence)], on_error="raise", random_seed=0)
     assert_prior(fit[0], "a", stats.norm(6 / 7, 7**-0.5))
     assert_prior(fit[0], "b", stats.norm(1))
+
+
+def test_an_overflow_on_a_trajectory_compiles_nothing():
+    def dose_response(seed):
+        rng, x = np.random.default_rng(seed), np.geomspace(0.01, 100, 8).repeat(2)
+        y = x**1.5 / (np.exp(1.5 * rng.normal()) + x**1.5) + rng.normal(0, 0.1, 16)
+        centre, h = pm.Normal("centre", 0, 3), pm.LogNormal("h")
+        pm.Normal("y", x**h / (pt.exp(centre * h) + x**h), pm.HalfNormal("sd", 0.5), observed=y)
+
+    fit = pmr.sample([build(dose_response, seed) for seed in range(100)], 300, random_seed=1)
+    assert fit.summary()["structure"].nunique() == 1
+
+
+def test_ordinal_models_with_a_group_term_compile_once():
+    def ordinal(seed):
+        rng, n = np.random.default_rng(seed), 60 + seed
+        table = pd.DataFrame({"x": rng.normal(5, 1, n), "g": rng.choice(list("abcd"), n)})
+        latent = table["x"] - 5 + rng.logistic(size=n)
+        table["grade"] = pd.cut(latent, [-99, -1, 0, 1, 99], labels=list("pqrs"))
+        return bambi.Model("grade ~ x + (1|g)", table, family="cumulative")
+
+    fit = pmr.sample([*map(ordinal, range(4))], 300, tune=300, chains=2, random_seed=1)
+    assert fit.summary()["structure"].nunique() == 1

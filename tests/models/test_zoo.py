@@ -53,6 +53,7 @@ def fit_of(name, log_likelihood=False):
     fit = pmr.sample([model], 500, idata_kwargs=extras, on_error="raise", random_seed=0)
     assert read(model, Request()).content() == content  # or a checkpoint would refuse it
     assert fit.summary()["sampler"][0].startswith(sampler)
+    assert not samplers_in(fit)[0].is_doubted
     return model, fit
 
 
@@ -63,7 +64,7 @@ QUICK = ("imputed_with_coords", "mixed", "black_box", "nested_with_labels", "emp
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.zoo) for name in ZOO]
 )
-def test_the_same_density_gradient_variables_dims_coords_and_dtypes(name):
+def test_the_same_density_gradient_variables_dims_coords_and_dtypes(name, checked_loops):
     """The step method does not change the form, so take the one that is quickest to build."""
     model, fit = fit_of(name, log_likelihood=True)
     with np.errstate(all="ignore"):

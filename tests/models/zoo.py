@@ -108,6 +108,22 @@ def gaussian_processes():
     pm.Normal("z", pm.gp.HSGP([4], c=1.5, cov_func=kernel).prior("f", x), 1, observed=Y)
 
 
+@model()
+def factors_with_paths():
+    """Its gradient gathers by an index that is itself in a buffer."""
+    k, rng = 4, np.random.default_rng(0)
+    pm.modelcontext(None).add_coords({"row": range(11), "from": range(k), "to": range(k)})
+    factor = pm.LKJCholeskyCov("cov", n=k, eta=2, sd_dist=pm.Exponential.dist(1.0, shape=k))[0]
+    shocks = pm.MvNormal("shocks", np.zeros(k), chol=factor, dims=("row", "to"))
+    paths, weights = pt.zeros((k, k)), pm.Normal("weights", 0, 0.3, shape=k - 1)
+    for i in range(k - 1):
+        paths = pt.set_subtensor(paths[i, i + 1], weights[i])
+    paths = pm.Deterministic("paths", paths, dims=("from", "to"))
+    factors = pt.linalg.solve(pt.eye(k) - paths, shocks.T).T
+    factors = pm.Deterministic("factors", factors, dims=("row", "to"))
+    pm.Normal("y", factors, 1, observed=rng.normal(size=(11, k)))
+
+
 class BlackBox(Op):
     itypes, otypes = [pt.dscalar], [pt.dscalar]
 

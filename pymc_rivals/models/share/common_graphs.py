@@ -110,7 +110,10 @@ class Structure:
         points = []
         for chain in range(chains if self.initial.rngs else sets):
             first = chain % sets * n
-            points.append(self.initial(*data, seed=[*seed, chain])[first : first + n])
+            values = self.initial(*data, seed=[*seed, chain])
+            if not all(np.isfinite(x).all() for x in values):  # as log(exp(x)) may not be
+                values = self.initial.as_compiled(*data, seed=[*seed, chain])
+            points.append(values[first : first + n])
         if self._starts_alike:
             self._points = points
         return points
