@@ -136,12 +136,14 @@ def test_integer_data_are_not_regrouped_into_an_overflow():
     """The middle member is the one whose product is too large for int32."""
 
     def body(visits):
-        pm.Normal("y", visits / pm.Normal("b") * visits, observed=np.zeros(len(visits)))
+        mean = pm.Normal("b") / visits / (visits + 1) / 100
+        pm.Normal("y", mean, observed=np.zeros(len(visits)))
 
     data = [np.arange(n, dtype="int32") + start for n, start in [(5, 1), (6, 10**5), (7, 1)]]
-    b = 1e10 * np.exp(Z[..., 0])
+    b = 1e12 * np.exp(Z[..., 0])
     for x, found in zip(data, likelihood([build(body, x) for x in data], b=b), strict=True):
-        np.testing.assert_allclose(found["y"], stats.norm.logpdf(x / b[..., None] * x), 1e-6)
+        expected = stats.norm.logpdf(b[..., None] / x / (x + 1) / 100)
+        np.testing.assert_allclose(found["y"], expected, 1e-6)
 
 
 @pytest.mark.parametrize(("variables", "terms"), [(200, 1), (1, 200), (100, 0)])
