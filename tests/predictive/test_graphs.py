@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error:.* of .* targets:UserWarning")
 """So that each test also shows that no model failed, or had to go PyMC's way."""
 
 TABLE = np.array([3.0, 1.0, 4.0, 1.5, 9.0])
-K = np.tile([0, 4, 7, 5, 2, 9, 1, 3], (2, 50))
+K = np.tile([0, 7, 4, 5, 2, 9, 1, 3], (2, 50))
 Z = np.random.default_rng(0).normal(1, 1, (2, 20, 6))
 
 
@@ -40,7 +40,7 @@ def looked_up(k, otherwise=-1.0):
     return ifelse(k < 5, pt.as_tensor(TABLE)[k], pt.as_tensor(otherwise, dtype="float64"))
 
 
-@pytest.mark.parametrize("k", [K, K % 5], ids=["both", "first"])
+@pytest.mark.parametrize("k", [K, K % 5, K + 5], ids=["both", "first", "second"])
 def test_ifelse_computes_only_the_branch_that_a_draw_takes(k):
     def body():
         k = pm.Poisson("k", 3)

@@ -11,6 +11,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.link.vm import VMLinker
 from pytensor.tensor.elemwise import Elemwise
 
 from ..compat import find_rng_nodes, reseed_rngs
@@ -123,7 +124,9 @@ class Interpreted:
         return self._function("fast_compile")
 
     def _function(self, rewrites: str) -> Callable[..., Any]:
-        mode = Mode("py", rewrites).including(bounds_rewrite(self.check_bounds))
+        # Unlike "py", this linker computes only the branch of an `ifelse` that is taken.
+        linker = VMLinker(use_cloop=False, c_thunks=False)
+        mode = Mode(linker, rewrites).including(bounds_rewrite(self.check_bounds))
         mode = mode.excluding(*FOR_A_COMPILER) if rewrites == "fast_run" else mode
         return pytensor.function(
             self.inputs,
