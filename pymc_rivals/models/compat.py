@@ -26,6 +26,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneTypeT
 
+try:
+    from pytensor.conditional.op import IfElse
+except ImportError:  # its older place
+    from pytensor.ifelse import IfElse
+
 _FAST_PATH = {
     "rewrite_pregrad": "pymc.pytensorf",
     "FunctionMaker": "pytensor.compile",

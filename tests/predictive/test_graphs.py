@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.ifelse import ifelse
+from pytensor import ifelse
 from pytensor.scan.utils import until
 from scipy import special, stats
 

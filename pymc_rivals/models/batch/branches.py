@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import general_toposort
-from pytensor.ifelse import IfElse
 from pytensor.tensor.random.type import RandomType
 
+from ..compat import IfElse
 from .rules import OneByOne, is_array, masked_copy
 
 if TYPE_CHECKING:

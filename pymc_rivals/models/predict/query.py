@@ -25,7 +25,7 @@ from ..read.identity import is_native
 from ..read.labelled import lowered
 from ..read.snapshot import layout_of
 from ..read.trace import Trace
-from .widening import with_real_dtypes
+from ..share.widening import with_real_dtypes
 
 
 class Question(NamedTuple):

@@ -95,8 +95,10 @@ class ModelSampler(Sampler):
         """Learn the shapes and dtypes of the draws from one of them."""
         self.output_shapes = [output.shape for output in outputs]
         self.dtypes = [
-            np.dtype(dtype or output.dtype)
-            for dtype, output in zip(snapshot.dtypes, outputs, strict=True)
+            np.dtype(declared if declared and not is_wider else output.dtype)
+            for declared, is_wider, output in zip(
+                snapshot.dtypes, self.structure.widened, outputs, strict=True
+            )
         ]
         self.row_bytes = sum(o.size * d.itemsize for o, d in zip(outputs, self.dtypes, strict=True))
 

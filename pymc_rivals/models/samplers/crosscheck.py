@@ -13,6 +13,7 @@ from pytensor.graph.replace import clone_replace
 from ..compile.interpret import Interpreted, bears_out, tolerating_bad_matrices
 from ..read.graphs import derive
 from ..read.snapshot import ModelSnapshot
+from ..share.widening import with_real_dtypes
 from .base import ModelSampler
 
 
@@ -23,7 +24,7 @@ def agrees(snapshot: ModelSnapshot, sampler: ModelSampler) -> bool:
     inputs = {shared: shared.type() for shared in held}
     own = Interpreted(
         [*graphs.values, *inputs.values()],
-        clone_replace(graphs.computed, inputs),
+        with_real_dtypes(clone_replace(graphs.computed, inputs)),
         snapshot.model.check_bounds,
     )
     structure, data = sampler.structure, sampler.structure_data

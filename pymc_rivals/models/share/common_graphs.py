@@ -22,6 +22,7 @@ from ..read.graphs import Graphs, Parts, assemble, derive, unflatten
 from ..read.snapshot import ModelSnapshot
 from .reference import Reference
 from .template import Template
+from .widening import with_real_dtypes
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -48,6 +49,12 @@ class Structure:
             ]
             graphs = derive(assemble(parts, snapshot.transforms), snapshot.outputs, strategies)
             self.graphs = graphs._replace(initial=_reconnect(graphs.initial, self.inputs))
+        logp, *outputs = with_real_dtypes(self.graphs.computed)
+        self.widened = [
+            new.dtype != old.dtype for old, new in zip(self.graphs.outputs, outputs, strict=True)
+        ]
+        """For each output, whether its dtype is wider than the model declares."""
+        self.graphs = self.graphs._replace(logp=[logp], outputs=outputs)
         for i, value in enumerate(self.graphs.values):
             value.name = f"v{i}"
         self.rngs = find_rng_nodes(self.graphs.computed)

@@ -12,11 +12,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.ifelse import IfElse
 from pytensor.tensor.basic import MakeVector
 
+from ..compat import IfElse
 from ..read.identity import is_native
-from ..share.rebuild import reapply
+from .rebuild import reapply
 
 _GIVE_FLOATS = ("Softmax", "LogSoftmax", "Expm")
 """PyTensor 2 declares these to give integers, if they are given integers."""
