@@ -13,6 +13,7 @@ import pytest
 from scipy import stats
 
 RADON_WIDTHS = {"level": 0.1, "floor_effect": 0.2, "sigma": 0.08}
+SHORT_STEPS = {"metric": "diag", "max_treedepth": 3}
 
 
 def data_file(name):
@@ -85,15 +86,18 @@ def kl_divergence(draws, edges, probabilities):
 
 
 def weekly_series(drifts, weeks=12):
-    """A local-level model for each drift. The smaller the drift, the worse its chains mix."""
+    """A local-level model for each drift. Under `SHORT_STEPS`, a small drift mixes badly.
+
+    The drift is nearly known. Otherwise there is a funnel, in which a chain may stick at any time.
+    """
     rng, models = np.random.default_rng(0), []
     for drift in drifts:
         sales = rng.normal(0, drift, weeks).cumsum() + rng.normal(0, 1, weeks)
         with pm.Model() as model:
-            step = pm.LogNormal("step", np.log(drift), 0.5)
+            step = pm.LogNormal("step", np.log(drift), 0.1)
             start = pm.Normal.dist(0, 2)
             level = pm.GaussianRandomWalk("level", sigma=step, init_dist=start, shape=weeks)
-            pm.Normal("sales", level, pm.LogNormal("noise", 0, 0.5), observed=sales)
+            pm.Normal("sales", level, pm.LogNormal("noise", 0, 0.3), observed=sales)
         models.append(model)
     return models
 

@@ -8,7 +8,7 @@ from scipy import stats
 import pymc_rivals as pmr
 
 from ..helpers import Autoregression, assert_same_draws
-from ..workloads import weekly_series
+from ..workloads import SHORT_STEPS, weekly_series
 
 ALIKE = [Autoregression(0.85)] * 6
 CASES = {
@@ -54,7 +54,7 @@ def test_the_advised_budget_is_enough_and_a_quarter_of_it_is_not(case):
 
 @pytest.mark.claims
 def test_the_advised_budget_is_enough_for_short_time_series():
-    models, options = weekly_series([0.5] * 9 + [0.01]), {"metric": "diag", "random_seed": 0}
+    models, options = weekly_series([0.5] * 9 + [0.1]), SHORT_STEPS | {"random_seed": 0}
     fit, budget, further, _ = advised(models, 500, **options)
     longer = fit.extend(further)
     assert has_converged(longer)

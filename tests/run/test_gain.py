@@ -8,6 +8,7 @@ import pymc_rivals as pmr
 from ..helpers import Autoregression, group
 from ..workloads import (
     RADON_WIDTHS,
+    SHORT_STEPS,
     ExactRadon,
     kl_divergence,
     radon_counties,
@@ -74,14 +75,13 @@ def test_the_gain_on_tight_and_ample_budgets(targets, criterion, alike, draws):
 @pytest.mark.parametrize(
     ("drifts", "draws", "alike"),
     [
-        pytest.param([0.5] * 29 + [0.01], 500, False, id="one mixes badly, tight"),
-        pytest.param([0.5] * 14 + [0.01], 2000, False, id="one mixes badly, ample"),
+        pytest.param([0.5] * 29 + [0.1], 500, False, id="one mixes badly, tight"),
+        pytest.param([0.5] * 14 + [0.1], 2000, False, id="one mixes badly, ample"),
         pytest.param([0.5] * 15, 700, True, id="alike"),
     ],
 )
 def test_the_gain_on_short_time_series(drifts, draws, alike):
-    """A denser metric would mend the badly mixing one."""
-    assert_gain(weekly_series(drifts), draws, alike, seeds=1, metric="diag")
+    assert_gain(weekly_series(drifts), draws, alike, seeds=1, **SHORT_STEPS)
 
 
 def true_errors_of_radon(seeds, **options):
