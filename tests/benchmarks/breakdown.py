@@ -10,6 +10,7 @@ import numpy as np
 import pymc_rivals as pmr
 from pymc_rivals import sampling
 from pymc_rivals.models import grouping
+from pymc_rivals.models.samplers import base
 from pymc_rivals.run import assessment, schemes, scoring, tape
 from pymc_rivals.targets.nuts import chains
 from pymc_rivals.targets.nuts.density import evaluate_rows
@@ -22,6 +23,7 @@ from . import models
 PARTS = {
     "reading": [(sampling, "check_options")],
     "compiling and binding": [(grouping._Preparer, "_together"), (grouping._Preparer, "_sampler")],
+    "checking the pilots": [(base.ModelSampler, "checked")],
     "warm-up kernel": [(chains, "warm_up")],
     "draw kernel": [(chains, "draw")],
     "starts and states": [(tasks.Draw, "perform")],

@@ -18,8 +18,10 @@ from .own import check_member, checked_pilot, ours_at
 from .regressions import ROWS, Regression
 from .test_likelihoods import Uncompiled
 
-QUICK = [(8, 3), (10, 3)]
+QUICK = [(12, 3), (19, 3)]
 """Seeds whose members are quick to compile, and how many of those."""
+IN_CI = [3, 11, 25, 29, 34]
+"""Between them, these have the terms with matrices, stored indices and recurrences."""
 LONG = range(*map(int, os.environ.get("RIVALS_FAMILIES", "0:40").split(":")))
 
 
@@ -41,7 +43,12 @@ def check_family(seed, size):
 
 
 @pytest.mark.parametrize(
-    ("seed", "size"), [*QUICK, *(pytest.param(seed, 6, marks=pytest.mark.slow) for seed in LONG)]
+    ("seed", "size"),
+    [
+        *QUICK,
+        *(pytest.param(seed, 4, marks=pytest.mark.zoo) for seed in IN_CI),
+        *(pytest.param(seed, 6, marks=pytest.mark.slow) for seed in LONG),
+    ],
 )
 def test_a_random_family(seed, size, checked_loops):
     assert check_family(seed, size) > 0
@@ -71,7 +78,12 @@ def check_regressions(seed, **size):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, 2, *(pytest.param(seed + 3, marks=pytest.mark.slow) for seed in LONG)]
+    "seed",
+    [
+        *range(3),
+        *(pytest.param(seed, marks=pytest.mark.zoo) for seed in range(3, 20)),
+        *(pytest.param(20 + seed, marks=pytest.mark.slow) for seed in LONG),
+    ],
 )
 def test_a_random_family_of_regressions(seed, checked_loops):
     check_regressions(seed)

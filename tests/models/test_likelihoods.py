@@ -15,7 +15,7 @@ from pymc_rivals.targets.protocol import Request
 
 from ..helpers import ROOT, build, samplers_of
 from .likelihoods import ARGUMENTS, BODIES, EVERYDAY, NO_LIKELIHOODS, Rows
-from .own import check_member
+from .own import check_member, checked_pilot
 
 APART = {"Interpolated", "Simulator"}
 NOT_IN_NUMBA = {"Interpolated", "PolyaGamma", "Simulator"}
@@ -83,9 +83,9 @@ NOT_FUSED = {"batched_diagonals"}
 """Its gradient holds an op whose shape PyTensor cannot infer."""
 
 
-@pytest.mark.slow
+@pytest.mark.claims
 @pytest.mark.parametrize("name", sorted(BODIES.keys() - NOT_IN_NUMBA))
-def test_three_lengths_compile_once_on_the_fast_path(name):
+def test_three_lengths_compile_once_on_the_fast_path(name, checked_loops):
     if name in NOT_IN_NUMBA_ON_PYMC_5 and pm.__version__.startswith("5."):
         pytest.skip("the manual lists it")
     models, samplers = prepared(name)
@@ -94,3 +94,4 @@ def test_three_lengths_compile_once_on_the_fast_path(name):
     assert setback is None or (name in NOT_FUSED and setback in samplers[1].remark)
     with np.errstate(all="ignore"):
         assert check_member(models[1], samplers[1], np.random.default_rng(0))
+    checked_pilot(samplers[1], 0)

@@ -80,7 +80,7 @@ def test_rivalry_lowers_the_true_errors_of_radon(bins):
     assert expected["equal"].max() / expected["max"].max() >= (2 if bins == "fixed" else 1)
 
 
-@pytest.mark.slow
+@pytest.mark.claims
 @pytest.mark.parametrize(
     ("models", "references"),
     [
@@ -91,6 +91,7 @@ def test_rivalry_lowers_the_true_errors_of_radon(bins):
 def test_posteriordb_in_one_call_with_default_arguments(models, references):
     fit = pmr.sample(models(), random_seed=1)
     assert set(fit.summary()["sampler"]) == {"nuts"}
+    assert not any(sampler.is_doubted for sampler in samplers_in(fit))
     worst = 0
     for key, variables in workloads.posteriordb_reference(references).items():
         for name, reference in variables.items():
