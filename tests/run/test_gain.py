@@ -75,7 +75,7 @@ def test_the_gain_on_tight_and_ample_budgets(targets, criterion, alike, draws):
 @pytest.mark.parametrize(
     ("drifts", "draws", "alike"),
     [
-        pytest.param([0.5] * 29 + [0.1], 500, False, id="one mixes badly, tight"),
+        pytest.param([0.3] * 29 + [0.1], 500, False, id="one mixes badly, tight"),
         pytest.param([0.5] * 14 + [0.1], 2000, False, id="one mixes badly, ample"),
         pytest.param([0.5] * 15, 700, True, id="alike"),
     ],
