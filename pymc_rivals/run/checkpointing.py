@@ -212,7 +212,7 @@ class Checkpointer:
         return True
 
     def _refuse_other_targets(self) -> None:
-        changed, rebuilt = [], set[str]()
+        changed, corrected, rebuilt = [], [], set[str]()
         for target, held in self._holdings.items():
             if target in self._recognised or not (held.first and held.length):
                 continue
@@ -226,12 +226,24 @@ class Checkpointer:
             ever = bool(upgraded or manifest.upgraded(held.libraries))
             comparable = None if upgraded else content
             if not (sampler and recognition.matches(record, sampler, comparable, ever)):
-                changed.append(f"the model or data of target {self._rivals[target].key!r}")
+                key = self._rivals[target].key
+                if sampler and "pymc-rivals" in upgraded and record.get("content") == content:
+                    corrected.append(repr(key))
+                else:
+                    changed.append(f"the model or data of target {key!r}")
                 continue
             rebuilt.update(upgraded if record.get("content", content) != content else ())
             self._recognised.add(target)
         if changed:
             raise self._other_run(changed[:5])
+        if corrected:
+            raise ValueError(
+                f"The checkpoint {self.folder.path} cannot be continued. Targets "
+                f"{', '.join(corrected[:5])} have the same graphs and data as before, but not the "
+                "same densities or deterministics. Unless you have changed an Op of your own, the "
+                "release that began the checkpoint computed them wrongly, and their stored draws "
+                "are wrong. pmr.load still opens it. Choose a new folder for checkpoint=."
+            )
         if rebuilt:
             logger.warning(
                 "Some targets of %s are built in another way under the new %s. They were "

@@ -72,6 +72,15 @@ def take_more_care(tape: Tape, sampler: Sampler) -> bool:
     return True
 
 
+def checked(tape: Tape, sampler: Sampler, pilots: Sequence[Block]) -> Sampler:
+    """Have the sampler check its code at the pilot's draws, and return the one to go on with."""
+    successor = sampler.checked(pilots)
+    if successor is not sampler:
+        tape.about = tape.about._replace(program=successor.program.token, remark=successor.remark)
+        tape.remark = successor.remark
+    return successor
+
+
 def choose_thin(tape: Tape) -> int:
     """The number of transitions that are worth one independent draw."""
     if tape.layout.independent:

@@ -219,9 +219,17 @@ class RunState:
         tape.warmup_seconds += outcome.warmup_seconds
         if self.checkpoint:
             self.checkpoint.check_state(target, blocks[0].state)
-        if (not self.format_1 and pilots.restart_lost(tape, sampler, rival.key, blocks)) or (
+        again = (not self.format_1 and pilots.restart_lost(tape, sampler, rival.key, blocks)) or (
             any(b.divergent.size for b in blocks) and pilots.take_more_care(tape, sampler)
-        ):
+        )
+        if not again:
+            try:
+                self.samplers[target] = pilots.checked(tape, sampler, blocks)
+            except Exception as error:
+                self.fail_pilot(target, error)
+                return False
+            again = self.samplers[target].program is not sampler.program
+        if again:
             tape.warmup_seconds += outcome.seconds
             return True
         tape.append(tape.stacked(blocks, tape.pilot, outcome.seconds))

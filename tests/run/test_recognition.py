@@ -15,9 +15,11 @@ from scipy import stats
 
 import pymc_rivals as pmr
 from pymc_rivals.arguments import kinds
+from pymc_rivals.models.compile import squares
+from pymc_rivals.models.samplers.base import ModelSampler
 from pymc_rivals.run import recognition
 from pymc_rivals.storage import manifest
-from pymc_rivals.targets.protocol import Request
+from pymc_rivals.targets.protocol import Request, Sampler
 
 from ..helpers import assert_same_draws, build, location_model
 from ..models.zoo import ZOO
@@ -102,6 +104,22 @@ def test_an_upgrade_may_build_the_same_model_in_another_way(tmp_path, monkeypatc
     assert "under the new pymc" in caplog.text
 
 
+def test_draws_from_a_density_that_was_wrong_are_not_continued(tmp_path, monkeypatch):
+    def model():
+        return location_model(np.linspace(0, 1, 30))
+
+    with monkeypatch.context() as earlier:
+        factored = squares._factored
+        earlier.setattr(squares, "_factored", lambda cells, w, x: factored(cells, w, x + 1))
+        earlier.setattr(ModelSampler, "checked", Sampler.checked)
+        libraries = manifest.libraries() | {"pymc-rivals": "0.0"}
+        earlier.setattr(manifest, "libraries", libraries.copy)
+        fit = pmr.sample({"store": model()}, checkpoint=tmp_path, **OPTIONS)
+    with pytest.raises(ValueError, match=r"'store' have the same graphs.*computed them wrongly"):
+        pmr.sample({"store": model()}, checkpoint=tmp_path, **OPTIONS)
+    assert_same_draws(fit, pmr.load(tmp_path))
+
+
 def test_the_content_counts_again_after_the_first_call_of_an_upgrade(tmp_path, monkeypatch):
     fit = pmr.sample([build(unvisited, 30.0)], checkpoint=tmp_path, **OPTIONS)
     upgrade(monkeypatch)
@@ -129,7 +147,7 @@ def test_every_kind_of_model_has_the_same_content_in_another_process():
 
 def test_a_target_goes_on_with_the_kind_of_sampler_that_it_began_with(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("pymc_rivals.models.grouping._nuts", lambda structure: None)
+        patch.setattr("pymc_rivals.models.grouping.obstacle", lambda structure: "A reason.")
         fit = pmr.sample([location_model([1.0])], checkpoint=tmp_path, **OPTIONS)
     longer = pmr.sample([location_model([1.0])], checkpoint=tmp_path, **OPTIONS | {"draws": 60})
     assert longer.summary()["sampler"][0] == "pymc: NUTS"

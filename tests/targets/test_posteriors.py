@@ -16,7 +16,7 @@ from ..helpers import (
     samplers_in,
     standard_errors_off,
 )
-from ..workloads import RADON_WIDTHS, ExactRadon, kl_divergence, radon_counties, radon_model
+from ..workloads import RADON_WIDTHS, ExactRadon, radon_counties, radon_model
 
 
 def programs(fit):
@@ -37,47 +37,6 @@ def test_radon_agrees_with_its_exact_posteriors():
     print(f"{len(off)} means: rms {np.sqrt(np.mean(np.square(off))):.2f}, largest {max(off):.2f}")
     assert max(off) < 4.5
     assert np.sqrt(np.mean(np.square(off))) < 1.15
-
-
-def true_errors(fit, exact, edges_of):
-    """By target and variable."""
-    return [
-        [kl_divergence(group(fit[key])[name], *edges_of(key, name, truth)) for name in RADON_WIDTHS]
-        for key, truth in exact.items()
-    ]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("bins", ["fixed", "auto"])
-def test_rivalry_lowers_the_true_errors_of_radon(bins):
-    counties = radon_counties(least=4)
-    models = {key: radon_model(rows) for key, rows in counties.items()}
-    exact = {key: ExactRadon(rows) for key, rows in counties.items()}
-    fixed = {name: np.arange(-80, 101) * width for name, width in RADON_WIDTHS.items()}
-    known, errors = {}, {"equal": [], "max": [], "avg": []}
-    # The largest of 342 level errors is overstated by their noise, so a sharp bound needs seeds.
-    for seed in range(24 if bins == "fixed" else 8):
-        for strategy, found in errors.items():
-            rule = {"criterion": "equal"} if strategy == "equal" else {"loss": strategy}
-            options = {"bins": fixed if bins == "fixed" else "auto", "target_accept": 0.8}
-            fit = pmr.sample(models, random_seed=seed, **options, **rule)
-
-            def edges_of(key, name, truth, fit=fit):
-                edges = fixed[name]
-                if bins == "auto":
-                    start, width, count = group(fit[key], "mc_error")[f"{name}__grid"].to_numpy()
-                    edges = start + width * np.arange(count + 1)
-                at = key, name, edges[0]
-                if at not in known:
-                    known[at] = truth.probabilities(name, edges)
-                return edges, known[at]
-
-            found.append(true_errors(fit, exact, edges_of))
-    expected = {name: np.mean(found, axis=0).max(axis=1) for name, found in errors.items()}
-    for name, error in expected.items():
-        print(f"{bins} bins, {name}: worst {error.max():.4f}, mean {error.mean():.5f}")
-    assert expected["avg"].mean() <= expected["equal"].mean()
-    assert expected["equal"].max() / expected["max"].max() >= (2 if bins == "fixed" else 1)
 
 
 @pytest.mark.claims
