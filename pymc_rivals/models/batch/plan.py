@@ -61,6 +61,9 @@ class Plan:
             for variable in reads:
                 readers.setdefault(variable, []).append(node)
         self.steps = [_step(node, reads, readers) for node, reads in nodes.items()]
+        self.dtypes = [
+            [np.dtype(v.dtype) if is_array(v) else None for v in node.outputs] for node in nodes
+        ]
         self.constants = {
             v: np.asarray(v.data)[..., None] if is_array(v) else v.data
             for v in readers
@@ -81,14 +84,14 @@ class Plan:
         def read(variables: Sequence[Variable]) -> list[Any]:
             return [copy.deepcopy(values[v]) if v in self.forked else values[v] for v in variables]
 
-        for step in self.steps:
+        for step, dtypes in zip(self.steps, self.dtypes, strict=True):
             try:
                 results = _apply(step, batch, read(step.inputs))
             except OneByOne:
                 results = _one_by_one(step, batch, read(step.inputs))
-            for variable, result in zip(step.node.outputs, results, strict=True):
-                if is_array(variable):
-                    result = result.astype(variable.dtype, copy=False)
+            for variable, dtype, result in zip(step.node.outputs, dtypes, results, strict=True):
+                if dtype is not None:
+                    result = result.astype(dtype, copy=False)
                     if result.shape[-1] > 1:
                         batch.widest = max(batch.widest, result.size // result.shape[-1])
                 values[variable] = result

@@ -133,7 +133,8 @@ def _function(scalar_op: Any) -> Any:
 
 @_rule("Elemwise")
 def _elementwise(node: Apply, *x: np.ndarray) -> Any:
-    check_lengths(map(lengths_of, node.inputs, x))
+    if x[0].ndim > 1:
+        check_lengths(map(lengths_of, node.inputs, x))
     function, dtype = _function(node.op.scalar_op), node.outputs[0].dtype
     if function is None:
         raise OneByOne

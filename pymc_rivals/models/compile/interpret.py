@@ -11,10 +11,11 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.traversal import toposort
 from pytensor.link.vm import VMLinker
 from pytensor.tensor.elemwise import Elemwise
 
-from ..compat import find_rng_nodes, reseed_rngs
+from ..compat import IfElse, find_rng_nodes, reseed_rngs
 from ..lock import LOCK
 
 FOR_A_COMPILER = (
@@ -124,8 +125,9 @@ class Interpreted:
         return self._function("fast_compile")
 
     def _function(self, rewrites: str) -> Callable[..., Any]:
-        # Unlike "py", this linker computes only the branch of an `ifelse` that is taken.
-        linker = VMLinker(use_cloop=False, c_thunks=False)
+        # Only the VM skips the branch of an `ifelse` that is not taken, but it is slow to load.
+        has_branches = any(isinstance(node.op, IfElse) for node in toposort(self.outputs))
+        linker = VMLinker(use_cloop=False, c_thunks=False) if has_branches else "py"
         mode = Mode(linker, rewrites).including(bounds_rewrite(self.check_bounds))
         mode = mode.excluding(*FOR_A_COMPILER) if rewrites == "fast_run" else mode
         return pytensor.function(

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
 
 from ..batch.plan import Batch, Plan
 from ..compile.gradient import as_pymc_derives
+from ..compile.hoist import dependence
 from ..compile.interpret import Interpreted
 from ..lock import LOCK
 from ..read.graphs import Graphs
@@ -32,9 +35,9 @@ class Reference:
         The values and the results have one more axis, their last, for any number of points. This is
         quick enough for every target, but may overflow or round where ``pm.sample`` would not.
         """
-        n = values[0].shape[-1]
+        n, (plan, fixed) = values[0].shape[-1], self._plan
         with np.errstate(all="ignore"):
-            found = self._plan(Batch(n), *values, *(x[..., None] for x in data))
+            found = plan(Batch(n), *values, *(x[..., None] for x in data), *fixed)
         return [x if x.shape[-1] == n else x.repeat(n, axis=-1) for x in found]
 
     def as_pymc(
@@ -67,9 +70,19 @@ class Reference:
         return Reference(graphs, [], self._kinds, self._check_bounds)
 
     @cached_property
-    def _plan(self) -> Plan:
-        with LOCK:
-            return Plan([*self._graphs.values, *self._inputs], self._graphs.computed)
+    def _plan(self) -> tuple[Plan, list[Any]]:
+        """The plan, and the values of its last inputs, which are the same for every model.
+
+        Those are about half of a small graph, so computing them once halves the cost of a check.
+        """
+        inputs, outputs = [*self._graphs.values, *self._inputs], self._graphs.computed
+        with LOCK, np.errstate(all="ignore"):
+            varying = dependence(outputs, inputs, [])[0]
+            read = (
+                v for node in toposort(outputs) if node.outputs[0] in varying for v in node.inputs
+            )
+            fixed = [v for v in dict.fromkeys(read) if v.owner and v not in varying]
+            return Plan([*inputs, *fixed], outputs), Plan([], fixed)(Batch(1))
 
     @cached_property
     def _density(self) -> Interpreted:
