@@ -119,7 +119,7 @@ def _step(
         return Step(lambda node, *x: inner(*x), node, node.inputs, whole=True)
     if isinstance(op, Blockwise):
         return Step(partial(_blockwise, Plan(*core_of(node))), node, node.inputs, True)
-    return Step(on_matrices if is_matrix_op(op) else rule_for(op), node, node.inputs)
+    return Step(on_matrices if is_matrix_op(op) else rule_for(node), node, node.inputs)
 
 
 def _blockwise(core: Plan, node: Apply, batch: Batch, *arguments: np.ndarray) -> list[np.ndarray]:

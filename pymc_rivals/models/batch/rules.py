@@ -30,9 +30,11 @@ class OneByOne(Exception):
     """The rule cannot serve these arguments for all draws at once."""
 
 
-def rule_for(op: Any) -> Rule:
+def rule_for(node: Apply) -> Rule:
     """A user's subclass may do anything, so it gets no rule."""
-    names = [cls.__name__ for cls in type(op).__mro__] if is_native(type(op)) else []
+    names = [cls.__name__ for cls in type(node.op).__mro__] if is_native(type(node.op)) else []
+    if "Elemwise" in names:
+        return _elementwise(node)
     return next((_RULES[name] for name in names if name in _RULES), _no_rule)
 
 
@@ -131,18 +133,26 @@ def _function(scalar_op: Any) -> Any:
     return _SCALAR.get(type(scalar_op).__name__)
 
 
-@_rule("Elemwise")
-def _elementwise(node: Apply, *x: np.ndarray) -> Any:
-    if x[0].ndim > 1:
-        check_lengths(map(lengths_of, node.inputs, x))
+def _elementwise(node: Apply) -> Rule:
+    """Make a node's rule. Most nodes are of this kind, so what their types decide is done once."""
     function, dtype = _function(node.op.scalar_op), node.outputs[0].dtype
-    if function is None:
-        raise OneByOne
-    if dtype != "bool" and function is not np.where:  # NumPy would take exp(int8) in float16
-        x = tuple(a if a.dtype.kind == "f" else a.astype(np.result_type(a, dtype)) for a in x)
-    if getattr(function, "nin", len(x)) != len(x):
-        return reduce(function, sorted((a.astype(dtype, copy=False) for a in x), key=np.size))
-    return function(*x)
+    lengths_may_differ = sum(not all(v.type.broadcastable) for v in node.inputs) > 1
+    is_variadic = getattr(function, "nin", len(node.inputs)) != len(node.inputs)
+    casts = dtype != "bool" and function is not np.where  # NumPy would take exp(int8) in float16
+    casts &= any(np.dtype(v.dtype).kind != "f" for v in node.inputs)
+
+    def rule(node: Apply, *x: np.ndarray) -> Any:
+        if lengths_may_differ:
+            check_lengths(map(lengths_of, node.inputs, x))
+        if function is None:
+            raise OneByOne
+        if is_variadic:
+            return reduce(function, sorted((a.astype(dtype, copy=False) for a in x), key=np.size))
+        if casts:
+            x = tuple(a if a.dtype.kind == "f" else a.astype(np.result_type(a, dtype)) for a in x)
+        return function(*x)
+
+    return rule
 
 
 @_rule("CAReduce")
