@@ -44,7 +44,7 @@ class CheckingEmitter(Emitter):
         self._allotted: list[tuple[Any, Expr]] = []
 
     def function(self, steps: Sequence[Step], x: Buffer, out: Buffer, failed: Buffer) -> None:
-        """The poisoning runs first, but is written last, when all of the memory is known."""
+        """The poisoning runs first, but its code is emitted last, when all memory is known."""
         self._ranges |= {self._x: (0, x.size), self._out: (0, out.size)}
         self._leave_unless_valid()
         poisoning, work = self.b.block, self.b.append_basic_block()

@@ -11,6 +11,7 @@ from ..helpers import build, group, samplers_of, standard_errors_off
 
 PRODUCTS = {
     "two covariates": ("int32", 90_000, lambda b, x, z: b * x * z),
+    "grouped by the user": ("int64", 6 * 10**9, lambda b, x, z: b * (x * z)),
     "int8": ("int8", 127, lambda b, x, z: b * x * z),
     "int16": ("int16", 30_000, lambda b, x, z: x * b * z),
     "an interaction": ("int32", 90_000, lambda b, x, z: (b * 1e3 + b * x) * z),

@@ -23,8 +23,8 @@ def on_doubles(graphs: Graphs) -> tuple[list[Variable], list[Variable]]:
     return values, clone_replace(graphs.computed, casts)
 
 
-def to_rewrite(logp: Variable, has_inputs: bool) -> FunctionGraph:
-    """A graph of ``logp``, which rewrites will change in place."""
+def graph_of(logp: Variable, has_inputs: bool) -> FunctionGraph:
+    """Wrap ``logp`` for rewrites to change in place. Without inputs, its data are constants."""
     # Without shapes at hand, PyTensor 2 rewrites 0 / x for ever where the data are constants.
     features = [] if has_inputs else [upstream("ShapeFeature")()]
     return FunctionGraph(outputs=[logp], features=features, clone=False)
@@ -51,5 +51,5 @@ def as_pymc_derives(
     None of our own rewrites has touched them.
     """
     values, (logp, *outputs) = on_doubles(graphs)
-    (logp,) = upstream("rewrite_pregrad")(to_rewrite(logp, has_inputs)).outputs
+    (logp,) = upstream("rewrite_pregrad")(graph_of(logp, has_inputs)).outputs
     return values, [*gradients(logp, values, kinds), logp], outputs

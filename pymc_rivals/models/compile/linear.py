@@ -53,7 +53,7 @@ class Expansion:
 
     def _factors(self, v: Variable) -> Factors:
         reach = self._rows.reach(v)
-        if reach.whole and not reach.numbers:
+        if reach.whole and not reach.numbers:  # its rows differ only in the parameters they pick
             return Factors(None, v, None)
         if v not in self._rows.moving:
             return Factors(v, None, None)

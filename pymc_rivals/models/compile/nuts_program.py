@@ -18,7 +18,7 @@ from ..lock import LOCK
 from ..read.graphs import Graphs
 from .folding import may_fold
 from .fused import FusedFunction
-from .gradient import as_pymc_derives, gradients, on_doubles, to_rewrite
+from .gradient import as_pymc_derives, gradients, graph_of, on_doubles
 from .hoist import hoist
 from .interpret import Interpreted
 from .native import NativeFunction
@@ -64,7 +64,7 @@ class NutsProgram(Program):
         else:
             values, computed = on_doubles(graphs)
             logp, *outputs = with_explicit_casts(computed)
-            stabilise(graph := to_rewrite(logp, bool(inputs)))
+            stabilise(graph := graph_of(logp, bool(inputs)))
             both = with_less_work(graph.outputs[0], values, check_bounds)
             (logp, bare, *outputs), hoisted, expressions = hoist([*both, *outputs], values, inputs)
             density = [*gradients(bare, values, kinds), logp]

@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cache
 
-import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -34,9 +33,10 @@ def with_explicit_casts(outputs: Sequence[Variable]) -> list[Variable]:
         """
         if v.owner and isinstance(v.owner.op, DimShuffle):
             return widened(v.owner.inputs[0], family).dimshuffle(v.owner.op.new_order)
-        if _family(v) != family or np.dtype(v.dtype).itemsize >= 8:
+        # A sum of integers stays exact, since its terms may be large and cancel.
+        dtype = "int64" if family == "sum" and not v.dtype.startswith("float") else "float64"
+        if _family(v) != family or v.dtype in (dtype, "uint64"):
             return v
-        dtype = "float64" if v.dtype.startswith("float") else "int64"
         return v.owner.op(*(_cast(widened(x, family), dtype) for x in v.owner.inputs))
 
     new: dict[Variable, Variable] = {}

@@ -58,7 +58,7 @@ class RowSum:
             if homes := [g for g in groups if self._sources(part) <= self._sources(g)]:
                 min(homes, key=lambda group: len(self._sources(group))).extend(part)
             else:
-                totals.append(self._total_of_fixed(part))
+                totals.append(self._total_of_simple(part))
         for group in groups:
             total, conditions = self._counted_once(group, conditions)
             totals.append(total)
@@ -68,10 +68,10 @@ class RowSum:
         """Whether any of the leaves depends on both the row and the parameters."""
         return any(has_rows(leaf) and leaf in self.rows.moving for leaf in leaves)
 
-    def _total_of_fixed(self, leaves: Group) -> Variable:
+    def _total_of_simple(self, leaves: Group) -> Variable:
         """The sum of leaves that are each data alone, or the same for all rows."""
         first, *more = leaves
-        if has_rows(first) and not more:  # whatever its coefficient, it is summed only once
+        if has_rows(first) and not more:  # data, which can then be summed before sampling
             return self._only({first: first.sum()[None]}).sum()
         vector = self._only({leaf: leaf for leaf in leaves})
         return vector.sum() if has_rows(vector) else vector.sum() * self.vector.shape[0]

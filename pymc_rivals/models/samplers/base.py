@@ -44,6 +44,7 @@ class ModelSampler(Sampler):
 
     jitter = True
     is_doubted = False
+    """Whether its remark says that a check of its code failed, or could not be made."""
 
     def __init__(
         self,
@@ -76,7 +77,7 @@ class ModelSampler(Sampler):
         return vars(self) | {"observed": {}, "structure": None}
 
     def remarked(self, remark: Remark) -> Self:
-        """A whole copy of this sampler, with a ``remark`` that no other may replace."""
+        """A copy of this sampler, with a ``remark`` on the outcome of its check."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), remark=remark, is_doubted=True)
         return twin

@@ -26,7 +26,7 @@ DRAWS = 8
 """How many of a pilot's draws are compared, over all chains."""
 _NATS = 0.01
 _STEP = 1e-3
-"""That of the finite differences, as a share of the way from one draw to another."""
+"""That of the finite differences, along a direction that is about a standard deviation long."""
 _ELEMENTS = 1 << 21
 """NumPy takes as many points at once as keep its arrays below this size."""
 
@@ -38,6 +38,8 @@ class Measured(NamedTuple):
     slope: np.ndarray | None
     """The derivative of the log density along each draw's direction, if there is a gradient."""
     outputs: list[np.ndarray]
+    noise: float = 0.0
+    """How far rounding makes the log density jump, if the slopes are finite differences."""
 
 
 class Checked(Protocol):
@@ -57,11 +59,15 @@ class NoReference(Exception):
 
 
 def chosen_draws(chains: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return positions from each of the chains, and for each the way to another of its chain."""
+    """Return positions from each of the chains, and for each a direction to another of its chain.
+
+    Two draws differ by about a standard deviation in every element. The directions are shortened
+    to about one in all, so that the density bends as little along them in any number of dimensions.
+    """
     each = math.ceil(DRAWS / len(chains))
     positions = np.concatenate([own[:each] for own in chains])
     others = np.concatenate([own[::-1][:each] for own in chains])
-    return positions, others - positions
+    return positions, (others - positions) / math.sqrt(max(positions.shape[1], 1))
 
 
 def difference(sampler: Checked, positions: np.ndarray, directions: np.ndarray) -> str | None:
@@ -74,13 +80,13 @@ def difference(sampler: Checked, positions: np.ndarray, directions: np.ndarray) 
     first, noise, errors = None, 0.0, []
     for evaluate in _references(sampler, ours.slope is not None):
         try:
-            theirs, rounding = evaluate(positions, directions)
+            theirs = evaluate(positions, directions)
         except Exception as error:
             logger.debug("A reference could not be evaluated.", exc_info=True)
             errors.append(error)
             continue
-        noise = max(noise, rounding)
-        if (found := _compared(ours, theirs, noise, rounding, sampler.is_single)) is None:
+        noise = max(noise, theirs.noise)  # only the first can tell, but the others round alike
+        if (found := _compared(ours, theirs, noise, sampler.is_single)) is None:
             return None
         first = first or found
     if first is None:
@@ -88,7 +94,7 @@ def difference(sampler: Checked, positions: np.ndarray, directions: np.ndarray) 
     return first
 
 
-Evaluation = Callable[[np.ndarray, np.ndarray], tuple[Measured, float]]
+Evaluation = Callable[[np.ndarray, np.ndarray], Measured]
 
 
 def _references(sampler: Checked, with_gradient: bool) -> Iterator[Evaluation]:
@@ -96,16 +102,14 @@ def _references(sampler: Checked, with_gradient: bool) -> Iterator[Evaluation]:
     structure, data = sampler.structure, sampler.structure_data
     yield partial(_as_written, sampler)
     yield partial(_as_pymc, sampler, structure.reference, data, with_gradient)
-    if data and structure.may_fold(*data)[0]:
+    if data and structure.may_fold(*data)[0]:  # so the chains may have run on its own constants
         yield partial(
             _as_pymc, sampler, structure.reference.with_constants(data), [], with_gradient
         )
 
 
-def _as_written(
-    sampler: Checked, positions: np.ndarray, directions: np.ndarray
-) -> tuple[Measured, float]:
-    """Slopes are by finite differences. Also return how much the density jumps from rounding."""
+def _as_written(sampler: Checked, positions: np.ndarray, directions: np.ndarray) -> Measured:
+    """Evaluate the graph as it is written, and take its slopes by finite differences."""
     n, data, steps = len(positions), sampler.structure_data, _STEP * directions
     points = np.concatenate([positions, positions + steps, positions - steps])
     at_once = max(_ELEMENTS // max(points.shape[1], *(x.size for x in data), 1), 1)
@@ -120,7 +124,7 @@ def _as_written(
     with np.errstate(invalid="ignore"):
         # Over so short a step a smooth density is straight, so what bends it is rounding.
         bends, slope = np.sort(np.abs(ahead + behind - 2 * here)), (ahead - behind) / (2 * _STEP)
-    return Measured(here, slope, columns), bends[n // 2] if np.isfinite(bends[n // 2]) else 0.0
+    return Measured(here, slope, columns, bends[n // 2] if np.isfinite(bends[n // 2]) else 0.0)
 
 
 def _as_pymc(
@@ -130,28 +134,27 @@ def _as_pymc(
     with_gradient: bool,
     positions: np.ndarray,
     directions: np.ndarray,
-) -> tuple[Measured, float]:
+) -> Measured:
     rows = [reference.as_pymc(sampler.split(q), data, with_gradient) for q in positions]
     logp, *outputs = map(np.stack, zip(*rows, strict=True))
     slope = (outputs.pop() * directions).sum(axis=1) if with_gradient else None
-    return Measured(logp, slope, outputs), 0.0
+    return Measured(logp, slope, outputs)
 
 
-def _compared(
-    ours: Measured, theirs: Measured, noise: float, rounding: float, is_single: bool
-) -> str | None:
-    """``noise`` is the rounding of the density, and ``rounding`` that behind their slopes."""
+def _compared(ours: Measured, theirs: Measured, noise: float, is_single: bool) -> str | None:
+    """Say how the two differ by more than the model's own ``noise`` explains, if they do."""
     if not np.isfinite(theirs.logp).all():
         return "the model's log density is not finite at some of the draws"
-    gaps, allowed = ours.logp - theirs.logp, _NATS + 4 * noise
+    gaps, size = ours.logp - theirs.logp, np.abs(theirs.logp).max()
+    allowed = _NATS + 4 * noise + (1e-6 if is_single else 1e-14) * size
     # PyTensor takes constants such as log(3) in single precision, which only shifts the density.
-    shift = (1e-4 if is_single else 1e-6) * np.abs(theirs.logp).max()
+    shift = (1e-4 if is_single else 1e-6) * size
     if not (np.ptp(gaps) <= allowed and np.abs(gaps).max() <= allowed + shift):
         return f"the log density is off by {gaps.min():.3g} to {gaps.max():.3g} nats"
     if ours.slope is not None and theirs.slope is not None:
-        allowed = _NATS * (1 + np.abs(ours.slope).max()) + 4 * max(noise, rounding / _STEP)
+        allowed = _NATS * (1 + np.abs(ours.slope).max()) + 4 * max(noise, theirs.noise / _STEP)
         if not (worst := np.abs(ours.slope - theirs.slope).max()) <= allowed:
-            return f"the gradient is off by {worst:.3g} nats on the way from one draw to another"
+            return f"the gradient is off by {worst:.3g} nats per standard deviation"
     if not same_numbers(ours.outputs, theirs.outputs, is_single):
         return "a stored variable has other values"
     return None
