@@ -57,6 +57,11 @@ def _discrete(
     return Discrete(at, categories[at], np.ones(at.size))
 
 
+def _each(function: Native, positions: np.ndarray, out: np.ndarray) -> bool:
+    """Evaluate a few rows, and keep the GIL: waiting to get it back would take longer."""
+    return all(evaluate(function, x, row) for x, row in zip(positions, out, strict=True))
+
+
 class NutsSampler(ModelSampler):
     """Wherever shared code is not finite, the density is that of the model's own compilation.
 
@@ -187,10 +192,10 @@ class NutsSampler(ModelSampler):
         """As a chain would find them, and so on the model's own constants where those are used."""
         out = np.empty((len(positions), positions.shape[1] + 1))
         flat = np.empty((len(positions), sum(self.sizes)))
-        sound = evaluate_rows(self._density(), positions, out) < 0 and np.isfinite(out).all()
+        sound = _each(self._density(), positions, out) and bool(np.isfinite(out).all())
         if not sound and self.data and self._may_fold():
-            sound = evaluate_rows(self._density(own=True), positions, out) < 0
-        if not sound or evaluate_rows(self._expand(), positions, flat) >= 0:
+            sound = _each(self._density(own=True), positions, out)
+        if not (sound and _each(self._expand(), positions, flat)):
             out[:] = flat[:] = np.nan
         self._mend(positions, flat)
         return Measured(out[:, -1], (out[:, :-1] * directions).sum(axis=1), self._outputs(flat))

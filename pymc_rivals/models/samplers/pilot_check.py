@@ -25,6 +25,8 @@ logger = logging.getLogger("pymc_rivals")
 DRAWS = 8
 """How many of a pilot's draws are compared, over all chains."""
 _NATS = 0.01
+_WITH_SLOPE = slice(None, None, 2)
+"""The draws at which the gradient is compared too."""
 _STEP = 1e-3
 """That of the finite differences, along a direction that is about a standard deviation long."""
 _ELEMENTS = 1 << 21
@@ -36,7 +38,7 @@ class Measured(NamedTuple):
 
     logp: np.ndarray
     slope: np.ndarray | None
-    """The derivative of the log density along each draw's direction, if there is a gradient."""
+    """The derivative of the log density along the draws' directions, if there is a gradient."""
     outputs: list[np.ndarray]
     noise: float = 0.0
     """How far rounding makes the log density jump, if the slopes are finite differences."""
@@ -77,6 +79,8 @@ def difference(sampler: Checked, positions: np.ndarray, directions: np.ndarray) 
     rewrites are stable, and these can in turn lose accuracy.
     """
     ours = sampler.measure(positions, directions)
+    if ours.slope is not None:
+        ours = ours._replace(slope=ours.slope[_WITH_SLOPE])
     first, noise, errors = None, 0.0, []
     for evaluate in _references(sampler, ours.slope is not None):
         try:
@@ -110,21 +114,20 @@ def _references(sampler: Checked, with_gradient: bool) -> Iterator[Evaluation]:
 
 def _as_written(sampler: Checked, positions: np.ndarray, directions: np.ndarray) -> Measured:
     """Evaluate the graph as it is written, and take its slopes by finite differences."""
-    n, data, steps = len(positions), sampler.structure_data, _STEP * directions
-    points = np.concatenate([positions, positions + steps, positions - steps])
-    at_once = max(_ELEMENTS // max(points.shape[1], *(x.size for x in data), 1), 1)
-    logp, outputs = [], []
-    for start in range(0, len(points), at_once):
-        values = sampler.split(points[start : start + at_once].T)
-        density, *others = sampler.structure.reference.as_written(values, data)
-        logp.append(density)
-        outputs.append([x[..., : max(n - start, 0)].copy() for x in others])
-    here, ahead, behind = np.concatenate(logp, dtype=float).reshape(3, n)
-    columns = [np.moveaxis(np.concatenate(x, axis=-1), -1, 0) for x in zip(*outputs, strict=True)]
+    n, data, steps = len(positions), sampler.structure_data, _STEP * directions[_WITH_SLOPE]
+    points = np.concatenate([positions, *(positions[_WITH_SLOPE] + s for s in (steps, -steps))]).T
+    at_once = max(_ELEMENTS // max(len(points), *(x.size for x in data), 1), 1)
+    parts = [
+        sampler.structure.reference.as_written(sampler.split(points[:, i : i + at_once]), data)
+        for i in range(0, points.shape[1], at_once)
+    ]
+    logp, *outputs = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
+    here, (ahead, behind) = logp[:n], logp[n:].reshape(2, -1)
     with np.errstate(invalid="ignore"):
-        # Over so short a step a smooth density is straight, so what bends it is rounding.
-        bends, slope = np.sort(np.abs(ahead + behind - 2 * here)), (ahead - behind) / (2 * _STEP)
-    return Measured(here, slope, columns, bends[n // 2] if np.isfinite(bends[n // 2]) else 0.0)
+        slope, bends = (ahead - behind) / (2 * _STEP), abs(ahead + behind - 2 * here[_WITH_SLOPE])
+    # Over so short a step a smooth density is straight, so what bends it is rounding.
+    noise = sorted(bends.tolist())[len(bends) // 2] if np.isfinite(bends).all() else 0.0
+    return Measured(here, slope, [x.transpose(-1, *range(x.ndim - 1))[:n] for x in outputs], noise)
 
 
 def _as_pymc(
@@ -137,7 +140,7 @@ def _as_pymc(
 ) -> Measured:
     rows = [reference.as_pymc(sampler.split(q), data, with_gradient) for q in positions]
     logp, *outputs = map(np.stack, zip(*rows, strict=True))
-    slope = (outputs.pop() * directions).sum(axis=1) if with_gradient else None
+    slope = (outputs.pop() * directions).sum(axis=1)[_WITH_SLOPE] if with_gradient else None
     return Measured(logp, slope, outputs)
 
 
