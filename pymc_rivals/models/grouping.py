@@ -151,7 +151,7 @@ class _Preparer:
 
         def check(index: int, made: ModelSampler | Exception) -> bool:
             if isinstance(made, ModelSampler):
-                _cross_check(group[index], made, structure)
+                _cross_check(group[index], made, structure, is_merged=len(group) > 1)
             return isinstance(made, ModelSampler)
 
         return checked_at_both_ends({i: s.trace for i, s in group.items()}, make, check)
@@ -194,10 +194,20 @@ class _Preparer:
         return sampler
 
 
-def _cross_check(snapshot: ModelSnapshot, sampler: ModelSampler, structure: Structure) -> None:
+def _cross_check(
+    snapshot: ModelSnapshot, sampler: ModelSampler, structure: Structure, is_merged: bool
+) -> None:
+    """A check that cannot run keeps models apart, but fails none."""
     if structure.rngs or sampler.runs_own_model or snapshot.model in structure.checked:
         return
-    if not agrees(snapshot, sampler):
+    try:
+        is_right = agrees(snapshot, sampler)
+    except Exception:
+        if is_merged:
+            raise
+        logger.debug("Python cannot evaluate a model's density.", exc_info=True)
+        return
+    if not is_right:
         raise Disagreement("The shared density differs from the model's own.")
     structure.checked.add(snapshot.model)
 

@@ -3,10 +3,12 @@
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.link.numba.dispatch import numba_funcify
 
 import pymc_rivals as pmr
 from pymc_rivals.models.compile import nuts_program, squares
@@ -121,6 +123,27 @@ def test_a_check_that_cannot_run_fails_nothing_and_says_so(monkeypatch):
     monkeypatch.setattr(Reference, "as_pymc", refuse)
     with pytest.warns(UserWarning, match="3 of 3 targets could not be checked.*many operands"):
         assert not pmr.sample(models(), 100, random_seed=0).failures
+
+
+class InNumbaOnly(pt.Op):
+    __props__, itypes, otypes = (), [pt.dvector], [pt.dvector]
+
+    def perform(self, node, inputs, outputs):
+        raise NotImplementedError("no Python version")
+
+    def infer_shape(self, *arguments):
+        return arguments[-1]
+
+    def grad(self, inputs, slopes):
+        return [2 * slopes[0]]
+
+
+def test_a_model_that_python_cannot_evaluate_is_fitted():
+    numba_funcify.register(InNumbaOnly)(lambda op, **kwargs: numba.njit(lambda x: 2 * x))
+    model = build(lambda: pm.Normal("y", InNumbaOnly()(pm.Flat("x", shape=2)), observed=[2, 2.0]))
+    with pytest.warns(UserWarning, match="1 of 1 targets could not be checked.*no Python version"):
+        fit = pmr.sample([model], random_seed=0, on_error="raise")
+    assert standard_errors_off(fit[0], "x", 1, 0.5).max() < 4
 
 
 @pytest.mark.parametrize("model", [location_model, count_model])

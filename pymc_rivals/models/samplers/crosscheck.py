@@ -28,7 +28,7 @@ def agrees(snapshot: ModelSnapshot, sampler: ModelSampler) -> bool:
         snapshot.model.check_bounds,
     )
     structure, data = sampler.structure, sampler.structure_data
-    start = sampler.find_start(0, np.random.default_rng(0))  # so that one point at least counts
+    start = sampler.find_start(0, np.random.default_rng(0))  # the probes may have no density
     for position in [*sampler.probes()[:2], start]:
         values = sampler.split(position)
         arguments = [*values, *held.values()]
