@@ -47,7 +47,7 @@ def test_integer_weights_do_not_overflow():
 
     y, w = np.linspace(0, 1, 40), np.arange(80, 120)
     (sampler,) = samplers_of([build(weighted, w.astype("int8"))])
-    assert sampler.name == "nuts"
+    assert (sampler.name, sampler.remark) == ("nuts", None)
     exact = -0.5 * (((y - 0.3) * w * w / 1e4) ** 2).sum()
     assert sampler.evaluate(np.array([0.3]))[0] == pytest.approx(exact, rel=1e-12)
 
