@@ -12,10 +12,9 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import toposort
-from pytensor.link.vm import VMLinker
 from pytensor.tensor.elemwise import Elemwise
 
-from ..compat import IfElse, find_rng_nodes, reseed_rngs
+from ..compat import IfElse, VMLinker, find_rng_nodes, reseed_rngs
 from ..lock import LOCK
 
 FOR_A_COMPILER = (
