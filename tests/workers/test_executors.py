@@ -21,7 +21,7 @@ OPTIONS = {"draws": 200, "tune": 50, "random_seed": 0}
 
 
 def mixture():
-    return location_models(30) | {
+    return location_models(60) | {
         "steps": count_model([1.0, 2.0]),
         "events": pmr.PoissonChangepoints([1, 2, 2.1, 2.2], 10),
         "function": lambda rng, n: rng.normal(size=n),
