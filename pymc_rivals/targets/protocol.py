@@ -239,6 +239,8 @@ class Sampler(Routine):
     divisible = False
     """Whether two spans give the same draws as the one span that joins them."""
     has_target_accept = False
+    probe_starts_with_lp = False
+    """True if column 0 of `probe` is the statistic ``lp`` of each chain's last transition."""
     moving: tuple[tuple[str, ...], ...] = ()
     """Sets of variables, none of which can be wholly constant in a working chain."""
     apart: Split | None = None

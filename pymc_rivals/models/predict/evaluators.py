@@ -29,11 +29,14 @@ _IN_CACHE, _AT_MOST, _WORTH_A_STEP = 1 << 18, 1 << 24, 64
 """The elements of a batch's widest array that we aim for and allow, and its fewest draws."""
 
 
-class Chain(NamedTuple):
-    """What a routine is handed: the posterior's arrays by name, with the draws first."""
+class ChainInput(NamedTuple):
+    """One chain of a posterior, by name and of shape (draw, ...), and the seed of its stream."""
 
     draws: Mapping[str, np.ndarray]
     seed: Sequence[int]
+
+
+Chain = ChainInput
 
 
 class BatchProgram(Program):
@@ -64,6 +67,8 @@ class Evaluator(Routine):
     """Answers one query. It learns the shapes of its answers from a first few draws."""
 
     shapes: list[tuple[int, ...]]
+    has_unbatched_op = False
+    """True if the remark only says that some op of the shared code takes the draws one by one."""
 
     def __init__(self, query: Query) -> None:
         self.slots = [(query.group, name) for name in query.names]
@@ -116,7 +121,7 @@ class Batched(Evaluator):
         self.batch_size = max(_IN_CACHE // widest, min(_WORTH_A_STEP, _AT_MOST // widest), 1)
         return sorted(batch.slow)
 
-    def advance(self, state: Chain, span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: ChainInput, span: Span, stop: np.ndarray) -> Block:
         outputs, seeds = self.empty(span), np.random.SeedSequence(state.seed)
         for start in range(0, span.length, self.batch_size):
             if stop[0]:
@@ -153,7 +158,7 @@ class ByPyMC(Evaluator):
             )
         self.describe([np.asarray(x) for x in self.function(*self.inputs(draws, 0), *self.data)])
 
-    def advance(self, state: Chain, span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: ChainInput, span: Span, stop: np.ndarray) -> Block:
         outputs = self.empty(span)
         with LOCK:
             reseed_rngs(self.rngs, list(state.seed))
@@ -177,7 +182,7 @@ class ByLibrary(Evaluator):
         self.as_entry, self.given = as_entry, {name: x.dtype for name, x in draws.items()}
         self.describe([x[0] for x in self._call({k: x[:2] for k, x in draws.items()}, 0)])
 
-    def advance(self, state: Chain, span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: ChainInput, span: Span, stop: np.ndarray) -> Block:
         seed = int(np.random.SeedSequence(state.seed).generate_state(1)[0])
         return Block(dict(zip(self.slots, self._call(state.draws, seed), strict=True)), None)
 

@@ -27,19 +27,23 @@ _BY_BAMBI = (
 )
 
 
-class Asked(NamedTuple):
+class PosteriorQuery(NamedTuple):
+    """A query, with the part of a posterior that its evaluator is tried on."""
+
     query: Query
     draws: Mapping[str, np.ndarray]
-    """The posterior's first chain, to try the evaluator on."""
+    """The posterior's first chain by name, each of shape (draw, ...)."""
     as_entry: Callable[[Mapping[str, np.ndarray]], Any]
+    """Wraps such a chain in an ArviZ object, for a library's own function."""
 
 
+Asked = PosteriorQuery
 Prepared = Iterator[tuple[int, Evaluator | Exception]]
 
 
-def prepare(asked: Mapping[int, Asked]) -> Prepared:
+def prepare(items: Mapping[int, PosteriorQuery]) -> Prepared:
     """Yield each query's evaluator, or the reason it has none."""
-    groups = split(asked, lambda a: (a.query.trace.signature, a.query.form, a.query.delegate))
+    groups = split(items, lambda a: (a.query.trace.signature, a.query.form, a.query.delegate))
     for group in groups:
         results = _group(group)
         while True:
@@ -50,15 +54,17 @@ def prepare(asked: Mapping[int, Asked]) -> Prepared:
             yield result
 
 
-def second_try(asked: Asked, evaluator: Evaluator, found: Any) -> Evaluator | Exception | None:
+def second_try(
+    item: PosteriorQuery, evaluator: Evaluator, found: Any
+) -> Evaluator | Exception | None:
     """Another evaluator, if what this one ``found`` may be the fault of our way."""
     if not isinstance(evaluator, Batched):
         return None
     if isinstance(found, NotImplementedError):
-        return _by_pymc(asked, found)
+        return _by_pymc(item, found)
     failed = isinstance(found, Exception)
     if (failed or any(map(_has_nan, found.values()))) and evaluator.may_fold():
-        return _by_pymc(asked, ArithmeticError("Shared code is not finite on the model's data"))
+        return _by_pymc(item, ArithmeticError("Shared code is not finite on the model's data"))
     return None
 
 
@@ -66,7 +72,7 @@ def _has_nan(x: np.ndarray) -> bool:
     return x.dtype.kind == "f" and bool(np.isnan(x.max(initial=0)))
 
 
-def _group(group: Mapping[int, Asked]) -> Prepared:
+def _group(group: Mapping[int, PosteriorQuery]) -> Prepared:
     index, first = next(iter(group.items()))
     if first.query.delegate:
         yield index, _by_library(first)
@@ -84,20 +90,21 @@ def _group(group: Mapping[int, Asked]) -> Prepared:
     yield from made
 
 
-def _together(group: Mapping[int, Asked]) -> Prepared:
+def _together(group: Mapping[int, PosteriorQuery]) -> Prepared:
     first = next(iter(group.values())).query
-    template = Template([asked.query.trace for asked in group.values()])
+    template = Template([item.query.trace for item in group.values()])
     data, variables = template.build()
     program = BatchProgram(first.formula(variables), data, first.check_bounds)
 
     def make(index: int) -> Evaluator | Exception:
-        asked = group[index]
-        evaluator = Batched(asked.query, program, template.data(asked.query.trace))
+        item = group[index]
+        evaluator = Batched(item.query, program, template.data(item.query.trace))
         try:
-            if slow := evaluator.probe(asked.draws):
+            if slow := evaluator.probe(item.draws):
                 evaluator.remark = ONE_BY_ONE, f"It is {' and '.join(slow)}."
+                evaluator.has_unbatched_op = True
         except Exception as error:
-            return _after_failed_probe(asked, error)
+            return _after_failed_probe(item, error)
         return evaluator
 
     def check(index: int, made: Evaluator | Exception) -> bool:
@@ -108,32 +115,32 @@ def _together(group: Mapping[int, Asked]) -> Prepared:
     return checked_at_both_ends({i: a.query.trace for i, a in group.items()}, make, check)
 
 
-def _after_failed_probe(asked: Asked, error: Exception) -> Evaluator | Exception:
+def _after_failed_probe(item: PosteriorQuery, error: Exception) -> Evaluator | Exception:
     """The model's own error if it has one. Otherwise the fault is ours, and PyMC's way serves."""
     try:
-        own_function(asked.query, asked.draws)(0)
+        own_function(item.query, item.draws)(0)
     except Exception as own:
-        return mismatch_in(asked.query, asked.draws) or own
+        return mismatch_in(item.query, item.draws) or own
     # In Python, PyTensor stretches a random variable's parameter of one row without a word.
-    mismatch = isinstance(error, LengthMismatch) and mismatch_in(asked.query, asked.draws)
-    return mismatch or _by_pymc(asked, error)
+    mismatch = isinstance(error, LengthMismatch) and mismatch_in(item.query, item.draws)
+    return mismatch or _by_pymc(item, error)
 
 
-def _by_pymc(asked: Asked, reason: Exception) -> Evaluator | Exception:
+def _by_pymc(item: PosteriorQuery, reason: Exception) -> Evaluator | Exception:
     logger.debug("Falling back on PyMC's own way.", exc_info=reason)
     try:
         with LOCK:
-            evaluator = ByPyMC(asked.query, asked.draws)
+            evaluator = ByPyMC(item.query, item.draws)
     except Exception as error:
         with LOCK:
-            return mismatch_in(asked.query, asked.draws) or error
+            return mismatch_in(item.query, item.draws) or error
     evaluator.remark = _BY_PYMC, f"{gist(reason)} ({type(reason).__name__})."
     return evaluator
 
 
-def _by_library(asked: Asked) -> Evaluator | Exception:
+def _by_library(item: PosteriorQuery) -> Evaluator | Exception:
     try:
-        evaluator = ByLibrary(*asked)
+        evaluator = ByLibrary(*item)
     except Exception as error:
         return error
     evaluator.remark = _BY_BAMBI

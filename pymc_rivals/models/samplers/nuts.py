@@ -74,6 +74,7 @@ class NutsSampler(ModelSampler):
     default_tune = 400
     divisible = True
     has_target_accept = True
+    probe_starts_with_lp = True
     program: NutsProgram
 
     def __init__(
