@@ -1,8 +1,10 @@
-"""The private names that we use of Numba and of the standard library.
+"""The private names that we use of Numba, SciPy and the standard library.
 
-No release promises them, so they are looked up late, and their callers do without if that raises.
+No release promises them, so they are looked up late, and most callers do without if that raises.
+The kernel cache is keyed on this file's content, so any edit here recompiles every kernel once.
 """
 
+from functools import cache
 from typing import Any
 
 NO_REFERENCE_COUNTS = {"_nrt": False}
@@ -83,6 +85,43 @@ def for_linking_compiler() -> type:
             return super().compile_extra(function)
 
     return ForLinking
+
+
+def row_view(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Generate the code of ``matrix[row, start : start + length]``, for a Numba intrinsic."""
+    matrix, row, start, length = args
+    whole = context.make_array(signature.args[0])(context, builder, matrix)
+    first = builder.add(builder.mul(row, builder.extract_value(whole.shape, 1)), start)
+    part = context.make_array(signature.return_type)(context, builder)
+    data, size = builder.gep(whole.data, [first]), whole.itemsize
+    context.populate_array(
+        part, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+    )
+    return part._getvalue()
+
+
+def processor_settings() -> tuple[str | None, str | None, bool]:
+    """Return Numba's ``NUMBA_CPU_NAME``, ``NUMBA_CPU_FEATURES`` and ``NUMBA_ENABLE_AVX``."""
+    from numba import config
+
+    return config.CPU_NAME, config.CPU_FEATURES, bool(config.ENABLE_AVX)
+
+
+@cache
+def scipy_function(name: str, arguments: int) -> int:
+    """Return the address of a ``scipy.special`` function of that many doubles.
+
+    The C function takes one more argument, an integer that Cython adds.
+    """
+    from numba.extending import get_cython_function_address
+    from scipy.special import cython_special
+
+    signature = f'"double ({"double, " * arguments}int __pyx_skip_dispatch)"'
+    for exported, capsule in cython_special.__pyx_capi__.items():
+        plain = exported.removeprefix("__pyx_fuse_").lstrip("0123456789_")
+        if plain == name and signature in repr(capsule):
+            return get_cython_function_address(cython_special.__name__, exported)
+    raise ImportError(f"scipy.special.cython_special.{name} is not in the installed release")
 
 
 def worker_count(executor: Any) -> int | None:

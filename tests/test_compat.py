@@ -17,7 +17,7 @@ INTERNAL = (
     *("numba.core", "pytensor.link", "pytensor.tensor.rewriting"),
     *("pymc.sampling", "pymc.initial_point", "pymc.backends"),
 )
-DOCUMENTED = {"_getvalue", "_replace", "_asdict", "_fields", "_exit"}
+DOCUMENTED = {"_replace", "_asdict", "_fields", "_exit"}
 
 
 def test_private_names_are_in_the_compat_files_alone():
@@ -39,6 +39,7 @@ def test_private_names_are_in_the_compat_files_alone():
         for file, n in attributes
         if n.attr[0] == "_" and n.attr[:2] != "__" and n.attr not in ours | DOCUMENTED
     ]
+    found += [(file, n.attr) for file, n in attributes if n.attr == "__pyx_capi__"]
     found += [
         (file, n.module)
         for file, n in nodes

@@ -15,7 +15,7 @@ _LINE = 8
 """The elements in a cache line. A vector that straddles two takes twice as long to read."""
 
 
-class Evaluation:
+class DataEvaluator:
     """An expression's value has an axis for each of its loops."""
 
     def __init__(self, inputs: Sequence[np.ndarray]) -> None:

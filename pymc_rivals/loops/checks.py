@@ -16,7 +16,7 @@ from .emit import BEFORE, Emitter
 from .expressions import Expr, apply, make
 from .fusion import Step
 from .instructions import WORD
-from .layout import LANES, Layout
+from .layout import LANES, MemoryLayout
 from .statements import Buffer, Data
 
 violations: list[str] = []
@@ -38,7 +38,7 @@ def _report(first: int, stop: int, low: int, high: int) -> int:
 class CheckingEmitter(Emitter):
     """An `Emitter` that knows which elements each of its pointers may reach."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: MemoryLayout) -> None:
         super().__init__(layout)
         self._ranges: dict[Any, tuple[int, Expr]] = {}
         self._allotted: list[tuple[Any, Expr]] = []

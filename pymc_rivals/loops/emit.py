@@ -12,7 +12,7 @@ from llvmlite import ir
 from .expressions import Expr, constant
 from .fusion import Branch, Pass, Step
 from .instructions import TYPES, WORD, Builder, is_vector, vector_of
-from .layout import LANES, Layout
+from .layout import LANES, MemoryLayout
 from .operations import IDENTITIES
 from .statements import Buffer, Call, Data, Write
 
@@ -26,7 +26,7 @@ BEFORE = LANES
 class Emitter:
     """``memory`` has `room` elements. The table's first slot says whether the rest are valid."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: MemoryLayout) -> None:
         self.layout, self.module, self.room = layout, ir.Module(), constant(0)
         function = ir.Function(self.module, ir.FunctionType(WORD, [WORD] * 4), NAME)
         function.attributes.add("nounwind")

@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import Array
-from .binding import Evaluation
+from .binding import DataEvaluator
 from .checks import CheckingEmitter, checks_are_wanted
 from .emit import NAME, Emitter
 from .expressions import Expr, constant, flat_index, product
 from .fusion import Branch, Pass, Step, steps_for
-from .layout import LANES, Layout
+from .layout import LANES, MemoryLayout
 from .lengths import Lengths
-from .machine import Compiled
+from .machine import MachineCode
 from .operations import cost
 from .statements import Buffer, Stage, Write
 
 _NANOSECONDS = {"instruction": 0.25, "pass": 5.0, "call": 300.0, "element of a call": 5.0}
 
 
-class Table(NamedTuple):
+class DataTable(NamedTuple):
     slots: np.ndarray
     arrays: Any
     """What the slots point to."""
@@ -33,7 +33,7 @@ class Table(NamedTuple):
     """A guess at the nanoseconds that a call takes."""
 
 
-class Loops:
+class LoopFunction:
     """Writes ``outputs`` one after another, each as doubles or as integers.
 
     It returns 1 unless all of ``conditions`` hold.
@@ -50,31 +50,31 @@ class Loops:
         failure = ~reduce(lambda a, b: a & b, conditions, constant(True))
         failed = Buffer(constant(1), lambda: [Write((), None, constant(0), failure.to("i"))])
         self.steps = steps_for([out, failed], lengths)
-        layout = Layout()
+        layout = MemoryLayout()
         laid_out = [_laid_out(step, layout) for step in self.steps]
         emitter = (CheckingEmitter if checks_are_wanted() else Emitter)(layout)
         emitter.function(laid_out, x, out, failed)
         self._conditions = [c for c in dict.fromkeys(lengths.conditions) if c.value is not True]
         self._contents, self._size, self._room = list(layout.slots), out.size, emitter.room
         self._work = sum(map(_work, self.steps), constant(0.0))
-        self._compiled = Compiled(emitter.module, NAME)
+        self._compiled = MachineCode(emitter.module, NAME)
         self.address = self._compiled.address
 
-    def table(self, inputs: Sequence[np.ndarray], size: int) -> Table:
+    def table(self, inputs: Sequence[np.ndarray], size: int) -> DataTable:
         """Every call fails if the inputs' shapes do not go together, or give another size."""
-        value = Evaluation(inputs)
+        value = DataEvaluator(inputs)
         with np.errstate(all="ignore"):
             if not all(map(value, self._conditions)) or value(self._size) != size:
-                return Table(np.zeros(1 + len(self._contents), np.int64), None, 0, 0.0)
+                return DataTable(np.zeros(1 + len(self._contents), np.int64), None, 0, 0.0)
             slots, arrays = value.table([constant(1), *self._contents])
-            return Table(slots, arrays, int(value(self._room)), float(value(self._work)))
+            return DataTable(slots, arrays, int(value(self._room)), float(value(self._work)))
 
 
 def _placed(output: Array, start: Expr) -> Stage:
     return output.copied(lambda index: flat_index(index, output.shape) + start)
 
 
-def _laid_out(step: Step, layout: Layout) -> Step:
+def _laid_out(step: Step, layout: MemoryLayout) -> Step:
     if isinstance(step, Branch):
         return Branch(layout.of(step.condition), *map(layout.of_pass, step[1:]))
     return layout.of_pass(step) if isinstance(step, Pass) else step

@@ -7,8 +7,8 @@ from typing import Any
 
 from llvmlite import ir
 
+from ..compat import scipy_function
 from .layout import LANES
-from .machine import scipy_function
 from .operations import IN_C, IN_SCIPY
 
 WORD, DOUBLE, _INT = ir.IntType(64), ir.DoubleType(), ir.IntType(32)

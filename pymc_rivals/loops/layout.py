@@ -15,7 +15,7 @@ LANES = 8
 """The same on every processor, so that all of them add in the same order."""
 
 
-class Layout:
+class MemoryLayout:
     """Its expressions may also be ``slot``, ``fetch`` of a scalar or by lane, and ``run``.
 
     A run is a vector of neighbours in memory. The index of the rows stands for its first lane.

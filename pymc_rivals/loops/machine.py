@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import weakref
-from functools import cache
 from typing import Any
 
-import numba
 from llvmlite import binding, ir
-from numba.extending import get_cython_function_address
-from scipy.special import cython_special
+
+from ..compat import processor_settings
 
 
-class Compiled:
+class MachineCode:
     """The code lasts as long as this object."""
 
     def __init__(self, module: ir.Module, name: str) -> None:
@@ -41,11 +39,11 @@ def _release(engine: Any, context: Any) -> None:
 
 def _machine() -> Any:
     """A new one each time, since the engine takes it over."""
-    target, config = binding.Target.from_triple(binding.get_process_triple()), numba.config
-    features = _host_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    target = binding.Target.from_triple(binding.get_process_triple())
+    name, features, with_avx = processor_settings()
     return target.create_target_machine(
-        cpu=config.CPU_NAME or binding.get_host_cpu_name(),
-        features=features,
+        cpu=name or binding.get_host_cpu_name(),
+        features=_host_features(with_avx) if features is None else features,
         opt=2,
         reloc={"x86": "static", "ppc": "pic"}.get(target.name[:3], "default"),
         codemodel="jitdefault",
@@ -53,22 +51,11 @@ def _machine() -> Any:
     )
 
 
-def _host_features() -> str:
+def _host_features(with_avx: bool) -> str:
     try:
         features = binding.get_host_cpu_features()
     except RuntimeError:
         return ""
     for name in features:
-        features[name] &= bool(numba.config.ENABLE_AVX) or not name.startswith("avx")
+        features[name] &= with_avx or not name.startswith("avx")
     return features.flatten()
-
-
-@cache
-def scipy_function(name: str, arguments: int) -> int:
-    """The address of its version for doubles. It takes one more argument, an integer."""
-    signature = f'"double ({"double, " * arguments}int __pyx_skip_dispatch)"'
-    for exported, capsule in cython_special.__pyx_capi__.items():
-        plain = exported.removeprefix("__pyx_fuse_").lstrip("0123456789_")
-        if plain == name and signature in repr(capsule):
-            return get_cython_function_address(cython_special.__name__, exported)
-    raise ImportError(f"scipy.special.cython_special.{name} is not in the installed release")

@@ -3,6 +3,7 @@
 This is also the list of their private and undocumented names that we use.
 """
 
+import re
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
@@ -155,6 +156,32 @@ def with_rewritten_inner_graph(op: Any, rewriter: Any) -> Any:
     op = op.clone()
     rewriter.rewrite(op.fgraph)
     return op
+
+
+def bounds_rewrite(check_bounds: bool) -> str:
+    """Name PyMC's rewrite that turns a failed parameter check into ``-inf``, or drops the check."""
+    return (
+        "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
+    )
+
+
+def is_parameter_check(op: Any) -> bool:
+    """Tell whether ``op`` is a check of PyMC's whose failure means a log density of ``-inf``."""
+    return getattr(op, "can_be_replaced_by_ninf", False)
+
+
+def is_bad_matrix(error: ValueError) -> bool:
+    """Tell whether a factorisation failed. For NaN, SciPy's error has no class of its own."""
+    return isinstance(error, np.linalg.LinAlgError) or "infs or NaNs" in str(error)
+
+
+OBJECT_MODE_WARNING = "Numba will use object mode"
+
+
+def op_without_numba(message: str) -> str | None:
+    """Return the op that PyTensor's `OBJECT_MODE_WARNING` names, if ``message`` is that warning."""
+    found = re.search(r"object mode to run (.*?)'s perform", message)
+    return found[1] if found else None
 
 
 def step_methods() -> list[Any]:

@@ -77,7 +77,7 @@ class _Preparer:
         self.seed, self.chains = seed, chains
 
     def by_signature(self, snapshots: Group) -> Prepared:
-        for group in split(snapshots, lambda s: (s.trace.signature, s.form)):
+        for group in split(snapshots, lambda s: (s.signature.tokens, s.form)):
             yield from self._group(group)
 
     def _group(self, group: Group) -> Prepared:
@@ -102,14 +102,14 @@ class _Preparer:
 
     def _finer(self, group: Group, error: Exception, alone: bool = True) -> Prepared:
         if next(iter(group.values())).graphs is None:
-            traced = {}
+            read = {}
             for index, snapshot in group.items():
                 try:
-                    snapshot.trace_density()
-                    traced[index] = snapshot
+                    snapshot.read_density()
+                    read[index] = snapshot
                 except Exception as own:
                     yield index, own
-            yield from self.by_signature(traced)
+            yield from self.by_signature(read)
         elif len(group) == 1 and alone:
             ((index, snapshot),) = group.items()
             if isinstance(error, Disagreement) and not snapshot.own_constants:
@@ -124,13 +124,13 @@ class _Preparer:
         else:
             for snapshot in group.values():
                 snapshot.setback = error
-            for part in finer(group, lambda s: s.trace):
+            for part in finer(group, lambda s: s.signature):
                 yield from self._group(part)
 
     def _together(self, group: Group) -> Prepared:
         first = next(iter(group.values()))
         alone = len(group) == 1 and first.own_constants
-        template = Template([snapshot.trace for snapshot in group.values()], constant=alone)
+        template = Template([snapshot.signature for snapshot in group.values()], constant=alone)
         structure = structure_for(template, first)
         if structure.rngs and len(group) > 1:
             raise ValueError("A random density cannot be cross-checked.")
@@ -141,7 +141,7 @@ class _Preparer:
                 sampler.remark = sampler.remark or (COMPILED_ALONE if alone else None)
                 return sampler
             except SamplingError as error:
-                data = template.data(group[index].trace)
+                data = template.data(group[index].signature)
                 explanation = _explained(group[index], data, structure)
                 if data and (explanation is None or structure.may_fold(*data)[0]):
                     return NeedsOwnConstants()
@@ -154,12 +154,12 @@ class _Preparer:
                 _cross_check(group[index], made, structure, is_merged=len(group) > 1)
             return isinstance(made, ModelSampler)
 
-        return checked_at_both_ends({i: s.trace for i, s in group.items()}, make, check)
+        return checked_at_both_ends({i: s.signature for i, s in group.items()}, make, check)
 
     def _sampler(
         self, index: int, snapshot: ModelSnapshot, template: Template, structure: Structure
     ) -> ModelSampler:
-        data = template.data(snapshot.trace)
+        data = template.data(snapshot.signature)
         points = structure.starting_points(data, [self.seed, index], self.chains)
         stepwise = snapshot.step is not None or snapshot.needs_model or snapshot.stepwise
         reason = None if stepwise else obstacle(structure)

@@ -7,11 +7,11 @@ import pytest
 from pymc_rivals.loops.arrays import Array, mapped
 from pymc_rivals.loops.elementary import VECTOR_FORMS, log1mexp, sigmoid, softplus
 from pymc_rivals.loops.expressions import apply, constant
-from pymc_rivals.loops.function import Loops
+from pymc_rivals.loops.function import LoopFunction
 from pymc_rivals.loops.lengths import Lengths
 from pymc_rivals.loops.operations import IN_C, IN_SCIPY, OPERATIONS
 from pymc_rivals.loops.statements import Buffer, Data
-from pymc_rivals.models.compile.bound import Bound
+from pymc_rivals.models.compile.bound import BoundFunction
 from pymc_rivals.targets.nuts.density import evaluate
 
 COMPOSED = {f.__name__: f for f in (sigmoid, softplus, log1mexp)}
@@ -40,8 +40,11 @@ def compiled(name, *columns, data=()):
         for n in range(len(columns))
     ]
     function = COMPOSED.get(name) or (lambda *args: apply(name, *args))
-    loops, out = Loops(lengths, x, [mapped(function, "f", *arrays)], []), np.empty(len(columns[0]))
-    bound = Bound(loops.address, loops.table(columns, out.size))
+    loops, out = (
+        LoopFunction(lengths, x, [mapped(function, "f", *arrays)], []),
+        np.empty(len(columns[0])),
+    )
+    bound = BoundFunction(loops.address, loops.table(columns, out.size))
     assert evaluate(bound.native(), np.concatenate(columns), out)
     return out
 

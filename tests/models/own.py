@@ -52,9 +52,9 @@ def ours_at(sampler, position):
         return [logp, None, *outputs]
     state = chains.cold(position, np.arange(1, 5, dtype=np.uint64), sampler.discrete)
 
-    def stand(memory):
-        chains.draw(memory, Span(0, 0), sampler._expand(), sum(sampler.sizes), GO_ON)
-        return memory.points[0, CURRENT, position.size :]
+    def stand(workspace):
+        chains.draw(workspace, Span(0, 0), sampler._expand(), sum(sampler.sizes), GO_ON)
+        return workspace.points[0, CURRENT, position.size :]
 
     row = sampler._run([state], stand, GO_ON)[1]
     flat = np.empty((1, sum(sampler.sizes)))

@@ -30,7 +30,7 @@ class Uncompiled(ModelSampler):
     start = advance = position_of = None
 
     def __init__(self, index, snapshot, template, structure):
-        self.program, self.data = structure, template.data(snapshot.trace)
+        self.program, self.data = structure, template.data(snapshot.signature)
         points = structure.starting_points(self.data, [0], 1)
         super().__init__(snapshot, structure, self.data, points)
 

@@ -9,7 +9,7 @@ from pymc.distributions import transforms
 import pymc_rivals as pmr
 from pymc_rivals.arguments import kinds
 from pymc_rivals.models.compile.interpret import Interpreted, bears_out
-from pymc_rivals.models.read import trace
+from pymc_rivals.models.read import signature
 from pymc_rivals.targets.protocol import Request
 
 from ..helpers import (
@@ -129,8 +129,8 @@ def test_the_cross_check_catches_a_wrong_merge(monkeypatch):
         return "any" if hasattr(op, "ndim_supp") else op
 
     models = [build(lambda d: observe(d("x", 0.0, 1.0)), d) for d in (pm.Normal, pm.Laplace)]
-    monkeypatch.setattr(trace, "op_token", blind_to_distributions)
-    signatures = {kinds.read(model, Request()).trace.signature for model in models}
+    monkeypatch.setattr(signature, "op_token", blind_to_distributions)
+    signatures = {kinds.read(model, Request()).signature.tokens for model in models}
     assert len(signatures) == 1
     assert assert_own_densities(models) == 2
 

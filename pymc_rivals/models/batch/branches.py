@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
@@ -15,10 +15,8 @@ from pytensor.graph.traversal import general_toposort
 from pytensor.tensor.random.type import RandomType
 
 from ..compat import IfElse
-from .rules import OneByOne, is_array, masked_copy
-
-if TYPE_CHECKING:
-    from .plan import Batch, Plan
+from .base import Batch, OneByOne, is_array
+from .rules import masked_copy
 
 Reads = Callable[[Apply], Sequence[Variable]]
 
@@ -48,7 +46,12 @@ def nodes_in_order(
 
 
 def choose(
-    plans: Sequence[Plan], node: Apply, batch: Batch, condition: np.ndarray, *arguments: Any
+    plans: Sequence[Callable[..., list[Any]]],
+    inputs: Sequence[Variable],
+    node: Apply,
+    batch: Batch,
+    condition: np.ndarray,
+    *arguments: Any,
 ) -> list[Any]:
     """Run the plan of each branch on the draws that take it, and put the results together."""
     holds = condition.astype(bool)
@@ -59,7 +62,7 @@ def choose(
     found = []
     for plan, taken in zip(plans, (holds, ~holds), strict=True):
         part = batch.part(int(taken.sum()))
-        own = (_of_draws(v, x, taken) for v, x in zip(plan.inputs, arguments, strict=True))
+        own = (_of_draws(v, x, taken) for v, x in zip(inputs, arguments, strict=True))
         found.append(plan(part, *own))
         batch.widest = max(batch.widest, part.widest)
     results = []

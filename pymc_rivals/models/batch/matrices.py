@@ -10,7 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Apply, Variable
 
 from ..read.identity import is_native
-from .rules import OneByOne
+from .base import OneByOne
 
 
 def is_matrix_op(op: Any) -> bool:

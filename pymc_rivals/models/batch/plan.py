@@ -18,31 +18,16 @@ from pytensor.tensor.random.type import RandomType
 
 from ..lock import LOCK
 from ..read.identity import is_native
+from .base import Batch, OneByOne, is_array
 from .branches import branches_of, choose, nodes_in_order
 from .matrices import along_leading_axes, core_of, is_matrix_op, on_matrices
 from .random import draw
-from .rules import OneByOne, is_array, masked_copy, perform, rule_for
+from .rules import masked_copy, perform, rule_for
 from .scan import only_last_is_read, scan
 from .shapes import check_lengths, lengths_of
 
 
-class Batch:
-    """One evaluation: its number of draws, and what it came across."""
-
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.widest = 0
-        """The most elements that a draw had in any array."""
-        self.slow: set[str] = set()
-        """The ops that had to take the draws one by one."""
-
-    def part(self, size: int) -> Batch:
-        part = Batch(size)
-        part.slow = self.slow
-        return part
-
-
-class Step(NamedTuple):
+class PlanStep(NamedTuple):
     function: Callable[..., Any]
     node: Apply
     inputs: Sequence[Variable]
@@ -102,24 +87,26 @@ class Plan:
 
 def _step(
     node: Apply, reads: Sequence[Variable], readers: dict[Variable, list[Apply | None]]
-) -> Step:
+) -> PlanStep:
     op = node.op
     if masked_copy(node):
-        return Step(lambda node, *x: np.where(*x), node, reads)
+        return PlanStep(lambda node, *x: np.where(*x), node, reads)
     if branches := branches_of(node):
         plans = [Plan(reads[1:], branch) for branch in branches]
-        return Step(partial(choose, plans), node, reads, whole=True)
+        return PlanStep(partial(choose, plans, reads[1:]), node, reads, whole=True)
     if isinstance(op, RandomVariable):
-        return Step(draw, node, node.inputs, whole=True)
+        return PlanStep(draw, node, node.inputs, whole=True)
     if isinstance(op, Scan):
         body = Plan(op.inner_inputs, op.inner_outputs)
-        return Step(partial(scan, body, only_last_is_read(node, readers)), node, node.inputs, True)
+        return PlanStep(
+            partial(scan, body, only_last_is_read(node, readers)), node, node.inputs, True
+        )
     if isinstance(op, OpFromGraph):
         inner = Plan(op.inner_inputs, op.inner_outputs)
-        return Step(lambda node, *x: inner(*x), node, node.inputs, whole=True)
+        return PlanStep(lambda node, *x: inner(*x), node, node.inputs, whole=True)
     if isinstance(op, Blockwise):
-        return Step(partial(_blockwise, Plan(*core_of(node))), node, node.inputs, True)
-    return Step(on_matrices if is_matrix_op(op) else rule_for(node), node, node.inputs)
+        return PlanStep(partial(_blockwise, Plan(*core_of(node))), node, node.inputs, True)
+    return PlanStep(on_matrices if is_matrix_op(op) else rule_for(node), node, node.inputs)
 
 
 def _blockwise(core: Plan, node: Apply, batch: Batch, *arguments: np.ndarray) -> list[np.ndarray]:
@@ -130,12 +117,12 @@ def _blockwise(core: Plan, node: Apply, batch: Batch, *arguments: np.ndarray) ->
     return along_leading_axes(node, lambda size, *x: core(batch.part(size), *x), *arguments)
 
 
-def _apply(step: Step, batch: Batch, arguments: Sequence[Any]) -> Sequence[Any]:
+def _apply(step: PlanStep, batch: Batch, arguments: Sequence[Any]) -> Sequence[Any]:
     results = step.function(step.node, *[batch] * step.whole, *arguments)
     return [results] if isinstance(results, np.ndarray) else results
 
 
-def _one_by_one(step: Step, batch: Batch, arguments: Sequence[Any]) -> list[Any]:
+def _one_by_one(step: PlanStep, batch: Batch, arguments: Sequence[Any]) -> list[Any]:
     """Give each draw to the op's own Python code, or to the step if it has an inner graph."""
     node = step.node
     arrays = [is_array(v) for v in step.inputs]

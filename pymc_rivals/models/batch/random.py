@@ -8,18 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.tensor.random.basic import CategoricalRV, MultinomialRV
 
 from ..read.identity import is_native
-from .rules import OneByOne, is_array, plain, shape_from
+from .base import Batch, OneByOne, is_array, plain, shape_from
 from .shapes import LengthMismatch, check_lengths, lengths_of
-
-if TYPE_CHECKING:
-    from .plan import Batch
 
 
 def draw(node: Apply, batch: Batch, rng: Any, size: Any, *parameters: Any) -> list[Any]:

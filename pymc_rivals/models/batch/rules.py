@@ -13,21 +13,16 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
-from pytensor.scalar import ScalarType
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.type import DenseTensorType
 from scipy import special
 
 from ..compat import index_of
 from ..read.identity import is_native
+from .base import OneByOne, is_array, plain, same_for_all, shape_from
 from .shapes import check_lengths, lengths_of
 
 Rule = Callable[..., Any]
 _RULES: dict[str, Rule] = {}
-
-
-class OneByOne(Exception):
-    """The rule cannot serve these arguments for all draws at once."""
 
 
 def rule_for(node: Apply) -> Rule:
@@ -36,27 +31,6 @@ def rule_for(node: Apply) -> Rule:
     if "Elemwise" in names:
         return _elementwise(node)
     return next((_RULES[name] for name in names if name in _RULES), _no_rule)
-
-
-def is_array(variable: Variable) -> bool:
-    return isinstance(variable.type, DenseTensorType | ScalarType)
-
-
-def same_for_all(x: np.ndarray) -> np.ndarray:
-    if x.shape[-1] > 1 and (x != x[..., :1]).any():
-        raise OneByOne
-    return x[..., 0]
-
-
-def shape_from(x: np.ndarray) -> tuple[int, ...]:
-    return tuple(same_for_all(x).tolist())
-
-
-def plain(variable: Variable, value: Any) -> Any:
-    """One draw's value, as PyTensor would hold it."""
-    if isinstance(variable.type, ScalarType):
-        return value[0]
-    return value[..., 0] if is_array(variable) else value
 
 
 def perform(node: Apply, *arguments: Any) -> list[Any]:

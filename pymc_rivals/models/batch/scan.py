@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
 
 from ..compat import index_of
-from .rules import OneByOne, is_array, same_for_all
-
-if TYPE_CHECKING:
-    from .plan import Batch, Plan
+from .base import Batch, OneByOne, is_array, same_for_all
 
 
 def only_last_is_read(node: Apply, readers: Mapping[Variable, Sequence[Apply | None]]) -> bool:
@@ -36,7 +33,9 @@ def _is(index: Any, value: int) -> bool:
     return isinstance(index, Constant) and index.data == value
 
 
-def scan(body: Plan, only_last: bool, node: Apply, batch: Batch, *arguments: Any) -> list[Any]:
+def scan(
+    body: Callable[..., list[Any]], only_last: bool, node: Apply, batch: Batch, *arguments: Any
+) -> list[Any]:
     info, given = node.op.info, iter(arguments)
     if info.mit_mot_in_slices:
         raise NotImplementedError("The gradient of a scan cannot be taken for all draws at once.")

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from ...loops.function import Table
-from ...targets.nuts.density import Native
+from ...loops.function import DataTable
+from ...targets.nuts.density import NativeCall
 
 _LINE = 64
 
 
-class _Memory(threading.local):
+class _ThreadMemory(threading.local):
     """A call leaves nothing in it for the next, so all of a thread's functions share it."""
 
     def __init__(self) -> None:
@@ -29,17 +29,17 @@ class _Memory(threading.local):
         return self.address
 
 
-_memory = _Memory()
+_memory = _ThreadMemory()
 
 
-class Bound:
-    def __init__(self, function: int, table: Table) -> None:
+class BoundFunction:
+    def __init__(self, function: int, table: DataTable) -> None:
         self._function, self._table, self._data = function, table, table.slots.ctypes.data
         self.work = table.work
 
-    def native(self) -> Native:
+    def native(self) -> NativeCall:
         """For this thread alone, and for as long as this object and its function live."""
-        return Native(self._function, self._data, _memory.of(self._table.room))
+        return NativeCall(self._function, self._data, _memory.of(self._table.room))
 
 
 def carriers_of(outputs: Sequence[Variable]) -> list[str]:

@@ -11,9 +11,9 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 
 from ...loops.arrays import mapped
-from ...loops.function import Loops
+from ...loops.function import LoopFunction
 from ..lock import LOCK
-from .bound import Bound, carriers_of
+from .bound import BoundFunction, carriers_of
 from .interpret import Interpreted
 from .lower.graph import Lowering
 from .rewrite import rewritten
@@ -47,7 +47,7 @@ class FusedFunction:
 
     def bind(
         self, shapes: Sequence[tuple[int, ...]], data: Sequence[np.ndarray], size: int
-    ) -> Bound:
+    ) -> BoundFunction:
         """The function for one model, by the shapes of its values, its data and its output."""
         inputs = [*map(np.empty, shapes), *data]
         for v, x in zip(self.graph.inputs, inputs, strict=True):
@@ -57,7 +57,7 @@ class FusedFunction:
         inputs += [
             np.asarray(v.data) if isinstance(v, Constant) else next(computed) for v in self._more
         ]
-        return Bound(self.loops.address, self.loops.table(inputs, size))
+        return BoundFunction(self.loops.address, self.loops.table(inputs, size))
 
     def _compile(self) -> None:
         graph, self.carriers = self.graph, carriers_of(self.graph.outputs)
@@ -67,7 +67,7 @@ class FusedFunction:
             for v, carrier in zip(graph.outputs, self.carriers, strict=True)
         ]
         conditions = [array.at(()).to("b") for array in lowering.required]
-        self.loops = Loops(lowering.lengths, lowering.x, outputs, conditions)
+        self.loops = LoopFunction(lowering.lengths, lowering.x, outputs, conditions)
         self.called = lowering.called
         """The ops that Numba compiled."""
         self._more = lowering.inputs[len(graph.inputs) :]

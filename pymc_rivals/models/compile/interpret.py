@@ -14,7 +14,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
-from ..compat import IfElse, VMLinker, find_rng_nodes, reseed_rngs
+from ..compat import IfElse, VMLinker, bounds_rewrite, find_rng_nodes, is_bad_matrix, reseed_rngs
 from ..lock import LOCK
 
 FOR_A_COMPILER = (
@@ -39,20 +39,13 @@ def _two_at_a_time(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
 _AFTER_ALL_OTHERS = (in2out(_two_at_a_time), 99)
 
 
-def bounds_rewrite(check_bounds: bool) -> str:
-    """The rewrite by which PyMC turns a failed parameter check into no density, or drops it."""
-    return (
-        "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
-    )
-
-
 @contextmanager
 def tolerating_bad_matrices() -> Iterator[None]:
     """As in PyMC, a matrix that cannot be factorised means no density there, not a failure."""
     try:
         yield
     except ValueError as error:
-        if not isinstance(error, np.linalg.LinAlgError) and "infs or NaNs" not in str(error):
+        if not is_bad_matrix(error):
             raise
 
 

@@ -19,12 +19,11 @@ from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Variable
 
 from ... import compat
-from ...loops.function import Table
-from ..compat import upstream
+from ...loops.function import DataTable
+from ..compat import OBJECT_MODE_WARNING, bounds_rewrite, upstream
 from ..lock import LOCK
-from .bound import Bound, carriers_of
+from .bound import BoundFunction, carriers_of
 from .indices import with_checked_indices
-from .interpret import bounds_rewrite
 
 logger = logging.getLogger("pymc_rivals")
 _LONGEST_TUPLE = 25
@@ -76,7 +75,7 @@ class NativeFunction:
 
     def bind(
         self, shapes: Sequence[tuple[int, ...]], data: Sequence[np.ndarray], size: int
-    ) -> Bound:
+    ) -> BoundFunction:
         """The function for one model, by the shapes of its values, its data and its output."""
         entries = [size, *(n for shape in shapes for n in shape)]
         for variable, array in zip(self.fgraph.inputs[self.n_values :], data, strict=True):
@@ -86,12 +85,14 @@ class NativeFunction:
         for variable, shape in zip(self.fgraph.inputs, shapes, strict=False):
             variable.type.filter(np.empty(shape))
         work = 200 + 10 * size + 3 * sum(x.size for x in data)
-        return Bound(self.compiled.address, Table(np.array(entries, np.intp), data, 0, work))
+        return BoundFunction(
+            self.compiled.address, DataTable(np.array(entries, np.intp), data, 0, work)
+        )
 
     def _compile(self) -> Any:
         with LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
-            warnings.filterwarnings("error", message="Numba will use object mode")
+            warnings.filterwarnings("error", message=OBJECT_MODE_WARNING)
             graph, key = upstream("numba_funcify_ensure_cache")(self.fgraph)
             source = self._source()
             if key is not None:

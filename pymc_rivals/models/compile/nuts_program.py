@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -14,6 +13,7 @@ from pytensor.graph.basic import Variable
 from ...loops.expressions import Unsupported
 from ...targets.protocol import Program
 from ...words import gist
+from ..compat import op_without_numba
 from ..lock import LOCK
 from ..read.graphs import Graphs
 from .folding import may_fold
@@ -34,8 +34,8 @@ def why_not_compiled(error: Exception) -> str:
     cause = gist(error)
     if isinstance(error, ImportError):
         return f"Our NUTS cannot be compiled: {cause}. Upgrade pymc-rivals."
-    if op := re.search(r"object mode to run (.*?)'s perform", cause):
-        return f"Numba has no implementation of {op[1]}."
+    if op := op_without_numba(cause):
+        return f"Numba has no implementation of {op}."
     return f"Their density cannot be compiled with a gradient ({type(error).__name__}: {cause})."
 
 

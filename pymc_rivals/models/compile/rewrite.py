@@ -11,9 +11,8 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
-from ..compat import inlined, own_graph, stabilise_inner_graphs
+from ..compat import bounds_rewrite, inlined, own_graph, stabilise_inner_graphs
 from . import distributive
-from .interpret import bounds_rewrite
 
 _NOT_FOR_US = (
     *("BlasOpt", "cxx_only", "local_pow_to_nested_squaring", "local_uint_constant_indices"),

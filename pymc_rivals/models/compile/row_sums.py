@@ -19,7 +19,7 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.math import All, Any
 
 from .equal_rows import DistinctRows
-from .rows import Reach, Rows, has_rows, scalar_op, together
+from .rows import RowInputs, Rows, has_rows, scalar_op, together
 from .squares import fewer_squares
 
 Group = list[Variable]
@@ -103,7 +103,7 @@ class RowSum:
             ]
         return (counts * self._only(dict(zip(group, each, strict=False)))).sum(), conditions
 
-    def _reach(self, leaves: Sequence[Variable]) -> Reach:
+    def _reach(self, leaves: Sequence[Variable]) -> RowInputs:
         return together([self.rows.reach(leaf) for leaf in leaves])
 
     def _sources(self, leaves: Sequence[Variable]) -> set[Variable]:

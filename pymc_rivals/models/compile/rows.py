@@ -15,7 +15,7 @@ from ..compat import index_layout, index_of
 from ..read.identity import is_native
 
 
-class Reach(NamedTuple):
+class RowInputs(NamedTuple):
     """What a row of a variable is computed from, besides what all rows share."""
 
     numbers: tuple[Variable, ...] = ()
@@ -32,8 +32,8 @@ class Reach(NamedTuple):
         return list(dict.fromkeys(self.numbers + self.indices))
 
 
-def together(reaches: Sequence[Reach]) -> Reach:
-    return Reach(
+def together(reaches: Sequence[RowInputs]) -> RowInputs:
+    return RowInputs(
         tuple(dict.fromkeys(v for r in reaches for v in r.numbers)),
         tuple(dict.fromkeys(v for r in reaches for v in r.indices)),
         frozenset().union(*(r.between for r in reaches)),
@@ -54,9 +54,9 @@ def scalar_op(v: Variable) -> Any:
 class Rows:
     def __init__(self, moving: set[Variable]) -> None:
         self.moving = moving
-        self._reach: dict[Variable, Reach] = {}
+        self._reach: dict[Variable, RowInputs] = {}
 
-    def reach(self, v: Variable) -> Reach:
+    def reach(self, v: Variable) -> RowInputs:
         if v not in self._reach:
             self._reach[v] = self._found(v)
         return self._reach[v]
@@ -76,17 +76,17 @@ class Rows:
 
         return [visit(v) for v in variables]
 
-    def _found(self, v: Variable) -> Reach:
+    def _found(self, v: Variable) -> RowInputs:
         if not has_rows(v):
-            return Reach()
+            return RowInputs()
         if v not in self.moving:
-            return Reach(numbers=(v,))
+            return RowInputs(numbers=(v,))
         along = self._along(v.owner) if v.owner and is_native(type(v.owner.op)) else []
         inputs = [v.owner.inputs[n] for n in along]
         if along and along[0] > 0 and index_layout(v.owner):
-            return Reach(indices=tuple(inputs), between=frozenset([v]))
+            return RowInputs(indices=tuple(inputs), between=frozenset([v]))
         return together(
-            [*map(self.reach, inputs), Reach(between=frozenset([v]), whole=bool(along))]
+            [*map(self.reach, inputs), RowInputs(between=frozenset([v]), whole=bool(along))]
         )
 
     def _along(self, node: Apply) -> list[int]:

@@ -38,7 +38,7 @@ def fewer_squares(square: Variable, rows: Rows) -> Variable | None:
     indices = rows.reach(square).indices
     like = rows.reach(square).columns[0]
     zeros = pt.zeros(like.shape[:1], "float64")
-    weights, ones, offset, rounding, *rest = Factor(len(indices))(
+    weights, ones, offset, rounding, *rest = FactorRows(len(indices))(
         zeros + (1 if weight is None else weight.astype("float64") ** 2),
         pt.add(zeros, *offsets),
         *indices,
@@ -56,7 +56,7 @@ def fewer_squares(square: Variable, rows: Rows) -> Variable | None:
     return weights * scale**2 * (residual**2 + 2 * rounding * residual)
 
 
-class Factor(Op):
+class FactorRows(Op):
     """Takes the rows' weights, offsets, indices and covariates, and gives fewer rows.
 
     After their weights come a column that is 0 for the rows of a factor, the offsets, and what

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.math import Sum
 
+from ..compat import is_parameter_check
 from .hoist import dependence
 from .row_sums import RowSum
 from .rows import Rows, scalar_op
@@ -81,7 +82,7 @@ def _without_checks(root: Variable, check_bounds: bool) -> tuple[Variable, list[
         if v.owner is None:
             return v, []
         inputs, op = v.owner.inputs, scalar_op(v)
-        if getattr(v.owner.op, "can_be_replaced_by_ninf", False):
+        if is_parameter_check(v.owner.op):
             bare, conditions = strip(inputs[0])
             own = [pt.as_tensor(c).astype(bool) for c in inputs[1:] if check_bounds]
             return bare, conditions + own

@@ -12,13 +12,13 @@ from pytensor.graph.basic import Variable
 
 from ...targets.protocol import LOG_LIKELIHOOD
 from ..compat import bambi_predicts_latent
-from ..read.bambi import Reported
+from ..read.bambi import ReportedVariables
 from .query import Query, Question
 
 
 class BambiQuery(Query):
     def __init__(self, target: Any, question: Question) -> None:
-        self._reported = reported = Reported(target)
+        self._reported = reported = ReportedVariables(target)
         super().__init__(reported.model, question)
         self.layout = dataclasses.replace(self.layout, attrs=reported.attrs)
         self.given_dims |= reported.reordered

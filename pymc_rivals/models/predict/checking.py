@@ -12,8 +12,8 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from ...targets.protocol import LOG_LIKELIHOOD
-from ..batch.plan import Batch, Plan
-from ..batch.rules import is_array
+from ..batch.base import Batch, is_array
+from ..batch.plan import Plan
 from ..batch.shapes import LengthMismatch
 from ..compile.interpret import Interpreted, bears_out
 from .evaluators import Batched
@@ -26,7 +26,7 @@ _CHECKED = [0, 1, -1]
 
 def own_function(query: Query, draws: Draws) -> Callable[..., list[np.ndarray]]:
     """What PyTensor makes of the model's own graph, as a function of a draw's number."""
-    (given, rngs, outputs), held = query.formula(), query.trace.shared_values
+    (given, rngs, outputs), held = query.formula(), query.signature.shared_values
     inputs = {v: v.type() for v in (*rngs, *held)}
     graph = with_stand_ins([*given, *inputs.values()], clone_replace(outputs, inputs))
     own = Interpreted(*graph, query.check_bounds)
@@ -52,7 +52,7 @@ def cross_check(query: Query, draws: Draws, evaluator: Batched) -> None:
 def mismatch_in(query: Query, draws: Draws) -> ValueError | None:
     """An error that names the first variable in which lengths disagree, if there is one."""
     with suppress(Exception):  # any other trouble is reported in PyTensor's own words
-        (given, rngs, outputs), held = query.formula(), query.trace.shared_values
+        (given, rngs, outputs), held = query.formula(), query.signature.shared_values
         first = [x[..., None] for x in _given(query, draws, 0)]
         data = [np.asarray(x)[..., None] if is_array(v) else x for v, x in held.items()]
         for name, output in zip(query.names, outputs, strict=True):
@@ -69,7 +69,7 @@ def _explanation(query: Query, name: str, output: Variable, mismatch: LengthMism
     used, observed = set(ancestors([output])), query.layout.data["observed_data"]
     shapes = {
         f"the pm.Data {v.name!r}": np.shape(value)
-        for v, value in query.trace.shared_values.items()
+        for v, value in query.signature.shared_values.items()
         if v in used and v.name and np.ndim(value)
     }
     if name in observed:

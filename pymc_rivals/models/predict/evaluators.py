@@ -16,11 +16,12 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
 from ...targets.protocol import Block, Cancelled, Program, Routine, Span
-from ..batch.plan import Batch, Plan
-from ..compat import compile_with_updates, own_graph, reseed_rngs
+from ..batch.base import Batch
+from ..batch.plan import Plan
+from ..compat import bounds_rewrite, compile_with_updates, own_graph, reseed_rngs
 from ..compile.folding import may_fold
 from ..compile.indices import checking_indices
-from ..compile.interpret import FOR_A_COMPILER, Interpreted, bounds_rewrite
+from ..compile.interpret import FOR_A_COMPILER, Interpreted
 from ..compile.promotion import with_explicit_casts
 from ..lock import LOCK
 from .query import Formula, Query
@@ -149,8 +150,8 @@ class ByPyMC(Evaluator):
         super().__init__(query)
         given, rngs, outputs = query.formula()
         self.rngs = [pytensor.shared(np.random.default_rng(0)) for _ in rngs]
-        held = {v: v.type() for v in query.trace.shared_values}
-        self.data = list(query.trace.shared_values.values())
+        held = {v: v.type() for v in query.signature.shared_values}
+        self.data = list(query.signature.shared_values.values())
         outputs = clone_replace(outputs, held | dict(zip(rngs, self.rngs, strict=True)))
         with pm.Model(model=None, check_bounds=query.check_bounds), checking_indices():
             self.function = compile_with_updates(

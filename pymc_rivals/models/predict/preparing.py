@@ -43,7 +43,7 @@ Prepared = Iterator[tuple[int, Evaluator | Exception]]
 
 def prepare(items: Mapping[int, PosteriorQuery]) -> Prepared:
     """Yield each query's evaluator, or the reason it has none."""
-    groups = split(items, lambda a: (a.query.trace.signature, a.query.form, a.query.delegate))
+    groups = split(items, lambda a: (a.query.signature.tokens, a.query.form, a.query.delegate))
     for group in groups:
         results = _group(group)
         while True:
@@ -84,7 +84,7 @@ def _group(group: Mapping[int, PosteriorQuery]) -> Prepared:
         if len(group) == 1:
             yield index, _by_pymc(first, error)
             return
-        for part in finer(group, lambda a: a.query.trace):
+        for part in finer(group, lambda a: a.query.signature):
             yield from _group(part)
         return
     yield from made
@@ -92,13 +92,13 @@ def _group(group: Mapping[int, PosteriorQuery]) -> Prepared:
 
 def _together(group: Mapping[int, PosteriorQuery]) -> Prepared:
     first = next(iter(group.values())).query
-    template = Template([item.query.trace for item in group.values()])
+    template = Template([item.query.signature for item in group.values()])
     data, variables = template.build()
     program = BatchProgram(first.formula(variables), data, first.check_bounds)
 
     def make(index: int) -> Evaluator | Exception:
         item = group[index]
-        evaluator = Batched(item.query, program, template.data(item.query.trace))
+        evaluator = Batched(item.query, program, template.data(item.query.signature))
         try:
             if slow := evaluator.probe(item.draws):
                 evaluator.remark = ONE_BY_ONE, f"It is {' and '.join(slow)}."
@@ -112,7 +112,7 @@ def _together(group: Mapping[int, PosteriorQuery]) -> Prepared:
             cross_check(group[index].query, group[index].draws, made)
         return isinstance(made, Batched)
 
-    return checked_at_both_ends({i: a.query.trace for i, a in group.items()}, make, check)
+    return checked_at_both_ends({i: a.query.signature for i, a in group.items()}, make, check)
 
 
 def _after_failed_probe(item: PosteriorQuery, error: Exception) -> Evaluator | Exception:

@@ -16,15 +16,15 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from ...targets.protocol import LOG_LIKELIHOOD, Request
-from ..batch.plan import Batch, Plan
-from ..batch.rules import is_array
+from ..batch.base import Batch, is_array
+from ..batch.plan import Plan
 from ..compat import find_rng_nodes
 from ..read.content import content_of
 from ..read.graphs import flatten, unflatten, unmerged
 from ..read.identity import is_native
 from ..read.labelled import lowered
+from ..read.signature import Signature
 from ..read.snapshot import layout_of
-from ..read.trace import Trace
 from ..share.widening import with_real_dtypes
 
 
@@ -84,10 +84,10 @@ class Query:
         """While the log likelihood is yet to be derived, which observed variables it is of."""
         self._siblings: list[tuple[int, int, int]] = []
         if self.group != LOG_LIKELIHOOD:
-            self._trace(clone_replace(wanted, cuts))
-            self.dtypes = [v.dtype for v in self._traced.outputs]
+            self._read(clone_replace(wanted, cuts))
+            self.dtypes = [v.dtype for v in self._formula.outputs]
         elif not self.fresh:
-            self._trace_likelihood(model, wanted, cuts, reached)
+            self._read_likelihood(model, wanted, cuts, reached)
 
     def cuts(
         self, model: pm.Model, held: Collection[str]
@@ -114,27 +114,27 @@ class Query:
     def form(self) -> Any:
         """What queries must have in common, besides their signature, to share a graph."""
         wanted = self._wanted and tuple(self._wanted)
-        return tuple(map(len, self._traced)), wanted, self.check_bounds
+        return tuple(map(len, self._formula)), wanted, self.check_bounds
 
     def content(self) -> str:
-        return content_of([self.trace], [self.group, self.names])
+        return content_of([self.signature], [self.group, self.names])
 
     def formula(self, variables: Sequence[Variable] | None = None) -> Formula:
         """Its own, or the one made of a template's ``variables``."""
-        traced = Formula(*unflatten(variables or flatten(self._traced), self._traced))
+        read = Formula(*unflatten(variables or flatten(self._formula), self._formula))
         if self._wanted is None:
-            return traced
-        terms = self._derive(traced.given, traced.outputs)
-        return Formula(traced.given, find_rng_nodes(terms), terms)
+            return read
+        terms = self._derive(read.given, read.outputs)
+        return Formula(read.given, find_rng_nodes(terms), terms)
 
-    def _trace(self, outputs: Sequence[Variable]) -> None:
+    def _read(self, outputs: Sequence[Variable]) -> None:
         n = len(self.given)
         plain = lowered(list(self.given.values()), outputs)
         outputs = with_real_dtypes(plain[n:])
-        self._traced = Formula(plain[:n], find_rng_nodes(outputs), outputs)
-        self.trace = Trace(flatten(self._traced))
+        self._formula = Formula(plain[:n], find_rng_nodes(outputs), outputs)
+        self.signature = Signature(flatten(self._formula))
 
-    def _trace_likelihood(
+    def _read_likelihood(
         self,
         model: pm.Model,
         wanted: Sequence[Variable],
@@ -151,11 +151,11 @@ class Query:
             for v in rv.owner.outputs
             if v in cuts
         ]
-        self._traced = Formula(given, [], cut)
-        self.trace = Trace(flatten(self._traced))
-        if not (self.trace.plain and is_native(type(model))):
+        self._formula = Formula(given, [], cut)
+        self.signature = Signature(flatten(self._formula))
+        if not (self.signature.plain and is_native(type(model))):
             terms, self._wanted = self._derive(given, cut), None
-            self._trace(unmerged(terms))
+            self._read(unmerged(terms))
 
     def _derive(self, given: Sequence[Variable], cut: Sequence[Variable]) -> list[Variable]:
         observed = cut[: len(cut) // 2]

@@ -49,7 +49,7 @@ class Centring(NamedTuple):
         return (pt.constant(means) * stacked).sum(axis=0)
 
 
-class Reported:
+class ReportedVariables:
     """How the variables that ``fit`` reports follow from those of the PyMC model."""
 
     def __init__(self, target: bambi.Model) -> None:
@@ -89,7 +89,7 @@ class BambiSnapshot(ModelSnapshot):
     """Where the reported variable is not the sampled one, a deterministic takes over its name."""
 
     def __init__(self, target: bambi.Model, request: Request) -> None:
-        self._reported = reported = Reported(target)
+        self._reported = reported = ReportedVariables(target)
         model, centrings = reported.model, reported.centrings
         named = {v.name: v for v in model.deterministics}
         self.omitted = {*reported.effects, *(named.keys() & set(target.family.likelihood.params))}

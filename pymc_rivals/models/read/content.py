@@ -15,24 +15,24 @@ from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.type import Type
 
 from ...targets.content import data_in, exact_digest
-from .identity import Unique
-from .trace import Trace
+from .identity import ByIdentity
+from .signature import Signature
 
 _LITERAL = (str, bytes, int, float, slice, np.generic, np.dtype, type(None))
 
 
-def content_of(traces: Sequence[Trace], settings: Any) -> str:
+def content_of(signatures: Sequence[Signature], settings: Any) -> str:
     # The user's ops may hold data, which can change from one call to the next.
-    structures = [(_text if t.opaque else _known)(t.signature) for t in traces]
-    parts = [part for trace in traces for part in trace.nested()]
+    structures = [(_text if t.opaque else _known)(t.tokens) for t in signatures]
+    parts = [part for signature in signatures for part in signature.nested()]
     dtypes = [getattr(kind, "dtype", None) for part in parts for kind in part.variable_types]
-    leaves = [leaf for trace in traces for leaf in trace.data()]
+    leaves = [leaf for signature in signatures for leaf in signature.data()]
     return exact_digest((structures, dtypes, _text(settings)), leaves)
 
 
 @lru_cache(maxsize=64)
-def _known(signature: Hashable) -> str:
-    return hashlib.sha256(_text(signature).encode()).hexdigest()
+def _known(tokens: Hashable) -> str:
+    return hashlib.sha256(_text(tokens).encode()).hexdigest()
 
 
 def _text(thing: Any) -> str:
@@ -49,11 +49,11 @@ def _text(thing: Any) -> str:
         return _text([type(thing), *(getattr(thing, n, None) for n in ("dtype", "shape", "dims"))])
     if isinstance(thing, types.CodeType):
         return thing.co_qualname
-    if isinstance(thing, Unique):
+    if isinstance(thing, ByIdentity):
         held = () if isinstance(thing.thing, HasInnerGraph) else data_in(thing.thing)
         return exact_digest(_text(thing.thing), held)
     if isinstance(thing, HasInnerGraph):
-        inner = Trace([*thing.inner_inputs, *thing.inner_outputs])
+        inner = Signature([*thing.inner_inputs, *thing.inner_outputs])
         return content_of([inner], [type(thing), getattr(thing, "info", None)])
     if isinstance(thing, Op):
         names = (*getattr(thing, "__props__", ()), "scalar_op")

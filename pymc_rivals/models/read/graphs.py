@@ -50,7 +50,7 @@ class Graphs(NamedTuple):
         return self._replace(logp=[logp], outputs=outputs)
 
 
-class Parts(NamedTuple):
+class ModelVariables(NamedTuple):
     """The variables of a model that its graphs are derived from."""
 
     free: list[Variable]
@@ -101,7 +101,7 @@ def kind_of(rv: Variable) -> str:
     return "counts" if getattr(op, "ndim_supp", 1) else "discrete"
 
 
-def assemble(parts: Parts, transforms: Sequence[Any]) -> pm.Model:
+def assemble(parts: ModelVariables, transforms: Sequence[Any]) -> pm.Model:
     """A model made of the given variables."""
     model = pm.Model(model=None)
     pairs = zip(parts.free + parts.observed, parts.values + parts.data, strict=True)

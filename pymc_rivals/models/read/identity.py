@@ -21,7 +21,7 @@ _PLAIN = (str, bytes, bool, int, float, np.generic, np.dtype, Type, type(None), 
 _HOLDS_CALLBACK = {"FromFunctionOp", "DifferentialEquation", "Print"}
 
 
-class Unique:
+class ByIdentity:
     """The token of an object that we cannot see into. It keeps the object, and so its id, alive."""
 
     def __init__(self, thing: Any) -> None:
@@ -31,7 +31,7 @@ class Unique:
         return id(self.thing)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Unique) and other.thing is self.thing
+        return isinstance(other, ByIdentity) and other.thing is self.thing
 
 
 class Opaque(Exception):

@@ -23,10 +23,10 @@ from ..compat import (
 )
 from ..lock import holding
 from .content import content_of
-from .graphs import Graphs, Output, Parts, derive, flatten, kind_of, unflatten, unmerged
+from .graphs import Graphs, ModelVariables, Output, derive, flatten, kind_of, unflatten, unmerged
 from .identity import Opaque, is_native, value_token
 from .shelf import Shelf, Shelvable, discard
-from .trace import Trace
+from .signature import Signature
 
 
 class ModelSnapshot(Shelvable):
@@ -58,7 +58,7 @@ class ModelSnapshot(Shelvable):
         self.own_constants = self.stepwise = self.plain = False
         self.setback: Exception | None = None
         """What went wrong when it last shared a graph."""
-        self.parts = Parts(
+        self.parts = ModelVariables(
             list(model.free_RVs),
             model.value_vars,
             list(model.observed_RVs),
@@ -73,10 +73,10 @@ class ModelSnapshot(Shelvable):
         ]
         self.transforms = [model.rvs_to_transforms[rv] for rv in model.basic_RVs]
         self.graphs: Graphs | None = None
-        self.trace = self.as_written = Trace(flatten(self.parts))
-        self._traces = [self.trace]
+        self.signature = self.written_signature = Signature(flatten(self.parts))
+        self._signatures = [self.signature]
         try:
-            if not self.trace.plain or not is_native(type(model)):
+            if not self.signature.plain or not is_native(type(model)):
                 raise Opaque
             named = [s if isinstance(s, str | None) else "given" for s in flatten(self.strategies)]
             self._form: Hashable = (
@@ -86,15 +86,15 @@ class ModelSnapshot(Shelvable):
                 tuple(named),
             )
         except Opaque:
-            self.trace_density()
-            self._traces.append(self.trace)
+            self.read_density()
+            self._signatures.append(self.signature)
 
     def lay_out(self, request: Request) -> Layout:
         return layout_of(self.model, request)
 
     def shelve(self, shelf: Shelf) -> None:
         """Let go of the user's model."""
-        if self.needs_model or any(trace.opaque for trace in self._traces):
+        if self.needs_model or any(signature.opaque for signature in self._signatures):
             shelf.refuse("it has an op or a step method of your own")
         else:
             self._content = self.content()
@@ -105,14 +105,16 @@ class ModelSnapshot(Shelvable):
         discard(self._shelvables())
 
     def _shelvables(self) -> list[Shelvable]:
-        return [self, *(part for trace in self._traces for part in trace.nested())]
+        return [self, *(part for signature in self._signatures for part in signature.nested())]
 
     def content(self) -> str:
         if self._content is not None:
             return self._content
         named = [s for s in flatten(self.strategies) if isinstance(s, str | None)]
         names = [v.name for v in (*self.parts.free, *self.parts.observed)]
-        return content_of(self._traces, [self.transforms, named, names, self.model.check_bounds])
+        return content_of(
+            self._signatures, [self.transforms, named, names, self.model.check_bounds]
+        )
 
     @property
     def form(self) -> Hashable:
@@ -122,16 +124,16 @@ class ModelSnapshot(Shelvable):
     def own_graphs(self) -> Graphs:
         return self.graphs or derive(self.model, self.outputs, self.strategies)
 
-    def trace_density(self) -> None:
+    def read_density(self) -> None:
         own = self.own_graphs()
         self.graphs = Graphs(*unflatten(unmerged(flatten(own)), own))
-        self.trace = Trace(flatten(self.graphs), self.trace.shared_values)
+        self.signature = Signature(flatten(self.graphs), self.signature.shared_values)
         self._form = ("density", tuple(map(len, self.graphs)))
 
     @contextmanager
     def as_read(self) -> Iterator[pm.Model]:
         """The user's model, for a moment with the data that it had when it was read."""
-        shared = self.trace.shared_values
+        shared = self.signature.shared_values
         with holding(list(shared), list(shared.values())), self.model:
             yield self.model
 

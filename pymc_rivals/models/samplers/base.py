@@ -16,7 +16,7 @@ from pymc.exceptions import SamplingError
 from ...targets.protocol import Block, Fingerprint, Remark, Sampler, digest
 from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import Structure
-from .pilot_check import Measured, NoReference, chosen_draws, difference
+from .pilot_check import Measurement, NoReference, chosen_draws, difference
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -141,9 +141,9 @@ class ModelSampler(Sampler):
                     output[i] = value
         return logp, outputs
 
-    def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measured:
+    def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measurement:
         logp, outputs = self.evaluate_all(positions)
-        return Measured(logp, None, outputs)
+        return Measurement(logp, None, outputs)
 
     def checked(self, pilots: Sequence[Block]) -> ModelSampler:
         if self.runs_own_model or self.structure.rngs:

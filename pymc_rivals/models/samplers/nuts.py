@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ...targets.nuts import chain, chains
-from ...targets.nuts.density import NULL, Native, evaluate, evaluate_rows
-from ...targets.nuts.discrete import Discrete
+from ...targets.nuts.density import NULL, NativeCall, evaluate, evaluate_rows
+from ...targets.nuts.discrete import DiscreteElements
 from ...targets.nuts.integrator import NOT_FINITE
 from ...targets.nuts.metric import log_volume
 from ...targets.nuts.state import State, on_plain_code, unpacked
 from ...targets.protocol import STATS, Block, Cancelled, Sampler, Span, Warmup
 from ...targets.random import stream
-from ..compile.bound import Bound
+from ..compile.bound import BoundFunction
 from ..compile.folding import COMPILED_ALONE
 from ..compile.interpret import tolerating_bad_matrices
 from ..compile.nuts_program import NutsProgram
@@ -24,7 +24,7 @@ from ..lock import LOCK
 from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import NotCompiled, Structure
 from .base import ModelSampler
-from .pilot_check import DRAWS, Measured
+from .pilot_check import DRAWS, Measurement
 
 _ON_SCALARS = "had their gradients computed without vector instructions, which is slower"
 _ON_PLAIN_CODE = (
@@ -48,16 +48,16 @@ def obstacle(structure: Structure) -> str | None:
 
 def _discrete(
     structure: Structure, data: Sequence[np.ndarray], point: Sequence[np.ndarray]
-) -> Discrete:
+) -> DiscreteElements:
     given = iter(structure.categories(*point, *data) if "categorical" in structure.kinds else ())
     fixed = {"continuous": -1, "discrete": 0, "binary": 2}
     each = [fixed[kind] if kind in fixed else int(next(given)) for kind in structure.kinds]
     categories = np.repeat(each, [value.size for value in point])
     at = np.flatnonzero(categories >= 0)
-    return Discrete(at, categories[at], np.ones(at.size))
+    return DiscreteElements(at, categories[at], np.ones(at.size))
 
 
-def _each(function: Native, positions: np.ndarray, out: np.ndarray) -> bool:
+def _each(function: NativeCall, positions: np.ndarray, out: np.ndarray) -> bool:
     """Evaluate a few rows, and keep the GIL: waiting to get it back would take longer."""
     return all(evaluate(function, x, row) for x, row in zip(positions, out, strict=True))
 
@@ -127,7 +127,7 @@ class NutsSampler(ModelSampler):
         work = 150 + 10 * size + self._bound("density", size + 1, False).work
         return self._run(
             states,
-            lambda memory: chains.warm_up(memory, tune, accept, kind, work, stop),
+            lambda workspace: chains.warm_up(workspace, tune, accept, kind, work, stop),
             stop,
             chains.room_for(kind, size, tune),
         )[0]
@@ -189,7 +189,7 @@ class NutsSampler(ModelSampler):
         twin._adopt(program)
         return twin
 
-    def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measured:
+    def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measurement:
         """As a chain would find them, and so on the model's own constants where those are used."""
         out = np.empty((len(positions), positions.shape[1] + 1))
         flat = np.empty((len(positions), sum(self.sizes)))
@@ -199,7 +199,7 @@ class NutsSampler(ModelSampler):
         if not (sound and _each(self._expand(), positions, flat)):
             out[:] = flat[:] = np.nan
         self._mend(positions, flat)
-        return Measured(out[:, -1], (out[:, :-1] * directions).sum(axis=1), self._outputs(flat))
+        return Measurement(out[:, -1], (out[:, :-1] * directions).sum(axis=1), self._outputs(flat))
 
     def settings(self, states: Sequence[State]) -> dict[str, Any]:
         rank = max(unpacked(state).metric.stretch.size for state in states)
@@ -236,7 +236,7 @@ class NutsSampler(ModelSampler):
             return out[:, -1], self._outputs(flat)
         return super().evaluate_all(positions)
 
-    def _bound(self, name: str, size: int, own: bool) -> Bound:
+    def _bound(self, name: str, size: int, own: bool) -> BoundFunction:
         if (key := f"{name} {own}") not in self._local:
             function = getattr(self._own() if own else self.program, name)
             self._local.setdefault(
@@ -244,10 +244,10 @@ class NutsSampler(ModelSampler):
             )
         return self._local[key]
 
-    def _density(self, own: bool = False) -> Native:
+    def _density(self, own: bool = False) -> NativeCall:
         return self._bound("density", self.continuous.size + 1, own).native()
 
-    def _expand(self, own: bool = False) -> Native:
+    def _expand(self, own: bool = False) -> NativeCall:
         return self._bound("expand", sum(self.sizes), own).native()
 
     def _own(self) -> NutsProgram:
@@ -264,24 +264,26 @@ class NutsSampler(ModelSampler):
     def _run(
         self,
         states: Sequence[State],
-        work: Callable[[chains.Memory], Any],
+        work: Callable[[chains.Workspace], Any],
         stop: np.ndarray,
         room: int = 0,
     ) -> tuple[list[State], Any]:
         """The states after ``work``, and what it returned."""
         own = self._density(own=True) if "own" in self._local else NULL
-        memory = chains.load(self._density(), own, self.discrete, states, self.max_treedepth, room)
-        result = work(memory)
+        workspace = chains.load(
+            self._density(), own, self.discrete, states, self.max_treedepth, room
+        )
+        result = work(workspace)
         if stop[0]:
             raise Cancelled
-        if memory.flags[:, NOT_FINITE].any():
+        if workspace.flags[:, NOT_FINITE].any():
             if own is NULL and self.data and self._may_fold():
                 self._own()
                 return self._run(states, work, stop, room)
-            for fault in memory.fault:
+            for fault in workspace.fault:
                 if not math.isnan(fault[0]):
                     self._explain(fault)
-        states = chains.states_of(memory)
+        states = chains.states_of(workspace)
         return [*map(on_plain_code, states)] if self.program.plain else states, result
 
     def _mend(self, positions: np.ndarray, flat: np.ndarray) -> None:

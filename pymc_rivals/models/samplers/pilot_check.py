@@ -33,7 +33,7 @@ _ELEMENTS = 1 << 21
 """NumPy takes as many points at once as keep its arrays below this size."""
 
 
-class Measured(NamedTuple):
+class Measurement(NamedTuple):
     """What one evaluation found. Each array has the draws on its first axis."""
 
     logp: np.ndarray
@@ -44,7 +44,7 @@ class Measured(NamedTuple):
     """How far rounding makes the log density jump, if the slopes are finite differences."""
 
 
-class Checked(Protocol):
+class CheckableSampler(Protocol):
     """What the check needs of a sampler."""
 
     structure: Structure
@@ -53,7 +53,7 @@ class Checked(Protocol):
 
     def split(self, position: np.ndarray) -> list[np.ndarray]: ...
 
-    def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measured: ...
+    def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measurement: ...
 
 
 class NoReference(Exception):
@@ -72,7 +72,9 @@ def chosen_draws(chains: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return positions, (others - positions) / math.sqrt(max(positions.shape[1], 1))
 
 
-def difference(sampler: Checked, positions: np.ndarray, directions: np.ndarray) -> str | None:
+def difference(
+    sampler: CheckableSampler, positions: np.ndarray, directions: np.ndarray
+) -> str | None:
     """Say how the sampler's numbers differ from the model's, or return None if they do not.
 
     It is enough that one reference agrees: the graph as it is written can overflow where PyTensor's
@@ -98,10 +100,9 @@ def difference(sampler: Checked, positions: np.ndarray, directions: np.ndarray) 
     return first
 
 
-Evaluation = Callable[[np.ndarray, np.ndarray], Measured]
-
-
-def _references(sampler: Checked, with_gradient: bool) -> Iterator[Evaluation]:
+def _references(
+    sampler: CheckableSampler, with_gradient: bool
+) -> Iterator[Callable[..., Measurement]]:
     """The quickest first. Nearly all targets need no other."""
     structure, data = sampler.structure, sampler.structure_data
     yield partial(_as_written, sampler)
@@ -112,7 +113,9 @@ def _references(sampler: Checked, with_gradient: bool) -> Iterator[Evaluation]:
         )
 
 
-def _as_written(sampler: Checked, positions: np.ndarray, directions: np.ndarray) -> Measured:
+def _as_written(
+    sampler: CheckableSampler, positions: np.ndarray, directions: np.ndarray
+) -> Measurement:
     """Evaluate the graph as it is written, and take its slopes by finite differences."""
     n, data, steps = len(positions), sampler.structure_data, _STEP * directions[_WITH_SLOPE]
     points = np.concatenate([positions, *(positions[_WITH_SLOPE] + s for s in (steps, -steps))]).T
@@ -127,24 +130,26 @@ def _as_written(sampler: Checked, positions: np.ndarray, directions: np.ndarray)
         slope, bends = (ahead - behind) / (2 * _STEP), abs(ahead + behind - 2 * here[_WITH_SLOPE])
     # Over so short a step a smooth density is straight, so what bends it is rounding.
     noise = sorted(bends.tolist())[len(bends) // 2] if np.isfinite(bends).all() else 0.0
-    return Measured(here, slope, [x.transpose(-1, *range(x.ndim - 1))[:n] for x in outputs], noise)
+    return Measurement(
+        here, slope, [x.transpose(-1, *range(x.ndim - 1))[:n] for x in outputs], noise
+    )
 
 
 def _as_pymc(
-    sampler: Checked,
+    sampler: CheckableSampler,
     reference: Reference,
     data: Sequence[np.ndarray],
     with_gradient: bool,
     positions: np.ndarray,
     directions: np.ndarray,
-) -> Measured:
+) -> Measurement:
     rows = [reference.as_pymc(sampler.split(q), data, with_gradient) for q in positions]
     logp, *outputs = map(np.stack, zip(*rows, strict=True))
     slope = (outputs.pop() * directions).sum(axis=1)[_WITH_SLOPE] if with_gradient else None
-    return Measured(logp, slope, outputs)
+    return Measurement(logp, slope, outputs)
 
 
-def _compared(ours: Measured, theirs: Measured, noise: float, is_single: bool) -> str | None:
+def _compared(ours: Measurement, theirs: Measurement, noise: float, is_single: bool) -> str | None:
     """Say how the two differ by more than the model's own ``noise`` explains, if they do."""
     if not np.isfinite(theirs.logp).all():
         return "the model's log density is not finite at some of the draws"

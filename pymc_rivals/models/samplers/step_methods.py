@@ -35,7 +35,7 @@ class StepSampler(ModelSampler):
         super().__init__(snapshot, structure, data, points)
         self.program = program
         self.data = data + (
-            list(snapshot.trace.shared_values.values()) if snapshot.needs_model else []
+            list(snapshot.signature.shared_values.values()) if snapshot.needs_model else []
         )
         kinds = dict.fromkeys(type(method).__name__ for method in program.methods)
         self.name = "pymc: " + " + ".join(kinds)

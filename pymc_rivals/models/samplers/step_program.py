@@ -19,8 +19,8 @@ from ..compat import assign_step_methods, flatten_steps, instantiate_steppers
 from ..compile.indices import checking_indices
 from ..read.graphs import derive
 from ..read.identity import is_native
+from ..read.signature import Signature
 from ..read.snapshot import ModelSnapshot, refuse_population
-from ..read.trace import Trace
 from ..share.common_graphs import Structure
 from .density_model import DensityModel
 
@@ -63,7 +63,7 @@ class StepProgram(Program):
             self.logp = compile_function(graphs.values, logp, on_unused_input="ignore")
         if snapshot.needs_model:
             self.names = snapshot.value_names
-            self.shared += snapshot.trace.shared_values
+            self.shared += snapshot.signature.shared_values
             _check_unchanged(snapshot)
             with snapshot.as_read() as model:
                 self.choose(model, snapshot.step, point)
@@ -124,8 +124,8 @@ def _check_unchanged(snapshot: ModelSnapshot) -> None:
     """A function inside the model may have read a variable that a loop has since moved on."""
     if snapshot.graphs is None:
         return
-    now = Trace(derive(snapshot.model, (), ()).logp, snapshot.trace.shared_values)
-    then = Trace(snapshot.graphs.logp, snapshot.trace.shared_values)
+    now = Signature(derive(snapshot.model, (), ()).logp, snapshot.signature.shared_values)
+    then = Signature(snapshot.graphs.logp, snapshot.signature.shared_values)
     if len(now.data()) == len(then.data()) and not all(
         np.array_equal(a, b, equal_nan=True) for a, b in zip(now.data(), then.data(), strict=True)
     ):

@@ -18,7 +18,7 @@ from ..compile.folding import may_fold
 from ..compile.interpret import Interpreted
 from ..compile.nuts_program import NutsProgram, why_not_compiled
 from ..lock import LOCK
-from ..read.graphs import Graphs, Parts, assemble, derive, unflatten
+from ..read.graphs import Graphs, ModelVariables, assemble, derive, unflatten
 from ..read.snapshot import ModelSnapshot
 from .reference import Reference
 from .template import Template
@@ -41,7 +41,7 @@ class Structure:
         if snapshot.graphs is not None:
             self.graphs = Graphs(*unflatten(variables, snapshot.graphs))
         else:
-            parts = Parts(*unflatten(variables, snapshot.parts))
+            parts = ModelVariables(*unflatten(variables, snapshot.parts))
             given = iter(parts.initvals)
             strategies = [
                 [s if isinstance(s, str | None) else next(given) for s in strategy]
@@ -140,7 +140,7 @@ def _reconnect(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Vari
 
 def structure_for(template: Template, snapshot: ModelSnapshot) -> Structure:
     """Build the structure, or reuse that of an earlier call."""
-    if snapshot.trace.opaque or snapshot.own_constants:
+    if snapshot.signature.opaque or snapshot.own_constants:
         return Structure(template, snapshot)
     key = template.key, snapshot.form
     structure = _recent.pop(key, None) or Structure(template, snapshot)

@@ -6,17 +6,17 @@ from typing import Any
 
 from pytensor.graph.basic import Variable
 
-from ..read.identity import Unique
+from ..read.identity import ByIdentity
 from ..read.labelled import origin
+from ..read.signature import Signature
 from ..read.snapshot import ModelSnapshot
-from ..read.trace import Trace
 
 
 def first_difference(one: ModelSnapshot, other: ModelSnapshot) -> str | None:
     """What completes "they first differ ...", or None if they have one structure."""
     same_level = (one.graphs is None) == (other.graphs is None)
-    a, b = (s.trace if same_level else s.as_written for s in (one, other))
-    if a.signature != b.signature:
+    a, b = (s.signature if same_level else s.written_signature for s in (one, other))
+    if a.tokens != b.tokens:
         at = _first(a, b)
         name = _nearest_name(a, at)
         return f"{f'at {name!r}, ' if name else ''}in {_contrast(a, b, at)}"
@@ -25,29 +25,29 @@ def first_difference(one: ModelSnapshot, other: ModelSnapshot) -> str | None:
     return None
 
 
-def _first(a: Trace, b: Trace) -> int:
-    return next(i for i, (x, y) in enumerate(zip(a.signature, b.signature, strict=False)) if x != y)
+def _first(a: Signature, b: Signature) -> int:
+    return next(i for i, (x, y) in enumerate(zip(a.tokens, b.tokens, strict=False)) if x != y)
 
 
-def _contrast(a: Trace, b: Trace, at: int) -> str:
+def _contrast(a: Signature, b: Signature, at: int) -> str:
     if at >= min(len(a.variables), len(b.variables)):
         return "the number or the order of their variables"
-    if at in a.inner and at in b.inner and a.inner[at].signature != b.inner[at].signature:
+    if at in a.inner and at in b.inner and a.inner[at].tokens != b.inner[at].tokens:
         inside = _contrast(a.inner[at], b.inner[at], _first(a.inner[at], b.inner[at]))
         return f"{inside}, inside a {type(a.variables[at].owner.op).__name__}"
     one, other = _facts(a, at), _facts(b, at)
     for (what, x), (_, y) in zip(one, other, strict=False):
         if x != y:
             return f"{what}: {x} against {y}"
-    token = a.signature[at][0]
-    if isinstance(token, Unique):
+    token = a.tokens[at][0]
+    if isinstance(token, ByIdentity):
         return f"having each its own {one[0][1]}, which holds code that we cannot compare"
     return f"the inputs or the settings of {one[0][1]}"
 
 
-def _facts(trace: Trace, at: int) -> list[tuple[str, Any]]:
+def _facts(signature: Signature, at: int) -> list[tuple[str, Any]]:
     """What the signature holds of one variable, with the likeliest cause first."""
-    variable, leaf = trace.variables[at], trace.leaves.get(at)
+    variable, leaf = signature.variables[at], signature.leaves.get(at)
     if leaf is None and variable.owner is not None:
         variable = variable.owner.outputs[-1]  # a random variable comes after its generator
     shape = ["1" if one else "n" for one in getattr(variable.type, "broadcastable", ())]
@@ -56,7 +56,7 @@ def _facts(trace: Trace, at: int) -> list[tuple[str, Any]]:
         ("which axes have length one", f"({', '.join(shape)})"),
     ]
     if leaf is not None:
-        bound = "finite" if trace.signature[at][-1] is None else f"{leaf.flat[0]} throughout"
+        bound = "finite" if signature.tokens[at][-1] is None else f"{leaf.flat[0]} throughout"
         facts.append(("a bound", bound))
     return [*facts, ("a dtype", getattr(variable.type, "dtype", None))]
 
@@ -68,10 +68,10 @@ def _operation(variable: Variable) -> str:
     return type(getattr(op, "scalar_op", op)).__name__.removesuffix("RV")
 
 
-def _nearest_name(trace: Trace, at: int) -> str | None:
+def _nearest_name(signature: Signature, at: int) -> str | None:
     """The name of the first variable that is, or is made from, the one at ``at``."""
-    reached = set(trace.variables[at : at + 1])
-    for variable in trace.variables[at:]:
+    reached = set(signature.variables[at : at + 1])
+    for variable in signature.variables[at:]:
         if (node := variable.owner) and reached.intersection([*node.inputs, *node.outputs]):
             reached.add(variable)
         if variable in reached and (name := origin(variable).name):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TypeVar
 
-from ..read.trace import Trace
+from ..read.signature import Signature
 
 T = TypeVar("T")
 Made = TypeVar("Made")
@@ -19,14 +19,14 @@ def split(members: Mapping[int, T], key: Callable[[T], Hashable]) -> list[dict[i
     return list(groups.values())
 
 
-def finer(members: Mapping[int, T], trace_of: Callable[[T], Trace]) -> list[dict[int, T]]:
+def finer(members: Mapping[int, T], signature_of: Callable[[T], Signature]) -> list[dict[int, T]]:
     """By exact types and shapes, or each by itself if those are all the same."""
-    parts = split(members, lambda member: trace_of(member).types())
+    parts = split(members, lambda member: signature_of(member).types())
     return parts if len(parts) > 1 else split(members, id)
 
 
 def checked_at_both_ends(
-    traces: Mapping[int, Trace],
+    signatures: Mapping[int, Signature],
     make: Callable[[int], Made],
     check: Callable[[int, Made], bool],
 ) -> Iterator[tuple[int, Made]]:
@@ -34,11 +34,11 @@ def checked_at_both_ends(
 
     ``check`` raises at a disagreement, and returns False to have the next member checked instead.
     """
-    by_size = sorted(traces, key=lambda i: sum(x.size for x in traces[i].data()))
+    by_size = sorted(signatures, key=lambda i: sum(x.size for x in signatures[i].data()))
     made: dict[int, Made] = {}
     for candidates in (by_size, by_size[::-1]):
         for index in (index for index in candidates if index not in made):
             made[index] = make(index)
             if check(index, made[index]):
                 break
-    return ((index, made[index] if index in made else make(index)) for index in traces)
+    return ((index, made[index] if index in made else make(index)) for index in signatures)

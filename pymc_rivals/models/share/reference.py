@@ -10,7 +10,8 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
-from ..batch.plan import Batch, Plan
+from ..batch.base import Batch
+from ..batch.plan import Plan
 from ..compile.gradient import as_pymc_derives
 from ..compile.hoist import dependence
 from ..compile.interpret import Interpreted

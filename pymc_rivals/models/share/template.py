@@ -15,7 +15,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
 from ..compat import constant_as
-from ..read.trace import Trace
+from ..read.signature import Signature
 from .rebuild import reapply, rescan, retype
 
 _LONGEST_SHAPE = 4
@@ -23,30 +23,30 @@ _LONGEST_SHAPE = 4
 
 
 class Template:
-    """The common form of traces that share a signature.
+    """The common form of graphs whose signatures have equal tokens.
 
     Every variable gets the most specific type that holds for all of them: a length stays static
-    where they agree on it, and is left open where they do not. With ``constant``, a single trace
-    keeps all its data as constants, and so all that PyTensor can make of them.
+    where they agree on it, and is left open where they do not. With ``constant``, a single graph
+    keeps all its data as constants, which PyTensor's rewrites can then fold.
     """
 
-    def __init__(self, traces: Sequence[Trace], constant: bool = False) -> None:
-        self.first = first = traces[0]
+    def __init__(self, signatures: Sequence[Signature], constant: bool = False) -> None:
+        self.first = first = signatures[0]
         self.shapes = [
-            _common_shape([t.variable_types[i].shape for t in traces])
+            _common_shape([t.variable_types[i].shape for t in signatures])
             if isinstance(v.type, pt.TensorType)
             else None
             for i, v in enumerate(first.variables)
         ]
         open_leaves = () if constant else first.leaves
-        self.dtypes = {i: dtype for i in open_leaves if (dtype := _input_dtype(i, traces))}
+        self.dtypes = {i: dtype for i in open_leaves if (dtype := _input_dtype(i, signatures))}
         """The leaves that become inputs, by position."""
         self.inner = {
-            i: Template([t.inner[i] for t in traces])
+            i: Template([t.inner[i] for t in signatures])
             for i in first.inner
-            if len({t.inner[i].exact() for t in traces}) > 1
+            if len({t.inner[i].exact() for t in signatures}) > 1
         }
-        """The inner graphs in which the traces differ. The other ops are kept whole."""
+        """The inner graphs in which the signatures differ. The other ops are kept whole."""
 
     @property
     def key(self) -> Hashable:
@@ -55,15 +55,15 @@ class Template:
             (v.dtype, v.tobytes()) for i, v in self.first.leaves.items() if i not in self.dtypes
         ]
         inner = [
-            self.inner[i].key if i in self.inner else trace.exact()
-            for i, trace in self.first.inner.items()
+            self.inner[i].key if i in self.inner else signature.exact()
+            for i, signature in self.first.inner.items()
         ]
-        return self.first.signature, *map(tuple, (self.shapes, self.dtypes.items(), fixed, inner))
+        return self.first.tokens, *map(tuple, (self.shapes, self.dtypes.items(), fixed, inner))
 
-    def data(self, trace: Trace) -> list[np.ndarray]:
+    def data(self, signature: Signature) -> list[np.ndarray]:
         """One member's values for the inputs."""
-        own = [trace.leaves[i].astype(dtype, copy=False) for i, dtype in self.dtypes.items()]
-        return own + [x for i, inner in self.inner.items() for x in inner.data(trace.inner[i])]
+        own = [signature.leaves[i].astype(dtype, copy=False) for i, dtype in self.dtypes.items()]
+        return own + [x for i, inner in self.inner.items() for x in inner.data(signature.inner[i])]
 
     def build(self, given: Sequence[Variable] = ()) -> tuple[list[Variable], list[Variable]]:
         """Make the graph, which shares no mutable part with any model: its inputs and outputs.
@@ -127,15 +127,15 @@ def _common_shape(shapes: list[tuple[int | None, ...]]) -> tuple[int | None, ...
     return tuple(n[0] if len(set(n)) == 1 else None for n in zip(*set(shapes), strict=True))
 
 
-def _input_dtype(i: int, traces: Sequence[Trace]) -> str | None:
+def _input_dtype(i: int, signatures: Sequence[Signature]) -> str | None:
     """The dtype of the input that replaces leaf ``i``, or None if it stays a constant.
 
     Data become inputs even where the members agree, so that other data can reuse the compiled code.
     """
-    leaves = [t.leaves[i] for t in traces]
+    leaves = [t.leaves[i] for t in signatures]
     first = leaves[0]
     floating = first.dtype.kind == "f"
-    if any(i in t.shared for t in traces):
+    if any(i in t.shared for t in signatures):
         is_data = floating or first.ndim > 0
     else:
         is_data = first.size > (1 if floating else _LONGEST_SHAPE) and not np.isinf(first).all()

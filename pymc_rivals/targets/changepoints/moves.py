@@ -16,7 +16,7 @@ exposure before it; and the log marginal likelihood of the segment that it opens
 _LOCAL_SHIFT = 0.05
 
 
-class Process(NamedTuple):
+class PoissonProcess(NamedTuple):
     times: np.ndarray
     starts: np.ndarray
     levels: np.ndarray
@@ -44,7 +44,7 @@ def _count_below(values: np.ndarray, x: float) -> int:
 
 
 @kernel
-def locate(process: Process, time: float) -> tuple[float, float]:
+def locate(process: PoissonProcess, time: float) -> tuple[float, float]:
     """The number of events, and the exposure, before ``time``."""
     step = max(_count_below(process.starts, time) - 1, 0)
     exposure = process.exposure_before[step] + process.levels[step] * (time - process.starts[step])
@@ -52,14 +52,14 @@ def locate(process: Process, time: float) -> tuple[float, float]:
 
 
 @kernel
-def _evidence(process: Process, events: float, exposure: float) -> float:
+def _evidence(process: PoissonProcess, events: float, exposure: float) -> float:
     return process.log_gamma[int(events)] - (process.shape + events) * math.log(
         process.rate + max(exposure, 0.0)
     )
 
 
 @kernel
-def _merged(process: Process, knots: np.ndarray, left: int, right: int) -> float:
+def _merged(process: PoissonProcess, knots: np.ndarray, left: int, right: int) -> float:
     return _evidence(
         process,
         knots[right, EVENTS] - knots[left, EVENTS],
@@ -69,7 +69,7 @@ def _merged(process: Process, knots: np.ndarray, left: int, right: int) -> float
 
 @kernel
 def _split(
-    process: Process, knots: np.ndarray, left: int, right: int, time: float
+    process: PoissonProcess, knots: np.ndarray, left: int, right: int, time: float
 ) -> tuple[float, float, float, float]:
     events, exposure = locate(process, time)
     before = _evidence(process, events - knots[left, EVENTS], exposure - knots[left, EXPOSURE])
@@ -84,13 +84,13 @@ def _set(knots: np.ndarray, i: int, time: float, split: tuple[float, float, floa
 
 
 @kernel
-def _birth_odds(process: Process, k: int) -> float:
+def _birth_odds(process: PoissonProcess, k: int) -> float:
     """Prior and proposal ratio from k changepoints to k + 1. With none, birth is the only move."""
     return process.expected / (k + 1) / (3.0 if k == 0 else 1.0)
 
 
 @kernel
-def _birth(process: Process, knots: np.ndarray, k: int, rng: np.ndarray) -> int:
+def _birth(process: PoissonProcess, knots: np.ndarray, k: int, rng: np.ndarray) -> int:
     time = process.start + uniform(rng) * (process.end - process.start)
     left = 0
     while left < k and knots[left + 1, TIME] < time:
@@ -107,7 +107,7 @@ def _birth(process: Process, knots: np.ndarray, k: int, rng: np.ndarray) -> int:
 
 
 @kernel
-def _death(process: Process, knots: np.ndarray, k: int, rng: np.ndarray) -> int:
+def _death(process: PoissonProcess, knots: np.ndarray, k: int, rng: np.ndarray) -> int:
     gone = 1 + int(uniform(rng) * k)
     merged = _merged(process, knots, gone - 1, gone + 1)
     ratio = math.exp(merged - knots[gone - 1, EVIDENCE] - knots[gone, EVIDENCE])
@@ -121,7 +121,9 @@ def _death(process: Process, knots: np.ndarray, k: int, rng: np.ndarray) -> int:
 
 
 @kernel
-def _shift(process: Process, knots: np.ndarray, k: int, rng: np.ndarray, local: bool) -> None:
+def _shift(
+    process: PoissonProcess, knots: np.ndarray, k: int, rng: np.ndarray, local: bool
+) -> None:
     """Propose anywhere between the neighbours or, for a sharp changepoint, close by."""
     i = 1 + int(uniform(rng) * k)
     low, high = knots[i - 1, TIME], knots[i + 1, TIME]
@@ -137,7 +139,7 @@ def _shift(process: Process, knots: np.ndarray, k: int, rng: np.ndarray, local: 
 
 
 @kernel
-def _fill_knots(process: Process, knots: np.ndarray, changepoints: np.ndarray) -> None:
+def _fill_knots(process: PoissonProcess, knots: np.ndarray, changepoints: np.ndarray) -> None:
     k = changepoints.size
     for i in range(k + 2):
         time = process.start if i == 0 else process.end if i > k else changepoints[i - 1]
@@ -150,7 +152,7 @@ def _fill_knots(process: Process, knots: np.ndarray, changepoints: np.ndarray) -
 
 @entry_point
 def run(
-    process: Process,
+    process: PoissonProcess,
     changepoints: np.ndarray,
     rng: np.ndarray,
     span: Span,

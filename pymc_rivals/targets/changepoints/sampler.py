@@ -28,7 +28,11 @@ class ChangepointSampler(Sampler):
     divisible = True
 
     def __init__(
-        self, process: moves.Process, n_bins: int, points: np.ndarray | None, request: Request
+        self,
+        process: moves.PoissonProcess,
+        n_bins: int,
+        points: np.ndarray | None,
+        request: Request,
     ) -> None:
         self.process, self.points, self.n_bins = process, points, n_bins
         free = ("n_changepoints", "changepoints")

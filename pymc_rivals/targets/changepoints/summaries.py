@@ -3,12 +3,12 @@
 import numpy as np
 
 from ...jit import cached
-from .moves import Process, locate
+from .moves import PoissonProcess, locate
 
 
 @cached(nogil=True)
 def segment_posteriors(
-    process: Process, counts: np.ndarray, changepoints: np.ndarray
+    process: PoissonProcess, counts: np.ndarray, changepoints: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gamma shape and rate of the intensity on every segment of every draw, in one list."""
     shape = np.empty(counts.sum() + counts.size)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaln
 
 from ..protocol import Request, Span, Warmup
-from .moves import Process
+from .moves import PoissonProcess
 from .sampler import ChangepointSampler
 
 
@@ -81,7 +81,7 @@ class PoissonChangepoints:
         if rate is None:
             rate = shape * (cumulative[-1] or 1) / max(events.size, 1)
         rate = _positive("rate", rate)
-        self._process = Process(
+        self._process = PoissonProcess(
             events,
             starts,
             levels,

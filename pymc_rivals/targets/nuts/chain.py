@@ -5,7 +5,7 @@ import numpy as np
 from ...jit import kernel
 from ..protocol import Span
 from ..random import uniform
-from .discrete import Discrete, sweep
+from .discrete import DiscreteElements, sweep
 from .integrator import WATCHING, System, log_density, position, refresh_density
 from .trajectory import CURRENT, deepest, transition
 
@@ -30,7 +30,7 @@ _JITTER = 0.1
 @kernel
 def draw(
     system: System,
-    discrete: Discrete,
+    discrete: DiscreteElements,
     mean_step: float,
     span: Span,
     positions: np.ndarray,

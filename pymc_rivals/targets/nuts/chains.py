@@ -14,23 +14,23 @@ from numba import typeof
 from ...jit import entry_point, view
 from ..protocol import Span
 from . import chain, diagonal, directions, warmup
-from .density import NULL, Native, evaluate_rows
-from .discrete import Discrete
+from .density import NULL, NativeCall, evaluate_rows
+from .discrete import DiscreteElements
 from .integrator import System
 from .metric import Metric
-from .state import Parts, State, unpacked
+from .state import ChainState, State, unpacked
 from .trajectory import CURRENT, rows_for
 
 _HISTORY = 200
 """The most draws that a metric is estimated from, unless it is dense."""
 
 
-class Memory(NamedTuple):
+class Workspace(NamedTuple):
     """Each array has a row for each chain."""
 
-    density: Native
-    own: Native
-    discrete: Discrete
+    density: NativeCall
+    own: NativeCall
+    discrete: DiscreteElements
     variance: np.ndarray
     directions: np.ndarray
     stretch: np.ndarray
@@ -44,7 +44,7 @@ class Memory(NamedTuple):
     step_size: np.ndarray
 
 
-class Drawn(NamedTuple):
+class DrawBuffers(NamedTuple):
     positions: np.ndarray
     outputs: np.ndarray
     stats: np.ndarray
@@ -54,29 +54,29 @@ class Drawn(NamedTuple):
     """The first draw whose outputs could not be computed, or -1."""
 
 
-def cold(position: np.ndarray, rng: np.ndarray, discrete: Discrete) -> State:
+def cold(position: np.ndarray, rng: np.ndarray, discrete: DiscreteElements) -> State:
     """The state of a chain that has yet to be warmed up."""
     variance = np.ones(position.size)
     variance[discrete.at] = 0
     diagonal_only = Metric(variance, np.empty((0, position.size)), np.empty(0))
-    return Parts(1.0, rng, position.astype(float), discrete.scale, diagonal_only).packed()
+    return ChainState(1.0, rng, position.astype(float), discrete.scale, diagonal_only).packed()
 
 
 def load(
-    density: Native,
-    own: Native,
-    discrete: Discrete,
+    density: NativeCall,
+    own: NativeCall,
+    discrete: DiscreteElements,
     states: Sequence[State],
     max_depth: int,
     room: int = 0,
-) -> Memory:
+) -> Workspace:
     """Working copies of the states, with room for at least that many directions."""
     steps, rngs, positions, jump_scales, metrics = zip(*map(unpacked, states), strict=True)
     n, size = len(states), positions[0].size
     points = np.empty((n, rows_for(max_depth), 3 * size + 1))
     points[:, CURRENT, :size] = positions
     room = max(room, *(metric.stretch.size for metric in metrics))
-    memory = Memory(
+    workspace = Workspace(
         density,
         own,
         discrete,
@@ -93,27 +93,29 @@ def load(
     )
     for i, metric in enumerate(metrics):
         if metric.stretch.size:
-            _set_metric(memory, i, metric)
-    return memory
+            _set_metric(workspace, i, metric)
+    return workspace
 
 
-def states_of(memory: Memory) -> list[State]:
-    positions = memory.points[:, CURRENT, : memory.variance.shape[1]]
+def states_of(workspace: Workspace) -> list[State]:
+    positions = workspace.points[:, CURRENT, : workspace.variance.shape[1]]
     return [
-        Parts(
-            memory.step_size[i],
-            memory.rng[i],
+        ChainState(
+            workspace.step_size[i],
+            workspace.rng[i],
             positions[i],
-            memory.jump_scale[i],
-            Metric(memory.variance[i], memory.directions[i, :rank], memory.stretch[i, :rank]),
+            workspace.jump_scale[i],
+            Metric(
+                workspace.variance[i], workspace.directions[i, :rank], workspace.stretch[i, :rank]
+            ),
         ).packed()
-        for i, rank in enumerate(memory.rank.tolist())
+        for i, rank in enumerate(workspace.rank.tolist())
     ]
 
 
-def _set_metric(memory: Memory, i: int, metric: Metric) -> None:
-    rank = memory.rank[i] = metric.stretch.size
-    memory.variance[i], memory.directions[i, :rank], memory.stretch[i, :rank] = metric
+def _set_metric(workspace: Workspace, i: int, metric: Metric) -> None:
+    rank = workspace.rank[i] = metric.stretch.size
+    workspace.variance[i], workspace.directions[i, :rank], workspace.stretch[i, :rank] = metric
 
 
 def room_for(kind: str, size: int, tune: int) -> int:
@@ -122,23 +124,23 @@ def room_for(kind: str, size: int, tune: int) -> int:
 
 
 def warm_up(
-    memory: Memory, tune: int, target_accept: float, kind: str, work: float, stop: np.ndarray
+    workspace: Workspace, tune: int, target_accept: float, kind: str, work: float, stop: np.ndarray
 ) -> None:
     """``kind`` is that of the metric, and ``work`` a guess at the nanoseconds of a gradient."""
-    size = memory.variance.shape[1]
+    size = workspace.variance.shape[1]
     plan = _plan(size, tune, target_accept, kind if size > 1 else "diag")
     if plan.reviews == warmup.IF_IT_MAY_PAY and work > 3000 + 200 * size:  # reviews weigh little
         plan = plan._replace(reviews=warmup.ALSO_LATE)
     at, i = plan.progress[0], 0
-    while (i := _work(memory, plan, i, *_NO_DRAWS, stop)) >= 0:
+    while (i := _work(workspace, plan, i, *_NO_DRAWS, stop)) >= 0:
         recorded, ring = int(at["recorded"]), plan.history.shape[1]
         count = min(math.ceil(0.6 * recorded), ring)  # the first ones were still on their way
         if count >= 4:
             q, g = plan.history[:, np.arange(recorded - count, recorded) % ring]
-            metric = directions.estimate(q, g, memory.variance[i], kind, work)
-            had, has = memory.rank[i] > 0, metric.stretch.size > 0
+            metric = directions.estimate(q, g, workspace.variance[i], kind, work)
+            had, has = workspace.rank[i] > 0, metric.stretch.size > 0
             at["new_metric"] |= had != has or (has and at["t"] < tune // 2)
-            _set_metric(memory, i, metric)
+            _set_metric(workspace, i, metric)
 
 
 def _plan(size: int, tune: int, target_accept: float, kind: str) -> warmup.Adaptation:
@@ -154,11 +156,13 @@ def _plan(size: int, tune: int, target_accept: float, kind: str) -> warmup.Adapt
     )
 
 
-def draw(memory: Memory, span: Span, expand: Native, width: int, stop: np.ndarray) -> Drawn:
+def draw(
+    workspace: Workspace, span: Span, expand: NativeCall, width: int, stop: np.ndarray
+) -> DrawBuffers:
     """``expand`` gives ``width`` outputs at each kept position."""
-    chains, size = memory.variance.shape
+    chains, size = workspace.variance.shape
     drawn = _blank(chains, size, span, width)
-    _work(memory, _NO_PLAN, _WARM, span, expand, drawn, stop)
+    _work(workspace, _NO_PLAN, _WARM, span, expand, drawn, stop)
     return drawn
 
 
@@ -166,13 +170,13 @@ def draw(memory: Memory, span: Span, expand: Native, width: int, stop: np.ndarra
 def load_kernels() -> None:
     """Compile now, where Ctrl-C can reach and no target's clock is running."""
     none, stop = np.empty(0, np.int64), np.zeros(1, bool)
-    discrete = Discrete(none, none, np.empty(0))
-    memory = load(NULL, NULL, discrete, [cold(np.zeros(1), np.zeros(4, np.uint64), discrete)], 1)
-    _work.compile(tuple(map(typeof, (memory, _NO_PLAN, 0, *_NO_DRAWS, stop))))
+    discrete = DiscreteElements(none, none, np.empty(0))
+    workspace = load(NULL, NULL, discrete, [cold(np.zeros(1), np.zeros(4, np.uint64), discrete)], 1)
+    _work.compile(tuple(map(typeof, (workspace, _NO_PLAN, 0, *_NO_DRAWS, stop))))
 
 
-def _blank(chains: int, size: int, span: Span, width: int) -> Drawn:
-    return Drawn(
+def _blank(chains: int, size: int, span: Span, width: int) -> DrawBuffers:
+    return DrawBuffers(
         np.empty((chains, span.rows, size)),
         np.empty((chains, span.rows, width)),
         np.empty((chains, span.rows), chain.STATS),
@@ -186,39 +190,45 @@ _NO_PLAN, _NO_DRAWS = _plan(1, 0, 0.8, "diag"), (Span(0, 0), NULL, _blank(0, 0, 
 
 
 @view
-def _one(memory: Memory, i: int) -> tuple[System, Discrete]:
+def _one(workspace: Workspace, i: int) -> tuple[System, DiscreteElements]:
     return (
         System(
-            memory.density,
-            memory.own,
-            Metric(memory.variance[i], memory.directions[i], memory.stretch[i, : memory.rank[i]]),
-            memory.points[i],
-            memory.rng[i],
-            memory.fault[i],
-            memory.flags[i],
+            workspace.density,
+            workspace.own,
+            Metric(
+                workspace.variance[i],
+                workspace.directions[i],
+                workspace.stretch[i, : workspace.rank[i]],
+            ),
+            workspace.points[i],
+            workspace.rng[i],
+            workspace.fault[i],
+            workspace.flags[i],
         ),
-        Discrete(memory.discrete.at, memory.discrete.categories, memory.jump_scale[i]),
+        DiscreteElements(
+            workspace.discrete.at, workspace.discrete.categories, workspace.jump_scale[i]
+        ),
     )
 
 
 @entry_point
 def _work(
-    memory: Memory,
+    workspace: Workspace,
     plan: warmup.Adaptation,
     first: int,
     span: Span,
-    expand: Native,
-    out: Drawn,
+    expand: NativeCall,
+    out: DrawBuffers,
     stop: np.ndarray,
 ) -> int:
     """Warm up from chain ``first``, or draw if that is `_WARM`. Returns a chain that paused, or -1.
 
     It is one function so that the transition is compiled once.
     """
-    for i in range(max(first, 0), memory.step_size.size):
-        system, discrete = _one(memory, i)
+    for i in range(max(first, 0), workspace.step_size.size):
+        system, discrete = _one(workspace, i)
         if first == _WARM:
-            positions, step = out.positions[i], memory.step_size[i]
+            positions, step = out.positions[i], workspace.step_size[i]
             chain.draw(
                 system, discrete, step, span, positions, out.stats[i], out.diverging[i], stop
             )
@@ -228,7 +238,7 @@ def _work(
             return i
         else:
             at = plan.progress[0]
-            memory.step_size[i] = math.exp(at.log_mean_step)
+            workspace.step_size[i] = math.exp(at.log_mean_step)
             at.t = at.in_older = at.in_newer = at.recorded = at.reviewed = at.steps = 0
             at.adopted, at.estimated = False, 0
     return -1

@@ -11,7 +11,7 @@ from ...compat import NO_REFERENCE_COUNTS
 from ...jit import cached, entry_point
 
 
-class Native(NamedTuple):
+class NativeCall(NamedTuple):
     """A C function ``status = f(x, out, data, memory)``, and the addresses of those two."""
 
     function: int
@@ -20,7 +20,7 @@ class Native(NamedTuple):
     """For it to work in. One thread at a time may use it."""
 
 
-NULL = Native(0, 0, 0)
+NULL = NativeCall(0, 0, 0)
 
 
 @intrinsic
@@ -36,13 +36,13 @@ def _call(typing: Any, function: Any, x: Any, out: Any, data: Any, memory: Any) 
 @cached(
     error_model="numpy", forceinline=True, **NO_REFERENCE_COUNTS
 )  # too brief to release the GIL
-def evaluate(native: Native, x: np.ndarray, out: np.ndarray) -> bool:
+def evaluate(native: NativeCall, x: np.ndarray, out: np.ndarray) -> bool:
     """Write the function's values at ``x`` into ``out``. Returns False if it raised."""
     return _call(native.function, x.ctypes.data, out.ctypes.data, native.data, native.memory) == 0
 
 
 @entry_point
-def evaluate_rows(native: Native, x: np.ndarray, out: np.ndarray) -> int:
+def evaluate_rows(native: NativeCall, x: np.ndarray, out: np.ndarray) -> int:
     """Evaluate each row of ``x``. Returns the first row that raised, or -1."""
     for i in range(len(x)):
         if not evaluate(native, x[i], out[i]):

@@ -20,7 +20,7 @@ _STAY = 0.2
 """Always proposing another category would swap two equally likely ones for ever."""
 
 
-class Discrete(NamedTuple):
+class DiscreteElements(NamedTuple):
     at: np.ndarray
     """Where each discrete element is in the position."""
     categories: np.ndarray
@@ -41,7 +41,7 @@ def _propose(rng: np.ndarray, value: float, categories: int, scale: float) -> fl
 
 
 @subroutine
-def sweep(system: System, discrete: Discrete, learning_rate: float) -> None:
+def sweep(system: System, discrete: DiscreteElements, learning_rate: float) -> None:
     """Update each element in turn. A positive ``learning_rate`` tunes the scales."""
     for i in range(discrete.at.size):
         value = position(system, CURRENT)[discrete.at[i]]

@@ -11,7 +11,7 @@ import numpy as np
 from ...jit import kernel, reduction, subroutine, view
 from ..random import fill_normal
 from . import metric
-from .density import Native, evaluate
+from .density import NativeCall, evaluate
 from .metric import Metric
 from .rows import part_of_row
 
@@ -23,8 +23,8 @@ _NEAR = 1000.0
 class System(NamedTuple):
     """A Hamiltonian system, and the memory in which it is integrated."""
 
-    density: Native
-    own: Native
+    density: NativeCall
+    own: NativeCall
     """The same on the model's own constants, for where ``density`` is not finite. Or `NULL`."""
     metric: Metric
     points: np.ndarray

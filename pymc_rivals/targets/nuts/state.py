@@ -20,7 +20,7 @@ _HEAD = struct.Struct("<3Qd")
 _STREAM = 4
 
 
-class Parts(NamedTuple):
+class ChainState(NamedTuple):
     step_size: float
     rng: np.ndarray
     position: np.ndarray
@@ -43,14 +43,14 @@ def is_on_plain_code(state: Any) -> bool:
     return isinstance(state, Mapping) and "plain" in state
 
 
-def unpacked(state: State) -> Parts:
+def unpacked(state: State) -> ChainState:
     """Its arrays are for reading only."""
     if not isinstance(state, bytes) and "plain" in state:
         return unpacked(state["plain"])
     if not isinstance(state, bytes):
         none = np.empty((0, state["variance"].size))
         metric = Metric(state["variance"], none, none[:, 0])
-        return Parts(
+        return ChainState(
             state["step_size"], state["rng"], state["position"], state["jump_scale"], metric
         )
     size, jumps, rank, step_size = _HEAD.unpack_from(state)
@@ -58,4 +58,4 @@ def unpacked(state: State) -> Parts:
     rng, x = words[:_STREAM].view("<u8"), words[_STREAM:]
     a, b, c = size + jumps, 2 * size + jumps, x.size - rank
     metric = Metric(x[a:b], x[b:c].reshape(rank, size), x[c:])
-    return Parts(step_size, rng, x[:size], x[size:a], metric)
+    return ChainState(step_size, rng, x[:size], x[size:a], metric)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...jit import kernel
 from . import diagonal, step_size
-from .discrete import Discrete, sweep
+from .discrete import DiscreteElements, sweep
 from .integrator import WATCHING, System, gradient, position, refresh_density
 from .trajectory import CURRENT, deepest, transition
 
@@ -52,7 +52,7 @@ def _final(tune: int) -> int:
 
 
 @kernel
-def go_on(system: System, discrete: Discrete, plan: Adaptation, stop: np.ndarray) -> bool:
+def go_on(system: System, discrete: DiscreteElements, plan: Adaptation, stop: np.ndarray) -> bool:
     """Returns whether it has paused for a review of the metric."""
     at, tune = plan.progress[0], plan.tune
     refresh_density(system, CURRENT, CURRENT)

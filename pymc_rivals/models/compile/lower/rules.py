@@ -22,7 +22,7 @@ _RULES: dict[str, Rule] = {}
 _LONGEST_SHAPE = 8
 
 
-class Context(Protocol):
+class LoweringContext(Protocol):
     lengths: Lengths
     required: list[Array]
     """Scalars that must be true, or the graph would raise."""
@@ -38,7 +38,7 @@ class NoRule(Exception):
     """The node is better left to NumPy if it depends on the data alone, or else to Numba."""
 
 
-def lowered(context: Context, node: Apply) -> Sequence[Array]:
+def lowered(context: LoweringContext, node: Apply) -> Sequence[Array]:
     """A user's subclass may do anything, so it gets no rule."""
     names = [cls.__name__ for cls in type(node.op).__mro__] if is_native(type(node.op)) else []
     for name in names:
@@ -60,23 +60,23 @@ def _kind(node: Apply) -> str:
     return str(kind_of(node.outputs[0].dtype))
 
 
-def _scalar(c: Context, variable: Variable) -> Expr:
+def _scalar(c: LoweringContext, variable: Variable) -> Expr:
     return c(variable).at(())
 
 
-def _of(c: Context, e: Expr) -> Array:
+def _of(c: LoweringContext, e: Expr) -> Array:
     return Array(c.lengths, (), e.kind, e.moving, lambda index: e)
 
 
-def _spread(c: Context, v: Variable, shape: Sequence[Expr]) -> Array:
+def _spread(c: LoweringContext, v: Variable, shape: Sequence[Expr]) -> Array:
     return arrays.broadcast(c(v), shape, getattr(v.type, "broadcastable", ()))
 
 
-def _vector(c: Context, elements: Sequence[Array], kind: str) -> Array:
+def _vector(c: LoweringContext, elements: Sequence[Array], kind: str) -> Array:
     return arrays.joined([arrays.transposed(e, [None]) for e in elements], 0, kind)
 
 
-def _only_if_moving(c: Context, node: Apply) -> None:
+def _only_if_moving(c: LoweringContext, node: Apply) -> None:
     """What needs a buffer would be filled at every call. Shapes are read without one."""
     shape = node.outputs[0].type.shape
     is_shape = _kind(node) == "i" and len(shape) == 1 and shape[0] in range(_LONGEST_SHAPE)
@@ -85,7 +85,7 @@ def _only_if_moving(c: Context, node: Apply) -> None:
 
 
 @_rule("Elemwise", "ScalarOp")
-def _elementwise(c: Context, node: Apply, *inputs: Variable) -> Array:
+def _elementwise(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
     function = scalar_rule(getattr(node.op, "scalar_op", node.op), node.outputs[0].dtype)
     if function is None:
         raise NoRule
@@ -97,12 +97,12 @@ def _elementwise(c: Context, node: Apply, *inputs: Variable) -> Array:
 
 
 @_rule("DimShuffle")
-def _shuffle(c: Context, node: Apply, x: Variable) -> Array:
+def _shuffle(c: LoweringContext, node: Apply, x: Variable) -> Array:
     return arrays.transposed(c(x), [None if axis == "x" else axis for axis in node.op.new_order])
 
 
 @_rule("CAReduce")
-def _reduce(c: Context, node: Apply, x: Variable) -> Array:
+def _reduce(c: LoweringContext, node: Apply, x: Variable) -> Array:
     op, array = ASSOCIATIVE.get(str(name_of(node.op.scalar_op))), c(x)
     if op is None or getattr(node.op, "initial", None) is not None:
         raise NoRule
@@ -113,7 +113,7 @@ def _reduce(c: Context, node: Apply, x: Variable) -> Array:
 
 
 @_rule("Dot", "Blockwise")
-def _dot(c: Context, node: Apply, *inputs: Variable) -> Array:
+def _dot(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
     """BLAS is quicker where each element is used many times, or its order is not ours to choose."""
     core = getattr(node.op, "core_op", node.op)
     if not is_native(type(core)) or type(core).__name__ != "Dot":
@@ -129,7 +129,7 @@ def _dot(c: Context, node: Apply, *inputs: Variable) -> Array:
 
 
 @_rule("Softmax", "LogSoftmax")
-def _softmax(c: Context, node: Apply, x: Variable) -> Array:
+def _softmax(c: LoweringContext, node: Apply, x: Variable) -> Array:
     shifted = x - x.max(axis=node.op.axis, keepdims=True)
     total = pt.exp(shifted).sum(axis=node.op.axis, keepdims=True)
     is_log = type(node.op).__name__ == "LogSoftmax"
@@ -137,12 +137,12 @@ def _softmax(c: Context, node: Apply, x: Variable) -> Array:
 
 
 @_rule("SoftmaxGrad")
-def _softmax_gradient(c: Context, node: Apply, slope: Variable, p: Variable) -> Array:
+def _softmax_gradient(c: LoweringContext, node: Apply, slope: Variable, p: Variable) -> Array:
     return c(slope * p - (slope * p).sum(axis=node.op.axis, keepdims=True) * p)
 
 
 @_rule("CumOp")
-def _accumulate(c: Context, node: Apply, x: Variable) -> Array:
+def _accumulate(c: LoweringContext, node: Apply, x: Variable) -> Array:
     _only_if_moving(c, node)
     if c(x).kind != _kind(node) or c(x).kind == "b":
         raise NoRule
@@ -152,24 +152,24 @@ def _accumulate(c: Context, node: Apply, x: Variable) -> Array:
 
 
 @_rule("ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp")
-def _same(c: Context, node: Apply, x: Variable) -> Array:
+def _same(c: LoweringContext, node: Apply, x: Variable) -> Array:
     return c(x)
 
 
 @_rule("CheckAndRaise")
-def _check(c: Context, node: Apply, x: Variable, *conditions: Variable) -> Array:
+def _check(c: LoweringContext, node: Apply, x: Variable, *conditions: Variable) -> Array:
     c.required += map(c, conditions)
     return c(x)
 
 
 @_rule("IfElse")
-def _lazy(c: Context, node: Apply, *inputs: Variable) -> Array:
+def _lazy(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
     _only_if_moving(c, node)
     raise Unsupported("ifelse computes only one of its branches")
 
 
 @_rule("SpecifyShape")
-def _specify(c: Context, node: Apply, x: Variable, *shape: Variable) -> Array:
+def _specify(c: LoweringContext, node: Apply, x: Variable, *shape: Variable) -> Array:
     for length, given in zip(c(x).shape, shape, strict=True):
         if hasattr(given, "dtype"):
             c.lengths.equal(length, c.lengths.computed(_scalar(c, given)))
@@ -177,19 +177,19 @@ def _specify(c: Context, node: Apply, x: Variable, *shape: Variable) -> Array:
 
 
 @_rule("Shape_i")
-def _length(c: Context, node: Apply, x: Variable) -> Array:
+def _length(c: LoweringContext, node: Apply, x: Variable) -> Array:
     return _of(c, c(x).shape[node.op.i])
 
 
 @_rule("Shape")
-def _shape(c: Context, node: Apply, x: Variable) -> Array:
+def _shape(c: LoweringContext, node: Apply, x: Variable) -> Array:
     if not x.ndim:
         return c(pt.constant(np.empty(0, np.int64)))
     return _vector(c, [_of(c, length) for length in c(x).shape], "i")
 
 
 @_rule("MakeVector")
-def _make_vector(c: Context, node: Apply, *elements: Variable) -> Array:
+def _make_vector(c: LoweringContext, node: Apply, *elements: Variable) -> Array:
     _only_if_moving(c, node)
     if not elements:
         raise NoRule
@@ -197,7 +197,7 @@ def _make_vector(c: Context, node: Apply, *elements: Variable) -> Array:
 
 
 @_rule("Join")
-def _join(c: Context, node: Apply, *inputs: Variable) -> Array:
+def _join(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
     _only_if_moving(c, node)
     axis, parts = axis_and_rest(node, 0)
     if axis is None:
@@ -206,7 +206,7 @@ def _join(c: Context, node: Apply, *inputs: Variable) -> Array:
 
 
 @_rule("Split")
-def _split(c: Context, node: Apply, *inputs: Variable) -> list[Array]:
+def _split(c: LoweringContext, node: Apply, *inputs: Variable) -> list[Array]:
     axis, (x, sizes) = axis_and_rest(node, 1)
     if axis is None:
         raise NoRule
@@ -220,17 +220,17 @@ def _split(c: Context, node: Apply, *inputs: Variable) -> list[Array]:
 
 
 @_rule("Alloc")
-def _alloc(c: Context, node: Apply, x: Variable, *shape: Variable) -> Array:
+def _alloc(c: LoweringContext, node: Apply, x: Variable, *shape: Variable) -> Array:
     return _spread(c, x, [c.lengths.computed(_scalar(c, length)) for length in shape])
 
 
 @_rule("AllocEmpty")
-def _empty(c: Context, node: Apply, *shape: Variable) -> Array | Sequence[Array]:
+def _empty(c: LoweringContext, node: Apply, *shape: Variable) -> Array | Sequence[Array]:
     return _alloc(c, node, pt.zeros((), node.outputs[0].dtype), *shape)
 
 
 @_rule("ARange")
-def _arange(c: Context, node: Apply, *inputs: Variable) -> Array:
+def _arange(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
     start, stop, step = (_scalar(c, v) for v in inputs)
     if _kind(node) != "i" or step.value != 1 or "f" in (start.kind, stop.kind):
         raise NoRule
@@ -239,7 +239,7 @@ def _arange(c: Context, node: Apply, *inputs: Variable) -> Array:
 
 
 @_rule("Eye")
-def _eye(c: Context, node: Apply, n: Variable, m: Variable, k: Variable) -> Array:
+def _eye(c: LoweringContext, node: Apply, n: Variable, m: Variable, k: Variable) -> Array:
     shape, offset = [c.lengths.computed(_scalar(c, length)) for length in (n, m)], _scalar(c, k)
     return Array(
         c.lengths, shape, _kind(node), offset.moving, lambda i: apply("eq", i[0] + offset, i[1])
@@ -247,7 +247,7 @@ def _eye(c: Context, node: Apply, n: Variable, m: Variable, k: Variable) -> Arra
 
 
 @_rule("ExtractDiag")
-def _diagonal(c: Context, node: Apply, x: Variable) -> Array:
+def _diagonal(c: LoweringContext, node: Apply, x: Variable) -> Array:
     op, array = node.op, c(x)
     starts = {op.axis1: max(-op.offset, 0), op.axis2: max(op.offset, 0)}
     others = [axis for axis in range(x.ndim) if axis not in starts]
@@ -263,7 +263,7 @@ def _diagonal(c: Context, node: Apply, x: Variable) -> Array:
 
 
 @_rule("Reshape")
-def _reshape(c: Context, node: Apply, x: Variable, wanted: Variable) -> Array:
+def _reshape(c: LoweringContext, node: Apply, x: Variable, wanted: Variable) -> Array:
     array = c(x)
     given = [c(wanted).at((constant(axis),)) for axis in range(node.outputs[0].ndim)]
     size, known = product(array.shape), product(select(n < 0, 1, n) for n in given)
@@ -274,7 +274,7 @@ def _reshape(c: Context, node: Apply, x: Variable, wanted: Variable) -> Array:
 
 
 @_rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
-def _take(c: Context, node: Apply, x: Variable, *given: Variable) -> Array:
+def _take(c: LoweringContext, node: Apply, x: Variable, *given: Variable) -> Array:
     return indexing.taken(c(x), _selection(c, node, x, given))
 
 
@@ -282,7 +282,7 @@ _UPDATES = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 
 
 @_rule(*_UPDATES)
-def _update(c: Context, node: Apply, x: Variable, y: Variable, *given: Variable) -> Array:
+def _update(c: LoweringContext, node: Apply, x: Variable, y: Variable, *given: Variable) -> Array:
     _only_if_moving(c, node)
     chosen, add = _selection(c, node, x, given), not node.op.set_instead_of_inc
     new = _spread(c, y, chosen.shape)
@@ -294,7 +294,9 @@ def _update(c: Context, node: Apply, x: Variable, y: Variable, *given: Variable)
     return indexing.updated(c(x), chosen, new, add, bool(follows) and c.uses(x) == 1)
 
 
-def _selection(c: Context, node: Apply, x: Variable, given: Sequence[Any]) -> indexing.Selection:
+def _selection(
+    c: LoweringContext, node: Apply, x: Variable, given: Sequence[Any]
+) -> indexing.Selection:
     key: list[Any] = []
     for entry in map(_plain, index_of(node.op, given)):
         if isinstance(entry, slice):

@@ -19,12 +19,12 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
 from ..compat import has_gradient_overrides, is_symbolic, is_transparent, symbolic_settings
-from .identity import Opaque, Unique, is_native, op_token, value_token
+from .identity import ByIdentity, Opaque, is_native, op_token, value_token
 from .labelled import origin
 from .shelf import Shelvable
 
 
-class Trace(Shelvable):
+class Signature(Shelvable):
     """A graph's variables in a canonical order, a copy of its data, and its signature.
 
     Graphs with equal signatures have the same ops and wiring. They differ only in the values and
@@ -40,14 +40,14 @@ class Trace(Shelvable):
     """
 
     HEAVY = ("variables", "shared_values")
-    COMMON = ("signature", "variable_types", "shared")
+    COMMON = ("tokens", "variable_types", "shared")
 
     def __init__(
         self, outputs: Sequence[Variable], shared_values: Mapping[Variable, Any] | None = None
     ) -> None:
         self.variables: list[Variable] = []
         self.leaves: dict[int, np.ndarray] = {}
-        self.inner: dict[int, Trace] = {}
+        self.inner: dict[int, Signature] = {}
         """Inner graphs whose data and lengths may differ too, by their nodes' first outputs."""
         self.shared_values = dict(shared_values or {})
         self.opaque = False
@@ -78,7 +78,7 @@ class Trace(Shelvable):
                 position[new] = len(self.variables)
                 self.variables.append(new)
         self.outputs = [position[v] for v in outputs]
-        self.signature: tuple[Any, ...] = (*tokens, tuple(self.outputs))
+        self.tokens: tuple[Any, ...] = (*tokens, tuple(self.outputs))
         """A token for each variable, and then the outputs."""
         self.variable_types = tuple([v.type for v in self.variables])
         self.shared = frozenset(
@@ -86,18 +86,18 @@ class Trace(Shelvable):
         )
         """The leaves whose values can be set."""
 
-    def nested(self) -> Iterator[Trace]:
-        """This trace and all those inside it."""
+    def nested(self) -> Iterator[Signature]:
+        """This signature and all those inside it."""
         yield self
         for inner in self.inner.values():
             yield from inner.nested()
 
     def data(self) -> list[np.ndarray]:
-        return [leaf for trace in self.nested() for leaf in trace.leaves.values()]
+        return [leaf for signature in self.nested() for leaf in signature.leaves.values()]
 
     def types(self) -> Hashable:
         """The exact types and shapes, which the signature leaves open."""
-        types = tuple(kind for trace in self.nested() for kind in trace.variable_types)
+        types = tuple(kind for signature in self.nested() for kind in signature.variable_types)
         return types, tuple(leaf.shape for leaf in self.data())
 
     def exact(self) -> Hashable:
@@ -149,7 +149,7 @@ class Trace(Shelvable):
             return batched, self._inner_graph(core)
         except Opaque:
             self.opaque, self.plain = True, False
-            return Unique(op)
+            return ByIdentity(op)
 
     def _inner_graph(self, op: Any) -> Any:
         transparent = is_transparent(op)
@@ -162,13 +162,13 @@ class Trace(Shelvable):
             settings = len(op.inner_inputs) if transparent else (type(op), value_token(simple))
         else:
             raise Opaque
-        inner = Trace([*op.inner_inputs, *op.inner_outputs])
+        inner = Signature([*op.inner_inputs, *op.inner_outputs])
         if inner.opaque:
             raise Opaque
         if not (transparent or isinstance(op, Scan)):  # we could not build it again
-            return settings, inner.signature, inner.exact()
+            return settings, inner.tokens, inner.exact()
         self.inner[len(self.variables)] = inner
-        return settings, inner.signature
+        return settings, inner.tokens
 
 
 def _in_integers(node: Apply) -> bool:
