@@ -30,11 +30,11 @@ _PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
     "max_treedepth": (values.tree_depth, 10),
 }
 _OF_MODELS = ("step", "max_treedepth")
-"""These go in a target's `Request`, and the others in its `Rival`."""
+"""The options that go in a target's `Request`. The others go in its `Rival`."""
 
 
 class PerTarget:
-    """One value for all, or a mapping in which omitted keys take the default."""
+    """An option that is one value for all targets, or a mapping whose omitted keys are default."""
 
     def __init__(self, name: str, given: Any) -> None:
         check, default = _PER_TARGET[name]
@@ -56,7 +56,7 @@ class PerTarget:
 def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tuple[Rival, ...]:
     own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
     rivals: list[Rival] = []
-    # Whoever has a list or a dict holds the models anyway.
+    # Shelving frees no memory if the caller's list or dict holds the models anyway.
     shelve = kinds.shelver() if given["checkpoint"] and not isinstance(targets, Sized) else None
     for key, target in items_of(targets, "targets"):
         if not is_model(target) and own["step"].by_key.get(key) is not None:
@@ -92,7 +92,7 @@ def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tup
 
 
 def check_names(rivals: Sequence[Rival], bins: Any) -> None:
-    """A variable's name applies where a target has it, but some target must."""
+    """Refuse an option that names a variable which no target has."""
     layouts = [r.source.layout for r in rivals if not isinstance(r.source, Exception)]
     if not layouts:
         return
@@ -118,7 +118,7 @@ def check_names(rivals: Sequence[Rival], bins: Any) -> None:
 
 
 def items_of(targets: Any, name: str) -> Iterator[tuple[Hashable, Any]]:
-    """The keys and targets of the argument ``name``."""
+    """Yield the (key, target) pairs of a collection. Errors call the argument ``name``."""
     if kinds.is_single(targets):
         raise TypeError(
             f"{name} must be a collection, not a single target. Pass [model], or {{'name': model}}."
@@ -130,7 +130,7 @@ def items_of(targets: Any, name: str) -> Iterator[tuple[Hashable, Any]]:
     items: Any = (
         targets.items() if isinstance(targets, Mapping | pd.Series) else _keyed(targets, name)
     )
-    if isinstance(targets, Sized):  # ready-made, unlike a generator
+    if isinstance(targets, Sized):  # a generator may yield one model with new data each time
         items = list(items)
         _refuse_repeated_model(items)
     keys: set[Hashable] = set()

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 
 class Habit(NamedTuple):
+    """A keyword of ``pm.sample``: the values that we accept, and the advice for any other."""
+
     harmless: tuple[Any, ...]
     """The values that ask for what we do anyway, or for another way to the same posterior."""
     remedy: str
@@ -55,7 +57,7 @@ _OURS_TOO = ("target_accept", "max_treedepth")
 
 
 def translate(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """``given`` in our own options alone."""
+    """Turn the keywords of ``pm.sample`` in ``given`` into our options, or raise a TypeError."""
     options = {k: v for k, v in given.items() if k not in HABITS and k not in NUTS_SETTINGS}
     for name, value in given.items():
         if name in HABITS:

@@ -14,7 +14,7 @@ from ..targets.protocol import Request, Sampler, Source, Target, TypeRefusal
 
 
 def has_data(target: Any) -> bool:
-    """Whether ``target`` is a model whose data can be swapped with ``pm.set_data``."""
+    """Return whether ``target`` is a model whose data can be swapped with ``pm.set_data``."""
     return is_pymc(target) and any(hasattr(v, "set_value") for v in target.data_vars)
 
 
@@ -25,12 +25,12 @@ def _is_scipy(target: Any) -> bool:
 
 
 def is_single(target: Any) -> bool:
-    """Whether this is one target, where a collection of them was due."""
+    """Return whether ``target`` is one target, and not a collection of them."""
     return is_model(target) or _is_scipy(target) or isinstance(target, Target) or callable(target)
 
 
 def shelver() -> Callable[[Source], None]:
-    """A function that makes sources let go of the user's models."""
+    """Return a function that swaps a source's model for a pickle on a `Shelf`, to save memory."""
 
     @cache
     def shelf() -> Any:

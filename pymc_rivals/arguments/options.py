@@ -1,4 +1,4 @@
-"""All the options together."""
+"""Check the options and stopping rules of a call."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _STOPPING_RULES = ("draws", "tolerance", "seconds")
 
 
 def check_limits(draws: Any, tolerance: Any, seconds: Any) -> Limits:
-    """``seconds`` count from now."""
+    """Check the stopping rules, and turn ``seconds`` into a deadline that counts from now."""
     if draws is None and tolerance is None and seconds is None:
         draws = DEFAULT_DRAWS
     return Limits(
@@ -29,7 +29,7 @@ def check_limits(draws: Any, tolerance: Any, seconds: Any) -> Limits:
 
 
 def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> Options:
-    """The targets are read last, since a generator of them can be read only once."""
+    """Check the options first and read the targets last, as a generator can be read only once."""
     given = habits.translate(given, defaults)
     for name in given:
         if name in _STOPPING_RULES:

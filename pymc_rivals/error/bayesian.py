@@ -86,7 +86,7 @@ def bayesian_bins(x: ArrayLike, range: tuple[float, float] | None = None) -> Bay
 
 
 def search(ordered: np.ndarray, low: float, high: float, most: int) -> BayesianBins:
-    """The best of 1 to ``most`` bins, for sorted values within the range."""
+    """Return the best histogram of 1 to ``most`` bins, for sorted values within the range."""
     likelihood, confidence = np.empty((2, most))
     _profile(ordered, float(low), float(high), np.empty(most, np.int64), likelihood, confidence)
     best = int(np.argmax(likelihood > likelihood.max() - 1e-3))  # the fewest bins, among ties
@@ -95,7 +95,7 @@ def search(ordered: np.ndarray, low: float, high: float, most: int) -> BayesianB
 
 
 @subroutine
-def _below(ordered: np.ndarray, edge: float) -> int:
+def _count_below(ordered: np.ndarray, edge: float) -> int:
     low, high = 0, ordered.size
     while low < high:
         middle = (low + high) // 2
@@ -117,19 +117,19 @@ def _profile(
     ordered: np.ndarray,
     low: float,
     high: float,
-    room: np.ndarray,
+    scratch: np.ndarray,
     likelihood: np.ndarray,
     confidence: np.ndarray,
 ) -> None:
-    """Fills in the last two, for each number of bins."""
+    """Fill in the best log marginal ``likelihood`` and its ``confidence`` for each bin count."""
     n = ordered.size
-    for k in range(1, room.size + 1):
-        before, occupied = _below(ordered, low), 0
+    for k in range(1, scratch.size + 1):
+        before, occupied = _count_below(ordered, low), 0
         for edge in range(1, k + 1):
-            upto = _below(ordered, low + edge * ((high - low) / k)) if edge < k else n
-            room[occupied] = upto - before
+            upto = _count_below(ordered, low + edge * ((high - low) / k)) if edge < k else n
+            scratch[occupied] = upto - before
             before, occupied = upto, occupied + (upto > before)
-        counts = room[:occupied]
+        counts = scratch[:occupied]
         # A golden-section search, inlined here because SciPy's would cost a Python call per step.
         a, b = _LOG_CONFIDENCE
         left, right = b - _GOLDEN * (b - a), a + _GOLDEN * (b - a)

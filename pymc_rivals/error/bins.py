@@ -1,4 +1,4 @@
-"""Bins, and the cells into which they put draws."""
+"""Define the bins of a histogram, and put draws into them."""
 
 from __future__ import annotations
 
@@ -15,19 +15,19 @@ from ..jit import brief, cached, kernel
 START, WIDTH, COUNT = range(3)
 _DENSE_VALUES = 4096
 _TILE = 64
-"""Draws that are binned together, element by element: few enough to stay in the cache."""
+"""The number of draws that are binned at a time, few enough to stay in the CPU's cache."""
 
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """One variable's bins: a regular ``grid`` for each element, the same ``edges`` for all, or,
-    with neither, a bin for each value.
+    """The bins of one variable, closed on the left, with one more for each tail and for NaN.
 
-    Bins are closed on the left. Each tail has one more, and NaN has its own.
+    They are a regular ``grid`` for each element, or the same ``edges`` for all. With neither, each
+    distinct value has a bin.
     """
 
     grid: np.ndarray | None = None
-    """A row of start, width and count for each element, or one row for all."""
+    """The start, width and count of the bins, as (element, 3). One row may serve all elements."""
     edges: np.ndarray | None = None
 
     def edges_of(self, element: int) -> np.ndarray | None:
@@ -38,15 +38,16 @@ class Bins:
 
 
 class Cells(NamedTuple):
-    """Draws as cell numbers, by chain, draw and element. No two elements share a number."""
+    """The bin of each draw, numbered so that no two elements share a number."""
 
     ids: np.ndarray
+    """The numbers, as (chain, draw, element)."""
     offsets: np.ndarray
-    """Each element's first number, and then the total."""
+    """The first number of each element, followed by the count of all numbers."""
 
 
 def flat(values: np.ndarray) -> np.ndarray:
-    """Draws by chain, draw and element."""
+    """Reshape draws to (chain, draw, element)."""
     return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
 
 
@@ -69,14 +70,14 @@ def marginal_cells(draws: Sequence[np.ndarray], bins: Sequence[Bins]) -> Cells:
 
 
 def joint_cells(draws: Sequence[np.ndarray], bins: Sequence[Bins]) -> Cells:
-    """One element, whose cells are the combinations of bins that occur."""
+    """Bin all variables together, as one element with a cell for each combination that occurs."""
     keys = joint_keys(draws, bins)
     ids, distinct = pd.factorize(keys.ravel())
     return Cells(ids.astype(np.int32).reshape(*keys.shape, 1), np.array([0, distinct.size]))
 
 
 def labels(values: np.ndarray, bins: Bins) -> np.ndarray:
-    """Numbers for the bins that mean the same in any run. NaN is the smallest integer."""
+    """Number each draw's bin as any run would, as (chain, draw, element). NaN is `_MISSING`."""
     values = flat(values)
     if bins.grid is None and bins.edges is None:
         return values.astype(np.int64)
@@ -88,7 +89,7 @@ _MISSING = np.iinfo(np.int64).min
 
 
 def joint_keys(draws: Sequence[np.ndarray], bins: Sequence[Bins]) -> np.ndarray:
-    """A 64-bit hash of each draw's bins, which does not depend on how much NaN pads it."""
+    """Hash all the bins of each draw to 64 bits, as (chain, draw). NaN padding has no effect."""
     keys = np.zeros(draws[0].shape[:2], np.uint64)
     for variable, (values, spec) in enumerate(zip(draws, bins, strict=True)):
         _mix_in(keys, labels(values, spec), variable)
@@ -100,7 +101,7 @@ def sizes(draws: Mapping[str, np.ndarray], names: Sequence[str]) -> list[int]:
 
 
 def _as_grid(values: np.ndarray) -> tuple[np.ndarray, Bins]:
-    """Small codes for discrete values, and the unit grid that tells those apart."""
+    """Recode discrete values as small integers, and return them with a grid of unit bins."""
     values = values.astype(np.int64, copy=False)
     if not values.size:
         return values, Bins(grid=np.array([[0.0, 1.0, 1.0]]))

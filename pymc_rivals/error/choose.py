@@ -23,26 +23,27 @@ _FAR_APART, _LEEWAY = 30.0, 8.0
 _MOST_BINS = 4096
 _VALUES, _ELEMENTS, _FEWEST_VALUES, _MOST_SEARCHED = 1000, 41, 50, 50
 _USUAL_WIDTH = 0.4
-"""In interquartile ranges, as chosen for 1,000 normal draws. It serves where draws are too few."""
+"""The bin width if draws are too few to choose one: that of 1,000 normal draws, in IQRs."""
 
 _LOW, _Q1, _MEDIAN, _Q3, _HIGH, _DISTINCT = range(6)
 
 
 class Pilot(NamedTuple):
-    """What the choice needs to know of one variable of one target."""
+    """The pilot draws of one variable of one target, from which its bins are chosen."""
 
     values: np.ndarray
+    """The draws, as (chain, draw, ...)."""
     labels: Sequence[Sequence[Hashable]] = ()
     """The coordinates along each axis, by which elements are matched across targets."""
     varying: bool = False
     edges: np.ndarray | None = None
-    """The target's own choice, which stands in for a rule."""
+    """The edges that the target itself proposes, used unless the user gives a count or edges."""
     again: Callable[[], np.ndarray] | None = None
-    """Gives ``values`` once more, so that they need not be held."""
+    """A function that reads ``values`` again, so that they need not stay in memory."""
 
 
 def check_bins(bins: Any) -> Any:
-    """The ``bins`` argument in normal form: a rule, an int, an array, or a dict of those."""
+    """Check the ``bins`` argument, and return a rule's name, an int, edges, or a dict of those."""
     if isinstance(bins, Mapping):
         return {name: _check_one(spec, f"bins[{name!r}]") for name, spec in bins.items()}
     return _check_one(bins, "bins")
@@ -66,7 +67,7 @@ def _check_one(spec: Any, name: str) -> Any:
 
 
 def choose_bins(pilots: Iterable[Mapping[str, Pilot]], bins: Any) -> list[dict[str, Bins]]:
-    """Bins for each variable of each target. ``bins`` has been through `check_bins`."""
+    """Choose bins for each variable of each target. ``bins`` comes from `check_bins`."""
     chosen: list[dict[str, Bins]] = []
     spreads: dict[str, list[np.ndarray]] = defaultdict(list)
     regular: dict[str, list[tuple[int, Pilot]]] = defaultdict(list)
@@ -99,7 +100,7 @@ def choose_bins(pilots: Iterable[Mapping[str, Pilot]], bins: Any) -> list[dict[s
 
 
 def central_values(values: np.ndarray) -> np.ndarray:
-    """The sorted distinct values, without outliers: repeats and tails fool the histogram."""
+    """Return the sorted distinct values without outliers, as repeats and tails fool the search."""
     values = np.ravel(values).astype(float)
     distinct = np.unique(values[np.isfinite(values)][:: max(values.size // _VALUES, 1)])
     if distinct.size < 2:
@@ -109,7 +110,7 @@ def central_values(values: np.ndarray) -> np.ndarray:
 
 
 def _columns(pilot: Pilot) -> np.ndarray:
-    """A column for each element. The entries of a variable of varying length share one."""
+    """Pool the chains, as (draw, element). A variable of varying length is one element."""
     values = flat(pilot.values)
     return (
         values.reshape(-1, 1)
@@ -119,6 +120,7 @@ def _columns(pilot: Pilot) -> np.ndarray:
 
 
 def _spread(pilot: Pilot) -> np.ndarray:
+    """Return the extremes, quartiles and count of the distinct values, as (element, 6)."""
     ordered = np.sort(np.ascontiguousarray(_columns(pilot).T, float), axis=1)
     result = np.zeros((len(ordered), 6))
     _order_statistics(ordered, result)
@@ -127,7 +129,6 @@ def _spread(pilot: Pilot) -> np.ndarray:
 
 @brief
 def _order_statistics(ordered: np.ndarray, result: np.ndarray) -> None:
-    """For each sorted row, the range, quartiles and number of its distinct finite values."""
     for e in range(len(ordered)):
         row, n = ordered[e], 0
         for x in row:
@@ -141,7 +142,7 @@ def _order_statistics(ordered: np.ndarray, result: np.ndarray) -> None:
 
 
 def _bayesian_multiple(variables: Sequence[tuple[Pilot, np.ndarray]]) -> float:
-    """The median Bayesian width, in interquartile ranges, over a sample of the elements.
+    """Return the median Bayesian bin width of a sample of elements, in interquartile ranges.
 
     Each element's own choice is too noisy to use: like targets would get unlike shares.
     """
@@ -177,7 +178,7 @@ def _grids(
 
 
 def _match_elements(pilots: Sequence[Pilot]) -> np.ndarray:
-    """A number for each element of each target, equal where their coordinates are."""
+    """Number the elements of all targets, giving equal numbers to equal coordinates."""
     codes: dict[Hashable, int] = {}
     seen: dict[Hashable, list[int]] = {}
     match = []
@@ -191,10 +192,10 @@ def _match_elements(pilots: Sequence[Pilot]) -> np.ndarray:
 
 
 def _scales(spread: np.ndarray, match: np.ndarray, rule: str) -> np.ndarray:
-    """For each element, the interquartile range that its bin width is a multiple of."""
+    """Return, for each element, the interquartile range that its bin width is a multiple of."""
     own = spread[:, _Q3] - spread[:, _Q1]
     varies = own > 0
-    # So far constant: any bin will do that is narrow enough to show a change.
+    # An element that has been constant so far only needs bins narrow enough to show a change.
     own = np.where(varies, own, np.maximum(np.abs(spread[:, _MEDIAN]) * 1e-6, 1e-100))
     if rule == "own" or not varies.any():
         return own
@@ -208,7 +209,7 @@ def _scales(spread: np.ndarray, match: np.ndarray, rule: str) -> np.ndarray:
 
 
 def _centred_grid(spread: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """Bins counted outwards from the median, so that location does not matter."""
+    """Lay out bins from the median outwards, so that the location does not affect the error."""
     q1, median, q3 = spread[:, _Q1], spread[:, _MEDIAN], spread[:, _Q3]
     below, above = median - q1 + _REACH * (q3 - q1), q3 - median + _REACH * (q3 - q1)
     width = np.maximum(width, (below + above) / _MOST_BINS)

@@ -14,7 +14,7 @@ _TABLE = 1 << 15
 
 
 def tabulated(function: OfCount) -> OfCount:
-    """Look small integer counts up, since they recur. An empty bin gives 0."""
+    """Decorate a function of counts to look small ones up in a table. A count of 0 gives 0."""
     table = cache(lambda: np.r_[0.0, function(np.arange(1.0, _TABLE))])
 
     @wraps(function)
@@ -60,9 +60,10 @@ def by_element(values: np.ndarray, cells: Cells) -> np.ndarray:
 
 
 def running_total(cells: Cells, looks: np.ndarray, function: OfCount) -> np.ndarray:
-    """The sum of ``function`` over each element's counts, after ``looks`` draws of every chain.
+    """Sum ``function`` over each element's bin counts at each look, as (look, element).
 
-    A draw changes one count from ``k - 1`` to ``k``, and so the sum by the difference there.
+    ``looks`` are numbers of draws per chain. A draw changes one count from ``k - 1`` to ``k``, and
+    so changes the sum by ``function(k) - function(k - 1)``.
     """
     ids = cells.ids
     counts = batch_counts(np.ascontiguousarray(ids[:, : looks[0]]), cells.offsets[-1], 1).sum(
@@ -76,7 +77,7 @@ def running_total(cells: Cells, looks: np.ndarray, function: OfCount) -> np.ndar
 
 
 def batch_counts(ids: np.ndarray, size: int, pieces: int) -> np.ndarray:
-    """The counts in each of ``pieces`` contiguous parts of each chain."""
+    """Count the draws in ``pieces`` contiguous batches of each chain, as (batch, cell)."""
     counts = np.zeros((len(ids) * pieces, size), np.int64)
     _count(ids.reshape(len(ids), ids[0].size), ids.shape[1], ids.shape[2], counts)
     return counts
@@ -94,7 +95,7 @@ def _count(ids: np.ndarray, n: int, width: int, counts: np.ndarray) -> None:
 
 @brief
 def _arrive(ids: np.ndarray, first: int, counts: np.ndarray, arrivals: np.ndarray) -> None:
-    """From ``counts`` after ``first`` draws, the count to which each later one brings its cell."""
+    """Record the count to which each draw after the ``first`` brings its cell, in ``arrivals``."""
     for draw in range(arrivals.shape[1]):
         for chain in range(ids.shape[0]):
             for e in range(ids.shape[2]):

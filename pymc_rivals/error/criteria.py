@@ -14,10 +14,10 @@ from .tally import Tally
 
 
 class Rule(ABC):
-    """A criterion over all the looks of a tally at once."""
+    """A criterion as the run uses it: a `Tally` goes in, and a value for each look comes out."""
 
     incremental = False
-    """Whether many looks cost little more than one."""
+    """Whether the errors at many looks cost little more to compute than the error at one."""
     thread_safe = True
 
     @property
@@ -28,13 +28,16 @@ class Rule(ABC):
     def errors(self, tally: Tally) -> np.ndarray: ...
 
     def errors_and_gains(self, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
-        """By default the error is taken to fall as 1 / n."""
+        """Return the errors and their gains, by default for an error that falls as 1 / n."""
         errors = self.errors(tally)
         return errors, errors / (tally.n[:, 0] + 1)
 
 
 class Binned(Rule):
-    """A criterion of each element's histogram. The worst variable speaks for the target."""
+    """A criterion of each element's histogram. A target's error is that of its worst variable.
+
+    `error` and `gain` return arrays of (look, element).
+    """
 
     incremental = True
 
@@ -165,7 +168,7 @@ CRITERIA: dict[str, Rule] = {
 
 
 def fixed_length(tally: Tally) -> list[np.ndarray]:
-    """The monitored variables that have a value in every draw."""
+    """Return the draws of the monitored variables whose length does not vary."""
     return [tally.draws[n] for n in tally.scheme.monitored if n not in tally.scheme.varying]
 
 

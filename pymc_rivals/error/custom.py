@@ -76,6 +76,8 @@ class Criterion(Protocol):
 
 
 class CustomRule(Rule):
+    """The adapter that calls a user's `Criterion` once for each look."""
+
     thread_safe = False
 
     def __init__(self, criterion: Criterion) -> None:

@@ -26,7 +26,7 @@ def pieces_per_chain(chains: int) -> int:
 
 
 def batch_divergence(counts: np.ndarray, cells: Cells) -> np.ndarray:
-    """For each element, the Jensen-Shannon divergence among the rows of ``counts``."""
+    """Return each element's Jensen-Shannon divergence among ``counts`` of (batch, cell)."""
     by_cell, sizes = np.empty(counts.shape[1]), np.zeros(len(counts), np.int64)
     _by_cell(counts, cells.offsets[1], _k_log_k(), by_cell, sizes)
     n = max(sum(sizes.tolist()), 1)
@@ -45,7 +45,7 @@ def _k_log_k() -> np.ndarray:
 def _by_cell(
     counts: np.ndarray, width: int, table: np.ndarray, by_cell: np.ndarray, sizes: np.ndarray
 ) -> None:
-    """Each cell's sum of ``k log k`` less that of its total, and each row's number of draws."""
+    """Fill in each cell's ``sum(k log k) - K log K`` for ``K = sum(k)``, and each batch's size."""
     for cell in range(by_cell.size):
         pooled, total = 0, 0.0
         for row in range(len(counts)):
@@ -59,7 +59,10 @@ def _by_cell(
 
 
 def inflation(counts: np.ndarray, pooled: np.ndarray, cells: Cells) -> np.ndarray:
-    """For each element, its corrected error over the paper's. ``pooled`` sums the rows."""
+    """Return each element's corrected error over the paper's, from ``counts`` of (batch, cell).
+
+    ``pooled`` is their sum over the batches.
+    """
     result = batch_divergence(counts, cells)
     _inflate(pooled, cells.offsets, result, _null(len(counts)), _phi())
     return result
@@ -67,7 +70,7 @@ def inflation(counts: np.ndarray, pooled: np.ndarray, cells: Cells) -> np.ndarra
 
 @cache
 def _null(batches: int) -> np.ndarray:
-    """What a bin of k independent draws adds on average to n times the batches' divergence."""
+    """Tabulate ``g(k)``, what a bin of k independent draws adds on average to n * divergence."""
     k, x = np.ogrid[:_EXACT, :_EXACT]
     rest = np.maximum(k - x, 0)
     log_pmf = gammaln(k + 1) - gammaln(x + 1) - gammaln(rest + 1) - k * math.log(batches)
@@ -77,7 +80,7 @@ def _null(batches: int) -> np.ndarray:
 
 @cache
 def _phi() -> np.ndarray:
-    """A bin that holds less than one independent draw counts as holding one."""
+    """Tabulate ``phi(max(k, 1))``: a bin with less than one independent draw counts as one."""
     return phi(np.maximum(np.arange(float(_EXACT)), 1))
 
 
@@ -97,7 +100,7 @@ def _total(table: np.ndarray, counts: np.ndarray, left_out: int, tau: float) -> 
 def _inflate(
     counts: np.ndarray, offsets: np.ndarray, result: np.ndarray, null: np.ndarray, phi: np.ndarray
 ) -> None:
-    """``result`` comes with each element's divergence among the batches."""
+    """Replace each element's divergence in ``result`` by its inflation, bisecting for ``tau``."""
     for e in range(result.size):
         own = counts[offsets[e] : offsets[e + 1]]
         # The batches' sizes are fixed, so the fullest bin's counts follow from the others'.

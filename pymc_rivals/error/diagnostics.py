@@ -21,24 +21,25 @@ _VALUES_AT_ONCE = 1 << 20
 
 
 class Diagnostics(NamedTuple):
-    """The worst over all elements. Those with a NaN are left out. Constant ones have no R-hat."""
+    """The worst ESS and R-hat over all elements without a NaN. Constant ones have no R-hat."""
 
     ess_bulk: float
     ess_tail: float
     r_hat: float
 
     def shortfall(self, chains: int) -> float:
-        """About how many times its draws it needs. At most 1 if converged, and NaN if unknown."""
+        """Estimate the draws needed over the draws made: at most 1 if converged, NaN if unknown."""
         mixing = (self.r_hat - 1) / (R_HAT - 1) if self.r_hat > R_HAT else 0.0
         return max(self.ess_shortfall(chains), mixing)
 
     def ess_shortfall(self, chains: int) -> float:
-        """The shortfall by the ESS alone, which is far steadier than that by R-hat."""
+        """Estimate the shortfall from the ESS alone, which is far steadier than R-hat."""
         ess = min(self.ess_bulk, self.ess_tail)
         return ESS_PER_CHAIN * chains / ess if ess else math.inf
 
 
 def diagnose(draws: list[np.ndarray], tail: float = 0.05) -> Diagnostics:
+    """Diagnose some (chain, draw, ...) arrays. ``tail`` is the probability for the tail ESS."""
     found = [np.full((1, 3), np.nan)]
     for values in in_batches(draws):
         order = np.argsort(values.reshape(len(values), -1), axis=1)
@@ -49,7 +50,7 @@ def diagnose(draws: list[np.ndarray], tail: float = 0.05) -> Diagnostics:
 
 
 def in_batches(draws: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """The elements of all the arrays in order, some at a time, by element, chain and draw."""
+    """Yield the elements of all the arrays in order, in batches of (element, chain, draw)."""
     columns = [flat(x) for x in draws if x.size]
     if columns and sum(column.size for column in columns) <= _VALUES_AT_ONCE:
         columns = [np.concatenate(columns, axis=2, dtype=float)]
@@ -60,13 +61,16 @@ def in_batches(draws: list[np.ndarray]) -> Iterator[np.ndarray]:
 
 
 def diagnose_each(values: np.ndarray, order: np.ndarray, tail: float) -> np.ndarray:
-    """A row of `Diagnostics` for each element of a batch, whose pooled draws ``order`` sorts."""
+    """Return the bulk ESS, tail ESS and R-hat of (element, chain, draw) values, as (element, 3).
+
+    ``order`` is the argsort of each element's pooled draws.
+    """
     (chains, n), result = values.shape[1:], np.full((len(values), 3), np.nan)
     if n < 4:
         return result
     pooled, size = values.reshape(len(values), chains * n), 2 * chains * (n // 2)
     series, scores = np.empty((4, 2 * chains, n // 2)), _normal_scores(size)
-    work = _Work(
+    work = _Buffers(
         series, series.reshape(4, size), np.empty((2, size)), np.empty((3, chains * n), int)
     )
     _diagnose(pooled, order, scores, tail, work, result)
@@ -80,7 +84,7 @@ def diagnose_each(values: np.ndarray, order: np.ndarray, tail: float) -> np.ndar
 
 
 def mean_ess(values: np.ndarray) -> np.ndarray:
-    """For each element, the effective sample size of its mean."""
+    """Return the ESS of each element's mean, from (chain, draw, ...) values."""
     values = np.moveaxis(flat(values), 2, 0)
     half = values.shape[2] // 2
     if half < 2:
@@ -93,20 +97,20 @@ def mean_ess(values: np.ndarray) -> np.ndarray:
 _NONE = np.empty(0)
 
 
-class _Work(NamedTuple):
-    """Kernels that allocate take far longer to compile."""
+class _Buffers(NamedTuple):
+    """Work arrays for the kernels, which would take far longer to compile if they allocated."""
 
     series: np.ndarray
-    """On split chains: the normal scores, the two tail indicators, and the folded scores."""
+    """The normal scores, two tail indicators and folded scores, as (4, split chain, draw)."""
     pooled: np.ndarray
-    """The same memory, with each of those in one row."""
+    """A view of ``series`` with the chains pooled."""
     values: np.ndarray
     places: np.ndarray
 
 
 @lru_cache(maxsize=16)
 def _normal_scores(size: int) -> np.ndarray:
-    """Blom's score of each whole and half rank, from 1 on."""
+    """Return Blom's normal score of the ranks 1, 1.5, 2, ..., ``size``."""
     lower = ndtri((np.arange(2, size + 2) / 2 - 3 / 8) / (size + 1 / 4))
     return np.r_[lower, -lower[-2::-1]]
 
@@ -132,7 +136,7 @@ def _autocovariance(centred: np.ndarray, lag: int, known: np.ndarray) -> float:
 
 @reduction
 def _centre(x: np.ndarray) -> float:
-    """Take its mean from each chain, and return the variance of the means."""
+    """Subtract each chain's mean in place, and return the variance of the means."""
     grand = squares = 0.0
     for c in range(len(x)):
         mean = 0.0
@@ -148,13 +152,16 @@ def _centre(x: np.ndarray) -> float:
 
 @entry_point
 def _ess_of(x: np.ndarray, known: np.ndarray) -> float:
-    """It overwrites ``x``."""
+    """Return the ESS of (chain, draw) values, which are overwritten."""
     return _ess(x, _centre(x), known)
 
 
 @subroutine
 def _ess(centred: np.ndarray, between: float, known: np.ndarray) -> float:
-    """By Geyer's initial monotone sequence. Negative if it needs autocovariances to be given."""
+    """Return the ESS by Geyer's initial monotone sequence, or -1 if it needs an FFT.
+
+    ``known`` holds the autocovariances from that FFT, or is empty.
+    """
     n, size = centred.shape[1], centred.size
     variance = _autocovariance(centred, 0, known)
     within, pooled = variance * n / (n - 1), variance + between
@@ -204,7 +211,7 @@ def _quantile(values: np.ndarray, order: np.ndarray, p: float) -> float:
 
 @kernel
 def _fill_series(
-    values: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float, work: _Work
+    values: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float, work: _Buffers
 ) -> None:
     chains, half = work.series.shape[1] // 2, work.series.shape[2]
     n, series, size = values.size // chains, work.pooled, work.pooled.shape[1]
@@ -238,7 +245,7 @@ def _fill_series(
 
 @entry_point
 def _series_of(
-    values: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float, work: _Work
+    values: np.ndarray, order: np.ndarray, scores: np.ndarray, tail: float, work: _Buffers
 ) -> None:
     _fill_series(values, order, scores, tail, work)
 
@@ -249,10 +256,10 @@ def _diagnose(
     order: np.ndarray,
     scores: np.ndarray,
     tail: float,
-    work: _Work,
+    work: _Buffers,
     result: np.ndarray,
 ) -> None:
-    """``result`` starts as NaN."""
+    """Fill in ``result`` as `diagnose_each` returns it. The caller sets it to NaN first."""
     none = scores[:0]
     for e in range(len(values)):
         smallest, largest = values[e, order[e, 0]], values[e, order[e, -1]]

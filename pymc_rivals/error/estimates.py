@@ -8,7 +8,10 @@ COLUMNS = ("mean", "sd", "median", "lower", "upper", "mcse_mean", "ess_bulk", "e
 
 
 def estimate(draws: list[np.ndarray], prob: float, kind: str, tail: float) -> np.ndarray:
-    """A row of `COLUMNS` for each element of each array. One that has a NaN gets only NaN."""
+    """Return the `COLUMNS` of each element of some (chain, draw, ...) arrays, one in each row.
+
+    An element with a NaN among its draws gets only NaN.
+    """
     rows = [np.empty((0, len(COLUMNS)))]
     for values in in_batches(draws):
         pooled = values.reshape(len(values), -1)

@@ -22,9 +22,10 @@ class Pointwise(NamedTuple):
 
 
 def leave_one_out(log_likelihood: np.ndarray, efficiency: float, arviz_0: bool) -> Pointwise:
-    """``log_likelihood`` is by draw and observation, and ``efficiency`` is the ESS for a draw.
+    """Compute PSIS-LOO from a (draw, observation) array. ``efficiency`` is the ESS per draw.
 
-    ArviZ 0.x rounds the length of the tail up, and leaves out of it what ties with the cut-off.
+    ArviZ 0.x rounds the length of the tail up, and leaves values that tie with the cut-off out of
+    the tail. ``arviz_0`` does the same.
     """
     draws, size = log_likelihood.shape
     length = 3 * math.sqrt(draws / efficiency)
@@ -41,7 +42,7 @@ def leave_one_out(log_likelihood: np.ndarray, efficiency: float, arviz_0: bool) 
 
 
 def _batch(values: np.ndarray, length: int, arviz_0: bool) -> list[np.ndarray]:
-    """Outside the tail, each weight times its density is the same, and need not be summed."""
+    """Return the fields of `Pointwise` for (observation, draw) values and a tail's ``length``."""
     draws = values.shape[1]
     values.partition(length, axis=1)
     lowest = np.sort(values[:, : length + 1], axis=1)
@@ -66,6 +67,7 @@ def _batch(values: np.ndarray, length: int, arviz_0: bool) -> list[np.ndarray]:
         survival = np.log1p(-np.arange(0.5, n) / n)
         quantiles = np.log(cut + (sigma / k)[:, None] * np.expm1(-k[:, None] * survival))
         smoothed[rows[np.isfinite(k)], -n:] = np.minimum(quantiles, 0)[np.isfinite(k)]
+    # Outside the tail, each weight times its density is the same, and need not be summed.
     weighted = np.logaddexp(
         np.log(draws - length - 1), np.logaddexp.reduce(smoothed - log_tail, axis=1)
     )
@@ -77,7 +79,7 @@ def _quartile(n: int) -> int:
 
 
 def _fit(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shape and the scale of a generalised Pareto distribution, for each sorted row."""
+    """Fit a generalised Pareto distribution to each sorted row, and return shapes and scales."""
     n = excess.shape[1]
     points = 30 + math.isqrt(n)
     grid = 1 - np.sqrt(points / (np.arange(points) + 0.5))

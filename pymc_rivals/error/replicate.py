@@ -37,7 +37,7 @@ class Replicates:
         self.runs += 1
 
     def error(self) -> float:
-        """That of the worst variable, whose own is the mean over its elements."""
+        """Return the worst variable's divergence, which is the mean over its elements."""
         by_variable: dict[str, list[float]] = {}
         for element, mass in self._mass.items():
             divergence = (

@@ -9,7 +9,10 @@ _APART, _SETTLED, _DRIFTING, _DEPENDENT = 0.1, 20.0, 0.5, 5.0
 
 
 def is_stalled(tally: Tally, patience: float) -> bool:
-    """``patience`` is the number of scored draws per chain before which only no movement counts."""
+    """Return whether a target's chains are frozen, in separate modes, or drifting.
+
+    Only frozen chains count before there are ``patience`` scored draws per chain.
+    """
     if not tally.scheme.markov:
         return False
     if tally.frozen:
@@ -25,7 +28,7 @@ def _between_chains(tally: Tally) -> np.ndarray:
 
 
 def _in_separate_modes(tally: Tally) -> bool:
-    """Each chain agrees with itself, but they disagree as much as they did at a quarter the length.
+    """Return whether the chains are each settled, but as far apart as at a quarter the length.
 
     A slow chain is told apart by its halves, which differ about as much as the chains do.
     """
@@ -43,7 +46,7 @@ def _in_separate_modes(tally: Tally) -> bool:
 
 
 def _drifting(tally: Tally) -> bool:
-    """The batches differ widely, and hardly less than at an eighth the length."""
+    """Return whether the batches differ widely, and hardly less than at an eighth the length."""
     now = tally.by_variable(batch_divergence(tally.batches, tally.cells))
     worst = int(now.argmax())
     if now[worst] < _DRIFTING or tally.by_variable(tally.inflation)[worst] < _DEPENDENT:

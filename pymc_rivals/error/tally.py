@@ -18,10 +18,10 @@ _ENOUGH_TO_MOVE = 50
 
 @dataclass(frozen=True)
 class Scheme:
-    """How a target is scored. It is fixed after the pilot."""
+    """The bins and settings by which a target is scored. They are fixed after the pilot."""
 
     bins: Mapping[str, Bins]
-    """For the variables that are binned."""
+    """The bins of each variable that is scored."""
     monitored: tuple[str, ...]
     joint: bool = False
     varying: tuple[str, ...] = ()
@@ -34,7 +34,11 @@ class Scheme:
 
 
 class Tally:
-    """Results have a row for each of ``looks``, a number of draws per chain: by default, all."""
+    """The bin counts of one target's draws, which are (chain, draw, ...) arrays by variable.
+
+    Each of ``looks`` is a number of draws per chain at which errors are wanted. By default there is
+    one, at all the draws. Arrays by element run over the elements of all variables in turn.
+    """
 
     def __init__(
         self, draws: Mapping[str, np.ndarray], scheme: Scheme, looks: np.ndarray | None = None
@@ -60,6 +64,7 @@ class Tally:
 
     @cached_property
     def batches(self) -> np.ndarray:
+        """The counts in contiguous batches of each chain, as (batch, cell)."""
         pieces = dependence.pieces_per_chain(self.chains)
         return batch_counts(self.cells.ids, self.cells.offsets[-1], pieces)
 
@@ -69,7 +74,7 @@ class Tally:
 
     @cached_property
     def inflation(self) -> np.ndarray:
-        """For each element, the factor by which dependence raises its error."""
+        """The factor by which dependence raises each element's error."""
         return dependence.inflation(self.batches, self.counts, self.cells)
 
     @cached_property
@@ -85,7 +90,7 @@ class Tally:
         return tuple(stuck)
 
     def total(self, function: OfCount) -> np.ndarray:
-        """The sum of a function of the counts over each element's bins."""
+        """Sum a function of the counts over each element's bins, as (look, element)."""
         if len(self.looks) == 1:
             return by_element(function(self.counts), self.cells)[None]
         return running_total(self.cells, self.looks, function)
@@ -94,7 +99,7 @@ class Tally:
         return by_element * self.inflation if self.scheme.corrected else by_element
 
     def by_variable(self, by_element: np.ndarray) -> np.ndarray:
-        """A variable's error is the mean over its elements."""
+        """Average the last axis over the elements of each variable."""
         if len(self.sizes) == by_element.shape[-1]:
             return by_element
         counts = np.array([*self.sizes.values()])
@@ -105,7 +110,7 @@ class Tally:
         return dict(zip(self.sizes, parts, strict=True))
 
     def divergence_errors(self) -> dict[str, np.ndarray]:
-        """Each element's divergence error. Of a chain that never moved, nothing is known."""
+        """Return each element's divergence error, which is infinite if the chains never moved."""
         errors = self.per_variable(self.corrected(self.total(phi_of_count) / self.n)[-1])
         if self.frozen and self.scheme.corrected:
             for name in set(self.frozen).intersection(errors) or errors:
@@ -114,5 +119,5 @@ class Tally:
 
 
 def _is_constant(x: np.ndarray) -> bool:
-    """Within each chain. Two numbers mostly settle it."""
+    """Return whether every chain is constant. Comparing two draws first is mostly enough."""
     return not (x.size and x.item(0) != x[0, -1].item(0)) and bool((x == x[:, :1]).all())

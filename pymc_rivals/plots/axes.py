@@ -1,4 +1,4 @@
-"""What the plots have in common."""
+"""Axes, labels and ticks that all the plots use."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def new_axes(ax: Any, height: float = 4.2, columns: int = 1) -> Any:
 
 
 def literal(key: Any) -> str:
-    """A label that Matplotlib shows as it is. A long one keeps both its ends."""
+    """Return a label that Matplotlib shows as it is. A long one is shortened in the middle."""
     text = " ".join(key_text(key).split())
     if len(text) > _LONGEST_LABEL:
         text = f"{text[: _LONGEST_LABEL // 2]}…{text[1 - _LONGEST_LABEL // 2 :]}"

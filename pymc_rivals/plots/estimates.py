@@ -1,4 +1,4 @@
-"""One element's interval in every target."""
+"""A forest plot of one element across all targets."""
 
 from __future__ import annotations
 

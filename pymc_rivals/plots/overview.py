@@ -126,7 +126,7 @@ def plot_history(fit: Fit, ax: Axes | None = None) -> Axes:
         "Divergence error" if criterion in ("grassberger", "equal") else f"Error ({criterion})"
     )
     ax.set_xlabel("Budget spent (mean draws per chain)")
-    # Labels are passed outright, since Matplotlib would drop one that begins with an underscore.
+    # Labels are set afterwards, since Matplotlib would drop one that begins with an underscore.
     legend = ax.legend(handles, ["x"] * len(handles), loc="upper right", fontsize="small")
     for text, handle in zip(legend.get_texts(), handles, strict=True):
         text.set_text(str(handle.get_label()))

@@ -1,4 +1,4 @@
-"""Plots that give each target a row, and mark it by its status."""
+"""The layout of plots that give each target a row, and mark it by its status."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def marker_size(table: pd.DataFrame) -> float:
 
 
 def mark(ax: Axes, table: pd.DataFrame, x: pd.Series) -> None:
-    """A failed target is marked at the left edge, and an infinite error at the right."""
+    """Mark each target at ``x``: a failed one at the left edge, an infinite error at the right."""
     for name, (colour, marker) in MARKS.items():
         chosen = table["mark"] == name
         if not chosen.any():

@@ -1,1 +1,1 @@
-"""Who draws next, and when to stop. It knows priorities and costs, not models."""
+"""Decide which target draws next, and when to stop, from priorities alone."""

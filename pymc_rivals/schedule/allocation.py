@@ -20,7 +20,7 @@ UNLIMITED = 2**61
 
 
 def weighted(weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Each target's loss. With no weight it has none, even if its error is infinite."""
+    """Return each target's loss. A weight of 0 gives 0, even if the error is infinite."""
     return weights * np.where(weights > 0, errors, 0)
 
 
@@ -31,7 +31,11 @@ def overall(losses: np.ndarray, average: bool) -> float:
 
 
 class Allocation:
-    """``extra_share`` is the most that wanting looks may take of the draws after the pilots."""
+    """The draws that the paper's rule gives each target, from the looks in a `Ledger`.
+
+    ``extra_share`` is the largest share of the draws after the pilots that may go to targets
+    because they have not converged. `greedy` explains the terms.
+    """
 
     def __init__(
         self, ledger: Ledger, weights: np.ndarray, average: bool, equal: bool, extra_share: float
@@ -50,23 +54,23 @@ class Allocation:
         self._stepping = False
 
     def copy(self) -> Allocation:
-        """An allocation that can go its own way over the same ledger."""
+        """Return a copy that advances independently, over the same ledger."""
         return copy.deepcopy(self, {id(self.ledger): self.ledger})
 
     def rewind(self, earlier: Allocation) -> None:
         vars(self).update(vars(earlier.copy()))
 
     def resting_looks(self) -> np.ndarray:
-        """The last allocated look of each target that can go on."""
+        """Return the last allocated look of each target that can go on."""
         return self.rivals["look"][self.rivals["active"]]
 
     def deciding_looks(self) -> np.ndarray:
-        """The looks at which it matters to this allocation whether they are wanting.
+        """Return the looks at which convergence has to be judged, as it could change the result.
 
-        Those are the resting looks, and the lowest one that the falling threshold has passed,
-        provided that the extra draws have been within their share since it did. Then every target
-        has had all that it wanted, and the order in which they had it has left no trace.
-        Otherwise any look may have used up the share that another was waiting for.
+        Checking R-hat at every look is slow. While the extra draws stay within their share, every
+        target gets all that it wants, in whatever order. Then it is enough to judge the resting
+        looks, and the look of lowest priority that has been passed. Otherwise any look may have
+        used up the share that another was waiting for, so all are returned.
         """
         looks, log = self.ledger.looks, self._log[: self._books["logged"][0]]
         passed = np.setdiff1d(log, self.rivals["look"], True)
@@ -96,7 +100,7 @@ class Allocation:
 
     @property
     def standing(self) -> np.ndarray:
-        """Which targets have draws to show."""
+        """A mask of the targets that have allocated draws and have not failed."""
         return (self.rivals["look"] != NONE) & ~self.rivals["failed"]
 
     @property
@@ -128,7 +132,7 @@ class Allocation:
         book["spent"] += look["draws"]
 
     def open(self, total: int, tolerance: float | None) -> None:
-        """Compete until ``total`` is spent in all, or the loss is at ``tolerance``."""
+        """Set the stopping rules: ``total`` draws in all, or a loss of at most ``tolerance``."""
         self._total, self._stepping = total, False
         rivals, book = self.rivals, self._books[0]
         book["remaining"], book["steps"] = total - book["spent"], -1
@@ -147,7 +151,7 @@ class Allocation:
         self._books["steps"], self._stepping = 1, True
 
     def advance(self) -> tuple[int, int]:
-        """Allocate all that the ledger allows. Returns the verdict, and the target it concerns."""
+        """Allocate as far as the ledger allows. Return why it stopped, and at which target."""
         ledger = self.ledger
         if len(self._log) < ledger.count:
             self._log = np.resize(self._log, 2 * ledger.count)
@@ -169,7 +173,10 @@ class Allocation:
                 greedy.withdraw(self._queues, found[1])
 
     def awaited(self, next_look: Callable[[int], int]) -> list[int]:
-        """Every target that it can come to wait for, since each takes at least its next look."""
+        """Return every target whose draws the allocation may yet have to wait for.
+
+        Each is assumed to draw only up to its ``next_look``, which leaves the most for the others.
+        """
         trial, waiting = self.copy(), []
         while (found := trial.advance())[0] in (greedy.WAITING, greedy.FAILED):
             if found[0] == greedy.WAITING:
@@ -204,10 +211,10 @@ class Allocation:
         )
 
     def _set_allowance(self) -> None:
-        """The summed error that the active targets may keep, under the average loss.
+        """Set the summed error that the active targets may keep, under the average loss.
 
-        If those that cannot go on leave them next to none, the tolerance is out of reach, and the
-        others are only brought down to it themselves.
+        If the inactive targets use up nearly all of it, the tolerance is out of reach. The active
+        ones are then only brought down to the tolerance themselves.
         """
         if self.tolerance < 0:
             return

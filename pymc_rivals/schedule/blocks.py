@@ -1,19 +1,23 @@
-"""When a target's error is looked at. This depends on its own history alone."""
+"""Choose the *looks*: the numbers of draws at which a target's error is computed.
+
+They depend on that target's own history alone. A *stretch* is the draws that are made and scored
+in one go, and it holds one look or several.
+"""
 
 import numpy as np
 
 _GROWTH = 8
-"""A stretch of work adds an eighth to a target's draws: scoring it afresh each time then costs a
-fixed multiple of scoring it once."""
+"""A stretch adds an eighth, so that scoring after each costs a fixed multiple of scoring once."""
 _SMALLEST = 50
 
 
 def next_looks(
     done: int, pilot: int, thin: int, cap: int, block: int | None, fine: bool
 ) -> np.ndarray:
-    """The transition counts at which to look, in the stretch that follows ``done`` transitions.
+    """Return the looks, in transitions, of the stretch that follows ``done`` transitions.
 
-    ``block`` is in scored draws, and None chooses it: finer where looks are cheap and steady.
+    ``block`` is the number of scored draws between looks. If it is None, a stretch has one look, or
+    about eight if ``fine``.
     """
     scored = done // thin
     stretch = max(scored // _GROWTH, min(_SMALLEST, pilot // thin // 5), 1)

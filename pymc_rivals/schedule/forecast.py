@@ -5,7 +5,7 @@ import numpy as np
 from .allocation import Allocation
 
 _LARGEST = 1e100
-"""For priorities and levels, so that their products stay finite."""
+"""The bound on priorities and levels that keeps their products finite."""
 
 
 def sufficient_budget(
@@ -13,9 +13,9 @@ def sufficient_budget(
 ) -> float:
     """Return the total draws, spent ones included, at which each target would have its need.
 
-    Errors are taken to fall as one over the draws. The rule then gives each target draws in
-    proportion to its *mass*, and the minima make up what is missing as far as their share allows.
-    The result is infinite if no budget would do.
+    Errors are taken to fall as 1 / n. The rule then gives each target draws in proportion to its
+    *mass*: its draws times its priority, or under the average loss times the priority's root.
+    Rising minima add what their share allows. The result is infinite if no budget would do.
 
     Parameters
     ----------
@@ -33,7 +33,7 @@ def sufficient_budget(
     masses = latest["draws"] * priorities ** (0.5 if allocation.average else 1)
 
     def total_at(level: float) -> float:
-        """Infinite if a need is not met when the rule gives ``level`` draws for a unit of mass."""
+        """Return the total at ``level`` draws per unit of mass, or infinity if a need is unmet."""
         by_rule = np.clip(level * masses, pilots, caps)
         draws = np.maximum(by_rule, np.maximum(needs, used))
         if ((needs > by_rule) & (needs > ceilings)).any():

@@ -5,8 +5,8 @@ others. So that such targets cannot starve the rest, the loop also follows the *
 makes no such exception, for as far as its draws are among those allocated. All other draws are
 *extra*, and no target comes first while they are above their share.
 
-It is compiled because with ``block=1`` it turns once for every draw. Each turn costs the logarithm
-of the number of targets.
+The loop is compiled because with ``block=1`` it runs once for every draw. Each pass costs the
+logarithm of the number of targets.
 """
 
 from typing import NamedTuple
@@ -18,12 +18,14 @@ from .ledger import ENDS, FAILS, NONE, WANTING
 from .queue import Queue, move, remove
 
 WAITING, FAILED, RETIRED, STEPPED, BUDGET, TOLERANCE, EMPTY = range(7)
+"""Why `allocate` stops: a target lacks draws, has failed or has ended; the steps or the budget are
+spent; the tolerance is met; or no target can go on."""
 
 RIVAL = np.dtype(
     [
-        ("used", "i8"),
+        ("used", "i8"),  # the transitions allocated
         ("limit", "i8"),
-        ("look", "i8"),
+        ("look", "i8"),  # the ledger's index of the last allocated look
         ("bare_look", "i8"),  # as far as the bare rule has taken it, and never beyond "look"
         ("weight", "f8"),
         ("error", "f8"),
@@ -36,14 +38,14 @@ BOOK = np.dtype(
     [
         ("remaining", "i8"),
         ("spent", "i8"),
-        ("steps", "i8"),
+        ("steps", "i8"),  # the blocks left to allocate, or negative for no limit
         ("logged", "i8"),
         ("bare", "i8"),  # the bare rule's draws after the pilots, in whole blocks
         ("extra", "i8"),  # the other draws after the pilots, in whole blocks
         ("extra_share", "f8"),  # the most that "extra" may be of the two together
         ("held_back", "i8"),  # "logged" when that share was last used up, or NONE
         ("tolerance", "f8"),
-        ("excess", "f8"),
+        ("excess", "f8"),  # the summed loss if "average", or else the targets above the tolerance
         ("allowance", "f8"),
         ("average", "?"),
     ],
@@ -69,7 +71,7 @@ def withdraw(queues: Queues, target: int) -> None:
 
 @kernel
 def _excess(rivals: np.ndarray, target: int, books: np.ndarray) -> float:
-    """What a target adds to the total that must fall to the allowance."""
+    """Return what a target adds to the total that must fall to the book's ``allowance``."""
     rival, book = rivals[target], books[0]
     if not rival.active or rival.weight == 0:
         return 0.0
@@ -115,7 +117,10 @@ def allocate(
     books: np.ndarray,
     log: np.ndarray,
 ) -> tuple[int, int]:
-    """Allocate for as long as the looks are known. Returns why it stopped, and for whom."""
+    """Allocate blocks while their looks are known. Return why it stopped, and at which target.
+
+    ``reach`` is each target's transitions so far, and ``log`` receives the allocated looks.
+    """
     book, rule, minima = books[0], queues.rule, queues.minima
     while True:
         urgent = minima.size[0] > 0 and minima.priorities[minima.heap[0]] > 0
@@ -126,7 +131,7 @@ def allocate(
                 return TOLERANCE, NONE
         if book.remaining <= 0 or rule.size[0] == 0:
             return BUDGET if book.remaining <= 0 else EMPTY, NONE
-        if book.extra_share < 1 and not content:  # or else the rule has no more use for the draws
+        if book.extra_share < 1 and not content:  # a met tolerance lifts the share's limit
             _follow_bare_rule(looks, rivals, queues, books)
             if book.extra > book.extra_share * (book.extra + book.bare):
                 urgent, book.held_back = False, book.logged

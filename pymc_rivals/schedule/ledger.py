@@ -1,11 +1,11 @@
-"""Every look at an error that has been computed, whether or not its draws are allocated yet."""
+"""The record of every *look*: a target's error and priority at some number of draws."""
 
 import numpy as np
 
 GOES_ON, ENDS, FAILS = range(3)
 """A target's fate after a look. It ends at its cap, or when it has stalled."""
 UNJUDGED, CONTENT, WANTING = range(3)
-"""Whether a target at a look is unconverged for want of draws, so that it comes first."""
+"""A target's need at a look. It is *wanting* if it needs more draws to converge."""
 NONE = -1
 
 LOOK = np.dtype(
@@ -22,7 +22,7 @@ LOOK = np.dtype(
 
 
 class Ledger:
-    """Each target's looks form a linked list through one array, which only ever grows."""
+    """All looks, allocated or not. Each target's form a linked list in one growing array."""
 
     def __init__(self, size: int) -> None:
         self.looks = np.empty(4 * size, LOOK)
@@ -30,11 +30,11 @@ class Ledger:
         self.first = np.full(size, NONE)
         self.last = np.full(size, NONE)
         self.rising = np.zeros(size, bool)
-        """The targets whose looks can be wanting."""
+        """A mask of the targets whose minimum may rise, so that their looks can be wanting."""
         self.reach = np.zeros(size, np.int64)
-        """The transitions that have been made, which may be beyond the last look."""
+        """Each target's transitions so far, which may be beyond the last look."""
         self.floor = np.full(size, np.inf)
-        """The lowest priority so far: the threshold below which the next look is needed."""
+        """Each target's lowest priority so far. A threshold below it calls for the next look."""
 
     def add(
         self, target: int, draws: np.ndarray, errors: np.ndarray, priorities: np.ndarray, fate: int
@@ -58,7 +58,7 @@ class Ledger:
         self.floor[target] = min(self.floor[target], priorities.min())
 
     def fail(self, target: int) -> None:
-        """The target cannot be taken beyond its reach."""
+        """Record that the target cannot draw beyond its present reach."""
         self.add(target, self.reach[[target]], np.array([np.nan]), np.zeros(1), FAILS)
 
     def goes_on(self, target: int) -> bool:

@@ -16,9 +16,9 @@ class Queue(NamedTuple):
     """The first ``size[0]`` items are the targets in the queue, starting with the leader."""
     size: np.ndarray
     places: np.ndarray
-    """By target, its index in ``heap``, or NONE if it is not in the queue."""
+    """Each target's index in ``heap``, or NONE if it is not in the queue."""
     priorities: np.ndarray
-    """By target."""
+    """Each target's priority, indexed by target and not by place."""
 
 
 def queue_of(targets: np.ndarray, priorities: np.ndarray, count: int) -> Queue:

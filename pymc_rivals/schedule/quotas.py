@@ -4,7 +4,7 @@ import numpy as np
 
 
 def quotas(total: int, shares: np.ndarray, floors: np.ndarray, caps: np.ndarray) -> np.ndarray:
-    """Whole numbers that sum to ``total``, in proportion to ``shares`` as far as bounds allow."""
+    """Split ``total`` into integers in proportion to ``shares``, within ``floors`` and ``caps``."""
     caps = np.minimum(caps, np.maximum(floors, total))
     if floors.sum() >= total or caps.sum() <= total:
         return floors.copy() if floors.sum() >= total else caps

@@ -19,12 +19,12 @@ logger = logging.getLogger("pymc_rivals")
 
 @lru_cache(maxsize=1)
 def _libraries(modules: int) -> ThreadpoolController:
-    """Finding the libraries takes milliseconds, so look again only after an import."""
+    """Find the BLAS libraries. That takes milliseconds, so it is redone only after an import."""
     return ThreadpoolController().select(user_api="blas")
 
 
 class _ProcessLimit(AbstractContextManager[None]):
-    """Holds the limit from when the first thread enters until the last one leaves.
+    """A BLAS limit that lasts from when the first thread enters until the last one leaves.
 
     Those may be different threads, and threadpoolctl lets only the thread that set a limit lift
     it. So a thread that does nothing else holds it.
@@ -77,7 +77,7 @@ _process_limit, _this_thread = _ProcessLimit(), _ThisThread()
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Limit BLAS for the calling thread. Within such a limit, another costs next to nothing."""
+    """Limit BLAS to one thread for the calling thread. Nested calls cost next to nothing."""
     if _this_thread.is_limited:
         yield
         return

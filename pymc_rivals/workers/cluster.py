@@ -1,7 +1,7 @@
-"""A Dask cluster, on which each target has a home: the worker that holds its draws.
+"""A pool on a Dask cluster, which sends each target's tasks to the worker that holds its draws.
 
-A home is only a wish. Dask may move a job, and workers come and go. Then the job comes back, and
-goes out again with all that it needs, since every draw has been sent to the client.
+That worker is only preferred: Dask may move a job, and workers come and go. The job then comes back
+undone, and is sent again with all that it needs, since the client has every draw.
 """
 
 from __future__ import annotations
@@ -20,15 +20,15 @@ import numpy as np
 from . import on_dask
 from .pools import RemotePool
 from .shipping import Finished, Shipper, Token, unpack
-from .tasks import Job, Outcome, Task, Visit
+from .tasks import Job, Outcome, Task, TraceTask
 
 logger = logging.getLogger("pymc_rivals")
 
 _BACKLOG = 8.0
-"""The seconds of work out for each thread. An adaptive cluster grows if it sees more than five."""
-_GRAINS = 0.5, 2.0
-"""Every job costs the client time, so they grow while the workers have plenty to do."""
-_LOOK_EVERY, _PATIENCE = 0.5, 10.0
+"""The seconds of work queued for each thread. An adaptive cluster grows above five."""
+_JOB_SECONDS = 0.5, 2.0
+"""The range of a job's length. Each costs the client time, so they grow if workers are busy."""
+_UPDATE_EVERY, _PATIENCE = 0.5, 10.0
 
 
 class WrongWorker(RuntimeError):
@@ -37,13 +37,13 @@ class WrongWorker(RuntimeError):
 
 class Cluster(RemotePool):
     worth_splitting = 1.0  # a target that is split is scored by the client
-    takes_visits = True
+    takes_traces = True
 
     def __init__(self, client: Any, stop: np.ndarray, shipper: Shipper) -> None:
         super().__init__(client, 1, stop, shipper)
         self._call = uuid.uuid4().hex
         self._threads: dict[str, int] = {}
-        self._homes: dict[int, str] = {}
+        self._holders: dict[int, str] = {}
         self._sent: dict[str | None, set[Token]] = defaultdict(set)
         self._out: dict[Any, tuple[Job, str | None, float]] = {}
         self._recalled: set[Any] = set()
@@ -52,13 +52,13 @@ class Cluster(RemotePool):
         self._movable: set[Any] = set()
         """The jobs that Dask may give to any worker."""
         self._load: Counter[str | None] = Counter()
-        self._looked, self._alone_since = -np.inf, time.monotonic()
+        self._updated, self._alone_since = -np.inf, time.monotonic()
         faults = on_dask.ask_workers(client, client.nthreads())
         self._asked = set(faults)
         self._wrong = {address: fault for address, fault in faults.items() if fault}
         if self._wrong:
             raise self._refusal()
-        self.look_around()
+        self.update_workers()
 
     @property
     def has_room(self) -> bool:
@@ -66,11 +66,11 @@ class Cluster(RemotePool):
         return super().has_room or not has_backlog
 
     @property
-    def grain(self) -> float:  # type: ignore[override]
-        return min(max(self._load.total() / self.workers / 2, _GRAINS[0]), _GRAINS[1])
+    def job_seconds(self) -> float:  # type: ignore[override]
+        return min(max(self._load.total() / self.workers / 2, _JOB_SECONDS[0]), _JOB_SECONDS[1])
 
-    def home_of(self, task: Task) -> Hashable:
-        return self._homes.get(task.target) if isinstance(task, Visit) else None
+    def preferred_worker(self, task: Task) -> Hashable:
+        return self._holders.get(task.target) if isinstance(task, TraceTask) else None
 
     def submit(self, job: Job, seconds: float, again: bool) -> Any:
         address = self._worker_for(job[0][1], again)
@@ -93,7 +93,7 @@ class Cluster(RemotePool):
             self._movable.add(future)
         if seconds == np.inf:
             self._untimed.add(future)
-        seconds = _GRAINS[0] if seconds == np.inf else min(seconds, _BACKLOG)
+        seconds = _JOB_SECONDS[0] if seconds == np.inf else min(seconds, _BACKLOG)
         self._out[future] = job, address, seconds
         self._load[address] += seconds  # type: ignore[assignment]
         return future
@@ -107,7 +107,7 @@ class Cluster(RemotePool):
         if future in self._recalled:
             self._recalled.remove(future)
             for _, task in job:
-                self._homes.pop(task.target, None)
+                self._holders.pop(task.target, None)
             return None
         try:
             address, fault, reply = future.result()
@@ -121,7 +121,7 @@ class Cluster(RemotePool):
         if fault:
             self._leave_out(address, fault)
             return None
-        self._homes.update((task.target, address) for _, task in job)
+        self._holders.update((task.target, address) for _, task in job)
         if not isinstance(answer := unpack(reply), Finished):
             return None
         self._sent[address].update(answer.holds)
@@ -133,11 +133,11 @@ class Cluster(RemotePool):
         lost = isinstance(error, KilledWorker | CancelledError)
         return lost and self.executor.status == "running"
 
-    def look_around(self) -> None:
+    def update_workers(self) -> None:
         now = time.monotonic()
-        if now < self._looked + _LOOK_EVERY:
+        if now < self._updated + _UPDATE_EVERY:
             return
-        self._looked, present = now, self.executor.nthreads()
+        self._updated, present = now, self.executor.nthreads()
         self._threads = {a: n for a, n in present.items() if a not in self._wrong}
         self.workers = max(sum(self._threads.values()), 1)
         if present and not self._threads:
@@ -157,15 +157,15 @@ class Cluster(RemotePool):
         finished = [future for future in self.running if future.status == "finished"]
         with suppress(Exception):  # the client may be gone
             self.executor.cancel(list(self.running.difference(finished)))
-            for address in self._threads.keys() & self._homes.values():
+            for address in self._threads.keys() & self._holders.values():
                 options = {"workers": [address], "allow_other_workers": True, "pure": False}
                 fire_and_forget(self.executor.submit(*on_dask.forget_call(self._call), **options))
         return finished
 
     def _misplaced(self) -> list[Any]:
-        """The jobs that wait for a worker which is gone, or far behind one that has just come.
+        """Return the jobs that wait for a lost worker, or in a long queue while another is free.
 
-        Dask would move few of them, since it does not know how long they are.
+        Dask would move few of them, since it does not know how long they take.
         """
         found: list[Any] = []
         loads, before = self._load.copy(), Counter[str]()
@@ -181,28 +181,28 @@ class Cluster(RemotePool):
                     before[address] += seconds  # type: ignore[assignment]
         return found
 
-    def _instead_of(self, home: str | None, ahead: float, loads: Counter[Any]) -> str | None:
-        """The freest worker, if a job should not wait at ``home`` behind ``ahead`` seconds of work.
+    def _instead_of(self, holder: str | None, ahead: float, loads: Counter[Any]) -> str | None:
+        """Return the freest worker, or None if a job should wait ``ahead`` seconds for ``holder``.
 
-        Moving a target means sending all its draws, so that is only to keep a worker from idling.
+        Moving a target means sending all its draws, so it is done only for a worker that may idle.
         """
         threads = self._threads
         freest = min(threads, key=lambda address: loads[address] / threads[address], default=None)
         if (
             freest
-            and home in threads
-            and ahead / threads[home] <= 4 * loads[freest] / threads[freest] + 1
+            and holder in threads
+            and ahead / threads[holder] <= 4 * loads[freest] / threads[freest] + 1
         ):
             return None
         return freest
 
     def _worker_for(self, task: Task, again: bool) -> str | None:
-        home = self._homes.get(task.target) if again or isinstance(task, Visit) else None
-        if again and home and home not in self._wrong and home not in self._threads:
-            self._looked = -np.inf  # it is new, or it is gone
-            self.look_around()
-        better = self._instead_of(home, 0 if again else self._load[home], self._load)
-        return better or (home if home in self._threads else None)
+        holder = self._holders.get(task.target) if again or isinstance(task, TraceTask) else None
+        if again and holder and holder not in self._wrong and holder not in self._threads:
+            self._updated = -np.inf  # it is new, or it is gone
+            self.update_workers()
+        better = self._instead_of(holder, 0 if again else self._load[holder], self._load)
+        return better or (holder if holder in self._threads else None)
 
     def _ask_newcomers(self) -> None:
         """Ask the workers that have joined since for their versions, and leave out wrong ones."""
@@ -216,8 +216,8 @@ class Cluster(RemotePool):
 
     def _leave_out(self, address: str, fault: str) -> None:
         if address not in self._wrong:
-            self._wrong[address], self._looked = fault, -np.inf
-            self.look_around()
+            self._wrong[address], self._updated = fault, -np.inf
+            self.update_workers()
             logger.warning("The Dask worker %s %s. It is left out.", address, fault)
 
     def _refusal(self) -> WrongWorker:

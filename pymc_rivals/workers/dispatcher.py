@@ -29,40 +29,40 @@ class _Item(NamedTuple):
     routine: Routine
     task: Task
     chain: int | None = None
-    """If it is one chain's part of a `Draw`."""
+    """The chain, if the task is one part of a `Draw` that was split."""
 
 
-class _Line:
-    """The tasks that wait for one pool, by their homes."""
+class _Backlog:
+    """The tasks that wait for one pool, in a queue for each preferred worker."""
 
     def __init__(self, pool: pools.Pool) -> None:
         self.pool, self.count = pool, 0
         self.queues: dict[Hashable, deque[_Item]] = {}
 
     def add(self, items: Sequence[_Item], urgent: bool) -> None:
-        home = self.pool.home_of(items[0].task) if items[0].chain is None else None
-        waiting = self.queues.setdefault(home, deque())
+        worker = self.pool.preferred_worker(items[0].task) if items[0].chain is None else None
+        waiting = self.queues.setdefault(worker, deque())
         waiting.extendleft(reversed(items)) if urgent else waiting.extend(items)
         self.count += len(items)
 
-    def take(self, home: Hashable, size: int) -> list[_Item]:
-        waiting = self.queues.pop(home)
+    def take(self, worker: Hashable, size: int) -> list[_Item]:
+        waiting = self.queues.pop(worker)
         items = [waiting.popleft() for _ in range(size)]
-        if waiting:  # to the back, so that the homes take turns
-            self.queues[home] = waiting
+        if waiting:  # to the back, so that the workers take turns
+            self.queues[worker] = waiting
         self.count -= size
         return items
 
 
 class Dispatcher:
-    """The workers of one call. Nothing of theirs is left running once it is closed."""
+    """The workers of one call: `add` gives them tasks, and `collect` yields the outcomes."""
 
     def __init__(
         self, cores: int, executor: Any, shipper: Shipper, stop: StopFlag, processes: bool
     ) -> None:
         self.cores, self.executor, self.shipper, self.stop = cores, executor, shipper, stop
         self._may_use_processes = processes and cores > 1
-        self._lines: dict[str, _Line] = {}
+        self._backlogs: dict[str, _Backlog] = {}
         self._inline: deque[_Item] = deque()
         self._jobs: dict[Any, tuple[pools.Pool, list[_Item], int]] = {}
         self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -70,7 +70,7 @@ class Dispatcher:
         self._split: dict[int, tuple[Draw, list[Any]]] = {}
         self._rates: dict[Hashable, float] = {}
         self._python_seconds = 0.0
-        self._homebound: set[Hashable] = set()
+        self._unshippable: set[Hashable] = set()
 
     @property
     def busy(self) -> bool:
@@ -80,15 +80,16 @@ class Dispatcher:
     def behind(self) -> bool:
         """Whether there are tasks that no worker has room for."""
         self.dispatch(everything=True)
-        return bool(self._inline) or any(line.count for line in self._lines.values())
+        return bool(self._inline) or any(backlog.count for backlog in self._backlogs.values())
 
     def is_working_on(self, target: int) -> bool:
         return target in self._working
 
     @property
     def hungry(self) -> bool:
+        """Whether some pool has room for more work."""
         self.dispatch()
-        return any(line.pool.has_room for line in self._lines.values())
+        return any(backlog.pool.has_room for backlog in self._backlogs.values())
 
     def is_parallel(self, routine: Routine) -> bool:
         if self.executor is not None:
@@ -96,16 +97,17 @@ class Dispatcher:
         return self.cores > 1 and routine.lane in ("thread", "process")
 
     def is_kept_afar(self, routine: Routine) -> bool:
-        """Whether a worker on another machine may hold its draws."""
-        line = self._lines.get("executor")
+        """Return whether a worker on another machine may hold the routine's draws."""
+        backlog = self._backlogs.get("executor")
         return (
-            bool(line and line.pool.is_remote and line.pool.takes_visits) and routine.lane != "home"
+            bool(backlog and backlog.pool.is_remote and backlog.pool.takes_traces)
+            and routine.lane != "home"
         )
 
     def connect(self) -> None:
         """Check the executor's workers now, before any time is spent."""
         if self.executor is not None:
-            self._line_of("executor")
+            self._backlog_of("executor")
 
     def admit(self, key: Hashable, routine: Routine) -> None:
         """Refuse, before it draws, a routine that cannot reach the executor's workers."""
@@ -119,36 +121,36 @@ class Dispatcher:
                 ) from error
 
     def add(self, routine: Routine, task: Task, urgent: bool = False) -> None:
-        """One task at a time for a target. It may be done only as far as it is `Task.plain`."""
+        """Queue a target's one task. Some pools do only the part that `Task.plain` returns."""
         self._working.add(task.target)
         if self.stop.flag[0]:
             return
-        if (line := self._line(routine)) is None:
+        if (backlog := self._backlog_for(routine)) is None:
             items = self._by_chain(routine, task)
             self._inline.extendleft(reversed(items)) if urgent else self._inline.extend(items)
         else:
-            kept = task if line.pool.takes_visits else task.plain() or task
-            line.add([_Item(routine, kept)], urgent)
+            kept = task if backlog.pool.takes_traces else task.plain() or task
+            backlog.add([_Item(routine, kept)], urgent)
 
     def dispatch(self, everything: bool = False) -> None:
-        """Start jobs while there is room. A job short of the grain waits, unless ``everything``."""
-        for line in self._lines.values():
-            pool, started = line.pool, True
-            while started and line.count and (everything or line.count >= pool.workers):
+        """Submit jobs while there is room. Short ones wait to fill up, unless ``everything``."""
+        for backlog in self._backlogs.values():
+            pool, started = backlog.pool, True
+            while started and backlog.count and (everything or backlog.count >= pool.workers):
                 started = False
-                for home in list(line.queues):
-                    if pool.has_room and (everything or line.count >= pool.workers):
-                        started |= self._start(line, home, everything)
+                for worker in list(backlog.queues):
+                    if pool.has_room and (everything or backlog.count >= pool.workers):
+                        started |= self._start(backlog, worker, everything)
 
     def collect(self) -> Iterator[Done]:
-        """Do some work here, or wait a moment for the workers, and yield the targets now done."""
-        for line in self._lines.values():
-            line.pool.look_around()
+        """Do a task in this thread, or wait a moment for workers, and yield the finished tasks."""
+        for backlog in self._backlogs.values():
+            backlog.pool.update_workers()
         self.dispatch(everything=True)
         wait = not self._inline
         if self._inline:
             yield from self._work_here()
-        # Only what is there now: with busy workers, the caller would never get its turn.
+        # Take only what is finished now, or busy workers would never let the caller have a turn.
         for _ in range(max(self._finished.qsize(), 1)):
             try:
                 future = self._finished.get(wait, _POLL)
@@ -159,28 +161,28 @@ class Dispatcher:
     def close(self) -> list[Done]:
         """Stop the workers, and return what they had finished."""
         self.stop.flag[0] = True
-        lines, self._lines = self._lines, {}
+        backlogs, self._backlogs = self._backlogs, {}
         done: list[Done] = []
-        for future in [future for line in lines.values() for future in line.pool.close()]:
+        for future in [future for backlog in backlogs.values() for future in backlog.pool.close()]:
             with suppress(Exception):  # its worker may have gone since
                 done += self._receive(future)
         return done
 
-    def _line(self, routine: Routine) -> _Line | None:
+    def _backlog_for(self, routine: Routine) -> _Backlog | None:
         lane = routine.lane if self.executor is None else "executor"
         if routine.lane == "home" or lane == "inline":
             return None
         if lane == "process" and not self._needs_processes(routine):
             return None
-        return self._line_of(lane)
+        return self._backlog_of(lane)
 
-    def _line_of(self, lane: str) -> _Line:
-        if lane not in self._lines:
-            self._lines[lane] = _Line(self._pool(lane))
-        return self._lines[lane]
+    def _backlog_of(self, lane: str) -> _Backlog:
+        if lane not in self._backlogs:
+            self._backlogs[lane] = _Backlog(self._pool(lane))
+        return self._backlogs[lane]
 
     def _pool(self, lane: str) -> pools.Pool:
-        """The user's executor or Dask client stays open afterwards."""
+        """Make the pool for a lane. Closing it leaves the user's executor or Dask client open."""
         executor, flag = self.executor, self.stop.flag
         if lane == "thread":
             return pools.own_threads(self.cores, flag)
@@ -197,28 +199,28 @@ class Dispatcher:
     def _needs_processes(self, routine: Routine) -> bool:
         if not self._may_use_processes or self._python_seconds < _WORTH_PROCESSES:
             return False
-        if _kind(routine) not in self._homebound:
+        if _kind(routine) not in self._unshippable:
             try:
                 self.shipper.register(routine)
             except Exception:
-                self._homebound.add(_kind(routine))
-        return _kind(routine) not in self._homebound
+                self._unshippable.add(_kind(routine))
+        return _kind(routine) not in self._unshippable
 
     def _seconds(self, item: _Item) -> float:
-        """Infinite until one like it has been timed."""
+        """Estimate an item's time, which is infinite until one like it has been timed."""
         return self._rates.get((_kind(item.routine), item.task.pace), math.inf) * item.task.size
 
-    def _start(self, line: _Line, home: Hashable, everything: bool) -> bool:
-        """Make a job of the first tasks that wait for ``home``. Returns whether anything moved."""
-        pool, waiting, size, seconds = line.pool, line.queues[home], 0, 0.0
-        grain = pool.grain
+    def _start(self, backlog: _Backlog, worker: Hashable, everything: bool) -> bool:
+        """Make a job of the first tasks that wait for ``worker``. Return whether any moved."""
+        pool, waiting, size, seconds = backlog.pool, backlog.queues[worker], 0, 0.0
+        job_seconds = pool.job_seconds
         for item in waiting:
             size, seconds = size + 1, seconds + self._seconds(item)
-            if seconds >= grain:
+            if seconds >= job_seconds:
                 break
-        if seconds < grain and not everything:
+        if seconds < job_seconds and not everything:
             return False
-        few = line.count < pool.workers and len(pool.running) < 2 * pool.workers
+        few = backlog.count < pool.workers and len(pool.running) < 2 * pool.workers
         first = waiting[0]
         if (
             few
@@ -226,12 +228,12 @@ class Dispatcher:
             and self._seconds(first) >= pool.worth_splitting
             and first.task.plain()
         ):
-            line.add(self._by_chain(*line.take(home, 1)[0][:2]), urgent=True)
+            backlog.add(self._by_chain(*backlog.take(worker, 1)[0][:2]), urgent=True)
             return True
-        if grain / 10 <= seconds < grain:
+        if job_seconds / 10 <= seconds < job_seconds:
             idle = max(pool.workers - len(pool.running), 1)
-            size = math.ceil(size / math.ceil(idle / len(line.queues)))
-        self._submit(pool, line.take(home, size))
+            size = math.ceil(size / math.ceil(idle / len(backlog.queues)))
+        self._submit(pool, backlog.take(worker, size))
         return True
 
     def _by_chain(self, routine: Routine, task: Task) -> list[_Item]:
@@ -242,8 +244,8 @@ class Dispatcher:
 
     def _work_here(self) -> Iterator[Done]:
         item = self._inline.popleft()
-        if (line := self._line(item.routine)) is not None:  # processes have come to pay meanwhile
-            line.add([item], urgent=False)
+        if backlog := self._backlog_for(item.routine):  # processes are worth starting by now
+            backlog.add([item], urgent=False)
             return
         with self.stop.interruptible():
             outcomes = perform([item[:2]], self.stop.flag)
@@ -266,11 +268,11 @@ class Dispatcher:
         try:
             outcomes = pool.receive(future)
         except Exception as error:
-            # Work is pure, so it can be repeated. What our processes keep failing at is done here.
+            # Tasks are pure, so they can be repeated. If our processes keep failing, do them here.
             if pool.is_crash(error) and crashes < _RETRIES:
                 outcomes, crashes = None, crashes + 1
             elif isinstance(pool, pools.ProcessPool):
-                self._homebound.update(_kind(item.routine) for item in items)
+                self._unshippable.update(_kind(item.routine) for item in items)
                 self._inline.extend(items)
                 return
             else:
@@ -302,5 +304,5 @@ class Dispatcher:
 
 
 def _kind(routine: Routine) -> Hashable:
-    """Routines of one kind take about as long for a transition."""
+    """Return a key that is equal for routines that take about as long for a transition."""
     return routine.program or (id(routine) if routine.lane == "inline" else type(routine))

@@ -1,8 +1,8 @@
-"""What is asked of a Dask worker, in a form that a worker on any Python can safely read.
+"""Build the calls that go to Dask workers, in a form that any version of Python can safely read.
 
-A function that is pickled whole is bytecode, which crashes another version of Python. So every
-function goes by its name. Ours go as text, since Dask's scheduler unpickles each task too, and
-need not have this package.
+A function that is pickled by value is bytecode, which crashes another version of Python. So every
+function is sent by name. Our own names are sent as text, since Dask's scheduler unpickles each task
+too, and need not have this package.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ Answer = tuple[str, str | None, shipping.Reply | None]
 
 @cache
 def own_versions() -> dict[str, str | None]:
-    """The versions in this process, with None for a package that it lacks."""
+    """Return the versions in this process, with None for a package that it lacks."""
     found: dict[str, str | None] = {}
     for name, (function, *arguments) in _QUESTIONS.items():
         try:
@@ -41,7 +41,7 @@ def own_versions() -> dict[str, str | None]:
 
 
 def ask_workers(client: Any, addresses: Collection[str]) -> dict[str, str | None]:
-    """Say for each worker why it cannot run our jobs, or None. One that has gone is left out."""
+    """Return why each worker cannot run our jobs, or None if it can. Lost ones are left out."""
     faults: dict[str, str | None] = dict.fromkeys(addresses)
 
     def ask(*call: Any) -> dict[str, Any]:
@@ -63,19 +63,19 @@ def ask_workers(client: Any, addresses: Collection[str]) -> dict[str, str | None
 
 
 def job_call(message: bytes) -> tuple[Any, ...]:
-    """The function and arguments for ``client.submit`` that have a worker `serve` a job."""
+    """Return the arguments for ``client.submit`` that make a worker `serve` a job."""
     return _in_this_module(methodcaller("serve", own_versions(), message))
 
 
 def forget_call(call: str) -> tuple[Any, ...]:
-    """The same, to have a worker let go of what it held for a call that is over."""
+    """Return the arguments for ``client.submit`` that make a worker free a call's draws."""
     return _in_this_module(methodcaller("forget", call))
 
 
 def serve(expected: Mapping[str, str | None], message: bytes) -> Answer:
     """Run a job on a worker.
 
-    Dask may hand it to one that has just joined, and has not been asked. So the versions are
+    Dask may pick a worker that has just joined, and has not been checked. So the versions are
     compared before the job, which may hold bytecode, is unpickled.
     """
     from distributed import get_worker
@@ -92,14 +92,14 @@ forget = shipping.forget
 
 
 def _in_this_module(action: Any) -> tuple[Any, ...]:
-    """A call that imports this module, and applies ``action`` to it."""
+    """Return a function and arguments that import this module and apply ``action`` to it."""
     from toolz import pipe  # which Dask depends on
 
     return pipe, __name__, import_module, action
 
 
 def _mismatch(name: str, workers: str | None, clients: str | None) -> str | None:
-    """Our own version must be the same, and the others up to their second number."""
+    """Describe a mismatch of versions, or return None. Only ours must match beyond the minor."""
     parts = None if name == "pymc-rivals" else 2
     if str(workers).split(".")[:parts] == str(clients).split(".")[:parts]:
         return None

@@ -1,4 +1,4 @@
-"""The places on this machine, or behind an executor, where a job can run."""
+"""Pools of workers: our own threads and processes, or those of the user's executor."""
 
 from __future__ import annotations
 
@@ -19,14 +19,14 @@ from .tasks import Job, Outcome, Task, perform
 
 
 class Pool:
-    """Workers in this process. They share our memory, and so see the stop flag."""
+    """A pool of threads. They share our memory, and so see the stop flag."""
 
-    grain = 0.02
+    job_seconds = 0.02
     """Tasks are batched into jobs of about this many seconds."""
     worth_splitting = 0.002
-    """A target's chains go to several workers, if those are idle, from this many seconds on."""
-    takes_visits = True
-    """Whether its workers can get at a target's draws at little cost."""
+    """A task of at least this many seconds is split by chain, if workers are idle."""
+    takes_traces = True
+    """Whether the workers can get at a target's draws cheaply, and so can do a `TraceTask`."""
     is_remote = False
 
     def __init__(self, executor: Any, workers: int, stop: np.ndarray, owned: bool) -> None:
@@ -35,30 +35,30 @@ class Pool:
 
     @property
     def has_room(self) -> bool:
-        """A second job for each worker is there when it finishes the first."""
+        """Whether to submit another job. Each worker has a second waiting, so as not to idle."""
         return len(self.running) < (2 * self.workers if self.workers > 1 or not self.owned else 1)
 
-    def home_of(self, task: Task) -> Hashable:
-        """The tasks of one job have the same."""
+    def preferred_worker(self, task: Task) -> Hashable:
+        """Return the worker that should do a task, if any. The tasks of a job all have the same."""
         return None
 
     def submit(self, job: Job, seconds: float, again: bool) -> Future[Any]:
-        """``again`` is for a job that came back undone."""
+        """Submit a job of about ``seconds`` of work. ``again`` means that it came back undone."""
         return self.executor.submit(perform, job, self.stop)
 
     def receive(self, future: Future[Any]) -> list[Outcome] | None:
-        """None if the job has to be submitted again."""
+        """Return a job's outcomes, or None if it has to be submitted again."""
         return future.result()
 
     def is_crash(self, error: BaseException) -> bool:
-        """Whether a job that ended so lost its worker, and may do better on another."""
+        """Return whether ``error`` means a lost worker, so that another may do the job."""
         return False
 
-    def look_around(self) -> None:
-        """Notice workers that came or went."""
+    def update_workers(self) -> None:
+        """Notice workers that have joined or left."""
 
     def close(self) -> list[Any]:
-        """Returns the futures that had finished well."""
+        """Cancel the jobs, and return the futures of those that had succeeded."""
         for future in self.running:
             future.cancel()
         concurrent.futures.wait([f for f in self.running if not f.cancelled()])
@@ -71,10 +71,10 @@ class Pool:
 
 
 class RemotePool(Pool):
-    """Workers in other processes, of which any may take any job."""
+    """A pool of other processes, any of which may take any job."""
 
-    grain, worth_splitting = 0.2, 0.02
-    takes_visits = False
+    job_seconds, worth_splitting = 0.2, 0.02
+    takes_traces = False
     is_remote = True
 
     def __init__(self, executor: Any, workers: int, stop: np.ndarray, shipper: Shipper) -> None:
@@ -105,7 +105,7 @@ class ProcessPool(RemotePool):
     def _start(workers: int) -> Executor:
         import loky
 
-        return loky.ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),))
+        return loky.ProcessPoolExecutor(workers, initializer=_init_process, initargs=(os.getpid(),))
 
     def submit(self, job: Job, seconds: float, again: bool) -> Future[Any]:
         try:
@@ -123,7 +123,7 @@ class ProcessPool(RemotePool):
         return self._finished()
 
 
-def _serve(parent: int) -> None:
+def _init_process(parent: int) -> None:
     """Leave Ctrl-C to the parent, and never outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 

@@ -22,7 +22,7 @@ import cloudpickle
 import numpy as np
 
 from ..targets.protocol import Routine
-from .tasks import Held, Job, Outcome, Task, Visit, perform
+from .tasks import Cacheable, Job, Outcome, Task, TraceTask, perform
 
 _LIGHT = 1 << 15
 """A routine of fewer bytes than this travels with every job to an unknown worker."""
@@ -39,10 +39,12 @@ class Missing(NamedTuple):
 class Finished(NamedTuple):
     outcomes: list[Outcome]
     holds: list[Token]
-    """What the worker has kept of the job's targets."""
+    """The tokens of the draws that the worker has kept."""
 
 
-class _Order(NamedTuple):
+class _PackedTask(NamedTuple):
+    """A task, with tokens in place of its heavy parts."""
+
     task: Task
     routine: Token
     program: Token | None
@@ -54,49 +56,49 @@ Reply = tuple[bytes, list[int], np.ndarray]
 
 
 class Shipper:
-    """The sending end."""
+    """The client's end, which pickles jobs and their parts."""
 
     def __init__(self) -> None:
         self._tokens: weakref.WeakKeyDictionary[Routine, str] = weakref.WeakKeyDictionary()
-        self._parcels: dict[Token, bytes] = {}
+        self._pickles: dict[Token, bytes] = {}
 
     def register(self, routine: Routine) -> str:
         """Pickle the routine and its program, once each."""
         if routine not in self._tokens:
             program, bare = routine.program, copy.copy(routine)
             if program is not None:
-                if program.token not in self._parcels:
-                    self._parcels[program.token] = cloudpickle.dumps(program)
+                if program.token not in self._pickles:
+                    self._pickles[program.token] = cloudpickle.dumps(program)
                 bare.program = None
             token = uuid.uuid4().hex
-            self._parcels[token] = dumps(bare)
+            self._pickles[token] = dumps(bare)
             self._tokens[routine] = token
         return self._tokens[routine]
 
     def pack(self, job: Job, lacks: Callable[[Token], bool] | None = None, call: str = "") -> bytes:
-        """With the parts that the worker ``lacks``, or else with the light ones.
+        """Pickle a job with the parts that the worker ``lacks``, by default the light ones.
 
-        What is held of a target is good within one ``call``.
+        The draws that a worker keeps are valid only within one ``call``.
         """
-        orders, parcels = [], {}
+        packed_tasks, pickles = [], {}
         for routine, task in job:
-            order = _Order(
+            packed = _PackedTask(
                 task, self.register(routine), getattr(routine.program, "token", None), None
             )
-            for token in filter(None, (order.routine, order.program)):
-                if lacks(token) if lacks else len(self._parcels[token]) < _LIGHT:
-                    parcels[token] = self._parcels[token]
-            if isinstance(task, Visit):
+            for token in filter(None, (packed.routine, packed.program)):
+                if lacks(token) if lacks else len(self._pickles[token]) < _LIGHT:
+                    pickles[token] = self._pickles[token]
+            if isinstance(task, TraceTask):
                 token = held_token(call, task.target, task.held)
-                order = order._replace(task=replace(task, held=None), held=token)
+                packed = packed._replace(task=replace(task, held=None), held=token)
                 if not lacks or lacks(token):
-                    parcels[token] = dumps(task.held.portable())
-            orders.append(order)
-        return pickle.dumps((dumps(orders), parcels, call), 5)
+                    pickles[token] = dumps(task.held.portable())
+            packed_tasks.append(packed)
+        return pickle.dumps((dumps(packed_tasks), pickles, call), 5)
 
 
 def dumps(thing: Any) -> bytes:
-    """What cloudpickle would send, by plain pickle where that is enough, which is far quicker."""
+    """Pickle as cloudpickle would, but by the far quicker plain pickle where that is enough."""
     if not cloudpickle.list_registry_pickle_by_value():
         with suppress(Exception):
             if b"__main__" not in (plain := pickle.dumps(thing, 5)):
@@ -104,7 +106,7 @@ def dumps(thing: Any) -> bytes:
     return cloudpickle.dumps(thing)
 
 
-def held_token(call: str, target: int, held: Held) -> Token:
+def held_token(call: str, target: int, held: Cacheable) -> Token:
     return call, target, held.version
 
 
@@ -116,18 +118,18 @@ def unpack(reply: Reply) -> Finished | Missing:
     return pickle.loads(message, buffers=[buffer[start:stop] for start, stop in pairs])
 
 
-class _Received:
-    """What this process has been sent, or has made, the least recently used first."""
+class _WorkerCache:
+    """The routines, programs and draws that a worker keeps, least recently used first."""
 
     def __init__(self) -> None:
         self.parts: OrderedDict[Token, tuple[Any, int]] = OrderedDict()
         self.lock, self._bytes = threading.Lock(), 0
 
-    def get(self, token: Token, parcels: dict[Token, bytes]) -> Any:
+    def get(self, token: Token, pickles: dict[Token, bytes]) -> Any:
         if token not in self.parts:
-            part = pickle.loads(parcels[token])
+            part = pickle.loads(pickles[token])
             is_program = isinstance(token, str) and not isinstance(part, Routine)
-            self.put(token, part, max(len(parcels[token]), _PROGRAM_BYTES * is_program))
+            self.put(token, part, max(len(pickles[token]), _PROGRAM_BYTES * is_program))
         self.parts.move_to_end(token)
         return self.parts[token][0]
 
@@ -144,39 +146,39 @@ class _Received:
             self.drop(next(iter(self.parts)))
 
 
-_received = _Received()
+_cache = _WorkerCache()
 
 
 def perform_remotely(message: bytes, room: float = _KEPT_BYTES) -> Reply:
-    """The receiving end. It keeps up to ``room`` bytes for later jobs."""
-    pickled, parcels, call = pickle.loads(message)
-    orders = pickle.loads(pickled)
-    needed = {token for order in orders for token in order[1:] if token}
-    with _received.lock:
-        if any(token not in _received.parts and token not in parcels for token in needed):
+    """Run a pickled job on a worker, which keeps up to ``room`` bytes for later jobs."""
+    pickled, pickles, call = pickle.loads(message)
+    packed_tasks = pickle.loads(pickled)
+    needed = {token for packed in packed_tasks for token in packed[1:] if token}
+    with _cache.lock:
+        if any(token not in _cache.parts and token not in pickles for token in needed):
             return _reply(Missing())
-        parts = {token: _received.get(token, parcels) for token in needed}
+        parts = {token: _cache.get(token, pickles) for token in needed}
     job = []
-    for task, routine, program, held in orders:
+    for task, routine, program, held in packed_tasks:
         parts[routine].program = parts[routine].program or parts.get(program)
         job.append((parts[routine], replace(task, held=parts[held]) if held else task))
     outcomes = perform(job, np.zeros(1, bool))
     holds = []
-    with _received.lock:
-        for order, (_, task) in zip(orders, job, strict=True):
-            if isinstance(task, Visit):
+    with _cache.lock:
+        for packed, (_, task) in zip(packed_tasks, job, strict=True):
+            if isinstance(task, TraceTask):
                 holds.append(held_token(call, task.target, task.held))
-                _received.drop(order.held)
-                _received.put(holds[-1], task.held, task.held.nbytes)
-        _received.trim(room)
+                _cache.drop(packed.held)
+                _cache.put(holds[-1], task.held, task.held.nbytes)
+        _cache.trim(room)
     return _reply(Finished([*map(_portable, outcomes)], holds))
 
 
 def forget(call: str) -> None:
-    """Let go of what was held for a call that is over."""
-    with _received.lock:
-        for token in [t for t in _received.parts if isinstance(t, tuple) and t[0] == call]:
-            _received.drop(token)
+    """Free the draws that this worker kept for a call that is over."""
+    with _cache.lock:
+        for token in [t for t in _cache.parts if isinstance(t, tuple) and t[0] == call]:
+            _cache.drop(token)
 
 
 def _reply(answer: Finished | Missing) -> Reply:
@@ -198,7 +200,7 @@ def _reply(answer: Finished | Missing) -> Reply:
 
 
 def _portable(outcome: Outcome) -> Outcome:
-    """An exception loses its traceback on the way, and may not survive pickling at all."""
+    """Make an outcome's exception safe to pickle, and keep its traceback as a note."""
     if (error := outcome.error) is None:
         return outcome
     where = "".join(traceback.format_tb(error.__traceback__))

@@ -13,7 +13,7 @@ import numpy as np
 
 
 class StopFlag:
-    """A flag that samplers look at after every transition."""
+    """A flag that a deadline or Ctrl-C sets, and that samplers read after every transition."""
 
     def __init__(self, deadline: float | None) -> None:
         self.flag = np.zeros(1, bool)

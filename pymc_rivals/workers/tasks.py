@@ -1,4 +1,4 @@
-"""A unit of work on one target. It is pure: any worker may do it, and may do it twice."""
+"""Tasks: units of work on one target. They are pure, so any worker may do one, and do it twice."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .blas import single_threaded_blas
 
 
 class Outcome(NamedTuple):
-    """There can be a result as well as an error: what was done before it."""
+    """What a task returns. With an error, ``result`` is what was finished before it."""
 
     result: Any = None
     error: Exception | None = None
@@ -30,7 +30,7 @@ class Task(ABC):
     @property
     @abstractmethod
     def size(self) -> int:
-        """Its time is about in proportion to this, among tasks of one `pace`."""
+        """The amount of work. Among tasks of one `pace`, time is about proportional to it."""
 
     @property
     def pace(self) -> Hashable:
@@ -40,17 +40,17 @@ class Task(ABC):
     def perform(self, routine: Routine, stop: np.ndarray) -> Outcome: ...
 
     def plain(self) -> Draw | None:
-        """The part of it that needs nothing but the chains' states, if it has one."""
+        """Return the part of the task that needs only the chains' states, if it has one."""
         return None
 
 
 @dataclass(eq=False)
 class Draw(Task):
-    """Chains' states go in, and a `Block` for each comes out."""
+    """A task that advances some chains over ``span``, and returns a `Block` for each."""
 
     span: Span
     states: Sequence[Any]
-    """For a pilot, each chain's `Warmup`."""
+    """Each chain's state, or for a pilot its `Warmup`."""
 
     @property
     def is_pilot(self) -> bool:
@@ -81,7 +81,7 @@ class Draw(Task):
 
 
 def of_all_chains(outcomes: Sequence[Outcome]) -> Outcome:
-    """The outcome of a `Draw`, from those of its parts."""
+    """Join the outcomes of the parts of a `Draw` that was split by chain."""
     if error := next((o.error for o in outcomes if o.error is not None), None):
         return Outcome(error=error)
     blocks = [block for outcome in outcomes for block in outcome.result]
@@ -89,23 +89,26 @@ def of_all_chains(outcomes: Sequence[Outcome]) -> Outcome:
     return Outcome(blocks, None, seconds, warmup)
 
 
-class Held(Protocol):
-    """What a worker can keep of a target from one task to the next."""
+class Cacheable(Protocol):
+    """A target's draws so far, which a worker can keep from one task to the next."""
 
     nbytes: int
 
     @property
     def version(self) -> Hashable: ...
 
-    def portable(self) -> Held:
-        """A copy of what a task needs, which can be pickled."""
+    def portable(self) -> Cacheable:
+        """Return a copy that can be pickled, with only what a task needs."""
 
 
 @dataclass(eq=False)
-class Visit(Task):
-    """Work on what is ``held``. Performing it replaces that with what the next visit will need."""
+class TraceTask(Task):
+    """A task that needs the target's earlier draws, ``held``, and extends them as it draws."""
 
     held: Any
+
+
+Visit = TraceTask
 
 
 Job = Sequence[tuple[Routine, Task]]

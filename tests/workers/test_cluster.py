@@ -53,13 +53,13 @@ def join_later(client, monkeypatch):
 
 def test_workers_draw_score_and_assess_and_the_folder_is_the_clients(client, tmp_path, monkeypatch):
     targets, options = location_models(12), {"draws": 1500, "tune": 50, "random_seed": 0}
-    alone, at_home = pmr.sample(targets, **options), Counter()
+    alone, on_client = pmr.sample(targets, **options), Counter()
 
     def watch(owner, name):
         function = getattr(owner, name)
         is_main = lambda: threading.current_thread() is threading.main_thread()  # noqa: E731
         monkeypatch.setattr(
-            owner, name, lambda *a: at_home.update([(name, is_main())]) or function(*a)
+            owner, name, lambda *a: on_client.update([(name, is_main())]) or function(*a)
         )
 
     watch(scoring.Scorer, "_looks")
@@ -68,13 +68,13 @@ def test_workers_draw_score_and_assess_and_the_folder_is_the_clients(client, tmp
     client.wait_for_workers(2)
     fit = pmr.sample(targets, executor=client, checkpoint=tmp_path / "run", **options)
     assert_same_draws(alone, fit)
-    assert at_home["_looks", True] < at_home["_looks", False] / 3  # mostly the pilots'
-    assert (at_home["diagnose", True], at_home["diagnose", False] >= 12) == (0, True)
+    assert on_client["_looks", True] < on_client["_looks", False] / 3  # mostly the pilots'
+    assert (on_client["diagnose", True], on_client["diagnose", False] >= 12) == (0, True)
 
 
 def test_a_worker_that_forgets_costs_only_time(client, monkeypatch):
-    trim = shipping._Received.trim
-    monkeypatch.setattr(shipping._Received, "trim", lambda self, room: trim(self, 0))
+    trim = shipping._WorkerCache.trim
+    monkeypatch.setattr(shipping._WorkerCache, "trim", lambda self, room: trim(self, 0))
     client.cluster.scale(1)
     targets = [Autoregression(rho) for rho in (0, 0.3, 0.6, 0.8)]
     there = pmr.sample(targets, executor=client, random_seed=0)
@@ -91,7 +91,7 @@ def test_an_adaptive_cluster_starts_from_no_worker(client):
 
 def test_a_worker_that_joins_later_takes_its_share(client):
     def join():
-        while DRAWN_BY.total() < 4 * 20 * 250:  # the pilots are over, and each target has a home
+        while DRAWN_BY.total() < 4 * 20 * 250:  # the pilots are over, and each target has a worker
             time.sleep(0.05)
         client.cluster.scale(2)
 
