@@ -59,7 +59,7 @@ def ours_at(sampler, position):
     row = sampler._run([state], stand, GO_ON)[1]
     flat = np.empty((1, sum(sampler.sizes)))
     assert chains.evaluate_rows(sampler._expand(), position[None], flat) < 0
-    sampler._mend(position[None], flat)
+    sampler.density.mend(position[None], flat, sampler.sizes)
     outputs = sampler._outputs(flat[0])
     return [row[position.size], row[: position.size][sampler.continuous], *outputs]
 

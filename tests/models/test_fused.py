@@ -61,7 +61,7 @@ def test_a_stored_index_stays_inside_its_array_and_the_checks_would_tell(
         layout, "make", lambda op, *rest: rest[1][0] if op == "zero_if_spare" else make(op, *rest)
     )
     density._compile()
-    bound = density.bind(sampler.shapes, sampler.hoisted, x.size + 1)
+    bound = density.bind(sampler.shapes, sampler.density.hoisted, x.size + 1)
     assert not evaluate(bound.native(), x, np.empty(x.size + 1))
     assert "of an array that has" in checks.violations.pop()
 
@@ -86,7 +86,7 @@ def test_a_regression_is_fused_and_its_own(made):
 
 
 def work_of(sampler):
-    return sampler._bound("density", sampler.continuous.size + 1, False).work
+    return sampler.density.work
 
 
 def test_equal_rows_are_counted_once():

@@ -29,8 +29,8 @@ class Uncompiled(ModelSampler):
     name = "pymc"
     start = advance = position_of = None
 
-    def __init__(self, index, snapshot, template, structure):
-        self.program, self.data = structure, template.data(snapshot.signature)
+    def __init__(self, target, snapshot, structure, data, attempt, setback):
+        self.program, self.data = structure, data
         points = structure.starting_points(self.data, [0], 1)
         super().__init__(snapshot, structure, self.data, points)
 

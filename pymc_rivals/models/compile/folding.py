@@ -7,16 +7,21 @@ finite in the model's own either, and compiling that would gain nothing.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Join
 
+from ..compat import constant_as
+from ..lock import LOCK
+from ..read.graphs import Graphs
 from .hoist import dependence
 from .interpret import Interpreted
 from .rows import scalar_op
@@ -27,23 +32,44 @@ COMPILED_ALONE = (
 )
 
 
-def may_fold(
-    outputs: Sequence[Variable],
-    values: Sequence[Variable],
-    data: Sequence[Variable],
-    check_bounds: bool,
-) -> Interpreted:
-    """Return a test of whether one model's ``data`` hold an absorbing operand."""
-    moving, from_data = dependence(outputs, values, data)
-    absorbing = dict.fromkeys(
-        (v, number)
-        for node in toposort(outputs)
-        if node.outputs[0] in moving and getattr(node.outputs[0], "dtype", None) != "bool"
-        for v, number in _absorbing(node, moving)
-        if v in from_data and isinstance(v.type, pt.TensorType)
-    )
-    found = pt.any(pt.stack([np.array(False), *(pt.all(pt.eq(v, n)) for v, n in absorbing)]))
-    return Interpreted(data, [found], check_bounds)
+class FoldingTest:
+    """Tells whether one model's data hold an absorbing operand. It is set up when first needed."""
+
+    def __init__(
+        self,
+        outputs: Sequence[Variable],
+        values: Sequence[Variable],
+        inputs: Sequence[Variable],
+        check_bounds: bool,
+    ) -> None:
+        self._outputs, self._values, self._inputs = outputs, values, inputs
+        self._check_bounds = check_bounds
+
+    def __call__(self, data: Sequence[np.ndarray]) -> bool:
+        with LOCK:
+            return bool(data and self._function(*data)[0])
+
+    @cached_property
+    def _function(self) -> Interpreted:
+        moving, from_data = dependence(self._outputs, self._values, self._inputs)
+        absorbing = dict.fromkeys(
+            (v, number)
+            for node in toposort(self._outputs)
+            if node.outputs[0] in moving and getattr(node.outputs[0], "dtype", None) != "bool"
+            for v, number in _absorbing(node, moving)
+            if v in from_data and isinstance(v.type, pt.TensorType)
+        )
+        found = pt.any(pt.stack([np.array(False), *(pt.all(pt.eq(v, n)) for v, n in absorbing)]))
+        return Interpreted(self._inputs, [found], self._check_bounds)
+
+
+def with_constants(
+    graphs: Graphs, inputs: Sequence[Variable], data: Sequence[np.ndarray]
+) -> Graphs:
+    """Return the density and the outputs with one model's ``data`` in place of the ``inputs``."""
+    constants = {v: constant_as(v.type, x) for v, x in zip(inputs, data, strict=True)}
+    logp, *outputs = clone_replace(graphs.computed, constants)
+    return graphs._replace(logp=[logp], outputs=outputs)
 
 
 def _absorbing(node: Apply, moving: set[Variable]) -> list[tuple[Variable, int]]:

@@ -16,7 +16,6 @@ from ...words import gist
 from ..compat import op_without_numba
 from ..lock import LOCK
 from ..read.graphs import Graphs
-from .folding import may_fold
 from .fused import FusedFunction
 from .gradient import as_pymc_derives, gradients, graph_of, on_doubles
 from .hoist import hoist
@@ -88,25 +87,10 @@ class NutsProgram(Program):
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if not isinstance(v, Interpreted)}
 
-    def with_constants(self, data: Sequence[np.ndarray]) -> NutsProgram:
-        """The program of one model alone, whose data PyTensor may fold into the graph."""
-        with LOCK:
-            graphs = self.graphs.with_constants(self.inputs, data)
-            return NutsProgram(graphs, [], self.kinds, self.check_bounds, self.plain)
-
-    def may_fold(self, data: Sequence[np.ndarray]) -> bool:
-        """Whether `with_constants` may be finite where this program is not."""
-        with LOCK:
-            return bool(self._may_fold(*data)[0])
-
     def reproduce(self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]) -> None:
         """Raise in Python whatever made the C code fail at this point."""
         with LOCK:
             self._interpreted(*values, *data)
-
-    @cached_property
-    def _may_fold(self) -> Interpreted:
-        return may_fold(self.graphs.computed, self.graphs.values, self.inputs, self.check_bounds)
 
     @cached_property
     def _interpreted(self) -> Interpreted:

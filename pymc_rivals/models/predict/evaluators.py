@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +18,9 @@ from ...targets.protocol import Block, Cancelled, Program, Routine, Span
 from ..batch.base import Batch
 from ..batch.plan import Plan
 from ..compat import bounds_rewrite, compile_with_updates, own_graph, reseed_rngs
-from ..compile.folding import may_fold
+from ..compile.folding import FoldingTest
 from ..compile.indices import checking_indices
-from ..compile.interpret import FOR_A_COMPILER, Interpreted
+from ..compile.interpret import FOR_A_COMPILER
 from ..compile.promotion import with_explicit_casts
 from ..lock import LOCK
 from .query import Formula, Query
@@ -45,9 +44,9 @@ class BatchProgram(Program):
 
     def __init__(self, formula: Formula, data: Sequence[Variable], check_bounds: bool) -> None:
         super().__init__()
-        self.formula, self.data, self.check_bounds = formula, data, check_bounds
-        inputs = [*formula.given, *formula.rngs, *data]
-        graph = own_graph(inputs, with_explicit_casts(formula.outputs))
+        values = [*formula.given, *formula.rngs]
+        self.may_fold = FoldingTest(formula.outputs, values, data, check_bounds)
+        graph = own_graph([*values, *data], with_explicit_casts(formula.outputs))
         rewrites = RewriteDatabaseQuery(
             ["fast_run", bounds_rewrite(check_bounds)], exclude=FOR_A_COMPILER
         )
@@ -57,11 +56,6 @@ class BatchProgram(Program):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("token", "plan", "n_rngs")}
-
-    @cached_property
-    def may_fold(self) -> Interpreted:
-        given, rngs, outputs = self.formula
-        return may_fold(outputs, [*given, *rngs], self.data, self.check_bounds)
 
 
 class Evaluator(Routine):
@@ -134,11 +128,6 @@ class Batched(Evaluator):
             for output, values in zip(outputs, found, strict=True):
                 _fill(output, rows, values)
         return Block(dict(zip(self.slots, outputs, strict=True)), None)
-
-    def may_fold(self) -> bool:
-        """Whether the model's own graph may be finite where shared code is not."""
-        with LOCK:
-            return bool(self.data and self.program.may_fold(*self.data)[0])
 
 
 class ByPyMC(Evaluator):

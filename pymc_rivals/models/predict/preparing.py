@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from ...words import gist
 from ..batch.shapes import LengthMismatch
 from ..lock import LOCK
-from ..share.members import checked_at_both_ends, finer, split
+from ..read.signature import Signature
+from ..share.attempts import Attempt, Preparer, Retry, checked_at_both_ends
 from ..share.template import Template
 from .checking import cross_check, mismatch_in, own_function
 from .evaluators import Batched, BatchProgram, ByLibrary, ByPyMC, Evaluator
@@ -36,22 +37,21 @@ class PosteriorQuery(NamedTuple):
     as_entry: Callable[[Mapping[str, np.ndarray]], Any]
     """Wraps such a chain in an ArviZ object, for a library's own function."""
 
+    @property
+    def signature(self) -> Signature:
+        return self.query.signature
+
+    @property
+    def form(self) -> Hashable:
+        return self.query.form, self.query.delegate
+
 
 Asked = PosteriorQuery
-Prepared = Iterator[tuple[int, Evaluator | Exception]]
 
 
-def prepare(items: Mapping[int, PosteriorQuery]) -> Prepared:
+def prepare(items: Mapping[int, PosteriorQuery]) -> Iterator[tuple[int, Evaluator | Exception]]:
     """Yield each query's evaluator, or the reason it has none."""
-    groups = split(items, lambda a: (a.query.signature.tokens, a.query.form, a.query.delegate))
-    for group in groups:
-        results = _group(group)
-        while True:
-            with LOCK:
-                result = next(results, None)
-            if result is None:
-                break
-            yield result
+    return ((outcome.target, outcome.result) for outcome in _QueryPreparer().run(items))
 
 
 def second_try(
@@ -63,7 +63,8 @@ def second_try(
     if isinstance(found, NotImplementedError):
         return _by_pymc(item, found)
     failed = isinstance(found, Exception)
-    if (failed or any(map(_has_nan, found.values()))) and evaluator.may_fold():
+    is_suspect = failed or any(map(_has_nan, found.values()))
+    if is_suspect and evaluator.program.may_fold(evaluator.data):
         return _by_pymc(item, ArithmeticError("Shared code is not finite on the model's data"))
     return None
 
@@ -72,58 +73,50 @@ def _has_nan(x: np.ndarray) -> bool:
     return x.dtype.kind == "f" and bool(np.isnan(x.max(initial=0)))
 
 
-def _group(group: Mapping[int, PosteriorQuery]) -> Prepared:
-    index, first = next(iter(group.items()))
-    if first.query.delegate:
-        yield index, _by_library(first)
-        return
-    try:
-        made = _together(group)
-    except Exception as error:
-        logger.debug("%d model(s) could not share a structure.", len(group), exc_info=True)
-        if len(group) == 1:
-            yield index, _by_pymc(first, error)
-            return
-        for part in finer(group, lambda a: a.query.signature):
-            yield from _group(part)
-        return
-    yield from made
+class _QueryPreparer(Preparer[PosteriorQuery]):
+    attempts = (Attempt.SHARED, Attempt.SAME_SHAPES, Attempt.ALONE, Attempt.PYMC)
+
+    def _together(
+        self, group: Mapping[int, PosteriorQuery], attempt: Attempt, setback: Exception | None
+    ) -> Iterable[tuple[int, Evaluator | Exception | Retry]]:
+        target, first = next(iter(group.items()))
+        if first.query.delegate:
+            return [(target, _by_library(first))]
+        if attempt is Attempt.PYMC:
+            assert setback is not None
+            return [(target, _by_pymc(first, setback))]
+        template = Template([item.signature for item in group.values()])
+        data, variables = template.build()
+        program = BatchProgram(first.query.formula(variables), data, first.query.check_bounds)
+
+        def make(target: int) -> Evaluator | Exception | Retry:
+            item = group[target]
+            evaluator = Batched(item.query, program, template.data(item.signature))
+            try:
+                if slow := evaluator.probe(item.draws):
+                    evaluator.remark = ONE_BY_ONE, f"It is {' and '.join(slow)}."
+                    evaluator.has_unbatched_op = True
+            except Exception as error:
+                return _after_failed_probe(item, error)
+            return evaluator
+
+        def check(target: int, made: Evaluator | Exception | Retry) -> bool:
+            if isinstance(made, Batched):
+                cross_check(group[target].query, group[target].draws, made)
+            return isinstance(made, Batched)
+
+        return checked_at_both_ends(group, make, check)
 
 
-def _together(group: Mapping[int, PosteriorQuery]) -> Prepared:
-    first = next(iter(group.values())).query
-    template = Template([item.query.signature for item in group.values()])
-    data, variables = template.build()
-    program = BatchProgram(first.formula(variables), data, first.check_bounds)
-
-    def make(index: int) -> Evaluator | Exception:
-        item = group[index]
-        evaluator = Batched(item.query, program, template.data(item.query.signature))
-        try:
-            if slow := evaluator.probe(item.draws):
-                evaluator.remark = ONE_BY_ONE, f"It is {' and '.join(slow)}."
-                evaluator.has_unbatched_op = True
-        except Exception as error:
-            return _after_failed_probe(item, error)
-        return evaluator
-
-    def check(index: int, made: Evaluator | Exception) -> bool:
-        if isinstance(made, Batched):
-            cross_check(group[index].query, group[index].draws, made)
-        return isinstance(made, Batched)
-
-    return checked_at_both_ends({i: a.query.signature for i, a in group.items()}, make, check)
-
-
-def _after_failed_probe(item: PosteriorQuery, error: Exception) -> Evaluator | Exception:
-    """The model's own error if it has one. Otherwise the fault is ours, and PyMC's way serves."""
+def _after_failed_probe(item: PosteriorQuery, error: Exception) -> Exception | Retry:
+    """Return the model's own error if it has one. Otherwise the fault is ours, so ask for PyMC."""
     try:
         own_function(item.query, item.draws)(0)
     except Exception as own:
         return mismatch_in(item.query, item.draws) or own
     # In Python, PyTensor stretches a random variable's parameter of one row without a word.
     mismatch = isinstance(error, LengthMismatch) and mismatch_in(item.query, item.draws)
-    return mismatch or _by_pymc(item, error)
+    return mismatch or Retry(error, Attempt.PYMC)
 
 
 def _by_pymc(item: PosteriorQuery, reason: Exception) -> Evaluator | Exception:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
-import numpy as np
 import pymc as pm
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.basic import Apply, Variable
@@ -14,7 +13,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.variable import TensorConstant
 
-from ..compat import constant_as, make_initial_point_expression, without_unmeetable_checks
+from ..compat import make_initial_point_expression, without_unmeetable_checks
 from .labelled import lowered
 
 
@@ -42,12 +41,6 @@ class Graphs(NamedTuple):
     def computed(self) -> list[Variable]:
         """All that is computed for a draw."""
         return [*self.logp, *self.outputs]
-
-    def with_constants(self, inputs: Sequence[Variable], data: Sequence[np.ndarray]) -> Graphs:
-        """The density and the outputs with one model's ``data`` in place of the ``inputs``."""
-        constants = {v: constant_as(v.type, x) for v, x in zip(inputs, data, strict=True)}
-        logp, *outputs = clone_replace(self.computed, constants)
-        return self._replace(logp=[logp], outputs=outputs)
 
 
 class ModelVariables(NamedTuple):

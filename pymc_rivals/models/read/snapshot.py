@@ -55,9 +55,7 @@ class ModelSnapshot(Shelvable):
         self.slots, self.outputs = _outputs(model, request, self.layout)
         self.strategies = [_strategies(model, v, self.initial_names) for v in request.initvals]
         self.needs_model = _needs_model(model, self.step)
-        self.own_constants = self.stepwise = self.plain = False
-        self.setback: Exception | None = None
-        """What went wrong when it last shared a graph."""
+        """True if code from outside PyMC will look at the model, so that no stand-in will do."""
         self.parts = ModelVariables(
             list(model.free_RVs),
             model.value_vars,
@@ -151,7 +149,6 @@ def refuse_population(step: Any) -> None:
 
 
 def _needs_model(model: pm.Model, step: Any) -> bool:
-    """Whether code from outside PyMC will look at the model, so that no stand-in will do."""
     if step is not None and not (inspect.isclass(step) and is_native(step)):
         return True
     return any(

@@ -43,6 +43,8 @@ class ModelSampler(Sampler):
     """A position is the model's unconstrained values, flattened into one array."""
 
     jitter = True
+    runs_own_model = False
+    """True if its step methods were built on the user's model, so that nothing needs a check."""
     is_doubted = False
     """Whether its remark says that a check of its code failed, or could not be made."""
 
@@ -54,7 +56,6 @@ class ModelSampler(Sampler):
         points: Sequence[Sequence[np.ndarray]],
     ) -> None:
         self.structure, self.structure_data = structure, data
-        self.runs_own_model = snapshot.needs_model
         self.slots = snapshot.slots
         self.shapes = [value.shape for value in points[0]]
         self.value_dtypes = [value.dtype for value in points[0]]

@@ -9,18 +9,15 @@ from typing import Any
 import numpy as np
 
 from ...targets.nuts import chain, chains
-from ...targets.nuts.density import NULL, NativeCall, evaluate, evaluate_rows
+from ...targets.nuts.density import NativeCall, evaluate, evaluate_rows
 from ...targets.nuts.discrete import DiscreteElements
-from ...targets.nuts.integrator import NOT_FINITE
 from ...targets.nuts.metric import log_volume
 from ...targets.nuts.state import State, on_plain_code, unpacked
 from ...targets.protocol import STATS, Block, Cancelled, Sampler, Span, Warmup
 from ...targets.random import stream
-from ..compile.bound import BoundFunction
-from ..compile.folding import COMPILED_ALONE
 from ..compile.interpret import tolerating_bad_matrices
+from ..compile.model_density import ModelDensity
 from ..compile.nuts_program import NutsProgram
-from ..lock import LOCK
 from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import NotCompiled, Structure
 from .base import ModelSampler
@@ -57,17 +54,8 @@ def _discrete(
     return DiscreteElements(at, categories[at], np.ones(at.size))
 
 
-def _each(function: NativeCall, positions: np.ndarray, out: np.ndarray) -> bool:
-    """Evaluate a few rows, and keep the GIL: waiting to get it back would take longer."""
-    return all(evaluate(function, x, row) for x, row in zip(positions, out, strict=True))
-
-
 class NutsSampler(ModelSampler):
-    """Wherever shared code is not finite, the density is that of the model's own compilation.
-
-    That is compiled when a chain first gets there, and the work is done again. So the draws do not
-    depend on when, or on which worker, it happens.
-    """
+    """Draws with our NUTS, and updates any discrete elements by Metropolis steps."""
 
     name = "nuts"
     lane = "thread"
@@ -99,15 +87,11 @@ class NutsSampler(ModelSampler):
 
     def _adopt(self, program: NutsProgram) -> None:
         self.program, self.carriers = program, program.expand.carriers
-        self.hoisted = [np.array(x, order="C") for x in program.precompute(*self.data)]
-        self._local: dict[str, Any] = {}
+        self.density = ModelDensity(program, self.data, self.shapes)
         if program.plain:
             self.remark, self.is_doubted = _ON_PLAIN_CODE, True
         elif program.setback:
             self.remark = _ON_SCALARS, program.setback
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_local": {}}  # addresses mean nothing elsewhere
 
     def start(self, warmup: Warmup, stop: np.ndarray) -> State:
         return self.start_all([warmup], stop)[0]
@@ -124,7 +108,7 @@ class NutsSampler(ModelSampler):
             )
         tune, accept, kind = warmups[0].tune, warmups[0].target_accept or 0.8, warmups[0].metric
         size = self.continuous.size
-        work = 150 + 10 * size + self._bound("density", size + 1, False).work
+        work = 150 + 10 * size + self.density.work
         return self._run(
             states,
             lambda workspace: chains.warm_up(workspace, tune, accept, kind, work, stop),
@@ -139,10 +123,10 @@ class NutsSampler(ModelSampler):
         for i, row in enumerate(drawn.failed.tolist()):
             if row >= 0:
                 self._refuse(drawn.positions[i, row])
-        self._mend(drawn.positions, drawn.outputs)
+        self.density.mend(drawn.positions, drawn.outputs, self.sizes)
         columns = dict(zip(self.slots, self._outputs(drawn.outputs), strict=True))
         columns[STATS] = drawn.stats
-        remark = COMPILED_ALONE if "own" in self._local and not self.is_doubted else None
+        remark = None if self.is_doubted else self.density.remark
         to_check = span.start == 0 and span.rows > 0
         few = drawn.positions[:, :: max(span.rows // DRAWS, 1)].copy() if to_check else None
         blocks = [
@@ -190,15 +174,11 @@ class NutsSampler(ModelSampler):
         return twin
 
     def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measurement:
-        """As a chain would find them, and so on the model's own constants where those are used."""
         out = np.empty((len(positions), positions.shape[1] + 1))
         flat = np.empty((len(positions), sum(self.sizes)))
-        sound = _each(self._density(), positions, out) and bool(np.isfinite(out).all())
-        if not sound and self.data and self._may_fold():
-            sound = _each(self._density(own=True), positions, out)
-        if not (sound and _each(self._expand(), positions, flat)):
+        if not self.density.evaluate_few(positions, out, flat):
             out[:] = flat[:] = np.nan
-        self._mend(positions, flat)
+        self.density.mend(positions, flat, self.sizes)
         return Measurement(out[:, -1], (out[:, :-1] * directions).sum(axis=1), self._outputs(flat))
 
     def settings(self, states: Sequence[State]) -> dict[str, Any]:
@@ -236,30 +216,11 @@ class NutsSampler(ModelSampler):
             return out[:, -1], self._outputs(flat)
         return super().evaluate_all(positions)
 
-    def _bound(self, name: str, size: int, own: bool) -> BoundFunction:
-        if (key := f"{name} {own}") not in self._local:
-            function = getattr(self._own() if own else self.program, name)
-            self._local.setdefault(
-                key, function.bind(self.shapes, [] if own else self.hoisted, size)
-            )
-        return self._local[key]
+    def _density(self) -> NativeCall:
+        return self.density.logp()
 
-    def _density(self, own: bool = False) -> NativeCall:
-        return self._bound("density", self.continuous.size + 1, own).native()
-
-    def _expand(self, own: bool = False) -> NativeCall:
-        return self._bound("expand", sum(self.sizes), own).native()
-
-    def _own(self) -> NutsProgram:
-        with LOCK:
-            if "own" not in self._local:
-                self._local["own"] = self.program.with_constants(self.data)
-        return self._local["own"]
-
-    def _may_fold(self) -> bool:
-        if "may fold" not in self._local:
-            self._local["may fold"] = self.program.may_fold(self.data)
-        return self._local["may fold"]
+    def _expand(self) -> NativeCall:
+        return self.density.outputs(sum(self.sizes))
 
     def _run(
         self,
@@ -268,34 +229,20 @@ class NutsSampler(ModelSampler):
         stop: np.ndarray,
         room: int = 0,
     ) -> tuple[list[State], Any]:
-        """The states after ``work``, and what it returned."""
-        own = self._density(own=True) if "own" in self._local else NULL
-        workspace = chains.load(
-            self._density(), own, self.discrete, states, self.max_treedepth, room
-        )
+        """Do ``work`` on the chains. Return their new states, and what ``work`` returned."""
+        density = self.density.for_chains(len(states))
+        workspace = chains.load(density, self.discrete, states, self.max_treedepth, room)
         result = work(workspace)
         if stop[0]:
             raise Cancelled
-        if workspace.flags[:, NOT_FINITE].any():
-            if own is NULL and self.data and self._may_fold():
-                self._own()
+        if density.not_finite.any():
+            if self.density.gain_fallback(density):
                 return self._run(states, work, stop, room)
-            for fault in workspace.fault:
+            for fault in density.fault:
                 if not math.isnan(fault[0]):
                     self._explain(fault)
         states = chains.states_of(workspace)
         return [*map(on_plain_code, states)] if self.program.plain else states, result
-
-    def _mend(self, positions: np.ndarray, flat: np.ndarray) -> None:
-        """Compute again, on the model's own constants, the draws whose outputs are not finite."""
-        if np.isfinite(flat).all():
-            return
-        floats = np.repeat([carrier == "float64" for carrier in self.carriers], self.sizes)
-        rows = ~np.isfinite(flat[..., floats]).all(axis=-1)
-        if rows.any() and self._may_fold():
-            again = flat[rows]
-            evaluate_rows(self._expand(own=True), positions[rows], again)
-            flat[rows] = again
 
     def _refuse(self, position: np.ndarray) -> None:
         """Raise whatever kept the outputs from being computed here."""

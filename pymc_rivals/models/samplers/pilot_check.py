@@ -104,13 +104,9 @@ def _references(
     sampler: CheckableSampler, with_gradient: bool
 ) -> Iterator[Callable[..., Measurement]]:
     """The quickest first. Nearly all targets need no other."""
-    structure, data = sampler.structure, sampler.structure_data
     yield partial(_as_written, sampler)
-    yield partial(_as_pymc, sampler, structure.reference, data, with_gradient)
-    if data and structure.may_fold(*data)[0]:  # so the chains may have run on its own constants
-        yield partial(
-            _as_pymc, sampler, structure.reference.with_constants(data), [], with_gradient
-        )
+    for reference, data in sampler.structure.references(sampler.structure_data):
+        yield partial(_as_pymc, sampler, reference, data, with_gradient)
 
 
 def _as_written(

@@ -20,6 +20,11 @@ Reports = Sequence[Sequence[dict[str, Any]]]
 """For each draw, the statistics of each method."""
 
 
+def is_step_state(state: Any) -> bool:
+    """Tell whether a chain's state was made by a `StepSampler`."""
+    return isinstance(state, dict) and "methods" in state
+
+
 class StepSampler(ModelSampler):
     lane: Lane = "process"
     program: StepProgram
@@ -33,10 +38,9 @@ class StepSampler(ModelSampler):
         program: StepProgram,
     ) -> None:
         super().__init__(snapshot, structure, data, points)
-        self.program = program
-        self.data = data + (
-            list(snapshot.signature.shared_values.values()) if snapshot.needs_model else []
-        )
+        self.program, self.runs_own_model = program, program.on_own_model
+        own_data = snapshot.signature.shared_values.values() if self.runs_own_model else ()
+        self.data = [*data, *own_data]
         kinds = dict.fromkeys(type(method).__name__ for method in program.methods)
         self.name = "pymc: " + " + ".join(kinds)
         self.jitter = all(isinstance(method, pm.NUTS) for method in program.methods)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -32,10 +31,15 @@ RENAMED = {
 }
 UNRECORDED = ("tune", "in_warmup", "divergences", "perf_counter", "process_time")
 """Flags of the warm-up, clocks, and a running total that is no part of a method's state."""
+_MOST_KEPT = 16
 
 
 class StepProgram(Program):
-    """Step methods, and the shared variables through which they see one model's data."""
+    """Step methods, and the shared variables through which they see one model's data.
+
+    The methods are built on a `DensityModel`, which serves every model of the structure, or with
+    ``on_own_model`` on the user's model itself.
+    """
 
     def __init__(
         self,
@@ -43,11 +47,11 @@ class StepProgram(Program):
         structure: Structure,
         data: Sequence[np.ndarray],
         point: Sequence[np.ndarray],
-        categories: Sequence[int],
+        on_own_model: bool = False,
     ) -> None:
         super().__init__()
         graphs, self.rngs = structure.graphs, structure.rngs
-        self.max_treedepth = snapshot.max_treedepth
+        self.max_treedepth, self.on_own_model = snapshot.max_treedepth, on_own_model
         self.shared = [
             pytensor.shared(x, shape=v.type.shape)
             for v, x in zip(structure.inputs, data, strict=True)
@@ -56,12 +60,13 @@ class StepProgram(Program):
             [*graphs.logp, *graphs.outputs], dict(zip(structure.inputs, self.shared, strict=True))
         )
         density_model = DensityModel(model=None, check_bounds=structure.check_bounds)
+        categories = _categories(structure, data, point)
         density_model.adopt(logp, graphs.values, structure.kinds, point, categories)
         with density_model, checking_indices():
             self.expand = compile_function(graphs.values, outputs, on_unused_input="ignore")
             self.expand.trust_input = True
             self.logp = compile_function(graphs.values, logp, on_unused_input="ignore")
-        if snapshot.needs_model:
+        if on_own_model:
             self.names = snapshot.value_names
             self.shared += snapshot.signature.shared_values
             _check_unchanged(snapshot)
@@ -72,9 +77,12 @@ class StepProgram(Program):
             with density_model:
                 self.choose(density_model, snapshot.step, point)
         self.stats = _stats_dtype(self.methods)
-        self.resumable = all(is_native(type(method)) for method in self.methods)
-        """Whether the methods' states are known to hold all that a chain needs to go on."""
-        self.fresh = self.save() if self.resumable or snapshot.stepwise else {}
+        self.fresh = self.save() if self.resumable else {}
+
+    @property
+    def resumable(self) -> bool:
+        """True if the methods' states are known to hold all that a chain needs to go on."""
+        return all(is_native(type(method)) for method in self.methods)
 
     @checking_indices()
     def choose(self, model: pm.Model, make: Any, point: Sequence[np.ndarray]) -> None:
@@ -98,26 +106,35 @@ class StepProgram(Program):
             nuts.early_max_treedepth = min(nuts.early_max_treedepth, self.max_treedepth)
 
     def save(self) -> dict[str, Any]:
-        """The methods' state. In format 1, a method from outside PyMC has its plain attributes."""
-        attributes = [
-            {}
-            if type(method).__module__.startswith("pymc.")
-            else {k: copy.copy(v) for k, v in vars(method).items() if isinstance(v, _PLAIN)}
-            for method in self.methods
-        ]
+        """Return the methods' states. Only `Format1StepProgram` has ``attributes`` to save."""
         states = [m.sampling_state if hasattr(m, "rng") else None for m in self.methods]
-        return {"methods": states, "attributes": attributes}
+        return {"methods": states, "attributes": [{} for _ in self.methods]}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        for method, state, attributes in zip(
-            self.methods, saved["methods"], saved["attributes"], strict=True
-        ):
+        for method, state in zip(self.methods, saved["methods"], strict=True):
             if state is not None:
                 method.sampling_state = state
-            vars(method).update(copy.deepcopy(attributes))
 
 
-_PLAIN = (bool, int, float, np.ndarray, np.generic)
+def shared_step_program(
+    snapshot: ModelSnapshot,
+    structure: Structure,
+    data: Sequence[np.ndarray],
+    point: Sequence[np.ndarray],
+) -> StepProgram:
+    """Return the structure's program for these settings and shapes, and build it if it is new."""
+    shapes = tuple(x.shape for x in point)
+    key = (snapshot.step, snapshot.max_treedepth, shapes, _categories(structure, data, point))
+    program = structure.programs.get(key) or StepProgram(snapshot, structure, data, point)
+    if len(structure.programs) < _MOST_KEPT:
+        structure.programs[key] = program
+    return program
+
+
+def _categories(
+    structure: Structure, data: Sequence[np.ndarray], point: Sequence[np.ndarray]
+) -> tuple[int, ...]:
+    return tuple(int(k) for k in structure.categories(*point, *data))
 
 
 def _check_unchanged(snapshot: ModelSnapshot) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 from weakref import WeakSet
@@ -14,7 +14,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from ..compat import find_rng_nodes
-from ..compile.folding import may_fold
+from ..compile.folding import FoldingTest, with_constants
 from ..compile.interpret import Interpreted
 from ..compile.nuts_program import NutsProgram, why_not_compiled
 from ..lock import LOCK
@@ -84,12 +84,20 @@ class Structure:
         return Interpreted(self.inputs, self.graphs.initial, self.check_bounds)
 
     @cached_property
-    def may_fold(self) -> Interpreted:
-        return may_fold(self.graphs.computed, self.graphs.values, self.inputs, self.check_bounds)
+    def may_fold(self) -> FoldingTest:
+        return FoldingTest(self.graphs.computed, self.graphs.values, self.inputs, self.check_bounds)
 
     @cached_property
     def reference(self) -> Reference:
         return Reference(self.graphs, self.inputs, self.kinds, self.check_bounds)
+
+    def references(self, data: list[np.ndarray]) -> Iterator[tuple[Reference, list[np.ndarray]]]:
+        """Yield each form of the density that a model's chains may run on, with its inputs."""
+        yield self.reference, data
+        if self.may_fold(data):
+            with LOCK:
+                graphs = with_constants(self.graphs, self.inputs, data)
+            yield Reference(graphs, [], self.kinds, self.check_bounds), []
 
     def nuts_program(self, plain: bool = False) -> NutsProgram:
         """Compile the density, once. If that cannot be done, raise `NotCompiled` every time."""
@@ -138,9 +146,9 @@ def _reconnect(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Vari
     return clone_replace(outputs, copies)
 
 
-def structure_for(template: Template, snapshot: ModelSnapshot) -> Structure:
-    """Build the structure, or reuse that of an earlier call."""
-    if snapshot.signature.opaque or snapshot.own_constants:
+def structure_for(template: Template, snapshot: ModelSnapshot, reuse: bool) -> Structure:
+    """Build the structure or, with ``reuse``, take that of an earlier call if there is one."""
+    if snapshot.signature.opaque or not reuse:
         return Structure(template, snapshot)
     key = template.key, snapshot.form
     structure = _recent.pop(key, None) or Structure(template, snapshot)

@@ -64,12 +64,6 @@ class Reference:
             return False
         return bool(np.isfinite(logp) and np.isfinite(gradient).all())
 
-    def with_constants(self, data: Sequence[np.ndarray]) -> Reference:
-        """The reference of one model alone, whose data PyTensor may fold into the graph."""
-        with LOCK:
-            graphs = self._graphs.with_constants(self._inputs, data)
-        return Reference(graphs, [], self._kinds, self._check_bounds)
-
     @cached_property
     def _plan(self) -> tuple[Plan, list[Any]]:
         """The plan, and the values of its last inputs, which are the same for every model.

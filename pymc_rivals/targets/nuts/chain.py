@@ -6,7 +6,7 @@ from ...jit import kernel
 from ..protocol import Span
 from ..random import uniform
 from .discrete import DiscreteElements, sweep
-from .integrator import WATCHING, System, log_density, position, refresh_density
+from .integrator import System, log_density, position, refresh_density
 from .trajectory import CURRENT, deepest, transition
 
 STATS = np.dtype(
@@ -38,7 +38,7 @@ def draw(
     diverging: np.ndarray,
     stop: np.ndarray,
 ) -> None:
-    system.flags[WATCHING] = True
+    system.settled[0] = True
     refresh_density(system, CURRENT, CURRENT)
     q = position(system, CURRENT)
     row = 0

@@ -14,7 +14,7 @@ from numba import typeof
 from ...jit import entry_point, view
 from ..protocol import Span
 from . import chain, diagonal, directions, warmup
-from .density import NULL, NativeCall, evaluate_rows
+from .density import NULL, Density, NativeCall, evaluate_rows, for_chains, of_chain
 from .discrete import DiscreteElements
 from .integrator import System
 from .metric import Metric
@@ -28,8 +28,7 @@ _HISTORY = 200
 class Workspace(NamedTuple):
     """Each array has a row for each chain."""
 
-    density: NativeCall
-    own: NativeCall
+    density: Density
     discrete: DiscreteElements
     variance: np.ndarray
     directions: np.ndarray
@@ -38,8 +37,7 @@ class Workspace(NamedTuple):
     """How many of the directions are in use."""
     points: np.ndarray
     rng: np.ndarray
-    fault: np.ndarray
-    flags: np.ndarray
+    settled: np.ndarray
     jump_scale: np.ndarray
     step_size: np.ndarray
 
@@ -63,8 +61,7 @@ def cold(position: np.ndarray, rng: np.ndarray, discrete: DiscreteElements) -> S
 
 
 def load(
-    density: NativeCall,
-    own: NativeCall,
+    density: Density,
     discrete: DiscreteElements,
     states: Sequence[State],
     max_depth: int,
@@ -78,7 +75,6 @@ def load(
     room = max(room, *(metric.stretch.size for metric in metrics))
     workspace = Workspace(
         density,
-        own,
         discrete,
         variance=np.array([metric.variance for metric in metrics]),
         directions=np.empty((n, room, size)),
@@ -86,8 +82,7 @@ def load(
         rank=np.zeros(n, np.int64),
         points=points,
         rng=np.array(rngs),
-        fault=np.full((n, size), np.nan),
-        flags=np.zeros((n, 2), bool),
+        settled=np.zeros((n, 1), bool),
         jump_scale=np.array(jump_scales),
         step_size=np.array(steps),
     )
@@ -171,7 +166,8 @@ def load_kernels() -> None:
     """Compile now, where Ctrl-C can reach and no target's clock is running."""
     none, stop = np.empty(0, np.int64), np.zeros(1, bool)
     discrete = DiscreteElements(none, none, np.empty(0))
-    workspace = load(NULL, NULL, discrete, [cold(np.zeros(1), np.zeros(4, np.uint64), discrete)], 1)
+    state = cold(np.zeros(1), np.zeros(4, np.uint64), discrete)
+    workspace = load(for_chains(NULL, NULL, 1, 1), discrete, [state], 1)
     _work.compile(tuple(map(typeof, (workspace, _NO_PLAN, 0, *_NO_DRAWS, stop))))
 
 
@@ -193,8 +189,7 @@ _NO_PLAN, _NO_DRAWS = _plan(1, 0, 0.8, "diag"), (Span(0, 0), NULL, _blank(0, 0, 
 def _one(workspace: Workspace, i: int) -> tuple[System, DiscreteElements]:
     return (
         System(
-            workspace.density,
-            workspace.own,
+            of_chain(workspace.density, i),
             Metric(
                 workspace.variance[i],
                 workspace.directions[i],
@@ -202,8 +197,7 @@ def _one(workspace: Workspace, i: int) -> tuple[System, DiscreteElements]:
             ),
             workspace.points[i],
             workspace.rng[i],
-            workspace.fault[i],
-            workspace.flags[i],
+            workspace.settled[i],
         ),
         DiscreteElements(
             workspace.discrete.at, workspace.discrete.categories, workspace.jump_scale[i]

@@ -3,19 +3,17 @@
 A point of phase space is one row of the workspace: position, gradient, log density, momentum.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel, reduction, subroutine, view
+from ...jit import kernel, subroutine, view
 from ..random import fill_normal
 from . import metric
-from .density import NativeCall, evaluate
+from .density import FINITE, Density, gradient_and_logp, recover
 from .metric import Metric
 from .rows import part_of_row
 
-WATCHING, NOT_FINITE = range(2)
 _NEAR = 1000.0
 """A squared distance in the metric: far more than a sound step, and far less than an overflow."""
 
@@ -23,16 +21,13 @@ _NEAR = 1000.0
 class System(NamedTuple):
     """A Hamiltonian system, and the memory in which it is integrated."""
 
-    density: NativeCall
-    own: NativeCall
-    """The same on the model's own constants, for where ``density`` is not finite. Or `NULL`."""
+    density: Density
     metric: Metric
     points: np.ndarray
+    """(point, 3 * size + 1): the workspace."""
     rng: np.ndarray
-    fault: np.ndarray
-    """The first position at which the density raised. NaN until then."""
-    flags: np.ndarray
-    """Two flags: non-finite values are being watched for; a density or gradient was not finite."""
+    settled: np.ndarray
+    """(1,): True once the warm-up is past its first steps, any of which may be a wild one."""
 
 
 @view
@@ -67,42 +62,22 @@ def copy_point(system: System, source: int, to: int) -> None:
 
 @kernel
 def refresh_density(system: System, point: int, source: int) -> None:
-    """Evaluate at ``point``, which was reached from ``source``."""
+    """Compute the gradient and the log density at ``point``, which was reached from ``source``."""
     size = system.metric.variance.size
     q, out = position(system, point), part_of_row(system.points, point, size, size + 1)
-    sound = evaluate(system.density, q, out)
-    if not (sound and math.isfinite(_sum(out))):
-        _meet_trouble(system, point, source, sound)
+    status = gradient_and_logp(system.density, q, out)
+    if status != FINITE:
+        _recover_if_near(system, point, source, status)
 
 
 @subroutine
-def _meet_trouble(system: System, point: int, source: int, sound: bool) -> None:
-    """At the end of a step that has blown up it says nothing of the model: it is a divergence."""
+def _recover_if_near(system: System, point: int, source: int, status: int) -> None:
+    """Tell the density that it was not finite, unless the step blew up, which is a divergence."""
     size = system.metric.variance.size
     q, out = position(system, point), part_of_row(system.points, point, size, size + 1)
-    if system.flags[WATCHING] and _is_near(system, point, source):
-        system.flags[NOT_FINITE] = True
-        if system.own.function:
-            sound = evaluate(system.own, q, out)
-        if not sound and math.isnan(system.fault[0]):
-            for i in range(size):
-                system.fault[i] = q[i]
-    if not sound:
-        out[size] = -math.inf
-
-
-@reduction
-def _sum(x: np.ndarray) -> float:
-    total = 0.0
-    for i in range(x.size):
-        total += x[i]
-    return total
-
-
-@kernel
-def _is_near(system: System, point: int, source: int) -> bool:
-    q, q0 = position(system, point), position(system, source)
-    return metric.squared_distance(system.metric, q0, q) < _NEAR + 10 * q.size
+    distance = metric.squared_distance(system.metric, position(system, source), q)
+    if system.settled[0] and distance < _NEAR + 10 * size:
+        recover(system.density, q, out, status)
 
 
 @kernel

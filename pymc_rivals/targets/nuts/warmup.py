@@ -8,7 +8,7 @@ import numpy as np
 from ...jit import kernel
 from . import diagonal, step_size
 from .discrete import DiscreteElements, sweep
-from .integrator import WATCHING, System, gradient, position, refresh_density
+from .integrator import System, gradient, position, refresh_density
 from .trajectory import CURRENT, deepest, transition
 
 NEVER, IF_IT_MAY_PAY, ALSO_LATE, ALWAYS = range(4)
@@ -69,7 +69,7 @@ def go_on(system: System, discrete: DiscreteElements, plan: Adaptation, stop: np
         early, depth = is_early(t, tune), deepest(system)
         if early and plan.reviews:  # a better metric is cheaper than a long trajectory
             depth = min(depth, _FIRST_DEPTH + t // _PER_DEPTH)
-        system.flags[WATCHING] = not early  # before, any step may be a wild one
+        system.settled[0] = not early
         if discrete.at.size:
             sweep(system, discrete, 2 / math.sqrt(t + 4))
         result = transition(system, math.exp(at.log_step), depth, early)

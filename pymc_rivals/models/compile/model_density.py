@@ -1,0 +1,120 @@
+"""One model's density on a shared program, with the fallback to the model's own constants.
+
+Shared code can be NaN where the model's own compilation is finite (see `folding`). That second
+compilation is made when a chain first gets to such a point, and the chain's work is then done
+again. So the draws do not depend on when, or on which worker, it happens.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...targets.nuts.density import NULL, Density, NativeCall, evaluate, evaluate_rows, for_chains
+from ...targets.protocol import Remark
+from ..lock import LOCK
+from .bound import BoundFunction
+from .folding import COMPILED_ALONE, FoldingTest, with_constants
+from .nuts_program import NutsProgram
+
+_folding_tests: WeakKeyDictionary[NutsProgram, FoldingTest] = WeakKeyDictionary()
+
+
+class ModelDensity:
+    """A ``program`` bound to one model's ``data``, and to the ``shapes`` of its values.
+
+    Positions have shape (..., size). The density writes the gradient and then the log density,
+    (..., size + 1). The outputs of a draw are flattened one after another, (..., width).
+    """
+
+    def __init__(
+        self, program: NutsProgram, data: Sequence[np.ndarray], shapes: Sequence[tuple[int, ...]]
+    ) -> None:
+        self.program, self.data, self.shapes = program, data, shapes
+        self.size = sum(map(math.prod, shapes))
+        self.hoisted = [np.array(x, order="C") for x in program.precompute(*data)]
+        self._own: NutsProgram | None = None
+        self._can_fold: bool | None = None
+        self._bound: dict[Any, BoundFunction] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_own": None, "_bound": {}}  # addresses mean nothing elsewhere
+
+    @property
+    def work(self) -> float:
+        """A guess at the nanoseconds that a gradient takes."""
+        return self._bind(self.program.density, self.hoisted, self.size + 1).work
+
+    @property
+    def remark(self) -> Remark | None:
+        return None if self._own is None else COMPILED_ALONE
+
+    def logp(self) -> NativeCall:
+        """Return the shared code of the gradient and the log density, for this thread to call."""
+        return self._bind(self.program.density, self.hoisted, self.size + 1).native()
+
+    def outputs(self, width: int) -> NativeCall:
+        """Return the shared code of a draw's outputs, for this thread to call."""
+        return self._bind(self.program.expand, self.hoisted, width).native()
+
+    def for_chains(self, chains: int) -> Density:
+        """Return the density that NUTS calls, with the fallback if that has been compiled."""
+        fallback = NULL if self._own is None else self._own_logp()
+        return for_chains(self.logp(), fallback, chains, self.size)
+
+    def gain_fallback(self, used: Density) -> bool:
+        """Compile the fallback if ``used`` lacked it and it may help. Return True if so."""
+        if used.fallback is NULL and self._may_fold():
+            self._own_program()
+            return True
+        return False
+
+    def evaluate_few(self, positions: np.ndarray, out: np.ndarray, outputs: np.ndarray) -> bool:
+        """Fill ``out`` and ``outputs`` as a chain would. Return False if the code raised."""
+        sound = _each(self.logp(), positions, out) and bool(np.isfinite(out).all())
+        if not sound and self._may_fold():
+            sound = _each(self._own_logp(), positions, out)
+        return sound and _each(self.outputs(outputs.shape[1]), positions, outputs)
+
+    def mend(self, positions: np.ndarray, outputs: np.ndarray, sizes: Sequence[int]) -> None:
+        """Compute again, on the fallback, the draws whose ``outputs`` are not all finite."""
+        if np.isfinite(outputs).all():
+            return
+        floats = np.repeat([dtype == "float64" for dtype in self.program.expand.carriers], sizes)
+        rows = ~np.isfinite(outputs[..., floats]).all(axis=-1)
+        if rows.any() and self._may_fold():
+            again, own = outputs[rows], self._bind(self._own_program().expand, [], sum(sizes))
+            evaluate_rows(own.native(), positions[rows], again)
+            outputs[rows] = again
+
+    def _bind(self, function: Any, data: Sequence[np.ndarray], size: int) -> BoundFunction:
+        if function not in self._bound:  # of two threads' tables, the first stays alive
+            self._bound.setdefault(function, function.bind(self.shapes, data, size))
+        return self._bound[function]
+
+    def _own_logp(self) -> NativeCall:
+        return self._bind(self._own_program().density, [], self.size + 1).native()
+
+    def _own_program(self) -> NutsProgram:
+        shared = self.program
+        with LOCK:
+            if self._own is None:
+                graphs = with_constants(shared.graphs, shared.inputs, self.data)
+                self._own = NutsProgram(graphs, [], shared.kinds, shared.check_bounds, shared.plain)
+        return self._own
+
+    def _may_fold(self) -> bool:
+        if self._can_fold is None:
+            shared, graphs = self.program, self.program.graphs
+            test = FoldingTest(graphs.computed, graphs.values, shared.inputs, shared.check_bounds)
+            self._can_fold = _folding_tests.setdefault(shared, test)(self.data)
+        return self._can_fold
+
+
+def _each(function: NativeCall, positions: np.ndarray, out: np.ndarray) -> bool:
+    """Evaluate a few rows, and keep the GIL: waiting to get it back would take longer."""
+    return all(evaluate(function, x, row) for x, row in zip(positions, out, strict=True))
