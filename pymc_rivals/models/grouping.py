@@ -20,7 +20,7 @@ from .samplers.nuts import NutsSampler, obstacle
 from .samplers.one_piece import OnePieceSampler
 from .samplers.step_methods import StepSampler, is_step_state
 from .samplers.step_program import StepProgram, shared_step_program
-from .share.attempts import Attempt, Outcome, Preparer, Retry, checked_at_both_ends, given_up
+from .share.attempts import Attempt, Prepared, Preparer, Retry, checked_at_both_ends, given_up
 from .share.common_graphs import NotCompiled, Structure, structure_for
 from .share.template import Template
 from .splits import SplitLog
@@ -59,7 +59,7 @@ class _Preparer(Preparer[ModelSnapshot]):
         self.on_step_methods = {t for t, state in resumed.items() if is_step_state(state)}
         self.on_plain_code = {t for t, state in resumed.items() if is_on_plain_code(state)}
 
-    def _recover(self, group: Group, failed: Attempt, error: Exception) -> Iterator[Outcome]:
+    def _recover(self, group: Group, failed: Attempt, error: Exception) -> Iterator[Prepared]:
         """Rule out first that the fault lies in deriving a density from a shared graph.
 
         Beyond `Attempt.ALONE`, only a disagreement is worth another try. Any other error is the
@@ -73,7 +73,7 @@ class _Preparer(Preparer[ModelSnapshot]):
             return given_up(group, failed, error)
         return super()._recover(group, failed, error)
 
-    def _try_by_density(self, group: Group, attempt: Attempt) -> Iterator[Outcome]:
+    def _try_by_density(self, group: Group, attempt: Attempt) -> Iterator[Prepared]:
         """Have PyMC derive each model's own log density, and group the models by that."""
         derived = {}
         for target, snapshot in group.items():
@@ -81,7 +81,7 @@ class _Preparer(Preparer[ModelSnapshot]):
                 snapshot.read_density()
                 derived[target] = snapshot
             except Exception as error:
-                yield Outcome(target, error, attempt, None)
+                yield Prepared(target, error, attempt, None)
         yield from self._try(derived, attempt, None)
 
     def _together(

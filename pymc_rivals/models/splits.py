@@ -8,7 +8,7 @@ from collections.abc import Hashable, Mapping
 from ..targets.protocol import Program, Split
 from ..words import gist
 from .read.snapshot import ModelSnapshot
-from .share.attempts import Attempt, Outcome
+from .share.attempts import Attempt, Prepared
 from .share.difference import first_difference
 
 logger = logging.getLogger("pymc_rivals")
@@ -18,9 +18,9 @@ class SplitLog:
     def __init__(self, snapshots: Mapping[int, ModelSnapshot]) -> None:
         self._snapshots = snapshots
         self._splits: dict[Program, Split | None] = {}
-        self._first: dict[Hashable, Outcome] = {}
+        self._first: dict[Hashable, Prepared] = {}
 
-    def note(self, outcome: Outcome) -> Split | None:
+    def note(self, outcome: Prepared) -> Split | None:
         """Take in a model's new sampler, and return the split that its program is, if it is one."""
         program, target = outcome.result.program, outcome.target
         if program not in self._splits:
@@ -35,7 +35,7 @@ class SplitLog:
                 logger.info("The targets at positions %d and %d %s.", first.target, target, why)
         return self._splits[program]
 
-    def _why(self, one: Outcome, other: Outcome) -> str:
+    def _why(self, one: Prepared, other: Prepared) -> str:
         snapshots = self._snapshots[one.target], self._snapshots[other.target]
         if difference := first_difference(*snapshots):
             return f"first differ {difference}"

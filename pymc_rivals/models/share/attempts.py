@@ -55,7 +55,7 @@ class Retry(NamedTuple):
     attempt: Attempt | None = None
 
 
-class Outcome(NamedTuple):
+class Prepared(NamedTuple):
     """What became of one member."""
 
     target: int
@@ -72,7 +72,7 @@ class Preparer(ABC, Generic[M]):
 
     attempts: tuple[Attempt, ...] = tuple(Attempt)
 
-    def run(self, members: Mapping[int, M]) -> Iterator[Outcome]:
+    def run(self, members: Mapping[int, M]) -> Iterator[Prepared]:
         """Yield each member's outcome. PyTensor's lock is not held between two of them."""
         outcomes = self._try(members, Attempt.SHARED, None)
         while True:
@@ -91,7 +91,7 @@ class Preparer(ABC, Generic[M]):
 
     def _try(
         self, members: Mapping[int, M], attempt: Attempt, setback: Exception | None
-    ) -> Iterator[Outcome]:
+    ) -> Iterator[Prepared]:
         for group in _groups(members, attempt):
             try:
                 results = self._together(group, attempt, setback)
@@ -102,7 +102,7 @@ class Preparer(ABC, Generic[M]):
             for target, result in results:
                 alone = {target: group[target]}
                 if not isinstance(result, Retry):
-                    yield Outcome(target, result, attempt, setback)
+                    yield Prepared(target, result, attempt, setback)
                 elif result.attempt is not None:
                     yield from self._try(alone, result.attempt, result.error or setback)
                 else:
@@ -112,15 +112,15 @@ class Preparer(ABC, Generic[M]):
 
     def _recover(
         self, group: Mapping[int, M], failed: Attempt, error: Exception
-    ) -> Iterator[Outcome]:
+    ) -> Iterator[Prepared]:
         """Go on with the attempt after the one that ``failed``, or give up if there is none."""
         if later := [attempt for attempt in self.attempts if attempt > failed]:
             return self._try(group, later[0], error)
         return given_up(group, failed, error)
 
 
-def given_up(targets: Iterable[int], attempt: Attempt, error: Exception) -> Iterator[Outcome]:
-    return (Outcome(target, error, attempt, None) for target in targets)
+def given_up(targets: Iterable[int], attempt: Attempt, error: Exception) -> Iterator[Prepared]:
+    return (Prepared(target, error, attempt, None) for target in targets)
 
 
 def checked_at_both_ends(
