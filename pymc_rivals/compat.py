@@ -16,7 +16,7 @@ def set_cache(dispatcher: Any, cache: Any) -> None:
 
 
 def cache_parts(function: Any) -> tuple[Any, Any]:
-    """What takes a compiled function apart and rebuilds it, and what pickles the parts."""
+    """Return Numba's object that takes a compiled function apart, and its pickler of the parts."""
     from numba.core.caching import CompileResultCacheImpl
     from numba.core.serialize import dumps
 
@@ -24,14 +24,14 @@ def cache_parts(function: Any) -> tuple[Any, Any]:
 
 
 def symbols_needed(result: Any) -> list[str]:
-    """What a compiled function's machine code expects to find in the process."""
+    """Return the symbols that a compiled function expects to find in the process."""
     module = result.library._final_module
     names = [v.name for v in (*module.functions, *module.global_variables) if v.is_declaration]
     return [name for name in names if not name.startswith("llvm.")]
 
 
 def self_contained_compiler() -> type:
-    """A Numba pipeline whose result calls its own copies of the functions that it links.
+    """Return a Numba pipeline whose result calls its own copies of the functions that it links.
 
     They are weak symbols, which give way to copies already in the process. Those were optimised
     apart and round differently, so a seed's draws would depend on whether the cache was warm.
@@ -57,7 +57,7 @@ def self_contained_compiler() -> type:
 
 
 def for_linking_compiler() -> type:
-    """A Numba pipeline for functions that only compiled code calls.
+    """Return a Numba pipeline for functions that only compiled code calls.
 
     Numba would optimise each, with all that it calls, and make machine code of it, only to do so
     again for every caller. This leaves both to the outermost one.
@@ -129,7 +129,7 @@ def worker_count(executor: Any) -> int | None:
 
 
 def is_closed(executor: Any) -> bool:
-    """For a Dask client, or an executor of the standard library."""
+    """Tell whether a Dask client, or an executor of the standard library, has been shut down."""
     if hasattr(executor, "get_executor"):
         return getattr(executor, "status", "running") != "running"
     return any(getattr(executor, name, None) is True for name in ("_shutdown", "_shutdown_thread"))

@@ -1,4 +1,4 @@
-"""How kernels are compiled, and kept on disk for the next process.
+"""Compile kernels with Numba, and keep them on disk for the next process.
 
 Numba's own cache notices a change only in an entry point's file, and raises if it cannot use the
 disk. This one is keyed on all the source that goes into a kernel, and never costs more than time.
@@ -34,7 +34,7 @@ _caches: dict[str, list[_Cache]] = {}
 
 
 def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """``numba.njit(**options)``, cached on disk where that is possible."""
+    """Return ``numba.njit(**options)``, with a cache on disk where that is possible."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(**options)(function)
@@ -54,26 +54,26 @@ with contextlib.suppress(ImportError):  # it saves time, and nothing else
     _INNER["pipeline_class"] = compat.for_linking_compiler()
 
 entry_point = cached(nogil=True, **_BARE)
-"""For a function that Python calls: cached on disk, and free of the GIL. It may not allocate."""
+"""Decorates a function that Python calls: cached on disk, free of the GIL, and not allocating."""
 
 brief = cached(**_BARE)
-"""The same for one that is over too soon to be worth handing the GIL to another thread."""
+"""Decorates an entry point that is over too soon to be worth releasing the GIL."""
 
 kernel = numba.njit(forceinline=True, **_INNER)
-"""For a function that only compiled code calls. It may not allocate."""
+"""Decorates a function that only compiled code calls. It is inlined, and may not allocate."""
 
 subroutine = numba.njit(**_INNER)
-"""For a kernel that is large or seldom reached, and so not worth a copy in each caller."""
+"""Decorates a kernel that is large or seldom reached, and so not worth a copy in each caller."""
 
 reduction = numba.njit(fastmath={"reassoc"}, forceinline=True, **_INNER)
-"""For a sum whose terms may be added in any order, which lets it be vectorised."""
+"""Decorates a sum whose terms may be added in any order, which lets it be vectorised."""
 
 view = numba.njit(inline="always")
-"""For a function that returns a slice, which only its caller's scope can keep valid."""
+"""Decorates a function that returns a slice, which only its caller's scope can keep valid."""
 
 
 def awaits_compiling(module: ModuleType) -> bool:
-    """Whether the module's kernels have a cache, and are neither in it nor in memory."""
+    """Tell whether the module's kernels have a cache, but are neither in it nor in memory."""
     caches = _caches.get(module.__name__, [])
     return bool(caches) and not any(cache.is_used for cache in caches) and caches[0].is_empty()
 
@@ -95,7 +95,7 @@ def _or_uncached() -> Iterator[None]:
 
 
 class _Cache:
-    """What a dispatcher asks of its cache, with one file for each compiled signature.
+    """A cache for a Numba dispatcher, with one file for each compiled signature.
 
     A file's name stands for all that went into it, so processes and versions can share a folder
     with no index to race for.
@@ -165,7 +165,7 @@ def _digest(*parts: Any) -> str:
 
 
 def _sources(module: str) -> dict[str, str]:
-    """A digest of the module, and of each of ours that it imports, however indirectly."""
+    """Return a digest of the module, and of each of ours that it imports, however indirectly."""
     found: dict[str, str] = {}
     waiting = [module]
     while waiting:
@@ -181,7 +181,7 @@ def _sources(module: str) -> dict[str, str]:
 
 
 def _imports(node: ast.AST, spec: ModuleSpec) -> Iterator[str]:
-    """Our modules that a module's globals come from. A kernel sees no others."""
+    """Yield the modules of ours that a module's globals come from. A kernel sees no others."""
     if isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names if _is_ours(alias.name))
     elif isinstance(node, ast.ImportFrom):

@@ -1,4 +1,4 @@
-"""The names that the user gives, what a wrong one may have meant, and errors in brief."""
+"""Helpers for arguments and messages: variables' names, suggestions, and errors in brief."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from typing import Any
 
 
 def names_in(argument: str, value: Any) -> list[str] | None:
-    """Variables may be given by name or as themselves."""
+    """Return the distinct names in ``value``, which holds variables or their names."""
     if value is None:
         return None
     several = (
@@ -19,7 +19,7 @@ def names_in(argument: str, value: Any) -> list[str] | None:
 
 
 def gist(error: Exception) -> str:
-    """Its first line, to stand within a sentence."""
+    """Return the first line of an error's message, to stand within a sentence."""
     return str(error).strip().partition("\n")[0].rstrip(".")
 
 

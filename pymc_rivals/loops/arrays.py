@@ -17,6 +17,11 @@ _UNROLLED = 4
 
 
 class Array:
+    """A lazy array, whose ``at`` maps an index to an expression.
+
+    It is ``moving`` if it depends on the parameters. Its ``kind`` is "b", "i" or "f".
+    """
+
     def __init__(
         self,
         lengths: Lengths,
@@ -37,7 +42,7 @@ class Array:
         kind: str,
         start: Expr | int = 0,
     ) -> Array:
-        """The elements that are in ``memory`` from ``start`` on, in the order of C."""
+        """Return the array that lies in ``memory`` from ``start`` on, in C order."""
 
         def element(index: Index) -> Expr:
             return memory(flat_index(index, array.shape) + start, kind)
@@ -54,7 +59,7 @@ class Array:
 
     @property
     def elements(self) -> list[Expr]:
-        """Of a vector whose length is known."""
+        """The elements of a vector whose length is known."""
         return [self.at((constant(i),)) for i in range(self.shape[0].value)]
 
     def derived(self, shape: Sequence[Expr], element: Callable[[Index], Expr]) -> Array:
@@ -72,7 +77,7 @@ class Array:
         return lambda at: self.memory(at, self.kind)
 
     def looked_up(self, index: Index) -> Expr:
-        """`at`, for an index that may come back to an element, which is then computed only once."""
+        """Read an element from memory, so that an index that repeats computes it only once."""
         if all(i.value is not None for i in index):
             return self.at(index)
         return self.flat(flat_index(index, self.shape))
@@ -80,7 +85,7 @@ class Array:
     def copied(
         self, place: Callable[[Index], Expr], combine: str | None = None, kind: str | None = None
     ) -> Stage:
-        """The stage that puts each element in its ``place``."""
+        """Return the stage that writes each element to its ``place`` in a buffer."""
 
         def write(index: Index) -> Write:
             loops, value = loops_of(index), self.at(index).to(in_memory(kind or self.kind))
@@ -90,7 +95,7 @@ class Array:
 
 
 def room(shape: Sequence[Expr]) -> Expr:
-    """An empty axis counts as one, so that an index that is clamped to 0 is still within it."""
+    """Return the size of a buffer. An empty axis counts as 1, for an index that is clamped to 0."""
     return product(apply("max", length, 1) for length in shape)
 
 
@@ -99,7 +104,7 @@ def loops_of(index: Sequence[Expr]) -> Index:
 
 
 def _each(shape: Sequence[Expr]) -> list[Index]:
-    """Every index of a shape that is too small for a loop, and otherwise none."""
+    """List every index of a shape that is too small for a loop. A larger shape gives none."""
     sizes = [length.value for length in shape]
     if None in sizes or math.prod(sizes) > _UNROLLED:
         return []
@@ -107,7 +112,7 @@ def _each(shape: Sequence[Expr]) -> list[Index]:
 
 
 def broadcast(array: Array, shape: Sequence[Expr], repeated: Sequence[bool]) -> Array:
-    """``repeated`` has, for each of the array's own axes, whether it is one that broadcasts."""
+    """Broadcast to ``shape``. ``repeated`` says which of the array's own axes are stretched."""
     new = len(shape) - len(repeated)
     for own, length, repeats in zip(array.shape, shape[new:], repeated, strict=True):
         array.lengths.equal(own, constant(1) if repeats else length)
@@ -121,7 +126,7 @@ def broadcast(array: Array, shape: Sequence[Expr], repeated: Sequence[bool]) -> 
 
 
 def mapped(function: Callable[..., Expr], kind: str, *arrays: Array) -> Array:
-    """The arrays have one shape."""
+    """Apply ``function`` elementwise, to arrays that have one shape."""
     first, moving = arrays[0], any(a.moving for a in arrays)
     return Array(
         first.lengths, first.shape, kind, moving, lambda i: function(*(a.at(i) for a in arrays))
@@ -129,7 +134,7 @@ def mapped(function: Callable[..., Expr], kind: str, *arrays: Array) -> Array:
 
 
 def transposed(array: Array, order: Sequence[int | None]) -> Array:
-    """None is a new axis. An axis that is left out has one element."""
+    """Reorder the axes, as ``dimshuffle`` does. None adds an axis, and one left out is dropped."""
     axes = range(len(array.shape))
     for axis in axes:
         if axis not in order:
@@ -141,7 +146,7 @@ def transposed(array: Array, order: Sequence[int | None]) -> Array:
 
 
 def reduced(array: Array, op: str, axes: Sequence[int]) -> Array:
-    """Within the loop over the longest axis if that is kept, and otherwise by a loop of its own."""
+    """Reduce over ``axes``: in a pass of its own if the longest is among them, and else inline."""
     lengths, kind = array.lengths, in_memory(array.kind)
     kept = [axis for axis in range(len(array.shape)) if axis not in axes]
     identity = constant(IDENTITIES[op, kind])

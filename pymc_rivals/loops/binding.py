@@ -12,11 +12,11 @@ from .operations import IDENTITIES, OPERATIONS
 from .statements import Data
 
 _LINE = 8
-"""The elements in a cache line. A vector that straddles two takes twice as long to read."""
+"""The number of elements in a cache line. A vector that straddles two is twice as slow to read."""
 
 
 class DataEvaluator:
-    """An expression's value has an axis for each of its loops."""
+    """Evaluates expressions of one model's data. A value has an axis for each of its loops."""
 
     def __init__(self, inputs: Sequence[np.ndarray]) -> None:
         self.inputs = inputs
@@ -28,7 +28,7 @@ class DataEvaluator:
         return value
 
     def table(self, contents: Sequence[Expr | Data]) -> tuple[np.ndarray, np.ndarray]:
-        """The slots, and the memory that their addresses are in."""
+        """Return the table's slots, and the memory that the addresses among them point into."""
         arrays = {c: self._flat(c) for c in contents if isinstance(c, Data)}
         sizes = [-(-max(x.size, 1) // _LINE) * _LINE for x in arrays.values()]
         memory, slots = (
@@ -85,7 +85,7 @@ class DataEvaluator:
                 x = self.inputs[data.source]
             else:
                 x = self._spread(data.source, data.loops)
-            if data.lanes > 1:  # the spare lanes repeat the last row, and so are as harmless
+            if data.lanes > 1:  # the spare lanes repeat the last row, so their values are valid
                 rows = np.arange(-(-len(x) // data.lanes) * data.lanes).reshape(-1, data.lanes)
                 x = x.take(rows, axis=0, mode="clip") if len(x) else x[:, None]
                 x = np.moveaxis(x, 1, -1) if x.ndim > 2 else x

@@ -22,7 +22,7 @@ from .statements import Buffer, Data
 violations: list[str] = []
 """The accesses that this process's loops have refused to make."""
 _POISON = 0x7FF8_DEAD_0000_0000
-"""Fills memory that has not been written. It is NaN as a double, and far too large as an index."""
+"""The filling of unwritten memory: NaN as a double, and far too large as an index."""
 
 
 def checks_are_wanted() -> bool:
@@ -44,7 +44,7 @@ class CheckingEmitter(Emitter):
         self._allotted: list[tuple[Any, Expr]] = []
 
     def function(self, steps: Sequence[Step], x: Buffer, out: Buffer, failed: Buffer) -> None:
-        """The poisoning runs first, but its code is emitted last, when all memory is known."""
+        """Emit the steps, and then the poisoning, which runs first but must know all memory."""
         self._ranges |= {self._x: (0, x.size), self._out: (0, out.size)}
         self._leave_unless_valid()
         poisoning, work = self.b.block, self.b.append_basic_block()

@@ -18,14 +18,14 @@ from scipy import special
 from .expressions import Expr, apply, constant, select
 
 Pair = tuple[Expr, Expr]
-"""A number, and what rounding took from it."""
+"""A rounded number and its rounding error, or an exponent and a mantissa."""
 
 _TINY, _MANTISSA, _BIAS = 2.0**-1022, 52, 1023
 _ROUNDER = 1.5 * 2.0**_MANTISSA
-"""Adding it rounds to an integer, which is then in the lowest bits."""
+"""A number whose addition rounds a double to an integer, which is then in the lowest bits."""
 _LN2 = Fraction(Decimal(2).ln())
 _LN2_HIGH = math.floor(_LN2 * 2**40) / 2**40
-"""Short enough for its product with any exponent to be exact."""
+"""The leading bits of log(2): few enough for its product with any exponent to be exact."""
 _LN2_LOW = float(_LN2 - Fraction(_LN2_HIGH))
 _PSI_ROOT = Fraction("1.46163214496836234126265954232572132847")
 _ASYMPTOTIC = 10
@@ -37,7 +37,7 @@ def _muladd(a: Any, b: Any, c: Any) -> Expr:
 
 
 def _series(x: Expr, coefficients: Sequence[float]) -> Expr:
-    """By Estrin's scheme, whose short chains let the processor overlap the terms."""
+    """Evaluate a polynomial by Estrin's scheme, whose short chains the processor can overlap."""
     terms = [constant(float(c)) for c in coefficients]
     while len(terms) > 1:
         pairs = [_muladd(x, b, a) for a, b in zip(terms[::2], terms[1::2], strict=False)]
@@ -46,16 +46,17 @@ def _series(x: Expr, coefficients: Sequence[float]) -> Expr:
 
 
 def _rarely(condition: Expr, name: str, args: Sequence[Expr], usual: Expr) -> Expr:
+    """Return ``usual``, but call the library's function ``name`` where ``condition`` holds."""
     return apply("unless", condition, apply("lanewise", apply(name, *args)), usual)
 
 
 def _two_to(k: Expr) -> Expr:
-    """For a whole number within the normal range."""
+    """Return ``2**k``, for a whole number ``k`` within the range of normal doubles."""
     return apply("from_bits", apply("bits", k + (_ROUNDER + _BIAS)) << _MANTISSA)
 
 
 def _exp_parts(x: Expr, rest: Any = 0.0) -> tuple[Expr, Expr, Expr]:
-    """``p, a, b`` such that ``exp(x + rest) = (1 + p) a b``. Neither power of two overflows."""
+    """Return ``p, a, b`` with ``exp(x + rest) = (1 + p) a b``, and ``a`` and ``b`` finite."""
     x = select(x < -746.0, -746.0, select(x > 710.0, 710.0, x))
     k = _muladd(x, 1 / math.log(2), _ROUNDER) - _ROUNDER
     r = _muladd(k, -_LN2_LOW, _muladd(k, -_LN2_HIGH, x)) + rest
@@ -81,7 +82,7 @@ def tanh(x: Expr) -> Expr:
 
 
 def _exponent(x: Expr) -> Pair:
-    """``k, m`` such that ``x = 2**k m`` and ``1/2 <= m**2 < 2``, for a normal ``x > 0``."""
+    """Return ``k, m`` with ``x = 2**k m`` and ``1/2 <= m**2 < 2``, for a normal ``x > 0``."""
     one, least = apply("bits", 1.0), apply("bits", math.sqrt(0.5))
     shifted = apply("bits", x) + (one - least)
     k = apply("from_bits", (shifted >> _MANTISSA) | apply("bits", _ROUNDER)) - (_ROUNDER + _BIAS)
@@ -94,7 +95,7 @@ def _any_exponent(x: Expr) -> Pair:
 
 
 def _log_of(k: Expr, f: Expr) -> Expr:
-    """``log(2**k (1 + f))``, from ``2 atanh(s) = f - s f + ...`` with ``s = f / (2 + f)``."""
+    """Return ``log(2**k (1 + f))``, by ``2 atanh(s) = f - s f + ...`` with ``s = f / (2 + f)``."""
     s = f / (2.0 + f)
     z = s * s
     short = _muladd(z, _series(z, [-2 / n for n in range(3, 23, 2)]), f)
@@ -102,7 +103,7 @@ def _log_of(k: Expr, f: Expr) -> Expr:
 
 
 def _in_domain(x: Expr, value: Expr) -> Expr:
-    """``value`` where ``x`` is positive and finite, and elsewhere ``log(x)``."""
+    """Return ``value`` where ``x`` is positive and finite, and elsewhere ``log(x)``."""
     outside = select(apply("eq", x, 0.0), -math.inf, math.nan)
     return select(x > 0.0, select(x < math.inf, value, x), outside)
 
@@ -129,7 +130,7 @@ def _product(a: Any, b: Any) -> Pair:
 
 
 def _long_log(x: Expr) -> Pair:
-    """To 63 bits, since a power multiplies its error by up to 745."""
+    """Return ``log(x)`` to 63 bits, since a power multiplies its error by up to 745."""
     k, m = _any_exponent(x)
     f = m - 1.0
     below, below_rest = _sum(2.0, f)
@@ -159,7 +160,7 @@ def power(x: Expr, y: Expr) -> Expr:
 
 
 def gammaln(x: Expr) -> Expr:
-    """From the series about 2 and the recurrence, or from Stirling's."""
+    """Compute the log gamma function by its series about 2 and the recurrence, or by Stirling's."""
     z = x - ((x + _ROUNDER) - _ROUNDER)
     coefficients = [(-1) ** n * special.zetac(n) / n for n in range(2, 29)]
     near = z * _muladd(z, _series(z, coefficients), special.psi(2.0))
@@ -177,7 +178,7 @@ def gammaln(x: Expr) -> Expr:
 
 
 def psi(x: Expr) -> Expr:
-    """The series is about the root, less the nearest pole, so that small values stay accurate."""
+    """Compute the digamma function. Its series is about the root, so small values stay accurate."""
     root = float(_PSI_ROOT)
     base = select(x < 1.0, x + 1.0, x)
     above, below = select(x < 1.0, -1.0, 0.0), select(x < 1.0, x, 1.0)
@@ -200,7 +201,7 @@ VECTOR_FORMS: dict[str, Callable[..., Expr]] = {
 
 
 def sigmoid(x: Expr) -> Expr:
-    """It shares its exponential with `softplus`, and with both of ``-x``."""
+    """Compute the sigmoid from ``exp(-|x|)``, which `softplus` and both of ``-x`` can share."""
     small = apply("exp", -abs(x))
     large = 1.0 / (1.0 + small)
     return select(x < 0.0, small * large, large)

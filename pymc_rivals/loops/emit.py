@@ -18,13 +18,13 @@ from .statements import Buffer, Call, Data, Write
 
 NAME = "pymc_rivals_loops"
 _ON_THE_STACK = 16
-"""Buffers and partial sums of up to so many elements, which LLVM can then keep in registers."""
+"""The size up to which buffers and partial sums go on the stack, and so perhaps in registers."""
 BEFORE = LANES
 """The room before a buffer, where the spare lanes of a scattered write go."""
 
 
 class Emitter:
-    """``memory`` has `room` elements. The table's first slot says whether the rest are valid."""
+    """Writes the function. Its ``memory`` needs `room` elements, and ``table[0]`` must not be 0."""
 
     def __init__(self, layout: MemoryLayout) -> None:
         self.layout, self.module, self.room = layout, ir.Module(), constant(0)
@@ -42,7 +42,7 @@ class Emitter:
         self._lanes_in_use: Any = None
 
     def function(self, steps: Sequence[Step], x: Buffer, out: Buffer, failed: Buffer) -> None:
-        """The steps' passes are in the layout's form."""
+        """Emit the whole function, from steps that `MemoryLayout` has translated."""
         for buffer, pointer in ((x, self._x), (out, self._out)):
             if buffer not in self.layout.in_runs:
                 self._pointers[buffer] = pointer
@@ -162,7 +162,7 @@ class Emitter:
         self.b.store(value, self._address(pointer, at, value.type), align=8)
 
     def _address(self, pointer: Any, at: Any, of: Any) -> Any:
-        """Every load from an array and every store to one goes through here."""
+        """Return an element's address. Every load and every store goes through here."""
         return self.b.bitcast(self.b.gep(pointer, [at]), of.as_pointer())
 
     def _combined(self, op: str | None, old: Any, e: Expr) -> Any:

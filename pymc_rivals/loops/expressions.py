@@ -26,7 +26,7 @@ def _operator(op: str, reflected: bool = False) -> Callable[[Expr, Any], Expr]:
 
 
 class Expr:
-    """An operation, or one of these, whose ``detail`` is given:
+    """An operation on ``args``, or one of these special expressions, each with its ``detail``:
 
     - ``constant``: its value; ``index``: a loop's length, and which loop of that length it is;
     - ``length``: an input and an axis; ``read`` of data and ``load`` of a buffer: which;
@@ -39,20 +39,20 @@ class Expr:
     def __init__(self, op: str, kind: str, args: tuple[Expr, ...], detail: Any) -> None:
         self.op, self.kind, self.args, self.detail = op, kind, args, detail
         self.moving: bool = op == "load" or any(a.moving for a in args)
-        """Whether it depends on the parameters."""
+        """True if it depends on the parameters."""
         bound = detail[1] if op == "fold" else None
         free = dict.fromkeys(i for a in args for i in a.loops if i is not bound)
         self.loops: tuple[Expr, ...] = (self,) if op == "index" else tuple(free)
-        """The indices that it depends on."""
+        """The loop indices that it depends on."""
 
     @property
     def value(self) -> Any:
-        """That of a constant, and otherwise None."""
+        """The value of a constant. Any other expression has None."""
         return self.detail if self.op == "constant" else None
 
     @property
     def length(self) -> Expr:
-        """Of an index."""
+        """The length of the loop that an index runs over."""
         return self.detail[0]
 
     def to(self, kind: str) -> Expr:
@@ -92,6 +92,7 @@ class Expr:
 
 
 def make(op: str, kind: str, args: tuple[Expr, ...] = (), detail: Any = None) -> Expr:
+    """Return the one expression with these parts, without simplifying it."""
     key = op, kind, args, repr(detail) if op == "constant" else detail  # as 0.0 == -0.0
     if (found := _made.get(key)) is None:
         found = _made[key] = Expr(op, kind, args, detail)
@@ -106,7 +107,7 @@ def constant(value: Any) -> Expr:
 
 
 def apply(op: str, *operands: Any) -> Expr:
-    """One of `OPERATIONS`, on operands that are first promoted as in NumPy."""
+    """Apply one of `OPERATIONS`, to operands that are first promoted as in NumPy."""
     args = [constant(x) for x in operands]
     if op in ("bits", "from_bits"):
         return _folded(op, "i" if op == "bits" else "f", tuple(args))
@@ -122,7 +123,7 @@ def select(condition: Any, a: Any, b: Any) -> Expr:
 
 
 def combined(op: str, operands: Iterable[Expr]) -> Expr:
-    """A sum or a product, in which what varies least comes first, so that it leaves the loops."""
+    """Add or multiply the operands, the least varying first, so that they can leave the loops."""
     groups: dict[tuple[bool, bool], Expr] = {}
     for x in operands:
         key = bool(x.loops), x.moving
@@ -142,7 +143,7 @@ def product(lengths: Iterable[Expr]) -> Expr:
 
 
 def walk(roots: Iterable[Expr], into: Callable[[Expr], bool] = lambda e: True) -> Iterator[Expr]:
-    """Each expression once, before its arguments, which are left out unless ``into`` says so."""
+    """Yield each expression once, before its arguments. Visit those only where ``into`` is true."""
     seen, waiting = set(), [*roots][::-1]
     while waiting:
         if (e := waiting.pop()) not in seen:
@@ -171,7 +172,7 @@ def _folded(op: str, kind: str, args: tuple[Expr, ...]) -> Expr:
 
 
 def _simpler(op: str, kind: str, args: tuple[Expr, ...]) -> Expr | None:
-    """Only by identities that also hold for infinities and NaN."""
+    """Simplify by an identity that also holds for infinities and NaN, or return None."""
     first, last = args[0], args[-1]
     if op == "select" and (first.value is not None or args[1] is last):
         return args[1] if first.value else last

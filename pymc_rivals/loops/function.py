@@ -24,9 +24,11 @@ _NANOSECONDS = {"instruction": 0.25, "pass": 5.0, "call": 300.0, "element of a c
 
 
 class DataTable(NamedTuple):
+    """One model's data, as the compiled function reads them."""
+
     slots: np.ndarray
     arrays: Any
-    """What the slots point to."""
+    """The arrays that the slots point to, held here to keep them alive."""
     room: int
     """The elements of working memory that a call needs."""
     work: float
@@ -34,7 +36,7 @@ class DataTable(NamedTuple):
 
 
 class LoopFunction:
-    """Writes ``outputs`` one after another, each as doubles or as integers.
+    """A C function of ``x`` that writes ``outputs`` one after another, as doubles or integers.
 
     It returns 1 unless all of ``conditions`` hold.
     """
@@ -61,7 +63,7 @@ class LoopFunction:
         self.address = self._compiled.address
 
     def table(self, inputs: Sequence[np.ndarray], size: int) -> DataTable:
-        """Every call fails if the inputs' shapes do not go together, or give another size."""
+        """Tabulate one model's data. If shapes or ``size`` do not fit, every call will fail."""
         value = DataEvaluator(inputs)
         with np.errstate(all="ignore"):
             if not all(map(value, self._conditions)) or value(self._size) != size:

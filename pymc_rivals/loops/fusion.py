@@ -13,12 +13,12 @@ from .operations import COSTLY, cost
 from .statements import Buffer, Call, Write, in_memory
 
 _WORTH_A_BRANCH = 0.85
-"""The share of its cost below which one version of a pass must come."""
+"""A pass is split in two versions only if each costs less than this share of the whole."""
 
 
 @dataclass(eq=False)
 class Pass:
-    """Writes that share one loop over ``row``, and so all that they have in common."""
+    """One loop over ``row``, whose writes share all the expressions that they have in common."""
 
     row: Expr | None
     writes: list[tuple[Buffer, Write]]
@@ -32,7 +32,7 @@ class Pass:
         return Pass(self.row, [(b, w.having(next(new), next(new))) for b, w in self.writes])
 
     def within(self) -> Iterator[Expr]:
-        """What is computed for each row."""
+        """Yield the expressions that are computed for each row."""
         each_row = (e for e in self.expressions if e.loops)
         return (e for e in walk(each_row, lambda e: e.moving and bool(e.loops)) if e.loops)
 
@@ -42,6 +42,8 @@ class Pass:
 
 
 class Branch(NamedTuple):
+    """Two versions of a pass, and the condition, the same for all rows, that picks one."""
+
     condition: Expr
     then: Pass
     otherwise: Pass
@@ -63,7 +65,7 @@ Placed = tuple[Buffer, Write | Call]
 
 
 class _Statements:
-    """Every statement that the results need, and those that must come before it."""
+    """The statements that the results need, each with those that must come before it."""
 
     def __init__(self, lengths: Lengths) -> None:
         self.lengths = lengths
@@ -73,7 +75,7 @@ class _Statements:
         self._hoisted: dict[tuple[Expr, Expr | None, frozenset[Expr]], Expr] = {}
 
     def fill(self, buffer: Buffer) -> list[Placed]:
-        """Returns the statements after which it is full."""
+        """Add the statements that fill a buffer, and return those of its last stage."""
         if buffer not in self._last:
             self._last[buffer] = []
             for stage in buffer.stages:
@@ -94,7 +96,7 @@ class _Statements:
         return buffer, statement
 
     def _hoist(self, e: Expr, row: Expr | None, loops: frozenset[Expr]) -> Expr:
-        """With what the nest of ``loops`` would compute more than once taken from a buffer."""
+        """Rewrite ``e`` to read from a buffer whatever the ``loops`` would compute repeatedly."""
         if not e.moving:
             return e
         if (key := (e, row, loops)) not in self._hoisted:
@@ -129,7 +131,7 @@ def _read(expressions: Sequence[Expr]) -> list[Buffer]:
 
 
 def _in_order(needs: dict[Placed, set[Placed]], lengths: Lengths) -> Iterator[Step]:
-    """Short loops first, so that a long one finds as much as possible ready to join it."""
+    """Yield the steps, short loops first, so that a long one finds more writes ready to join it."""
 
     def rows(statement: Write | Call) -> int:
         row = statement.row if isinstance(statement, Write) else None
@@ -150,7 +152,7 @@ def _in_order(needs: dict[Placed, set[Placed]], lengths: Lengths) -> Iterator[St
 
 
 def _keep_costly(passes: Sequence[Pass]) -> None:
-    """Have a pass store what a later one would compute again."""
+    """Make each pass store the costly values that a later one would compute again."""
     made_in: dict[Expr, Pass] = {}
     kept: dict[Expr, Expr] = {}
     for step in passes:
@@ -166,7 +168,7 @@ def _keep_costly(passes: Sequence[Pass]) -> None:
 
 
 def _branched(step: Pass) -> Pass | Branch:
-    """Where all rows choose alike, and one choice is costly, make the choice before the loop."""
+    """Move a choice that is the same for all rows out of the loop, if one side is costly."""
     choices = (e.args[0] for e in step.within() if e.op == "select" and e.moving)
     best: Pass | Branch = step
     least = _WORTH_A_BRANCH * step.cost

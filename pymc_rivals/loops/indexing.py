@@ -11,16 +11,18 @@ from .statements import Buffer
 
 
 class Selection(NamedTuple):
+    """The elements that an index picks from an array."""
+
     shape: Index
     source: Callable[[Index], Index]
-    """Where each of its elements is in the array. Always within it, be the index what it may."""
+    """The map from an index of the selection to one of the array, which is always in bounds."""
     moving: bool
     in_range: list[Array]
-    """Scalars that must be true."""
+    """The scalar conditions under which the user's indices are in bounds."""
 
 
 def selection(array: Array, key: Sequence[slice | Array | None]) -> Selection:
-    """A slice has expressions for its parts. None is a new axis."""
+    """Resolve a ``key`` of integer arrays, slices of expressions, and None for a new axis."""
     lengths, arrays = array.lengths, [k for k in key if isinstance(k, Array)]
     key = [*key, *[slice(None)] * (len(array.shape) - sum(k is not None for k in key))]
     common = _common_shape(arrays)
@@ -58,7 +60,7 @@ def taken(array: Array, chosen: Selection) -> Array:
 
 
 def updated(array: Array, chosen: Selection, new: Array, add: bool, in_place: bool) -> Array:
-    """``in_place`` if ``array`` came from here, and nothing else will read it."""
+    """Set or add to the chosen elements. ``in_place`` is for an update that nothing else reads."""
 
     def place(index: Index) -> Expr:
         return flat_index(index, array.shape)
@@ -97,7 +99,7 @@ def _checked(positions: Array, length: Expr) -> tuple[Array, Array]:
 
 
 def _range(part: slice, length: Expr) -> tuple[Expr, int, Expr]:
-    """The start, the step and the number of elements, as in ``slice.indices``."""
+    """Return the start, the step and the number of elements of a slice, as Python would."""
     step = 1 if part.step is None else part.step.value
     if not step:
         raise Unsupported("the step of a slice is not fixed")

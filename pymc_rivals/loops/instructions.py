@@ -1,4 +1,4 @@
-"""Each operation in LLVM's instructions, on scalars or on vectors."""
+"""Emit each operation as LLVM instructions, on scalars or on vectors."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def vector_of(scalar: Any) -> Any:
 
 
 class Builder(ir.IRBuilder):
-    """No operation may be reordered or fused, as `elementary` relies on their rounding."""
+    """An LLVM builder with no fast-math flags, as `elementary` relies on the order of rounding."""
 
     def operation(self, op: str, kind: str, args: Sequence[Any]) -> Any:
         wide = any(map(is_vector, args))
@@ -141,7 +141,7 @@ class Builder(ir.IRBuilder):
         return self.fptosi(self.operation("select", "f", [fits, x, DOUBLE(0)]), result)
 
     def _floor_divided(self, a: Any, b: Any) -> Any:
-        """Dividing by 0 gives 0, as in NumPy. That, or the least integer by -1, would trap."""
+        """Divide integers as NumPy does, without the machine's traps at divisors of 0 and -1."""
         zero, one = (self.spread(WORD(n)) if is_vector(a) else WORD(n) for n in (0, 1))
         traps = self.icmp_unsigned("<=", self.add(b, one), one)
         divisor = self.select(traps, one, b)

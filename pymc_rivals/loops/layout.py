@@ -1,7 +1,8 @@
-"""Put steps in the form that the machine runs, and note what it needs of a model's data.
+"""Translate steps into the form that is emitted, and collect what they need of a model's data.
 
-What depends on the data alone becomes a slot of the model's table, or an array that is laid out in
-the order in which the loops read it. Functions of whole vectors become plain arithmetic.
+What depends on the data alone is computed once for each model. It becomes a slot of the model's
+table, or an array that is laid out in the order in which the loops read it. Functions of whole
+vectors become plain arithmetic.
 """
 
 from __future__ import annotations
@@ -12,14 +13,15 @@ from .fusion import Pass
 from .statements import Buffer, Data, in_memory
 
 LANES = 8
-"""The same on every processor, so that all of them add in the same order."""
+"""The width of a vector. It is the same on every processor, so that all add in the same order."""
 
 
 class MemoryLayout:
-    """Its expressions may also be ``slot``, ``fetch`` of a scalar or by lane, and ``run``.
+    """Translates expressions, so that they say how each value is read from memory.
 
-    A run is a vector of neighbours in memory. The index of the rows stands for its first lane.
-    A fold also says whether it is of vectors.
+    A ``slot`` is a scalar of the table. A ``fetch`` reads one element, or one for each lane. A
+    ``run`` reads a vector of neighbours, and the index of the rows stands for its first lane. A
+    translated ``fold`` also says whether it is of vectors.
 
     The last vector of a loop may have spare lanes. In the data these repeat the last row, but in a
     buffer they hold anything. So an index that comes from a buffer is made ``zero_if_spare``.
@@ -29,7 +31,7 @@ class MemoryLayout:
         self.slots: dict[Expr | Data, int] = {}
         """The place in the table of each scalar, and of each array's address."""
         self.in_runs: set[Buffer] = set()
-        """The buffers that vectors reach into, and so beyond their ends."""
+        """The buffers that are accessed by whole vectors, and so need padding at their ends."""
         self._done: dict[tuple[Expr, Expr | None], Expr] = {}
 
     def slot(self, content: Expr | Data) -> int:
@@ -89,13 +91,13 @@ class MemoryLayout:
 
 
 def _is_address(e: Expr) -> bool:
-    """Whether it is quicker to compute than to read."""
+    """Tell whether ``e`` is plain arithmetic on indices, and so quicker to compute than to read."""
     parts = (part for part in walk([e], lambda part: bool(part.loops)) if part.loops)
     return e.kind == "i" and all(part.op in ("index", "add", "mul", "neg") for part in parts)
 
 
 def _less(at: Expr, row: Expr) -> Expr | None:
-    """``at - row``, if that is the same for all rows."""
+    """Return ``at - row`` if that is the same for all rows, and otherwise None."""
     if at is row:
         return constant(0)
     if at.op == "add":

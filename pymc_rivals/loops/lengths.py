@@ -1,4 +1,4 @@
-"""The lengths of axes, which are known only once there are data: which are equal, which long."""
+"""Symbolic lengths of axes: which of them are equal, and which are likely to be long."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ ROWS, PARAMETERS, COLUMNS = 1000, 32, 16
 
 
 class Lengths:
+    """The lengths met so far in one graph, with what is known or guessed of them."""
+
     def __init__(self) -> None:
         self.conditions: list[Expr] = []
-        """What must hold for the loops to stay within their memory."""
+        """The conditions that must hold for the loops to stay within their memory."""
         self._same: dict[Expr, Expr] = {}
         self._guesses: dict[Expr, int] = {}
 
@@ -30,7 +32,7 @@ class Lengths:
         return length
 
     def equal(self, *lengths: Expr) -> Expr:
-        """Require them to be equal, after which loops over them can be fused."""
+        """Require the lengths to be equal, after which loops over them can be fused."""
         first = self.plain(lengths[0])
         for other in map(self.plain, lengths[1:]):
             self.conditions.append(apply("eq", first, other))
@@ -41,13 +43,13 @@ class Lengths:
         return first
 
     def plain(self, length: Expr) -> Expr:
-        """The one that stands for all that are equal to it."""
+        """Return the one length that stands for all that are equal to this one."""
         while length in self._same:
             length = self._same[length]
         return length
 
     def guess(self, length: Expr) -> int:
-        """It depends on no one model's data, so neither does the code."""
+        """Guess a length without looking at any model's data, so that the code suits all."""
         length = self.plain(length)
         if length.value is not None:
             return length.value
@@ -55,7 +57,7 @@ class Lengths:
         return max(filter(None, parts), default=ROWS)
 
     def indices(self, shape: Iterable[Expr], taken: Iterable[Expr] = ()) -> tuple[Expr, ...]:
-        """One for each axis, and none of those ``taken``. An axis of one element needs no loop."""
+        """Return a loop index for each axis, none of them ``taken``. A length of 1 gets 0."""
         found, used = [], set(taken)
         for length in map(self.plain, shape):
             candidates = (make("index", "i", (), (length, n)) for n in count())
@@ -65,5 +67,5 @@ class Lengths:
         return tuple(found)
 
     def longest(self, loops: Sequence[Expr]) -> Expr | None:
-        """Of equals the last, along which memory is contiguous."""
+        """Return the longest loop: of equals the last, along which memory is contiguous."""
         return max(loops[::-1], key=lambda index: self.guess(index.length), default=None)

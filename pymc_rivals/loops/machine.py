@@ -11,7 +11,7 @@ from ..compat import processor_settings
 
 
 class MachineCode:
-    """The code lasts as long as this object."""
+    """A compiled LLVM function, whose ``address`` is valid for as long as this object lives."""
 
     def __init__(self, module: ir.Module, name: str) -> None:
         binding.initialize_native_target()
@@ -32,13 +32,13 @@ class MachineCode:
 
 
 def _release(engine: Any, context: Any) -> None:
-    """In this order. Left to the garbage collector, the context could go first, and LLVM crash."""
+    """Close the engine before its context. In the other order, LLVM would crash."""
     engine.close()
     context.close()
 
 
 def _machine() -> Any:
-    """A new one each time, since the engine takes it over."""
+    """Make a target machine. Each engine needs a new one, as it takes ownership."""
     target = binding.Target.from_triple(binding.get_process_triple())
     name, features, with_avx = processor_settings()
     return target.create_target_machine(

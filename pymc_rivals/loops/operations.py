@@ -10,7 +10,7 @@ from scipy import special
 
 
 def _residual(a: Any, b: Any, c: Any) -> Any:
-    """``a * b - c`` with no rounding of the product, for a ``c`` that is near it (Dekker, 1971)."""
+    """Return ``a * b - c`` with an exact product, for a ``c`` that is near it (Dekker, 1971)."""
     a1, b1 = (x * (2.0**27 + 1) - (x * (2.0**27 + 1) - x) for x in (a, b))
     a2, b2, rounded = a - a1, b - b1, a * b
     return (rounded - c) + (a1 * b1 - rounded + a1 * b2 + a2 * b1 + a2 * b2)
@@ -22,7 +22,7 @@ IN_C = {
     **{f"a{n}": getattr(np, f"arc{n}") for n in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{"atan2": np.arctan2, "pow": np.power, "erf": special.erf, "erfc": special.erfc},
 }
-"""By their names in the C library."""
+"""The functions that compiled code calls in the C library, by their names there."""
 IN_SCIPY = {
     name: getattr(special, name)
     for name in (
@@ -36,7 +36,7 @@ OF_ANY_KIND = {
     **dict.fromkeys(("add", "sub", "mul", "neg", "abs", "min", "max", "floordiv"), "i"),
     **dict.fromkeys(("shift_left", "shift_right"), "i"),
 }
-"""The least kind that each takes. All others take doubles."""
+"""The lowest kind, boolean or integer, that each of these accepts. All others take doubles."""
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **IN_C,
     **IN_SCIPY,
@@ -64,7 +64,7 @@ IDENTITIES: dict[tuple[str, str], Any] = {
     **{("add", "i"): 0, ("mul", "i"): 1, ("max", "i"): -(2**63), ("min", "i"): 2**63 - 1},
     **{("and", "i"): -1, ("or", "i"): 0},
 }
-"""For each operation and kind that can be reduced over."""
+"""The starting value of a reduction, for each operation and kind."""
 COSTLY = 20
 _COSTS = {"constant": 0, "index": 0, "div": 5, "sqrt": 8, "fold": COSTLY}
 _COSTS |= dict.fromkeys((*IN_C, *IN_SCIPY), 600)
@@ -73,5 +73,5 @@ _COSTS |= {"pow": 110, "gammaln": 120, "psi": 120}
 
 
 def cost(op: str) -> int:
-    """In vector instructions."""
+    """Return the rough cost of an operation, in vector instructions."""
     return _COSTS.get(op, 1)

@@ -15,12 +15,12 @@ class Write:
 
     loops: tuple[Expr, ...]
     row: Expr | None
-    """The one of the loops that is outermost and runs on vectors. With none, they run in order."""
+    """The outermost loop, which runs on vectors. If None, all loops run on scalars, in order."""
     at: Expr
     value: Expr
     combine: str | None = None
     total: bool = False
-    """Whether it reduces over the rows, into the whole of a new buffer."""
+    """True if it reduces over the rows, into the whole of a new buffer."""
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
@@ -32,7 +32,7 @@ class Write:
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """Has another C function of ``(0, buffer, table, 0)`` fill the buffer.
+    """A call ``function(0, buffer, table, 0)`` of another C function, which fills the buffer.
 
     The table holds the buffer's length, and then each argument's address and shape.
     """
@@ -65,7 +65,7 @@ class Data(NamedTuple):
     source: int | Expr
     loops: tuple[Expr, ...] = ()
     lanes: int = 1
-    """If more than one, the first loop is cut in blocks of so many, which become the last axis."""
+    """The vector width. Above 1, the first loop is cut into such blocks, as the last axis."""
 
     def __call__(self, at: Expr, kind: str) -> Expr:
         return make("read", in_memory(kind), (at,), self).to(kind)

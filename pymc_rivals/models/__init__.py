@@ -5,7 +5,7 @@ from typing import Any
 
 
 def is_model(target: Any) -> bool:
-    """Whether this is a PyMC model, or a Bambi model that builds one."""
+    """Tell whether ``target`` is a PyMC model, or a Bambi model that builds one."""
     return is_pymc(target) or is_bambi(target)
 
 

@@ -1,4 +1,4 @@
-"""What differs between PyMC 5 with PyTensor 2, and PyMC 6 with PyTensor 3.
+"""The differences between PyMC 5 with PyTensor 2, and PyMC 6 with PyTensor 3.
 
 This is also the list of their private and undocumented names that we use.
 """
@@ -52,7 +52,7 @@ _BEHAVIOUR = ("perform", "make_thunk", "grad", "L_op", "pullback", "connection_p
 
 
 def upstream(name: str) -> Any:
-    """A name that only our NUTS needs. If it is gone, PyMC's step methods can still serve."""
+    """Look up a name that only our NUTS needs. If it is gone, PyMC's step methods still serve."""
     try:
         return getattr(import_module(_FAST_PATH[name]), name)
     except (ImportError, AttributeError) as error:
@@ -60,7 +60,7 @@ def upstream(name: str) -> Any:
 
 
 def own_graph(inputs: Sequence[Any], outputs: Sequence[Any]) -> FunctionGraph:
-    """A copy to rewrite. PyTensor 2 changes inner graphs in place, and they may be the user's."""
+    """Copy a graph for rewriting, with its inner graphs, which PyTensor 2 changes in place."""
     inner = {"clone_inner_graphs": True} if pytensor.__version__.startswith("2.") else {}
     return FunctionGraph(list(inputs), list(outputs), clone=True, **inner)
 
@@ -72,14 +72,14 @@ def stabilise_inner_graphs(graph: FunctionGraph) -> None:
 
 
 def inlined(node: Apply) -> list[Any]:
-    """The outputs of an ``OpFromGraph``, by its inner graph."""
+    """Return the outputs of an ``OpFromGraph`` node, as its inner graph applied to its inputs."""
     inner = node.op.fgraph
     given = dict(zip(inner.inputs, node.inputs, strict=True))
     return inner.bind(given) if hasattr(inner, "bind") else clone_replace(inner.outputs, given)
 
 
 def axis_and_rest(node: Apply, at: int) -> tuple[Any, list[Any]]:
-    """PyTensor 2 has the axis of a ``Join`` or a ``Split`` among the inputs, at ``at``."""
+    """Return a ``Join``'s or ``Split``'s axis (input ``at`` in PyTensor 2) and other inputs."""
     rest = list(node.inputs)
     if hasattr(node.op, "axis"):
         return node.op.axis, rest
@@ -87,7 +87,7 @@ def axis_and_rest(node: Apply, at: int) -> tuple[Any, list[Any]]:
 
 
 def competence(method: Any, rv: Any) -> int:
-    """As ``pm.sample`` asks it, since a third party's method may not take ``has_grad``."""
+    """Ask a step method's competence as ``pm.sample`` does: it may not take ``has_grad``."""
     return method._competence([rv], [True])[0]
 
 
@@ -100,7 +100,7 @@ def has_gradient_overrides(op: Any) -> bool:
 
 
 def without_unmeetable_checks(logp: Any, values: Sequence[Any]) -> Any:
-    """PyMC 5 holds a float32 ZeroSumNormal to a sum of 1e-9, which rounding alone breaks."""
+    """Drop PyMC 5's check that a float32 ZeroSumNormal sums to 1e-9, which rounding breaks."""
     if not any(v.dtype == "float32" for v in values):
         return logp
     for variable in ancestors([logp]):
@@ -112,18 +112,18 @@ def without_unmeetable_checks(logp: Any, values: Sequence[Any]) -> Any:
 
 
 def is_symbolic(op: Any) -> bool:
-    """Whether ``op`` makes its inner graph anew for the types of its inputs, as in PyTensor 3."""
+    """Tell whether ``op`` builds its inner graph anew for each type of input, as in PyTensor 3."""
     return isinstance(op, getattr(builders, "SymbolicOp", ()))
 
 
 def symbolic_settings(op: Any) -> list[Any]:
-    """All that such an op makes its inner graph from, besides those types."""
+    """Return all that a symbolic op builds its inner graph from, besides its inputs' types."""
     options = {k: v for k, v in op._init_kwargs.items() if k not in ("inline", "strict")}
     return [options, *(getattr(op, name) for name in getattr(op, "__props__", ()))]
 
 
 def is_transparent(op: Any) -> bool:
-    """Whether ``op`` is no more than its inner graph, in value and in gradient."""
+    """Tell whether ``op`` is no more than its inner graph, in value and in gradient."""
     base = builders.OpFromGraph
     return isinstance(op, base) and all(
         getattr(type(op), name, None) is getattr(base, name, None) for name in _BEHAVIOUR
@@ -131,7 +131,7 @@ def is_transparent(op: Any) -> bool:
 
 
 def index_layout(node: Apply) -> list[int | None]:
-    """For each axis that ``node`` indexes, which input does so, or None for a slice."""
+    """Return, for each axis that ``node`` indexes, the input that does so, or None for a slice."""
     op = getattr(node.op, "core_op", node.op)
     if type(op).__module__ != subtensor.__name__:
         return []
@@ -143,12 +143,12 @@ def index_layout(node: Apply) -> list[int | None]:
 
 
 def index_of(op: Any, given: Sequence[Any]) -> tuple[Any, ...]:
-    """The index that an indexing op makes of its inputs, after the arrays themselves."""
+    """Return the NumPy index that an indexing op makes of the ``given`` index inputs."""
     return tuple(subtensor.indices_from_subtensor(given, getattr(op, "idx_list", None)))
 
 
 def with_rewritten_inner_graph(op: Any, rewriter: Any) -> Any:
-    """A copy of ``op``. PyTensor 3 freezes inner graphs."""
+    """Return a copy of ``op`` with its inner graph rewritten. PyTensor 3 freezes those."""
     if hasattr(op, "clone_with_inner_graph"):
         inner = op.fgraph.unfreeze()
         rewriter.rewrite(inner)
@@ -185,7 +185,7 @@ def op_without_numba(message: str) -> str | None:
 
 
 def step_methods() -> list[Any]:
-    """The list that ``pm.sample`` chooses from. Libraries add to it, or bind its name anew."""
+    """Return the list that ``pm.sample`` chooses from. Libraries add to it, or rebind its name."""
     return getattr(mcmc, "STEP_METHODS", None) or pm.STEP_METHODS
 
 
@@ -198,7 +198,7 @@ def begin_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> N
 
 
 def with_deterministics(model: pm.Model, deterministics: list[Any]) -> pm.Model:
-    """The same variables in another model. ``copy.copy`` would clone them, and lose initvals."""
+    """Return a view of ``model`` with other deterministics. A copy would lose the initvals."""
     view = object.__new__(type(model))
     vars(view).update(vars(model), deterministics=deterministics)
     return view
@@ -210,7 +210,7 @@ BAMBI_OFFSET_SUFFIX = "_offset"
 
 
 def bambi_centring(model: Any) -> list[tuple[str, list[str], np.ndarray]]:
-    """For each linear predictor that a built model centres: its intercept, slopes and means."""
+    """Return the intercept, slopes and means of each linear predictor that Bambi has centred."""
     found = []
     for built in model.backend.distributional_components.values():
         if (matrix := built.design_matrix_without_intercept) is not None:
@@ -221,13 +221,13 @@ def bambi_centring(model: Any) -> list[tuple[str, list[str], np.ndarray]]:
 
 
 def bambi_predicts_latent(model: Any) -> bool:
-    """Whether its ``predict`` draws from another distribution than its PyMC model observes."""
+    """Tell whether Bambi's ``predict`` draws from another distribution than the observed one."""
     term = getattr(model, "response_term", None) or model.response_component.term
     return term.is_censored or term.is_truncated or term.is_weighted
 
 
 def constant_as(kind: pt.TensorType, value: np.ndarray) -> pt.TensorConstant:
-    """A length of one stays open if it is in ``kind``, or a scan would take it for a broadcast."""
+    """Make a constant that leaves a length of 1 open if ``kind`` does, lest a scan broadcast it."""
     constant = pt.TensorConstant(kind, value)
     pairs = zip(kind.shape, constant.type.shape, strict=True)
     constant.type = kind.clone(shape=[old if new == 1 else new for old, new in pairs])

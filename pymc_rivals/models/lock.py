@@ -1,4 +1,4 @@
-"""Lend shared variables other values for a while."""
+"""The lock around all use of PyTensor, and a way to lend shared variables other values."""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from typing import Any
 
 LOCK = threading.RLock()
-"""PyTensor serves one thread at a time: its rewrites, its functions and its shared variables."""
+"""The lock for every rewrite, call and shared variable, as PyTensor is not safe for threads."""
 
 
 @contextmanager
 def holding(variables: Sequence[Any], values: Sequence[Any]) -> Iterator[None]:
+    """Give shared ``variables`` these ``values`` for the duration of the block."""
     with LOCK:
         before = [v.get_value(borrow=True) for v in variables]
         try:

@@ -22,7 +22,7 @@ def exact_digest(text: Any, arrays: Iterable[np.ndarray]) -> str:
 
 
 def data_in(thing: Any) -> Iterator[np.ndarray]:
-    """The arrays, tables and floats in the user's function, or in their object's attributes.
+    """Yield the arrays, tables and floats in a user's function, or in an object's attributes.
 
     Integers, lists, dicts, private attributes and further objects are left out: as often as not
     they count calls, keep a log or hold a cache, and so differ between true reruns.

@@ -61,7 +61,7 @@ def from_scipy(distribution: Any) -> Independent:
 
 
 class CustomSampler(Sampler):
-    """Drives a `Target`, and checks what it returns."""
+    """The sampler of a user's `Target`, which checks all that the target returns."""
 
     def __init__(self, target: Target, request: Request) -> None:
         self.target = target

@@ -60,15 +60,15 @@ class Target(Protocol):
 
 
 Slot = tuple[str, str]
-"""Where an array goes in the result: its group and its name."""
+"""The place of an array in the result: its group and its name."""
 Draws = dict[Slot, np.ndarray]
 POSTERIOR, LOG_LIKELIHOOD = "posterior", "log_likelihood"
 STATS: Slot = ("sample_stats", "")
-"""All of a sampler's statistics travel as one record array."""
+"""The slot of a sampler's statistics, which all travel as one record array."""
 Lane = Literal["home", "inline", "thread", "process"]
-"""Where a sampler runs. "home" is "inline" even if there is an executor."""
+"""The kind of worker that a sampler runs on. "home" is "inline" even if there is an executor."""
 Remark = tuple[str, str]
-"""For the closing warning: what some targets did, after "3 of 9 targets", and what that means."""
+"""Two parts of the closing warning: what follows "3 of 9 targets", and a sentence of advice."""
 
 
 class Cancelled(Exception):
@@ -80,11 +80,11 @@ class Refusal(ValueError):
 
 
 class TypeRefusal(Refusal, TypeError):
-    """Something that is no kind of target."""
+    """A `Refusal` of an object that is no kind of target."""
 
 
 def naming(key: Hashable, error: Exception) -> Exception:
-    """A copy of ``error``, of the same class, that says which target it came from."""
+    """Return a copy of ``error``, of the same class, that says which target it came from."""
     try:
         named = copy.copy(error).with_traceback(error.__traceback__)
         named.__notes__ = list(getattr(error, "__notes__", ()))
@@ -100,7 +100,7 @@ def naming(key: Hashable, error: Exception) -> Exception:
 
 @dataclass(frozen=True)
 class Request:
-    """What the user's options ask of one target before it is prepared."""
+    """The user's options for one target, as far as they are needed to prepare it."""
 
     keep: frozenset[str] | None = None
     monitor: frozenset[str] | None = None
@@ -111,14 +111,15 @@ class Request:
     include_transformed: bool = False
 
     def monitored(self, layout: Layout) -> tuple[str, ...]:
-        """The variables to score. A target with none of those named has its free ones scored."""
+        """Return the variables to score: those asked for, or the free ones if it has none."""
         return tuple(n for n in layout.names if n in (self.monitor or ())) or layout.free
 
     def shown(self, layout: Layout) -> tuple[str, ...]:
-        """The variables of the posterior group, by the same rule."""
+        """Return the variables of the posterior group: those asked for, or else all."""
         return tuple(n for n in layout.names if n in (self.keep or ())) or layout.names
 
     def stored(self, layout: Layout) -> tuple[str, ...]:
+        """Return the variables whose draws are kept, to be either scored or shown."""
         needed = {*self.monitored(layout), *self.shown(layout)}
         if layout.varying:
             needed.update(layout.free)
@@ -133,14 +134,15 @@ class Layout:
     free: tuple[str, ...]
     independent: bool = False
     varying: tuple[str, ...] = ()
+    """The variables whose length changes from draw to draw."""
     edges: Mapping[str, np.ndarray] = field(default_factory=dict)
     dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
     data: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
     group_dims: Mapping[str, Mapping[str, Sequence[str | None]]] = field(default_factory=dict)
-    """By group, the dims that are not those of the posterior's variable of the same name."""
+    """The dims, by group, that differ from those of the posterior's variable of that name."""
     attrs: Mapping[str, Any] = field(default_factory=dict)
-    """What the library that built the model says of itself in each group."""
+    """Attributes for every group, which name the library that built the model."""
 
 
 class Span(NamedTuple):
@@ -156,26 +158,30 @@ class Span(NamedTuple):
 
     @property
     def rows(self) -> int:
+        """The number of transitions that are kept."""
         return self.stop // self.stride - self.start // self.stride
 
     @property
     def kept(self) -> slice:
-        """Which of the span's own transitions are kept."""
+        """The slice of the span's own transitions that are kept."""
         return slice(-(self.start + 1) % self.stride, None, self.stride)
 
 
 class Block(NamedTuple):
-    """What one chain gave over one span."""
+    """The draws of one chain over one span, each of shape (kept draw, ...), and its new state."""
 
     draws: Draws
     state: Any
     divergent: np.ndarray = np.empty(0, np.int64)
+    """The numbers of the transitions that diverged, counted from the chain's first draw."""
     remark: Remark | None = None
     positions: np.ndarray | None = None
-    """A few of a pilot's draws in the sampler's own coordinates, for `Sampler.checked`."""
+    """(draw, size): a few of a pilot's draws in unconstrained space, for `Sampler.checked`."""
 
 
 class Warmup(NamedTuple):
+    """The settings of one chain's warm-up."""
+
     stream: tuple[int | Sequence[int], tuple[int, ...]]
     """The entropy and the spawn key, which cost less to make and to send than a seed."""
     chain: int
@@ -189,7 +195,7 @@ class Warmup(NamedTuple):
 
 
 class Fingerprint(NamedTuple):
-    """What a checkpoint remembers of a target: text to match exactly, numbers up to rounding."""
+    """A checkpoint's record of a target: text to match exactly, and numbers up to rounding."""
 
     exact: str
     probe: np.ndarray
@@ -209,12 +215,12 @@ class Split(NamedTuple):
     target: int
     alike: int
     why: str
-    """What follows "Targets a and b"."""
+    """The rest of a sentence that begins "Targets a and b"."""
     seconds: float
 
 
 class Routine(ABC):
-    """Work on a target's chains. Its methods are pure, and any worker may call them."""
+    """Work on a target's chains: sampling or predicting. Any worker may call its pure methods."""
 
     lane: Lane = "inline"
     remark: Remark | None = None
@@ -222,7 +228,7 @@ class Routine(ABC):
 
     @abstractmethod
     def advance(self, state: Any, span: Span, stop: np.ndarray) -> Block:
-        """Give the draws of ``span``, leaving ``state`` as it was."""
+        """Return the draws of ``span``, leaving ``state`` as it was."""
 
     def advance_all(self, states: Sequence[Any], span: Span, stop: np.ndarray) -> list[Block]:
         return [self.advance(state, span, stop) for state in states]
@@ -234,10 +240,10 @@ class Sampler(Routine):
     name: str
     row_bytes: int
     resumable = True
-    """Whether a chain can go on after its first span."""
+    """True if a chain can go on after its first span."""
     default_tune = 1000
     divisible = False
-    """Whether two spans give the same draws as the one span that joins them."""
+    """True if two spans give the same draws as the one span that joins them."""
     has_target_accept = False
     probe_starts_with_lp = False
     """True if column 0 of `probe` is the statistic ``lp`` of each chain's last transition."""
@@ -250,11 +256,11 @@ class Sampler(Routine):
         """Warm a chain up and return its state. A raised ``stop[0]`` may cancel it."""
 
     def start_all(self, warmups: Sequence[Warmup], stop: np.ndarray) -> list[Any]:
-        """`start` for several chains, which a sampler may know how to do at less cost."""
+        """Warm up several chains, which a sampler may do at less cost than one by one."""
         return [self.start(warmup, stop) for warmup in warmups]
 
     def lost(self, pilots: Sequence[Block]) -> list[int]:
-        """The chains that stand where there is no mass to speak of, to judge by their siblings."""
+        """Return the chains that are stuck where the posterior has next to no mass."""
         return []
 
     def checked(self, pilots: Sequence[Block]) -> Sampler:
@@ -266,7 +272,7 @@ class Sampler(Routine):
         return self
 
     def settings(self, states: Sequence[Any]) -> dict[str, Any]:
-        """What the warm-up chose, for an entry's attributes."""
+        """Return what the warm-up chose, for an entry's attributes."""
         return {}
 
     @abstractmethod
@@ -274,11 +280,11 @@ class Sampler(Routine):
         """Identify the distribution by its behaviour, which no upgrade of a library changes."""
 
     def probe(self, states: Sequence[Any]) -> np.ndarray:
-        """More of that behaviour, in the neighbourhood of the chains' states."""
+        """Return numbers that identify the distribution near the chains' ``states``."""
         return np.empty(0)
 
     def marks(self, states: Sequence[Any]) -> tuple[Fingerprint, np.ndarray]:
-        """Both of those, which a sampler may know how to take at less cost."""
+        """Return the `fingerprint` and the `probe`, which may cost less together."""
         return self.fingerprint(), self.probe(states)
 
 
@@ -288,7 +294,7 @@ class Source(Protocol):
     layout: Layout
 
     def content(self) -> str:
-        """A digest of its structure and all its data, which an upgrade of a library may change."""
+        """Return a digest of its structure and data. An upgrade of a library may change it."""
 
 
 def digest(text: Any, arrays: Iterable[Any] = ()) -> str:

@@ -14,6 +14,7 @@ from ..jit import kernel
 
 
 def stream(rng: np.random.Generator) -> np.ndarray:
+    """Seed a xoshiro256++ state, of shape (4,), from a NumPy generator."""
     return rng.bit_generator.random_raw(4)
 
 
@@ -31,7 +32,7 @@ def _rotate(x: int, k: int) -> int:
 
 @kernel
 def uniform(rng: np.ndarray) -> float:
-    """A draw from [0, 1)."""
+    """Draw from [0, 1), and advance the state ``rng`` in place."""
     a, b, c, d = rng[0], rng[1], rng[2], rng[3]
     bits = _rotate(a + d, 23) + a
     c ^= a
@@ -42,7 +43,7 @@ def uniform(rng: np.ndarray) -> float:
 
 @kernel
 def fill_normal(rng: np.ndarray, out: np.ndarray) -> None:
-    """Standard normal draws, by Marsaglia's polar method."""
+    """Fill ``out`` with standard normal draws, by Marsaglia's polar method."""
     i = 0
     while i < out.size:
         u, v = 2 * uniform(rng) - 1, 2 * uniform(rng) - 1

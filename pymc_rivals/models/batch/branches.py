@@ -1,4 +1,4 @@
-"""``ifelse``, which computes only the branch that is taken, as the other may be invalid.
+"""Evaluate ``ifelse``, which computes only the branch that is taken, as the other may be invalid.
 
 Each branch is a plan of its own, and runs on just the draws that take it.
 """
@@ -22,7 +22,7 @@ Reads = Callable[[Apply], Sequence[Variable]]
 
 
 def branches_of(node: Apply) -> list[list[Variable]]:
-    """The results of an ``ifelse`` if its condition holds, and if not. Other ops have none."""
+    """Return the results of an ``ifelse`` if true and if false. Other ops have no branches."""
     n = len(node.outputs)
     return [node.inputs[1 : n + 1], node.inputs[n + 1 :]] if isinstance(node.op, IfElse) else []
 
@@ -30,7 +30,7 @@ def branches_of(node: Apply) -> list[list[Variable]]:
 def nodes_in_order(
     inputs: Sequence[Variable], outputs: Sequence[Variable]
 ) -> dict[Apply, Sequence[Variable]]:
-    """The nodes to compute whichever branches are taken, in order, each with what it reads.
+    """Map the nodes that run whichever branches are taken, in order, to the variables they read.
 
     An ``ifelse`` reads its condition, and then what its branches need of the other nodes.
     """
@@ -82,7 +82,7 @@ def _of_draws(variable: Variable, value: Any, taken: np.ndarray) -> Any:
 
 
 def _nodes(outputs: Sequence[Variable], known: Collection[Variable], reads: Reads) -> list[Apply]:
-    """The nodes between the ``known`` variables and ``outputs``, in order."""
+    """Return the nodes between the ``known`` variables and ``outputs``, in order."""
 
     def owners(variables: Sequence[Variable]) -> list[Apply]:
         return [v.owner for v in variables if v.owner is not None and v not in known]
@@ -107,7 +107,7 @@ def _read_by_branches(node: Apply, known: Collection[Variable]) -> list[Variable
 
 
 def _common_to_branches(nodes: Sequence[Apply], known: Collection[Variable]) -> list[Apply]:
-    """The nodes within the branches of ``nodes`` that are to be computed once, outside them.
+    """Return the nodes within the branches of ``nodes`` that must be computed once, outside them.
 
     Those are what both branches of one ``ifelse`` need, and any random variable that several
     branches use, since they must see the same draw of it.

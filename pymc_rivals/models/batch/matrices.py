@@ -19,7 +19,7 @@ def is_matrix_op(op: Any) -> bool:
 
 
 def on_matrices(node: Apply, *x: np.ndarray) -> list[np.ndarray]:
-    """What NumPy refuses, the op itself may answer with NaN."""
+    """Apply a matrix op in NumPy. If that raises, leave it to the op, which may give NaN."""
     op = getattr(node.op, "core_op", node.op)
     try:
         results = _IN_NUMPY[type(op).__name__](op, *(np.moveaxis(a, -1, 0) for a in x))
@@ -29,7 +29,7 @@ def on_matrices(node: Apply, *x: np.ndarray) -> list[np.ndarray]:
 
 
 def core_of(node: Apply) -> tuple[list[Variable], list[Variable]]:
-    """The graph of what a ``Blockwise`` does for each element of its leading axes."""
+    """Return the inputs and outputs of what a ``Blockwise`` does to each block."""
     leading = node.op.batch_ndim(node)
     inputs = [v.type.clone(shape=v.type.shape[leading:])() for v in node.inputs]
     return inputs, node.op.core_op.make_node(*inputs).outputs
@@ -38,7 +38,7 @@ def core_of(node: Apply) -> tuple[list[Variable], list[Variable]]:
 def along_leading_axes(
     node: Apply, core: Callable[..., list[np.ndarray]], *x: np.ndarray
 ) -> list[np.ndarray]:
-    """Those axes pass for more draws. ``core`` takes their number, and then the arrays."""
+    """Apply ``core(number of draws, *arrays)``, with the leading axes merged into the draws."""
     n = node.op.batch_ndim(node)
     leading, last = range(n), range(-n - 1, -1)
     x = tuple(np.moveaxis(a, leading, last) for a in x)
@@ -55,6 +55,7 @@ def along_leading_axes(
 
 
 def _substitute(a: np.ndarray, b: np.ndarray, lower: bool, unit: bool = False) -> np.ndarray:
+    """Solve the triangular systems ``a @ x = b``, of shapes (..., n, n) and (..., n, m)."""
     x = np.empty((*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *b.shape[-2:]))
     size = a.shape[-1]
     for i in range(size) if lower else reversed(range(size)):

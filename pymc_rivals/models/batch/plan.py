@@ -32,11 +32,11 @@ class PlanStep(NamedTuple):
     node: Apply
     inputs: Sequence[Variable]
     whole: bool = False
-    """Whether it draws or has an inner graph, and so has to be given the `Batch`."""
+    """True if it draws or has an inner graph, so that ``function`` also takes the `Batch`."""
 
 
 class Plan:
-    """Any number of threads may call it at once."""
+    """A graph as a function of arrays of shape (..., draw). Threads may call it at once."""
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
         self.inputs, self.outputs = list(inputs), list(outputs)
@@ -55,8 +55,9 @@ class Plan:
             if isinstance(v, Constant)
         }
         self.forked = {v for v in readers if isinstance(v.type, RandomType) and readers[v][1:]}
-        """PyTensor hands each reader of a generator its own copy."""
+        """The generators with several readers. As in PyTensor, each reader gets its own copy."""
         self.spent: dict[Apply | None, list[Variable]] = {}
+        """The variables that each node is the last to read, which can then be freed."""
         for variable in readers.keys() - set(outputs):
             self.spent.setdefault(readers[variable][-1], []).append(variable)
 

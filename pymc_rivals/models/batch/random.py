@@ -20,14 +20,16 @@ from .shapes import LengthMismatch, check_lengths, lengths_of
 
 
 def draw(node: Apply, batch: Batch, rng: Any, size: Any, *parameters: Any) -> list[Any]:
+    """Return the generator, and the random variable's values, of shape (..., draw)."""
     op, n = node.op, batch.size
     if n > 1 and isinstance(rng, list):
         raise OneByOne
     generator = rng[0] if isinstance(rng, list) else rng
     shape = None if size is None else shape_from(size)
     _check_parameters(node, shape, parameters)
-    if is_native(type(op)) and all(map(is_array, node.inputs[2:])):  # a user's expects one draw
-        with suppress(Exception):  # so do a few of PyMC's, and bad parameters will raise again
+    # A user's sampler expects one draw, as do a few of PyMC's. Bad parameters raise again below.
+    if is_native(type(op)) and all(map(is_array, node.inputs[2:])):
+        with suppress(Exception):
             return [rng, _together(op, generator, n, shape, parameters)]
     if n > 1:
         raise OneByOne
@@ -68,4 +70,4 @@ _QUICKER: dict[str, Any] = {
     CategoricalRV.rng_fn.__qualname__: _categorical,
     MultinomialRV.rng_fn.__qualname__: lambda rng, n, p, size: rng.multinomial(n, p, size),
 }
-"""PyTensor's own go through the elements in Python."""
+"""Vectorised samplers, in place of PyTensor's own, which loop over the elements in Python."""

@@ -1,4 +1,4 @@
-"""How each kind of op takes arrays that have the draws on their last axis.
+"""The rules by which each kind of op takes arrays that have the draws on their last axis.
 
 A rule gets the node and its arguments. An op with no rule takes the draws one by one.
 """
@@ -26,7 +26,7 @@ _RULES: dict[str, Rule] = {}
 
 
 def rule_for(node: Apply) -> Rule:
-    """A user's subclass may do anything, so it gets no rule."""
+    """Return the rule of a node's op. A user's subclass may do anything, so it gets none."""
     names = [cls.__name__ for cls in type(node.op).__mro__] if is_native(type(node.op)) else []
     if "Elemwise" in names:
         return _elementwise(node)
@@ -34,10 +34,10 @@ def rule_for(node: Apply) -> Rule:
 
 
 def perform(node: Apply, *arguments: Any) -> list[Any]:
-    """The op's own Python code, on one draw."""
+    """Run the op's own Python code on one draw."""
     cells: list[list[Any]] = [[None] for _ in node.outputs]
     given = list(map(plain, node.inputs, arguments))
-    if isinstance(node.op, Elemwise):  # its own code keeps state in the node, where threads meet
+    if isinstance(node.op, Elemwise):  # its perform keeps state in the node, which threads share
         found = np.vectorize(node.op.scalar_op.impl, [v.dtype for v in node.outputs])(*given)
         cells = [[x] for x in (found if cells[1:] else [found])]
     else:
@@ -49,7 +49,7 @@ def perform(node: Apply, *arguments: Any) -> list[Any]:
 
 
 def masked_copy(node: Apply) -> list[Variable] | None:
-    """The mask, ``y`` and ``x`` of ``x[mask] = y[mask]``, whose parts vary in length."""
+    """Match ``x[mask] = y[mask]``, whose parts vary in length, and return mask, ``y`` and ``x``."""
     if type(node.op).__name__ != "AdvancedIncSubtensor" or not node.op.set_instead_of_inc:
         return None
     x, part, mask, *more = node.inputs

@@ -14,13 +14,13 @@ from .base import Batch, OneByOne, is_array, same_for_all
 
 
 def only_last_is_read(node: Apply, readers: Mapping[Variable, Sequence[Apply | None]]) -> bool:
-    """Whether its outputs are read only as ``x[-1]``, as those of rejection sampling are."""
+    """Tell whether a scan's outputs are read only as ``x[-1]``, as in rejection sampling."""
 
     def reads_last(reader: Apply | None) -> bool:
         if reader is None or type(reader.op).__name__ != "Subtensor":
             return False
         first = index_of(reader.op, reader.inputs[1:])[0]
-        if isinstance(first, slice):  # which drops the initial value
+        if isinstance(first, slice):  # ``x[1:]`` only drops the initial value
             is_rest = _is(first.start, 1) and first.stop is first.step is None
             return is_rest and all(map(reads_last, readers[reader.outputs[0]]))
         return _is(first, -1)
@@ -59,7 +59,7 @@ def scan(
         try:
             results = body(batch, *(x[t] for x in sequences), *past, *carried, *constants)
         except Exception:
-            if done.any():  # those draws go on in vain, and may be past where the step is valid
+            if done.any():  # finished draws still step, perhaps to where the body is invalid
                 raise OneByOne from None
             raise
         for history, result in zip(histories, results, strict=False):

@@ -27,7 +27,7 @@ class LengthMismatch(ValueError):
 
 
 def lengths_of(variable: Variable, value: np.ndarray, core_axes: int = 0) -> Lengths:
-    """Those of a batch's ``value``, without its draws and the last ``core_axes`` before them."""
+    """Return the lengths of ``value``, without its draws and the ``core_axes`` before them."""
     static = getattr(variable.type, "shape", ())
     return [None if static[i] == 1 else value.shape[i] for i in range(len(static) - core_axes)]
 

@@ -15,13 +15,14 @@ _LINE = 64
 
 
 class _ThreadMemory(threading.local):
-    """A call leaves nothing in it for the next, so all of a thread's functions share it."""
+    """Working memory for all of a thread's functions. No call leaves anything for the next."""
 
     def __init__(self) -> None:
         self.room, self.address = 0, 0
         self._blocks: list[np.ndarray] = []  # an outgrown one may still be in use
 
     def of(self, room: int) -> int:
+        """Return the address of at least ``room`` elements, aligned to a cache line."""
         if room > self.room:
             self.room = max(room, 2 * self.room)
             self._blocks.append(np.zeros(self.room + _LINE // 8))
@@ -33,15 +34,17 @@ _memory = _ThreadMemory()
 
 
 class BoundFunction:
+    """The address of a compiled function, with the table of one model's data."""
+
     def __init__(self, function: int, table: DataTable) -> None:
         self._function, self._table, self._data = function, table, table.slots.ctypes.data
         self.work = table.work
 
     def native(self) -> NativeCall:
-        """For this thread alone, and for as long as this object and its function live."""
+        """Return the addresses to call: for this thread, while this object and its code live."""
         return NativeCall(self._function, self._data, _memory.of(self._table.room))
 
 
 def carriers_of(outputs: Sequence[Variable]) -> list[str]:
-    """The dtype in which each is written. A float cannot carry every 64-bit integer."""
+    """Return the dtype that each output is written in. A double cannot hold every int64."""
     return [v.dtype if v.dtype.endswith("int64") else "float64" for v in outputs]

@@ -20,7 +20,7 @@ PYTENSORS_OWN = "local_greedy_distributor"
 
 @node_rewriter([Elemwise])
 def _distribute(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """``(y / mu - 1) * mu`` becomes ``y - mu``, which is finite where ``mu`` underflows."""
+    """Rewrite ``(y / mu - 1) * mu`` as ``y - mu``, which is finite where ``mu`` underflows."""
     if scalar_op(node.outputs[0]) not in (ps.Mul, ps.TrueDiv):
         return None
     above, below = _fraction(node.outputs[0])
@@ -31,12 +31,12 @@ def _distribute(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
 
 
 def _fraction(v: Variable) -> tuple[list[Variable], list[Variable]]:
-    """The factors of its numerator, and those of its denominator."""
+    """Return the factors of a variable's numerator, and those of its denominator."""
     return upstream("local_mul_canonizer").get_num_denum(v)
 
 
 def _cancels(factor: Variable, beside: list[Variable], opposite: list[Variable]) -> bool:
-    """Whether ``factor`` is a sum, with a term that cancels against another factor."""
+    """Tell whether ``factor`` is a sum, with a term that cancels against another factor."""
     added, subtracted = upstream("local_add_canonizer").get_num_denum(factor)
     if len(terms := [*added, *subtracted]) < 2:
         return False
@@ -48,4 +48,4 @@ def _cancels(factor: Variable, beside: list[Variable], opposite: list[Variable])
 
 
 IN_ITS_PLACE = [(in2out(_distribute), position) for position in (1.05, 1.55)]
-"""After PyTensor's ``canonicalize``, and again after its ``stabilize``."""
+"""Our rewrite, to run after PyTensor's ``canonicalize`` and again after its ``stabilize``."""

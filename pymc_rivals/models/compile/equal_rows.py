@@ -1,4 +1,4 @@
-"""Count equal rows once."""
+"""Find the distinct rows of the data, so that a density computes equal rows once."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def count_rows(columns: Sequence[np.ndarray]) -> int:
 
 
 def classes(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """A number for each row, from 0 on, that is equal just for rows of equal bits."""
+    """Label the rows from 0 on, so that two labels are equal just if the rows' bits are."""
     n = count_rows(columns)
     labels = np.zeros(n, np.int64)
     for column in columns:
@@ -36,7 +36,7 @@ def classes(columns: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class DistinctRows(Op):
-    """Gives how often each distinct row occurs, and then the columns with just those rows."""
+    """An op that gives the count of each distinct row, and the columns cut down to those rows."""
 
     __props__ = ()
 

@@ -73,7 +73,7 @@ def with_constants(
 
 
 def _absorbing(node: Apply, moving: set[Variable]) -> list[tuple[Variable, int]]:
-    """The inputs that could make another irrelevant, each with the value that it would need."""
+    """Return the inputs that could make another irrelevant, each with the value it would need."""
     op, scalar = getattr(node.op, "core_op", node.op), scalar_op(node.outputs[0])
     if scalar is ps.Switch:
         condition, *branches = node.inputs

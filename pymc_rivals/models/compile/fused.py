@@ -20,7 +20,7 @@ from .rewrite import rewritten
 
 
 class FusedFunction:
-    """``outputs`` as a function of ``values`` and ``data``, all flattened one after another.
+    """A C function of ``values`` and ``data`` that writes the flattened ``outputs`` in turn.
 
     It is pickled as its rewritten graph, so that every process runs the same operations.
     """
@@ -48,7 +48,7 @@ class FusedFunction:
     def bind(
         self, shapes: Sequence[tuple[int, ...]], data: Sequence[np.ndarray], size: int
     ) -> BoundFunction:
-        """The function for one model, by the shapes of its values, its data and its output."""
+        """Bind one model's ``data``, the ``shapes`` of its values and its output's ``size``."""
         inputs = [*map(np.empty, shapes), *data]
         for v, x in zip(self.graph.inputs, inputs, strict=True):
             if not v.type.is_valid_value(x):
@@ -69,7 +69,7 @@ class FusedFunction:
         conditions = [array.at(()).to("b") for array in lowering.required]
         self.loops = LoopFunction(lowering.lengths, lowering.x, outputs, conditions)
         self.called = lowering.called
-        """The ops that Numba compiled."""
+        """The functions that Numba compiled, for the ops that have no rule."""
         self._more = lowering.inputs[len(graph.inputs) :]
         of_data = [pt.as_tensor(v) for v in self._more if not isinstance(v, Constant)]
         data = graph.inputs[self.n_values :]

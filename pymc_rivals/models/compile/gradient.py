@@ -31,11 +31,11 @@ def graph_of(logp: Variable, has_inputs: bool) -> FunctionGraph:
 
 
 def gradients(logp: Variable, values: Sequence[Variable], kinds: Sequence[str]) -> list[Variable]:
-    """One for each of the values. That of a discrete value is zero."""
+    """Return the gradient of ``logp`` in each of the values. That in a discrete value is zero."""
     smooth = [v for v, kind in zip(values, kinds, strict=True) if kind == "continuous"]
     try:
         slopes = pytensor.grad(logp, smooth, disconnected_inputs="ignore")
-    except NotImplementedError as error:  # which does not say of what
+    except NotImplementedError as error:  # which may not name the op
         ops = {type(node.op) for node in toposort([logp])}
         names = sorted(op.__name__ for op in ops if not is_native(op))
         raise NotImplementedError(str(error) or f"no gradient in {', '.join(names)}") from error

@@ -1,4 +1,8 @@
-"""Take out of a graph what depends on the data alone, to compute it once for each model."""
+"""Take out of a graph what depends on the data alone, to compute it once for each model.
+
+The fused loops would do most of this by themselves. But a graph that they cannot take goes to
+Numba, which has no version of the ops that shorten the data, such as `DistinctRows`.
+"""
 
 from collections.abc import Sequence
 
@@ -13,7 +17,7 @@ from ..read.identity import is_native
 def dependence(
     outputs: Sequence[Variable], values: Sequence[Variable], data: Sequence[Variable]
 ) -> tuple[set[Variable], set[Variable]]:
-    """The variables that depend on ``values``, and those that depend on ``data`` alone."""
+    """Return the variables that depend on ``values``, and those that depend on ``data`` alone."""
     moving, from_data = set(values), set(data)
     for node in toposort(outputs):
         if moving.intersection(node.inputs):
@@ -26,7 +30,7 @@ def dependence(
 def hoist(
     outputs: list[Variable], values: Sequence[Variable], data: Sequence[Variable]
 ) -> tuple[list[Variable], list[Variable], list[Variable]]:
-    """Returns the outputs, their new inputs, and each input as a function of ``data``."""
+    """Return the outputs, their new inputs, and each of those as a function of ``data``."""
     _, from_data = dependence(outputs, values, data)
     # Integers are mostly shapes and indices, about which the rewrites need to reason.
     stops = [

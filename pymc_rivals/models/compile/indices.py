@@ -28,13 +28,13 @@ def with_checked_indices(outputs: Sequence[Variable]) -> list[Variable]:
 
 @contextmanager
 def checking_indices() -> Iterator[None]:
-    """Have the checks added to whatever PyMC compiles meanwhile."""
+    """Add the checks to whatever PyMC compiles within the block."""
     with pytensor.config.change_flags(mode=get_default_mode().register((_CHECK, 0.05))):
         yield
 
 
 def _unchecked(node: Apply) -> Iterator[tuple[int, int]]:
-    """Which inputs are arrays of indices, and into which axes. Numba does check a scalar."""
+    """Yield each input that is an array of indices, with its axis. Numba does check a scalar."""
     axis = batch = node.op.batch_ndim(node) if isinstance(node.op, Blockwise) else 0
     for at in index_layout(node):
         if at is None or not isinstance(node.inputs[at].type, pt.TensorType):
@@ -54,7 +54,7 @@ def _needs_checks(node: Apply) -> bool:
 
 
 def _in_range(index: Any, length: Any) -> Variable:
-    """The extremes are floats, so that those of data are hoisted out of the density."""
+    """Wrap ``index`` in a check. Its extremes are floats, so that `hoist` takes out the data's."""
     flat = index.ravel().astype("float64")
     lowest, highest = pt.join(0, flat, [0.0]).min(), pt.join(0, flat, [-1.0]).max()
     return _IN_RANGE(index, lowest >= -length, highest < length)

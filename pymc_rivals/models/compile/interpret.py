@@ -41,7 +41,7 @@ _AFTER_ALL_OTHERS = (in2out(_two_at_a_time), 99)
 
 @contextmanager
 def tolerating_bad_matrices() -> Iterator[None]:
-    """As in PyMC, a matrix that cannot be factorised means no density there, not a failure."""
+    """Ignore a matrix that cannot be factorised. As in PyMC, it means no density there."""
     try:
         yield
     except ValueError as error:
@@ -55,9 +55,9 @@ def bears_out(
     as_compiled: Callable[[], Sequence[np.ndarray]],
     single: bool,
 ) -> bool:
-    """Whether ``found`` are the model's ``own`` numbers, or else those of its rewritten graph.
+    """Tell whether ``found`` are the model's ``own`` numbers, or those of its rewritten graph.
 
-    The latter excuse nothing by not being finite.
+    The rewritten graph counts only if it is finite wherever ``own`` is.
     """
     if same_numbers(found, own, single):
         return True
@@ -68,7 +68,7 @@ def bears_out(
 
 
 def same_numbers(found: Sequence[np.ndarray], own: Sequence[np.ndarray], single: bool) -> bool:
-    """Whether ``found`` equal the model's ``own`` numbers, wherever those are finite.
+    """Tell whether ``found`` equal the model's ``own`` numbers, wherever those are finite.
 
     Even a model that is not in ``single`` precision may use it for arithmetic on Python scalars.
     """
@@ -84,7 +84,7 @@ def same_numbers(found: Sequence[np.ndarray], own: Sequence[np.ndarray], single:
 
 
 class Interpreted:
-    """The graph runs as it stands, and only where that fails with PyMC's basic rewrites.
+    """A graph as a Python function. It runs with PyMC's basic rewrites only if it fails without.
 
     Those turn a failed parameter check into no density, and some of PyMC's graphs are not even
     valid without them. But they take most of the time to set up.
@@ -104,7 +104,7 @@ class Interpreted:
             return self._run(self._rewritten, args, seed)
 
     def as_compiled(self, *args: Any, seed: Any = 0) -> list[np.ndarray]:
-        """With all of the algebra, which on PyMC 5 can be what keeps ``3 * 10**2`` out of int8."""
+        """Evaluate after all rewrites, which on PyMC 5 can keep ``3 * 10**2`` out of int8."""
         with LOCK, np.errstate(all="ignore"):
             return self._run(self._fully_rewritten, args, seed)
 

@@ -23,11 +23,11 @@ _GROWTH = 8
 
 
 class Term(NamedTuple):
-    """``data * factor``, summed over the second axis if there is one. None stands for 1."""
+    """The product ``data * factor``, summed over any second axis. None stands for 1."""
 
     data: Variable | None
     factor: Variable | None
-    """The same for all rows of a cell."""
+    """A function of the parameters that is the same for all rows of a cell."""
 
 
 class Factors(NamedTuple):
@@ -40,7 +40,7 @@ class Factors(NamedTuple):
 
 
 class NotLinear(Exception):
-    """The residual is not a sum of such terms, or of too many for them to save any work."""
+    """The residual is not a sum of `Term`s, or has too many for them to save any work."""
 
 
 class Expansion:
@@ -90,7 +90,7 @@ class Expansion:
         return [self._over_columns(v)]
 
     def _over_columns(self, v: Variable) -> Term:
-        """The term of ``(X * b).sum(axis=1)`` or of ``X @ b``."""
+        """Return the term of ``(X * b).sum(axis=1)`` or of ``X @ b``."""
         op, inputs = v.owner and v.owner.op, v.owner.inputs if v.owner else []
         if not (inputs and inputs[0].type.ndim == 2 and has_rows(matrix := inputs[0])):
             raise NotLinear
@@ -124,7 +124,7 @@ def _total(parts: list[Variable]) -> Variable:
 
 
 def _times(a: Variable | None, b: Variable | None) -> Variable | None:
-    """In double precision, as these two need not have met in the model."""
+    """Multiply in double precision, as these two need not have met in the model."""
     if a is None or b is None:
         return b if a is None else a
     ndim = max(a.ndim, b.ndim)

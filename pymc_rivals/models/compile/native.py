@@ -39,7 +39,7 @@ def _pointer(typing: Any, address: Any) -> Any:
 
 
 class NativeFunction:
-    """``outputs`` as a function of ``values`` and ``data``, all flattened one after another.
+    """A C function of ``values`` and ``data`` that writes the flattened ``outputs`` in turn.
 
     Each output takes 8 bytes an element, in the dtype of ``carriers``.
 
@@ -76,7 +76,7 @@ class NativeFunction:
     def bind(
         self, shapes: Sequence[tuple[int, ...]], data: Sequence[np.ndarray], size: int
     ) -> BoundFunction:
-        """The function for one model, by the shapes of its values, its data and its output."""
+        """Bind one model's ``data``, the ``shapes`` of its values and its output's ``size``."""
         entries = [size, *(n for shape in shapes for n in shape)]
         for variable, array in zip(self.fgraph.inputs[self.n_values :], data, strict=True):
             if not (variable.type.is_valid_value(array) and array.flags.c_contiguous):
@@ -113,7 +113,7 @@ class NativeFunction:
                 return numba.cfunc(signature, **options)(entry)
 
     def _source(self) -> str:
-        """The C function's body. It returns 1 if the graph raises, as C cannot pass that on."""
+        """Write the C function in Python. It returns 1 if the graph raises, as C cannot raise."""
         lines, arguments, at = ["at = 0"], [], 1
         for i, variable in enumerate(self.fgraph.inputs):
             is_value = i < self.n_values

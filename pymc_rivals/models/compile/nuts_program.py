@@ -29,7 +29,7 @@ logger = logging.getLogger("pymc_rivals")
 
 
 def why_not_compiled(error: Exception) -> str:
-    """What an error from `NutsProgram` means to the user."""
+    """Explain an error from `NutsProgram` in a sentence for the user."""
     cause = gist(error)
     if isinstance(error, ImportError):
         return f"Our NUTS cannot be compiled: {cause}. Upgrade pymc-rivals."
@@ -56,7 +56,7 @@ class NutsProgram(Program):
         self.graphs = graphs._replace(initial=[], categories=[])
         self.inputs, self.kinds, self.check_bounds, self.plain = inputs, kinds, check_bounds, plain
         self.setback: str | None = None
-        """Why its loops are not vectorised."""
+        """The reason why its loops are not vectorised, if they are not."""
         if plain:
             values, density, outputs = as_pymc_derives(graphs, kinds, bool(inputs))
             hoisted = expressions = inputs

@@ -19,7 +19,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from .rows import scalar_op
 
 _FAMILIES = {ps.Add: "sum", ps.Sub: "sum", ps.Mul: "product", ps.TrueDiv: "product"}
-"""Algebra regroups the operands of ops that are of one family."""
+"""The families of ops. PyTensor's algebra regroups operands within a family."""
 
 
 def with_explicit_casts(outputs: Sequence[Variable]) -> list[Variable]:

@@ -1,4 +1,4 @@
-"""PyTensor's algebra, without its own ways of fusing and of reusing memory."""
+"""Apply PyTensor's algebraic rewrites, without its own fusion and reuse of memory."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def stabilise(graph: FunctionGraph) -> None:
 def rewritten(
     inputs: Sequence[Variable], outputs: Sequence[Variable], check_bounds: bool
 ) -> FunctionGraph:
-    """A copy. An op that only wraps a graph is opened once rewrites have had their look at it."""
+    """Return a rewritten copy. An ``OpFromGraph`` is inlined only after rewrites have seen it."""
     graph = own_graph(inputs, outputs)
     query = _query(["fast_run", bounds_rewrite(check_bounds)], _NOT_FOR_US)
     optdb.query(query).rewrite(graph)

@@ -55,8 +55,8 @@ class RowSum:
             return self.vector.sum(), conditions
         # A term that stays beside those that it cancels against costs less accuracy.
         for part in [part for part in parts if not self._varies(part)]:
-            if homes := [g for g in groups if self._sources(part) <= self._sources(g)]:
-                min(homes, key=lambda group: len(self._sources(group))).extend(part)
+            if hosts := [g for g in groups if self._sources(part) <= self._sources(g)]:
+                min(hosts, key=lambda group: len(self._sources(group))).extend(part)
             else:
                 totals.append(self._total_of_simple(part))
         for group in groups:
@@ -65,11 +65,11 @@ class RowSum:
         return pt.add(*totals, 0.0), conditions
 
     def _varies(self, leaves: Group) -> bool:
-        """Whether any of the leaves depends on both the row and the parameters."""
+        """Tell whether any of the leaves depends on both the row and the parameters."""
         return any(has_rows(leaf) and leaf in self.rows.moving for leaf in leaves)
 
     def _total_of_simple(self, leaves: Group) -> Variable:
-        """The sum of leaves that are each data alone, or the same for all rows."""
+        """Sum leaves that are each data alone, or the same for all rows."""
         first, *more = leaves
         if has_rows(first) and not more:  # data, which can then be summed before sampling
             return self._only({first: first.sum()[None]}).sum()
@@ -79,7 +79,7 @@ class RowSum:
     def _counted_once(
         self, group: Group, conditions: list[Variable]
     ) -> tuple[Variable, list[Variable]]:
-        """A condition on what the group computes goes on the same rows, so as to share its pass."""
+        """Sum a group over its distinct rows, and move the conditions on it to those rows too."""
         rows, reach = self.rows, self._reach(group)
         vector = self._only({leaf: leaf for leaf in group})
         if not reach.whole:
@@ -107,18 +107,18 @@ class RowSum:
         return together([self.rows.reach(leaf) for leaf in leaves])
 
     def _sources(self, leaves: Sequence[Variable]) -> set[Variable]:
-        """The arrays of data that their rows come from."""
+        """Return the arrays of data that the leaves' rows come from."""
         found = ancestors(self._reach(leaves).columns)
         return {v for v in found if v.owner is None and has_rows(v)}
 
     def _joined(self, groups: list[Group], new: Group) -> list[Group]:
-        """Leaves that compute anything in common stay together."""
+        """Add a ``new`` group, merged with each that computes anything in common with it."""
         own = self._reach(new).between
         apart = [group for group in groups if own.isdisjoint(self._reach(group).between)]
         return [*apart, [x for group in groups if group not in apart for x in group] + new]
 
     def _terms(self, v: Variable) -> list[int]:
-        """The inputs of which ``v`` is a linear function."""
+        """Return the positions of the inputs of which ``v`` is a linear function."""
         if v not in self.rows.moving or not has_rows(v) or (op := scalar_op(v)) is None:
             return []
         along = [n for n, x in enumerate(v.owner.inputs) if has_rows(x)]
@@ -133,7 +133,7 @@ class RowSum:
         )
 
     def _only(self, leaves: Mapping[Variable, Variable]) -> Variable:
-        """The vector with these in place of some leaves, and without the others."""
+        """Return the vector with these replacements for some leaves, and zero for the others."""
 
         @cache
         def part(v: Variable) -> Variable:

@@ -16,16 +16,16 @@ from ..read.identity import is_native
 
 
 class RowInputs(NamedTuple):
-    """What a row of a variable is computed from, besides what all rows share."""
+    """The variables that one row of a variable is computed from, besides those all rows share."""
 
     numbers: tuple[Variable, ...] = ()
-    """Data, with the rows on their first axis."""
+    """Arrays of data, with the rows on their first axis."""
     indices: tuple[Variable, ...] = ()
-    """The same, where they pick a parameter for each row."""
+    """Vectors of data that pick a parameter for each row."""
     between: frozenset[Variable] = frozenset()
-    """The variables on the way."""
+    """The variables that are computed on the way from these."""
     whole: bool = True
-    """False if anything else has rows, such as a parameter for each."""
+    """False if anything else has rows too, such as a vector with a parameter for each row."""
 
     @property
     def columns(self) -> list[Variable]:
@@ -46,12 +46,14 @@ def has_rows(v: Variable) -> bool:
 
 
 def scalar_op(v: Variable) -> Any:
-    """The class of the elementwise op that gives ``v``, or None if no such op does."""
+    """Return the class of the elementwise op that gives ``v``, or None if no such op does."""
     op = v.owner and v.owner.op
     return type(op.scalar_op) if isinstance(op, Elemwise) else None
 
 
 class Rows:
+    """Finds the `RowInputs` of variables. ``moving`` are those that depend on the parameters."""
+
     def __init__(self, moving: set[Variable]) -> None:
         self.moving = moving
         self._reach: dict[Variable, RowInputs] = {}
@@ -64,7 +66,7 @@ class Rows:
     def replaced(
         self, variables: Sequence[Variable], columns: Mapping[Variable, Variable]
     ) -> list[Variable]:
-        """The variables on other rows. Their reach must be whole."""
+        """Rebuild the variables on other ``columns`` of data. Their inputs must be `whole`."""
         done = dict(columns)
 
         def visit(v: Variable) -> Variable:
@@ -90,7 +92,7 @@ class Rows:
         )
 
     def _along(self, node: Apply) -> list[int]:
-        """The inputs whose rows are those of the output. None are, if rows are mixed or made."""
+        """Return the positions of the inputs whose rows are the output's, if it keeps any."""
         op, inputs = node.op, node.inputs
         if isinstance(op, Elemwise):
             return [n for n, v in enumerate(inputs) if has_rows(v)]

@@ -21,7 +21,7 @@ from .rows import Rows, scalar_op
 
 
 def fewer_squares(square: Variable, rows: Rows) -> Variable | None:
-    """A short vector with the same sum as ``square``, if that is of a linear residual."""
+    """Return a short vector with the sum of ``square``, if that squares a linear residual."""
     exponent = getattr(square.owner.inputs[-1], "data", None) if square.owner else None
     if scalar_op(square) is not ps.Sqr and not (
         scalar_op(square) is ps.Pow and np.all(exponent == 2)
@@ -57,10 +57,11 @@ def fewer_squares(square: Variable, rows: Rows) -> Variable | None:
 
 
 class FactorRows(Op):
-    """Takes the rows' weights, offsets, indices and covariates, and gives fewer rows.
+    """An op that replaces the rows of each cell by their mean and a triangular factor.
 
-    After their weights come a column that is 0 for the rows of a factor, the offsets, and what
-    rounding took from each cell's mean offset.
+    Its inputs are the rows' weights, offsets, indices and covariates. Its outputs are the new rows'
+    weights, a column that is 0 for the rows of a factor and 1 for others, their offsets, the
+    rounding error of each mean offset, and their indices and covariates.
     """
 
     __props__ = ("n_indices",)
@@ -90,7 +91,10 @@ class FactorRows(Op):
 def _factored(
     cells: np.ndarray, weights: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each new row, an old one of its cell; and its weight, 1 or 0, rounding and columns."""
+    """Shorten ``x`` (row, column), and return an old row of each new row's cell, and a table.
+
+    The table has shape (new row, 3 + column): the weight, 0 or 1, the rounding error, and ``x``.
+    """
     n, m = x.shape
     origins, table = [], []
     sizes = np.bincount(cells)[cells]

@@ -23,7 +23,7 @@ _FEW_ROWS = 16
 def with_less_work(
     logp: Variable, values: Sequence[Variable], check_bounds: bool
 ) -> tuple[Variable, Variable]:
-    """The same density, and one that equals it where it is finite, to take the gradient of.
+    """Return ``logp`` with shorter sums, and the same without its checks, for the gradient.
 
     A check of all the rows would make the gradient wait for a pass of its own.
     """
@@ -49,7 +49,7 @@ def with_less_work(
 
 
 def _parts(v: Variable, opened: set[Variable]) -> Iterator[Variable]:
-    """The scalars that ``v`` adds up. One that has been ``opened`` before is left whole."""
+    """Yield the scalars that ``v`` adds up. A sum that was ``opened`` before is left whole."""
     inner = v.owner.inputs[0].owner if v.owner and isinstance(v.owner.op, Sum) else None
     node = inner if inner and isinstance(inner.op, MakeVector) and inner.inputs else None
     if v in opened or not (node or scalar_op(v) in (ps.Add, ps.Sub, ps.Neg)):
@@ -75,7 +75,7 @@ def _guarded(v: Variable, conditions: Sequence[Variable]) -> Variable:
 
 
 def _without_checks(root: Variable, check_bounds: bool) -> tuple[Variable, list[Variable]]:
-    """``root`` where all the conditions hold. Where one does not, its sum is minus infinity."""
+    """Strip the checks from ``root``. Return it, and the conditions without which it is -inf."""
 
     @cache
     def strip(v: Variable) -> tuple[Variable, list[Variable]]:

@@ -1,4 +1,4 @@
-"""Ask a Bambi model, whose posterior holds the variables that ``fit`` reports."""
+"""Read a query of a Bambi model, whose posterior holds the variables that ``fit`` reports."""
 
 from __future__ import annotations
 

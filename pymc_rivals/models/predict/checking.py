@@ -1,4 +1,4 @@
-"""Hold shared code to a model's own graph, and find out what is wrong with a model that fails."""
+"""Check shared code against a model's own graph, and explain why a model fails."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _CHECKED = [0, 1, -1]
 
 
 def own_function(query: Query, draws: Draws) -> Callable[..., list[np.ndarray]]:
-    """What PyTensor makes of the model's own graph, as a function of a draw's number."""
+    """Return the model's own graph in Python, as a function of a draw's number."""
     (given, rngs, outputs), held = query.formula(), query.signature.shared_values
     inputs = {v: v.type() for v in (*rngs, *held)}
     graph = with_stand_ins([*given, *inputs.values()], clone_replace(outputs, inputs))
@@ -50,7 +50,7 @@ def cross_check(query: Query, draws: Draws, evaluator: Batched) -> None:
 
 
 def mismatch_in(query: Query, draws: Draws) -> ValueError | None:
-    """An error that names the first variable in which lengths disagree, if there is one."""
+    """Return an error that names the first variable in which lengths disagree, if there is one."""
     with suppress(Exception):  # any other trouble is reported in PyTensor's own words
         (given, rngs, outputs), held = query.formula(), query.signature.shared_values
         first = [x[..., None] for x in _given(query, draws, 0)]

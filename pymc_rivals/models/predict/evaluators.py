@@ -26,7 +26,7 @@ from ..lock import LOCK
 from .query import Formula, Query
 
 _IN_CACHE, _AT_MOST, _WORTH_A_STEP = 1 << 18, 1 << 24, 64
-"""The elements of a batch's widest array that we aim for and allow, and its fewest draws."""
+"""The size of a batch's widest array that we aim for, the most we allow, and its fewest draws."""
 
 
 class ChainInput(NamedTuple):
@@ -40,7 +40,7 @@ Chain = ChainInput
 
 
 class BatchProgram(Program):
-    """A formula with PyTensor's rewrites for stability, as a `Plan` of it and of its data."""
+    """The `Plan` of a formula and its data, after PyTensor's rewrites for stability."""
 
     def __init__(self, formula: Formula, data: Sequence[Variable], check_bounds: bool) -> None:
         super().__init__()
@@ -59,7 +59,7 @@ class BatchProgram(Program):
 
 
 class Evaluator(Routine):
-    """Answers one query. It learns the shapes of its answers from a first few draws."""
+    """The routine that answers one query. It learns its answers' shapes from a first few draws."""
 
     shapes: list[tuple[int, ...]]
     has_unbatched_op = False
@@ -76,7 +76,7 @@ class Evaluator(Routine):
         return sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in pairs)
 
     def describe(self, outputs: Sequence[np.ndarray]) -> None:
-        """``outputs`` are those of one draw."""
+        """Learn the shapes and dtypes of the answers from the ``outputs`` of one draw."""
         self.shapes = [x.shape for x in outputs]
         self.dtypes = [own or x.dtype for own, x in zip(self.dtypes, outputs, strict=True)]
 
@@ -89,7 +89,7 @@ class Evaluator(Routine):
 
 
 class Batched(Evaluator):
-    """The fast way: shared code, on many draws at a time."""
+    """The fast evaluator: shared code, on many draws at a time."""
 
     lane = "thread"
     program: BatchProgram
@@ -101,7 +101,7 @@ class Batched(Evaluator):
     def evaluate(
         self, batch: Batch, inputs: Sequence[np.ndarray], rngs: Any, plan: Plan | None = None
     ) -> list[np.ndarray]:
-        """Inputs and outputs have the draws first. A ``plan`` runs in place of the program's."""
+        """Run the program's plan, or another. Inputs and outputs have shape (draw, ...)."""
         plan = plan or self.program.plan
         given = (np.ascontiguousarray(np.moveaxis(x, 0, -1)) for x in inputs)
         with np.errstate(all="ignore"):
@@ -109,7 +109,7 @@ class Batched(Evaluator):
         return [np.broadcast_to(np.moveaxis(x, -1, 0), (batch.size, *x.shape[:-1])) for x in found]
 
     def probe(self, draws: Mapping[str, np.ndarray]) -> list[str]:
-        """Returns the ops that have to take the draws one by one."""
+        """Try two draws to size the batches. Return the ops that took them one by one."""
         batch, rngs = Batch(2), np.random.default_rng(0).spawn(self.program.n_rngs)
         self.describe([x[0] for x in self.evaluate(batch, self.inputs(draws, [0, -1]), rngs)])
         widest = max(batch.widest, 1)
@@ -131,7 +131,7 @@ class Batched(Evaluator):
 
 
 class ByPyMC(Evaluator):
-    """PyMC's own way: compile for this model alone, and go through the draws in Python."""
+    """An evaluator that works as PyMC does: compiled for one model, and called draw by draw."""
 
     lane = "home"
 
@@ -160,7 +160,7 @@ class ByPyMC(Evaluator):
 
 
 class ByLibrary(Evaluator):
-    """The function of the library that built the model, on an entry of the chain alone."""
+    """An evaluator that calls the library that built the model, on one chain at a time."""
 
     lane = "home"
 

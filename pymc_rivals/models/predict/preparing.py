@@ -57,7 +57,7 @@ def prepare(items: Mapping[int, PosteriorQuery]) -> Iterator[tuple[int, Evaluato
 def second_try(
     item: PosteriorQuery, evaluator: Evaluator, found: Any
 ) -> Evaluator | Exception | None:
-    """Another evaluator, if what this one ``found`` may be the fault of our way."""
+    """Return PyMC's evaluator if the error or NaN that was ``found`` may be due to shared code."""
     if not isinstance(evaluator, Batched):
         return None
     if isinstance(found, NotImplementedError):

@@ -29,18 +29,18 @@ from ..share.widening import with_real_dtypes
 
 
 class Question(NamedTuple):
-    """What is asked of one model."""
+    """The group and the variables that are asked of one model, and what its fit holds."""
 
     group: str
     var_names: Collection[str] | None
     held: Collection[str]
-    """The names in its posterior."""
+    """The names of the variables in its posterior."""
     observed: Collection[str]
     """The names of the observations that it was fitted to."""
 
 
 class Formula(NamedTuple):
-    """``outputs`` as functions of the posterior's ``given`` variables, and of generators."""
+    """A graph of ``outputs``, in terms of the posterior's ``given`` variables and generators."""
 
     given: list[Variable]
     rngs: list[Variable]
@@ -48,26 +48,26 @@ class Formula(NamedTuple):
 
 
 class Query:
-    """A model as it was when it was read, cut where the posterior takes over.
+    """A model's graph as it was when it was read, cut at the variables that the posterior holds.
 
-    As in sampling, a plain model is traced through its random variables, and its log likelihood is
+    As in sampling, a plain model is read through its random variables, and its log likelihood is
     derived once for all that are like it.
     """
 
     delegate: Callable[[Any, int], Mapping[str, np.ndarray]] | None = None
-    """Its library's own function of an entry and a seed, where that has to serve."""
+    """The library's own function of an entry and a seed, if ours would predict differently."""
 
     def __init__(self, model: pm.Model, question: Question) -> None:
         self.group, self.check_bounds = question.group, bool(model.check_bounds)
         self.layout = layout_of(model, Request())
         self.given_dims = dict(self.layout.dims)
-        """Those that the posterior should have."""
+        """The dims that the posterior's variables should have."""
         self.has_potentials = bool(model.potentials)
         self.choices = _choices(model, question.group)
         wanted = [model[name] for name in _names(model, question, self.choices)]
         self.names = [v.name for v in wanted]
         self.dtypes: list[str | None] = [None] * len(wanted)
-        """Those of the answers. A log likelihood's is known only once it has been evaluated."""
+        """The answers' dtypes. A log likelihood's is known only once it has been evaluated."""
         sources, cuts = self.cuts(model, question.held)
         roots, stops = wanted, [*cuts]
         if self.group == LOG_LIKELIHOOD:
@@ -81,7 +81,7 @@ class Query:
         self.given = {name: v for name, v in sources.items() if v in used}
         self.shapes = {name: self.shape_of(model, name) for name in self.given}
         self._wanted: list[int] | None = None
-        """While the log likelihood is yet to be derived, which observed variables it is of."""
+        """The observed variables whose log likelihood is yet to be derived, by position."""
         self._siblings: list[tuple[int, int, int]] = []
         if self.group != LOG_LIKELIHOOD:
             self._read(clone_replace(wanted, cuts))
@@ -92,19 +92,19 @@ class Query:
     def cuts(
         self, model: pm.Model, held: Collection[str]
     ) -> tuple[dict[str, Variable], dict[Variable, Variable]]:
-        """An input for each name in the posterior, and what replaces the model's variables."""
+        """Return an input for each ``held`` name, and the model's variables that they replace."""
         cuts = {rv: rv.type() for rv in model.free_RVs if rv.name in held}
         return {rv.name: new for rv, new in cuts.items()}, cuts
 
     def shape_of(self, model: pm.Model, name: str) -> tuple[int, ...]:
-        """The shape that the model gives a variable, on the data that it has now."""
+        """Return the shape that the model gives a variable, on the data that it has now."""
         variable = model[name]
         if None not in variable.type.shape:
             return variable.type.shape
         op, size = variable.owner.op, variable.owner.inputs[1:2]
         if isinstance(op, RandomVariable) and not op.ndim_supp and is_array(size[0]):
             roots = [v for v in ancestors(size) if isinstance(v, SharedVariable)]
-            if all(map(is_array, roots)):  # the general way rewrites a graph for each model
+            if all(map(is_array, roots)):  # quicker than compiling the shape, as below
                 values = (np.asarray(v.get_value())[..., None] for v in roots)
                 return tuple(Plan(roots, size)(Batch(1), *values)[0][:, 0].tolist())
         shape = lowered([], [variable])[0].shape
@@ -112,7 +112,7 @@ class Query:
 
     @property
     def form(self) -> Any:
-        """What queries must have in common, besides their signature, to share a graph."""
+        """A key that queries must have in common, besides their tokens, to share a graph."""
         wanted = self._wanted and tuple(self._wanted)
         return tuple(map(len, self._formula)), wanted, self.check_bounds
 
@@ -120,7 +120,7 @@ class Query:
         return content_of([self.signature], [self.group, self.names])
 
     def formula(self, variables: Sequence[Variable] | None = None) -> Formula:
-        """Its own, or the one made of a template's ``variables``."""
+        """Return the query's own formula, or the same one made of a template's ``variables``."""
         read = Formula(*unflatten(variables or flatten(self._formula), self._formula))
         if self._wanted is None:
             return read
@@ -166,7 +166,7 @@ class Query:
 
 
 def _choices(model: pm.Model, group: str) -> dict[str, str]:
-    """The names that ``var_names`` may have, each with the variable that it stands for."""
+    """Map each name that ``var_names`` may have to the variable that it stands for."""
     observed = {rv.name: rv.name for rv in model.observed_RVs}
     if group != LOG_LIKELIHOOD:
         return observed | {v.name: v.name for v in (*model.free_RVs, *model.deterministics)}
@@ -176,7 +176,7 @@ def _choices(model: pm.Model, group: str) -> dict[str, str]:
 
 
 def _names(model: pm.Model, question: Question, choices: Mapping[str, str]) -> list[str]:
-    """By default, what is or was observed, and the deterministics that follow from it."""
+    """Return the names asked for. The default is what is or was observed, and what follows it."""
     if question.var_names is not None:
         return list({choices[name]: None for name in choices if name in question.var_names})
     names = [rv.name for rv in model.observed_RVs]

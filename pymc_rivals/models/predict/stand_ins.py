@@ -1,4 +1,4 @@
-"""For the check of shared code only: replace the draws that rounding alone can change.
+"""Replace the draws that rounding alone can change, for the check of shared code only.
 
 A multivariate normal may be drawn through the eigenvectors of its covariance, as the conditional of
 a Gaussian process is. Where eigenvalues are close, rounding turns or flips those. Two right

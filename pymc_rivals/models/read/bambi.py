@@ -42,7 +42,7 @@ class Centring(NamedTuple):
     means: np.ndarray
 
     def shift(self, slopes: Sequence[Variable]) -> Variable:
-        """``means @ slopes``, for each category of the response if it has any."""
+        """Return ``means @ slopes``, for each category of the response if it has any."""
         ndim = self.intercept.ndim
         stacked = pt.concatenate([pt.atleast_Nd(slope, n=ndim + 1) for slope in slopes])
         means = self.means.astype(self.intercept.dtype).reshape(-1, *[1] * ndim)
@@ -50,7 +50,7 @@ class Centring(NamedTuple):
 
 
 class ReportedVariables:
-    """How the variables that ``fit`` reports follow from those of the PyMC model."""
+    """The map from the variables of Bambi's PyMC model to those that its ``fit`` reports."""
 
     def __init__(self, target: bambi.Model) -> None:
         from bambi import __version__
@@ -79,14 +79,14 @@ class ReportedVariables:
         self.reordered = _reordered_dims(model)
 
     def axes(self, name: str) -> list[int]:
-        """The order in which a variable's axes are reported."""
+        """Return the order in which a variable's axes are reported."""
         if name not in self.reordered:
             return list(range(self.model[name].ndim))
         return [list(self.model.named_vars_to_dims[name]).index(d) for d in self.reordered[name]]
 
 
 class BambiSnapshot(ModelSnapshot):
-    """Where the reported variable is not the sampled one, a deterministic takes over its name."""
+    """A snapshot in which deterministics give the reported variables that are not sampled ones."""
 
     def __init__(self, target: bambi.Model, request: Request) -> None:
         self._reported = reported = ReportedVariables(target)
@@ -119,7 +119,7 @@ class BambiSnapshot(ModelSnapshot):
 
 
 def _reordered_dims(model: pm.Model) -> dict[str, tuple[str, ...]]:
-    """Bambi reports dims in the model's order, but with the levels of grouping factors last."""
+    """Return the new dims of what Bambi transposes: in model order, with grouping factors last."""
     order = sorted(model.coords, key=lambda dim: dim.endswith(BAMBI_FACTOR_SUFFIX))
     found = {}
     for variable in (*model.free_RVs, *model.deterministics):
@@ -132,7 +132,7 @@ def _reordered_dims(model: pm.Model) -> dict[str, tuple[str, ...]]:
 def _centred_start(
     model: pm.Model, centrings: Sequence[Centring], initvals: Mapping[str, Any]
 ) -> Mapping[str, Any]:
-    """``initvals`` are values of the reported variables, and a chain starts on the sampled ones."""
+    """Convert ``initvals`` of the reported variables into values of the sampled ones."""
     start = dict(initvals)
     names = {v.name for v in (*model.free_RVs, *model.value_vars)}
     for name, dims in _reordered_dims(model).items():
@@ -171,7 +171,7 @@ def warn_if_centred(model: pm.Model) -> None:
 
 
 def _is_centred(variable: Variable) -> bool:
-    """Whether this is a design matrix whose columns sum to zero, up to rounding."""
+    """Tell whether this is a design matrix whose columns sum to zero, up to rounding."""
     if not isinstance(variable, Constant) or getattr(variable, "ndim", 0) != 2:
         return False
     matrix = variable.data

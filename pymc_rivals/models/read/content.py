@@ -1,4 +1,4 @@
-"""A digest of a model's graphs, with all their data and constants, that any process arrives at."""
+"""A digest of a model's graphs, data and constants that is the same in every process."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _known(tokens: Hashable) -> str:
 
 
 def _text(thing: Any) -> str:
-    """What ``repr`` would say, were it complete and free of addresses."""
+    """Describe an object as ``repr`` does, but in full and without memory addresses."""
     if isinstance(thing, _LITERAL):
         return repr(thing)
     if isinstance(thing, tuple | list):

@@ -18,7 +18,7 @@ from .labelled import lowered
 
 
 class Output(NamedTuple):
-    """Something to record for each draw, by position so that names may differ between models."""
+    """A variable to record for each draw. It goes by position, so models' names may differ."""
 
     role: str
     """``free``, ``value``, ``deterministic``, ``log_likelihood`` or ``log_prior``."""
@@ -26,11 +26,11 @@ class Output(NamedTuple):
 
 
 class Graphs(NamedTuple):
-    """Functions of the unconstrained ``values``."""
+    """The graphs of a model, as functions of its unconstrained ``values``."""
 
     values: list[Variable]
     logp: list[Variable]
-    """One element."""
+    """The joint log density, as a list of one."""
     outputs: list[Variable]
     initial: list[Variable]
     """One or more starting points, each a full set of values."""
@@ -39,7 +39,7 @@ class Graphs(NamedTuple):
 
     @property
     def computed(self) -> list[Variable]:
-        """All that is computed for a draw."""
+        """The log density and the outputs: all that is computed for a draw."""
         return [*self.logp, *self.outputs]
 
 
@@ -65,7 +65,7 @@ def unflatten(variables: Sequence[Variable], like: Sequence[Sequence[Any]]) -> l
 
 
 def unmerged(outputs: Sequence[Variable]) -> list[Variable]:
-    """With a constant of its own for each use of a number.
+    """Copy a graph, with a constant of its own for each use of a number.
 
     Deriving a density merges equal ones, so a model whose 8 rows met a prior's 8 would look unlike.
     """
@@ -83,7 +83,7 @@ def unmerged(outputs: Sequence[Variable]) -> list[Variable]:
 
 
 def kind_of(rv: Variable) -> str:
-    """All that PyMC's own step methods look at when they claim a variable."""
+    """Classify a free variable by all that PyMC's step methods look at when they claim it."""
     op = rv.owner.op
     if rv.dtype.startswith("float"):
         return "continuous"
@@ -95,7 +95,7 @@ def kind_of(rv: Variable) -> str:
 
 
 def assemble(parts: ModelVariables, transforms: Sequence[Any]) -> pm.Model:
-    """A model made of the given variables."""
+    """Build a model out of the given variables."""
     model = pm.Model(model=None)
     pairs = zip(parts.free + parts.observed, parts.values + parts.data, strict=True)
     for i, (rv, value) in enumerate(pairs):
@@ -112,7 +112,7 @@ def assemble(parts: ModelVariables, transforms: Sequence[Any]) -> pm.Model:
 def derive(
     model: pm.Model, outputs: Sequence[Output], strategies: Sequence[Sequence[Any]]
 ) -> Graphs:
-    """``strategies`` has, for each starting point, the ``initval`` of each free variable."""
+    """Derive a model's graphs. ``strategies`` has each free variable's initval, for each start."""
     free, values = model.free_RVs, model.value_vars
     pools = {"free": free, "value": values, "deterministic": model.deterministics}
     recorded = model.replace_rvs_by_values([pools[role][i] for role, i in outputs if role in pools])
@@ -141,7 +141,7 @@ def derive(
 
 
 def _log_prior(model: pm.Model, wanted: Sequence[Variable]) -> list[Variable]:
-    """With no transforms, since one such as ``ordered`` would sum the elements' densities."""
+    """Derive log priors without transforms, as ``ordered`` would sum the elements' densities."""
     free = model.free_RVs
     bare = {rv: rv.type() for rv in free}
     terms = transformed_conditional_logp(

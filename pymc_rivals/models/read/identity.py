@@ -1,4 +1,4 @@
-"""When two ops, or two transforms, are certain to do the same thing.
+"""Decide when two ops, or two transforms, are certain to do the same thing.
 
 Each function returns a hashable token. Equal tokens must mean equal behaviour, because a wrong
 merge gives a wrong posterior silently. So anything in doubt is equal only to itself.
@@ -35,7 +35,7 @@ class ByIdentity:
 
 
 class Opaque(Exception):
-    """There is Python code of the user's inside, whose behaviour may change at any time."""
+    """An op or a transform holds the user's Python code, whose behaviour may change at any time."""
 
 
 def _is_library(module: str | None) -> bool:
@@ -43,7 +43,7 @@ def _is_library(module: str | None) -> bool:
 
 
 def is_native(cls: type) -> bool:
-    """Whether PyMC or PyTensor define this class, rather than make it around a user's function."""
+    """Tell whether PyMC or PyTensor define this class, and it wraps no function of the user's."""
     return (
         _is_library(cls.__module__)
         and getattr(sys.modules[cls.__module__], cls.__name__, None) is cls
@@ -52,7 +52,7 @@ def is_native(cls: type) -> bool:
 
 
 def op_token(op: Any) -> Hashable:
-    """A native op's own equality can be trusted. That of a user's op often forgets its data."""
+    """Return a native op as its own token. A user's is `Opaque`: its ``==`` may ignore its data."""
     if not is_native(type(op)):
         raise Opaque
     for name in ("scalar_op", "core_op"):
@@ -62,7 +62,7 @@ def op_token(op: Any) -> Hashable:
 
 
 def value_token(value: Any) -> Any:
-    """The token of a transform, or of anything that one holds."""
+    """Return the token of a transform, or of anything that one holds."""
     if isinstance(value, _PLAIN):
         return type(value), repr(value)
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:

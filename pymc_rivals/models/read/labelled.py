@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 
 
 def lowered(values: Sequence[Variable], outputs: Sequence[Variable]) -> list[Variable]:
-    """The values and then the outputs. Only data stay labelled, each behind a conversion."""
+    """Return the values and then the outputs as plain tensors. Only data stay labelled inside."""
     if not any(map(_is_labelled, ancestors([*values, *outputs]))):
         return [*values, *outputs]
     plain = [pt.tensor(dtype=v.dtype, shape=v.type.shape, name=v.name) for v in values]
@@ -37,7 +37,7 @@ def lowered(values: Sequence[Variable], outputs: Sequence[Variable]) -> list[Var
 
 
 def origin(variable: Variable) -> Variable:
-    """The labelled data that ``variable`` holds the values of, or else itself."""
+    """Return the labelled data whose values ``variable`` holds, or else the variable itself."""
     if _made_by(variable, "TensorFromXTensor"):
         (labelled,) = variable.owner.inputs
         if isinstance(labelled, Constant | SharedVariable):
@@ -69,7 +69,7 @@ def _like(old: Variable, new: Variable) -> Variable:
 
 @node_rewriter(None)
 def _unlabel(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """PyTensor's own lowering leaves labels on the ops that take any type, such as ``Shape``."""
+    """Strip the labels that PyTensor's lowering leaves on ops of any type, such as ``Shape``."""
     if not any(map(_is_labelled, node.inputs)) or isinstance(node.op, HasInnerGraph):
         return None
     if _made_by(node.outputs[0], "TensorFromXTensor"):

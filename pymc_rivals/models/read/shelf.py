@@ -19,12 +19,12 @@ logger = logging.getLogger("pymc_rivals")
 
 
 class Shelvable:
-    """Asking for an attribute that was put away brings back all that went with it."""
+    """An object whose heavy attributes can go on a `Shelf`. Reading one brings them all back."""
 
     HEAVY: ClassVar[tuple[str, ...]]
     """The attributes that refer to a model's variables."""
     COMMON: ClassVar[tuple[str, ...]]
-    """Those that are equal in like models, which can share them."""
+    """The attributes that are equal in like models, which can share one copy."""
 
     def __getattr__(self, name: str) -> Any:
         if name not in self.HEAVY or "parcel" not in vars(self):
@@ -37,12 +37,14 @@ class Shelvable:
 
 
 class Shelf:
+    """Turns models' graphs into compressed pickles, and keeps one copy of what they share."""
+
     def __init__(self) -> None:
         self._common: dict[Hashable, Any] = {}
         self._has_said = False
 
     def put(self, owners: Sequence[Shelvable]) -> None:
-        """They go together, since they refer to the same variables."""
+        """Pickle the owners' heavy attributes together, since they refer to the same variables."""
         heavy = [{n: vars(owner)[n] for n in owner.HEAVY if n in vars(owner)} for owner in owners]
         try:
             parcel = zlib.compress(cloudpickle.dumps(heavy), 1), owners
@@ -63,6 +65,6 @@ class Shelf:
 
 
 def discard(owners: Sequence[Shelvable]) -> None:
-    """What is still put away will never be asked for."""
+    """Drop the pickles of ``owners``, whose heavy attributes will not be read again."""
     for owner in owners:
         vars(owner).pop("parcel", None)

@@ -25,18 +25,14 @@ from .shelf import Shelvable
 
 
 class Signature(Shelvable):
-    """A graph's variables in a canonical order, a copy of its data, and its signature.
+    """A graph's structure as hashable tokens, with its variables in order and a copy of its data.
 
-    Graphs with equal signatures have the same ops and wiring. They differ only in the values and
+    Graphs with equal ``tokens`` have the same ops and wiring. They differ only in the values and
     lengths of their numeric leaves, and in the dtypes of scalars, as far as these leave it the same
     which arithmetic is done in integers.
 
-    Parameters
-    ----------
-    outputs
-        What to walk from.
-    shared_values
-        Values of shared variables as they were read earlier, to use instead of the current ones.
+    The walk starts from ``outputs``. ``shared_values`` has the values of shared variables as they
+    were read earlier, to use instead of the current ones.
     """
 
     HEAVY = ("variables", "shared_values")
@@ -47,13 +43,14 @@ class Signature(Shelvable):
     ) -> None:
         self.variables: list[Variable] = []
         self.leaves: dict[int, np.ndarray] = {}
+        """A copy of each numeric constant and shared variable, by position in ``variables``."""
         self.inner: dict[int, Signature] = {}
         """Inner graphs whose data and lengths may differ too, by their nodes' first outputs."""
         self.shared_values = dict(shared_values or {})
         self.opaque = False
-        """Whether the graph holds code that we cannot see into."""
+        """True if the graph holds code that we cannot see into."""
         self.plain = True
-        """Whether it is free of inner graphs and exotic types, whose density only PyMC knows."""
+        """True if it has no inner graph or exotic type, whose density only PyMC knows."""
         position: dict[Variable, int] = {}
         tokens: list[Hashable] = []
         stack = list(reversed(outputs))
@@ -79,15 +76,15 @@ class Signature(Shelvable):
                 self.variables.append(new)
         self.outputs = [position[v] for v in outputs]
         self.tokens: tuple[Any, ...] = (*tokens, tuple(self.outputs))
-        """A token for each variable, and then the outputs."""
+        """A token for each variable, and then the positions of the outputs."""
         self.variable_types = tuple([v.type for v in self.variables])
         self.shared = frozenset(
             i for i in self.leaves if isinstance(origin(self.variables[i]), SharedVariable)
         )
-        """The leaves whose values can be set."""
+        """The positions of the leaves that are shared variables."""
 
     def nested(self) -> Iterator[Signature]:
-        """This signature and all those inside it."""
+        """Yield this signature, and those of all inner graphs."""
         yield self
         for inner in self.inner.values():
             yield from inner.nested()
@@ -96,12 +93,12 @@ class Signature(Shelvable):
         return [leaf for signature in self.nested() for leaf in signature.leaves.values()]
 
     def types(self) -> Hashable:
-        """The exact types and shapes, which the signature leaves open."""
+        """Return the exact types and shapes, which the tokens leave open."""
         types = tuple(kind for signature in self.nested() for kind in signature.variable_types)
         return types, tuple(leaf.shape for leaf in self.data())
 
     def exact(self) -> Hashable:
-        """All that the signature leaves open."""
+        """Return all that the tokens leave open: the types, the shapes and the data."""
         return self.types(), value_token(self.data())
 
     def _type(self, variable: Variable) -> Hashable:
@@ -165,13 +162,13 @@ class Signature(Shelvable):
         inner = Signature([*op.inner_inputs, *op.inner_outputs])
         if inner.opaque:
             raise Opaque
-        if not (transparent or isinstance(op, Scan)):  # we could not build it again
+        if not (transparent or isinstance(op, Scan)):  # it cannot be rebuilt, so it must be equal
             return settings, inner.tokens, inner.exact()
         self.inner[len(self.variables)] = inner
         return settings, inner.tokens
 
 
 def _in_integers(node: Apply) -> bool:
-    """Integers overflow where floats do not, and floats round where integers do not."""
+    """Tell whether a node computes in integers, which overflow and round unlike floats."""
     is_integer = "int" in getattr(node.outputs[0], "dtype", "")
     return is_integer and not isinstance(node.op, DimShuffle)

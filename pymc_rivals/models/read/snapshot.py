@@ -32,9 +32,9 @@ from .signature import Signature
 class ModelSnapshot(Shelvable):
     """A model as it was when it was read.
 
-    A plain model is traced through its random variables, which is quick. Where inner graphs or the
-    user's own functions stand between those and the density, the density is derived at once and
-    traced instead: it alone says what such a model means.
+    The signature of a plain model is taken from its random variables, which is quick. Where inner
+    graphs or the user's own functions stand between those and the density, the density is derived
+    at once and gives the signature instead: it alone says what such a model means.
     """
 
     HEAVY = ("model", "parts", "graphs", "strategies", "transforms")
@@ -91,7 +91,7 @@ class ModelSnapshot(Shelvable):
         return layout_of(self.model, request)
 
     def shelve(self, shelf: Shelf) -> None:
-        """Let go of the user's model."""
+        """Put the model's graphs on the shelf, so that the user's model can be freed."""
         if self.needs_model or any(signature.opaque for signature in self._signatures):
             shelf.refuse("it has an op or a step method of your own")
         else:
@@ -99,7 +99,7 @@ class ModelSnapshot(Shelvable):
             shelf.put(self._shelvables())
 
     def finish(self) -> None:
-        """It has its sampler."""
+        """Drop whatever is still on the shelf, once the model has its sampler."""
         discard(self._shelvables())
 
     def _shelvables(self) -> list[Shelvable]:
@@ -116,13 +116,14 @@ class ModelSnapshot(Shelvable):
 
     @property
     def form(self) -> Hashable:
-        """What models must have in common, besides their signature, to share compiled code."""
+        """A key that models must have in common, besides their tokens, to share compiled code."""
         return self._form, self.kinds, self.check_bounds
 
     def own_graphs(self) -> Graphs:
         return self.graphs or derive(self.model, self.outputs, self.strategies)
 
     def read_density(self) -> None:
+        """Derive the model's own log density, and take the signature from that from now on."""
         own = self.own_graphs()
         self.graphs = Graphs(*unflatten(unmerged(flatten(own)), own))
         self.signature = Signature(flatten(self.graphs), self.signature.shared_values)
@@ -130,7 +131,7 @@ class ModelSnapshot(Shelvable):
 
     @contextmanager
     def as_read(self) -> Iterator[pm.Model]:
-        """The user's model, for a moment with the data that it had when it was read."""
+        """Enter the user's model, with the data that it had when it was read."""
         shared = self.signature.shared_values
         with holding(list(shared), list(shared.values())), self.model:
             yield self.model

@@ -1,4 +1,4 @@
-"""What the samplers of PyMC models have in common: starting points, a check, a fingerprint."""
+"""The base of the samplers of PyMC models: starting points, a check and a fingerprint."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _UNCONFIRMED = (
     "Rounding can do this: centre and scale large covariates, and use float64.",
 )
 _REACHES = [1.0] * 10 + [0.05] * 10 + [0] + [1.0] * 300
-"""The last ones are for a density that underflows nearly everywhere, as censored ones can."""
+"""The jitter of each try at a start. The last 300 are for densities that mostly underflow."""
 
 
 @lru_cache(maxsize=64)
@@ -40,13 +40,13 @@ def _waves(size: int) -> np.ndarray:
 
 
 class ModelSampler(Sampler):
-    """A position is the model's unconstrained values, flattened into one array."""
+    """A sampler of a PyMC model. A position is its unconstrained values, flattened to (size,)."""
 
     jitter = True
     runs_own_model = False
     """True if its step methods were built on the user's model, so that nothing needs a check."""
     is_doubted = False
-    """Whether its remark says that a check of its code failed, or could not be made."""
+    """True if its remark says that a check of its code failed, or could not be made."""
 
     def __init__(
         self,
@@ -74,18 +74,18 @@ class ModelSampler(Sampler):
         )
 
     def __getstate__(self) -> dict[str, object]:
-        """A worker checks nothing, and needs no second copy of the data."""
+        """Leave out what only the checks need, since a worker makes none."""
         return vars(self) | {"observed": {}, "structure": None}
 
     def remarked(self, remark: Remark) -> Self:
-        """A copy of this sampler, with a ``remark`` on the outcome of its check."""
+        """Return a copy of this sampler, with a ``remark`` on the outcome of its check."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), remark=remark, is_doubted=True)
         return twin
 
     @abstractmethod
     def evaluate(self, position: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        """The log density and the recorded outputs, from the code that the sampler runs."""
+        """Return the log density and the recorded outputs, by the code that the sampler runs."""
 
     @abstractmethod
     def can_start(self, position: np.ndarray) -> bool: ...
@@ -105,7 +105,7 @@ class ModelSampler(Sampler):
         self.row_bytes = sum(o.size * d.itemsize for o, d in zip(outputs, self.dtypes, strict=True))
 
     def split(self, position: np.ndarray) -> list[np.ndarray]:
-        """Each value in its shape and dtype. Any further axes of ``position`` stay the last."""
+        """Split a position (size, ...) into values of shape (*shape, ...), in their dtypes."""
         values, at = [], 0
         for shape, dtype in zip(self.shapes, self.value_dtypes, strict=True):
             size = math.prod(shape)
@@ -116,7 +116,7 @@ class ModelSampler(Sampler):
         return values
 
     def find_start(self, chain: int, rng: np.random.Generator) -> np.ndarray:
-        """The chain's initial point, jittered as ``pm.sample`` does if the density allows it."""
+        """Return a chain's initial point, jittered as in ``pm.sample`` if the density allows."""
         base = self.starts[chain % len(self.starts)]
         for reach in _REACHES if self.jitter else [0]:
             jitter = self.continuous * rng.uniform(-reach, reach, base.size) if reach else 0
@@ -128,11 +128,11 @@ class ModelSampler(Sampler):
         )
 
     def probes(self) -> list[np.ndarray]:
-        """Fixed positions at which to compare one density with another."""
+        """Return fixed positions at which to compare one density with another."""
         return [*self.starts[0] + self.continuous * _waves(self.continuous.size), *self.starts]
 
     def evaluate_all(self, positions: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """`evaluate` for each row, with NaN for what it does not give."""
+        """Evaluate ``positions`` of shape (point, size), with NaN for whatever fails."""
         logp = np.full(len(positions), np.nan)
         outputs = [np.full((len(positions), *shape), np.nan) for shape in self.output_shapes]
         for i, position in enumerate(positions):
@@ -162,18 +162,18 @@ class ModelSampler(Sampler):
         return self.plainer()
 
     def plainer(self) -> ModelSampler:
-        """The sampler to go on with if this one's code fails its check."""
+        """Return the sampler to go on with, now that this one's code has failed its check."""
         return self.remarked(_UNCONFIRMED)
 
     def fingerprint(self) -> Fingerprint:
         return self.marks([])[0]
 
     def probe(self, states: Sequence[Any]) -> np.ndarray:
-        """Where the chains stand, no term of the density is large enough to hide another."""
+        """Evaluate where the chains stand, since there no term is so large as to hide another."""
         return self.marks(states)[1]
 
     def marks(self, states: Sequence[Any]) -> tuple[Fingerprint, np.ndarray]:
-        """Each has a row for a position: the log density, and a norm of each output."""
+        """Tabulate the log density and a norm of each output, at fixed points and the states."""
         fixed, near = self.probes(), [self.position_of(state) for state in states]
         if near and not self.continuous.all():
             first = near[0]

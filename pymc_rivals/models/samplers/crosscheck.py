@@ -18,7 +18,7 @@ from .base import ModelSampler
 
 
 def agrees(snapshot: ModelSnapshot, sampler: ModelSampler) -> bool:
-    """Whether the sampler's structure gives the density and the outputs that the model defines."""
+    """Tell whether the sampler's structure gives the density and outputs that the model defines."""
     graphs = snapshot.graphs or derive(snapshot.model, snapshot.outputs, ())
     held = snapshot.signature.shared_values
     inputs = {shared: shared.type() for shared in held}

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 
 
 class DensityModel(pm.Model):
-    """A given density, and a placeholder of the right kind for each of its values."""
+    """A PyMC model with a given log density, and a placeholder variable for each of its values."""
 
     def adopt(
         self,

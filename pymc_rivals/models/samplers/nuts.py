@@ -1,4 +1,4 @@
-"""The fast path: a model's density in Numba, under our own NUTS."""
+"""The fast path: a model's compiled density, under our own NUTS."""
 
 from __future__ import annotations
 
@@ -29,11 +29,11 @@ _ON_PLAIN_CODE = (
     "The posteriors are right, but it is slower. Please report the model.",
 )
 _NO_MASS = 25.0
-"""In nats: a share of 1e-11."""
+"""The gap in log mass at which a chain counts as lost: a share of 1e-11."""
 
 
 def obstacle(structure: Structure) -> str | None:
-    """Why the fast path is not worth trying, if it is not."""
+    """Return the reason why our NUTS cannot sample this structure, or None if it may."""
     if "continuous" not in structure.kinds:
         return "They have no continuous free variable."
     if "counts" in structure.kinds:
@@ -144,9 +144,10 @@ class NutsSampler(ModelSampler):
         return [block._replace(divergent=at.nonzero()[0] + span.start) for block, at in pairs]
 
     def lost(self, pilots: Sequence[Block]) -> list[int]:
-        """A wide mode has a low density, so its mass by Laplace's method must be low as well.
+        """Return the chains whose density, and mass by Laplace's method, are far below the best.
 
-        The margin grows with the size, as the error of that method does.
+        A wide mode has a low density but may hold much mass, so both must be low. The margin grows
+        with the size, as the error of Laplace's method does.
         """
         margin = _NO_MASS + 2 * self.continuous.size
         if not pilots[0].draws[STATS].size:
@@ -250,6 +251,7 @@ class NutsSampler(ModelSampler):
         raise ValueError("A deterministic changed its shape from one draw to another.")
 
     def _outputs(self, flat: np.ndarray) -> list[np.ndarray]:
+        """Split ``flat`` (..., width) into the outputs, each (..., *shape) in its dtype."""
         outputs, at = [], 0
         for size, shape, carrier, dtype in zip(
             self.sizes, self.output_shapes, self.carriers, self.dtypes, strict=True

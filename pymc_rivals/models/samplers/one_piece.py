@@ -42,7 +42,7 @@ class OnePieceSampler(StepSampler):
         self.snapshot = snapshot
 
     def start(self, warmup: Warmup, stop: np.ndarray) -> Any:
-        """The warm-up has to wait, since a method is told its number of draws beforehand."""
+        """Put off the warm-up until `advance`, as a method must first know its number of draws."""
         return warmup
 
     def advance(self, state: Any, span: Span, stop: np.ndarray) -> Block:
@@ -57,7 +57,7 @@ class OnePieceSampler(StepSampler):
             return self._draw(point, span, stop)
 
     def _statistics(self, reports: Reports) -> Draws:
-        """Also those that are text or arrays, in the shapes that PyMC gives them."""
+        """Tabulate the statistics, and add those that are text or arrays in PyMC's shapes."""
         draws = super()._statistics(reports)
         for name in {name: None for stats in reports[0] for name in stats}:
             if RENAMED.get(name, name) in (self.program.stats.names or ()):

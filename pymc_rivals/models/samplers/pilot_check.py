@@ -1,4 +1,4 @@
-"""Hold the code that a target was sampled with to its density, at draws of its own pilot.
+"""Check the code that sampled a target against its model's density, at draws of its own pilot.
 
 That is where the posterior has its mass, so a difference can be measured in nats. If the two log
 densities differ by the same amount at all draws, the posteriors are the same. If the difference
@@ -23,29 +23,29 @@ from ..share.reference import Reference
 logger = logging.getLogger("pymc_rivals")
 
 DRAWS = 8
-"""How many of a pilot's draws are compared, over all chains."""
+"""The number of a pilot's draws that are compared, over all chains."""
 _NATS = 0.01
 _WITH_SLOPE = slice(None, None, 2)
 """The draws at which the gradient is compared too."""
 _STEP = 1e-3
-"""That of the finite differences, along a direction that is about a standard deviation long."""
+"""The step of the finite differences, along a direction about a standard deviation long."""
 _ELEMENTS = 1 << 21
-"""NumPy takes as many points at once as keep its arrays below this size."""
+"""The most elements in an array of the reference, which limits its points in one batch."""
 
 
 class Measurement(NamedTuple):
-    """What one evaluation found. Each array has the draws on its first axis."""
+    """The results of one evaluation. Each array has the draws on its first axis."""
 
     logp: np.ndarray
     slope: np.ndarray | None
     """The derivative of the log density along the draws' directions, if there is a gradient."""
     outputs: list[np.ndarray]
     noise: float = 0.0
-    """How far rounding makes the log density jump, if the slopes are finite differences."""
+    """The size of the jumps that rounding causes in the log density, where that is known."""
 
 
 class CheckableSampler(Protocol):
-    """What the check needs of a sampler."""
+    """The part of a sampler that the check needs."""
 
     structure: Structure
     structure_data: list[np.ndarray]
@@ -91,7 +91,7 @@ def difference(
             logger.debug("A reference could not be evaluated.", exc_info=True)
             errors.append(error)
             continue
-        noise = max(noise, theirs.noise)  # only the first can tell, but the others round alike
+        noise = max(noise, theirs.noise)  # only the first measures it, but all round alike
         if (found := _compared(ours, theirs, noise, sampler.is_single)) is None:
             return None
         first = first or found
@@ -103,7 +103,7 @@ def difference(
 def _references(
     sampler: CheckableSampler, with_gradient: bool
 ) -> Iterator[Callable[..., Measurement]]:
-    """The quickest first. Nearly all targets need no other."""
+    """Yield the ways to evaluate the model, quickest first. Nearly all targets need only that."""
     yield partial(_as_written, sampler)
     for reference, data in sampler.structure.references(sampler.structure_data):
         yield partial(_as_pymc, sampler, reference, data, with_gradient)

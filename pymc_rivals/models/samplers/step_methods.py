@@ -17,7 +17,7 @@ from .base import ModelSampler
 from .step_program import RENAMED, StepProgram
 
 Reports = Sequence[Sequence[dict[str, Any]]]
-"""For each draw, the statistics of each method."""
+"""The statistics of each step method, for each draw."""
 
 
 def is_step_state(state: Any) -> bool:
@@ -26,6 +26,8 @@ def is_step_state(state: Any) -> bool:
 
 
 class StepSampler(ModelSampler):
+    """Draws with PyMC's step methods, whose state it saves and restores around each span."""
+
     lane: Lane = "process"
     program: StepProgram
 
@@ -67,7 +69,7 @@ class StepSampler(ModelSampler):
 
     def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
         program = self.program
-        if state["pymc"] != pm.__version__:  # it may lay its methods' states out in another way
+        if state["pymc"] != pm.__version__:  # another release may store its states otherwise
             rng = np.random.default_rng([state["seed"], span.start])
             tune, accept = state["warmup"]
             state = self._warm_up(state["values"], rng, tune, accept, stop)
@@ -115,7 +117,7 @@ class StepSampler(ModelSampler):
         return point
 
     def _draw(self, point: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
-        """The block's state has the last values alone."""
+        """Draw ``span`` from ``point``. The block's state holds only the last values."""
         program = self.program
         outputs = [
             np.empty((span.rows, *shape), dtype)

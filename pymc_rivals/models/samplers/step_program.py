@@ -30,7 +30,7 @@ RENAMED = {
     "tree_size": "n_steps",
 }
 UNRECORDED = ("tune", "in_warmup", "divergences", "perf_counter", "process_time")
-"""Flags of the warm-up, clocks, and a running total that is no part of a method's state."""
+"""Prefixes of the statistics that we drop: warm-up flags, clocks, and a running total."""
 _MOST_KEPT = 16
 
 
@@ -86,7 +86,7 @@ class StepProgram(Program):
 
     @checking_indices()
     def choose(self, model: pm.Model, make: Any, point: Sequence[np.ndarray]) -> None:
-        """Build the methods anew."""
+        """Build the step methods anew, as ``pm.sample`` would. ``make`` is the user's ``step``."""
         given = None if make is None else make()
         listed = given if isinstance(given, list | tuple) else [given]
         if make is not None and not all(isinstance(s, BlockedStep | CompoundStep) for s in listed):
@@ -138,7 +138,7 @@ def _categories(
 
 
 def _check_unchanged(snapshot: ModelSnapshot) -> None:
-    """A function inside the model may have read a variable that a loop has since moved on."""
+    """Refuse a model whose density has changed, as when a closure reads a loop's variable."""
     if snapshot.graphs is None:
         return
     now = Signature(derive(snapshot.model, (), ()).logp, snapshot.signature.shared_values)
@@ -153,7 +153,7 @@ def _check_unchanged(snapshot: ModelSnapshot) -> None:
 
 
 def _stats_dtype(methods: Sequence[Any]) -> np.dtype:
-    """A field for each scalar statistic, with one column for each method that reports it."""
+    """Return a dtype with a field for each scalar statistic, and a column for each reporter."""
     declared = [
         (name, dtype)
         for method in methods

@@ -56,11 +56,11 @@ class Retry(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """What became of one member."""
+    """The result of preparing one member, and the attempt that gave it."""
 
     target: int
     result: Any
-    """What was made for it, or the exception that it gets instead."""
+    """Its sampler or evaluator, or the exception that it gets instead."""
     attempt: Attempt
     setback: Exception | None
     """The error that led to this attempt."""

@@ -1,4 +1,4 @@
-"""What a group of like models shares: graphs with the data as inputs, and code made from them."""
+"""The graphs that a group of like models shares, with their data as inputs, and their code."""
 
 from __future__ import annotations
 
@@ -31,10 +31,12 @@ _recent: dict[Hashable, Structure] = {}
 
 
 class NotCompiled(Exception):
-    """Our NUTS cannot have this density. The message tells the user why."""
+    """A density cannot be compiled for our NUTS. The message tells the user why."""
 
 
 class Structure:
+    """The shared graphs of a group, and the functions that have been made from them so far."""
+
     def __init__(self, template: Template, snapshot: ModelSnapshot) -> None:
         self.kinds, self.check_bounds = snapshot.kinds, bool(snapshot.model.check_bounds)
         self.inputs, variables = template.build()
@@ -53,7 +55,7 @@ class Structure:
         self.widened = [
             new.dtype != old.dtype for old, new in zip(self.graphs.outputs, outputs, strict=True)
         ]
-        """For each output, whether its dtype is wider than the model declares."""
+        """A flag for each output whose dtype is wider than the model declares."""
         self.graphs = self.graphs._replace(logp=[logp], outputs=outputs)
         for i, value in enumerate(self.graphs.values):
             value.name = f"v{i}"
@@ -64,7 +66,7 @@ class Structure:
         """The models whose own densities have been found to agree."""
 
     def interpreted(self, outputs: Sequence[Variable]) -> Interpreted:
-        """``outputs`` as a function of the values and then the data."""
+        """Return ``outputs`` as a Python function of the values and then the data."""
         return Interpreted([*self.graphs.values, *self.inputs], outputs, self.check_bounds)
 
     @cached_property
@@ -117,7 +119,7 @@ class Structure:
     def starting_points(
         self, data: Sequence[np.ndarray], seed: Sequence[int], chains: int
     ) -> list[list[np.ndarray]]:
-        """One point for each chain, or one for all of them."""
+        """Return an initial point for each chain, or a single one for all of them."""
         if self._points is not None:
             return self._points
         n = len(self.graphs.values)
@@ -140,7 +142,7 @@ class Structure:
 
 
 def _reconnect(outputs: list[Variable], inputs: Sequence[Variable]) -> list[Variable]:
-    """PyMC derives initial points from a copy of the graph, and copies its inputs with it."""
+    """Put the ``inputs`` back in place of the copies that PyMC makes for initial points."""
     named = {variable.name: variable for variable in inputs}
     copies = {v: named[v.name] for v in ancestors(outputs) if v.owner is None and v.name in named}
     return clone_replace(outputs, copies)

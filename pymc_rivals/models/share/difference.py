@@ -13,7 +13,7 @@ from ..read.snapshot import ModelSnapshot
 
 
 def first_difference(one: ModelSnapshot, other: ModelSnapshot) -> str | None:
-    """What completes "they first differ ...", or None if they have one structure."""
+    """Complete the sentence "they first differ ...", or return None if they have one structure."""
     same_level = (one.graphs is None) == (other.graphs is None)
     a, b = (s.signature if same_level else s.written_signature for s in (one, other))
     if a.tokens != b.tokens:
@@ -46,7 +46,7 @@ def _contrast(a: Signature, b: Signature, at: int) -> str:
 
 
 def _facts(signature: Signature, at: int) -> list[tuple[str, Any]]:
-    """What the signature holds of one variable, with the likeliest cause first."""
+    """Describe what the tokens hold of one variable, with the likeliest difference first."""
     variable, leaf = signature.variables[at], signature.leaves.get(at)
     if leaf is None and variable.owner is not None:
         variable = variable.owner.outputs[-1]  # a random variable comes after its generator
@@ -69,7 +69,7 @@ def _operation(variable: Variable) -> str:
 
 
 def _nearest_name(signature: Signature, at: int) -> str | None:
-    """The name of the first variable that is, or is made from, the one at ``at``."""
+    """Return the name of the first named variable that is, or is made from, the one at ``at``."""
     reached = set(signature.variables[at : at + 1])
     for variable in signature.variables[at:]:
         if (node := variable.owner) and reached.intersection([*node.inputs, *node.outputs]):

@@ -24,7 +24,7 @@ def retype(kind: Any, shape: Shape) -> Any:
 
 
 def reapply(node: Apply, inputs: list[Variable], shapes: Sequence[Shape]) -> list[Variable]:
-    """The outputs get ``shapes``, which know more than the op could infer from its inputs."""
+    """Apply a node's op to new inputs. The outputs get ``shapes``, which the op could not infer."""
     op, core = node.op, getattr(node.op, "core_op", node.op)
     changed = [
         (a.type, b.type) for a, b in zip(node.inputs, inputs, strict=True) if a.type != b.type
@@ -60,7 +60,7 @@ def rescan(
     body: list[Variable],
     data: list[Variable],
 ) -> list[Variable]:
-    """A scan with another ``body``, its inputs and then its outputs, that uses ``data`` as well."""
+    """Rebuild a scan with another ``body`` (inputs, then outputs), which also reads ``data``."""
     old, n = node.op, len(node.op.inner_inputs)
     inside = [v.type() for v in data]
     op = Scan(
@@ -77,7 +77,7 @@ def rescan(
 
 
 def _narrowed(inputs: Sequence[Variable], before: Sequence[Variable]) -> list[Variable]:
-    """For an op that is made for certain dtypes, which all members then have."""
+    """Cast inputs back to the dtypes that an op was made for, which all members then have."""
     pairs = zip(before, inputs, strict=True)
     return [new.astype(was.dtype) if hasattr(was, "dtype") else new for was, new in pairs]
 

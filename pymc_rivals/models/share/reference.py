@@ -44,7 +44,7 @@ class Reference:
     def as_pymc(
         self, values: Sequence[np.ndarray], data: Sequence[np.ndarray], with_gradient: bool
     ) -> list[np.ndarray]:
-        """Return the same for one point, in Python after all of PyTensor's rewrites.
+        """Return the log density and outputs at one point, after all of PyTensor's rewrites.
 
         These are the numbers that ``pm.sample`` would have. The flat gradient comes last, if it is
         asked for. Setting it up takes about as long as a compilation.
@@ -57,7 +57,7 @@ class Reference:
         return [*found[n:], np.concatenate([x.ravel() for x in found[:n]])]
 
     def can_start(self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]) -> bool:
-        """Whether PyMC finds the density and its gradient finite at this point."""
+        """Tell whether PyMC finds the density and its gradient finite at this point."""
         try:
             logp, *_, gradient = self.as_pymc(values, data, with_gradient=True)
         except Exception:

@@ -19,7 +19,7 @@ from ..read.signature import Signature
 from .rebuild import reapply, rescan, retype
 
 _LONGEST_SHAPE = 4
-"""Short integer vectors are mostly shapes or axes, and those are best left as constants."""
+"""Integer vectors up to this length are mostly shapes or axes, and so stay constants."""
 
 
 class Template:
@@ -40,17 +40,17 @@ class Template:
         ]
         open_leaves = () if constant else first.leaves
         self.dtypes = {i: dtype for i in open_leaves if (dtype := _input_dtype(i, signatures))}
-        """The leaves that become inputs, by position."""
+        """The dtype of each leaf that becomes an input, by position."""
         self.inner = {
             i: Template([t.inner[i] for t in signatures])
             for i in first.inner
             if len({t.inner[i].exact() for t in signatures}) > 1
         }
-        """The inner graphs in which the signatures differ. The other ops are kept whole."""
+        """The templates of the inner graphs in which members differ. Other ops are kept whole."""
 
     @property
     def key(self) -> Hashable:
-        """Equal for templates that build the same graph."""
+        """A key that is equal for templates that build the same graph."""
         fixed = [
             (v.dtype, v.tobytes()) for i, v in self.first.leaves.items() if i not in self.dtypes
         ]
@@ -61,7 +61,7 @@ class Template:
         return self.first.tokens, *map(tuple, (self.shapes, self.dtypes.items(), fixed, inner))
 
     def data(self, signature: Signature) -> list[np.ndarray]:
-        """One member's values for the inputs."""
+        """Return one member's values for the inputs."""
         own = [signature.leaves[i].astype(dtype, copy=False) for i, dtype in self.dtypes.items()]
         return own + [x for i, inner in self.inner.items() for x in inner.data(signature.inner[i])]
 
@@ -92,7 +92,7 @@ class Template:
         return inputs + from_inside, [new[variables[i]] for i in self.first.outputs]
 
     def _node(self, i: int, arguments: list[Variable]) -> tuple[list[Variable], list[Variable]]:
-        """The data of its inner graph, if it has any, and its outputs."""
+        """Rebuild a node. Return the data inputs of its inner graph, if any, and its outputs."""
         node, n = self.first.variables[i].owner, len(arguments)
         shapes = self.shapes[i : i + len(node.outputs)]
         if i not in self.inner:
@@ -128,7 +128,7 @@ def _common_shape(shapes: list[tuple[int | None, ...]]) -> tuple[int | None, ...
 
 
 def _input_dtype(i: int, signatures: Sequence[Signature]) -> str | None:
-    """The dtype of the input that replaces leaf ``i``, or None if it stays a constant.
+    """Return the dtype of the input that replaces leaf ``i``, or None if it stays a constant.
 
     Data become inputs even where the members agree, so that other data can reuse the compiled code.
     """

@@ -19,7 +19,7 @@ from ..read.identity import is_native
 from .rebuild import reapply
 
 _GIVE_FLOATS = ("Softmax", "LogSoftmax", "Expm")
-"""PyTensor 2 declares these to give integers, if they are given integers."""
+"""The ops that give floats although PyTensor 2 declares integers, when given integers."""
 
 
 def with_real_dtypes(outputs: Sequence[Variable]) -> list[Variable]:

@@ -10,13 +10,18 @@ from ..protocol import Span
 from ..random import uniform
 
 TIME, EVENTS, EXPOSURE, EVIDENCE = range(4)
-"""A row of ``knots``: the window's start, a changepoint or the window's end; the events and the
-exposure before it; and the log marginal likelihood of the segment that it opens."""
+"""The columns of ``knots``, which has a row for each changepoint and each end of the window.
+
+They hold its time, the events and the exposure before it, and the log marginal likelihood of the
+segment that it opens.
+"""
 
 _LOCAL_SHIFT = 0.05
 
 
 class PoissonProcess(NamedTuple):
+    """The sorted event times, the steps of the exposure, the window and the priors."""
+
     times: np.ndarray
     starts: np.ndarray
     levels: np.ndarray
@@ -32,7 +37,7 @@ class PoissonProcess(NamedTuple):
 
 @kernel
 def _count_below(values: np.ndarray, x: float) -> int:
-    """A binary search with no branch to mispredict."""
+    """Count the sorted ``values`` below ``x``, by a binary search with no branch to mispredict."""
     low, size = 0, values.size
     if size == 0:
         return 0
@@ -45,7 +50,7 @@ def _count_below(values: np.ndarray, x: float) -> int:
 
 @kernel
 def locate(process: PoissonProcess, time: float) -> tuple[float, float]:
-    """The number of events, and the exposure, before ``time``."""
+    """Return the number of events, and the exposure, before ``time``."""
     step = max(_count_below(process.starts, time) - 1, 0)
     exposure = process.exposure_before[step] + process.levels[step] * (time - process.starts[step])
     return float(_count_below(process.times, time)), exposure
@@ -53,6 +58,7 @@ def locate(process: PoissonProcess, time: float) -> tuple[float, float]:
 
 @kernel
 def _evidence(process: PoissonProcess, events: float, exposure: float) -> float:
+    """Return the log marginal likelihood of a segment with these events and this exposure."""
     return process.log_gamma[int(events)] - (process.shape + events) * math.log(
         process.rate + max(exposure, 0.0)
     )
@@ -85,7 +91,7 @@ def _set(knots: np.ndarray, i: int, time: float, split: tuple[float, float, floa
 
 @kernel
 def _birth_odds(process: PoissonProcess, k: int) -> float:
-    """Prior and proposal ratio from k changepoints to k + 1. With none, birth is the only move."""
+    """Return the prior and proposal ratio from k changepoints to k + 1. At 0, birth is certain."""
     return process.expected / (k + 1) / (3.0 if k == 0 else 1.0)
 
 
@@ -124,7 +130,7 @@ def _death(process: PoissonProcess, knots: np.ndarray, k: int, rng: np.ndarray) 
 def _shift(
     process: PoissonProcess, knots: np.ndarray, k: int, rng: np.ndarray, local: bool
 ) -> None:
-    """Propose anywhere between the neighbours or, for a sharp changepoint, close by."""
+    """Move a changepoint to anywhere between its neighbours or, if ``local``, close by."""
     i = 1 + int(uniform(rng) * k)
     low, high = knots[i - 1, TIME], knots[i + 1, TIME]
     if local:
@@ -161,7 +167,10 @@ def run(
     kept: np.ndarray,
     stop: np.ndarray,
 ) -> int:
-    """Make the transitions of ``span``. Returns the last k, or -1 if ``kept`` is too narrow."""
+    """Make the transitions of ``span``, and fill ``counts`` (draw,) and ``kept`` (draw, width).
+
+    Return the last number of changepoints, or -1 if ``kept`` is too narrow.
+    """
     _fill_knots(process, knots, changepoints)
     k, row, wait = changepoints.size, 0, span.stride - span.start % span.stride
     for _ in range(span.stop - span.start):

@@ -1,4 +1,4 @@
-"""What each draw of the changepoints implies at the reference points."""
+"""The intensity and the nearest changepoint at the reference points, for each draw."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .moves import PoissonProcess, locate
 def segment_posteriors(
     process: PoissonProcess, counts: np.ndarray, changepoints: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gamma shape and rate of the intensity on every segment of every draw, in one list."""
+    """Return the gamma shape and rate of each segment's intensity, draw after draw."""
     shape = np.empty(counts.sum() + counts.size)
     rate = np.empty(shape.size)
     whole = (float(process.times.size), locate(process, process.end)[1])
@@ -33,7 +33,10 @@ def at_points(
     levels: np.ndarray,
     farthest: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The intensity, from ``levels`` in the order above, and the distance to a changepoint."""
+    """Return the intensity and the distance to a changepoint, each of shape (draw, point).
+
+    ``levels`` has the intensity of each segment, in the order of `segment_posteriors`.
+    """
     intensity = np.empty((counts.size, points.size))
     nearest = np.empty_like(intensity)
     first = 0

@@ -1,4 +1,4 @@
-"""A span of one chain's draws."""
+"""Draw a span of one chain, after its warm-up."""
 
 import numpy as np
 
@@ -38,6 +38,7 @@ def draw(
     diverging: np.ndarray,
     stop: np.ndarray,
 ) -> None:
+    """Fill ``positions`` (kept draw, size), ``stats`` (kept draw,) and ``diverging`` (draw,)."""
     system.settled[0] = True
     refresh_density(system, CURRENT, CURRENT)
     q = position(system, CURRENT)

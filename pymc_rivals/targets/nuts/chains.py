@@ -26,15 +26,16 @@ _HISTORY = 200
 
 
 class Workspace(NamedTuple):
-    """Each array has a row for each chain."""
+    """The working memory of one model's chains. Each array has the chains on its first axis."""
 
     density: Density
     discrete: DiscreteElements
     variance: np.ndarray
     directions: np.ndarray
+    """(chain, room, size): the metric's directions, with room for more."""
     stretch: np.ndarray
     rank: np.ndarray
-    """How many of the directions are in use."""
+    """The number of directions in use."""
     points: np.ndarray
     rng: np.ndarray
     settled: np.ndarray
@@ -43,17 +44,19 @@ class Workspace(NamedTuple):
 
 
 class DrawBuffers(NamedTuple):
+    """The arrays that `draw` fills. The first three have shape (chain, kept draw, ...)."""
+
     positions: np.ndarray
     outputs: np.ndarray
     stats: np.ndarray
     diverging: np.ndarray
-    """For every transition, kept or not."""
+    """(chain, transition): a flag for every transition, kept or not."""
     failed: np.ndarray
-    """The first draw whose outputs could not be computed, or -1."""
+    """(chain,): the first draw whose outputs could not be computed, or -1."""
 
 
 def cold(position: np.ndarray, rng: np.ndarray, discrete: DiscreteElements) -> State:
-    """The state of a chain that has yet to be warmed up."""
+    """Return the state of a chain that has yet to be warmed up."""
     variance = np.ones(position.size)
     variance[discrete.at] = 0
     diagonal_only = Metric(variance, np.empty((0, position.size)), np.empty(0))
@@ -67,7 +70,7 @@ def load(
     max_depth: int,
     room: int = 0,
 ) -> Workspace:
-    """Working copies of the states, with room for at least that many directions."""
+    """Copy the states into a workspace, with ``room`` for that many directions of the metric."""
     steps, rngs, positions, jump_scales, metrics = zip(*map(unpacked, states), strict=True)
     n, size = len(states), positions[0].size
     points = np.empty((n, rows_for(max_depth), 3 * size + 1))
@@ -114,22 +117,26 @@ def _set_metric(workspace: Workspace, i: int, metric: Metric) -> None:
 
 
 def room_for(kind: str, size: int, tune: int) -> int:
-    """The most directions that a warm-up can find."""
+    """Return the most directions that a warm-up can find, for a metric of this ``kind``."""
     return min({"diag": 0, "dense": tune}.get(kind, directions.MOST), size)
 
 
 def warm_up(
     workspace: Workspace, tune: int, target_accept: float, kind: str, work: float, stop: np.ndarray
 ) -> None:
-    """``kind`` is that of the metric, and ``work`` a guess at the nanoseconds of a gradient."""
+    """Warm up every chain in place, and estimate its metric whenever its kernel pauses for that.
+
+    ``kind`` is the kind of metric, and ``work`` a guess at the nanoseconds of a gradient.
+    """
     size = workspace.variance.shape[1]
     plan = _plan(size, tune, target_accept, kind if size > 1 else "diag")
-    if plan.reviews == warmup.IF_IT_MAY_PAY and work > 3000 + 200 * size:  # reviews weigh little
+    # Beside such costly gradients, a review of the metric costs little.
+    if plan.reviews == warmup.IF_IT_MAY_PAY and work > 3000 + 200 * size:
         plan = plan._replace(reviews=warmup.ALSO_LATE)
     at, i = plan.progress[0], 0
     while (i := _work(workspace, plan, i, *_NO_DRAWS, stop)) >= 0:
         recorded, ring = int(at["recorded"]), plan.history.shape[1]
-        count = min(math.ceil(0.6 * recorded), ring)  # the first ones were still on their way
+        count = min(math.ceil(0.6 * recorded), ring)  # earlier draws are far from the mode
         if count >= 4:
             q, g = plan.history[:, np.arange(recorded - count, recorded) % ring]
             metric = directions.estimate(q, g, workspace.variance[i], kind, work)
@@ -154,7 +161,7 @@ def _plan(size: int, tune: int, target_accept: float, kind: str) -> warmup.Adapt
 def draw(
     workspace: Workspace, span: Span, expand: NativeCall, width: int, stop: np.ndarray
 ) -> DrawBuffers:
-    """``expand`` gives ``width`` outputs at each kept position."""
+    """Draw ``span`` of every chain. ``expand`` gives ``width`` outputs at each kept position."""
     chains, size = workspace.variance.shape
     drawn = _blank(chains, size, span, width)
     _work(workspace, _NO_PLAN, _WARM, span, expand, drawn, stop)
@@ -163,7 +170,7 @@ def draw(
 
 @cache
 def load_kernels() -> None:
-    """Compile now, where Ctrl-C can reach and no target's clock is running."""
+    """Compile the kernels now, where Ctrl-C can reach and no target's clock is running."""
     none, stop = np.empty(0, np.int64), np.zeros(1, bool)
     discrete = DiscreteElements(none, none, np.empty(0))
     state = cold(np.zeros(1), np.zeros(4, np.uint64), discrete)
@@ -215,7 +222,7 @@ def _work(
     out: DrawBuffers,
     stop: np.ndarray,
 ) -> int:
-    """Warm up from chain ``first``, or draw if that is `_WARM`. Returns a chain that paused, or -1.
+    """Warm up from chain ``first``, or draw if that is `_WARM`. Return a paused chain, or -1.
 
     It is one function so that the transition is compiled once.
     """

@@ -25,7 +25,7 @@ def guess_from_gradient(variance: np.ndarray, g: np.ndarray) -> None:
 
 @kernel
 def observe(window: np.ndarray, q: np.ndarray, g: np.ndarray, n: int) -> None:
-    """Add a position and its gradient as the window's ``n``-th. The first clears it."""
+    """Add a position and its gradient as the ``n``-th of a ``window`` (5, size). 1 clears it."""
     share = 1 / n
     for i in range(q.size):
         if n == 1:
@@ -49,7 +49,7 @@ def adopt(variance: np.ndarray, window: np.ndarray) -> None:
 
 @kernel
 def inflation(window: np.ndarray) -> float:
-    """How many times an element's variance is what it would be, were the others held.
+    """Estimate the largest ratio of an element's marginal to its conditional variance.
 
     That is one over the squared correlation of its draws and gradients, for a Gaussian. Skew raises
     it too, for one element alone. So this is the second largest, unless there are so many that the

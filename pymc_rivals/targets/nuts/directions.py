@@ -14,14 +14,18 @@ from .metric import Metric
 
 KINDS = ("auto", "diag", "dense", "low_rank")
 MOST = 48
-"""Directions, unless the metric is dense."""
+"""The most directions in a metric that is not dense."""
 _CUTOFF, _RIDGE, _EXTREME = 2.0, 1e-9, 1e7
 _WORTH = 1.3
 """The factor by which "auto" must expect to cut the cost of an effective draw."""
 
 
 def estimate(q: np.ndarray, g: np.ndarray, diagonal: np.ndarray, kind: str, work: float) -> Metric:
-    """``diagonal`` serves where the window tells nothing. ``work`` is a gradient's cost in ns."""
+    """Estimate a metric from draws ``q`` and gradients ``g``, both of shape (draw, size).
+
+    The variances ``diagonal`` serve where the draws tell nothing. ``work`` is a gradient's cost in
+    nanoseconds.
+    """
     size = q.shape[1]
     x, h = q - q.mean(axis=0), g - g.mean(axis=0)
     with np.errstate(all="ignore"):
@@ -44,19 +48,19 @@ def estimate(q: np.ndarray, g: np.ndarray, diagonal: np.ndarray, kind: str, work
 
 
 def _balance(x: np.ndarray, h: np.ndarray) -> np.ndarray:
-    """The scale in which each element's draws and gradients vary equally."""
+    """Return the scale in which each element's draws ``x`` and gradients ``h`` vary equally."""
     return ((x * x).sum(axis=0) / (h * h).sum(axis=0)) ** 0.25
 
 
 def _balance_of_rest(x: np.ndarray, h: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """A wide direction inflates the variance of every element that has a part in it."""
+    """Balance the scales again without the directions ``units``, which inflate their elements."""
     rest = _balance(x - x @ units.T @ units, h - h @ units.T @ units)
     share = np.clip(1 - (units**2).sum(axis=0), 0, 1)
     return np.where((rest > 0) & (rest < np.inf), rest**share, 1)
 
 
 def _spectrum(x: np.ndarray, h: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Orthonormal directions and their stretches, the strongest first, and how well they fit.
+    """Return orthonormal directions and their stretches, strongest first, and how well they fit.
 
     The fit is the correlation of draws with minus their gradients, once stretched. It is 1
     for a Gaussian.
@@ -86,7 +90,7 @@ def _is_strong(stretch: np.ndarray) -> np.ndarray:
 
 
 def _worth_keeping(stretch: np.ndarray, fit: float, size: int, kind: str, work: float) -> int:
-    """How many of the directions to keep.
+    """Return the number of directions to keep.
 
     The steps for an effective draw go as the widest scale left, times the 4-norm of the inverse
     scales (Langmore et al., 2019, arXiv 1905.09813). Each direction adds to the cost of a step.

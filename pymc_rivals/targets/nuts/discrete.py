@@ -17,21 +17,23 @@ from .trajectory import CURRENT
 _PROPOSAL = CURRENT + 1
 _ACCEPT, _SHORTEST, _LONGEST = 0.4, 0.3, 1e12
 _STAY = 0.2
-"""Always proposing another category would swap two equally likely ones for ever."""
+"""The chance of proposing no move. Without it, two equally likely categories swap for ever."""
 
 
 class DiscreteElements(NamedTuple):
+    """The discrete elements of a position. Each array has shape (element,)."""
+
     at: np.ndarray
-    """Where each discrete element is in the position."""
+    """The element's index in the position."""
     categories: np.ndarray
-    """How many values it can take from 0 on, or 0 if it is any integer."""
+    """The number of values that it can take from 0 on, or 0 if it can be any integer."""
     scale: np.ndarray
-    """For the latter, the scale of its jumps."""
+    """The scale of its jumps, if it can be any integer."""
 
 
 @kernel
 def _propose(rng: np.ndarray, value: float, categories: int, scale: float) -> float:
-    """Both kinds of proposal are symmetric."""
+    """Propose a geometric jump, or another category. Both proposals are symmetric."""
     if not categories:
         jump = 1 + math.floor(-scale * math.log1p(-uniform(rng)))
         return value + jump if uniform(rng) < 0.5 else value - jump

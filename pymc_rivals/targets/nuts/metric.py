@@ -14,13 +14,14 @@ from ...jit import kernel, reduction
 
 
 class Metric(NamedTuple):
-    """``diag(variance) + directions.T @ diag(stretch - 1) @ directions``."""
+    """The inverse metric, ``diag(variance) + directions.T @ diag(stretch - 1) @ directions``."""
 
     variance: np.ndarray
-    """0 for a discrete element, which no trajectory moves."""
+    """(size,): 0 for a discrete element, which no trajectory moves."""
     directions: np.ndarray
+    """(rank, size)."""
     stretch: np.ndarray
-    """The factor by which the variance grows along each direction."""
+    """(rank,): the factor by which the variance grows along each direction."""
 
 
 @reduction
@@ -33,7 +34,7 @@ def _dot(x: np.ndarray, y: np.ndarray) -> float:
 
 @kernel
 def scale_momentum(metric: Metric, p: np.ndarray) -> float:
-    """Make a momentum of standard normal draws, and return its kinetic energy."""
+    """Turn standard normal draws ``p`` into a momentum, and return its kinetic energy."""
     variance, total = metric.variance, 0.0
     for i in range(p.size):
         if variance[i] > 0:
@@ -85,5 +86,5 @@ def squared_distance(metric: Metric, q0: np.ndarray, q: np.ndarray) -> float:
 
 
 def log_volume(metric: Metric) -> float:
-    """Half the log determinant of the covariance."""
+    """Return half the log determinant of the inverse metric."""
     return 0.5 * float(np.log(np.r_[metric.variance[metric.variance > 0], metric.stretch]).sum())

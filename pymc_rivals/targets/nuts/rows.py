@@ -10,7 +10,7 @@ from ...compat import row_view
 
 @intrinsic
 def part_of_row(typing: Any, matrix: Any, row: Any, start: Any, length: Any) -> Any:
-    """``matrix[row, start : start + length]``, unchecked, for as long as ``matrix`` lives."""
+    """Return ``matrix[row, start : start + length]``, unchecked, valid while ``matrix`` lives."""
     vector = types.Array(matrix.dtype, 1, "C")
     is_plain = matrix.ndim == 2 and matrix.layout == "C"
     return (vector(matrix, types.intp, types.intp, types.intp), row_view) if is_plain else None

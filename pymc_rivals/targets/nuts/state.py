@@ -15,12 +15,14 @@ import numpy as np
 from .metric import Metric
 
 State = bytes | Mapping[str, Any]
-"""Format 1 has a dict, and so has a chain that is `on_plain_code`."""
+"""A packed `ChainState`. Format 1 has a dict instead, and so has a chain `on_plain_code`."""
 _HEAD = struct.Struct("<3Qd")
 _STREAM = 4
 
 
 class ChainState(NamedTuple):
+    """The state of one chain. ``position`` has shape (size,), and ``rng`` (4,)."""
+
     step_size: float
     rng: np.ndarray
     position: np.ndarray
@@ -44,7 +46,7 @@ def is_on_plain_code(state: Any) -> bool:
 
 
 def unpacked(state: State) -> ChainState:
-    """Its arrays are for reading only."""
+    """Unpack a state of any format. The arrays are views of it, and must not be written to."""
     if not isinstance(state, bytes) and "plain" in state:
         return unpacked(state["plain"])
     if not isinstance(state, bytes):

@@ -9,7 +9,7 @@ from .trajectory import CURRENT
 
 _GAMMA, _KAPPA, _T0 = 0.05, 0.75, 10.0
 _MAX_LOG_STEP = math.log(math.pi)
-"""Half a period of a target whose scale the metric has right."""
+"""The step is at most half a period of a Gaussian whose scale the metric has right."""
 
 
 @kernel
@@ -37,7 +37,7 @@ def restart(averaging: Any, system: System, target_accept: float) -> None:
 
 @kernel
 def update(averaging: Any, shortfall: float) -> None:
-    """Take in by how much one transition's acceptance rate fell short of the target."""
+    """Update the averages, given by how much one acceptance rate fell short of the target."""
     averaging.updates += 1
     n = averaging.updates
     averaging.shortfall += (shortfall - averaging.shortfall) / (n + _T0)

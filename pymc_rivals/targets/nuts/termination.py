@@ -1,4 +1,4 @@
-"""When a trajectory ends: at a U-turn, or at a divergence."""
+"""The two ends of a trajectory: a U-turn, and a divergence."""
 
 import math
 
@@ -10,7 +10,7 @@ MAX_ENERGY_ERROR = 1000.0
 
 @reduction
 def is_turning(system: System, first: int, last: int, direction: float) -> bool:
-    """Whether going on at either end would bring the ends closer (Hoffman and Gelman, 2014).
+    """Tell whether going on at either end would bring the ends closer (Hoffman and Gelman, 2014).
 
     With momenta in place of velocities, the distance is that of the metric.
     """
@@ -27,7 +27,7 @@ def is_turning(system: System, first: int, last: int, direction: float) -> bool:
 def halves_are_turning(
     system: System, first: int, before: int, after: int, last: int, direction: float
 ) -> bool:
-    """Stan's checks across the seam between two subtrees, for U-turns that the ends miss."""
+    """Make Stan's checks across the seam between two subtrees, for U-turns that the ends miss."""
     return is_turning(system, first, after, direction) or is_turning(
         system, before, last, direction
     )

@@ -22,15 +22,16 @@ def rows_for(max_depth: int) -> int:
 
 @kernel
 def deepest(system: System) -> int:
-    """The depth that the workspace was made for."""
+    """Return the greatest tree depth that the workspace has rows for."""
     return (len(system.points) - _LEAVES) // 2 - 1
 
 
 class Subtree(NamedTuple):
     last: int
+    """The workspace's row that holds the last leaf."""
     weight: float
     energy: float
-    """Of the candidate."""
+    """The energy of the point that was drawn from the subtree."""
     steps: int
     accept: float
     symmetric_accept: float
@@ -45,7 +46,7 @@ class Transition(NamedTuple):
     steps: int
     accept: float
     symmetric_accept: float
-    """Counts a gain of energy like a loss, which makes it a steadier guide to the step size."""
+    """An acceptance rate that counts a gain of energy like a loss: a steadier guide to the step."""
     moved: bool
     diverging: bool
     reached_max_depth: bool

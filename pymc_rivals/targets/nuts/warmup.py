@@ -24,20 +24,22 @@ PROGRESS = np.dtype(
 _EARLY_SHARE, _EARLY_WINDOW, _WINDOW, _FINAL_SHARE = 0.3, 10, 80, 0.15
 _MIDDLE_SHARE, _FIRST_REVIEW, _FIRST_DEPTH, _PER_DEPTH = 0.55, 8, 4, 25
 _AMPLE = 50
-"""Transitions for each element, after which an estimate of the directions is not renewed."""
+"""The transitions for each element after which an estimate of the directions is not renewed."""
 
 
 class Adaptation(NamedTuple):
+    """The settings and the working memory of one chain's warm-up."""
+
     tune: int
     target_accept: float
     reviews: int
-    """When to pause: `NEVER`, `IF_IT_MAY_PAY`, that and `ALSO_LATE` in any case, or `ALWAYS`."""
+    """The rule for pausing: `NEVER`, `IF_IT_MAY_PAY`, that and `ALSO_LATE`, or `ALWAYS`."""
     progress: np.ndarray
-    """One record, which is zero at the start."""
+    """One record of dtype `PROGRESS`, which is zero at the start."""
     windows: np.ndarray
-    """Two, which overlap, for the diagonal."""
+    """(2, 5, size): two overlapping windows of moments, to estimate the diagonal from."""
     history: np.ndarray
-    """A ring of the latest positions, and one of their gradients."""
+    """(2, draw, size): ring buffers of the latest positions and of their gradients."""
 
 
 @kernel
@@ -47,13 +49,13 @@ def is_early(t: int, tune: int) -> bool:
 
 @kernel
 def _final(tune: int) -> int:
-    """From here on only the step size is adapted."""
+    """Return the transition from which on only the step size is adapted."""
     return tune - int(_FINAL_SHARE * tune)
 
 
 @kernel
 def go_on(system: System, discrete: DiscreteElements, plan: Adaptation, stop: np.ndarray) -> bool:
-    """Returns whether it has paused for a review of the metric."""
+    """Continue the warm-up. Return True if it has paused for a review of the metric."""
     at, tune = plan.progress[0], plan.tune
     refresh_density(system, CURRENT, CURRENT)
     if at.t == 0:
@@ -92,7 +94,7 @@ def go_on(system: System, discrete: DiscreteElements, plan: Adaptation, stop: np
 
 @kernel
 def _learn(system: System, plan: Adaptation, length: int) -> None:
-    """Take in the current point. The windows take turns once the newer has ``length``, if not 0."""
+    """Add the current point to the windows. They swap when the newer has ``length``, unless 0."""
     at, q, g = plan.progress[0], position(system, CURRENT), gradient(system, CURRENT)
     at.in_older += 1
     at.in_newer += 1
@@ -119,9 +121,9 @@ def _review_is_due(t: int, reviewed: int, tune: int) -> bool:
 
 @kernel
 def _may_pay(system: System, plan: Adaptation, steps: float) -> bool:
-    """By signs that are free: long trajectories, and draws that their gradients do not track."""
+    """Tell if a review may pay: trajectories are long, or gradients do not track the draws."""
     at, size = plan.progress[0], system.metric.variance.size
-    long = steps / (2.7 * size**0.25)  # against a round posterior's
+    long = steps / (2.7 * size**0.25)  # relative to the steps of an isotropic Gaussian
     stretched = system.metric.stretch.size > 0
     if plan.reviews == ALSO_LATE and not is_early(at.t - 1, plan.tune):
         return True

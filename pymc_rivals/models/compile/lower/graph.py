@@ -1,4 +1,8 @@
-"""Lower a whole graph. An op with no rule is compiled by itself, and called from the loops."""
+"""Lower a whole graph to arrays.
+
+An op with no rule is compiled by itself, and called from the loops. If it depends on the data
+alone, as a sort of the rows may, NumPy computes it once for each model instead.
+"""
 
 from __future__ import annotations
 
@@ -26,13 +30,13 @@ _CARRIERS = {"b": "int64", "i": "int64", "f": "float64"}
 
 
 class Lowering:
-    """Calling it gives a variable's array. The first ``n_values`` inputs lie in `x`."""
+    """Maps a graph's variables to arrays. Its first ``n_values`` inputs lie in the buffer `x`."""
 
     def __init__(self, graph: FunctionGraph, n_values: int, check_bounds: bool) -> None:
         self.graph, self.check_bounds, self.lengths = graph, check_bounds, Lengths()
         self.required: list[Array] = []
         self.inputs: list[Variable] = []
-        """The graph's own, and after them constants and what NumPy is to compute of the data."""
+        """The graph's inputs, then constants and the functions of data that NumPy must compute."""
         self.called: list[NativeFunction] = []
         self.x = Buffer(constant(0))
         self._moving = set(graph.inputs[:n_values])
@@ -104,7 +108,7 @@ class Lowering:
         return array
 
     def _call(self, node: Apply) -> list[Array]:
-        """The op gets its arguments in the dtypes that our memory holds."""
+        """Lower a node to a call of Numba's code for its op, on float64 and int64 arguments."""
         arguments = [v for v in dict.fromkeys(node.inputs) if not isinstance(v, Constant)]
         for v in [v for v in arguments if not _is_array(v)]:
             raise Unsupported(f"{_name(node)} takes {v.type}")
@@ -144,7 +148,7 @@ class Lowering:
 
 
 def _name(node: Apply) -> str:
-    """That of the op's class, or of the class that it applies to each element or block."""
+    """Return the class name of the op, or of the op that it applies to each element or block."""
     op = node.op
     return type(getattr(op, "scalar_op", None) or getattr(op, "core_op", op)).__name__
 

@@ -23,9 +23,11 @@ _LONGEST_SHAPE = 8
 
 
 class LoweringContext(Protocol):
+    """The part of a `Lowering` that a rule may use."""
+
     lengths: Lengths
     required: list[Array]
-    """Scalars that must be true, or the graph would raise."""
+    """Scalar conditions that must be true, or the graph would raise."""
 
     def __call__(self, variable: Variable) -> Array: ...
 
@@ -39,7 +41,7 @@ class NoRule(Exception):
 
 
 def lowered(context: LoweringContext, node: Apply) -> Sequence[Array]:
-    """A user's subclass may do anything, so it gets no rule."""
+    """Apply the rule of a node's op. A user's subclass may do anything, so it gets none."""
     names = [cls.__name__ for cls in type(node.op).__mro__] if is_native(type(node.op)) else []
     for name in names:
         if name in _RULES:
@@ -77,7 +79,10 @@ def _vector(c: LoweringContext, elements: Sequence[Array], kind: str) -> Array:
 
 
 def _only_if_moving(c: LoweringContext, node: Apply) -> None:
-    """What needs a buffer would be filled at every call. Shapes are read without one."""
+    """Leave a node of data alone to NumPy, as its buffer would be filled at every call.
+
+    A short vector of integers is kept, since it is likely a shape, which is read without a buffer.
+    """
     shape = node.outputs[0].type.shape
     is_shape = _kind(node) == "i" and len(shape) == 1 and shape[0] in range(_LONGEST_SHAPE)
     if not (c.is_moving(node) or is_shape):
@@ -114,7 +119,7 @@ def _reduce(c: LoweringContext, node: Apply, x: Variable) -> Array:
 
 @_rule("Dot", "Blockwise")
 def _dot(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
-    """BLAS is quicker where each element is used many times, or its order is not ours to choose."""
+    """Lower a thin matrix product. A wide one is left to BLAS, which reuses elements better."""
     core = getattr(node.op, "core_op", node.op)
     if not is_native(type(core)) or type(core).__name__ != "Dot":
         raise NoRule
@@ -315,7 +320,7 @@ def _selection(
 
 
 def _plain(entry: Any) -> Any:
-    """PyTensor 2 has slices and None as variables."""
+    """Unwrap a slice or None, which PyTensor 2 holds as a variable."""
     if not isinstance(entry, Variable) or hasattr(entry.type, "dtype"):
         return entry
     return slice(*entry.owner.inputs) if entry.owner else entry.data

@@ -71,7 +71,7 @@ _RULES: dict[str, Callable[..., Expr]] = {
     "Log1mexp": elementary.log1mexp,
 }
 _ONLY_FOR = {"Pow": "f", "IntDiv": "i"}
-"""The others of these follow rules of their own."""
+"""The one kind of result for which each of these ops is lowered. Other kinds have no rule."""
 
 
 def kind_of(dtype: str) -> str | None:
@@ -83,7 +83,7 @@ def name_of(scalar_op: Any) -> str | None:
 
 
 def scalar_rule(scalar_op: Any, dtype: str) -> Callable[..., Expr] | None:
-    """Single precision is only what a cast rounds to. All arithmetic is in double."""
+    """Return an op's rule, or None. Floats are all doubles, and only a cast rounds to single."""
     name, kind = name_of(scalar_op), kind_of(dtype)
     if name not in _RULES or _ONLY_FOR.get(name, kind) != kind:
         return None
