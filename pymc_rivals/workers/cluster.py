@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import time
 import uuid
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -51,7 +51,8 @@ class Cluster(RemotePool):
         """The jobs with a task of a kind that has yet to be timed."""
         self._movable: set[Any] = set()
         """The jobs that Dask may give to any worker."""
-        self._load: Counter[str | None] = Counter()
+        self._load: dict[str | None, float] = defaultdict(float)
+        """The seconds of work that are queued for each worker."""
         self._updated, self._alone_since = -np.inf, time.monotonic()
         faults = on_dask.ask_workers(client, client.nthreads())
         self._asked = set(faults)
@@ -62,12 +63,14 @@ class Cluster(RemotePool):
 
     @property
     def has_room(self) -> bool:
-        has_backlog = self._untimed or self._load.total() >= _BACKLOG * self.workers
+        has_backlog = self._untimed or sum(self._load.values()) >= _BACKLOG * self.workers
         return super().has_room or not has_backlog
 
     @property
     def job_seconds(self) -> float:  # type: ignore[override]
-        return min(max(self._load.total() / self.workers / 2, _JOB_SECONDS[0]), _JOB_SECONDS[1])
+        return min(
+            max(sum(self._load.values()) / self.workers / 2, _JOB_SECONDS[0]), _JOB_SECONDS[1]
+        )
 
     def preferred_worker(self, task: Task) -> Hashable:
         return self._holders.get(task.target) if isinstance(task, TraceTask) else None
@@ -95,12 +98,12 @@ class Cluster(RemotePool):
             self._untimed.add(future)
         seconds = _JOB_SECONDS[0] if seconds == np.inf else min(seconds, _BACKLOG)
         self._out[future] = job, address, seconds
-        self._load[address] += seconds  # type: ignore[assignment]
+        self._load[address] += seconds
         return future
 
     def receive(self, future: Any) -> list[Outcome] | None:
         job, meant, seconds = self._out.pop(future)
-        self._load[meant] -= seconds  # type: ignore[assignment]
+        self._load[meant] -= seconds
         self._untimed.discard(future)
         was_movable = future in self._movable
         self._movable.discard(future)
@@ -142,9 +145,7 @@ class Cluster(RemotePool):
         self.workers = max(sum(self._threads.values()), 1)
         if present and not self._threads:
             raise self._refusal()
-        if misplaced := self._misplaced():
-            self._recalled.update(misplaced)
-            self.executor.cancel(misplaced)
+        self._recall_stranded()
         if present:
             self._alone_since = now
         elif now > self._alone_since + _PATIENCE:
@@ -162,47 +163,30 @@ class Cluster(RemotePool):
                 fire_and_forget(self.executor.submit(*on_dask.forget_call(self._call), **options))
         return finished
 
-    def _misplaced(self) -> list[Any]:
-        """Return the jobs that wait for a lost worker, or in a long queue while another is free.
-
-        Dask would move few of them, since it does not know how long they take.
-        """
-        found: list[Any] = []
-        loads, before = self._load.copy(), Counter[str]()
-        for future, (_, address, seconds) in self._out.items():
-            if address and future.status == "pending" and future not in self._recalled:
-                better = self._instead_of(address, before[address], loads)
-                threads = self._threads.get(address, 0)
-                # One that may have begun is left where it is.
-                if not threads or (better and before[address] >= 2 * seconds * threads):
-                    found.append(future)
-                    loads[better] += seconds  # type: ignore[assignment]
-                else:
-                    before[address] += seconds  # type: ignore[assignment]
-        return found
-
-    def _instead_of(self, holder: str | None, ahead: float, loads: Counter[Any]) -> str | None:
-        """Return the freest worker, or None if a job should wait ``ahead`` seconds for ``holder``.
-
-        Moving a target means sending all its draws, so it is done only for a worker that may idle.
-        """
-        threads = self._threads
-        freest = min(threads, key=lambda address: loads[address] / threads[address], default=None)
-        if (
-            freest
-            and holder in threads
-            and ahead / threads[holder] <= 4 * loads[freest] / threads[freest] + 1
-        ):
-            return None
-        return freest
+    def _recall_stranded(self) -> None:
+        """Cancel the jobs that wait for a lost worker, as Dask may never give them to another."""
+        stranded = [
+            future
+            for future, (_, address, _) in self._out.items()
+            if address and address not in self._threads and future.status == "pending"
+        ]
+        if stranded:
+            self._recalled.update(stranded)
+            self.executor.cancel(stranded)
 
     def _worker_for(self, task: Task, again: bool) -> str | None:
+        """Return the worker that holds the target's draws, or else the one with least to do.
+
+        Moving a target means sending all its draws, so it stays unless its worker is far behind.
+        """
         holder = self._holders.get(task.target) if again or isinstance(task, TraceTask) else None
         if again and holder and holder not in self._wrong and holder not in self._threads:
             self._updated = -np.inf  # it is new, or it is gone
             self.update_workers()
-        better = self._instead_of(holder, 0 if again else self._load[holder], self._load)
-        return better or (holder if holder in self._threads else None)
+        waits = {address: self._load[address] / n for address, n in self._threads.items()}
+        if holder in waits and (again or waits[holder] <= 4 * min(waits.values()) + 1):
+            return holder
+        return min(waits, key=waits.__getitem__, default=None)
 
     def _ask_newcomers(self) -> None:
         """Ask the workers that have joined since for their versions, and leave out wrong ones."""
