@@ -113,7 +113,7 @@ class Cluster(RemotePool):
                 self._holders.pop(task.target, None)
             return None
         try:
-            address, fault, reply = future.result()
+            fetched = _fetch(future)
         except Exception as error:
             # A worker that cannot import this package cannot answer, nor say who it is.
             if not self.is_crash(error):
@@ -121,9 +121,13 @@ class Cluster(RemotePool):
                 if meant in self._wrong or (was_movable and self._wrong):
                     return None
             raise
+        if fetched is None:
+            return None
+        address, fault, reply = fetched
         if fault:
             self._leave_out(address, fault)
             return None
+        assert reply is not None
         self._holders.update((task.target, address) for _, task in job)
         if not isinstance(answer := unpack(reply), Finished):
             return None
@@ -211,3 +215,20 @@ class Cluster(RemotePool):
             + f"{len(others)} more cannot be used either. " * bool(others)
             + "Install the client's versions of Python, pymc-rivals and PyMC on every worker."
         )
+
+
+def _fetch(future: Any) -> on_dask.Answer | None:
+    """Return a finished job's answer, or None if its worker was lost before it could be fetched.
+
+    Dask would run the job again, and might wait for the lost worker to do so for ever.
+    """
+    seconds = _PATIENCE
+    while future.status not in ("lost", "pending"):
+        try:
+            return future.result(seconds)
+        except TimeoutError:
+            if future.status == "error":
+                raise
+            seconds *= 2  # the answer may only be large
+    future.cancel()
+    return None

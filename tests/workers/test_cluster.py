@@ -12,11 +12,11 @@ from importlib import metadata
 
 import cloudpickle
 import pytest
-from distributed import Client, LocalCluster, get_worker
+from distributed import Client, Future, LocalCluster, get_worker
 
 import pymc_rivals as pmr
 from pymc_rivals.run import assessment, scoring
-from pymc_rivals.workers import shipping
+from pymc_rivals.workers import cluster, shipping
 
 from ..helpers import Autoregression, assert_same_draws, location_models
 
@@ -39,8 +39,8 @@ def client(tmp_path):
     with (
         LocalCluster(
             n_workers=0, threads_per_worker=1, processes=False, protocol="tcp", **local
-        ) as cluster,
-        Client(cluster) as client,
+        ) as local_cluster,
+        Client(local_cluster) as client,
     ):
         yield client
 
@@ -101,6 +101,32 @@ def test_a_worker_that_joins_later_takes_its_share(client):
     there = pmr.sample(targets, 1500, executor=client, random_seed=0)
     assert len(DRAWN_BY) == 2
     assert min(DRAWN_BY.values()) > DRAWN_BY.total() / 5
+    assert_same_draws(there, pmr.sample(targets, 1500, random_seed=0))
+
+
+@pytest.mark.parametrize("noticed", [True, False], ids=["before a fetch", "during a fetch"])
+def test_the_jobs_and_answers_of_a_lost_worker_are_redone(client, monkeypatch, noticed):
+    result, receive, replaced = Future.result, cluster.Cluster.receive, []
+
+    def replace_worker(future):
+        if not replaced and DRAWN_BY.total() > 4 * 8 * 300:
+            replaced.append(True)
+            client.cluster.scale(0)
+            while future.status == "finished":
+                time.sleep(0.05)
+            client.cluster.scale(1)
+
+    if noticed:
+        spy = lambda pool, future: replace_worker(future) or receive(pool, future)  # noqa: E731
+        monkeypatch.setattr(cluster.Cluster, "receive", spy)
+    else:
+        monkeypatch.setattr(cluster, "_PATIENCE", 1.0)
+        monkeypatch.setattr(Future, "result", lambda f, *a: replace_worker(f) or result(f, *a))
+    client.cluster.scale(1)
+    client.wait_for_workers(1)
+    targets = [Slow(0.5) for _ in range(8)]
+    there = pmr.sample(targets, 1500, seconds=60, executor=client, random_seed=0)
+    assert (there.stopped_by, len(DRAWN_BY)) == ("budget", 2)
     assert_same_draws(there, pmr.sample(targets, 1500, random_seed=0))
 
 
