@@ -6,9 +6,9 @@ from .plots.bins import plot_bins
 from .plots.estimates import plot_estimates
 from .plots.overview import plot_allocation, plot_error, plot_history
 from .predictive import compare, compute_log_likelihood, sample_posterior_predictive
-from .results.entry import own_version as _own_version
 from .results.fit import Fit, load
 from .results.measure import divergence_error, replicate_error
+from .results.trace_entry import own_version as _own_version
 from .sampling import Scheduler, sample
 from .targets.changepoints.target import PoissonChangepoints
 from .targets.protocol import Target

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from .arguments import values
-from .arguments.queries import read_queries
-from .evaluation import Evaluation, Settings
+from .predict.call import Evaluation, Settings
+from .predict.reading import read_queries
 from .results import loo
 from .results.fit import Fit
 from .targets.protocol import LOG_LIKELIHOOD
@@ -191,8 +191,7 @@ def _checked(name: str, fit: Any) -> Fit:
 def _add(fit: Any, models: Any, group: str, var_names: Any, settings: Settings) -> Fit:
     record = _checked("fit", fit)._current()
     batches = read_queries(record, models, group, values.names("var_names", var_names))
-    evaluation = Evaluation(record, group, settings)
-    result = Fit(evaluation.run(batches), fit._extend)
-    if warning := evaluation.warning():
+    amended, warning = Evaluation(record, group, settings).run(batches)
+    if warning:
         warnings.warn(warning, stacklevel=3)
-    return result
+    return Fit(amended, fit._extend)

@@ -8,17 +8,24 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from functools import partial
 from typing import Any, Literal, TypeAlias, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from .arguments.options import check_limits, check_options
+from .backends.failures import unfinished
 from .error.custom import Criterion
+from .results.closing import closing_warning
 from .results.fit import Fit
-from .results.folder import report_tree
 from .results.labelling import key_index
-from .results.record import record_of
-from .results.summary import closing_warning
+from .results.record import Record
+from .results.stored import checkpoint_summary
+from .results.summary import tabulate
+from .results.trace_entry import TraceEntry
+from .run.advice import advise
 from .run.loop import Loop
 from .run.options import Limits
 from .run.state import RunState
@@ -225,7 +232,6 @@ class Scheduler:
 
     def __init__(self, targets: Mapping[Any, Any] | Iterable[Any], **options: Any) -> None:
         self._state = RunState(check_options(targets, options, _DEFAULTS))
-        self._keys = [rival.key for rival in self._state.options.rivals]
         self._allocation: Allocation | None = None
         self._stopped_by: str | None = None
         self._reason: str | None = None
@@ -241,7 +247,7 @@ class Scheduler:
         target = self._spend(Limits(one_block=True))
         if self._stopped_by == "interrupt":
             raise KeyboardInterrupt
-        return None if target is None else self._keys[target]
+        return None if target is None else self._state.keys[target]
 
     def run(
         self,
@@ -263,17 +269,17 @@ class Scheduler:
         """The `Fit` so far. Later steps leave it as it is."""
         if self._allocation is None:
             raise RuntimeError("Nothing has been drawn yet. Call step() or run() first.")
-        return self._fit()[0]
+        return self._fit()
 
     @property
     def errors(self) -> pd.Series:
         """Each target's current error by the criterion, unweighted. NaN where it has no draws."""
         allocation = self._allocation
         errors = float("nan") if allocation is None else allocation.rivals["error"].copy()
-        return pd.Series(errors, index=key_index(self._keys), name="error")
+        return pd.Series(errors, index=key_index(self._state.keys), name="error")
 
     def _spend(self, limits: Limits) -> int | None:
-        """Returns the target that was stepped, if the limit was one block."""
+        """Run until a limit is met. If that is one block, return the target that got it."""
         with self._state.lock:
             loop = Loop(self._state, self._allocation, limits)
             try:
@@ -286,32 +292,68 @@ class Scheduler:
         try:
             self._spend(limits)
             try:
-                fit, warning = self._fit(final=True)
+                fit, warning = self._conclude()
             except KeyboardInterrupt:  # too late to save any time, and it must not cost the draws
-                fit, warning = self._fit(final=True)
+                fit, warning = self._conclude()
             if warning:
                 warnings.warn(warning, stacklevel=stacklevel)
         except Exception as error:
             if self._allocation is not None and self._allocation.history.size:
                 with contextlib.suppress(Exception):
-                    error.partial_fit = self._fit()[0]  # type: ignore[attr-defined]
+                    error.partial_fit = self._fit()  # type: ignore[attr-defined]
                     error.add_note(
                         "The draws finished so far are in this exception's `partial_fit`."
                     )
             raise
         return fit
 
-    def _fit(self, final: bool = False) -> tuple[Fit, str | None]:
-        """The `Fit` so far, and its closing warning."""
+    def _fit(self) -> Fit:
         with self._state.lock:
-            report = self._state.report(self._allocation, self._stopped_by, self._reason)
-            record = record_of(report)
-            if final and self._state.checkpoint:
-                self._state.checkpoint.write_report(*report_tree(report, record))
-        return Fit(record, self._fork()._extend), closing_warning(report, record.summary)
+            record = self._record(self._state.allocation(self._allocation), datetime.now(UTC))
+        return Fit(record, self._fork()._extend)
+
+    def _record(self, allocation: Allocation, now: datetime) -> Record:
+        state, options = self._state, self._state.options
+        drawn, keys = state.snapshot(allocation), state.keys
+        failures = {
+            keys[target]: state.failures.get(target) or unfinished(self._stopped_by)
+            for target in np.flatnonzero(~allocation.standing).tolist()
+        }
+        standing = {key: prefix for key, prefix in drawn.items() if key not in failures}
+        return Record(
+            keys,
+            {key: TraceEntry(trace.copy, length, now) for key, (trace, length) in drawn.items()},
+            failures,
+            partial(tabulate, keys, standing, allocation.history, options.average),
+            self._stopped_by,
+            {"loss": options.loss, "chains": options.chains, "criterion": options.criterion.name},
+            on_disk=state.checkpoint is not None,
+            cores=options.cores,
+        )
+
+    def _conclude(self) -> tuple[Fit, str]:
+        """Return the `Fit` at the end of a call, and its warning. Tell the checkpoint of it too."""
+        state, keys, now = self._state, self._state.keys, datetime.now(UTC)
+        with state.lock:
+            allocation = state.allocation(self._allocation)
+            record, allocated = self._record(allocation, now), state.allocated(allocation)
+            if state.checkpoint:
+                state.checkpoint.write_summary(*checkpoint_summary(record, now))
+            warning = closing_warning(
+                record,
+                {keys[target]: prefix for target, prefix in allocated.items()},
+                [
+                    key
+                    for t, key in enumerate(keys)
+                    if t not in allocated and t not in state.failures
+                ],
+                advise(allocation, allocated),
+                {keys[t]: split for t in allocated if (split := state.samplers[t].apart)},
+            )
+        return Fit(record, self._fork()._extend), "\n".join(filter(None, [self._reason, warning]))
 
     def _fork(self) -> Scheduler:
-        """The same place in the run, to go on from without moving this one."""
+        """Return a scheduler that goes on from the same place, and leaves this one there."""
         fork = copy.copy(self)
         fork._allocation = self._allocation and self._allocation.copy()
         return fork

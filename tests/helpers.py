@@ -84,8 +84,8 @@ def samplers_of(models, request=None):
     return [found[i] for i in sources]
 
 
-def tapes_of(fit):
-    return list(fit._extend.__self__._state.tapes.values())
+def traces_of(fit):
+    return [entry.trace() for entry in fit._record.entries.values()]
 
 
 def samplers_in(fit):

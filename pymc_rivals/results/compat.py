@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from .storable import escaped
+from ..backends.netcdf.storable import escaped
 
 _ROOT = "/"
 

@@ -1,111 +1,96 @@
-"""One target's draws, as ``pm.sample`` would have returned them."""
+"""Where the entries of a `Fit` come from. An entry is built only when it is asked for."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from datetime import datetime
-from functools import cache
-from importlib.metadata import version
-from typing import Any
-from weakref import WeakValueDictionary
 
-import numpy as np
 import xarray as xr
 
-from ..run.report import Result, group_arrays, group_names
-from ..run.tape import Tape
-from ..targets.protocol import POSTERIOR, Draws, Layout
-from . import mc_error
-from .compat import uses_datatree
-from .groups import Entry, Group
-from .labelling import SAMPLE_DIMS
+from ..backends.blobs import Scratch
+from ..backends.netcdf.loading import SavedFit
+from .groups import Group
 
-OMITTED = "omitted_variables"
-"""The attribute of a posterior that names the free variables which ``var_names`` left out."""
+Datasets = dict[str, xr.Dataset]
+"""An entry's groups by their paths. What the entry holds itself, if anything, is under "/"."""
 
 
-@cache
-def own_version() -> str:
-    return version("pymc-rivals")
+class Entry(ABC):
+    """The source of one target's InferenceData."""
+
+    @abstractmethod
+    def datasets(self) -> Datasets: ...
+
+    @abstractmethod
+    def group(self, name: str) -> Group | None:
+        """Return one group, if possible without building the rest. Do not write to its arrays."""
 
 
-def draws_group(
-    name: str, arrays: Mapping[str, np.ndarray], layout: Layout, created_at: datetime, **more: Any
-) -> Group:
-    dims = {} if name == "sample_stats" else {**layout.dims, **layout.group_dims.get(name, {})}
-    if uses_datatree():
-        more["sample_dims"] = list(SAMPLE_DIMS)
-    return Group(arrays, dims, layout.coords, SAMPLE_DIMS, _made(layout, created_at) | more)
+class BuiltEntry(Entry):
+    """An entry whose Datasets are in memory already, where the user may be changing them."""
+
+    def __init__(self, read: Callable[[], Datasets]) -> None:
+        self._read = read
+
+    def datasets(self) -> Datasets:
+        return self._read()
+
+    def group(self, name: str) -> Group | None:
+        data = self._read().get(name)
+        return None if data is None else Group.of(data)
 
 
-def data_group(name: str, layout: Layout, created_at: datetime) -> Group | None:
-    shaped = np.atleast_1d if name == "observed_data" and not uses_datatree() else np.asarray
-    arrays = {key: shaped(values) for key, values in layout.data.get(name, {}).items()}
-    made = _made(layout, created_at)
-    return Group(arrays, layout.dims, layout.coords, (), made) if arrays else None
+class SavedEntry(Entry):
+    """An entry in a netCDF file."""
+
+    def __init__(self, file: SavedFit, position: int) -> None:
+        self._file, self._position = file, position
+
+    def datasets(self) -> Datasets:
+        return self._file.read(self._position)
+
+    def group(self, name: str) -> Group | None:
+        data = self._file.read(self._position, only=name).get(name)
+        return None if data is None else Group.of(data)
 
 
-def _made(layout: Layout, created_at: datetime) -> dict[str, Any]:
-    return {
-        "created_at": created_at.isoformat(),
-        "inference_library": "pymc_rivals",
-        "inference_library_version": own_version(),
-        **layout.attrs,
-    }
+class SpilledGroup:
+    """A group whose arrays are in a temporary file."""
+
+    def __init__(self, group: Group, scratch: Scratch) -> None:
+        self._bare, self._arrays = replace(group, arrays={}), scratch.put(dict(group.arrays))
+
+    def read(self) -> Group:
+        return replace(self._bare, arrays=self._arrays.read())
 
 
-def tape_group(
-    tape: Tape,
-    length: int,
-    name: str,
-    seconds: float,
-    created_at: datetime,
-    draws: Draws | None = None,
-) -> Group | None:
-    """Any but ``mc_error``. ``draws`` are the tape's, if they have been read already."""
-    layout, about = tape.layout, tape.about
-    if name not in group_names(tape):
-        return data_group(name, layout, created_at)
-    arrays = group_arrays(tape, draws or tape.stored(length, others=name != POSTERIOR), name)
-    attrs: dict[str, Any] = {"sampling_time": seconds, "tuning_steps": about.tune}
-    if about.has_target_accept:
-        attrs["target_accept"] = tape.target_accept or 0.8
-    attrs |= tape.attrs
-    if tape.restarts:
-        attrs["restarted_chains"] = len(set(tape.restarts))
-    if name == POSTERIOR and (omitted := [n for n in layout.free if n not in arrays]):
-        attrs[OMITTED] = omitted
-    return draws_group(name, arrays, layout, created_at, **attrs)
+Changes = Mapping[str, Group | SpilledGroup | None]
+"""Groups to add or replace, by name. None takes a group away."""
 
 
-class RunEntry(Entry):
-    """What it builds has copies of the run's draws. All that are in use at once share them."""
+class AmendedEntry(Entry):
+    """Another entry with some changes, such as predictions."""
 
-    def __init__(self, result: Result) -> None:
-        self._result = result
-        self._copies: WeakValueDictionary[tuple[str, str], np.ndarray] | None = None
+    def __init__(self, base: Entry, changes: Changes) -> None:
+        if isinstance(base, AmendedEntry):  # so that what is replaced can be let go
+            changes = {**base.changes, **changes}
+            base = base.base
+        elif isinstance(base, BuiltEntry):  # so that the user's later changes do not reach it
+            base = BuiltEntry(_copies(base.datasets()).copy)
+        self.base: Entry = base
+        self.changes: Changes = changes
 
-    def __call__(self) -> dict[str, xr.Dataset]:
-        tape, groups = self._result.tape, {}
-        draws = tape.stored(self._result.length)
-        for name in (*group_names(tape), *tape.layout.data, "mc_error"):
-            if group := self.group(name, draws):
-                own = {key: self._copy(name, key, x) for key, x in group.arrays.items()}
-                groups[name] = replace(group, arrays=own).dataset()
-        return groups
+    def datasets(self) -> Datasets:
+        kept = {name: x for name, x in self.base.datasets().items() if name not in self.changes}
+        added = {name: self.group(name) for name in self.changes}
+        return _copies(kept) | {name: new.dataset() for name, new in added.items() if new}
 
-    def group(self, name: str, draws: Draws | None = None) -> Group | None:
-        result = self._result
-        layout, tape, scheme = result.layout, result.tape, result.scheme
-        if name != "mc_error":
-            return tape_group(tape, result.length, name, result.seconds, result.created_at, draws)
-        shapes = {n: tape.shapes[POSTERIOR, n] for n in (*scheme.bins, *scheme.monitored)}
-        errors = mc_error.error_arrays(result.quality.errors, shapes, scheme)
-        return mc_error.write(errors, scheme, tape.thin // tape.stride, layout.dims, layout.coords)
+    def group(self, name: str) -> Group | None:
+        new = self.changes[name] if name in self.changes else self.base.group(name)
+        return new.read() if isinstance(new, SpilledGroup) else new
 
-    def _copy(self, group: str, name: str, values: np.ndarray) -> np.ndarray:
-        if self._copies is None:
-            self._copies = WeakValueDictionary()
-        known = self._copies.get((group, name))
-        return self._copies.setdefault((group, name), values.copy()) if known is None else known
+
+def _copies(groups: Datasets) -> Datasets:
+    """Copy Datasets so that they share their arrays, and nothing else."""
+    return {name: data.copy() for name, data in groups.items()}

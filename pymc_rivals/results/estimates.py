@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -12,11 +12,13 @@ import pandas as pd
 
 from ..error.bins import flat
 from ..error.estimates import COLUMNS, estimate
+from ..threads import thread_map
 from ..words import names_in, suggestion
 from .compat import tail_probability
-from .groups import Group, group_of
+from .entry import Entry
+from .groups import Group
 from .record import Record
-from .tables import for_targets, two_levels
+from .tables import two_levels
 
 T = TypeVar("T")
 _ADDED_BY = {
@@ -27,26 +29,28 @@ _ADDED_BY = {
 
 
 def over_groups(
-    record: Record, name: str, work: Callable[[int, Group], T], phase: str
-) -> tuple[dict[int, T], list[str]]:
-    """``work`` on that group of each target that has it, and the names of all their variables.
+    record: Record, name: str, work: Callable[[Hashable, Group], T], phase: str
+) -> tuple[dict[Hashable, T], list[str]]:
+    """Do ``work`` on that group of each target that has it, and let go of the group again.
 
-    Each group is let go once it has been worked on.
+    Return the results by key, and the names of all the groups' variables.
     """
 
-    def visit(target: int) -> tuple[T, list[str]] | None:
-        group = draws_of(record, target, name)
-        return (work(target, group), list(group.arrays)) if group else None
+    def of_target(key: Hashable) -> tuple[T, list[str]] | None:
+        group = draws_of(record.entries[key], name)
+        return (work(key, group), list(group.arrays)) if group else None
 
-    visited = for_targets(visit, sorted(record.builders), phase)
-    if not (found := {target: own for target, own in visited.items() if own}):
+    keys = list(record.entries)
+    results = zip(keys, thread_map(of_target, keys, record.cores, phase), strict=True)
+    if not (found := {key: own for key, own in results if own}):
         raise no_such_group(name)
     known = dict.fromkeys(variable for _, own in found.values() for variable in own)
-    return {target: own[0] for target, own in found.items()}, list(known)
+    return {key: own[0] for key, own in found.items()}, list(known)
 
 
-def draws_of(record: Record, target: int, name: str) -> Group | None:
-    group = group_of(record.builders[target], name)
+def draws_of(entry: Entry, name: str) -> Group | None:
+    """Return that group of an entry, if it has one and it holds draws."""
+    group = entry.group(name)
     return group if group and group.leading and group.arrays else None
 
 
@@ -75,7 +79,7 @@ def estimates(record: Record, var_names: Any, group: str, prob: Any, kind: Any) 
         raise ValueError(f"ci_kind must be 'eti' or 'hdi', not {kind!r}.")
     names, tail = names_in("var_names", var_names), tail_probability()
 
-    def rows(_: int, own: Group) -> tuple[list[str], np.ndarray]:
+    def rows(_: Hashable, own: Group) -> tuple[list[str], np.ndarray]:
         arrays, labels = own.arrays, own.labels()
         chosen = [n for n in names or arrays if n in arrays and arrays[n].dtype.kind in "biuf"]
         table = estimate([arrays[name] for name in chosen], float(prob), kind, tail)
@@ -83,24 +87,24 @@ def estimates(record: Record, var_names: Any, group: str, prob: Any, kind: Any) 
 
     found, known = over_groups(record, group, rows, "Estimates")
     check_variables(names or (), known, "var_names", group)
-    found = {target: own for target, own in found.items() if own[0]}
-    index = two_levels([record.keys[t] for t in found], [x[0] for x in found.values()], "variable")
+    found = {key: own for key, own in found.items() if own[0]}
+    index = two_levels(list(found), [x[0] for x in found.values()], "variable")
     tables = [np.empty((0, len(COLUMNS))), *(x[1] for x in found.values())]
     return pd.DataFrame(np.concatenate(tables), index, COLUMNS)
 
 
 def of_one_element(record: Record, label: str, group: str, prob: float) -> pd.DataFrame:
-    """The estimates of one element, by the position of each target that has it."""
+    """Return the estimates of one element, by the position of each target that has it."""
 
-    def row(_: int, own: Group) -> np.ndarray | list[str]:
-        """Or else some labels that it does have."""
+    def row(_: Hashable, own: Group) -> np.ndarray | list[str]:
+        """Return the target's row or, if it lacks the element, some labels that it does have."""
         for name, labels in (every := own.labels()).items():
             if label in labels or (label == name and len(labels) == 1):
                 values = flat(own.arrays[name])[..., labels.index(label) if labels[1:] else 0]
                 return estimate([values], prob, "eti", 0.05)
         return [known for labels in every.values() for known in labels[:20]]
 
-    found = over_groups(record, group, row, "Estimates")[0]
+    found = record.by_position(over_groups(record, group, row, "Estimates")[0])
     if not (rows := {t: own for t, own in found.items() if isinstance(own, np.ndarray)}):
         seen = dict.fromkeys(known for own in found.values() for known in own)
         raise ValueError(

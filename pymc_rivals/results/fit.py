@@ -12,9 +12,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from . import display, estimates, folder, loading, loo, saving
-from .built import Built
+from . import display, estimates, loo, stored
+from .cache import EntryCache
 from .compat import groups_of, inference_data
+from .entry import BuiltEntry
 from .keys import ByKey
 from .labelling import key_index
 from .record import Record
@@ -42,28 +43,28 @@ class Fit(Mapping[Any, Any]):
 
     def __init__(self, record: Record, extend: Callable[..., Fit] | None = None) -> None:
         self._record, self._extend = record, extend
-        self._positions = ByKey((record.keys[target], target) for target in sorted(record.builders))
-        self._built = Built(bounded=record.on_disk)
+        self._cache = EntryCache(record.on_disk)
 
     def __getitem__(self, key: Any) -> Any:
-        if key not in self._positions:
+        if key not in (entries := self._record.entries):
             if key in self.failures:
                 error = self.failures[key]
                 raise KeyError(
                     f"Target {key!r} failed with {type(error).__name__}: {error}"
                 ) from error
             raise KeyError(key)
-        target = self._positions[key]
-        return self._built.get(target, lambda: inference_data(self._record.builders[target]()))
+        return self._cache.get(
+            entries.own_key(key), lambda: inference_data(entries[key].datasets())
+        )
 
     def __contains__(self, key: object) -> bool:
-        return key in self._positions
+        return key in self._record.entries
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._positions)
+        return iter(self._record.entries)
 
     def __len__(self) -> int:
-        return len(self._positions)
+        return len(self._record.entries)
 
     def __eq__(self, other: object) -> bool:
         return self is other
@@ -75,8 +76,8 @@ class Fit(Mapping[Any, Any]):
         return display.as_html(self._record)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds the draws but not the models, like a saved file."""
-        return Fit, (self._current().materialised(),)
+        """Pickle the draws but not the models, as `save` does."""
+        return Fit, (self._current(),)
 
     @property
     def loss(self) -> float:
@@ -100,19 +101,16 @@ class Fit(Mapping[Any, Any]):
         targets = (keys if isinstance(index, pd.MultiIndex) else index).take(history["target"])
         return pd.DataFrame(history | {"target": targets})
 
-    @cached_property
+    @property
     def failures(self) -> Mapping[Any, Exception]:
         """The exception of each target that failed, or whose pilot did not finish."""
-        record = self._record
-        return MappingProxyType(ByKey((record.keys[t], e) for t, e in record.failures.items()))
+        return MappingProxyType(self._record.failures)
 
     @cached_property
     def salvaged(self) -> Mapping[Any, Any]:
         """For each target that failed in mid-run, an entry of the draws it had finished."""
-        record = self._record
-        return MappingProxyType(
-            ByKey((record.keys[t], inference_data(build())) for t, build in record.salvaged.items())
-        )
+        salvaged = self._record.salvaged.items()
+        return MappingProxyType(ByKey((key, inference_data(x.datasets())) for key, x in salvaged))
 
     def summary(self) -> pd.DataFrame:
         """A row for every target, failed ones too, in order.
@@ -214,10 +212,8 @@ class Fit(Mapping[Any, Any]):
         var_names : str or sequence of str, optional
             By default, the variables that every target has.
         """
-        record = self._current()
-        posteriors = (
-            (key, record.builders[t]()["posterior"]) for key, t in self._positions.items()
-        )
+        entries = self._current().entries.items()
+        posteriors = ((key, entry.datasets()["posterior"]) for key, entry in entries)
         return inference_data({"posterior": stack(posteriors, var_names)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -226,15 +222,13 @@ class Fit(Mapping[Any, Any]):
         Whatever was added to an entry, such as posterior predictions or attributes, is saved too.
         A warning names any value that can be saved only as its text.
         """
-        saving.save(self._current(), path)
+        stored.save(self._current(), Path(path).expanduser())
 
     def _current(self) -> Record:
-        """The record, with whatever the user has added to the entries."""
-        record = self._record
-        built = {target: partial(groups_of, entry) for target, entry in self._built.entries.items()}
-        used = record.salvaged if "salvaged" in vars(self) else ()
-        salvaged = {t: partial(groups_of, self.salvaged[record.keys[t]]) for t in used}
-        return record.with_entries(built, salvaged)
+        """Return the record, with whatever the user has changed in the entries."""
+        built = {**self._cache.entries, **vars(self).get("salvaged", {})}
+        entries = {key: BuiltEntry(partial(groups_of, entry)) for key, entry in built.items()}
+        return self._record.with_entries(entries) if entries else self._record
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -252,4 +246,4 @@ def load(path: str | os.PathLike[str]) -> Fit:
         folder it is what the last call returned, or else every draw that is there so far.
     """
     path = Path(path).expanduser().absolute()
-    return Fit(folder.load(path) if path.is_dir() else loading.load(path))
+    return Fit(stored.load_checkpoint(path) if path.is_dir() else stored.load_file(path))

@@ -36,9 +36,13 @@ class ByKey(dict[Any, T]):
         self._own_keys = {comparable(key): key for key in self}
 
     def __missing__(self, key: Hashable) -> T:
+        return self[self.own_key(key)]
+
+    def own_key(self, key: Hashable) -> Hashable:
+        """Return the very object that stands for ``key`` here, by which any dict finds it."""
         if key not in self:
             raise KeyError(key)
-        return self[self._own_keys[comparable(key)]]
+        return self._own_keys[comparable(key)]
 
     def __contains__(self, key: Any) -> bool:
         return comparable(key) in self._own_keys

@@ -77,17 +77,13 @@ def dataset(
     for dim, n in used.items():
         index = _index(coords[dim]) if dim in coords else np.arange(n)
         if isinstance(index, pd.MultiIndex):
-            nested.append(multi_coords(index, dim))
+            nested.append(xr.Coordinates.from_pandas_multiindex(index, dim))
         elif dim not in variables:
             plain[dim] = index
     result = xr.Dataset(variables, plain, attrs)
     for levels in nested:
         result = result.assign_coords(levels)
     return result
-
-
-def multi_coords(index: pd.MultiIndex, dim: str) -> xr.Coordinates:
-    return xr.Coordinates.from_pandas_multiindex(index, dim)
 
 
 def _index(labels: Any) -> Any:

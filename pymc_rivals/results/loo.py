@@ -16,15 +16,17 @@ from scipy import optimize
 from ..error.diagnostics import mean_ess
 from ..error.psis import Pointwise, leave_one_out
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR
+from ..threads import thread_map
 from .compat import uses_datatree
+from .entry import Entry
 from .estimates import check_variables, draws_of, no_such_group, over_groups
-from .groups import Group, group_of
-from .keys import ByKey, comparable
+from .groups import Group
+from .keys import comparable
 from .labelling import key_index
 from .observations import Observations, observations_of
 from .record import Record
-from .summary import in_words, some_keys
-from .tables import for_targets, two_levels
+from .tables import two_levels
+from .troubles import Trouble, in_words, some_keys
 
 _LOO = ("elpd", "se", "p", "n_obs", "max_pareto_k", "n_high_k")
 _COMPARISON = ("rank", "elpd", "p", "elpd_diff", "dse", "weight", "warning")
@@ -51,7 +53,9 @@ _HELD_OUT = (
 
 
 class Likelihood(NamedTuple):
+    entry: Entry
     values: np.ndarray
+    """The log likelihood of one variable, with the axes (chain, draw, ...)."""
     observations: Observations
 
 
@@ -71,52 +75,49 @@ class Loo(NamedTuple):
 
     @property
     def caveats(self) -> list[Caveat]:
-        """Where LOO is not valid in the first place, a high Pareto k is no news."""
+        """The reasons to distrust it. A high Pareto k is left out if LOO is not valid anyway."""
         invalid = [_ONE_TERM] * (self.pointwise.elpd.size == 1) + [_HELD_OUT] * self.is_held_out
         return invalid or [_HIGH_K] * (self.n_high_k > 0)
 
 
 def loo(record: Record, var_name: str | None) -> pd.DataFrame:
-    def row(target: int, group: Group) -> tuple[tuple[Any, ...], list[Caveat]] | None:
-        if not (likelihood := _likelihood(record, target, group, var_name)):
+    def row(key: Hashable, group: Group) -> tuple[tuple[Any, ...], list[Caveat]] | None:
+        if not (likelihood := _likelihood(key, record.entries[key], group, var_name)):
             return None
-        own = _loo(record, target, likelihood)
+        own = _loo(likelihood)
         return _row(own), own.caveats
 
     each, known = over_groups(record, LOG_LIKELIHOOD, row, "LOO")
     _check_known(var_name, known)
-    found, targets = {t: own for t, own in each.items() if own}, sorted(record.builders)
+    found, keys = {key: own for key, own in each.items() if own}, list(record.entries)
     absent = (math.nan, math.nan, math.nan, 0, math.nan, 0)
-    rows = [found[target][0] if target in found else absent for target in targets]
-    troubles = [
-        ([t for t in targets if t not in found], "have no such log likelihood", "They are NaN."),
-        *_by_caveat({target: caveats for target, (_, caveats) in found.items()}),
-    ]
-    if warning := in_words(record.keys, troubles):
-        warnings.warn("\n".join(warning), stacklevel=3)
-    return pd.DataFrame(rows, key_index([record.keys[t] for t in targets]), _LOO)
+    lacking = [key for key in keys if key not in found]
+    _warn(Trouble(lacking, "have no such log likelihood", "They are NaN."), found, len(record.keys))
+    rows = [found[key][0] if key in found else absent for key in keys]
+    return pd.DataFrame(rows, key_index(keys), _LOO)
 
 
 def compare(records: Mapping[Hashable, Record], var_name: str | None) -> pd.DataFrame:
     names, keys = list(records), _common_keys(records)
-    places = [ByKey((key, t) for t, key in enumerate(record.keys)) for record in records.values()]
     known: dict[Hashable, dict[str, None]] = {name: {} for name in names}
 
-    def ranked(target: int) -> tuple[dict[int, tuple[Any, ...]], list[Caveat]] | None:
-        key, candidates = keys[target], []
-        for (name, record), at in zip(records.items(), places, strict=True):
-            if at[key] in record.builders and (group := draws_of(record, at[key], LOG_LIKELIHOOD)):
+    def ranked(key: Hashable) -> tuple[dict[int, tuple[Any, ...]], list[Caveat]] | None:
+        likelihoods = []
+        for name, record in records.items():
+            if (entry := record.entries.get(key)) and (group := draws_of(entry, LOG_LIKELIHOOD)):
                 known[name] |= dict.fromkeys(group.arrays)
                 with _of_candidate(name):
-                    if likelihood := _likelihood(record, at[key], group, var_name):
-                        candidates.append((record, at[key], likelihood))
-        if len(candidates) < len(names):
+                    if likelihood := _likelihood(key, entry, group, var_name):
+                        likelihoods.append(likelihood)
+        if len(likelihoods) < len(names):
             return None
-        _check_observations(key, names, [likelihood for _, _, likelihood in candidates])
-        each = [_loo(*own) for own in candidates]
+        _check_observations(key, names, likelihoods)
+        each = [_loo(likelihood) for likelihood in likelihoods]
         return _ranked(each), [caveat for own in each for caveat in own.caveats]
 
-    found = {t: own for t, own in for_targets(ranked, range(len(keys)), "LOO").items() if own}
+    cores = min((record.cores for record in records.values() if record.cores), default=None)
+    results = zip(keys, thread_map(ranked, keys, cores, "LOO"), strict=True)
+    found = {key: own for key, own in results if own}
     for name, own in known.items():
         with _of_candidate(name):
             if not own:
@@ -124,19 +125,14 @@ def compare(records: Mapping[Hashable, Record], var_name: str | None) -> pd.Data
             _check_known(var_name, [*own])
     if not found:
         raise ValueError("No target has a log likelihood in every one of the fits.")
-    troubles = [
-        (
-            [target for target in range(len(keys)) if target not in found],
-            "failed or have no log likelihood under some candidate",
-            "They are left out.",
-        ),
-        *_by_caveat({target: caveats for target, (_, caveats) in found.items()}),
-    ]
-    if warning := in_words(keys, troubles):
-        warnings.warn("\n".join(warning), stacklevel=3)
+    lacking = Trouble(
+        [key for key in keys if key not in found],
+        "failed or have no log likelihood under some candidate",
+        "They are left out.",
+    )
+    _warn(lacking, found, len(keys))
     tables = [rows for rows, _ in found.values()]
-    labels = [[names[i] for i in rows] for rows in tables]
-    index = two_levels([keys[target] for target in found], labels, "model", names)
+    index = two_levels(list(found), [[names[i] for i in rows] for rows in tables], "model", names)
     return pd.DataFrame([row for rows in tables for row in rows.values()], index, _COMPARISON)
 
 
@@ -159,32 +155,34 @@ def _check_known(var_name: str | None, known: list[str]) -> None:
         check_variables([var_name], known, "var_name", LOG_LIKELIHOOD)
 
 
-def _by_caveat(caveats: Mapping[int, Sequence[Caveat]]) -> list[tuple[list[int], str, str]]:
-    return [
-        ([target for target, own in caveats.items() if caveat in own], *caveat)
+def _warn(lacking: Trouble, found: Mapping[Hashable, tuple[Any, list[Caveat]]], total: int) -> None:
+    caveats = (
+        Trouble([key for key, (_, own) in found.items() if caveat in own], *caveat)
         for caveat in (_ONE_TERM, _HELD_OUT, _HIGH_K)
-    ]
+    )
+    if warning := in_words([lacking, *caveats], total):
+        warnings.warn(warning, stacklevel=4)
 
 
 def _likelihood(
-    record: Record, target: int, group: Group, var_name: str | None
+    key: Hashable, entry: Entry, group: Group, var_name: str | None
 ) -> Likelihood | None:
     if var_name is None and len(group.arrays) > 1:
         raise ValueError(
-            f"Target {record.keys[target]!r} has the log likelihoods {list(group.arrays)}. "
+            f"Target {key!r} has the log likelihoods {list(group.arrays)}. "
             "Choose one with var_name."
         )
     for name in group.arrays if var_name is None else (var_name, var_name + _GAPS):
         if name in group.arrays:
-            fitted = group_of(record.builders[target], "observed_data")
-            return Likelihood(group.arrays[name], observations_of(name, group, fitted))
+            observations = observations_of(name, group, entry.group("observed_data"))
+            return Likelihood(entry, group.arrays[name], observations)
     return None
 
 
-def _loo(record: Record, target: int, likelihood: Likelihood) -> Loo:
+def _loo(likelihood: Likelihood) -> Loo:
     chains, length, *shape = likelihood.values.shape
     draws, efficiency = chains * length, 1.0
-    posterior = group_of(record.builders[target], POSTERIOR)
+    posterior = likelihood.entry.group(POSTERIOR)
     if posterior and chains > 1:
         arrays = [x for x in posterior.arrays.values() if x.dtype.kind in "biuf"]
         ess = np.concatenate([[], *(mean_ess(x) for x in arrays)])
@@ -203,7 +201,7 @@ def _row(found: Loo) -> tuple[Any, ...]:
 
 
 def _standard_error(terms: np.ndarray, ddof: int) -> float:
-    """That of the sum of ``terms``. A single term says nothing about their spread."""
+    """Return the standard error of the sum of ``terms``, which is NaN for a single term."""
     if terms.size < 2:
         return math.nan if terms.size else 0.0
     return math.sqrt(terms.size * terms.var(ddof=ddof))
@@ -216,7 +214,7 @@ def _common_keys(records: Mapping[Hashable, Record]) -> Sequence[Hashable]:
             every = [key for key in (*first.keys, *record.keys) if comparable(key) in odd]
             raise ValueError(
                 f"Candidates {name!r} and {other!r} must have the same keys, but only one has "
-                f"{some_keys(every, range(len(every)))}. Fit both to the same targets."
+                f"{some_keys(every)}. Fit both to the same targets."
             )
     return first.keys
 
@@ -240,7 +238,7 @@ def _check_observations(
 
 
 def _ranked(candidates: Sequence[Loo]) -> dict[int, tuple[Any, ...]]:
-    """Each candidate's row by its position, the best first."""
+    """Return each candidate's row by its position, the best first."""
     order = np.argsort([-own.elpd for own in candidates], kind="stable").tolist()
     pointwise = np.array([candidates[i].pointwise.elpd for i in order])
     rows = {}
@@ -253,7 +251,7 @@ def _ranked(candidates: Sequence[Loo]) -> dict[int, tuple[Any, ...]]:
 
 
 def _stacking(pointwise: np.ndarray) -> np.ndarray:
-    """The mixture of the candidates with the highest LOO density (Yao et al., 2018)."""
+    """Return the weights of the mixture with the highest LOO density (Yao et al., 2018)."""
     size = len(pointwise)
     if not np.isfinite(pointwise).all():
         return np.full(size, np.nan)

@@ -1,36 +1,13 @@
-"""What the tables over all targets have in common."""
+"""The index of a table that has several rows for each target."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ..run.progress import ProgressBar
 from .labelling import key_index
-
-T = TypeVar("T")
-_PATIENCE = 2.0
-"""The seconds after which progress is shown."""
-
-
-def for_targets(work: Callable[[int], T], targets: Sequence[int], phase: str) -> dict[int, T]:
-    """``work`` on each target, on all cores."""
-    import loky
-
-    found: dict[int, T] = {}
-    threads = ThreadPoolExecutor(loky.cpu_count(), "pymc-rivals")
-    try:
-        with ProgressBar(True, _PATIENCE) as display:
-            for target, result in zip(targets, threads.map(work, targets), strict=True):
-                found[target] = result
-                display.counting(phase, len(found), len(targets))
-    finally:
-        threads.shutdown(cancel_futures=True)
-    return found
 
 
 def two_levels(
@@ -39,7 +16,7 @@ def two_levels(
     name: str,
     order: Sequence[Hashable] = (),
 ) -> pd.MultiIndex:
-    """Each key with each of its labels. A tuple stays one label, and the order stays too."""
+    """Pair each key with each of its labels, in their order. A tuple stays one label."""
     codes = {label: code for code, label in enumerate(order)}
     inner = [codes.setdefault(label, len(codes)) for own in labels for label in own]
     outer = np.repeat(np.arange(len(keys)), [len(own) for own in labels])

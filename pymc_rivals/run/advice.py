@@ -3,33 +3,33 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
+from ..backends.prefix import Prefix
 from ..error.diagnostics import ESS_PER_CHAIN
 from ..schedule.allocation import Allocation
 from ..schedule.forecast import sufficient_budget
 from . import minima
-from .report import Advice, Result
 
 _MARGIN = 2.0
 """At the least ESS that passes, R-hat still fails nearly every other time."""
 
 
-def advise(allocation: Allocation, results: Mapping[int, Result]) -> Advice | None:
-    """Return None if no target is unconverged in a way that a larger budget can mend."""
+def advise(allocation: Allocation, allocated: Mapping[int, Prefix]) -> dict[Hashable, str]:
+    """Return the advice for each unconverged target that a larger budget can mend, by key."""
     ledger, rivals = allocation.ledger, allocation.rivals
     needs, ceilings, caps = np.zeros((3, len(rivals)))
-    for target, result in results.items():
-        caps[target] = result.tape.about.cap
-        ceilings[target] = minima.ceiling(result.tape) * ledger.rising[target]
+    for target, prefix in allocated.items():
+        caps[target] = prefix.trace.description.cap
+        ceilings[target] = minima.ceiling(prefix.trace) * ledger.rising[target]
         competes = rivals["active"][target] and ledger.looks["priority"][rivals["look"][target]] > 0
-        if competes and result.status == "unconverged" and not result.diverged:
-            need = _draws_needed(result)
+        if competes and prefix.status == "unconverged" and not prefix.diverged:
+            need = _draws_needed(prefix)
             needs[target] = need if need <= caps[target] else 0
     if not needs.any():
-        return None
+        return {}
     ample = np.minimum(_MARGIN * needs, caps)
     # The margin alone must not take a need out of the minima's reach, where it costs far more.
     total = min(
@@ -37,21 +37,24 @@ def advise(allocation: Allocation, results: Mapping[int, Result]) -> Advice | No
         _MARGIN * sufficient_budget(allocation, needs, ceilings, caps),
     )
     if math.isinf(total):
-        return None
+        return {}
     draws = _rounded_up(total / len(rivals))
     further = max(draws - allocation.spent // len(rivals), 1)
-    targets = frozenset(np.flatnonzero(needs).tolist())
-    return Advice(targets, draws, further, _rounded_up(ample.max()))
+    longest = _rounded_up(ample.max())
+    advice = (
+        f"They need a budget of about draws={draws}, so try fit.extend({further}). A new run may "
+        f"get by on less if you raise their min_draws: the slowest needs about {longest}."
+    )
+    return {prefix.trace.description.key: advice for t, prefix in allocated.items() if needs[t]}
 
 
-def _draws_needed(result: Result) -> float:
-    shortfall = result.quality.diagnostics.shortfall(result.chains)
-    if math.isnan(shortfall):  # too few draws to tell, so as many as independent ones would need
-        return max(ESS_PER_CHAIN * result.tape.stride, result.length)
-    return shortfall * result.length
+def _draws_needed(prefix: Prefix) -> float:
+    if math.isnan(prefix.shortfall):  # too few to tell, so as many as independent ones would need
+        return max(ESS_PER_CHAIN * prefix.trace.tuning.stride, prefix.length)
+    return prefix.shortfall * prefix.length
 
 
 def _rounded_up(draws: float) -> int:
-    """To two significant digits."""
+    """Round up to two significant digits."""
     unit = 10 ** max(len(str(math.ceil(draws))) - 2, 0)
     return unit * math.ceil(draws / unit)

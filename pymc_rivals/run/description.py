@@ -1,13 +1,12 @@
-"""A call's keys and options as JSON, so that no other call can take its checkpoint."""
+"""A call's keys and options as JSON, for the manifest of its checkpoint."""
 
 import json
-from collections.abc import Mapping
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from ..storage.codec import decode, encode
+from ..backends.codec import encode
 from .options import Options
 
 _PER_TARGET = {
@@ -16,11 +15,10 @@ _PER_TARGET = {
     "metric": "metric",
     "max_treedepth": "request.max_treedepth",
 }
-_SINCE_FORMAT_2 = {"metric": "auto", "max_treedepth": 10}
 
 
 def describe(options: Options) -> dict[str, Any]:
-    """The keys, and every option that bears on the draws, as JSON."""
+    """Return the keys, and every option that bears on the draws."""
     rivals, request = options.rivals, options.rivals[0].request
     try:
         keys = [encode(rival.key) for rival in rivals]
@@ -42,34 +40,6 @@ def describe(options: Options) -> dict[str, Any]:
     described |= {name: getattr(options, name) for name in (*shared, "tail")}
     described |= {name: list(map(attrgetter(field), rivals)) for name, field in _PER_TARGET.items()}
     return json.loads(json.dumps(described, default=_plain))
-
-
-def differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """Each way in which this call departs from the checkpoint's, in words."""
-    if stored["keys"] != now["keys"]:
-        old, new = ({json.dumps(key): key for key in side["keys"]} for side in (stored, now))
-        gone = [decode(key) for text, key in old.items() if text not in new][:5]
-        added = [decode(key) for text, key in new.items() if text not in old][:5]
-        change = f"missing {gone}, new {added}" if gone or added else "in another order"
-        return [f"the targets' keys ({change})"]
-    found = []
-    implied = {name: [value] * len(now["keys"]) for name, value in _SINCE_FORMAT_2.items()}
-    for name, old in {**implied, **stored}.items():
-        new, whose = now[name], ""
-        if name == "tail":  # it is ArviZ's and not the caller's, so the stored one is taken up
-            continue
-        if json.dumps(old, sort_keys=True) == json.dumps(new, sort_keys=True):
-            continue
-        if name in _PER_TARGET or name == "step":
-            at = next(i for i, value in enumerate(old) if value != new[i])
-            old, new, whose = old[at], new[at], f" of target {decode(now['keys'][at])!r}"
-        found.append(f"{name}{whose} (was {_short(old)}, now {_short(new)})")
-    return found
-
-
-def _short(value: Any) -> str:
-    text = "the default" if value is None else repr(value)
-    return text if len(text) < 60 else text[:56] + " ..."
 
 
 def _name(thing: Any) -> str | None:

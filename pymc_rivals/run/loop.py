@@ -2,30 +2,30 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 
 import numpy as np
 
+from ..backends.prefix import Prefix
 from ..compat import is_closed
+from ..progress import ProgressBar
 from ..schedule import greedy
 from ..schedule.allocation import UNLIMITED, Allocation
 from ..schedule.frontier import Frontier
 from ..schedule.ledger import WANTING
 from ..targets.protocol import Sampler, naming
 from ..workers.blas import single_threaded_blas
-from ..workers.dispatcher import Dispatcher, Done
+from ..workers.dispatcher import Dispatcher
 from ..workers.stopping import StopFlag
+from ..workers.tasks import Outcome, Task
 from . import minima
-from .assessment import Place
+from .display import show_sampling
 from .first_call import compiling_aside
 from .options import Limits
-from .pilots import pilot_task
-from .progress import ProgressBar
 from .resources import FinishingTime, MemoryLimit
-from .scoring import patience
-from .state import RunState, standing
-from .visits import Advance, Review, next_span
+from .state import RunState
+from .tasks import Assess, DrawAndScore, next_span
 
 logger = logging.getLogger("pymc_rivals")
 _LEEWAY = 1.3
@@ -33,10 +33,10 @@ _LEEWAY = 1.3
 
 
 class Loop:
-    """``allocation`` is brought up to date, or replaced if the bins that it was made with are."""
+    """Spends one call's budget. It advances ``allocation``, or replaces it if the bins change."""
 
     def __init__(self, state: RunState, allocation: Allocation | None, limits: Limits) -> None:
-        self.state, self.options, self.tapes = state, state.options, state.tapes
+        self.state, self.options, self.traces = state, state.options, state.traces
         self.samplers = state.samplers
         self.limits, self.allocation = limits, state.allocation(allocation)
         size, before = len(self.options.rivals), 0 if allocation is None else allocation.spent
@@ -52,12 +52,12 @@ class Loop:
         self._frontier: Frontier | None = None
         self._opening: Allocation | None = None
         """The allocation as the competition began."""
-        self._reviewing = 0
+        self._assessing = 0
         self._memory = MemoryLimit(self.options.chains, size, state.checkpoint is not None)
         self._finishing = FinishingTime(min(self.options.cores, size))
 
     def run(self) -> int | None:
-        """Returns the target that was stepped, if the limit was one block."""
+        """Run until a limit is met. If that is one block, return the target that got it."""
         state = self.state
         try:
             stepped = self._run()
@@ -68,7 +68,7 @@ class Loop:
                 first = min(state.failures)
                 raise naming(self.options.rivals[first].key, state.failures[first])
         except Exception as error:
-            if state.piloted:
+            if state.traces:
                 with suppress(Exception):  # it may be scoring that raises
                     self._keep_what_is_ready()
             if is_closed(self.executor):
@@ -111,16 +111,13 @@ class Loop:
             if not checkpoint or (resumed := checkpoint.read()) is None:
                 return
             list(state.prepare(resumed))
-        checkpoint.load()
-        for target, tape in self.tapes.items():
-            if state.settled and tape.scheme:
-                state.catch_up(target)
+        state.resume(checkpoint)
 
     def _run_pilots(self) -> None:
         state = self.state
         if state.settled and self.limits.one_block:
             return
-        for target in self.tapes:
+        for target in self.samplers:
             self._admit(target)
         if state.settled:
             return
@@ -135,7 +132,7 @@ class Loop:
 
     def _draw_pilots(self) -> None:
         state = self.state
-        waiting = [t for t, tape in self.tapes.items() if not (tape.length or t in state.failures)]
+        waiting = [target for target in state.pilots if target not in state.failures]
         fresh = state.prepare()
         while not self.stop.reason:
             with self.stop.interruptible():
@@ -157,24 +154,18 @@ class Loop:
                 return
 
     def _admit(self, target: int) -> None:
-        tape, sampler, key = (
-            self.tapes[target],
-            self.samplers[target],
-            self.options.rivals[target].key,
-        )
-        self._memory.admit(
-            key, tape, sampler.row_bytes, (self.limits.draws or 0) * self.limits.fixed
-        )
-        self._finishing.stored += tape.nbytes
-        self.workers.admit(key, sampler)
+        """Raise if the target's draws would not fit in memory, or it cannot reach the workers."""
+        sampler, share = self.samplers[target], (self.limits.draws or 0) * self.limits.fixed
+        if pilot := self.state.pilots.get(target):
+            self._memory.admit(pilot, sampler.row_bytes, max(share, pilot.tuning.pilot))
+        else:
+            self._memory.admit(self.traces[target], sampler.row_bytes, share)
+            self._finishing.stored += self.traces[target].nbytes
+        self.workers.admit(self.state.keys[target], sampler)
 
     def _start_pilot(self, target: int, urgent: bool = False) -> None:
-        state, rival = self.state, self.options.rivals[target]
-        metric = "diag" if state.format_1 else rival.metric
-        task = pilot_task(
-            target, self.tapes[target], rival, self.options.chains, state.entropy, metric
-        )
-        self.workers.add(self.samplers[target], task, urgent)
+        pilot = self.state.pilots[target]
+        self.workers.add(pilot.sampler, pilot.task(self.state.entropy, self.state.policy), urgent)
 
     def _compete(self) -> int | None:
         allocation = self.allocation
@@ -208,39 +199,42 @@ class Loop:
     def _wanting(self, looks: np.ndarray) -> list[int]:
         """Judge those of the looks that are unjudged, and return the targets found wanting."""
         state, ledger, wanting = self.state, self.allocation.ledger, set[int]()
-        for batch in minima.unjudged(looks, ledger):
+        for batch in minima.unjudged(looks, ledger, self.traces):
             if self.stop.reason:
                 break
-            if state.checkpoint:
-                state.checkpoint.get_ahead()
-            self._review([*batch.values()])
-            wanting.update(minima.judge(batch, ledger, self.tapes, state.assessor, state.policy))
+            hopeful = [prefix for prefix in batch.values() if minima.has_hope(prefix)]
+            self._assess_on_workers(hopeful)
+            state.assess(hopeful)
+            wanting.update(minima.judge(batch, ledger, state.policy))
         return sorted(wanting)
 
     def _is_parallel(self, target: int) -> bool:
         return self.workers.is_parallel(self.samplers[target])
 
-    def _review(self, places: Sequence[Place]) -> None:
-        """Have those assessed whose draws a cluster holds. The rest are assessed when asked for."""
-        workers, criterion = self.workers, self.options.criterion
-        waiting = [p for p in places if workers.is_kept_afar(self.samplers[p[0]])]
-        if self.limits.one_block or not (waiting and criterion.thread_safe):
+    def _assess_on_workers(self, prefixes: Iterable[Prefix]) -> None:
+        """Have a cluster assess the draws that its workers hold, which spares the client."""
+        if self.limits.one_block or not self.options.criterion.thread_safe:
             return
-        waiting = self.state.assessor.unknown(waiting)
-        while (waiting or self._reviewing) and not self.stop.reason:
+        workers = self.workers
+        unknown = ((t.description.position, n) for t, n in prefixes if not t.is_assessed(n))
+        waiting = [(t, n) for t, n in unknown if workers.is_kept_afar(self.samplers[t])]
+        while (waiting or self._assessing) and not self.stop.reason:
             later = []
             for target, length in waiting:
                 if workers.is_working_on(target):
                     later.append((target, length))
                 else:
-                    review = Review(target, self.tapes[target].copy(), criterion, length)
-                    workers.add(self.samplers[target], review)
-                    self._reviewing += 1
+                    task = Assess(target, self.traces[target].copy(), length)
+                    workers.add(self.samplers[target], task)
+                    self._assessing += 1
             waiting = later
             self._collect()
 
     def _raise_minima(self, rewind: bool) -> bool:
-        """Return False if the allocation stands. If the budget is spent, it is shared out again."""
+        """Judge the looks that decide the allocation, and return whether it has to go on.
+
+        With ``rewind`` the budget is spent, and so is shared out again from the start.
+        """
         allocation, ledger = self.allocation, self.allocation.ledger
         if not ledger.rising.any():
             return False
@@ -257,14 +251,16 @@ class Loop:
         return True
 
     def _wait_for(self, target: int) -> None:
-        limits, tape = self.limits, self.tapes[target]
-        endless = limits.draws is None and limits.deadline is None and tape.length >= patience(tape)
-        reason = self._memory.why_full(tape)
+        limits, trace = self.limits, self.traces[target]
+        endless = (
+            limits.draws is None and limits.deadline is None and trace.length >= trace.patience
+        )
+        reason = self._memory.why_full(trace)
         if endless and limits.tolerance and not reason:
             rival, row_bytes = self.options.rivals[target], self.samplers[target].row_bytes
             loss = rival.weight * self.allocation.rivals["error"][target]
             loss /= len(self.options.rivals) if self.options.average else 1
-            reason = self._memory.why_endless(rival.key, tape, row_bytes, limits.tolerance, loss)
+            reason = self._memory.why_endless(trace, row_bytes, limits.tolerance, loss)
         if reason:
             self.stopped_by, self.reason = "exhausted", reason
             return
@@ -272,30 +268,30 @@ class Loop:
         if not self.workers.is_working_on(target):
             self._start_stretch(target, urgent=True)
             if frontier and self._is_parallel(target):
-                for other in frontier.overlooked(lambda t: self.tapes[t].next_look):
+                for other in frontier.overlooked(lambda t: self.traces[t].next_look):
                     self._start_stretch(other, urgent=False)
         while frontier and self.workers.hungry and (ahead := frontier.next()) is not None:
             self._start_stretch(ahead, urgent=False)
         self._collect()
 
     def _start_stretch(self, target: int, urgent: bool) -> None:
-        """Where the budget is very likely to ask for more, the worker goes on by itself."""
-        tape, sampler, frontier = self.tapes[target], self.samplers[target], self._frontier
-        if (looks := tape.upcoming) is None:
+        """Start a target's next stretch. The worker goes on by itself if more is likely wanted."""
+        trace, sampler, frontier = self.traces[target], self.samplers[target], self._frontier
+        if (looks := trace.upcoming) is None:
             return
         threshold, expected, rival = math.inf, 0, self.allocation.rivals[target]
         if frontier and self.limits.fixed and (sampler.divisible or self._is_parallel(target)):
             threshold, expected = frontier.goal(target)
         most = int(min(rival["limit"], rival["used"] + self.allocation.remaining))
         may_leap = sampler.divisible and len(looks) == 1 and not self.options.block
-        span = next_span(tape, may_leap, expected)
+        span = next_span(trace, may_leap, expected)
         if sampler.divisible and len(looks) == 1:  # no need to draw what cannot be paid for
             span = span._replace(stop=min(span.stop, most))
         if span.length <= 0:
             return
-        task = Advance(
+        task = DrawAndScore(
             target,
-            tape.copy(),
+            trace.copy(),
             self.state.scorer,
             span,
             self.options.chains,
@@ -312,31 +308,31 @@ class Loop:
 
     def _collect(self) -> None:
         checkpoint = self.state.checkpoint
-        for done in self.workers.collect():
-            self._record(done)
-            if self._frontier and not isinstance(done[0], Review):
-                self._frontier.finished(done[0].target)
+        for task, outcome in self.workers.collect():
+            self._record(task, outcome)
+            if self._frontier and not isinstance(task, Assess):
+                self._frontier.finished(task.target)
         if checkpoint and checkpoint.due:
             checkpoint.flush(wait=False)
         self._show()
 
-    def _record(self, done: Done) -> None:
-        (task, outcome), tape = done, self.tapes[done[0].target]
-        before = tape.nbytes
-        if isinstance(task, Review):
-            self._reviewing -= 1
+    def _record(self, task: Task, outcome: Outcome) -> None:
+        target, traces = task.target, self.traces
+        before = traces[target].nbytes if target in traces else 0
+        if isinstance(task, Assess):
+            self._assessing -= 1
             if outcome.result is not None:
-                self.state.assessor.note(task.target, task.length, outcome.result)
+                traces[target].remember(task.length, outcome.result)
         elif self.state.record(task, outcome):
-            self._start_pilot(task.target, urgent=True)
-        elif new := tape.nbytes - before:
+            self._start_pilot(target, urgent=True)
+        elif target in traces and (new := traces[target].nbytes - before):
             self._memory.grown += new
             if self.limits.deadline is not None:
-                self.stop.reserve = self._finishing.after(new, tape, self.tapes.values())
+                self.stop.reserve = self._finishing.after(new, traces[target], traces.values())
 
     def _conclude(self, verdict: int) -> None:
         allocation, tolerance = self.allocation, self.limits.tolerance
-        self._review(standing(allocation))
+        self._assess_on_workers(self.state.allocated(allocation).values())
         if tolerance is not None:
             self.state.settle_errors(allocation)
             if allocation.loss <= tolerance:
@@ -359,9 +355,9 @@ class Loop:
     def _wind_down(self) -> None:
         """Keep all that is finished, whatever ended the call."""
         try:
-            for done in self.workers.close():
-                if done[1].result is not None:
-                    self._record((done[0], done[1]._replace(error=None)))
+            for task, outcome in self.workers.close():
+                if outcome.result is not None:
+                    self._record(task, outcome._replace(error=None))
             if self.stop.reason and not self.stopped_by:
                 self.stopped_by = self.stop.reason
                 self._keep_what_is_ready()
@@ -379,8 +375,7 @@ class Loop:
         if not (self.display.due or (final and not self.limits.one_block)):
             return
         if self.state.settled or final:
-            self.display.sampling(self.allocation, self.total, self.limits, self.stopped_by)
+            show_sampling(self.display, self.allocation, self.total, self.limits, self.stopped_by)
         else:
-            self.display.preparing(
-                len(self.options.rivals), len(self.tapes), len(self.state.piloted)
-            )
+            phase, count = ("Pilots", self.traces) if self.traces else ("Compiling", self.samplers)
+            self.display.count(phase, len(count), len(self.state.keys))

@@ -10,79 +10,61 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
-from ..error.diagnostics import TOO_DIVERGENT
+from ..backends.policy import Policy
+from ..backends.prefix import Prefix
+from ..backends.trace import Trace
 from ..schedule.ledger import CONTENT, UNJUDGED, WANTING, Ledger
-from .assessment import Assessor, Place
-from .options import Options, Rival
-from .tape import Tape
+from .options import Options
 
 _BOUND = 16
 """No minimum rises beyond this many pilots."""
 
 
-class Policy(NamedTuple):
-    """How minima rise. A checkpoint stores this, since under another its draws would differ."""
-
-    share: float = 0.2
-    """The most that they may take from the paper's rule, of the draws after the pilots. Errors
-    fall as one over the draws, so they end up at most about a quarter larger for it."""
-    gives_up_on_r_hat: bool = False
-    """Whether a high R-hat, like a low ESS, is taken to show that the ceiling would not do."""
-
-
-VERSION_0_2 = Policy(share=1.0, gives_up_on_r_hat=True)
-"""The policy of a checkpoint that stores none."""
-
-
-def may_rise(tape: Tape, rival: Rival, options: Options) -> bool:
-    """Not if the user set the minimum, or asked for equal shares or for the paper's algorithm."""
+def may_rise(trace: Trace, options: Options) -> bool:
+    """Return False if the user set the minimum, or asked for equal shares or the paper's rule."""
+    rival = options.rivals[trace.description.position]
     ours = options.autocorrelation and options.block != 1 and not options.equal
-    return ours and rival.min_draws is None and rival.weight > 0 and not tape.layout.independent
+    return ours and rival.min_draws is None and rival.weight > 0 and not trace.layout.independent
 
 
-def ceiling(tape: Tape) -> int:
-    """The length beyond which a target's minimum does not rise."""
-    return _BOUND * tape.pilot
+def ceiling(trace: Trace) -> int:
+    """Return the length beyond which a target's minimum does not rise."""
+    return _BOUND * trace.tuning.pilot
 
 
-def unjudged(looks: np.ndarray, ledger: Ledger) -> list[dict[int, Place]]:
-    """Pick out the looks that have yet to be judged, in batches with at most one of each target."""
+def unjudged(
+    looks: np.ndarray, ledger: Ledger, traces: Mapping[int, Trace]
+) -> list[dict[int, Prefix]]:
+    """Return the draws at each unjudged look, in batches with at most one look of each target."""
     looks = looks[ledger.looks["need"][looks] == UNJUDGED]
     targets, lengths = (ledger.looks[name][looks].tolist() for name in ("target", "draws"))
-    batches, seen = defaultdict[int, dict[int, Place]](dict), Counter[int]()
+    batches, seen = defaultdict[int, dict[int, Prefix]](dict), Counter[int]()
     for at, target, length in zip(looks.tolist(), targets, lengths, strict=True):
-        batches[seen[target]][at] = target, length
+        batches[seen[target]][at] = Prefix(traces[target], length)
         seen[target] += 1
     return list(batches.values())
 
 
-def judge(
-    looks: Mapping[int, Place],
-    ledger: Ledger,
-    tapes: Mapping[int, Tape],
-    assessor: Assessor,
-    policy: Policy,
-) -> list[int]:
-    """Return the targets that need more draws to converge, and would do so by their ceiling."""
-    open_ = {at: (t, n) for at, (t, n) in looks.items() if _has_hope(tapes[t], n)}
-    assessments = assessor.of([*open_.values()])  # if this raises, the looks stay unjudged
-    ledger.looks["need"][np.fromiter(looks, int)] = CONTENT
-    wanting = []
-    for at, assessment in zip(open_, assessments, strict=True):
-        target, length = open_[at]
-        diagnostics, chains = assessment.diagnostics, len(tapes[target].states)
-        shortfall = diagnostics.shortfall(chains)
-        growth = shortfall if policy.gives_up_on_r_hat else diagnostics.ess_shortfall(chains)
-        if shortfall > 1 and growth <= ceiling(tapes[target]) / length:
-            ledger.looks["need"][at] = WANTING
-            wanting.append(target)
-    return wanting
+def has_hope(prefix: Prefix) -> bool:
+    """Return False if no assessment is needed to tell that a higher minimum would not help."""
+    return prefix.length < ceiling(prefix.trace) and not prefix.diverged
 
 
-def _has_hope(tape: Tape, length: int) -> bool:
-    diverges = (tape.divergent < length).sum() > TOO_DIVERGENT * len(tape.states) * length
-    return length < ceiling(tape) and not diverges
+def judge(looks: Mapping[int, Prefix], ledger: Ledger, policy: Policy) -> list[int]:
+    """Mark the looks in the ledger, and return the targets that are wanting."""
+    wanting = [at for at, prefix in looks.items() if _is_wanting(prefix, policy)]
+    ledger.looks["need"][list(looks)] = CONTENT
+    ledger.looks["need"][wanting] = WANTING
+    return ledger.looks["target"][wanting].tolist()
+
+
+def _is_wanting(prefix: Prefix, policy: Policy) -> bool:
+    """Whether a target needs more draws to converge, and would do so by its ceiling."""
+    if not (has_hope(prefix) and prefix.shortfall > 1):
+        return False
+    by_ess = prefix.assessment.diagnostics.ess_shortfall(len(prefix.trace.states))
+    growth = prefix.shortfall if policy.gives_up_on_r_hat else by_ess
+    return growth <= ceiling(prefix.trace) / prefix.length

@@ -68,7 +68,7 @@ class Limits:
     """Further transitions per chain, on average over the targets."""
     tolerance: float | None = None
     deadline: float | None = None
-    """On the clock of `time.monotonic`."""
+    """The time at which to return, on the clock of `time.monotonic`."""
     one_block: bool = False
 
     @property

@@ -1,92 +1,159 @@
-"""The first phase: warm each target up, draw its pilot, and choose its thinning."""
+"""The first phase of a run: warm each target up, draw its pilot, and choose its thinning."""
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from ..backends.draws import NewDraws
+from ..backends.policy import Policy
+from ..backends.trace import Description, Trace, Tuning
 from ..error.diagnostics import diagnose
+from ..schedule.allocation import UNLIMITED
 from ..targets.protocol import Block, Sampler, Span, Warmup
-from ..workers.tasks import Draw
-from .options import Options, Rival
-from .tape import Tape
+from ..workers.tasks import Draw, Outcome
+from .options import DEFAULT_DRAWS, Options
 
 logger = logging.getLogger("pymc_rivals")
 
 _PILOT, _SCORED = 250, 500
+"""A pilot has this many transitions of each chain, or enough for this many scored draws in all."""
 _CAUTIOUS_ACCEPT, _MOST_RESTARTS = 0.95, 3
 _FEWEST_SCORED = 25
 """``thin="auto"`` leaves at least this many scored draws of each chain's pilot."""
 
 
-def pilot_lengths(options: Options, budget: int | None) -> list[int]:
-    """Each target's minimum, checked against the budget."""
-    mean = None if budget is None else budget // len(options.rivals)
-    lengths = []
-    for rival in options.rivals:
-        thin = rival.thin or 1
-        default = max(_PILOT, thin * math.ceil(_SCORED / options.chains))
-        default = default if mean is None else max(min(default, mean // 2), thin)
-        lengths.append(rival.min_draws or min(default, rival.max_draws or default))
-    if budget is not None and sum(lengths) > budget:
-        worst = int(np.argmax(lengths))
-        raise ValueError(
-            f"The targets' minima add up to {sum(lengths)} draws (the largest is {lengths[worst]}, "
-            f"for target {options.rivals[worst].key!r}), but draws={mean} gives a budget of "
-            f"{budget}. Raise draws, or lower min_draws or thin."
+class PilotLengths:
+    """Shares out the part of the first call's budget that goes to the pilots."""
+
+    def __init__(self, options: Options, budget: int | None) -> None:
+        self._rivals, self._minima = options.rivals, []
+        mean = None if budget is None else budget // len(options.rivals)
+        for rival in options.rivals:
+            thin = rival.thin or 1
+            default = max(_PILOT, thin * math.ceil(_SCORED / options.chains))
+            default = default if mean is None else max(min(default, mean // 2), thin)
+            self._minima.append(rival.min_draws or min(default, rival.max_draws or default))
+        self._equal_share = DEFAULT_DRAWS if mean is None else mean
+        self._spare = UNLIMITED if budget is None else budget - sum(self._minima)
+        if self._spare < 0:
+            worst = int(np.argmax(self._minima))
+            raise ValueError(
+                f"The targets' minima add up to {sum(self._minima)} draws (the largest is "
+                f"{self._minima[worst]}, for target {options.rivals[worst].key!r}), but "
+                f"draws={mean} gives a budget of {budget}. Raise draws, or lower min_draws or thin."
+            )
+
+    def take(self, target: int, resumable: bool) -> int:
+        """Return the target's minimum, or its equal share if it cannot go on after its pilot."""
+        length = self._minima[target]
+        if resumable:
+            return length
+        wanted = min(self._equal_share, self._rivals[target].max_draws or UNLIMITED)
+        more = min(max(wanted - length, 0), self._spare)
+        self._spare -= more
+        return length + more
+
+
+class PilotRun:
+    """A target that has a sampler but no trace yet. It may take several tries to get one."""
+
+    def __init__(self, target: int, sampler: Sampler, options: Options, length: int) -> None:
+        self._options, self._rival = options, options.rivals[target]
+        rival, thin = self._rival, self._rival.thin or 1
+        assert not isinstance(rival.source, Exception)
+        layout = rival.source.layout
+        labels = {name: {**getattr(layout, name), **own} for name, own in options.labels.items()}
+        self.sampler = sampler
+        self.description = Description(
+            rival.key,
+            target,
+            dataclasses.replace(layout, **labels),  # type: ignore[arg-type]
+            sampler.name,
+            rival.request.monitored(layout),
+            rival.request.shown(layout),
+            sampler.moving,
+            tune=sampler.default_tune if rival.tune is None else rival.tune,
+            cap=(rival.max_draws or UNLIMITED) if sampler.resumable else length,
+            weight=rival.weight,
+            has_target_accept=sampler.has_target_accept,
+            program=sampler.program and sampler.program.token,
+            remark=sampler.remark,
         )
-    return lengths
+        self.tuning = Tuning(length, thin, 1 if options.keep_all else thin, rival.target_accept)
+
+    def task(self, entropy: int, policy: Policy) -> Draw:
+        """Return the next try. A chain's seed changes if it restarts, or if the steps shrink."""
+        target, tuning, warmups = self.description.position, self.tuning, []
+        is_cautious = tuning.target_accept != self._rival.target_accept
+        tune, metric = self.description.tune, policy.metric or self._rival.metric
+        for chain in range(self._options.chains):
+            stream = entropy, (target, chain, is_cautious + 2 * tuning.restarts.count(chain))
+            warmups.append(Warmup(stream, chain, tune, tuning.target_accept, metric))
+        return Draw(target, Span(0, tuning.pilot, tuning.stride), warmups)
+
+    def must_repeat(self, outcome: Outcome, policy: Policy) -> bool:
+        """Mend what went wrong in a try, and return whether that calls for another."""
+        blocks = outcome.result
+        again = (
+            (policy.restarts_lost_chains and self._restart_lost_chains(blocks))
+            or self._shrink_steps(blocks)
+            or self._replace_wrong_code(blocks)
+        )
+        seconds = self.tuning.warmup_seconds + outcome.warmup_seconds + again * outcome.seconds
+        self.tuning = self.tuning._replace(warmup_seconds=seconds)
+        return again
+
+    def trace(self, outcome: Outcome) -> Trace:
+        """Start the target's trace with the try that need not be repeated."""
+        description, tuning = self.description, self.tuning
+        new = NewDraws.of_chains(outcome.result, tuning.pilot, outcome.seconds, description.layout)
+        trace = Trace(description, tuning._replace(attrs=self.sampler.settings(new.states)))
+        trace.append(new)
+        if self._rival.thin is None:
+            trace.thin_out(_transitions_per_draw(trace), self._options.keep_all)
+        return trace
+
+    def _restart_lost_chains(self, blocks: Sequence[Block]) -> bool:
+        """Give lost chains new seeds, and return whether there are any. The rest repeat theirs."""
+        restarts, key = self.tuning.restarts, self.description.key
+        lost = self.sampler.lost(blocks) if self.description.tune else []
+        if lost := [chain for chain in lost if restarts.count(chain) < _MOST_RESTARTS]:
+            logger.info("Target %r starts chains %s again, as they were lost.", key, lost)
+            self.tuning = self.tuning._replace(restarts=(*restarts, *lost))
+        return bool(lost)
+
+    def _shrink_steps(self, blocks: Sequence[Block]) -> bool:
+        """Raise an automatic ``target_accept`` if the pilot diverged, and return whether it did."""
+        sampler, is_auto = self.sampler, self.tuning.target_accept is None
+        is_tunable = sampler.has_target_accept and sampler.resumable and self.description.tune
+        if not (is_auto and is_tunable and any(block.divergent.size for block in blocks)):
+            return False
+        self.tuning = self.tuning._replace(target_accept=_CAUTIOUS_ACCEPT)
+        return True
+
+    def _replace_wrong_code(self, blocks: Sequence[Block]) -> bool:
+        """Have the sampler check its code at the pilot's draws. Return whether it got new code."""
+        old, new = self.sampler, self.sampler.checked(blocks)
+        if new is not old:
+            self.description = self.description._replace(
+                program=new.program.token, remark=new.remark
+            )
+            self.sampler = new
+        return new.program is not old.program
 
 
-def pilot_task(
-    target: int, tape: Tape, rival: Rival, chains: int, entropy: int, metric: str
-) -> Draw:
-    again = int(tape.target_accept != rival.target_accept)
-    keys = [(target, chain, again + 2 * tape.restarts.count(chain)) for chain in range(chains)]
-    warmups = [
-        Warmup((entropy, key), chain, tape.about.tune, tape.target_accept, metric)
-        for chain, key in enumerate(keys)
-    ]
-    return Draw(target, Span(0, tape.pilot, tape.stride), warmups)
-
-
-def restart_lost(tape: Tape, sampler: Sampler, key: Hashable, pilots: Sequence[Block]) -> bool:
-    """Whether to repeat the pilot with new seeds for some chains. The others repeat theirs."""
-    lost = sampler.lost(pilots) if tape.about.tune else []
-    lost = [chain for chain in lost if tape.restarts.count(chain) < _MOST_RESTARTS]
-    if lost:
-        logger.info("Target %r starts chains %s again, as they were lost.", key, lost)
-    tape.restarts += tuple(lost)
-    return bool(lost)
-
-
-def take_more_care(tape: Tape, sampler: Sampler) -> bool:
-    """After a pilot that diverged: whether to warm up again, with smaller steps."""
-    tunable = sampler.has_target_accept and sampler.resumable and tape.about.tune != 0
-    if tape.target_accept is not None or not tunable:
-        return False
-    tape.target_accept = _CAUTIOUS_ACCEPT
-    return True
-
-
-def checked(tape: Tape, sampler: Sampler, pilots: Sequence[Block]) -> Sampler:
-    """Have the sampler check its code at the pilot's draws, and return the one to go on with."""
-    successor = sampler.checked(pilots)
-    if successor is not sampler:
-        tape.about = tape.about._replace(program=successor.program.token, remark=successor.remark)
-        tape.remark = successor.remark
-    return successor
-
-
-def choose_thin(tape: Tape) -> int:
-    """The number of transitions that are worth one independent draw."""
-    if tape.layout.independent:
+def _transitions_per_draw(trace: Trace) -> int:
+    """Return how many of the pilot's transitions are worth one independent draw."""
+    layout, pilot = trace.layout, trace.tuning.pilot
+    if layout.independent:
         return 1
-    draws = tape.scored(tape.pilot)
-    names = [n for n in tape.about.monitored if n not in tape.layout.varying]
+    draws = trace.scored(pilot)
+    names = [name for name in trace.description.monitored if name not in layout.varying]
     ess = diagnose([draws[name] for name in names]).ess_bulk
-    thin = 1 if math.isnan(ess) else round(len(tape.states) * tape.pilot / ess)
-    return max(min(thin, tape.pilot // _FEWEST_SCORED), 1)
+    thin = 1 if math.isnan(ess) else round(len(trace.states) * pilot / ess)
+    return max(min(thin, pilot // _FEWEST_SCORED), 1)

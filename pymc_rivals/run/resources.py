@@ -2,13 +2,14 @@
 
 import statistics
 import time
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
+from ..backends import memory
+from ..backends.trace import Trace
 from ..error.diagnostics import diagnose
-from ..storage import memory
 from ..targets.protocol import POSTERIOR
-from .tape import Tape
+from .pilots import PilotRun
 
 _TIMED, _BEST_SPEED_UP = 7, 2
 _FINISHING = 1.7
@@ -16,7 +17,7 @@ _FINISHING = 1.7
 
 
 class MemoryLimit:
-    """With the draws ``on_disk``, only those of one target have to fit."""
+    """Stops a call before its draws fill the memory. With ``on_disk``, one target's must fit."""
 
     def __init__(self, chains: int, targets: int, on_disk: bool) -> None:
         self.chains, self.targets, self.on_disk = chains, targets, on_disk
@@ -25,9 +26,9 @@ class MemoryLimit:
         """The bytes that have been drawn in this call."""
         self._expected, self._admitted = 0.0, 0
 
-    def admit(self, key: Hashable, tape: Tape, row_bytes: int, share: int) -> None:
-        """Refuse, before it draws, a target whose ``share`` of transitions would overfill it."""
-        own = self._bytes(tape, row_bytes, max(share, tape.pilot - tape.length))
+    def admit(self, target: Trace | PilotRun, row_bytes: int, transitions: int) -> None:
+        """Raise, before a target draws, if that many more transitions would overfill the memory."""
+        key, own = target.description.key, self._bytes(target, row_bytes, transitions)
         self._expected, self._admitted = self._expected + own, self._admitted + 1
         if (own if self.on_disk else self._expected) > self.room:
             whole = self._expected * self.targets / self._admitted
@@ -37,19 +38,22 @@ class MemoryLimit:
                 + self._remedies(own)
             )
 
-    def why_full(self, tape: Tape) -> str | None:
-        if (tape.nbytes if self.on_disk else self.grown) <= self.room:
+    def why_full(self, trace: Trace) -> str | None:
+        if (trace.nbytes if self.on_disk else self.grown) <= self.room:
             return None
         return (
-            f"The draws have filled their {memory.size(self.room)}. {self._remedies(tape.nbytes)}"
+            f"The draws have filled their {memory.size(self.room)}. {self._remedies(trace.nbytes)}"
         )
 
     def why_endless(
-        self, key: Hashable, tape: Tape, row_bytes: int, tolerance: float, loss: float
+        self, trace: Trace, row_bytes: int, tolerance: float, loss: float
     ) -> str | None:
-        """Why the run should end rather than draw on, for as long as ``tolerance`` would take."""
-        needed = min(tape.length * loss / tolerance, tape.about.cap)
-        if self._bytes(tape, row_bytes, needed) <= self.room + tape.nbytes:
+        """Return why the run should end, if the draws that ``tolerance`` needs would not fit."""
+        key, needed = (
+            trace.description.key,
+            min(trace.length * loss / tolerance, trace.description.cap),
+        )
+        if self._bytes(trace, row_bytes, needed) <= self.room + trace.nbytes:
             return None
         return (
             f"tolerance={tolerance:g} cannot be reached: target {key!r} would need about "
@@ -61,8 +65,9 @@ class MemoryLimit:
         helps = not self.on_disk and of_one_target < self.room
         return f"{memory.ON_DISK} " * helps + memory.REMEDIES
 
-    def _bytes(self, tape: Tape, row_bytes: int, transitions: float) -> float:
-        return self.chains * row_bytes * min(transitions, tape.about.cap) / tape.stride
+    def _bytes(self, target: Trace | PilotRun, row_bytes: int, transitions: float) -> float:
+        rows = min(transitions, target.description.cap) / target.tuning.stride
+        return self.chains * rows * row_bytes
 
 
 class FinishingTime:
@@ -72,27 +77,27 @@ class FinishingTime:
         self._threads, self.stored = min(threads, _BEST_SPEED_UP), 0
         self._timed_at, self._seconds_per_byte = 0, 0.0
 
-    def after(self, new_bytes: int, latest: Tape, tapes: Iterable[Tape]) -> float:
+    def after(self, new_bytes: int, latest: Trace, traces: Iterable[Trace]) -> float:
         self.stored += int(new_bytes * _dearness(latest))
         if self.stored > 2 * self._timed_at:
             self._timed_at = self.stored
-            piloted = [tape for tape in tapes if tape.length]
+            piloted = list(traces)
             timed = piloted[:: len(piloted) // _TIMED] if len(piloted) > 4 * _TIMED else [latest]
             self._seconds_per_byte = statistics.median(map(_time_diagnostics, timed))
         return _FINISHING * self._seconds_per_byte * self.stored / self._threads
 
 
-def _dearness(tape: Tape) -> float:
-    """The cost of assessing a byte, over a short tape's. Long ones mix badly and outgrow caches."""
-    return max(tape.length / tape.stride / 2000, 1) ** 0.4
+def _dearness(trace: Trace) -> float:
+    """Return how much dearer a byte is to assess than in a short trace, which fits the caches."""
+    return max(trace.length / trace.tuning.stride / 2000, 1) ** 0.4
 
 
-def _time_diagnostics(tape: Tape) -> float:
-    """In seconds for each byte of a short tape."""
-    stored = tape.stored(tape.length, others=False)
-    draws = [stored[POSTERIOR, name] for name in tape.about.monitored]
+def _time_diagnostics(trace: Trace) -> float:
+    """In seconds for each byte of a short trace."""
+    stored = trace.stored(trace.length, others=False)
+    draws = [stored[POSTERIOR, name] for name in trace.description.monitored]
     diagnose([x[:, :8] for x in draws])  # loads the compiled code
-    return _seconds_of(partial(diagnose, draws)) / max(tape.nbytes, 1) / _dearness(tape)
+    return _seconds_of(partial(diagnose, draws)) / max(trace.nbytes, 1) / _dearness(trace)
 
 
 def _seconds_of(work: Callable[[], object]) -> float:

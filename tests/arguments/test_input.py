@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
+from pymc_rivals.backends import memory
 from pymc_rivals.run import state
-from pymc_rivals.storage import memory
 
 from ..helpers import (
     GAUSSIANS,

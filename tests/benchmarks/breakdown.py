@@ -9,15 +9,16 @@ import numpy as np
 
 import pymc_rivals as pmr
 from pymc_rivals import sampling
+from pymc_rivals.backends import binning, draws, trace
 from pymc_rivals.models import grouping
 from pymc_rivals.models.samplers import base
-from pymc_rivals.run import assessment, schemes, scoring, tape
+from pymc_rivals.run import scoring
 from pymc_rivals.targets.nuts import chains
 from pymc_rivals.targets.nuts.density import evaluate_rows
 from pymc_rivals.targets.protocol import STATS
 from pymc_rivals.workers import tasks
 
-from ..helpers import samplers_in, tapes_of
+from ..helpers import samplers_in, traces_of
 from . import models
 
 PARTS = {
@@ -27,10 +28,10 @@ PARTS = {
     "warm-up kernel": [(chains, "warm_up")],
     "draw kernel": [(chains, "draw")],
     "starts and states": [(tasks.Draw, "perform")],
-    "storing": [(tape.Tape, name) for name in ("stacked", "append", "portable")],
-    "bins": [(schemes.Binning, "choose")],
-    "scoring": [(scoring.Scorer, "_looks"), (scoring, "has_stalled")],
-    "errors, ESS and R-hat": [(assessment, "assess")],
+    "storing": [(draws, "_stack"), (trace.Trace, "append"), (trace.Trace, "portable")],
+    "bins": [(binning.Binning, "choose")],
+    "scoring": [(scoring.Scorer, "_looks"), (scoring, "is_stalled")],
+    "errors, ESS and R-hat": [(trace.Trace, "assess")],
 }
 
 
@@ -62,7 +63,7 @@ def breakdown(settings):
     for part, spent in events:
         seconds[part] += spent
     seconds["scheduling and the rest"] = cpu - seconds.total()
-    gradients = sum(map(bare_gradients, tapes_of(fit), samplers_in(fit)))
+    gradients = sum(map(bare_gradients, traces_of(fit), samplers_in(fit)))
     # Warm-up transitions are not recorded, so theirs are taken to have the same share.
     kernels = seconds["draw kernel"] + seconds.pop("warm-up kernel")
     seconds["gradients"] = kernels * gradients / seconds.pop("draw kernel")
@@ -71,10 +72,10 @@ def breakdown(settings):
     return shares | {"wall": wall, "cpu": cpu, "cpu over gradients": cpu / seconds["gradients"]}
 
 
-def bare_gradients(tape, sampler):
+def bare_gradients(own, sampler):
     """The seconds that a target's gradients take with no sampler around them."""
     x, out = np.zeros((3000, 3)), np.zeros((3000, 4))
     evaluate_rows(sampler._density(), x, out)
     begun = time.thread_time()
     evaluate_rows(sampler._density(), x, out)
-    return (time.thread_time() - begun) / len(x) * tape.stored(tape.length)[STATS]["n_steps"].sum()
+    return (time.thread_time() - begun) / len(x) * own.stored(own.length)[STATS]["n_steps"].sum()

@@ -23,7 +23,7 @@ import pymc_rivals as pmr
 from pymc_rivals.run.options import Limits
 
 from .. import workloads
-from ..helpers import tapes_of
+from ..helpers import traces_of
 from . import fused, large, models
 from .breakdown import breakdown
 
@@ -58,7 +58,7 @@ def ours(workload, variant=None):
     assert "failed" not in set(fit.summary()["status"])
     seconds = time.perf_counter() - begun
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before
-    stored = sum(tape.nbytes for tape in tapes_of(fit))
+    stored = sum(trace.nbytes for trace in traces_of(fit))
     entries = timed(dict, fit)[0] if workload == "radon" else None
     return {"seconds": seconds, "peak": peak, "stored": stored, "entries": entries}
 

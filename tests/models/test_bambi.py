@@ -17,7 +17,7 @@ import pymc_rivals as pmr
 from pymc_rivals.arguments.kinds import read
 from pymc_rivals.targets.protocol import Request
 
-from ..helpers import assert_same_draws, group, group_names, mcse, samplers_in, tapes_of
+from ..helpers import assert_same_draws, group, group_names, mcse, samplers_in, traces_of
 from ..predictive.peers import assert_same_distribution, fit_from
 from .test_zoo import assert_same_form
 
@@ -190,7 +190,7 @@ def test_like_models_share_a_compilation_and_give_what_fit_does(fitted):
 def test_the_errors_are_those_of_the_reported_variables(fitted):
     fit = fitted[1]
     posterior = group(fit["a"])
-    assert set(tapes_of(fit)[0].about.monitored) == {
+    assert set(traces_of(fit)[0].description.monitored) == {
         "sigma",
         "Intercept",
         "x",

@@ -13,7 +13,7 @@ from scipy import stats
 import pymc_rivals as pmr
 from pymc_rivals.arguments.kinds import read
 from pymc_rivals.models.share.difference import first_difference
-from pymc_rivals.results import summary
+from pymc_rivals.results import closing
 from pymc_rivals.targets.protocol import Request
 
 from ..helpers import build, count_model, location_model
@@ -83,7 +83,7 @@ def test_structures_are_numbered_and_a_slow_split_is_explained(monkeypatch, capl
         "plain": stats.norm(),
         "b": location_model(Y[:2]),
     }
-    monkeypatch.setattr(summary, "_SECONDS_FOR_FEW", np.inf)
+    monkeypatch.setattr(closing, "_SECONDS_FOR_FEW", np.inf)
     with warnings.catch_warnings(), caplog.at_level(logging.INFO, "pymc_rivals"):
         warnings.filterwarnings("error", ".*look like others", UserWarning)
         fit = pmr.sample(targets, random_seed=1)
@@ -92,7 +92,7 @@ def test_structures_are_numbered_and_a_slow_split_is_explained(monkeypatch, capl
     assert "Compilations: 2" in repr(fit)
     fit.save(tmp_path / "fit.nc")
     assert pmr.load(tmp_path / "fit.nc").summary().equals(fit.summary())
-    monkeypatch.setattr(summary, "_SECONDS_FOR_FEW", 0)
+    monkeypatch.setattr(closing, "_SECONDS_FOR_FEW", 0)
     message = "1 more compilation .*: 'single'. Targets 'a' and 'single' first differ at 'y'"
     with pytest.warns(UserWarning, match=message):
         pmr.sample(targets, random_seed=1)

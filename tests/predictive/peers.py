@@ -12,8 +12,10 @@ from scipy import stats
 
 import pymc_rivals as pmr
 from pymc_rivals.models.read.snapshot import layout_of
+from pymc_rivals.results.entry import BuiltEntry
 from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset, key_index
 from pymc_rivals.results.record import Record
+from pymc_rivals.results.summary import Tables
 from pymc_rivals.targets.protocol import Request
 
 from ..helpers import group
@@ -23,8 +25,8 @@ def fit_from(entries):
     """``entries`` has each target's groups, as Datasets."""
     keys = tuple(entries)
     summary = pd.DataFrame({"status": "ok", "divergences": 0}, index=key_index(keys))
-    builders = {t: partial(dict, groups) for t, groups in enumerate(entries.values())}
-    return pmr.Fit(Record(keys, builders, {}, {}, summary, {}, 0.0, "budget", {}))
+    built = {key: BuiltEntry(groups.copy) for key, groups in entries.items()}
+    return pmr.Fit(Record(keys, built, {}, partial(Tables, summary, {}, 0.0), "budget", {}))
 
 
 def entry_of(model, **draws):

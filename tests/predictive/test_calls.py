@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals import evaluation
-from pymc_rivals.storage import memory
+from pymc_rivals.backends import memory
+from pymc_rivals.predict import call as evaluation
 
 from ..helpers import Breaks, build, group, group_names, location_model, location_models
 from .peers import assert_same_likelihood, entry_of, fit_from
@@ -110,9 +110,9 @@ def test_other_observations_are_pointed_out(fit, add):
 def test_ctrl_c_keeps_what_was_finished(fit, monkeypatch, interruptible):
     receive = evaluation.Evaluation._receive
 
-    def interrupted(self, target, *args):
-        if not target:
-            receive(self, target, *args)
+    def interrupted(self, key, *args):
+        if key == "north":
+            receive(self, key, *args)
             os.kill(os.getpid(), signal.SIGINT)
 
     monkeypatch.setattr(evaluation.Evaluation, "_receive", interrupted)

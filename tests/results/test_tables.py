@@ -10,7 +10,7 @@ import pytest
 from scipy import signal, stats
 
 import pymc_rivals as pmr
-from pymc_rivals.results import tables
+from pymc_rivals import threads
 from pymc_rivals.results.compat import uses_datatree
 from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
 
@@ -186,9 +186,9 @@ def test_bad_input():
 
 def test_only_a_long_step_shows_progress(monkeypatch, capsys):
     monkeypatch.setenv("FORCE_COLOR", "1")
-    monkeypatch.setattr(tables, "_PATIENCE", 1e9)
+    monkeypatch.setattr(threads, "_PATIENCE", 1e9)
     varied().estimates()
     assert not capsys.readouterr().out
-    monkeypatch.setattr(tables, "_PATIENCE", 0)
+    monkeypatch.setattr(threads, "_PATIENCE", 0)
     varied().estimates()
     assert "4 of 4 targets" in capsys.readouterr().out

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.run import assessment
+from pymc_rivals.backends import assessment
 
 from ..helpers import Autoregression, assert_same_draws, group
 

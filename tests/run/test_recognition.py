@@ -15,10 +15,9 @@ from scipy import stats
 
 import pymc_rivals as pmr
 from pymc_rivals.arguments import kinds
+from pymc_rivals.backends.checkpoint import manifest, recognition
 from pymc_rivals.models.compile import squares
 from pymc_rivals.models.samplers.base import ModelSampler
-from pymc_rivals.run import recognition
-from pymc_rivals.storage import manifest
 from pymc_rivals.targets.protocol import Request, Sampler
 
 from ..helpers import assert_same_draws, build, location_model

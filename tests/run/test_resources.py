@@ -7,12 +7,12 @@ import pytest
 import pymc_rivals as pmr
 from pymc_rivals.run import resources
 
-from ..helpers import GAUSSIANS, tapes_of
+from ..helpers import GAUSSIANS, traces_of
 
 
 def reserve(monkeypatch, tick, start=0.0, waiting=0.0):
     """The reserve if diagnostics take 1 ms, on made-up clocks. A thread's moves by ``tick``."""
-    tape, now = tapes_of(pmr.sample(GAUSSIANS, 100))[0], SimpleNamespace(own=start, wall=start)
+    trace, now = traces_of(pmr.sample(GAUSSIANS, 100))[0], SimpleNamespace(own=start, wall=start)
 
     def diagnose(draws):
         now.own += 0.001
@@ -23,7 +23,7 @@ def reserve(monkeypatch, tick, start=0.0, waiting=0.0):
     )
     monkeypatch.setattr(resources, "diagnose", diagnose)
     monkeypatch.setattr(resources, "time", clocks)
-    return resources.FinishingTime(1).after(tape.nbytes, tape, [tape])
+    return resources.FinishingTime(1).after(trace.nbytes, trace, [trace])
 
 
 @pytest.mark.parametrize("start", [0, 0.014], ids=["within a tick", "across a tick"])

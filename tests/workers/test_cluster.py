@@ -15,7 +15,8 @@ import pytest
 from distributed import Client, Future, LocalCluster, get_worker
 
 import pymc_rivals as pmr
-from pymc_rivals.run import assessment, scoring
+from pymc_rivals.backends import assessment
+from pymc_rivals.run import scoring
 from pymc_rivals.workers import cluster, shipping
 
 from ..helpers import Autoregression, assert_same_draws, location_models

@@ -1,0 +1,1 @@
+"""Each target's trace, and the places where traces live: memory, a checkpoint and a netCDF file."""

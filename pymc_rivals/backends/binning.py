@@ -1,0 +1,59 @@
+"""Choose each trace's bins from the pilots, and say how its draws are counted in them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ..error.bins import Bins
+from ..error.choose import Pilot, choose_bins
+from ..error.tally import Scheme
+from ..targets.protocol import Layout
+from .trace import Description, Trace
+
+
+class Binning(NamedTuple):
+    """The options of a run that bear on a `Scheme`."""
+
+    bins: Any
+    joint: bool
+    autocorrelation: bool
+    tail: float
+
+    def choose(self, traces: Mapping[int, Trace]) -> dict[int, Mapping[str, Bins]]:
+        """Choose all the traces' bins together, with one pilot in memory at a time."""
+        chosen = choose_bins(map(_pilots, traces.values()), self.bins)
+        return dict(zip(traces, chosen, strict=True))
+
+    def scheme(self, description: Description, bins: Mapping[str, Bins]) -> Scheme:
+        layout = description.layout
+        return Scheme(
+            bins,
+            description.monitored,
+            joint=self.joint or bool(layout.varying),
+            varying=layout.varying,
+            markov=not layout.independent,
+            corrected=self.autocorrelation and not layout.independent,
+            moving=description.moving,
+            tail=self.tail,
+        )
+
+
+def _pilots(trace: Trace) -> dict[str, Pilot]:
+    layout, draws = trace.layout, trace.scored(trace.tuning.pilot)
+    return {
+        name: Pilot(
+            draws[name],
+            _labels(layout, name, draws[name].shape[2:]),
+            name in layout.varying,
+            layout.edges.get(name),
+            lambda name=name: trace.scored(trace.tuning.pilot)[name],  # type: ignore[misc]
+        )
+        for name in (layout.free if layout.varying else trace.description.monitored)
+    }
+
+
+def _labels(layout: Layout, name: str, shape: tuple[int, ...]) -> list[tuple[object, ...]]:
+    dims = [*layout.dims.get(name, ()), *[None] * len(shape)]
+    given = [layout.coords.get(dim or "", ()) for dim in dims[: len(shape)]]
+    return [tuple(c if len(c) == n else range(n)) for c, n in zip(given, shape, strict=True)]

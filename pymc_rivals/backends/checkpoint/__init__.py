@@ -1,0 +1,1 @@
+"""A checkpoint: a folder to which a run writes its traces, and from which it can go on."""

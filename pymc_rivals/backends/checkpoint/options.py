@@ -1,0 +1,41 @@
+"""Compare a call's keys and options with those in a manifest, so that no other run takes it."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from .. import format_1
+from ..codec import decode
+
+_PER_TARGET = (
+    *("weights", "min_draws", "max_draws", "thin", "tune"),
+    *("target_accept", "metric", "max_treedepth", "step"),
+)
+
+
+def differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """Return, in words, each way in which this call departs from the checkpoint's."""
+    if stored["keys"] != now["keys"]:
+        old, new = ({json.dumps(key): key for key in side["keys"]} for side in (stored, now))
+        gone = [decode(key) for text, key in old.items() if text not in new][:5]
+        added = [decode(key) for text, key in new.items() if text not in old][:5]
+        change = f"missing {gone}, new {added}" if gone or added else "in another order"
+        return [f"the targets' keys ({change})"]
+    found = []
+    implied = format_1.implied_options(len(now["keys"]))
+    for name, old in {**implied, **stored}.items():
+        new, whose = now[name], ""
+        if name == "tail":  # it is ArviZ's and not the caller's, so the stored one is taken up
+            continue
+        if json.dumps(old, sort_keys=True) == json.dumps(new, sort_keys=True):
+            continue
+        if name in _PER_TARGET:
+            at = next(i for i, value in enumerate(old) if value != new[i])
+            old, new, whose = old[at], new[at], f" of target {decode(now['keys'][at])!r}"
+        found.append(f"{name}{whose} (was {_short(old)}, now {_short(new)})")
+    return found
+
+
+def _short(value: Any) -> str:
+    text = "the default" if value is None else repr(value)
+    return text if len(text) < 60 else text[:56] + " ..."

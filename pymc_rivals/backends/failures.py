@@ -1,0 +1,28 @@
+"""The exceptions that stand for failed targets, and how they are stored as text."""
+
+from __future__ import annotations
+
+import builtins
+import contextlib
+import json
+
+
+def unfinished(stopped_by: str | None) -> Exception:
+    """Return the exception for a target whose pilot was cut short."""
+    if stopped_by == "seconds":
+        return TimeoutError("Time ran out before its pilot was finished.")
+    return InterruptedError("The run stopped before its pilot was finished.")
+
+
+def describe(error: Exception | None) -> str:
+    return "" if error is None else json.dumps([type(error).__name__, str(error)])
+
+
+def revive(text: str) -> Exception:
+    """Undo `describe`. An exception that is not built in becomes a RuntimeError that names it."""
+    name, message = json.loads(text)
+    cls = vars(builtins).get(name)
+    if isinstance(cls, type) and issubclass(cls, Exception):
+        with contextlib.suppress(TypeError):
+            return cls(message)
+    return RuntimeError(f"{name}: {message}")

@@ -1,0 +1,1 @@
+"""A saved fit: one netCDF file, with a group for each target."""

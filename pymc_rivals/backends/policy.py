@@ -1,0 +1,22 @@
+"""The choices of a release that bear on the draws, and that no option sets.
+
+A checkpoint goes on under the policy that it began with, so that it keeps every draw that it gave.
+"""
+
+from typing import NamedTuple
+
+
+class Policy(NamedTuple):
+    share: float = 0.2
+    """The most that rising minima may take from the paper's rule, of the draws after the pilots.
+    Errors fall as one over the draws, so they end up at most about a quarter larger for it."""
+    gives_up_on_r_hat: bool = False
+    """Whether a high R-hat, like a low ESS, can show that no minimum within reach would do."""
+    raises_minima: bool = True
+    restarts_lost_chains: bool = True
+    metric: str | None = None
+    """A metric for every target, in place of the option ``metric``."""
+
+
+VERSION_0_2 = Policy(share=1.0, gives_up_on_r_hat=True)
+"""The policy of a checkpoint that stores none."""

@@ -1,0 +1,261 @@
+"""The trace of one target: its description, its chains' states, and all the draws it has made.
+
+Lengths count each chain's transitions after the warm-up, whether or not they are stored.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..error.criteria import Rule
+from ..error.tally import Scheme, Tally
+from ..targets.protocol import POSTERIOR, Draws, Layout, Remark, Slot, pad
+from . import assessment
+from .assessment import Assessment
+from .blobs import Blob, InMemory, Readable
+from .draws import NewDraws, concatenate, size_in_bytes
+
+_PATIENCE = 750
+"""The transitions per chain that a target gets before it can be called stalled."""
+_REMEMBERED = 3
+"""How many of its latest assessments a trace keeps."""
+
+
+class Description(NamedTuple):
+    """What is known of a target before it draws."""
+
+    key: Hashable
+    position: int
+    """Its place among the targets of its run, which picks its seeds and its blobs in a folder."""
+    layout: Layout
+    sampler: str
+    monitored: tuple[str, ...]
+    shown: tuple[str, ...]
+    """The variables of the entry's posterior group."""
+    moving: tuple[tuple[str, ...], ...] = ()
+    """As `Sampler.moving`."""
+    tune: int = 0
+    cap: int = 0
+    """The greatest length that it may reach."""
+    weight: float = 1.0
+    has_target_accept: bool = False
+    program: str | None = None
+    """The token of the compiled code that it shares."""
+    remark: Remark | None = None
+
+
+class Tuning(NamedTuple):
+    """What a target's warm-up and pilot settle for the rest of its run."""
+
+    pilot: int
+    """The pilot's length."""
+    thin: int = 1
+    """Every ``thin``-th transition is scored."""
+    stride: int = 1
+    """Every ``stride``-th transition is stored: ``thin``, or 1 to keep them all."""
+    target_accept: float | None = None
+    warmup_seconds: float = 0.0
+    restarts: tuple[int, ...] = ()
+    """The chains that were lost in the warm-up and started again, once for each time."""
+    attrs: Mapping[str, Any] = {}
+    """The sampler's own choices, such as its metric, for the entry's attributes."""
+
+
+class Chunk(NamedTuple):
+    """The draws of transitions ``start`` to ``stop``, in memory or on disk."""
+
+    start: int
+    stop: int
+    posterior: Readable
+    others: Readable
+    """The other groups, which are kept apart because scoring never reads them."""
+
+    @classmethod
+    def of(cls, start: int, stop: int, draws: Draws) -> Chunk:
+        posterior = {slot: x for slot, x in draws.items() if slot[0] == POSTERIOR}
+        others = {slot: x for slot, x in draws.items() if slot[0] != POSTERIOR}
+        return cls(start, stop, InMemory(posterior), InMemory(others))
+
+    @property
+    def nbytes(self) -> int:
+        parts = self.posterior, self.others
+        return sum(x.size if isinstance(x, Blob) else size_in_bytes(x.read()) for x in parts)
+
+    def read(self, others: bool = True) -> Draws:
+        return self.posterior.read() | self.others.read() if others else self.posterior.read()
+
+
+class Trace:
+    """All that one target has drawn. Draws are only appended, and only its methods change it.
+
+    Those methods replace its fields and never change them in place, so a `copy` is cheap, and stays
+    as it is.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        tuning: Tuning,
+        shapes: Mapping[Slot, tuple[int, ...]] | None = None,
+    ) -> None:
+        self.description, self.tuning = description, tuning
+        self.shapes = shapes or {}
+        """The shape of one draw of each array. By default the first chunk gives them."""
+        self.length = self.nbytes = 0
+        self.states: list[Any] = []
+        """Each chain's state after ``length`` transitions."""
+        self.chunks: tuple[Chunk, ...] = ()
+        """The draws, in order. A chunk from a checkpoint may overlap the one before it."""
+        self.divergent = np.empty(0, np.int64)
+        """The number of each divergent transition, of any chain."""
+        self.seconds, self.remark = 0.0, description.remark
+        self.scheme: Scheme | None = None
+        """The bins, and how the draws are counted in them."""
+        self.upcoming: np.ndarray | None = None
+        """The lengths at which the next stretch is to be scored, or None if there is none."""
+        self._criterion: Rule | None = None
+        self._assessments: dict[int, Assessment] = {}
+        self._is_portable = False
+
+    @property
+    def layout(self) -> Layout:
+        return self.description.layout
+
+    @property
+    def version(self) -> Hashable:
+        """A value that is equal for copies that have been drawn and scored equally far."""
+        return self.length, self.upcoming is not None and self.next_look
+
+    @property
+    def next_look(self) -> int:
+        """The length at which it can next be scored."""
+        return self.length if self.upcoming is None else int(self.upcoming[-1])
+
+    @property
+    def patience(self) -> int:
+        """The length below which it is never called stalled."""
+        return max(_PATIENCE, 2 * self.tuning.pilot)
+
+    def copy(self) -> Trace:
+        twin = object.__new__(Trace)
+        vars(twin).update(vars(self))
+        return twin
+
+    def portable(self) -> Trace:
+        """Return a copy with only what drawing and scoring need, all of it in memory."""
+        if self._is_portable and len(self.chunks) == 1:
+            return self
+        twin = self.copy()
+        if not self._is_portable:
+            full = self.layout
+            layout = Layout(full.names, full.free, full.independent, full.varying)
+            twin.description = self.description._replace(key=None, layout=layout)
+            twin._assessments, twin._is_portable = {}, True
+        twin._replace_draws(self._read(self.length, others=False))
+        return twin
+
+    def append(self, new: NewDraws) -> None:
+        chunk = Chunk.of(self.length, new.stop, new.draws)
+        self.add_chunk(chunk, new.states, new.divergent, self.seconds + new.seconds, new.remark)
+
+    def add_chunk(
+        self,
+        chunk: Chunk,
+        states: list[Any],
+        divergent: np.ndarray,
+        seconds: float,
+        remark: Remark | None,
+    ) -> None:
+        """Append a chunk, which may be on disk. ``seconds`` count from the end of the warm-up."""
+        self.shapes = self.shapes or {slot: x.shape[2:] for slot, x in chunk.read().items()}
+        if divergent.size:
+            self.divergent = np.concatenate([self.divergent, divergent[divergent >= self.length]])
+        self.chunks, self.nbytes = (*self.chunks, chunk), self.nbytes + chunk.nbytes
+        self.states, self.length = states, chunk.stop
+        self.seconds, self.remark = seconds, remark or self.remark
+
+    def move_to_disk(self, saved: Chunk) -> None:
+        """Read those transitions from ``saved`` in future, and let go of them in memory."""
+        before = (chunk for chunk in self.chunks if chunk.stop <= saved.start)
+        after = (chunk for chunk in self.chunks if chunk.stop > saved.stop)
+        self.chunks = (*before, saved, *after)
+
+    def thin_out(self, thin: int, keep_all: bool) -> None:
+        """Apply a thinning that was chosen from the unthinned pilot."""
+        draws, stride = self._read(self.length, others=True), 1 if keep_all else thin
+        self.tuning = self.tuning._replace(thin=thin, stride=stride)
+        kept = slice(stride - 1, None, stride)
+        self._replace_draws({slot: np.ascontiguousarray(x[:, kept]) for slot, x in draws.items()})
+
+    def start_scoring(self, scheme: Scheme, criterion: Rule | None) -> None:
+        """Score from the pilot on, in these bins. With no criterion, its error is NaN."""
+        self.scheme, self._criterion, self._assessments = scheme, criterion, {}
+        self.upcoming = np.array([self.tuning.pilot])
+
+    def score_next_at(self, looks: np.ndarray | None) -> None:
+        self.upcoming = looks
+
+    def stored(self, length: int, others: bool = True) -> Draws:
+        """Return what is stored of the first ``length`` transitions. Do not write to it."""
+        rows = length // self.tuning.stride
+        draws = {slot: x[:, :rows] for slot, x in self._read(length, others).items()}
+        for name in self.layout.varying:
+            if (slot := (POSTERIOR, name)) in draws:  # drop the padding that later draws needed
+                used = np.flatnonzero(~np.isnan(draws[slot]).all(axis=(0, 1)))
+                draws[slot] = draws[slot][..., : used[-1] + 1 if used.size else 1]
+                draws[slot] = pad([draws[slot], np.empty(1)])[0]
+        return draws
+
+    def scored(self, length: int) -> dict[str, np.ndarray]:
+        """Return the posterior at every ``thin``-th of the first ``length`` transitions."""
+        step = self.tuning.thin // self.tuning.stride
+        kept = slice(step - 1, length // self.tuning.stride, step)
+        return {name: x[:, kept] for (_, name), x in self._read(length, others=False).items()}
+
+    def tally(self, length: int, looks: np.ndarray | None = None) -> Tally:
+        """Count the scored draws in the bins, up to ``length`` or up to each of ``looks``."""
+        assert self.scheme is not None
+        rows = None if looks is None else looks // self.tuning.thin
+        return Tally(self.scored(length), self.scheme, rows)
+
+    def divergences(self, length: int) -> int:
+        return int((self.divergent < length).sum())
+
+    def seconds_for(self, length: int) -> float:
+        """Return the time of the warm-up and of the first ``length`` transitions."""
+        return self.tuning.warmup_seconds + self.seconds * length / self.length
+
+    def assess(self, length: int) -> Assessment:
+        """Return the errors and diagnostics of the first ``length`` transitions."""
+        if (found := self._assessments.get(length)) is None:
+            whole = self.portable()
+            stored = {name: x for (_, name), x in whole.stored(length, others=False).items()}
+            patience = self.patience // self.tuning.thin
+            found = assessment.assess(whole.tally(length), stored, self._criterion, patience)
+            self.remember(length, found)
+        return found
+
+    def is_assessed(self, length: int) -> bool:
+        return length in self._assessments
+
+    def remember(self, length: int, found: Assessment) -> None:
+        """Keep an assessment, which may have been made of a copy of this trace."""
+        self._assessments = dict([*self._assessments.items(), (length, found)][-_REMEMBERED:])
+
+    def _replace_draws(self, draws: Draws) -> None:
+        self.chunks, self.nbytes = (Chunk.of(0, self.length, draws),), size_in_bytes(draws)
+
+    def _read(self, length: int, others: bool) -> Draws:
+        """Read at least the first ``length`` transitions."""
+        parts, reached, stride = [], 0, self.tuning.stride
+        for chunk in self.chunks:
+            draws = chunk.read(others)
+            if overlap := reached // stride - chunk.start // stride:
+                draws = {slot: x[:, overlap:] for slot, x in draws.items()}
+            parts.append(draws)
+            if (reached := chunk.stop) >= length:
+                break
+        return concatenate(parts, self.layout)

@@ -1,0 +1,95 @@
+"""The one warning that closes a run: all that the user should know before trusting it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+
+from ..backends.prefix import Prefix
+from ..backends.trace import Trace
+from ..error.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
+from ..targets.protocol import Split
+from .labelling import fitting_dims
+from .record import Record
+from .troubles import Trouble, by_remark, first_line, in_words, misfit_trouble, some_keys
+
+_SATURATED = 0.5
+_MANY_SPLITS, _SECONDS_FOR_MANY, _SECONDS_FOR_FEW = 2, 3.0, 10.0
+_NO_BUDGET = "A larger budget alone may not help them: raise their min_draws or max_draws."
+
+
+def closing_warning(
+    record: Record,
+    drawn: Mapping[Hashable, Prefix],
+    unfinished: Sequence[Hashable],
+    advice: Mapping[Hashable, str],
+    splits: Mapping[Hashable, Split],
+) -> str:
+    """Return the warning's text, which is empty if all is well.
+
+    ``drawn`` has the targets that did not fail, and ``unfinished`` the failures whose pilots were
+    cut short. ``advice`` is for the unconverged targets that a larger budget would help.
+    """
+    cut_short = set(unfinished)
+    failed = [key for key in record.failures if key not in cut_short]
+    cause = first_line(record.failures[failed[0]]) if failed else None
+    worst_first = [
+        record.keys[at] for at in (-record.summary["error"].to_numpy()).argsort(stable=True)
+    ]
+    ranked = {key: drawn[key] for key in worst_first if key in drawn}
+    unconverged = [
+        k for k, own in ranked.items() if own.status == "unconverged" and not own.diverged
+    ]
+    what = f"unconverged (R-hat above {R_HAT}, or an ESS below {ESS_PER_CHAIN} a chain)"
+    divergent = [key for key, own in drawn.items() if own.divergences and not own.diverged]
+    troubles = [
+        Trouble(failed, "failed", f"The first raised {cause} See fit.failures."),
+        Trouble(unfinished, "did not finish the pilot", "Go on with fit.extend()."),
+        Trouble(
+            [key for key, own in ranked.items() if own.status == "stalled"],
+            "stalled, with chains that are stuck or in separate modes",
+            "More draws will not help: try other priors, constraints, initvals or step methods.",
+        ),
+        *by_remark({key: (what, advice[key]) for key in unconverged if key in advice}),
+        Trouble([key for key in unconverged if key not in advice], what, _NO_BUDGET),
+        Trouble(
+            [key for key, own in ranked.items() if own.diverged],
+            f"diverged in more than {TOO_DIVERGENT:.0%} of their transitions, and so are not ok",
+            "Look for a funnel, or for an edge at which the density or its gradient is not finite.",
+        ),
+        Trouble(
+            sorted(divergent, key=lambda key: -drawn[key].divergences),
+            "had divergent transitions, which can bias the draws",
+            "Raise target_accept, or reparameterise.",
+        ),
+        Trouble(
+            [key for key, own in drawn.items() if own.assessment.alone > _SATURATED],
+            "saturated the joint cells: most draws are alone in theirs, so the error reads too low",
+            "Use wider bins, monitor fewer variables, or leave joint=False.",
+        ),
+        misfit_trouble({key: _misfit(own.trace) for key, own in drawn.items()}),
+        *by_remark({key: own.trace.remark for key, own in drawn.items()}),
+        *_compiled_apart(splits, record.keys),
+    ]
+    return in_words(troubles, len(record.keys))
+
+
+def _misfit(trace: Trace) -> str | None:
+    layout = trace.layout
+    if not layout.dims:
+        return None
+    shapes = {name: x.shape for data in layout.data.values() for name, x in data.items()}
+    shapes |= {name: shape for (_, name), shape in trace.shapes.items() if name not in shapes}
+    shapes = {name: shape for name, shape in shapes.items() if name not in layout.varying}
+    return next(iter(fitting_dims(shapes, layout.dims, layout.coords)[1]), None)
+
+
+def _compiled_apart(splits: Mapping[Hashable, Split], keys: Sequence[Hashable]) -> list[Trouble]:
+    """Name the models that look like others but compiled by themselves, if that took long."""
+    each = sorted(set(splits.values()))
+    seconds = sum(split.seconds for split in each)
+    if seconds < (_SECONDS_FOR_MANY if len(each) >= _MANY_SPLITS else _SECONDS_FOR_FEW):
+        return []
+    first = max(each, key=lambda split: sum(other.why == split.why for other in each))
+    pair = " and ".join(some_keys([keys[target]]) for target in (first.alike, first.target))
+    what = f"look like others, but took {len(each)} more compilation{'s' * (len(each) > 1)}"
+    return [Trouble(list(splits), f"{what} and {seconds:.0f} s", f"Targets {pair} {first.why}.")]

@@ -1,1 +1,0 @@
-"""Trees and arrays to disk and back. It knows no run."""

@@ -1,0 +1,67 @@
+"""The bytes of format 2, read as ``docs/formats.md`` describes them and with none of our code."""
+
+import json
+import struct
+import zlib
+
+import numpy as np
+import pymc as pm
+
+import pymc_rivals as pmr
+from pymc_rivals.backends import blobs
+
+from ..helpers import group
+
+
+def parsed(blob):
+    at = 4 + int.from_bytes(blob[:4], "little")
+    tree, descriptions = json.loads(blob[4:at])
+    arrays = []
+    for dtype, shape in descriptions:
+        at += -at % 16
+        arrays.append(np.frombuffer(blob, dtype, np.prod(shape, dtype=int), at).reshape(shape))
+        at += arrays[-1].nbytes
+    return tree, arrays
+
+
+def blobs_of(folder, kind):
+    for path in sorted(folder.glob("segment-*.bin")):
+        data = path.read_bytes()
+        offset, size, crc, magic = struct.unpack("<QQI8s", data[-28:])
+        assert (crc, magic) == (zlib.crc32(data[offset : offset + size]), b"pmrivals")
+        index, arrays = parsed(data[offset : offset + size])
+        for _, own, start, stop, offset, size, crc in arrays[index["blobs"][1]]:
+            assert crc == zlib.crc32(data[offset : offset + size])
+            if own == kind:
+                yield start, stop, *parsed(data[offset : offset + size])
+
+
+def test_draws_and_a_nuts_state_are_where_the_manual_says(tmp_path):
+    covariance = np.array([[1, 0.99], [0.99, 1]])
+    with pm.Model() as model:
+        pm.MvNormal("x", np.zeros(2), covariance)
+    options = {"min_draws": 200, "max_draws": 200, "metric": "dense", "random_seed": 0}
+    entry = pmr.sample([model], 200, checkpoint=tmp_path, **options)[0]
+    ((start, stop, _, (x,)),) = blobs_of(tmp_path, 3)
+    assert (start, stop) == (0, 200)
+    np.testing.assert_array_equal(x, group(entry)["x"])
+
+    ((*_, tree, _),) = blobs_of(tmp_path, 5)
+    tag, text = tree["states"][1]
+    n, d, r, step_size = struct.unpack_from("<3Qd", state := bytes.fromhex(text))
+    assert (tag, n, d, r) == ("bytes", 2, 0, 2)
+    jittered = group(entry, "sample_stats")["step_size"][0]
+    np.testing.assert_allclose(step_size, (jittered.min() + jittered.max()) / 2, 0.01)
+    floats = np.frombuffer(state, "<f8", offset=64)
+    position, variance, directions, stretch = np.split(floats, [n, 2 * n, 2 * n + r * n])
+    np.testing.assert_array_equal(position, x[0, -1])
+    directions = directions.reshape(r, n)
+    guess = np.diag(variance) + directions.T @ np.diag(stretch - 1) @ directions
+    np.testing.assert_allclose(guess, covariance, rtol=0.2)
+
+
+def test_a_remembered_header_is_never_that_of_other_arrays():
+    x = np.arange(6000.0)
+    for arrays in (x, x.reshape(2, -1), x.reshape(2, -1).T, x.astype("i8"), x[:0], x):
+        for named in ({("posterior", "a"): arrays, ("posterior", "b"): x[:3]}, {"a": arrays}):
+            assert b"".join(blobs.pack_arrays(named)) == b"".join(blobs.pack(named))
