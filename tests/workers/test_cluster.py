@@ -110,7 +110,7 @@ def test_the_jobs_and_answers_of_a_lost_worker_are_redone(client, monkeypatch, n
     result, receive, replaced = Future.result, cluster.Cluster.receive, []
 
     def replace_worker(future):
-        if not replaced and DRAWN_BY.total() > 4 * 8 * 300:
+        if not replaced and any(client.processing().values()):  # other jobs are waiting
             replaced.append(True)
             client.cluster.scale(0)
             while future.status == "finished":
