@@ -11,16 +11,14 @@ import tempfile
 import threading
 import weakref
 import zlib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Protocol
 
 import numpy as np
 
-from .codec import decode, describe_array, describe_dtype, encode, read_array
+from .codec import decode, describe_array, encode, read_array
 
-_ALIGNMENT, _PREFIX, _SMALL = 16, 4, 1 << 14
+_ALIGNMENT, _PREFIX = 16, 4
 Packed = list[Any]
 """The buffers that make up a blob."""
 
@@ -74,44 +72,17 @@ class Blob(NamedTuple):
 
 
 def pack(tree: Any) -> Packed:
-    """Make a blob of a tree. Large arrays are not copied, so must not change until written."""
+    """Make a blob of a tree. Its arrays are not copied, and must not change until it is written."""
     arrays: list[np.ndarray] = []
     form = encode(tree, arrays)
-    return _packed(_header(form, map(describe_array, arrays)), arrays)
-
-
-def pack_arrays(named: Mapping[Any, np.ndarray]) -> Packed:
-    """The same as `pack`, but quicker where names, dtypes and shapes recur."""
-    arrays = list(named.values())
-    return _packed(_known_header(tuple(named), *[(x.dtype, x.shape) for x in arrays]), arrays)
-
-
-@lru_cache(maxsize=1024)
-def _known_header(names: tuple[Hashable, ...], *kinds: tuple[np.dtype, tuple[int, ...]]) -> bytes:
-    form = encode(dict.fromkeys(names, np.empty(0)), [])
-    return _header(form, ([describe_dtype(dtype), shape] for dtype, shape in kinds))
-
-
-def _header(form: Any, descriptions: Iterable[Any]) -> bytes:
-    text = _to_json([form, [*descriptions]]).encode()
-    return len(text).to_bytes(_PREFIX, "little") + text
-
-
-def _packed(header: bytes, arrays: Sequence[np.ndarray]) -> Packed:
-    """Lay out a blob. Small arrays are joined, since each buffer's checksum gives up the GIL."""
-    packed, small, at = list[Any](), [header], len(header)
+    header = json.dumps([form, [*map(describe_array, arrays)]], separators=(",", ":")).encode()
+    packed: Packed = [len(header).to_bytes(_PREFIX, "little") + header]
+    at = _PREFIX + len(header)
     for array in arrays:
-        small.append(bytes(gap := -at % _ALIGNMENT))
+        gap = -at % _ALIGNMENT
+        packed += [bytes(gap), np.ascontiguousarray(array).reshape(-1).view(np.uint8)]
         at += gap + array.nbytes
-        if array.nbytes < _SMALL:
-            small.append(array.tobytes())
-        else:
-            packed += [b"".join(small), np.ascontiguousarray(array).reshape(-1).view(np.uint8)]
-            small = []
-    return [*packed, b"".join(small)]
-
-
-_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+    return packed
 
 
 def write(file: BinaryIO, source: BlobFile, offset: int, packed: Packed) -> Blob:

@@ -12,7 +12,6 @@ import sys
 import uuid
 import zoneinfo
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -95,26 +94,13 @@ _FORMS: dict[str, _Form] = {
 }
 
 
-_PLAIN, _TEXT = frozenset({type(None), bool, int, str}), frozenset({str})
-
-
 def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
     """Return a form of ``value`` for JSON. Arrays are added to ``arrays``, and cited by index."""
     cls = type(value)
-    if cls in _PLAIN or (cls is float and value - value == 0):
+    if cls in (type(None), bool, int, str) or (cls is float and math.isfinite(value)):
         return value
-    if cls is dict:  # these are most of a state, so they do not wait for the search below
-        pairs = value.items()
-        if arrays is not None and _TEXT.issuperset(map(type, value)):
-            return {k: x if type(x) in _PLAIN else encode(x, arrays) for k, x in pairs}
-        return [
-            "dict",
-            *[["tuple", k if type(k) is str else encode(k), encode(x, arrays)] for k, x in pairs],
-        ]
-    if cls is tuple or cls is list:
-        return [cls.__name__, *[x if type(x) in _PLAIN else encode(x, arrays) for x in value]]
-    if cls is bytes:
-        return ["bytes", value.hex()]
+    if arrays is not None and cls is dict and all(type(key) is str for key in value):
+        return {key: encode(part, arrays) for key, part in value.items()}
     if arrays is not None and isinstance(value, np.ndarray) and not value.dtype.hasobject:
         arrays.append(value)
         return ["array", len(arrays) - 1]
@@ -170,7 +156,6 @@ def _instance(tag: str, cls: Any, *parts: Any) -> Any:
     return instance
 
 
-@lru_cache
 def describe_dtype(dtype: np.dtype) -> Any:
     return "T" if dtype.kind == "T" else dtype_to_descr(dtype)
 

@@ -60,8 +60,10 @@ def test_draws_and_a_nuts_state_are_where_the_manual_says(tmp_path):
     np.testing.assert_allclose(guess, covariance, rtol=0.2)
 
 
-def test_a_remembered_header_is_never_that_of_other_arrays():
+def test_arrays_of_any_layout_come_back():
     x = np.arange(6000.0)
-    for arrays in (x, x.reshape(2, -1), x.reshape(2, -1).T, x.astype("i8"), x[:0], x):
-        for named in ({("posterior", "a"): arrays, ("posterior", "b"): x[:3]}, {"a": arrays}):
-            assert b"".join(blobs.pack_arrays(named)) == b"".join(blobs.pack(named))
+    odd = np.array("ab"), np.array(["2024-01-01"], "M8[D]"), np.ones(3, "i1,f4"), x > 1
+    for array in (x, x.reshape(2, -1).T, x.astype("i1")[:7], x[:0], np.array(2.0), *odd):
+        first, second = blobs.Scratch().put({("posterior", "a"): array, "b": x[:3]}).read().values()
+        np.testing.assert_array_equal(first, array, strict=True)
+        np.testing.assert_array_equal(second, x[:3], strict=True)

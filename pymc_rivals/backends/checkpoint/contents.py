@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...error.bins import Bins
 from ...targets.protocol import Layout
-from ..blobs import Packed, Readable, pack, pack_arrays
+from ..blobs import Packed, Readable, pack
 from ..codec import encode
 from ..draws import concatenate
 from ..memory import Allowance
@@ -153,8 +153,8 @@ def chunk_blobs(trace: Trace, saved: int) -> Blobs:
         "remark": trace.remark,
     }
     packed = {
-        Kind.POSTERIOR: pack_arrays(posterior),
-        Kind.OTHERS: pack_arrays(others),
+        Kind.POSTERIOR: pack(posterior),
+        Kind.OTHERS: pack(others),
         Kind.STATE: pack(state),
     }
     return [(Label(position, kind, start, trace.length), blob) for kind, blob in packed.items()]
