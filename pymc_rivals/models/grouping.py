@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..targets.nuts.state import is_on_plain_code
 from ..targets.protocol import Refusal
 from .compile.folding import COMPILED_ALONE
 from .read.snapshot import ModelSnapshot
-from .samplers.base import ModelSampler
+from .samplers.base import BoundModel, ModelSampler
 from .samplers.crosscheck import agrees
 from .samplers.format_1 import Format1StepProgram
 from .samplers.nuts import NutsSampler, obstacle
@@ -94,12 +94,13 @@ class _Preparer(Preparer[ModelSnapshot]):
             raise ValueError("A random density cannot be cross-checked.")
 
         def make(target: int) -> ModelSampler | Exception | Retry:
-            snapshot = group[target]
             try:
-                data = template.data(snapshot.signature)
-                made = self._sampler(target, snapshot, structure, data, attempt, setback)
+                data = template.data(group[target].signature)
+                points = structure.starting_points(data, [self.seed, target], self.chains)
+                model = BoundModel(group[target], structure, data, points)
+                made = self._sampler(target, model, attempt, setback)
             except SamplingError as error:
-                return _after_failed_start(snapshot, structure, data, error)
+                return _after_failed_start(group[target], structure, data, error)
             except Exception as error:
                 return Retry(error)
             if constant and isinstance(made, ModelSampler):
@@ -114,38 +115,30 @@ class _Preparer(Preparer[ModelSnapshot]):
         return checked_at_both_ends(group, make, check)
 
     def _sampler(
-        self,
-        target: int,
-        snapshot: ModelSnapshot,
-        structure: Structure,
-        data: list[np.ndarray],
-        attempt: Attempt,
-        setback: Exception | None,
+        self, target: int, model: BoundModel, attempt: Attempt, setback: Exception | None
     ) -> ModelSampler | Retry:
         """Make a sampler on our NUTS if that can be done, and otherwise on PyMC's step methods."""
-        points = structure.starting_points(data, [self.seed, target], self.chains)
+        snapshot, structure, data, points = model
         on_own_model = snapshot.needs_model or attempt is Attempt.PYMC
         is_resumed = target in self.on_step_methods
         stepwise = snapshot.step is not None or on_own_model or is_resumed
         reason = None if stepwise else obstacle(structure)
         if not (stepwise or reason):
             try:
-                return _on_nuts(snapshot, structure, data, points, target in self.on_plain_code)
+                return _on_nuts(model, target in self.on_plain_code)
             except NotCompiled as error:
                 reason = str(error)
         structure.logp(*points[0], *data)  # bad data fail here, before anything is compiled
         # PyMC's methods do not report where the density is not finite, so we cannot wait for that.
         if structure.may_fold(data):
             return _WITH_OWN_CONSTANTS
-        program = None
-        if not on_own_model:
-            program = shared_step_program(snapshot, structure, data, points[0])
+        program = None if on_own_model else shared_step_program(model)
         if program is None or not program.resumable:
             build = Format1StepProgram if is_resumed else StepProgram
-            program = build(snapshot, structure, data, points[0], on_own_model=True)
+            program = build(model, on_own_model=True)
             reason = str(setback) if setback else None
         kind = StepSampler if program.resumable else OnePieceSampler
-        sampler = kind(snapshot, structure, data, points, program)
+        sampler = kind(model, program)
         if reason and snapshot.step is None and not sampler.remark:
             sampler.remark = _ON_STEP_METHODS, reason
         return sampler
@@ -169,20 +162,14 @@ def _cross_check(
     structure.checked.add(snapshot.model)
 
 
-def _on_nuts(
-    snapshot: ModelSnapshot,
-    structure: Structure,
-    data: list[np.ndarray],
-    points: Sequence[Sequence[np.ndarray]],
-    plain: bool,
-) -> NutsSampler:
+def _on_nuts(model: BoundModel, plain: bool) -> NutsSampler:
     """Make a NUTS sampler. Use plain code if ours cannot start although PyMC's could."""
     try:
-        return NutsSampler(snapshot, structure, data, points, structure.nuts_program(plain))
+        return NutsSampler(model, model.structure.nuts_program(plain))
     except SamplingError:
-        if plain or not structure.reference.can_start(points[0], data):
+        if plain or not model.structure.reference.can_start(model.points[0], model.data):
             raise
-    return NutsSampler(snapshot, structure, data, points, structure.nuts_program(plain=True))
+    return NutsSampler(model, model.structure.nuts_program(plain=True))
 
 
 def _after_failed_start(

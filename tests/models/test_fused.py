@@ -12,9 +12,12 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
+from scipy import stats
 
 from pymc_rivals.loops import checks, layout
+from pymc_rivals.loops.operations import OPERATIONS
 from pymc_rivals.models.compile.fused import FusedFunction
+from pymc_rivals.models.compile.native import NativeFunction
 from pymc_rivals.targets.nuts.density import evaluate
 from pymc_rivals.targets.protocol import Request
 
@@ -115,6 +118,41 @@ def test_a_normal_likelihood_is_factored_and_exact_far_from_zero():
         constant = 3000 * mpmath.log(1.3 * mpmath.sqrt(2 * mpmath.pi))
         exact = float(-sum(r**2 for r in residuals) / (2 * 1.3**2) - constant)
     assert many.evaluate(np.array([2.0**20, 2]))[0] == pytest.approx(exact, rel=1e-10)
+
+
+def test_rows_are_shortened_before_a_graph_goes_to_numba():
+    """Numba has no version of the ops that do so, and the model would lose our NUTS."""
+
+    x, y = np.arange(60.0) % 3, np.arange(60) % 2
+
+    def body():
+        a = pm.Flat("a")
+        pm.Poisson("y", pt.exp(pytensor.ifelse(a > 0, a, 2 * a) * x), observed=y)
+
+    (sampler,) = samplers_of([build(body)])
+    assert (sampler.name, type(sampler.program.density)) == ("nuts", NativeFunction)
+    assert max(x.size for x in sampler.density.hoisted) == 6
+    expected = stats.poisson(np.exp(-x)).logpmf(y).sum()
+    assert sampler.evaluate(np.array([-0.5]))[0] == pytest.approx(expected, rel=1e-12)
+
+
+def test_an_op_of_the_data_alone_is_not_called_by_the_loops():
+    v, data = pt.dvector(), pt.dvector()
+    function, out = FusedFunction([v], [data], [v[pt.argsort(data)]], True), np.empty(3)
+    bound = function.bind([(3,)], [np.array([0.3, 0.1, 0.2])], 3)
+    assert evaluate(bound.native(), np.array([5.0, 6, 7]), out)
+    assert (out.tolist(), function.called) == ([6, 7, 5], [])
+
+
+def test_arithmetic_on_the_data_alone_is_done_once_when_they_are_bound(monkeypatch):
+    """The gradient of ``x ** p`` has such a term, ``log(x)``, which no earlier step can see."""
+    p, data, x, seen = pt.dscalar(), pt.dvector(), np.linspace(1, 2, 16), []
+    function = FusedFunction([p], [data], [pt.grad((data**p).sum(), p)], True)
+    monkeypatch.setitem(OPERATIONS, "log", lambda x: seen.append(x) or np.log(x))
+    bound, out = function.bind([()], [x], 1), np.empty(1)
+    assert evaluate(bound.native(), np.array([1.5]), out)
+    assert out[0] == pytest.approx(x**1.5 @ np.log(x), rel=1e-13)
+    np.testing.assert_array_equal(seen, [x])
 
 
 @pytest.mark.slow

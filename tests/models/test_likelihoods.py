@@ -29,10 +29,9 @@ class Uncompiled(ModelSampler):
     name = "pymc"
     start = advance = position_of = None
 
-    def __init__(self, target, snapshot, structure, data, attempt, setback):
-        self.program, self.data = structure, data
-        points = structure.starting_points(self.data, [0], 1)
-        super().__init__(snapshot, structure, self.data, points)
+    def __init__(self, target, model, attempt, setback):
+        self.program, self.data = model.structure, model.data
+        super().__init__(model)
 
     def can_start(self, position):
         return True

@@ -7,6 +7,7 @@ finite in the model's own either, and compiling that would gain nothing.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -32,18 +33,14 @@ COMPILED_ALONE = (
 )
 
 
+@dataclass(eq=False)
 class FoldingTest:
     """Tells whether one model's data hold an absorbing operand. It is set up when first needed."""
 
-    def __init__(
-        self,
-        outputs: Sequence[Variable],
-        values: Sequence[Variable],
-        inputs: Sequence[Variable],
-        check_bounds: bool,
-    ) -> None:
-        self._outputs, self._values, self._inputs = outputs, values, inputs
-        self._check_bounds = check_bounds
+    outputs: Sequence[Variable]
+    values: Sequence[Variable]
+    inputs: Sequence[Variable]
+    check_bounds: bool
 
     def __call__(self, data: Sequence[np.ndarray]) -> bool:
         with LOCK:
@@ -51,16 +48,16 @@ class FoldingTest:
 
     @cached_property
     def _function(self) -> Interpreted:
-        moving, from_data = dependence(self._outputs, self._values, self._inputs)
+        moving, from_data = dependence(self.outputs, self.values, self.inputs)
         absorbing = dict.fromkeys(
             (v, number)
-            for node in toposort(self._outputs)
+            for node in toposort(self.outputs)
             if node.outputs[0] in moving and getattr(node.outputs[0], "dtype", None) != "bool"
             for v, number in _absorbing(node, moving)
             if v in from_data and isinstance(v.type, pt.TensorType)
         )
         found = pt.any(pt.stack([np.array(False), *(pt.all(pt.eq(v, n)) for v, n in absorbing)]))
-        return Interpreted(self._inputs, [found], self._check_bounds)
+        return Interpreted(self.inputs, [found], self.check_bounds)
 
 
 def with_constants(

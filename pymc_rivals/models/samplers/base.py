@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -39,6 +39,22 @@ def _waves(size: int) -> np.ndarray:
     return 0.4 * np.sin(np.outer((1.0, 2.3), np.arange(1, size + 1)))
 
 
+class BoundModel(NamedTuple):
+    """A model, with the structure that it shares and its own ``data`` for that one's inputs."""
+
+    snapshot: ModelSnapshot
+    structure: Structure
+    data: list[np.ndarray]
+    points: Sequence[Sequence[np.ndarray]]
+    """The initial values: a list for each chain, or one for all of them."""
+
+    def categories(self) -> tuple[int, ...]:
+        """Return the number of categories of each categorical variable."""
+        if "categorical" not in self.structure.kinds:
+            return ()
+        return tuple(int(k) for k in self.structure.categories(*self.points[0], *self.data))
+
+
 class ModelSampler(Sampler):
     """A sampler of a PyMC model. A position is its unconstrained values, flattened to (size,)."""
 
@@ -48,13 +64,8 @@ class ModelSampler(Sampler):
     is_doubted = False
     """True if its remark says that a check of its code failed, or could not be made."""
 
-    def __init__(
-        self,
-        snapshot: ModelSnapshot,
-        structure: Structure,
-        data: list[np.ndarray],
-        points: Sequence[Sequence[np.ndarray]],
-    ) -> None:
+    def __init__(self, model: BoundModel) -> None:
+        snapshot, structure, data, points = model
         self.structure, self.structure_data = structure, data
         self.slots = snapshot.slots
         self.shapes = [value.shape for value in points[0]]

@@ -18,9 +18,8 @@ from ...targets.random import stream
 from ..compile.interpret import tolerating_bad_matrices
 from ..compile.model_density import ModelDensity
 from ..compile.nuts_program import NutsProgram
-from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import NotCompiled, Structure
-from .base import ModelSampler
+from .base import BoundModel, ModelSampler
 from .pilot_check import DRAWS, Measurement
 
 _ON_SCALARS = "had their gradients computed without vector instructions, which is slower"
@@ -43,13 +42,11 @@ def obstacle(structure: Structure) -> str | None:
     return None
 
 
-def _discrete(
-    structure: Structure, data: Sequence[np.ndarray], point: Sequence[np.ndarray]
-) -> DiscreteElements:
-    given = iter(structure.categories(*point, *data) if "categorical" in structure.kinds else ())
+def _discrete(model: BoundModel) -> DiscreteElements:
+    given = iter(model.categories())
     fixed = {"continuous": -1, "discrete": 0, "binary": 2}
-    each = [fixed[kind] if kind in fixed else int(next(given)) for kind in structure.kinds]
-    categories = np.repeat(each, [value.size for value in point])
+    each = [fixed[kind] if kind in fixed else next(given) for kind in model.structure.kinds]
+    categories = np.repeat(each, [value.size for value in model.points[0]])
     at = np.flatnonzero(categories >= 0)
     return DiscreteElements(at, categories[at], np.ones(at.size))
 
@@ -65,22 +62,15 @@ class NutsSampler(ModelSampler):
     probe_starts_with_lp = True
     program: NutsProgram
 
-    def __init__(
-        self,
-        snapshot: ModelSnapshot,
-        structure: Structure,
-        data: list[np.ndarray],
-        points: Sequence[Sequence[np.ndarray]],
-        program: NutsProgram,
-    ) -> None:
-        super().__init__(snapshot, structure, data, points)
-        self.data, self.max_treedepth = data, snapshot.max_treedepth
+    def __init__(self, model: BoundModel, program: NutsProgram) -> None:
+        super().__init__(model)
+        self.data, self.max_treedepth = model.data, model.snapshot.max_treedepth
         self._adopt(program)
-        self.discrete = _discrete(structure, data, points[0])
+        self.discrete = _discrete(model)
         if self.discrete.at.size:
             self.name, self.default_tune = "nuts + metropolis", Sampler.default_tune
         start = self.find_start(0, np.random.default_rng(0))
-        self.describe(snapshot, structure.outputs(*self.split(start), *data))
+        self.describe(model.snapshot, self.structure.outputs(*self.split(start), *self.data))
         self.sizes = [math.prod(shape) for shape in self.output_shapes]
         self.row_bytes += chain.STATS.itemsize
         chains.load_kernels()

@@ -6,7 +6,6 @@ each chain gets new methods, and runs from its warm-up to its end as under ``pm.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -15,8 +14,7 @@ import numpy as np
 from ...targets.protocol import STATS, Block, Draws, Span, Warmup
 from ..compat import begin_chain, reseed_rngs
 from ..lock import holding
-from ..read.snapshot import ModelSnapshot
-from ..share.common_graphs import Structure
+from .base import BoundModel
 from .step_methods import Reports, StepSampler
 from .step_program import RENAMED, UNRECORDED, StepProgram
 
@@ -30,16 +28,9 @@ class OnePieceSampler(StepSampler):
         "BART's trees.",
     )
 
-    def __init__(
-        self,
-        snapshot: ModelSnapshot,
-        structure: Structure,
-        data: list[np.ndarray],
-        points: Sequence[Sequence[np.ndarray]],
-        program: StepProgram,
-    ) -> None:
-        super().__init__(snapshot, structure, data, points, program)
-        self.snapshot = snapshot
+    def __init__(self, model: BoundModel, program: StepProgram) -> None:
+        super().__init__(model, program)
+        self.snapshot = model.snapshot
 
     def start(self, warmup: Warmup, stop: np.ndarray) -> Any:
         """Put off the warm-up until `advance`, as a method must first know its number of draws."""

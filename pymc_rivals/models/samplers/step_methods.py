@@ -11,9 +11,7 @@ import pymc as pm
 from ...targets.protocol import STATS, Block, Cancelled, Draws, Lane, Span, Warmup
 from ..compat import begin_chain, reseed_rngs, set_target_accept
 from ..lock import holding
-from ..read.snapshot import ModelSnapshot
-from ..share.common_graphs import Structure
-from .base import ModelSampler
+from .base import BoundModel, ModelSampler
 from .step_program import RENAMED, StepProgram
 
 Reports = Sequence[Sequence[dict[str, Any]]]
@@ -31,24 +29,18 @@ class StepSampler(ModelSampler):
     lane: Lane = "process"
     program: StepProgram
 
-    def __init__(
-        self,
-        snapshot: ModelSnapshot,
-        structure: Structure,
-        data: list[np.ndarray],
-        points: Sequence[Sequence[np.ndarray]],
-        program: StepProgram,
-    ) -> None:
-        super().__init__(snapshot, structure, data, points)
+    def __init__(self, model: BoundModel, program: StepProgram) -> None:
+        super().__init__(model)
         self.program, self.runs_own_model = program, program.on_own_model
-        own_data = snapshot.signature.shared_values.values() if self.runs_own_model else ()
-        self.data = [*data, *own_data]
+        own_data = model.snapshot.signature.shared_values.values() if self.runs_own_model else ()
+        self.data = [*model.data, *own_data]
         kinds = dict.fromkeys(type(method).__name__ for method in program.methods)
         self.name = "pymc: " + " + ".join(kinds)
         self.jitter = all(isinstance(method, pm.NUTS) for method in program.methods)
         self.has_target_accept = bool(program.tunable)
         self.divisible = not program.rngs
-        self.describe(snapshot, self.evaluate(self.find_start(0, np.random.default_rng(0)))[1])
+        start = self.find_start(0, np.random.default_rng(0))
+        self.describe(model.snapshot, self.evaluate(start)[1])
         self.row_bytes += program.stats.itemsize
 
     def evaluate(self, position: np.ndarray) -> tuple[float, list[np.ndarray]]:

@@ -20,7 +20,7 @@ from ..read.graphs import derive
 from ..read.identity import is_native
 from ..read.signature import Signature
 from ..read.snapshot import ModelSnapshot, refuse_population
-from ..share.common_graphs import Structure
+from .base import BoundModel
 from .density_model import DensityModel
 
 RENAMED = {
@@ -41,15 +41,9 @@ class StepProgram(Program):
     ``on_own_model`` on the user's model itself.
     """
 
-    def __init__(
-        self,
-        snapshot: ModelSnapshot,
-        structure: Structure,
-        data: Sequence[np.ndarray],
-        point: Sequence[np.ndarray],
-        on_own_model: bool = False,
-    ) -> None:
+    def __init__(self, bound: BoundModel, on_own_model: bool = False) -> None:
         super().__init__()
+        snapshot, structure, data, (point, *_) = bound
         graphs, self.rngs = structure.graphs, structure.rngs
         self.max_treedepth, self.on_own_model = snapshot.max_treedepth, on_own_model
         self.shared = [
@@ -60,8 +54,7 @@ class StepProgram(Program):
             [*graphs.logp, *graphs.outputs], dict(zip(structure.inputs, self.shared, strict=True))
         )
         density_model = DensityModel(model=None, check_bounds=structure.check_bounds)
-        categories = _categories(structure, data, point)
-        density_model.adopt(logp, graphs.values, structure.kinds, point, categories)
+        density_model.adopt(logp, graphs.values, structure.kinds, point, bound.categories())
         with density_model, checking_indices():
             self.expand = compile_function(graphs.values, outputs, on_unused_input="ignore")
             self.expand.trust_input = True
@@ -116,25 +109,14 @@ class StepProgram(Program):
                 method.sampling_state = state
 
 
-def shared_step_program(
-    snapshot: ModelSnapshot,
-    structure: Structure,
-    data: Sequence[np.ndarray],
-    point: Sequence[np.ndarray],
-) -> StepProgram:
+def shared_step_program(model: BoundModel) -> StepProgram:
     """Return the structure's program for these settings and shapes, and build it if it is new."""
-    shapes = tuple(x.shape for x in point)
-    key = (snapshot.step, snapshot.max_treedepth, shapes, _categories(structure, data, point))
-    program = structure.programs.get(key) or StepProgram(snapshot, structure, data, point)
-    if len(structure.programs) < _MOST_KEPT:
-        structure.programs[key] = program
+    shapes, programs = tuple(x.shape for x in model.points[0]), model.structure.programs
+    key = (model.snapshot.step, model.snapshot.max_treedepth, shapes, model.categories())
+    program = programs.get(key) or StepProgram(model)
+    if len(programs) < _MOST_KEPT:
+        programs[key] = program
     return program
-
-
-def _categories(
-    structure: Structure, data: Sequence[np.ndarray], point: Sequence[np.ndarray]
-) -> tuple[int, ...]:
-    return tuple(int(k) for k in structure.categories(*point, *data))
 
 
 def _check_unchanged(snapshot: ModelSnapshot) -> None:
