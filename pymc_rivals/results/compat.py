@@ -21,7 +21,7 @@ def uses_datatree() -> bool:
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
-    """What ``pm.sample`` returns on this stack, from groups by their paths."""
+    """Make what ``pm.sample`` returns on this stack, from groups by their paths."""
     return _tree(groups) if uses_datatree() else _flat(groups)
 
 
@@ -37,7 +37,7 @@ def _tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
 
 
 def _flat(groups: Mapping[str, xr.Dataset]) -> Any:
-    """A nested group is named by its path, and the root's variables are the group "/"."""
+    """Make an InferenceData. A nested group is named by its path, and the root is the group "/"."""
     import arviz
 
     named = {_ROOT * _is_taken(path) + path: data for path, data in groups.items()}
@@ -52,7 +52,7 @@ def _flat(groups: Mapping[str, xr.Dataset]) -> Any:
 
 
 def _is_taken(name: str) -> bool:
-    """Whether an InferenceData has another use for this name."""
+    """Return whether an InferenceData has another use for this name."""
     import arviz
 
     others = ("self", "save_warmup", "warn_on_custom_groups", "_attrs", "_groups", "_groups_warmup")
@@ -60,14 +60,14 @@ def _is_taken(name: str) -> bool:
 
 
 def _without_slashes(data: xr.Dataset) -> xr.Dataset:
-    """A DataTree would take them for paths."""
+    """Escape the slashes in names, which a DataTree would take for paths."""
     texts = (name for name in (*data.variables, *data.dims) if isinstance(name, str))
     names = {name: name.replace("/", "%2F") for name in texts if "/" in name}
     return data.rename(names) if names else data
 
 
 def groups_of(data: Any) -> dict[str, xr.Dataset]:
-    """The inverse of `inference_data`."""
+    """Return an entry's groups by their paths, undoing `inference_data`."""
     if isinstance(data, xr.DataTree):
         groups = {node.relative_to(data): node.to_dataset() for node in data.descendants}
         root = data.to_dataset()
@@ -83,14 +83,14 @@ def groups_of(data: Any) -> dict[str, xr.Dataset]:
 
 
 def nodes_of(data: Any) -> list[tuple[str, Any]]:
-    """An entry's groups themselves, of which `groups_of` may give copies."""
+    """Return an entry's groups themselves, of which `groups_of` may give copies."""
     if isinstance(data, xr.DataTree):
         return [(node.path, node) for node in data.subtree]
     return [(name, value) for name, value in vars(data).items() if isinstance(value, xr.Dataset)]
 
 
 def take_apart(data: Any) -> None:
-    """A tree's nodes refer to one another, and would keep their arrays until a full collection."""
+    """Break a tree's reference cycles, which would keep its arrays until a full collection."""
     if isinstance(data, xr.DataTree):
         data.children = {}
 
@@ -102,7 +102,7 @@ def is_inference_data(data: Any) -> bool:
 
 
 def tail_probability() -> float:
-    """The tail that ``az.ess(method="tail")`` looks at."""
+    """Return the probability in the tail that ``az.ess(method="tail")`` looks at."""
     if not uses_datatree():
         return 0.05
     from arviz_base import rcParams

@@ -57,7 +57,7 @@ def _headline(record: Record) -> list[str]:
 
 
 def _to_look_at(record: Record, most: int) -> tuple[str, pd.DataFrame]:
-    """The targets in trouble, gravest first. Errors tell little, as the loss "max" levels them."""
+    """Return a caption and the targets in trouble, gravest first. "max" levels their errors."""
     table = record.summary
     gravity = table["status"].map(_GRAVITY).fillna(0).to_numpy()
     divergent = (table["divergences"] / table["draws"].clip(lower=1)).to_numpy()

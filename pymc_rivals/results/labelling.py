@@ -13,7 +13,7 @@ SAMPLE_DIMS = ("chain", "draw")
 
 
 def key_index(keys: Sequence[Hashable], name: str | None = "target") -> pd.Index:
-    """An index that finds each key by itself, and changes none into another type."""
+    """Make an index in which each key finds its own row, and keeps its type."""
     if keys and all(isinstance(k, tuple) and len(k) == len(keys[0]) > 1 for k in keys):  # type: ignore[arg-type]
         index = pd.MultiIndex.from_tuples(keys)
         if index.is_unique or len(set(keys)) < len(keys):  # it reads None, NaT and NA all as NaN
@@ -23,14 +23,14 @@ def key_index(keys: Sequence[Hashable], name: str | None = "target") -> pd.Index
 
 
 def key_text(key: Any) -> str:
-    """A key as people write it: 27 rather than np.int64(27)."""
+    """Return a key as people write it: 27 rather than np.int64(27)."""
     if isinstance(key, tuple):
         return f"({', '.join(map(key_text, key))})"
     return str(key).removesuffix(" 00:00:00")
 
 
 def label_texts(labels: Any) -> list[str]:
-    """The same for a model's coords as for the index that they become."""
+    """Return labels as text, which is the same for a model's coords and for their index."""
     index = _index(labels)
     return list(map(key_text, pd.Index(index) if index.dtype.kind in "mM" else index))
 
@@ -45,7 +45,7 @@ def fitting_dims(
     dims: Mapping[str, Sequence[str | None]],
     coords: Mapping[str, Any],
 ) -> tuple[dict[str, list[str]], list[str]]:
-    """Each array's dims, and in words those whose lengths did not fit and were replaced."""
+    """Return each array's dims, and a sentence on each that was replaced for its wrong length."""
     sizes = {dim: len(labels) for dim, labels in coords.items()}
     found, misfits = {}, []
     for name, shape in shapes.items():
@@ -65,7 +65,7 @@ def dataset(
     leading: Sequence[str] = (),
     attrs: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """A dim whose length does not fit an array is replaced, for that array, by one of its own."""
+    """Label arrays as a Dataset. Where a dim has the wrong length, a new one takes its place."""
     shapes = {name: values.shape[len(leading) :] for name, values in arrays.items()}
     variables = {}
     used: dict[str, int] = {}

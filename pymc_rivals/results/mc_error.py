@@ -20,7 +20,7 @@ GRID, EDGES = "__grid", "__edges"
 def error_arrays(
     errors: Mapping[str, np.ndarray], shapes: Mapping[str, tuple[int, ...]], scheme: Scheme
 ) -> dict[str, np.ndarray]:
-    """Errors in the shapes of their variables. Those scored jointly all hold the joint error."""
+    """Give errors their variables' shapes. Variables scored jointly all hold the joint error."""
     if scheme.joint:
         joint = errors[JOINT][0]
         return {n: np.full(() if n in scheme.varying else s, joint) for n, s in shapes.items()}
@@ -34,7 +34,7 @@ def write(
     dims: Mapping[str, Any],
     coords: Mapping[str, Any],
 ) -> Group:
-    """``errors`` come from `error_arrays`. Every ``thin``-th stored draw is scored."""
+    """Make the group from `error_arrays`. Every ``thin``-th stored draw was scored."""
     arrays, dims = dict(errors), dict(dims)
     for name, bins in scheme.bins.items():
         if bins.grid is not None:
@@ -61,7 +61,7 @@ def write(
 
 
 def read(group: xr.Dataset, posterior: xr.Dataset) -> tuple[Scheme, int]:
-    """The scheme and the thinning. Bins follow any selection that was made of the posterior."""
+    """Return the scheme and the thinning. Bins follow any selection made of the posterior."""
     variables, bins = json.loads(group.attrs["variables"]), {}
     for name in variables["binned"]:
         if name + GRID in group:

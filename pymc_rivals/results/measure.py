@@ -154,7 +154,7 @@ def prepare(data: Any, var_names: str | Sequence[str] | None) -> Scored:
 
 
 def bins_for(runs: Sequence[Scored], bins: Any) -> dict[str, Bins]:
-    """The first run's bins: its stored ones where ``bins`` leaves the choice open."""
+    """Choose the first run's bins. Where ``bins`` is "auto", it keeps any that it has stored."""
     spec, first = check_bins(bins), runs[0]
     if isinstance(spec, dict) and (unknown := set(spec) - set(first.posterior.data_vars)):
         raise ValueError(f"bins names {sorted(unknown)}, but the variables are {first.names}.")

@@ -22,12 +22,12 @@ class Observations(NamedTuple):
     """What is known of the observations behind one log likelihood."""
 
     fitted: np.ndarray | None
-    """The values, if they are those that the target was fitted to."""
+    """The observed values, if the target was fitted to them."""
     others: str | None
-    """Their digest, if they are not."""
+    """A digest of the observed values, if the target was not fitted to them."""
 
     def may_equal(self, other: Observations) -> bool:
-        """Whether nothing shows them to differ."""
+        """Return False only if the two are known to be different observations."""
         if self.fitted is not None and other.fitted is not None:
             return same_observations(self.fitted, other.fitted)
         digests = {x.others if x.fitted is None else _digest(x.fitted) for x in (self, other)}
@@ -35,7 +35,7 @@ class Observations(NamedTuple):
 
 
 def same_observations(one: Any, other: Any) -> bool:
-    """Up to their dtypes, and to the rounding of single precision."""
+    """Compare observations, up to their dtypes and to the rounding of single precision."""
     one, other = np.ravel(one), np.ravel(other)
     return one.size == other.size and np.allclose(one, other, 1e-7, 0, equal_nan=True)
 
@@ -43,7 +43,7 @@ def same_observations(one: Any, other: Any) -> bool:
 def attributes_for(
     observed: Mapping[str, np.ndarray], fitted: Mapping[str, np.ndarray]
 ) -> dict[str, str]:
-    """The attributes for a log likelihood of ``observed``. It has none if those were fitted."""
+    """Return the attributes that mark a log likelihood whose ``observed`` were not ``fitted``."""
     others = {
         name: _digest(values)
         for name, values in observed.items()
@@ -53,7 +53,7 @@ def attributes_for(
 
 
 def observations_of(name: str, likelihood: Group, fitted: Group | None) -> Observations:
-    """Those of the variable ``name``, from an entry's log likelihood and its observed data."""
+    """Identify the observations of a variable, from an entry's log likelihood and observed data."""
     arrays = fitted.arrays if fitted else {}
     if (others := json.loads(likelihood.attrs.get(_ATTRIBUTE, "{}")).get(name)) is None:
         return Observations(arrays.get(name), None)
@@ -64,6 +64,6 @@ def observations_of(name: str, likelihood: Group, fitted: Group | None) -> Obser
 
 
 def _digest(values: np.ndarray) -> str:
-    """The same in any dtype. Adding zero makes -0.0 into 0.0."""
+    """Hash values so that their dtype does not matter. Adding zero makes -0.0 into 0.0."""
     with np.errstate(over="ignore"):
         return digest("observations", [np.ravel(values).astype("float32") + 0])

@@ -14,7 +14,7 @@ from .labelling import key_index, key_text
 def stack(
     entries: Iterable[tuple[Hashable, xr.Dataset]], var_names: str | Sequence[str] | None
 ) -> xr.Dataset:
-    """Of each posterior, only what is asked for is held."""
+    """Join posteriors along a dim ``target``, holding only the variables that are asked for."""
     names: list[Hashable] | None = None
     if var_names is not None:
         names = [var_names] if isinstance(var_names, str) else list(var_names)
@@ -47,7 +47,7 @@ def stack(
 
 
 def _labels(keys: list[Hashable]) -> pd.Index:
-    """ArviZ's plots need labels of one plain type, so tuples and mixtures become text."""
+    """Make labels of one plain type, as ArviZ's plots need. Tuples and mixtures become text."""
     index = key_index(keys)
     if index.dtype != object or all(isinstance(key, str) for key in keys):
         return index

@@ -73,5 +73,5 @@ class Limits:
 
     @property
     def fixed(self) -> bool:
-        """Whether the budget alone ends the call."""
+        """Whether the budget is the only stopping rule."""
         return self.draws is not None and self.tolerance is None and self.deadline is None
