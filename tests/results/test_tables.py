@@ -1,6 +1,7 @@
 """The tables of estimates, of LOO and of candidates, against ArviZ's own figures."""
 
 import io
+import threading
 import warnings
 
 import arviz as az
@@ -11,6 +12,7 @@ from scipy import signal, stats
 
 import pymc_rivals as pmr
 from pymc_rivals import threads
+from pymc_rivals.results import estimates
 from pymc_rivals.results.compat import uses_datatree
 from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
 
@@ -192,3 +194,18 @@ def test_only_a_long_step_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr(threads, "_PATIENCE", 0)
     varied().estimates()
     assert "4 of 4 targets" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("cores", [1, 3])
+def test_tables_use_the_cores_of_the_run(cores, monkeypatch):
+    fit, used = pmr.sample([stats.norm()] * 12, 20, cores=cores), set()
+    barrier, estimate = threading.Barrier(cores, timeout=60), estimates.estimate
+
+    def watched(*args):
+        used.add(threading.current_thread())
+        barrier.wait()  # which breaks unless that many are at work
+        return estimate(*args)
+
+    monkeypatch.setattr(estimates, "estimate", watched)
+    assert len(fit.estimates()) == 12
+    assert len(used) == cores
