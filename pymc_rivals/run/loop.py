@@ -160,7 +160,7 @@ class Loop:
             self._memory.admit(pilot, sampler.row_bytes, max(share, pilot.tuning.pilot))
         else:
             self._memory.admit(self.traces[target], sampler.row_bytes, share)
-            self._finishing.stored += self.traces[target].nbytes
+            self._finishing.admit(self.traces[target])
         self.workers.admit(self.state.keys[target], sampler)
 
     def _start_pilot(self, target: int, urgent: bool = False) -> None:
@@ -326,7 +326,7 @@ class Loop:
         elif self.state.record(task, outcome):
             self._start_pilot(target, urgent=True)
         elif target in traces and (new := traces[target].nbytes - before):
-            self._memory.grown += new
+            self._memory.count(new)
             if self.limits.deadline is not None:
                 self.stop.reserve = self._finishing.after(new, traces[target], traces.values())
 

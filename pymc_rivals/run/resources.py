@@ -22,8 +22,7 @@ class MemoryLimit:
     def __init__(self, chains: int, targets: int, on_disk: bool) -> None:
         self.chains, self.targets, self.on_disk = chains, targets, on_disk
         self.room = memory.room_for_draws()
-        self.grown = 0
-        """The bytes that have been drawn in this call."""
+        self._grown = 0
         self._expected, self._admitted = 0.0, 0
 
     def admit(self, target: Trace | PilotRun, row_bytes: int, transitions: int) -> None:
@@ -38,8 +37,11 @@ class MemoryLimit:
                 + self._remedies(own)
             )
 
+    def count(self, new_bytes: int) -> None:
+        self._grown += new_bytes
+
     def why_full(self, trace: Trace) -> str | None:
-        if (trace.nbytes if self.on_disk else self.grown) <= self.room:
+        if (trace.nbytes if self.on_disk else self._grown) <= self.room:
             return None
         return (
             f"The draws have filled their {memory.size(self.room)}. {self._remedies(trace.nbytes)}"
@@ -74,17 +76,22 @@ class FinishingTime:
     """Estimates the seconds that it will take to put the result together."""
 
     def __init__(self, threads: int) -> None:
-        self._threads, self.stored = min(threads, _BEST_SPEED_UP), 0
+        self._threads, self._stored = min(threads, _BEST_SPEED_UP), 0
         self._timed_at, self._seconds_per_byte = 0, 0.0
 
+    def admit(self, trace: Trace) -> None:
+        """Count the draws that a trace had before this call."""
+        self._stored += trace.nbytes
+
     def after(self, new_bytes: int, latest: Trace, traces: Iterable[Trace]) -> float:
-        self.stored += int(new_bytes * _dearness(latest))
-        if self.stored > 2 * self._timed_at:
-            self._timed_at = self.stored
+        """Count new draws, and return the seconds. It times a few traces whenever they double."""
+        self._stored += int(new_bytes * _dearness(latest))
+        if self._stored > 2 * self._timed_at:
+            self._timed_at = self._stored
             piloted = list(traces)
             timed = piloted[:: len(piloted) // _TIMED] if len(piloted) > 4 * _TIMED else [latest]
             self._seconds_per_byte = statistics.median(map(_time_diagnostics, timed))
-        return _FINISHING * self._seconds_per_byte * self.stored / self._threads
+        return _FINISHING * self._seconds_per_byte * self._stored / self._threads
 
 
 def _dearness(trace: Trace) -> float:
@@ -93,7 +100,7 @@ def _dearness(trace: Trace) -> float:
 
 
 def _time_diagnostics(trace: Trace) -> float:
-    """In seconds for each byte of a short trace."""
+    """Time a trace's diagnostics, and return the seconds for each byte of a short trace."""
     stored = trace.stored(trace.length, others=False)
     draws = [stored[POSTERIOR, name] for name in trace.description.monitored]
     diagnose([x[:, :8] for x in draws])  # loads the compiled code

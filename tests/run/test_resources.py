@@ -34,3 +34,16 @@ def test_the_reserve_on_a_clock_as_coarse_as_that_of_windows(monkeypatch, start)
 def test_the_reserve_leaves_out_the_wait_for_other_threads(monkeypatch):
     found = reserve(monkeypatch, 1e-12, waiting=0.02)
     assert found == pytest.approx(resources._FINISHING * 0.001)
+
+
+def test_a_byte_of_a_long_trace_is_reserved_more_time_than_one_of_a_short_trace(monkeypatch):
+    monkeypatch.setattr(resources, "_time_diagnostics", lambda trace: 1e-6)
+    fits = (pmr.sample(GAUSSIANS[:1], n, max_draws=n) for n in (500, 2000, 64_000))
+    reserves = [resources.FinishingTime(1).after(10**6, x, [x]) for (x,) in map(traces_of, fits)]
+    assert reserves == pytest.approx([1.7, 1.7, 4 * 1.7])  # 32 times as long, to the power 0.4
+
+
+def test_a_run_against_the_clock_stops_early_by_its_reserve(monkeypatch):
+    monkeypatch.setattr(resources.FinishingTime, "after", lambda *args: 1e9)
+    fit = pmr.sample(GAUSSIANS, 100_000, seconds=600)
+    assert (fit.stopped_by, fit.summary()["draws"].sum() < 100_000) == ("seconds", True)
