@@ -28,8 +28,6 @@ from .state import RunState
 from .tasks import Assess, DrawAndScore, next_span
 
 logger = logging.getLogger("pymc_rivals")
-_LEEWAY = 1.3
-"""A worker goes on by itself for at most this many times the length that was expected."""
 
 
 class Loop:
@@ -297,7 +295,6 @@ class Loop:
             self.options.chains,
             threshold,
             min(expected, most),
-            min(int(_LEEWAY * expected), most),
             may_leap,
         )
         self.workers.add(

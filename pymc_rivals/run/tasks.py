@@ -18,12 +18,13 @@ from .scoring import Looks, Scorer, joined
 
 _LONGEST = 2.0
 """The seconds after which no further stretch is begun, so that finished draws are soon safe."""
-_CAUTION, _LEAP = 0.85, 1.8
+_LEAP = 1.8
+"""The factor by which one span may lengthen a trace. Ctrl-C or a crash loses an unfinished span."""
 
 
 def next_span(trace: Trace, may_leap: bool, expected: float) -> Span:
-    """Return the next stretch. If ``may_leap``, it may go much of the way to ``expected``."""
-    leap = int(min(_CAUTION * expected, _LEAP * trace.length)) if may_leap else 0
+    """Return the next stretch. If ``may_leap``, it may go on over several, towards ``expected``."""
+    leap = int(min(expected, _LEAP * trace.length)) if may_leap else 0
     return Span(trace.length, max(trace.next_look, leap), trace.tuning.stride)
 
 
@@ -45,9 +46,7 @@ class DrawAndScore(TraceTask):
     chains: int
     threshold: float = math.inf
     expected: int = 0
-    """The length at which the priority is likely to fall that far."""
-    limit: int = 0
-    """No further stretch goes beyond this."""
+    """The length at which the priority is likely to fall that far. It goes no further anyway."""
     may_leap: bool = False
 
     @property
@@ -74,7 +73,7 @@ class DrawAndScore(TraceTask):
                 break
             fall = min(float(looks[-1].priorities[-1]) / self.threshold, 1e6)
             expected = looks[-1].draws[-1] * fall ** (0.5 if self.scorer.average else 1)
-            span = next_span(trace, self.may_leap, min(expected, self.limit))
+            span = next_span(trace, self.may_leap, min(expected, self.expected))
         if not parts:
             return made
         new = NewDraws(
@@ -91,7 +90,7 @@ class DrawAndScore(TraceTask):
         return Outcome(Progress(new, joined(looks), trace.upcoming), made.error, seconds)
 
     def _goes_on(self, trace: Trace, looks: list[Looks]) -> bool:
-        if not looks or trace.upcoming is None or trace.next_look > self.limit:
+        if not looks or trace.upcoming is None or trace.next_look > self.expected:
             return False
         return all(stretch.priorities.min() > self.threshold for stretch in looks)
 

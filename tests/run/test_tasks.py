@@ -1,0 +1,48 @@
+"""What a worker does with a trace by itself, and the help that a first call gets."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+import pymc_rivals as pmr
+from pymc_rivals import jit
+from pymc_rivals.error.criteria import CRITERIA
+from pymc_rivals.run import first_call
+from pymc_rivals.run.scoring import Scorer
+from pymc_rivals.run.tasks import DrawAndScore, next_span
+
+from ..helpers import location_model, samplers_in, traces_of
+
+
+@pytest.fixture(scope="module")
+def piloted():
+    fit = pmr.sample([location_model([1.0])], 250, min_draws=250, tune=50, random_seed=0)
+    return traces_of(fit)[0], samplers_in(fit)[0]
+
+
+@pytest.mark.parametrize("may_leap", [False, True])
+def test_a_worker_goes_on_to_the_expected_length_and_no_further(piloted, may_leap, monkeypatch):
+    monkeypatch.setattr("pymc_rivals.run.tasks._LONGEST", 600)
+    (trace, sampler), scorer = piloted, Scorer(CRITERIA["grassberger"], False, False, None)
+    span = next_span(trace, may_leap, 2000)
+    assert span.stop == (450 if may_leap else trace.next_look)
+    task = DrawAndScore(0, trace.copy(), scorer, span, 4, 1e-30, 2000, may_leap)
+    new, looks, upcoming = task.perform(sampler, np.zeros(1, bool)).result
+    assert looks.draws[-1] <= new.stop <= 2000 < upcoming[-1]
+    assert trace.length == 250
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_with_empty_caches_a_second_core_compiles_the_kernels_that_score(cores, monkeypatch):
+    children, start = [], subprocess.Popen
+
+    def watched(command, **options):
+        child = start(command, **options)
+        children.extend([child] * (first_call._EXERCISE in command))
+        return child
+
+    monkeypatch.setattr(jit, "awaits_compiling", lambda module: True)
+    monkeypatch.setattr(subprocess, "Popen", watched)
+    pmr.sample([location_model([1.0])], 20, tune=20, cores=cores)
+    assert [child.returncode for child in children] == [0] * (cores - 1)
