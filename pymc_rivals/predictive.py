@@ -9,8 +9,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from .arguments import values
-from .predict.call import Evaluation, Settings
-from .predict.reading import read_queries
+from .predict import Settings
 from .results import loo
 from .results.fit import Fit
 from .targets.protocol import LOG_LIKELIHOOD
@@ -189,6 +188,9 @@ def _checked(name: str, fit: Any) -> Fit:
 
 
 def _add(fit: Any, models: Any, group: str, var_names: Any, settings: Settings) -> Fit:
+    from .predict.call import Evaluation  # which imports PyMC, and so is slow to import
+    from .predict.reading import read_queries
+
     record = _checked("fit", fit)._current()
     batches = read_queries(record, models, group, values.names("var_names", var_names))
     amended, warning = Evaluation(record, group, settings).run(batches)

@@ -8,13 +8,15 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..backends import memory
 from ..backends.blobs import Scratch
 from ..backends.draws import size_in_bytes
+from ..models.predict.evaluators import ChainInput, Evaluator
+from ..models.predict.preparing import PosteriorQuery, prepare, second_try
 from ..progress import ProgressBar
 from ..results.compat import inference_data
 from ..results.entry import AmendedEntry, Changes, SpilledGroup
@@ -22,25 +24,13 @@ from ..results.groups import Group
 from ..results.record import Record
 from ..results.trace_entry import data_group, draws_group
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Draws, digest, naming
+from . import Settings
 from .closing import Notes
 from .dispatch import Work, evaluate
 from .reading import Reading, Readings
 
-if TYPE_CHECKING:
-    from ..models.predict.evaluators import Evaluator
-    from ..models.predict.preparing import PosteriorQuery
-
 logger = logging.getLogger("pymc_rivals")
 _CONSTANT = "predictions_constant_data"
-
-
-class Settings(NamedTuple):
-    draws: int | None
-    seed: tuple[int, ...] | None
-    progressbar: bool
-    cores: int
-    executor: Any
-    on_error: str
 
 
 class Evaluation:
@@ -97,15 +87,11 @@ class Evaluation:
         return is_whole
 
     def _query(self, key: Hashable) -> PosteriorQuery:
-        from ..models.predict.preparing import PosteriorQuery
-
         reading = self._readings[key]
         first_chain = {name: x[0] for name, x in reading.posterior.arrays.items()}
         return PosteriorQuery(reading.query, first_chain, partial(_as_entry, reading.posterior))
 
     def _prepare(self) -> None:
-        from ..models.predict.preparing import prepare
-
         fresh = {name for reading in self._readings.values() for name in reading.query.fresh}
         logger.info("Free variables that are drawn afresh: %s", sorted(fresh))
         queries = {self._positions[key]: self._query(key) for key in self._readings}
@@ -133,8 +119,6 @@ class Evaluation:
 
     def _work(self, key: Hashable) -> Work:
         """Give each chain its draws, and a seed that also depends on the data and the posterior."""
-        from ..models.predict.evaluators import ChainInput
-
         evaluator, reading = self._evaluators[key], self._readings[key]
         chains, length = _chains_and_draws(reading.posterior)
         arrays = {name: reading.posterior.arrays[name] for name in evaluator.given}
@@ -149,8 +133,6 @@ class Evaluation:
         return Work(key, evaluator, inputs, length)
 
     def _receive(self, key: Hashable, found: Draws | Exception, seconds: float) -> Work | None:
-        from ..models.predict.preparing import second_try
-
         evaluator = self._evaluators[key]
         self._notes.add_seconds(evaluator, seconds)
         other = second_try(self._query(key), evaluator, found)

@@ -5,15 +5,13 @@ from __future__ import annotations
 import logging
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from ..models.predict.evaluators import Evaluator
 from ..results.groups import Group
 from ..results.troubles import Trouble, by_remark, first_line, in_words, misfit_trouble
 from ..targets.protocol import LOG_LIKELIHOOD, Remark
 from .reading import Reading
-
-if TYPE_CHECKING:
-    from ..models.predict.evaluators import Evaluator
 
 logger = logging.getLogger("pymc_rivals")
 _WORTH_A_WORD = 3.0

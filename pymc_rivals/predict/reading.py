@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import json
 from collections.abc import Hashable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from ..arguments import kinds
 from ..arguments.collection import items_of
 from ..backends.draws import size_in_bytes
 from ..backends.memory import Allowance
 from ..models import is_bambi, is_model
+from ..models.lock import LOCK
+from ..models.predict.bambi import BambiQuery
+from ..models.predict.query import Query, Question
 from ..results.entry import Entry
 from ..results.groups import Group
 from ..results.labelling import label_texts
@@ -19,9 +22,6 @@ from ..results.record import Record
 from ..results.trace_entry import OMITTED
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, TypeRefusal, naming
 from ..words import suggestion
-
-if TYPE_CHECKING:
-    from ..models.predict.query import Query
 
 
 class Reading(NamedTuple):
@@ -104,10 +104,6 @@ def _read(
         raise (TypeError if is_target else TypeRefusal)(
             f"A {type(model).__name__} has no {group}. Pass a pm.Model or a bmb.Model."
         )
-    from ..models.lock import LOCK
-    from ..models.predict.bambi import BambiQuery
-    from ..models.predict.query import Query, Question
-
     if not (posterior and posterior.arrays):
         raise Refusal("Its entry has no posterior any more. Use the fit that pmr.sample returned.")
     before = fitted.arrays if fitted else {}
