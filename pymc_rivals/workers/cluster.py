@@ -7,6 +7,7 @@ undone, and is sent again with all that it needs, since the client has every dra
 from __future__ import annotations
 
 import logging
+import pickle
 import time
 import uuid
 from collections import defaultdict
@@ -19,7 +20,7 @@ import numpy as np
 
 from . import on_dask
 from .pools import RemotePool
-from .shipping import Finished, Shipper, Token, unpack
+from .shipping import Shipper, Token
 from .tasks import Job, Outcome, Task, TraceTask
 
 logger = logging.getLogger("pymc_rivals")
@@ -127,12 +128,11 @@ class Cluster(RemotePool):
         if fault:
             self._leave_out(address, fault)
             return None
-        assert reply is not None
         self._holders.update((task.target, address) for _, task in job)
-        if not isinstance(answer := unpack(reply), Finished):
+        if (finished := pickle.loads(reply)) is None:
             return None
-        self._sent[address].update(answer.holds)
-        return answer.outcomes
+        self._sent[address].update(finished.holds)
+        return finished.outcomes
 
     def is_crash(self, error: BaseException) -> bool:
         from distributed import KilledWorker

@@ -24,7 +24,7 @@ _QUESTIONS: dict[str, tuple[Any, ...]] = {
 """For each version that must match, the call into the standard library that gives it."""
 
 
-Answer = tuple[str, str | None, shipping.Reply | None]
+Answer = tuple[str, str | None, bytes]
 """A worker's address, why it cannot run our jobs, and otherwise its reply to one."""
 
 
@@ -83,7 +83,7 @@ def serve(expected: Mapping[str, str | None], message: bytes) -> Answer:
     worker = get_worker()
     for name, clients in expected.items():
         if fault := _mismatch(name, own_versions().get(name), clients):
-            return worker.address, fault, None
+            return worker.address, fault, b""
     room = (worker.memory_manager.memory_limit or 4e9) / 4
     return worker.address, None, shipping.perform_remotely(message, room)
 

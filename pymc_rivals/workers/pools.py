@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures
 import os
+import pickle
 import signal
 import threading
 import time
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from .shipping import Finished, Shipper, perform_remotely, unpack
+from .shipping import Shipper, perform_remotely
 from .tasks import Job, Outcome, Task, perform
 
 
@@ -86,8 +87,8 @@ class RemotePool(Pool):
         return self.executor.submit(perform_remotely, message)
 
     def receive(self, future: Future[Any]) -> list[Outcome] | None:
-        reply = unpack(future.result())
-        return reply.outcomes if isinstance(reply, Finished) else None
+        finished = pickle.loads(future.result())
+        return None if finished is None else finished.outcomes
 
     def close(self) -> list[Any]:
         for future in self.running:

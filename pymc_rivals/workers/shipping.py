@@ -27,13 +27,8 @@ from .tasks import Cacheable, Job, Outcome, Task, TraceTask, perform
 _LIGHT = 1 << 15
 """A routine of fewer bytes than this travels with every job to an unknown worker."""
 _KEPT_BYTES, _PROGRAM_BYTES = 1 << 30, 1 << 22
-_LINE, _SMALL = 64, 4096
 
 Token = Hashable
-
-
-class Missing(NamedTuple):
-    """A worker's answer to a job for which it lacks a part."""
 
 
 class Finished(NamedTuple):
@@ -49,10 +44,6 @@ class _PackedTask(NamedTuple):
     routine: Token
     program: Token | None
     held: Token | None
-
-
-Reply = tuple[bytes, list[int], np.ndarray]
-"""A pickle, and the places of its large arrays in one buffer, from which they need no copying."""
 
 
 class Shipper:
@@ -110,14 +101,6 @@ def held_token(call: str, target: int, held: Cacheable) -> Token:
     return call, target, held.version
 
 
-def unpack(reply: Reply) -> Finished | Missing:
-    message, bounds, buffer = reply
-    if not buffer.flags.writeable:
-        buffer = buffer.copy()
-    pairs = zip(bounds[::2], bounds[1::2], strict=True)
-    return pickle.loads(message, buffers=[buffer[start:stop] for start, stop in pairs])
-
-
 class _WorkerCache:
     """The routines, programs and draws that a worker keeps, least recently used first."""
 
@@ -149,14 +132,17 @@ class _WorkerCache:
 _cache = _WorkerCache()
 
 
-def perform_remotely(message: bytes, room: float = _KEPT_BYTES) -> Reply:
-    """Run a pickled job on a worker, which keeps up to ``room`` bytes for later jobs."""
+def perform_remotely(message: bytes, room: float = _KEPT_BYTES) -> bytes:
+    """Run a pickled job on a worker, which keeps up to ``room`` bytes for later jobs.
+
+    The reply is a pickle of `Finished`, or of None if the worker lacks a part of the job.
+    """
     pickled, pickles, call = pickle.loads(message)
     packed_tasks = pickle.loads(pickled)
     needed = {token for packed in packed_tasks for token in packed[1:] if token}
     with _cache.lock:
         if any(token not in _cache.parts and token not in pickles for token in needed):
-            return _reply(Missing())
+            return pickle.dumps(None)
         parts = {token: _cache.get(token, pickles) for token in needed}
     job = []
     for task, routine, program, held in packed_tasks:
@@ -171,7 +157,7 @@ def perform_remotely(message: bytes, room: float = _KEPT_BYTES) -> Reply:
                 _cache.drop(packed.held)
                 _cache.put(holds[-1], task.held, task.held.nbytes)
         _cache.trim(room)
-    return _reply(Finished([*map(_portable, outcomes)], holds))
+    return cloudpickle.dumps(Finished([*map(_portable, outcomes)], holds))
 
 
 def forget(call: str) -> None:
@@ -179,24 +165,6 @@ def forget(call: str) -> None:
     with _cache.lock:
         for token in [t for t in _cache.parts if isinstance(t, tuple) and t[0] == call]:
             _cache.drop(token)
-
-
-def _reply(answer: Finished | Missing) -> Reply:
-    large: list[memoryview] = []
-
-    def is_in_band(buffer: pickle.PickleBuffer) -> bool:
-        if (raw := buffer.raw()).nbytes >= _SMALL:
-            large.append(raw)
-        return raw.nbytes < _SMALL
-
-    message, bounds = cloudpickle.dumps(answer, 5, is_in_band), [0, 0]
-    for raw in large:
-        start = bounds[-1] + -bounds[-1] % _LINE
-        bounds += [start, start + raw.nbytes]
-    joined = np.zeros(bounds[-1], np.uint8)
-    for start, raw in zip(bounds[2::2], large, strict=True):
-        joined[start : start + raw.nbytes] = raw
-    return message, bounds[2:], joined
 
 
 def _portable(outcome: Outcome) -> Outcome:
