@@ -1,7 +1,9 @@
-"""Which draws to compute before they are asked for, to keep every worker busy.
+"""Guess which draws the allocation will ask for, so that workers can make them ahead of time.
 
-The rule is a falling threshold: a target's next block is needed once the threshold passes its
-lowest priority so far. A wrong guess here wastes work, but never changes a result.
+The paper's rule is the same as lowering one threshold: a target needs its next block once the
+threshold passes its lowest priority so far. So the work is planned in *rounds*. Each has a
+threshold that the budget is very likely to pass, and targets draw down to it without asking again.
+A wrong guess wastes work, but never changes a result.
 """
 
 import heapq
@@ -13,43 +15,42 @@ import numpy as np
 from .allocation import UNLIMITED, Allocation
 from .ledger import GOES_ON
 
-_SHARE, _GROWTH, _LEAST = 0.65, 4.0, 0.03
-"""A round aims at this share of the budget that is left, within these bounds on its growth."""
+_SHARE, _GROWTH = 0.65, 4.0
+"""A round aims at this share of the budget that is left, but at most so many times the draws."""
+_ROUND_END = 0.7
+"""Errors may fall more slowly than expected, so a round ends once this much of it is planned."""
 _MANY, _UNSEEN = 16, 0.25
-"""With so many targets busy, the next round waits until at most this share of the draws is out."""
-_OVERSHOOT = 1.06
-"""A target gets to a threshold half a stretch late."""
+"""With so many targets busy, no round begins while over this share of the draws is unscored."""
 
 
 class Frontier:
+    """The draws that are planned beyond an allocation, for the targets that run in ``parallel``."""
+
     def __init__(self, allocation: Allocation, parallel: Callable[[int], bool]) -> None:
         self.allocation, self.ledger, self.parallel = allocation, allocation.ledger, parallel
         self._power = 0.5 if allocation.average else 1.0
         """Errors fall as 1 / n, and gains as its square."""
         self._heap: list[tuple[float, int, int]] = []
         self._busy: dict[int, tuple[float, int, int]] = {}
-        """Each one's mass, and the lengths from and to which it is going."""
+        """Each busy target's mass, and the lengths from and to which it is drawing."""
         self._mass = self._busy_draws = self._unseen = 0.0
         rivals = allocation.rivals
         ahead = (self.ledger.reach - rivals["used"])[rivals["active"]].sum()
         self._planned = allocation.spent + int(ahead)
-        self._threshold, self._round = math.inf, (0.0, 0.0)
-        """The numbers of draws planned at which the round may end, and at which it must."""
+        self._threshold, self._round_end = math.inf, 0.0
         for target in np.flatnonzero(rivals["active"]).tolist():
             self._offer(target)
 
     def goal(self, target: int) -> tuple[float, int]:
-        """A threshold that the budget is very likely to pass, and the target's length at it.
+        """Return the priority down to which a target may draw, and its expected length there.
 
-        The threshold is infinite where none is known to be far off.
+        The priority is infinite if the target should draw only one stretch.
         """
-        floor = self.ledger.floor[target]
-        if self._is_over(floor) and not self._is_blind:
+        if self._planned >= self._round_end and not self._is_blind:
             self._begin_round()
-        if floor <= self._threshold:
+        if self.ledger.floor[target] <= self._threshold:
             return math.inf, 0
-        expected = self._mass_of(target) / self._threshold**self._power
-        return self._threshold, int(min(expected, 2 * _GROWTH * self.ledger.reach[target]))
+        return self._threshold, int(self._mass_of(target) / self._threshold**self._power)
 
     def started(self, target: int, stop: int) -> None:
         mass, start = self._mass_of(target), int(self.ledger.reach[target])
@@ -68,30 +69,28 @@ class Frontier:
         self._offer(target)
 
     def next(self) -> int | None:
-        """The idle target that will be needed soonest, if the budget is likely to reach it."""
+        """Return the idle target that is needed soonest, if the budget is likely to reach it."""
         allocation = self.allocation
         while self._heap:
             negated, target, reach = self._heap[0]
             if target in self._busy or reach != self.ledger.reach[target]:
                 heapq.heappop(self._heap)
                 continue
-            if self._is_blind and self._is_over(-negated):
+            if self._is_blind and self._planned >= self._round_end:
                 return None
             horizon = allocation.remaining
             if horizon > UNLIMITED // 2:
                 horizon = allocation.spent // 2
             # What the busy targets will take before their priorities fall as low as this one's.
             wanted = self._mass / max(-negated, 1e-300) ** self._power - self._busy_draws
-            if (
-                self._planned - allocation.spent + (0 if allocation.equal else max(wanted, 0))
-                >= horizon
-            ):
+            wanted = 0 if allocation.equal else max(wanted, 0)
+            if self._planned - allocation.spent + wanted >= horizon:
                 return None
             return heapq.heappop(self._heap)[1]
         return None
 
     def overlooked(self, next_look: Callable[[int], int]) -> list[int]:
-        """The idle targets that are needed although the whole budget is planned.
+        """Return the idle targets that are needed although the whole budget is planned.
 
         Some of the draws made ahead will never be used, and the allocation would ask for their
         substitutes one after another.
@@ -101,17 +100,13 @@ class Frontier:
         awaited = self.allocation.awaited(next_look)
         return [target for target in awaited if target not in self._busy and self.parallel(target)]
 
-    def _is_over(self, floor: float) -> bool:
-        """Errors may fall more slowly than was reckoned, so a round ends at its aim in any case."""
-        return self._planned >= self._round[1 if floor > self._threshold else 0]
-
     @property
     def _is_blind(self) -> bool:
-        """A round that was planned now, as a deep queue tempts one to, would go far too low."""
+        """Whether so many draws are still queued that a new threshold would be far too low."""
         return len(self._busy) > _MANY and self._unseen > _UNSEEN * self._planned
 
     def _begin_round(self) -> None:
-        """Each is planned from the looks of the last, and so is the surer."""
+        """Find by bisection the threshold at which the round's share of the budget is spent."""
         ledger, rivals = self.ledger, self.allocation.rivals
         reach = ledger.reach.copy()
         for target, (*_, stop) in self._busy.items():
@@ -121,11 +116,11 @@ class Frontier:
         limits = np.where(
             looks["fate"] == GOES_ON, np.maximum(rivals["limit"][active], reach), reach
         )
-        masses = _OVERSHOOT * self._masses(looks)
+        masses = self._masses(looks)
         have, budget = reach.sum(), self.allocation.remaining + rivals["used"][active].sum()
         aim = min(have + _SHARE * (budget - have), _GROWTH * have)
-        if aim < (1 + _LEAST) * have or not masses.max() > 0:
-            self._threshold, self._round = math.inf, (math.inf, math.inf)
+        if aim <= have or not masses.max() > 0:
+            self._threshold = self._round_end = math.inf
             return
         low, high = 1 / masses.max(), aim / masses.max()
         for _ in range(16):
@@ -133,13 +128,13 @@ class Frontier:
             is_short = np.clip(masses * middle, reach, limits).sum() < aim
             low, high = (middle, high) if is_short else (low, middle)
         self._threshold = max(low ** (-1 / self._power), 1e-300)
-        self._round = self._planned + 0.3 * (aim - have), self._planned + 0.7 * (aim - have)
+        self._round_end = self._planned + _ROUND_END * (aim - have)
 
     def _mass_of(self, target: int) -> float:
         return float(self._masses(self.ledger.looks[self.ledger.last[target]]))
 
     def _masses(self, looks: np.ndarray) -> np.ndarray:
-        """In proportion to the draws at which each one's priority meets a given threshold."""
+        """Return each look's *mass*: at a threshold t, its target has ``mass / t**power`` draws."""
         return looks["draws"] * np.minimum(looks["priority"], 1e100) ** self._power
 
     def _offer(self, target: int) -> None:
