@@ -6,7 +6,7 @@ worker that lacks one sends the job back to be sent again with them.
 
 from __future__ import annotations
 
-import copy
+import io
 import pickle
 import threading
 import traceback
@@ -46,6 +46,24 @@ class _PackedTask(NamedTuple):
     held: Token | None
 
 
+class _RoutinePickler(cloudpickle.Pickler):
+    """A pickler that leaves out every reference to ``program``, which many routines share."""
+
+    def __init__(self, file: io.BytesIO, program: Any) -> None:
+        super().__init__(file)
+        self.program = program
+
+    def persistent_id(self, thing: Any) -> str | None:
+        return "program" if thing is self.program and thing is not None else None
+
+
+class _RoutineUnpickler(pickle.Unpickler):
+    program: Any
+
+    def persistent_load(self, name: str) -> Any:
+        return self.program
+
+
 class Shipper:
     """The client's end, which pickles jobs and their parts."""
 
@@ -56,13 +74,11 @@ class Shipper:
     def register(self, routine: Routine) -> str:
         """Pickle the routine and its program, once each."""
         if routine not in self._tokens:
-            program, bare = routine.program, copy.copy(routine)
-            if program is not None:
-                if program.token not in self._pickles:
-                    self._pickles[program.token] = cloudpickle.dumps(program)
-                bare.program = None
-            token = uuid.uuid4().hex
-            self._pickles[token] = dumps(bare)
+            program, token = routine.program, uuid.uuid4().hex
+            if program is not None and program.token not in self._pickles:
+                self._pickles[program.token] = cloudpickle.dumps(program)
+            _RoutinePickler(file := io.BytesIO(), program).dump(routine)
+            self._pickles[token] = file.getvalue()
             self._tokens[routine] = token
         return self._tokens[routine]
 
@@ -108,9 +124,13 @@ class _WorkerCache:
         self.parts: OrderedDict[Token, tuple[Any, int]] = OrderedDict()
         self.lock, self._bytes = threading.Lock(), 0
 
-    def get(self, token: Token, pickles: dict[Token, bytes]) -> Any:
+    def get(self, token: Token | None, pickles: dict[Token, bytes], program: Any = None) -> Any:
+        if token is None:
+            return None
         if token not in self.parts:
-            part = pickle.loads(pickles[token])
+            unpickler = _RoutineUnpickler(io.BytesIO(pickles[token]))
+            unpickler.program = program
+            part = unpickler.load()
             is_program = isinstance(token, str) and not isinstance(part, Routine)
             self.put(token, part, max(len(pickles[token]), _PROGRAM_BYTES * is_program))
         self.parts.move_to_end(token)
@@ -143,11 +163,10 @@ def perform_remotely(message: bytes, room: float = _KEPT_BYTES) -> bytes:
     with _cache.lock:
         if any(token not in _cache.parts and token not in pickles for token in needed):
             return pickle.dumps(None)
-        parts = {token: _cache.get(token, pickles) for token in needed}
-    job = []
-    for task, routine, program, held in packed_tasks:
-        parts[routine].program = parts[routine].program or parts.get(program)
-        job.append((parts[routine], replace(task, held=parts[held]) if held else task))
+        job = []
+        for task, routine, program, held in packed_tasks:
+            task = replace(task, held=_cache.get(held, pickles)) if held else task
+            job.append((_cache.get(routine, pickles, _cache.get(program, pickles)), task))
     outcomes = perform(job, np.zeros(1, bool))
     holds = []
     with _cache.lock:

@@ -108,9 +108,6 @@ class TraceTask(Task):
     held: Any
 
 
-Visit = TraceTask
-
-
 Job = Sequence[tuple[Routine, Task]]
 
 
