@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,6 @@ _NANOSECONDS = {"instruction": 0.25, "pass": 5.0, "call": 300.0, "element of a c
 
 
 class DataTable(NamedTuple):
-    """One model's data, as the compiled function reads them."""
-
     slots: np.ndarray
     arrays: Any
     """The arrays that the slots point to, held here to keep them alive."""
@@ -44,9 +43,7 @@ class LoopFunction:
     def __init__(
         self, lengths: Lengths, x: Buffer, outputs: Sequence[Array], conditions: Sequence[Expr]
     ) -> None:
-        starts = [constant(0)]
-        for output in outputs:
-            starts.append(starts[-1] + product(output.shape))
+        starts = list(accumulate((product(a.shape) for a in outputs), initial=constant(0)))
         stages = [*map(_placed, outputs, starts)]
         out = Buffer(starts[-1], lambda: [write for stage in stages for write in stage()])
         failure = ~reduce(lambda a, b: a & b, conditions, constant(True))

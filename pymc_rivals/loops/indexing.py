@@ -11,8 +11,6 @@ from .statements import Buffer
 
 
 class Selection(NamedTuple):
-    """The elements that an index picks from an array."""
-
     shape: Index
     source: Callable[[Index], Index]
     """The map from an index of the selection to one of the array, which is always in bounds."""

@@ -12,8 +12,6 @@ ROWS, PARAMETERS, COLUMNS = 1000, 32, 16
 
 
 class Lengths:
-    """The lengths met so far in one graph, with what is known or guessed of them."""
-
     def __init__(self) -> None:
         self.conditions: list[Expr] = []
         """The conditions that must hold for the loops to stay within their memory."""

@@ -15,8 +15,6 @@ logger = logging.getLogger("pymc_rivals")
 
 
 class SplitLog:
-    """Remembers the first model of each appearance, to explain why later ones compiled apart."""
-
     def __init__(self, snapshots: Mapping[int, ModelSnapshot]) -> None:
         self._snapshots = snapshots
         self._splits: dict[Program, Split | None] = {}

@@ -158,7 +158,6 @@ class Span(NamedTuple):
 
     @property
     def rows(self) -> int:
-        """The number of transitions that are kept."""
         return self.stop // self.stride - self.start // self.stride
 
     @property
@@ -180,8 +179,6 @@ class Block(NamedTuple):
 
 
 class Warmup(NamedTuple):
-    """The settings of one chain's warm-up."""
-
     stream: tuple[int | Sequence[int], tuple[int, ...]]
     """The entropy and the spawn key, which cost less to make and to send than a seed."""
     chain: int

@@ -34,8 +34,6 @@ _memory = _ThreadMemory()
 
 
 class BoundFunction:
-    """The address of a compiled function, with the table of one model's data."""
-
     def __init__(self, function: int, table: DataTable) -> None:
         self._function, self._table, self._data = function, table, table.slots.ctypes.data
         self.work = table.work

@@ -36,9 +36,6 @@ class ChainInput(NamedTuple):
     seed: Sequence[int]
 
 
-Chain = ChainInput
-
-
 class BatchProgram(Program):
     """The `Plan` of a formula and its data, after PyTensor's rewrites for stability."""
 

@@ -20,7 +20,7 @@ from .query import Query
 
 logger = logging.getLogger("pymc_rivals")
 
-ONE_BY_ONE = "had an op that takes the draws one by one, which is slower"
+_ONE_BY_ONE = "had an op that takes the draws one by one, which is slower"
 _BY_PYMC = "were compiled by themselves and evaluated draw by draw, as PyMC does, which is slower"
 _BY_BAMBI = (
     "went through Bambi's own predict, which is slower",
@@ -44,9 +44,6 @@ class PosteriorQuery(NamedTuple):
     @property
     def form(self) -> Hashable:
         return self.query.form, self.query.delegate
-
-
-Asked = PosteriorQuery
 
 
 def prepare(items: Mapping[int, PosteriorQuery]) -> Iterator[tuple[int, Evaluator | Exception]]:
@@ -94,7 +91,7 @@ class _QueryPreparer(Preparer[PosteriorQuery]):
             evaluator = Batched(item.query, program, template.data(item.signature))
             try:
                 if slow := evaluator.probe(item.draws):
-                    evaluator.remark = ONE_BY_ONE, f"It is {' and '.join(slow)}."
+                    evaluator.remark = _ONE_BY_ONE, f"It is {' and '.join(slow)}."
                     evaluator.has_unbatched_op = True
             except Exception as error:
                 return _after_failed_probe(item, error)

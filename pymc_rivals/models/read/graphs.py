@@ -95,7 +95,6 @@ def kind_of(rv: Variable) -> str:
 
 
 def assemble(parts: ModelVariables, transforms: Sequence[Any]) -> pm.Model:
-    """Build a model out of the given variables."""
     model = pm.Model(model=None)
     pairs = zip(parts.free + parts.observed, parts.values + parts.data, strict=True)
     for i, (rv, value) in enumerate(pairs):

@@ -37,8 +37,6 @@ class Shelvable:
 
 
 class Shelf:
-    """Turns models' graphs into compressed pickles, and keeps one copy of what they share."""
-
     def __init__(self) -> None:
         self._common: dict[Hashable, Any] = {}
         self._has_said = False

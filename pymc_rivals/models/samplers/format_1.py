@@ -18,8 +18,6 @@ _PLAIN = (bool, int, float, np.ndarray, np.generic)
 
 
 class Format1StepProgram(StepProgram):
-    """A program that also saves and restores the plain attributes of foreign step methods."""
-
     @property
     def resumable(self) -> bool:
         return True

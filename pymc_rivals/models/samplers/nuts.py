@@ -76,8 +76,7 @@ class NutsSampler(ModelSampler):
         chains.load_kernels()
 
     def _adopt(self, program: NutsProgram) -> None:
-        self.program, self.carriers = program, program.expand.carriers
-        self.density = ModelDensity(program, self.data, self.shapes)
+        self.program, self.density = program, ModelDensity(program, self.data, self.shapes)
         if program.plain:
             self.remark, self.is_doubted = _ON_PLAIN_CODE, True
         elif program.setback:
@@ -244,7 +243,7 @@ class NutsSampler(ModelSampler):
         """Split ``flat`` (..., width) into the outputs, each (..., *shape) in its dtype."""
         outputs, at = [], 0
         for size, shape, carrier, dtype in zip(
-            self.sizes, self.output_shapes, self.carriers, self.dtypes, strict=True
+            self.sizes, self.output_shapes, self.program.expand.carriers, self.dtypes, strict=True
         ):
             column = flat.view(carrier)[..., at : at + size].reshape(flat.shape[:-1] + shape)
             outputs.append(column.astype(dtype, copy=False))

@@ -35,8 +35,6 @@ class NotCompiled(Exception):
 
 
 class Structure:
-    """The shared graphs of a group, and the functions that have been made from them so far."""
-
     def __init__(self, template: Template, snapshot: ModelSnapshot) -> None:
         self.kinds, self.check_bounds = snapshot.kinds, bool(snapshot.model.check_bounds)
         self.inputs, variables = template.build()

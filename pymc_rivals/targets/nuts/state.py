@@ -21,8 +21,6 @@ _STREAM = 4
 
 
 class ChainState(NamedTuple):
-    """The state of one chain. ``position`` has shape (size,), and ``rng`` (4,)."""
-
     step_size: float
     rng: np.ndarray
     position: np.ndarray

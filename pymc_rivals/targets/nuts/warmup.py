@@ -28,8 +28,6 @@ _AMPLE = 50
 
 
 class Adaptation(NamedTuple):
-    """The settings and the working memory of one chain's warm-up."""
-
     tune: int
     target_accept: float
     reviews: int

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import accumulate
 
 import numpy as np
 import pytensor.tensor as pt
@@ -117,9 +118,7 @@ class Lowering:
         alone = Apply(node.op, given, [v.type() for v in node.outputs])
         outputs = [pt.as_tensor(v).astype(_carrier(v).dtype) for v in alone.outputs]
         shapes = self._shapes(node, places, outputs)
-        starts = [constant(0)]
-        for shape in shapes:
-            starts.append(starts[-1] + product(shape))
+        starts = list(accumulate(map(product, shapes), initial=constant(0)))
 
         @cache
         def call() -> list[Call]:
