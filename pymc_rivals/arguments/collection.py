@@ -14,6 +14,7 @@ import pandas as pd
 from ..models import is_model
 from ..results.keys import ByKey, comparable
 from ..run.options import Rival
+from ..targets.nuts.directions import KINDS
 from ..targets.protocol import Refusal, Request, naming
 from ..words import suggestion
 from . import kinds, values
@@ -25,7 +26,7 @@ _PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
     "thin": (values.count_or_auto, 1),
     "tune": (partial(values.count_or_none, least=0), None),
     "target_accept": (values.target_accept, "auto"),
-    "metric": (values.metric, "auto"),
+    "metric": (partial(values.choice, allowed=KINDS), "auto"),
     "step": (values.step, None),
     "max_treedepth": (values.tree_depth, 10),
 }

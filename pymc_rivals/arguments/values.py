@@ -15,7 +15,6 @@ import numpy as np
 from ..compat import is_closed
 from ..error.criteria import CRITERIA, Rule
 from ..error.custom import Criterion, CustomRule
-from ..targets.nuts.directions import KINDS
 from ..words import names_in, suggestion
 
 _DEEPEST = 30
@@ -74,10 +73,6 @@ def target_accept(name: str, value: Any) -> float | None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f'{name} must lie between 0 and 1, or be "auto", not {value!r}.')
     return float(value)
-
-
-def metric(name: str, value: Any) -> str:
-    return choice(name, value, KINDS)
 
 
 def tree_depth(name: str, value: Any) -> int:

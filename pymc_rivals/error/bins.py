@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -94,10 +94,6 @@ def joint_keys(draws: Sequence[np.ndarray], bins: Sequence[Bins]) -> np.ndarray:
     for variable, (values, spec) in enumerate(zip(draws, bins, strict=True)):
         _mix_in(keys, labels(values, spec), variable)
     return keys
-
-
-def sizes(draws: Mapping[str, np.ndarray], names: Sequence[str]) -> list[int]:
-    return [math.prod(draws[name].shape[2:]) for name in names]
 
 
 def _as_grid(values: np.ndarray) -> tuple[np.ndarray, Bins]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from . import dependence
-from .bins import Bins, Cells, joint_cells, marginal_cells, sizes
+from .bins import Bins, Cells, joint_cells, marginal_cells
 from .counts import OfCount, batch_counts, by_element, phi_of_count, running_total
 
 JOINT = "joint"
@@ -48,7 +49,7 @@ class Tally:
         self.looks = np.array([self.length]) if looks is None else looks
         self.n = (self.chains * self.looks).astype(float)[:, None]
         """The number of draws over all chains, as a column."""
-        counted = zip(scheme.bins, sizes(draws, list(scheme.bins)), strict=True)
+        counted = ((name, math.prod(draws[name].shape[2:])) for name in scheme.bins)
         self.sizes = {JOINT: 1} if scheme.joint else {name: n for name, n in counted if n}
         """The number of elements of each variable that has any."""
         self.sizes = self.sizes or {JOINT: 1}

@@ -17,11 +17,7 @@ def sufficient_budget(
     *mass*: its draws times its priority, or under the average loss times the priority's root.
     Rising minima add what their share allows. The result is infinite if no budget would do.
 
-    Parameters
-    ----------
-    needs, ceilings, caps
-        By target: the draws that it needs, those up to which its minimum can rise, and the most
-        that it may have.
+    Each target has a need, a ceiling up to which its minimum can rise, and a cap on its draws.
     """
     looks, rivals = allocation.ledger.looks, allocation.rivals
     standing = allocation.standing

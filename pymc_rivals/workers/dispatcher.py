@@ -99,10 +99,7 @@ class Dispatcher:
     def is_kept_afar(self, routine: Routine) -> bool:
         """Return whether a worker on another machine may hold the routine's draws."""
         backlog = self._backlogs.get("executor")
-        return (
-            bool(backlog and backlog.pool.is_remote and backlog.pool.takes_traces)
-            and routine.lane != "home"
-        )
+        return bool(backlog and isinstance(backlog.pool, Cluster)) and routine.lane != "home"
 
     def connect(self) -> None:
         """Check the executor's workers now, before any time is spent."""
@@ -185,7 +182,8 @@ class Dispatcher:
         """Make the pool for a lane. Closing it leaves the user's executor or Dask client open."""
         executor, flag = self.executor, self.stop.flag
         if lane == "thread":
-            return pools.own_threads(self.cores, flag)
+            threads = ThreadPoolExecutor(self.cores, "pymc-rivals")
+            return pools.Pool(threads, self.cores, flag, owned=True)
         if lane == "process":
             return pools.ProcessPool(self.cores, flag, self.shipper)
         if hasattr(executor, "get_executor"):

@@ -9,7 +9,7 @@ import signal
 import threading
 import time
 from collections.abc import Hashable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,6 @@ class Pool:
     """A task of at least this many seconds is split by chain, if workers are idle."""
     takes_traces = True
     """Whether the workers can get at a target's draws cheaply, and so can do a `TraceTask`."""
-    is_remote = False
 
     def __init__(self, executor: Any, workers: int, stop: np.ndarray, owned: bool) -> None:
         self.executor, self.workers, self.stop, self.owned = executor, workers, stop, owned
@@ -76,7 +75,6 @@ class RemotePool(Pool):
 
     job_seconds, worth_splitting = 0.2, 0.02
     takes_traces = False
-    is_remote = True
 
     def __init__(self, executor: Any, workers: int, stop: np.ndarray, shipper: Shipper) -> None:
         super().__init__(executor, workers, stop, owned=False)
@@ -134,7 +132,3 @@ def _init_process(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-def own_threads(cores: int, stop: np.ndarray) -> Pool:
-    return Pool(ThreadPoolExecutor(cores, "pymc-rivals"), cores, stop, owned=True)

@@ -75,7 +75,7 @@ def breakdown(settings):
 def bare_gradients(own, sampler):
     """The seconds that a target's gradients take with no sampler around them."""
     x, out = np.zeros((3000, 3)), np.zeros((3000, 4))
-    evaluate_rows(sampler._density(), x, out)
+    evaluate_rows(sampler.density.logp(), x, out)
     begun = time.thread_time()
-    evaluate_rows(sampler._density(), x, out)
+    evaluate_rows(sampler.density.logp(), x, out)
     return (time.thread_time() - begun) / len(x) * own.stored(own.length)[STATS]["n_steps"].sum()

@@ -155,7 +155,7 @@ def gradients(calls=2000):
         size = sampler.continuous.size
         x, out = np.zeros((calls, size)), np.empty((calls, size + 1))
         sides = {
-            "ours": lambda s=sampler, x=x, out=out: evaluate_rows(s._density(), x, out),
+            "ours": lambda s=sampler, x=x, out=out: evaluate_rows(s.density.logp(), x, out),
             "by hand": lambda hand=hand: hand(calls),
         }
         figures[made.__name__] = {side: _best(run) / calls * 1e6 for side, run in sides.items()}
