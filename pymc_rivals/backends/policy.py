@@ -11,7 +11,7 @@ class Policy(NamedTuple):
     """The most that rising minima may take from the paper's rule, of the draws after the pilots.
     Errors fall as one over the draws, so they end up at most about a quarter larger for it."""
     gives_up_on_r_hat: bool = False
-    """Whether a high R-hat, like a low ESS, can show that no minimum within reach would do."""
+    """If True, a minimum stops rising when R-hat says its ceiling is too low. Else ESS decides."""
     raises_minima: bool = True
     restarts_lost_chains: bool = True
     metric: str | None = None

@@ -127,11 +127,11 @@ class Trace:
     @property
     def version(self) -> Hashable:
         """A value that is equal for copies that have been drawn and scored equally far."""
-        return self.length, self.upcoming is not None and self.next_look
+        return self.length, None if self.upcoming is None else self.stretch_end
 
     @property
-    def next_look(self) -> int:
-        """The length at which it can next be scored."""
+    def stretch_end(self) -> int:
+        """The length at which the next stretch is whole, and can be scored."""
         return self.length if self.upcoming is None else int(self.upcoming[-1])
 
     @property
@@ -206,7 +206,7 @@ class Trace:
             if (slot := (POSTERIOR, name)) in draws:  # drop the padding that later draws needed
                 used = np.flatnonzero(~np.isnan(draws[slot]).all(axis=(0, 1)))
                 draws[slot] = draws[slot][..., : used[-1] + 1 if used.size else 1]
-                draws[slot] = pad([draws[slot], np.empty(1)])[0]
+                draws[slot] = pad([draws[slot], np.empty(1)])[0]  # but keep one column
         return draws
 
     def scored(self, length: int) -> dict[str, np.ndarray]:

@@ -74,7 +74,7 @@ class CheckingEmitter(Emitter):
 
     def _address(self, pointer: Any, at: Any, of: Any) -> Any:
         b, (low, size) = self.b, self._ranges[pointer]
-        high, width = self._value(self.layout.of(size)), WORD(getattr(of, "count", 1))
+        high, width = self._value(self.layout.translate(size)), WORD(getattr(of, "count", 1))
         outside = b.or_(
             b.icmp_signed("<", at, WORD(low)), b.icmp_signed(">", at, b.sub(high, width))
         )

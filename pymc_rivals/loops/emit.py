@@ -96,7 +96,7 @@ class Emitter:
 
     @contextmanager
     def _loop(self, index: Expr | None, length: Expr, step: int = 1) -> Iterator[Any]:
-        b, end = self.b, self._value(self.layout.of(length))
+        b, end = self.b, self._value(self.layout.translate(length))
         before, (body, after) = b.block, (b.append_basic_block() for _ in range(2))
         b.cbranch(b.icmp_signed(">", end, WORD(0)), body, after)
         b.position_at_end(body)
@@ -215,7 +215,7 @@ class Emitter:
             )
             with self._loop(None, buffer.size * LANES, LANES) as i:
                 self._store(self._partial[buffer], i, start)
-        rows = self._value(self.layout.of(step.row.length))
+        rows = self._value(self.layout.translate(step.row.length))
         with self._loop(step.row, step.row.length, LANES) as first:
             lanes = vector_of(WORD)(list(range(LANES)))
             self._lanes_in_use = b.operation("lt", "b", [lanes, b.sub(rows, first)])
@@ -266,10 +266,10 @@ class Emitter:
                 self._store(pointer, i, new)
 
     def _call(self, buffer: Buffer, call: Call) -> None:
-        b, entries = self.b, [self._value(self.layout.of(call.size))]
+        b, entries = self.b, [self._value(self.layout.translate(call.size))]
         for memory, shape in call.arguments:
             entries.append(b.ptrtoint(self._pointer(memory), WORD))
-            entries += [self._value(self.layout.of(length)) for length in shape]
+            entries += [self._value(self.layout.translate(length)) for length in shape]
         table = self._allot(constant(len(entries)), True)
         for n, entry in enumerate(entries):
             self._store(table, WORD(n), entry)

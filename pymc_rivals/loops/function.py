@@ -75,8 +75,8 @@ def _placed(output: Array, start: Expr) -> Stage:
 
 def _laid_out(step: Step, layout: MemoryLayout) -> Step:
     if isinstance(step, Branch):
-        return Branch(layout.of(step.condition), *map(layout.of_pass, step[1:]))
-    return layout.of_pass(step) if isinstance(step, Pass) else step
+        return Branch(layout.translate(step.condition), *map(layout.translate_pass, step[1:]))
+    return layout.translate_pass(step) if isinstance(step, Pass) else step
 
 
 def _work(step: Step) -> Expr:

@@ -20,7 +20,7 @@ from .samplers.nuts import NutsSampler, obstacle
 from .samplers.one_piece import OnePieceSampler
 from .samplers.step_methods import StepSampler, is_step_state
 from .samplers.step_program import StepProgram, shared_step_program
-from .share.attempts import Attempt, Prepared, Preparer, Retry, checked_at_both_ends, given_up
+from .share.attempts import Attempt, Prepared, Preparer, Retry, check_smallest_and_largest, given_up
 from .share.common_graphs import NotCompiled, Structure, structure_for
 from .share.template import Template
 from .splits import SplitLog
@@ -112,7 +112,7 @@ class _Preparer(Preparer[ModelSnapshot]):
                 _cross_check(group[target], made, structure, is_merged=len(group) > 1)
             return isinstance(made, ModelSampler)
 
-        return checked_at_both_ends(group, make, check)
+        return check_smallest_and_largest(group, make, check)
 
     def _sampler(
         self, target: int, model: BoundModel, attempt: Attempt, setback: Exception | None

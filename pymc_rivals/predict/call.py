@@ -64,7 +64,7 @@ class Evaluation:
         asked = [key for key in entries if key in self._asked or not is_last]
         if len(self._failures) == len(asked):
             raise naming(asked[0], self._failures[asked[0]])
-        # An earlier call's group goes even where this one failed, or it would pass for new.
+        # Remove the old group from failed targets, so that stale draws are not taken for new ones.
         gone = dict.fromkeys([self._group, *[_CONSTANT] * (self._group == "predictions")])
         new = {key: AmendedEntry(entries[key], self._changes.get(key, gone)) for key in asked}
         warning = self._notes.warning(asked, self._failures, len(self._record.keys))

@@ -266,7 +266,7 @@ class Loop:
         if not self.workers.is_working_on(target):
             self._start_stretch(target, urgent=True)
             if frontier and self._is_parallel(target):
-                for other in frontier.overlooked(lambda t: self.traces[t].next_look):
+                for other in frontier.overlooked(lambda t: self.traces[t].stretch_end):
                     self._start_stretch(other, urgent=False)
         while frontier and self.workers.hungry and (ahead := frontier.next()) is not None:
             self._start_stretch(ahead, urgent=False)

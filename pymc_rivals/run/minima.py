@@ -1,9 +1,10 @@
 """Raise the minimum of a target that is unconverged only for want of draws.
 
-After a look at which a target is so, it is *wanting*: its next block comes before any other, within
-the share of the draws that the minima may have. That depends on its own draws alone. But an R-hat
-at every look would cost much time, and changes nothing at most of them. So only the looks that
-decide an allocation are judged, and the allocation is made again until none of those is unjudged.
+A target is *wanting* at a look if it is unconverged, and more draws would mend that. Its next block
+then comes before any other, within the share of the draws that the minima may have. To *judge* a
+look is to find that out, which depends on the target's own draws alone. But an R-hat at every look
+would cost much time, and changes nothing at most of them. So only the looks that decide an
+allocation are judged, and the allocation is made again until none of those is unjudged.
 """
 
 from __future__ import annotations
@@ -49,7 +50,7 @@ def unjudged(
 
 
 def has_hope(prefix: Prefix) -> bool:
-    """Return False if no assessment is needed to tell that a higher minimum would not help."""
+    """Test, with no assessment, that the target is below its ceiling and has not diverged."""
     return prefix.length < ceiling(prefix.trace) and not prefix.diverged
 
 

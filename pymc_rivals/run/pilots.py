@@ -92,7 +92,8 @@ class PilotRun:
         is_cautious = tuning.target_accept != self._rival.target_accept
         tune, metric = self.description.tune, policy.metric or self._rival.metric
         for chain in range(self._options.chains):
-            stream = entropy, (target, chain, is_cautious + 2 * tuning.restarts.count(chain))
+            try_number = int(is_cautious) + 2 * tuning.restarts.count(chain)
+            stream = entropy, (target, chain, try_number)
             warmups.append(Warmup(stream, chain, tune, tuning.target_accept, metric))
         return Draw(target, Span(0, tuning.pilot, tuning.stride), warmups)
 
@@ -104,8 +105,8 @@ class PilotRun:
             or self._shrink_steps(blocks)
             or self._replace_wrong_code(blocks)
         )
-        seconds = self.tuning.warmup_seconds + outcome.warmup_seconds + again * outcome.seconds
-        self.tuning = self.tuning._replace(warmup_seconds=seconds)
+        spent = outcome.warmup_seconds + (outcome.seconds if again else 0)
+        self.tuning = self.tuning._replace(warmup_seconds=self.tuning.warmup_seconds + spent)
         return again
 
     def trace(self, outcome: Outcome) -> Trace:

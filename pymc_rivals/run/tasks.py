@@ -25,7 +25,7 @@ _LEAP = 1.8
 def next_span(trace: Trace, may_leap: bool, expected: float) -> Span:
     """Return the next stretch. If ``may_leap``, it may go on over several, towards ``expected``."""
     leap = int(min(expected, _LEAP * trace.length)) if may_leap else 0
-    return Span(trace.length, max(trace.next_look, leap), trace.tuning.stride)
+    return Span(trace.length, max(trace.stretch_end, leap), trace.tuning.stride)
 
 
 class Progress(NamedTuple):
@@ -90,7 +90,7 @@ class DrawAndScore(TraceTask):
         return Outcome(Progress(new, joined(looks), trace.upcoming), made.error, seconds)
 
     def _goes_on(self, trace: Trace, looks: list[Looks]) -> bool:
-        if not looks or trace.upcoming is None or trace.next_look > self.expected:
+        if not looks or trace.upcoming is None or trace.stretch_end > self.expected:
             return False
         return all(stretch.priorities.min() > self.threshold for stretch in looks)
 

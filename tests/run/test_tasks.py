@@ -26,7 +26,7 @@ def test_a_worker_goes_on_to_the_expected_length_and_no_further(piloted, may_lea
     monkeypatch.setattr("pymc_rivals.run.tasks._LONGEST", 600)
     (trace, sampler), scorer = piloted, Scorer(CRITERIA["grassberger"], False, False, None)
     span = next_span(trace, may_leap, 2000)
-    assert span.stop == (450 if may_leap else trace.next_look)
+    assert span.stop == (450 if may_leap else trace.stretch_end)
     task = DrawAndScore(0, trace.copy(), scorer, span, 4, 1e-30, 2000, may_leap)
     new, looks, upcoming = task.perform(sampler, np.zeros(1, bool)).result
     assert looks.draws[-1] <= new.stop <= 2000 < upcoming[-1]

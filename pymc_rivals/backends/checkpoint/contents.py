@@ -100,7 +100,7 @@ class StoredTrace:
     def read_policy(self) -> Policy:
         assert self.first is not None
         tree = self.first.read()
-        return Policy(**tree["minima"]) if "minima" in tree else VERSION_0_2
+        return Policy(**tree["policy"]) if "policy" in tree else VERSION_0_2
 
     def read_bins(self) -> dict[str, Bins] | None:
         if self.bins is None:
@@ -126,8 +126,7 @@ class StoredTrace:
 
 def first_blob(trace: Trace, marks: Mapping[str, Any], policy: Policy) -> Blobs:
     settings = {name: value for name, value in trace.tuning._asdict().items() if name != "attrs"}
-    minima = {"share": policy.share, "gives_up_on_r_hat": policy.gives_up_on_r_hat}
-    tree = {**marks, "settings": settings, "minima": minima}
+    tree = {**marks, "settings": settings, "policy": policy._asdict()}
     return [(Label(trace.description.position, Kind.FIRST), pack(tree))]
 
 

@@ -26,10 +26,11 @@ _SEGMENT_BYTES = 24 << 20
 
 
 class CheckpointWriter:
-    """Keeps a folder up to date with a run's ``traces``. All its arguments go by position.
+    """Keeps a folder up to date with a run's ``traces``, which the run fills.
 
-    ``options`` are the run's as JSON. ``digests`` has the `Source.content` of each target, taken
-    before sampling could change the user's objects. The run fills ``traces`` and ``samplers``.
+    ``keys``, ``digests``, ``traces`` and ``samplers`` are indexed by a target's position in the
+    run. A digest is its `Source.content`, taken before sampling could change the user's objects.
+    ``options`` are the run's, as JSON.
     """
 
     def __init__(
@@ -195,7 +196,7 @@ class CheckpointWriter:
         return blobs
 
     def _mark_as_saved(self, reached: Mapping[int, int]) -> None:
-        """Let the traces go of the draws that are now on disk, beyond the allowance."""
+        """Record draws as saved. Once the allowance is spent, drop their copies in memory."""
         for position, stop in reached.items():
             trace, start = self._traces[position], self._unsaved.pop(position)
             if trace.length > stop:

@@ -66,7 +66,7 @@ class ModelDensity:
         fallback = NULL if self._own is None else self._own_logp()
         return for_chains(self.logp(), fallback, chains, self.size)
 
-    def gain_fallback(self, used: Density) -> bool:
+    def compile_fallback_if_needed(self, used: Density) -> bool:
         """Compile the fallback if ``used`` lacked it and it may help. Return True if so."""
         if used.fallback is NULL and self._may_fold():
             self._own_program()
@@ -92,7 +92,8 @@ class ModelDensity:
             outputs[rows] = again
 
     def _bind(self, function: Any, data: Sequence[np.ndarray], size: int) -> BoundFunction:
-        if function not in self._bound:  # of two threads' tables, the first stays alive
+        # If two threads bind at once, keep the first, since compiled code may hold its address.
+        if function not in self._bound:
             self._bound.setdefault(function, function.bind(self.shapes, data, size))
         return self._bound[function]
 

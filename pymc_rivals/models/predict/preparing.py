@@ -12,7 +12,7 @@ from ...words import gist
 from ..batch.shapes import LengthMismatch
 from ..lock import LOCK
 from ..read.signature import Signature
-from ..share.attempts import Attempt, Preparer, Retry, checked_at_both_ends
+from ..share.attempts import Attempt, Preparer, Retry, check_smallest_and_largest
 from ..share.template import Template
 from .checking import cross_check, mismatch_in, own_function
 from .evaluators import Batched, BatchProgram, ByLibrary, ByPyMC, Evaluator
@@ -102,7 +102,7 @@ class _QueryPreparer(Preparer[PosteriorQuery]):
                 cross_check(group[target].query, group[target].draws, made)
             return isinstance(made, Batched)
 
-        return checked_at_both_ends(group, make, check)
+        return check_smallest_and_largest(group, make, check)
 
 
 def _after_failed_probe(item: PosteriorQuery, error: Exception) -> Exception | Retry:

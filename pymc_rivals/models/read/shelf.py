@@ -1,4 +1,4 @@
-"""Put a model's graphs away as a pickle, and take them out if they are needed after all.
+"""Keep a model's graphs in memory as a compressed pickle, and unpack them if they are needed.
 
 Most members of a group are needed for their data alone. The few that a graph is built from, or
 checked against, come back as true copies.
@@ -37,6 +37,8 @@ class Shelvable:
 
 
 class Shelf:
+    """Packs away the graphs of many models, which take far more memory than their data."""
+
     def __init__(self) -> None:
         self._common: dict[Hashable, Any] = {}
         self._has_said = False
@@ -47,7 +49,7 @@ class Shelf:
         try:
             parcel = zlib.compress(cloudpickle.dumps(heavy), 1), owners
         except Exception as error:
-            self.refuse(f"it cannot be pickled ({gist(error)})")
+            self.warn_kept(f"it cannot be pickled ({gist(error)})")
             return
         for owner, held in zip(owners, heavy, strict=True):
             own = vars(owner)
@@ -56,7 +58,7 @@ class Shelf:
             own |= {n: self._common.setdefault(own[n], own[n]) for n in owner.COMMON}
             own["parcel"] = parcel
 
-    def refuse(self, why: str) -> None:
+    def warn_kept(self, why: str) -> None:
         if not self._has_said:
             self._has_said = True
             logger.warning("A model stays in memory, with any like it, because %s.", why)

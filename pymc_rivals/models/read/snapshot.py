@@ -93,7 +93,7 @@ class ModelSnapshot(Shelvable):
     def shelve(self, shelf: Shelf) -> None:
         """Put the model's graphs on the shelf, so that the user's model can be freed."""
         if self.needs_model or any(signature.opaque for signature in self._signatures):
-            shelf.refuse("it has an op or a step method of your own")
+            shelf.warn_kept("it has an op or a step method of your own")
         else:
             self._content = self.content()
             shelf.put(self._shelvables())

@@ -226,7 +226,7 @@ class NutsSampler(ModelSampler):
         if stop[0]:
             raise Cancelled
         if density.not_finite.any():
-            if self.density.gain_fallback(density):
+            if self.density.compile_fallback_if_needed(density):
                 return self._run(states, work, stop, room)
             for fault in density.fault:
                 if not math.isnan(fault[0]):

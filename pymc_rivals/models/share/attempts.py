@@ -35,7 +35,10 @@ class Attempt(IntEnum):
 
 
 class Member(Protocol):
-    """A model that has been read. Members with equal tokens and forms can share a graph."""
+    """A model that has been read. Members with equal tokens and forms can share a graph.
+
+    The form is whatever else must agree, such as the number of outputs and ``check_bounds``.
+    """
 
     @property
     def signature(self) -> Signature: ...
@@ -123,7 +126,7 @@ def given_up(targets: Iterable[int], attempt: Attempt, error: Exception) -> Iter
     return (Prepared(target, error, attempt, None) for target in targets)
 
 
-def checked_at_both_ends(
+def check_smallest_and_largest(
     group: Mapping[int, Member], make: Callable[[int], Made], check: Callable[[int, Made], bool]
 ) -> Iterator[tuple[int, Made]]:
     """Make and check the smallest and the largest member now, and make the rest on demand.
