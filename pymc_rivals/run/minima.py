@@ -17,7 +17,7 @@ import numpy as np
 from ..backends.policy import Policy
 from ..backends.prefix import Prefix
 from ..backends.trace import Trace
-from ..schedule.ledger import CONTENT, UNJUDGED, WANTING, Ledger
+from ..schedule.ledger import SATISFIED, UNJUDGED, WANTING, Ledger
 from .options import Options
 
 _BOUND = 16
@@ -57,7 +57,7 @@ def has_hope(prefix: Prefix) -> bool:
 def judge(looks: Mapping[int, Prefix], ledger: Ledger, policy: Policy) -> list[int]:
     """Mark the looks in the ledger, and return the targets that are wanting."""
     wanting = [at for at, prefix in looks.items() if _is_wanting(prefix, policy)]
-    ledger.looks["need"][list(looks)] = CONTENT
+    ledger.looks["need"][list(looks)] = SATISFIED
     ledger.looks["need"][wanting] = WANTING
     return ledger.looks["target"][wanting].tolist()
 

@@ -16,11 +16,11 @@ from .allocation import UNLIMITED, Allocation
 from .ledger import GOES_ON
 
 _SHARE, _GROWTH = 0.65, 4.0
-"""A round aims at this share of the budget that is left, but at most so many times the draws."""
+"""A round plans `_SHARE` of the budget that is left, but at most `_GROWTH` times the draws made."""
 _ROUND_END = 0.7
 """Errors may fall more slowly than expected, so a round ends once this much of it is planned."""
 _MANY, _UNSEEN = 16, 0.25
-"""With so many targets busy, no round begins while over this share of the draws is unscored."""
+"""No round begins while over `_MANY` targets are busy and over `_UNSEEN` of the draws unscored."""
 
 
 class Frontier:

@@ -4,7 +4,7 @@ import numpy as np
 
 GOES_ON, ENDS, FAILS = range(3)
 """A target's fate after a look. It ends at its cap, or when it has stalled."""
-UNJUDGED, CONTENT, WANTING = range(3)
+UNJUDGED, SATISFIED, WANTING = range(3)
 """A target's need at a look. It is *wanting* if it needs more draws to converge."""
 NONE = -1
 
@@ -47,7 +47,7 @@ class Ledger:
         new = self.looks[start : self.count]
         new["target"], new["fate"], new["next"] = target, GOES_ON, np.arange(start, self.count) + 1
         new["draws"], new["error"], new["priority"] = draws, errors, priorities
-        new["need"] = UNJUDGED if self.rising[target] else CONTENT
+        new["need"] = UNJUDGED if self.rising[target] else SATISFIED
         new["fate"][-1], new["next"][-1] = fate, NONE
         if self.first[target] == NONE:
             self.first[target] = start

@@ -27,6 +27,7 @@ from .tasks import Cacheable, Job, Outcome, Task, TraceTask, perform
 _LIGHT = 1 << 15
 """A routine of fewer bytes than this travels with every job to an unknown worker."""
 _KEPT_BYTES, _PROGRAM_BYTES = 1 << 30, 1 << 22
+"""The size of a worker's cache, and the least that a program counts for once it is compiled."""
 
 Token = Hashable
 
@@ -138,7 +139,7 @@ class _WorkerCache:
 
     def put(self, token: Token, part: Any, size: int) -> None:
         self.drop(token)
-        self.parts[token] = part, size + _LIGHT // 2
+        self.parts[token] = part, size + _LIGHT // 2  # for the objects around its arrays
         self._bytes += self.parts[token][1]
 
     def drop(self, token: Token) -> None:
@@ -159,7 +160,7 @@ def perform_remotely(message: bytes, room: float = _KEPT_BYTES) -> bytes:
     """
     pickled, pickles, call = pickle.loads(message)
     packed_tasks = pickle.loads(pickled)
-    needed = {token for packed in packed_tasks for token in packed[1:] if token}
+    needed = {token for x in packed_tasks for token in (x.routine, x.program, x.held) if token}
     with _cache.lock:
         if any(token not in _cache.parts and token not in pickles for token in needed):
             return pickle.dumps(None)

@@ -7,7 +7,7 @@ import pytest
 
 from pymc_rivals.schedule import greedy
 from pymc_rivals.schedule.allocation import UNLIMITED, Allocation
-from pymc_rivals.schedule.ledger import CONTENT, ENDS, UNJUDGED, WANTING, Ledger
+from pymc_rivals.schedule.ledger import ENDS, SATISFIED, UNJUDGED, WANTING, Ledger
 
 PILOT = 20
 
@@ -69,7 +69,7 @@ def pilots_of(courses, share):
 
 def spend(allocation, courses, total):
     """Judge only the deciding looks, and allocate again until none of them is found wanting."""
-    truth = np.where(np.concatenate([course.wanting for course in courses]), WANTING, CONTENT)
+    truth = np.where(np.concatenate([course.wanting for course in courses]), WANTING, SATISFIED)
     opening, need = allocation.copy(), allocation.ledger.looks["need"]
     while True:
         allocation.open(total, None)
