@@ -55,8 +55,6 @@ class CheckpointWriter:
         self._undescribed: set[int] = set()
         """The targets whose description or bins the folder may lack."""
         self._recognised: set[int] = set()
-        self._storable: set[object] = set()
-        """The programs whose states are known to be storable."""
         self._is_behind = False
         """Whether the traces may lack something that has been read from the folder."""
 
@@ -118,16 +116,13 @@ class CheckpointWriter:
 
     def check_state(self, position: int, state: Any) -> None:
         """Raise if the state of one of the target's chains cannot be stored."""
-        program = self._samplers[position].program
         try:
-            if program is None or program not in self._storable:
-                encode(state, [])
+            encode(state, [])
         except TypeError as error:
             raise TypeError(
                 f"checkpoint= must store the state of target {self._keys[position]!r}. "
                 f"{error}: make it of arrays, numbers and strings, in tuples, lists and dicts."
             ) from None
-        self._storable.add(program)
 
     def note(self, trace: Trace) -> None:
         """Note that the trace has a new chunk, for the next `flush` to write."""

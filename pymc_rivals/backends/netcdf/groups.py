@@ -69,14 +69,7 @@ def write(parent: Any, name: str, data: xr.Dataset, lost: Lost) -> None:
         "attrs": _exact(data.attrs, lost),
     }
     listed = {"coordinates": " ".join(extra)} if extra else {}
-    label(group, native(data.attrs) | listed | {_INDEX: json.dumps(index)})
-
-
-def label(item: Any, attrs: Mapping[str, Any]) -> None:
-    """Give a new group or array attributes that netCDF can hold."""
-    manager = item.attrs
-    for name, value in attrs.items():
-        manager[name] = value
+    group.attrs.update(native(data.attrs) | listed | {_INDEX: json.dumps(index)})
 
 
 def read(group: Any, version: int) -> xr.Dataset:
@@ -137,7 +130,7 @@ def _write_variable(group: Any, link: str, variable: xr.Variable, lost: Lost) ->
         options = {"chunks": chunks, "fletcher32": True}
     array = group.create_dataset(link, data=values, **options)
     if shown := native(variable.attrs) | conventions:
-        label(array, shown)
+        array.attrs.update(shown)
     return array, kind, _exact(variable.attrs, lost)
 
 

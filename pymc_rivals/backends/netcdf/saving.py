@@ -59,12 +59,12 @@ def save(
     try:
         with atomic(path) as draft:
             with hdf5.create(draft) as (file, check):
-                groups.label(file, {VERSION: FORMAT, **attrs})
+                file.attrs.update({VERSION: FORMAT, **attrs})
                 write(file, "summary", xr.Dataset({k: ("target", v) for k, v in columns.items()}))
                 write(file, "history", xr.Dataset({k: ("look", v) for k, v in history.items()}))
                 for position, own in entries:
                     entry = file.create_group(f"target_{position}", track_order=True)
-                    groups.label(entry, {"key": texts[position], "groups": json.dumps(list(own))})
+                    entry.attrs.update({"key": texts[position], "groups": json.dumps(list(own))})
                     for name, data in own.items():
                         write(entry, name, data, f"target {keys[position]!r}")
             seal(draft)
