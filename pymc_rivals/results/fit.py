@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
@@ -77,7 +78,7 @@ class Fit(Mapping[Any, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the draws but not the models, as `save` does."""
-        return Fit, (self._current(),)
+        return Fit, (copy.copy(self._current()),)  # a copy of a record has built every entry
 
     @property
     def loss(self) -> float:

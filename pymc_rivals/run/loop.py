@@ -359,8 +359,10 @@ class Loop:
                 self.stopped_by = self.stop.reason
                 self._keep_what_is_ready()
         finally:
-            if self.state.checkpoint:
-                self.state.checkpoint.flush(wait=True)
+            if checkpoint := self.state.checkpoint:
+                with self.stop.protected():  # once begun, a write is finished whatever happens
+                    checkpoint.flush(wait=False)
+                checkpoint.folder.wait()
 
     def _keep_what_is_ready(self) -> None:
         if not self.state.settled:

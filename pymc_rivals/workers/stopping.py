@@ -21,7 +21,7 @@ class StopFlag:
         self.deadline = deadline
         self.reserve = 0.0
         """The seconds to set aside for putting the result together."""
-        self._interruptible = False
+        self._interruptible = self._protected = False
         self._over = threading.Event()
         self._handler: Any = None
 
@@ -54,10 +54,19 @@ class StopFlag:
         finally:
             self._interruptible = False
 
+    @contextmanager
+    def protected(self) -> Iterator[None]:
+        """Keep even a second Ctrl-C from raising, within brief code that makes draws safe."""
+        self._protected = True
+        try:
+            yield
+        finally:
+            self._protected = False
+
     def _on_interrupt(self, *args: object) -> None:
         again = self.reason == "interrupt"
         self.request("interrupt")
-        if self._interruptible or again:
+        if self._interruptible or (again and not self._protected):
             raise KeyboardInterrupt
 
     def _watch_clock(self) -> None:

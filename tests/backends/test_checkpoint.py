@@ -1,3 +1,4 @@
+import copy
 import errno
 import json
 import os
@@ -6,7 +7,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,7 +17,8 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.backends.checkpoint import manifest
+from pymc_rivals.backends.checkpoint import manifest, recognition
+from pymc_rivals.backends.checkpoint.folder import Folder
 
 from .. import format_1, format_2
 from ..helpers import (
@@ -288,3 +290,26 @@ def test_a_format_1_checkpoint_keeps_its_rules(tmp_path):
     assert group(new[2]).attrs["metric"] == "dense"
     with pytest.raises(ValueError, match="metric of target 0"):
         pmr.sample(targets, checkpoint=tmp_path, metric="dense", **options)
+
+
+def test_ctrl_c_again_and_again_during_the_last_write_loses_nothing(
+    tmp_path, monkeypatch, interruptible
+):
+    def marks_after_two_presses(*args):
+        signal.raise_signal(signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
+        return marks(*args)
+
+    marks = recognition.marks
+    monkeypatch.setattr(recognition, "marks", marks_after_two_presses)
+    monkeypatch.setattr(Folder, "due", False)
+    with suppress(KeyboardInterrupt):
+        pmr.sample(GAUSSIANS, 300, checkpoint=tmp_path, random_seed=0)
+    assert pmr.load(tmp_path).summary()["draws"].sum() == 600
+
+
+def test_a_copy_of_a_fit_needs_no_folder(tmp_path):
+    fit = pmr.sample(GAUSSIANS, 50, checkpoint=tmp_path, random_seed=0)
+    twin = copy.copy(pmr.load(tmp_path))
+    shutil.rmtree(tmp_path)
+    assert_same_draws(twin, fit)
