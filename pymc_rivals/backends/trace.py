@@ -29,7 +29,7 @@ class Description(NamedTuple):
 
     key: Hashable
     position: int
-    """Its place among the targets of its run, which picks its seeds and its blobs in a folder."""
+    """The target's place in its run, which picks its seeds and its blobs in a folder."""
     layout: Layout
     sampler: str
     monitored: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""With empty caches, compile the kernels that score on a second core, while NUTS takes the first.
+"""Compile the scoring kernels on a second core while NUTS takes the first, if caches are empty.
 
 Numba compiles one function at a time in a process, so another one does it, and leaves them in the
 cache. If anything goes wrong there, they are compiled here when they are needed.

@@ -63,7 +63,7 @@ class Prepared(NamedTuple):
 
     target: int
     result: Any
-    """Its sampler or evaluator, or the exception that it gets instead."""
+    """The member's sampler or evaluator, or the exception that it gets instead."""
     attempt: Attempt
     setback: Exception | None
     """The error that led to this attempt."""
