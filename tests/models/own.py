@@ -12,7 +12,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_rivals.targets.nuts import chains
@@ -24,7 +24,20 @@ MODE = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
 GO_ON = np.zeros(1, bool)
 
 
-def own_function(model, smooth):
+def in_double_precision(outputs):
+    """The same graph, but each elementwise op that PyTensor would do in float32 is in float64."""
+    new = {}
+    for node in toposort(outputs):
+        inputs = [new.get(x, x) for x in node.inputs]
+        if isinstance(node.op, Elemwise) and node.outputs[0].dtype == "float32":
+            inputs = [x if x.dtype == "bool" else x.astype("float64") for x in inputs]
+        if inputs != node.inputs:
+            twin = node.clone_with_new_inputs(inputs, strict=False)
+            new.update(zip(node.outputs, twin.outputs, strict=True))
+    return [new.get(x, x) for x in outputs]
+
+
+def own_function(model, smooth, double=False):
     """The log density, then its gradient (or 0 unless ``smooth``), then the outputs."""
     recorded = model.replace_rvs_by_values(model.free_RVs + model.deterministics)
     recorded += model.logp(model.observed_RVs, sum=False) if model.observed_RVs else []
@@ -32,6 +45,8 @@ def own_function(model, smooth):
     logp = model.logp()
     with suppress(ValueError):  # a scan may refuse a constant of length one
         logp, *recorded = clone_replace([logp, *recorded], frozen)
+    if double:
+        logp, *recorded = in_double_precision([logp, *recorded])
     gradient = pt.zeros(())
     if smooth:
         logp = rewrite_graph(logp, include=("lower_xtensor",))  # labelled ops have no gradient
@@ -81,7 +96,8 @@ def has_single_precision(model, function):
 
 def check_member(model, sampler, rng, random=()):
     """Returns the number of points that were compared. ``random`` outputs are left out."""
-    own = own_function(model, smooth=not getattr(sampler, "name", "").startswith("pymc"))
+    smooth = not getattr(sampler, "name", "").startswith("pymc")
+    own = own_function(model, smooth)
     if isinstance(sampler, Exception):
         start = model.initial_point()
         for reach in (0.0, 0.01):  # pm.sample could not start either
@@ -102,7 +118,8 @@ def check_member(model, sampler, rng, random=()):
             continue
         compared += 1
         names = ["logp", "gradient", *sampler.slots]
-        for name, found, value in zip(names, ours_at(sampler, position), expected, strict=True):
+        results = zip(names, ours_at(sampler, position), expected, strict=True)
+        for i, (name, found, value) in enumerate(results):
             if found is None or name[1] in random:
                 continue
             assert np.shape(found) == value.shape, name
@@ -112,5 +129,9 @@ def check_member(model, sampler, rng, random=()):
             scale = (1e-6 if is_single else 1e-10) * (
                 1 + np.abs(value[np.isfinite(value)]).max(initial=0)
             )
+            if is_single and not np.allclose(found, value, 0, scale, equal_nan=True):
+                # The model's own rounding can be the larger, as in a float32 gammaln(nu / 2) of an
+                # int8 nu, which a shared graph takes in float64. Ours must then be the exact value.
+                value = own_function(model, smooth, double=True)(*sampler.split(position))[i]
             np.testing.assert_allclose(found, value, rtol=0, atol=scale, err_msg=str(name))
     return compared
