@@ -14,17 +14,23 @@ _PATIENCE = 2.0
 """The seconds after which progress is shown."""
 
 
+def cpu_count() -> int:
+    """Return the number of CPUs that this process may use, by its affinity and any quota."""
+    import loky
+
+    return loky.cpu_count()
+
+
 def thread_map(
     work: Callable[[T], R], targets: Sequence[T], cores: int | None, phase: str | None = None
 ) -> list[R]:
-    """Return ``work`` of each target, from ``cores`` threads. None stands for one for each CPU.
+    """Call ``work`` on each target, and return the results in order.
 
-    If the work takes long and has a ``phase`` to be named by, a progress bar is shown.
+    It uses ``cores`` threads, or one for each CPU if that is None. If a ``phase`` is given and the
+    work takes long, a progress bar of that name is shown.
     """
-    import loky
-
     found = []
-    threads = ThreadPoolExecutor(cores or loky.cpu_count(), "pymc-rivals")
+    threads = ThreadPoolExecutor(cores or cpu_count(), "pymc-rivals")
     try:
         with ProgressBar(phase is not None, _PATIENCE) as display:
             for result in (map if cores == 1 else threads.map)(work, targets):

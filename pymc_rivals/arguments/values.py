@@ -15,6 +15,7 @@ import numpy as np
 from ..compat import is_closed
 from ..error.criteria import CRITERIA, Rule
 from ..error.custom import Criterion, CustomRule
+from ..threads import cpu_count
 from ..words import names_in, suggestion
 
 _DEEPEST = 30
@@ -143,11 +144,7 @@ def seed(value: Any) -> tuple[int, ...] | None:
 
 
 def cores(value: Any) -> int:
-    if value is not None:
-        return whole_number("cores", value)
-    import loky
-
-    return loky.cpu_count()  # heeds affinity and a container's quota
+    return cpu_count() if value is None else whole_number("cores", value)
 
 
 def folder(value: Any) -> Path | None:

@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..backends.checkpoint.options import PER_TARGET
 from ..backends.codec import encode
 from .options import Options
 
-_PER_TARGET = {
-    "weights": "weight",
-    **{name: name for name in ("min_draws", "max_draws", "thin", "tune", "target_accept")},
-    "metric": "metric",
-    "max_treedepth": "request.max_treedepth",
-}
+_FIELDS = {"weights": "weight", "max_treedepth": "request.max_treedepth"}
+"""Where a `Rival` keeps each option that is not a field of the same name."""
 
 
 def describe(options: Options) -> dict[str, Any]:
@@ -38,7 +35,8 @@ def describe(options: Options) -> dict[str, Any]:
     }
     shared = ("loss", "cost", "keep_all", "bins", "joint", "autocorrelation", "block", "chains")
     described |= {name: getattr(options, name) for name in (*shared, "tail")}
-    described |= {name: list(map(attrgetter(field), rivals)) for name, field in _PER_TARGET.items()}
+    for name in PER_TARGET:
+        described[name] = list(map(attrgetter(_FIELDS.get(name, name)), rivals))
     return json.loads(json.dumps(described, default=_plain))
 
 

@@ -6,10 +6,13 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Literal
 
 import numpy as np
+
+_Raises = Literal["always", "if repeated", "never"]
+"""When Ctrl-C raises KeyboardInterrupt, besides setting the flag."""
 
 
 class StopFlag:
@@ -21,7 +24,7 @@ class StopFlag:
         self.deadline = deadline
         self.reserve = 0.0
         """The seconds to set aside for putting the result together."""
-        self._interruptible = self._protected = False
+        self._raises: _Raises = "if repeated"
         self._over = threading.Event()
         self._handler: Any = None
 
@@ -45,28 +48,26 @@ class StopFlag:
         self.reason = self.reason or reason
         self.flag[0] = True
 
-    @contextmanager
-    def interruptible(self) -> Iterator[None]:
+    def interruptible(self) -> AbstractContextManager[None]:
         """Let Ctrl-C raise within code that ignores the flag and changes nothing of ours."""
-        self._interruptible = True
-        try:
-            yield
-        finally:
-            self._interruptible = False
+        return self._raising("always")
+
+    def protected(self) -> AbstractContextManager[None]:
+        """Keep even a second Ctrl-C from raising, while the last draws are handed to the disk."""
+        return self._raising("never")
 
     @contextmanager
-    def protected(self) -> Iterator[None]:
-        """Keep even a second Ctrl-C from raising, within brief code that makes draws safe."""
-        self._protected = True
+    def _raising(self, when: _Raises) -> Iterator[None]:
+        before, self._raises = self._raises, when
         try:
             yield
         finally:
-            self._protected = False
+            self._raises = before
 
     def _on_interrupt(self, *args: object) -> None:
         again = self.reason == "interrupt"
         self.request("interrupt")
-        if self._interruptible or (again and not self._protected):
+        if self._raises == "always" or (again and self._raises == "if repeated"):
             raise KeyboardInterrupt
 
     def _watch_clock(self) -> None:

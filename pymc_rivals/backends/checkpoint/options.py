@@ -7,10 +7,11 @@ from typing import Any
 from .. import format_1
 from ..codec import decode
 
-_PER_TARGET = (
-    *("weights", "min_draws", "max_draws", "thin", "tune"),
-    *("target_accept", "metric", "max_treedepth", "step"),
+PER_TARGET = (
+    *("weights", "min_draws", "max_draws", "thin"),
+    *("tune", "target_accept", "metric", "max_treedepth"),
 )
+"""The options that a manifest lists by target, besides the names of the ``step`` functions."""
 
 
 def differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
@@ -29,7 +30,7 @@ def differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
             continue
         if json.dumps(old, sort_keys=True) == json.dumps(new, sort_keys=True):
             continue
-        if name in _PER_TARGET:
+        if name in PER_TARGET or name == "step":
             at = next(i for i, value in enumerate(old) if value != new[i])
             old, new, whose = old[at], new[at], f" of target {decode(now['keys'][at])!r}"
         found.append(f"{name}{whose} (was {_short(old)}, now {_short(new)})")

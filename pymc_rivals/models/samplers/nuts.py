@@ -181,7 +181,7 @@ class NutsSampler(ModelSampler):
 
     def gradient_and_logp(self, position: np.ndarray) -> np.ndarray:
         out = np.empty(position.size + 1)
-        if not evaluate(self._density(), position, out):
+        if not evaluate(self.density.logp(), position, out):
             self._explain(position)
             out[:] = -np.inf
         return out
@@ -201,13 +201,10 @@ class NutsSampler(ModelSampler):
     def evaluate_all(self, positions: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         n, size = positions.shape
         out, flat = np.empty((n, size + 1)), np.empty((n, sum(self.sizes)))
-        sound = evaluate_rows(self._density(), positions, out) < 0 and np.isfinite(out).all()
+        sound = evaluate_rows(self.density.logp(), positions, out) < 0 and np.isfinite(out).all()
         if sound and evaluate_rows(self._expand(), positions, flat) < 0:
             return out[:, -1], self._outputs(flat)
         return super().evaluate_all(positions)
-
-    def _density(self) -> NativeCall:
-        return self.density.logp()
 
     def _expand(self) -> NativeCall:
         return self.density.outputs(sum(self.sizes))
