@@ -138,7 +138,8 @@ def sample(
     tune : int, optional
         Per target. Warm-up transitions: by default 400 for our NUTS, and otherwise 1000.
     cores : int, optional
-        The threads or processes to sample on, by default one for each CPU.
+        The threads or processes to sample on, by default one for each CPU. The `Fit` uses as many
+        threads for its estimates and LOO.
     initvals : dict or sequence of dict, optional
         As in ``pm.sample``, for every model. Those for one model go in its ``initval``.
     var_names : str or sequence of str, optional
@@ -332,7 +333,7 @@ class Scheduler:
         )
 
     def _conclude(self) -> tuple[Fit, str]:
-        """Return the `Fit` at the end of a call, and its warning. Tell the checkpoint of it too."""
+        """End a call: write its summary to any checkpoint, and return its `Fit` and warning."""
         state, keys, now = self._state, self._state.keys, datetime.now(UTC)
         with state.lock:
             allocation = state.allocation(self._allocation)

@@ -11,7 +11,8 @@ class Policy(NamedTuple):
     """The most that rising minima may take from the paper's rule, of the draws after the pilots.
     Errors fall as one over the draws, so they end up at most about a quarter larger for it."""
     gives_up_on_r_hat: bool = False
-    """If True, a minimum stops rising when R-hat says its ceiling is too low. Else ESS decides."""
+    """Whether a high R-hat can stop a target's minimum from rising. A minimum stops rising if the
+    target would not converge within 16 pilots, which by default is judged from its ESS alone."""
     raises_minima: bool = True
     restarts_lost_chains: bool = True
     metric: str | None = None

@@ -191,7 +191,11 @@ class Trace:
         self._replace_draws({slot: np.ascontiguousarray(x[:, kept]) for slot, x in draws.items()})
 
     def start_scoring(self, scheme: Scheme, criterion: Rule | None) -> None:
-        """Score from the pilot on, in these bins. With no criterion, its error is NaN."""
+        """Set the bins, and make the end of the pilot the next length to be scored.
+
+        ``criterion`` is None if it was the user's own and is not at hand. Assessments then give NaN
+        as the criterion's error.
+        """
         self.scheme, self._criterion, self._assessments = scheme, criterion, {}
         self.upcoming = np.array([self.tuning.pilot])
 

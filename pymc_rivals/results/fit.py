@@ -78,7 +78,8 @@ class Fit(Mapping[Any, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the draws but not the models, as `save` does."""
-        return Fit, (copy.copy(self._current()),)  # a copy of a record has built every entry
+        # Copying a record builds every entry, so that `copy.copy(fit)` needs no files either.
+        return Fit, (copy.copy(self._current()),)
 
     @property
     def loss(self) -> float:

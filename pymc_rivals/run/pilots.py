@@ -87,7 +87,10 @@ class PilotRun:
         self.tuning = Tuning(length, thin, 1 if options.keep_all else thin, rival.target_accept)
 
     def task(self, entropy: int, policy: Policy) -> Draw:
-        """Return the next try. A chain's seed changes if it restarts, or if the steps shrink."""
+        """Return the task of the next warm-up and pilot.
+
+        A chain gets a new seed each time it is restarted, and all do at a higher ``target_accept``.
+        """
         target, tuning, warmups = self.description.position, self.tuning, []
         is_cautious = tuning.target_accept != self._rival.target_accept
         tune, metric = self.description.tune, policy.metric or self._rival.metric
@@ -110,7 +113,7 @@ class PilotRun:
         return again
 
     def trace(self, outcome: Outcome) -> Trace:
-        """Start the target's trace with the try that need not be repeated."""
+        """Make the target's trace from a pilot for which `must_repeat` returned False."""
         description, tuning = self.description, self.tuning
         new = NewDraws.of_chains(outcome.result, tuning.pilot, outcome.seconds, description.layout)
         trace = Trace(description, tuning._replace(attrs=self.sampler.settings(new.states)))

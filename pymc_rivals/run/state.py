@@ -127,7 +127,10 @@ class RunState:
         return False
 
     def fix_bins(self) -> None:
-        """Choose bins from the pilots, and score the traces. While pilots are missing, for now."""
+        """Choose bins from the pilots, and score the traces.
+
+        If some pilots are missing, the bins are chosen again once those have been drawn.
+        """
         options, traces = self.options, dict(sorted(self.traces.items()))
         complete = len(traces.keys() | self.failures.keys()) == len(options.rivals)
         tail = self.checkpoint.tail if self.checkpoint else options.tail

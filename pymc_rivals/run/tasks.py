@@ -46,7 +46,7 @@ class DrawAndScore(TraceTask):
     chains: int
     threshold: float = math.inf
     expected: int = 0
-    """The length at which the priority is likely to fall that far. It goes no further anyway."""
+    """The length at which the priority should reach ``threshold``. No later stretch passes it."""
     may_leap: bool = False
 
     @property

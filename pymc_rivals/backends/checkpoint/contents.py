@@ -117,7 +117,10 @@ class StoredTrace:
         return Trace(description, self.read_tuning(tree["tape"]["attrs"]), tree["tape"]["shapes"])
 
     def drop_description_unless(self, layout: Layout) -> None:
-        """Have the description written again if labels or unused data have changed, as they may."""
+        """Forget the stored description if its layout differs, so that it is written again.
+
+        Labels and unused data may change between calls, since they do not affect the draws.
+        """
         if self.description is not None:
             old, new = pack(self.description.read()["layout"]), _pack_anyhow(_layout_tree(layout))
             if b"".join(old) != b"".join(new):
