@@ -92,12 +92,33 @@ def row_view(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     matrix, row, start, length = args
     whole = context.make_array(signature.args[0])(context, builder, matrix)
     first = builder.add(builder.mul(row, builder.extract_value(whole.shape, 1)), start)
-    part = context.make_array(signature.return_type)(context, builder)
-    data, size = builder.gep(whole.data, [first]), whole.itemsize
-    context.populate_array(
-        part, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+    return _vector(
+        context, builder, signature.return_type, builder.gep(whole.data, [first]), length
     )
-    return part._getvalue()
+
+
+def vector_at(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Generate the code of a vector with the given address and length, for a Numba intrinsic."""
+    address, length = args
+    data = builder.inttoptr(
+        address, context.get_data_type(signature.return_type.dtype).as_pointer()
+    )
+    return _vector(context, builder, signature.return_type, data, length)
+
+
+def _vector(context: Any, builder: Any, kind: Any, data: Any, length: Any) -> Any:
+    vector, size = context.make_array(kind)(context, builder), length.type(kind.dtype.bitwidth // 8)
+    context.populate_array(
+        vector, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+    )
+    return vector._getvalue()
+
+
+def c_address(dispatcher: Any, signature: Any) -> int:
+    """Compile a Numba function for the types ``signature``, and return its address for C callers."""
+    dispatcher.compile(signature)
+    result = dispatcher.overloads[signature]
+    return result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
 
 
 def processor_settings() -> tuple[str | None, str | None, bool]:

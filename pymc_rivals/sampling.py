@@ -58,6 +58,7 @@ def sample(
     target_accept: PerTarget[float | Literal["auto"]] = "auto",
     metric: PerTarget[Literal["auto", "diag", "dense", "low_rank"]] = "auto",
     max_treedepth: PerTarget[int] = 10,
+    reparameterize: PerTarget[Literal["auto", False]] = "auto",
     chains: int | None = 4,
     tune: PerTarget[int] | None = None,
     cores: int | None = None,
@@ -133,6 +134,11 @@ def sample(
         posterior's correlations into it as pay for themselves.
     max_treedepth : int, default 10
         Per target. As in ``pm.NUTS``.
+    reparameterize : "auto" or False, default "auto"
+        Per target. With "auto", our NUTS moves in coordinates that have no funnel wherever the
+        warm-up finds that it helps, so a hierarchical model may be written in centred or
+        non-centred form. False keeps the model's own coordinates. The entry has the model's own
+        variables either way, and its posterior's attribute ``reparameterized`` names any that were.
     chains : int, default 4
         The same for every target. None is 4.
     tune : int, optional

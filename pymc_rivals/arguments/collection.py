@@ -27,6 +27,7 @@ _PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
     "tune": (partial(values.count_or_none, least=0), None),
     "target_accept": (values.target_accept, "auto"),
     "metric": (partial(values.choice, allowed=KINDS), "auto"),
+    "reparameterize": (values.reparameterize, "auto"),
     "step": (values.step, None),
     "max_treedepth": (values.tree_depth, 10),
 }

@@ -8,7 +8,7 @@ import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -74,6 +74,17 @@ def target_accept(name: str, value: Any) -> float | None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f'{name} must lie between 0 and 1, or be "auto", not {value!r}.')
     return float(value)
+
+
+def reparameterize(name: str, value: Any) -> Literal["auto", False]:
+    if _is_auto(value):
+        return "auto"
+    if value is not False and value is not np.False_:
+        raise ValueError(
+            f'{name} must be "auto", which lets the warm-up choose the coordinates, or False, which '
+            f"keeps the model's own, not {value!r}."
+        )
+    return False
 
 
 def tree_depth(name: str, value: Any) -> int:

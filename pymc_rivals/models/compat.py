@@ -73,8 +73,13 @@ def stabilise_inner_graphs(graph: FunctionGraph) -> None:
 
 def inlined(node: Apply) -> list[Any]:
     """Return the outputs of an ``OpFromGraph`` node, as its inner graph applied to its inputs."""
-    inner = node.op.fgraph
-    given = dict(zip(inner.inputs, node.inputs, strict=True))
+    return inner_outputs_at(node.op, node.inputs)
+
+
+def inner_outputs_at(op: Any, arguments: Sequence[Any]) -> list[Any]:
+    """Apply the inner graph of an ``OpFromGraph`` or a ``Scan`` to ``arguments``."""
+    inner = op.fgraph
+    given = dict(zip(inner.inputs, arguments, strict=True))
     return inner.bind(given) if hasattr(inner, "bind") else clone_replace(inner.outputs, given)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from ..error.criteria import Equal, Rule
 from ..targets.protocol import Request, Source
@@ -27,6 +27,7 @@ class Rival:
     tune: int | None
     target_accept: float | None
     metric: str
+    reparameterize: Literal["auto", False]
 
 
 @dataclass(frozen=True)

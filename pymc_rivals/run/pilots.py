@@ -98,6 +98,8 @@ class PilotRun:
             try_number = int(is_cautious) + 2 * tuning.restarts.count(chain)
             stream = entropy, (target, chain, try_number)
             warmups.append(Warmup(stream, chain, tune, tuning.target_accept, metric))
+        if self._rival.reparameterize and policy.reparameterizes:
+            warmups = [warmup._replace(scout=warmups[0]) for warmup in warmups]
         return Draw(target, Span(0, tuning.pilot, tuning.stride), warmups)
 
     def must_repeat(self, outcome: Outcome, policy: Policy) -> bool:

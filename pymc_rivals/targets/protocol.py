@@ -65,6 +65,8 @@ Draws = dict[Slot, np.ndarray]
 POSTERIOR, LOG_LIKELIHOOD = "posterior", "log_likelihood"
 STATS: Slot = ("sample_stats", "")
 """The slot of a sampler's statistics, which all travel as one record array."""
+REPARAMETERIZED, NOT_REPARAMETERIZED = "reparameterized", "not_reparameterized"
+"""The attributes that name a posterior's reparameterised variables, or say why it has none."""
 Lane = Literal["home", "inline", "thread", "process"]
 """The kind of worker that a sampler runs on. "home" is "inline" even if there is an executor."""
 Remark = tuple[str, str]
@@ -185,6 +187,8 @@ class Warmup(NamedTuple):
     tune: int
     target_accept: float | None
     metric: str = "auto"
+    scout: Warmup | None = None
+    """The first chain's warm-up, if its start is to choose the coordinates for all chains."""
 
     @property
     def seed(self) -> np.random.SeedSequence:

@@ -19,6 +19,7 @@ from ...targets.protocol import Remark
 from ..lock import LOCK
 from .bound import BoundFunction
 from .folding import COMPILED_ALONE, FoldingTest, with_constants
+from .interpret import tolerating_bad_matrices
 from .nuts_program import NutsProgram
 
 _folding_tests: WeakKeyDictionary[NutsProgram, FoldingTest] = WeakKeyDictionary()
@@ -90,6 +91,17 @@ class ModelDensity:
             again, own = outputs[rows], self._bind(self._own_program().expand, [], sum(sizes))
             evaluate_rows(own.native(), positions[rows], again)
             outputs[rows] = again
+
+    def explain(self, position: np.ndarray) -> None:
+        """Raise whatever made the compiled code fail here, unless that only means no density."""
+        with tolerating_bad_matrices():
+            self.reproduce(position)
+
+    def reproduce(self, position: np.ndarray) -> None:
+        """Compute the density and the outputs in Python, which raises as the compiled code did."""
+        parts = np.split(position, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        triples = zip(parts, self.shapes, self.program.graphs.values, strict=True)
+        self.program.reproduce([x.reshape(s).astype(v.dtype) for x, s, v in triples], self.data)
 
     def _bind(self, function: Any, data: Sequence[np.ndarray], size: int) -> BoundFunction:
         # If two threads bind at once, keep the first, since compiled code may hold its address.

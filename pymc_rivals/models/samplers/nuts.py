@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,22 @@ import numpy as np
 from ...targets.nuts import chain, chains
 from ...targets.nuts.density import NativeCall, evaluate, evaluate_rows
 from ...targets.nuts.discrete import DiscreteElements
-from ...targets.nuts.metric import log_volume
-from ...targets.nuts.state import State, on_plain_code, unpacked
-from ...targets.protocol import STATS, Block, Cancelled, Sampler, Span, Warmup
+from ...targets.nuts.state import State, extras_of, on_plain_code, unpacked
+from ...targets.protocol import (
+    NOT_REPARAMETERIZED,
+    REPARAMETERIZED,
+    STATS,
+    Block,
+    Sampler,
+    Span,
+    Warmup,
+)
 from ...targets.random import stream
-from ..compile.interpret import tolerating_bad_matrices
 from ..compile.model_density import ModelDensity
 from ..compile.nuts_program import NutsProgram
 from ..share.common_graphs import NotCompiled, Structure
 from .base import BoundModel, ModelSampler
+from .nuts_chains import NutsChains, Start
 from .pilot_check import DRAWS, Measurement
 
 _ON_SCALARS = "had their gradients computed without vector instructions, which is slower"
@@ -65,8 +73,9 @@ class NutsSampler(ModelSampler):
     def __init__(self, model: BoundModel, program: NutsProgram) -> None:
         super().__init__(model)
         self.data, self.max_treedepth = model.data, model.snapshot.max_treedepth
-        self._adopt(program)
+        self.free = model.snapshot.layout.free
         self.discrete = _discrete(model)
+        self._adopt(program)
         if self.discrete.at.size:
             self.name, self.default_tune = "nuts + metropolis", Sampler.default_tune
         start = self.find_start(0, np.random.default_rng(0))
@@ -77,6 +86,7 @@ class NutsSampler(ModelSampler):
 
     def _adopt(self, program: NutsProgram) -> None:
         self.program, self.density = program, ModelDensity(program, self.data, self.shapes)
+        self.chains = NutsChains(self.density, self.discrete, self.starts[0], self.max_treedepth)
         if program.plain:
             self.remark, self.is_doubted = _ON_PLAIN_CODE, True
         elif program.setback:
@@ -89,26 +99,22 @@ class NutsSampler(ModelSampler):
         return self.advance_all([state], span, stop)[0]
 
     def start_all(self, warmups: Sequence[Warmup], stop: np.ndarray) -> list[State]:
-        states = []
-        for warmup in warmups:
-            rng = np.random.default_rng(warmup.seed)
-            states.append(
-                chains.cold(self.find_start(warmup.chain, rng), stream(rng), self.discrete)
-            )
-        tune, accept, kind = warmups[0].tune, warmups[0].target_accept or 0.8, warmups[0].metric
-        size = self.continuous.size
-        work = 150 + 10 * size + self.density.work
-        return self._run(
-            states,
-            lambda workspace: chains.warm_up(workspace, tune, accept, kind, work, stop),
-            stop,
-            chains.room_for(kind, size, tune),
-        )[0]
+        return self._marked(self.chains.warm_up(warmups, self._start_of, stop))
 
     def advance_all(self, states: Sequence[State], span: Span, stop: np.ndarray) -> list[Block]:
-        states, drawn = self._run(
-            states, lambda m: chains.draw(m, span, self._expand(), sum(self.sizes), stop), stop
-        )
+        states = [self.chains.usable(state, stop) for state in states]
+        alike = groupby(states, key=lambda state: extras_of(state).coordinates)
+        return [block for _, some in alike for block in self._advance([*some], span, stop)]
+
+    def _start_of(self, warmup: Warmup) -> Start:
+        rng = np.random.default_rng(warmup.seed)
+        return Start(self.find_start(warmup.chain, rng), stream(rng))
+
+    def _marked(self, states: list[State]) -> list[State]:
+        return [*map(on_plain_code, states)] if self.program.plain else states
+
+    def _advance(self, states: Sequence[State], span: Span, stop: np.ndarray) -> list[Block]:
+        states, drawn = self.chains.draw(states, span, sum(self.sizes), stop)
         for i, row in enumerate(drawn.failed.tolist()):
             if row >= 0:
                 self._refuse(drawn.positions[i, row])
@@ -125,7 +131,7 @@ class NutsSampler(ModelSampler):
                 remark=remark,
                 positions=None if few is None else few[i],
             )
-            for i, state in enumerate(states)
+            for i, state in enumerate(self._marked(states))
         ]
         if not np.count_nonzero(drawn.diverging):
             return blocks
@@ -144,7 +150,7 @@ class NutsSampler(ModelSampler):
         density = np.array([pilot.draws[STATS]["lp"].mean() for pilot in pilots])
         if np.ptp(density) < margin:
             return []
-        mass = density + [log_volume(unpacked(pilot.state).metric) for pilot in pilots]
+        mass = density + [self.chains.log_volume(pilot.state) for pilot in pilots]
         best = mass.argmax()
         low = (density < density[best] - margin) & (mass < mass[best] - margin)
         return np.flatnonzero(low).tolist()
@@ -174,15 +180,23 @@ class NutsSampler(ModelSampler):
     def settings(self, states: Sequence[State]) -> dict[str, Any]:
         rank = max(unpacked(state).metric.stretch.size for state in states)
         kind = "diag" if not rank else "dense" if rank == self.continuous.sum() else "low_rank"
-        return {"metric": kind, "metric_rank": rank, "max_treedepth": self.max_treedepth}
+        found = {"metric": kind, "metric_rank": rank, "max_treedepth": self.max_treedepth}
+        for coordinates, _, obstacle in map(extras_of, states):
+            if coordinates is not None:
+                changed = self.chains.reparameterizer.variables_in(coordinates)
+                return found | {REPARAMETERIZED: [self.free[i] for i in changed]}
+            if obstacle is not None:
+                return found | {NOT_REPARAMETERIZED: obstacle}
+        return found
 
     def position_of(self, state: State) -> np.ndarray:
-        return unpacked(state).position
+        own = extras_of(state).position
+        return unpacked(state).position if own is None else own
 
     def gradient_and_logp(self, position: np.ndarray) -> np.ndarray:
         out = np.empty(position.size + 1)
         if not evaluate(self.density.logp(), position, out):
-            self._explain(position)
+            self.density.explain(position)
             out[:] = -np.inf
         return out
 
@@ -209,31 +223,9 @@ class NutsSampler(ModelSampler):
     def _expand(self) -> NativeCall:
         return self.density.outputs(sum(self.sizes))
 
-    def _run(
-        self,
-        states: Sequence[State],
-        work: Callable[[chains.Workspace], Any],
-        stop: np.ndarray,
-        room: int = 0,
-    ) -> tuple[list[State], Any]:
-        """Do ``work`` on the chains. Return their new states, and what ``work`` returned."""
-        density = self.density.for_chains(len(states))
-        workspace = chains.load(density, self.discrete, states, self.max_treedepth, room)
-        result = work(workspace)
-        if stop[0]:
-            raise Cancelled
-        if density.not_finite.any():
-            if self.density.compile_fallback_if_needed(density):
-                return self._run(states, work, stop, room)
-            for fault in density.fault:
-                if not math.isnan(fault[0]):
-                    self._explain(fault)
-        states = chains.states_of(workspace)
-        return [*map(on_plain_code, states)] if self.program.plain else states, result
-
     def _refuse(self, position: np.ndarray) -> None:
         """Raise whatever kept the outputs from being computed here."""
-        self.program.reproduce(self.split(position), self.data)
+        self.density.reproduce(position)
         raise ValueError("A deterministic changed its shape from one draw to another.")
 
     def _outputs(self, flat: np.ndarray) -> list[np.ndarray]:
@@ -246,7 +238,3 @@ class NutsSampler(ModelSampler):
             outputs.append(column.astype(dtype, copy=False))
             at += size
         return outputs
-
-    def _explain(self, position: np.ndarray) -> None:
-        with tolerating_bad_matrices():
-            self.program.reproduce(self.split(position), self.data)

@@ -4,7 +4,7 @@ Threads lose most of their time in handing the GIL back and forth, so each call 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from .trajectory import CURRENT, rows_for
 
 _HISTORY = 200
 """The most draws that a metric is estimated from, unless it is dense."""
+_SCOUTED_AT = 100
 
 
 class Workspace(NamedTuple):
@@ -95,8 +96,12 @@ def load(
     return workspace
 
 
+def positions_of(workspace: Workspace) -> np.ndarray:
+    return workspace.points[:, CURRENT, : workspace.variance.shape[1]]
+
+
 def states_of(workspace: Workspace) -> list[State]:
-    positions = workspace.points[:, CURRENT, : workspace.variance.shape[1]]
+    positions = positions_of(workspace)
     return [
         ChainState(
             workspace.step_size[i],
@@ -122,14 +127,23 @@ def room_for(kind: str, size: int, tune: int) -> int:
 
 
 def warm_up(
-    workspace: Workspace, tune: int, target_accept: float, kind: str, work: float, stop: np.ndarray
-) -> None:
+    workspace: Workspace,
+    tune: int,
+    target_accept: float,
+    kind: str,
+    work: float,
+    stop: np.ndarray,
+    goes_on: Callable[[np.ndarray, np.ndarray], bool] | None = None,
+) -> bool:
     """Warm up every chain in place, and estimate its metric whenever its kernel pauses for that.
 
-    ``kind`` is the kind of metric, and ``work`` a guess at the nanoseconds of a gradient.
+    ``kind`` is the kind of metric, and ``work`` a guess at the nanoseconds of a gradient. Early
+    on, ``goes_on`` is shown the first chain's latest positions and gradients, (draw, size). If it
+    returns False, the warm-up ends there and returns False too.
     """
     size = workspace.variance.shape[1]
-    plan = _plan(size, tune, target_accept, kind if size > 1 else "diag")
+    scouted_at = min(tune // 4, _SCOUTED_AT) if goes_on else 0
+    plan = _plan(size, tune, target_accept, kind if size > 1 else "diag", scouted_at)
     # Beside such costly gradients, a review of the metric costs little.
     if plan.reviews == warmup.IF_IT_MAY_PAY and work > 3000 + 200 * size:
         plan = plan._replace(reviews=warmup.ALSO_LATE)
@@ -137,21 +151,29 @@ def warm_up(
     while (i := _work(workspace, plan, i, *_NO_DRAWS, stop)) >= 0:
         recorded, ring = int(at["recorded"]), plan.history.shape[1]
         count = min(math.ceil(0.6 * recorded), ring)  # earlier draws are far from the mode
-        if count >= 4:
-            q, g = plan.history[:, np.arange(recorded - count, recorded) % ring]
+        q, g = plan.history[:, np.arange(recorded - count, recorded) % ring]
+        if goes_on and at["t"] == plan.scouted_at:
+            plan = plan._replace(scouted_at=0)
+            if not goes_on(q, g):
+                return False
+        if count >= 4 and at["t"] == at["estimated"]:
             metric = directions.estimate(q, g, workspace.variance[i], kind, work)
             had, has = workspace.rank[i] > 0, metric.stretch.size > 0
             at["new_metric"] |= had != has or (has and at["t"] < tune // 2)
             _set_metric(workspace, i, metric)
+    return True
 
 
-def _plan(size: int, tune: int, target_accept: float, kind: str) -> warmup.Adaptation:
+def _plan(
+    size: int, tune: int, target_accept: float, kind: str, scouted_at: int = 0
+) -> warmup.Adaptation:
     reviews = {"diag": warmup.NEVER, "auto": warmup.IF_IT_MAY_PAY}.get(kind, warmup.ALWAYS)
-    rows = min(tune, max(_HISTORY, 5 * size * (kind == "dense"))) if reviews else 0
+    rows = min(tune, max(_HISTORY, 5 * size * (kind == "dense"))) if reviews else scouted_at
     return warmup.Adaptation(
         tune,
         target_accept,
         reviews,
+        scouted_at,
         np.zeros(1, warmup.PROGRESS),
         np.zeros((2, diagonal.WINDOW_ROWS, size)),
         np.empty((2, rows, size)),
@@ -161,7 +183,7 @@ def _plan(size: int, tune: int, target_accept: float, kind: str) -> warmup.Adapt
 def draw(
     workspace: Workspace, span: Span, expand: NativeCall, width: int, stop: np.ndarray
 ) -> DrawBuffers:
-    """Draw ``span`` of every chain. ``expand`` gives ``width`` outputs at each kept position."""
+    """Draw ``span`` of every chain. ``expand``, unless `NULL`, gives ``width`` outputs a draw."""
     chains, size = workspace.variance.shape
     drawn = _blank(chains, size, span, width)
     _work(workspace, _NO_PLAN, _WARM, span, expand, drawn, stop)
@@ -233,7 +255,7 @@ def _work(
             chain.draw(
                 system, discrete, step, span, positions, out.stats[i], out.diverging[i], stop
             )
-            if not stop[0]:
+            if expand.function and not stop[0]:
                 out.failed[i] = evaluate_rows(expand, positions, out.outputs[i])
         elif warmup.go_on(system, discrete, plan, stop):
             return i

@@ -15,7 +15,8 @@ import numpy as np
 from .metric import Metric
 
 State = bytes | Mapping[str, Any]
-"""A packed `ChainState`. Format 1 has a dict instead, and so has a chain `on_plain_code`."""
+"""A packed `ChainState`. It is in a dict if it has `Extras` or is `on_plain_code`, and in format 1
+it is a dict of arrays."""
 _HEAD = struct.Struct("<3Qd")
 _STREAM = 4
 
@@ -34,6 +35,30 @@ class ChainState(NamedTuple):
         return b"".join([head, self.rng.tobytes(), *[x.tobytes() for x in floats]])
 
 
+class Extras(NamedTuple):
+    """What a state says of its chain's coordinates."""
+
+    coordinates: bytes | None = None
+    """Packed conditional coordinates, in which the chain's position and metric then are."""
+    position: np.ndarray | None = None
+    """With those, the same position in the model's own coordinates."""
+    obstacle: str | None = None
+    """The reason why the chain keeps the model's own, although it may be in a funnel."""
+
+
+def with_extras(state: State, extras: Extras) -> State:
+    given = {name: value for name, value in extras._asdict().items() if value is not None}
+    return {"chain": state, **given} if given else state
+
+
+def extras_of(state: State) -> Extras:
+    if isinstance(state, bytes):
+        return Extras()
+    if "plain" in state:
+        return extras_of(state["plain"])
+    return Extras(*map(state.get, Extras._fields)) if "chain" in state else Extras()
+
+
 def on_plain_code(state: State) -> State:
     """Mark the state of a chain whose fast density failed its check, for whoever resumes it."""
     return {"plain": state}
@@ -45,8 +70,8 @@ def is_on_plain_code(state: Any) -> bool:
 
 def unpacked(state: State) -> ChainState:
     """Unpack a state of any format. The arrays are views of it, and must not be written to."""
-    if not isinstance(state, bytes) and "plain" in state:
-        return unpacked(state["plain"])
+    if not isinstance(state, bytes) and (inner := state.get("plain") or state.get("chain")):
+        return unpacked(inner)
     if not isinstance(state, bytes):
         none = np.empty((0, state["variance"].size))
         metric = Metric(state["variance"], none, none[:, 0])

@@ -32,6 +32,8 @@ class Adaptation(NamedTuple):
     target_accept: float
     reviews: int
     """The rule for pausing: `NEVER`, `IF_IT_MAY_PAY`, that and `ALSO_LATE`, or `ALWAYS`."""
+    scouted_at: int
+    """The transition after which it pauses in any case, or 0."""
     progress: np.ndarray
     """One record of dtype `PROGRESS`, which is zero at the start."""
     windows: np.ndarray
@@ -53,7 +55,7 @@ def _final(tune: int) -> int:
 
 @kernel
 def go_on(system: System, discrete: DiscreteElements, plan: Adaptation, stop: np.ndarray) -> bool:
-    """Continue the warm-up. Return True if it has paused for a review of the metric."""
+    """Continue the warm-up. Return True if it has paused, to be scouted or for a review."""
     at, tune = plan.progress[0], plan.tune
     refresh_density(system, CURRENT, CURRENT)
     if at.t == 0:
@@ -87,6 +89,8 @@ def go_on(system: System, discrete: DiscreteElements, plan: Adaptation, stop: np
             if plan.reviews == ALWAYS or _may_pay(system, plan, steps):
                 at.estimated = at.t
                 return True
+        if at.t == plan.scouted_at:
+            return True
     return False
 
 
@@ -103,7 +107,7 @@ def _learn(system: System, plan: Adaptation, length: int) -> None:
     if at.in_older >= 3 and not system.metric.stretch.size:
         diagonal.adopt(system.metric.variance, plan.windows[at.older])
         at.new_metric, at.adopted = not at.adopted, True
-    if plan.reviews:
+    if plan.history.size:
         row = at.recorded % plan.history.shape[1]
         for i in range(q.size):
             plan.history[0, row, i], plan.history[1, row, i] = q[i], g[i]

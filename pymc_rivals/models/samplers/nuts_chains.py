@@ -1,0 +1,220 @@
+"""Warm up and advance one model's NUTS chains, each in the coordinates that its state names."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...targets.conditional.affine import OutOfReach
+from ...targets.conditional.coordinates import Coordinates
+from ...targets.conditional.mapping import CoordinateMap
+from ...targets.nuts import chains
+from ...targets.nuts.density import NULL, evaluate_rows
+from ...targets.nuts.discrete import DiscreteElements
+from ...targets.nuts.metric import log_volume
+from ...targets.nuts.state import Extras, State, extras_of, unpacked, with_extras
+from ...targets.protocol import Cancelled, Span, Warmup
+from ...targets.random import stream
+from ..compile.model_density import ModelDensity
+from .reparameterize import Choice, Reparameterizer, Scouted
+
+_LEAST_TUNE = 40
+"""A shorter warm-up has too few draws to choose coordinates from."""
+_SCOUT_TUNE, _SCOUT_DRAWS, _SCOUT_DEPTH = 50, 50, 7
+
+
+class Start(NamedTuple):
+    """Where a chain begins its warm-up: a position of the model, and a random stream."""
+
+    position: np.ndarray
+    rng: np.ndarray
+
+
+class NutsChains:
+    """The chains of a model's ``density``, which has the initial position ``start``."""
+
+    def __init__(
+        self, density: ModelDensity, discrete: DiscreteElements, start: np.ndarray, max_depth: int
+    ) -> None:
+        self._density, self._discrete, self._max_depth = density, discrete, max_depth
+        self.reparameterizer = Reparameterizer(density, start)
+        self._latest: tuple[Warmup | None, Choice] = None, Choice()
+        """The latest choice, which chains that are warmed up apart need not make again."""
+
+    def warm_up(
+        self, warmups: Sequence[Warmup], start_of: Callable[[Warmup], Start], stop: np.ndarray
+    ) -> list[State]:
+        """Warm up any of a target's chains, in the coordinates that the start of its first chooses.
+
+        If that keeps the model's own, the draws are the same as if there had been no choice.
+        """
+        starts, first, scout = [*map(start_of, warmups)], warmups[0], warmups[0].scout
+        if scout is None or first.tune < _LEAST_TUNE or not self.reparameterizer.may_apply():
+            return self._warmed(starts, None, first, stop)
+        known, choice = self._latest
+        states, leads = [], first.chain == scout.chain
+
+        def goes_on(positions: np.ndarray, gradients: np.ndarray) -> bool:
+            nonlocal choice
+            explore = partial(self._explore, scout, stop)
+            choice = self.reparameterizer.choose(Scouted(positions, gradients), explore, self._work)
+            return leads and choice.coordinates is None
+
+        if known != scout:
+            states = self._warmed(
+                starts if leads else [start_of(scout)], None, first, stop, goes_on
+            )
+            self._latest = scout, choice
+        if choice.coordinates is not None:
+            return self._warmed_if_near(starts, choice, first, stop)
+        if known == scout or not leads:
+            states = self._warmed(starts, None, first, stop)
+        return [with_extras(state, Extras(obstacle=choice.obstacle)) for state in states]
+
+    def draw(
+        self, states: Sequence[State], span: Span, width: int, stop: np.ndarray
+    ) -> tuple[list[State], chains.DrawBuffers]:
+        """Draw ``span`` of chains that have the same coordinates, with ``width`` outputs a draw.
+
+        The positions and the log densities that come back are the model's own.
+        """
+        extras = extras_of(states[0])
+
+        def work(workspace: chains.Workspace, mapping: CoordinateMap | None) -> chains.DrawBuffers:
+            outputs = self._density.outputs(width)
+            if mapping is None:
+                return chains.draw(workspace, span, outputs, width, stop)
+            drawn = chains.draw(workspace, span, NULL, width, stop)
+            if not stop[0]:
+                drawn.positions[:], log_jacobians = mapping.to_model(drawn.positions)
+                drawn.stats["lp"] -= log_jacobians
+                for i, (rows, out) in enumerate(zip(drawn.positions, drawn.outputs, strict=True)):
+                    drawn.failed[i] = evaluate_rows(outputs, rows, out)
+            return drawn
+
+        return self._run(states, extras, work, stop)
+
+    def usable(self, state: State, stop: np.ndarray) -> State:
+        """Return the state, or warm its chain up again if its coordinates have lost their meaning.
+
+        They refer to the model's graph, which another release of PyMC may build in another way.
+        """
+        coordinates, position, _ = extras_of(state)
+        if coordinates is None or position is None:
+            return state
+        chain = unpacked(state)
+        try:
+            found = self.reparameterizer.map_of(coordinates).to_model(chain.position)[0]
+            if np.allclose(found, position, rtol=1e-6, atol=1e-9):
+                return state
+        except (OutOfReach, ValueError):
+            pass
+        warmup = Warmup((chain.rng.tolist(), ()), 0, 400, 0.95)
+        start = Start(position, chain.rng)
+        return self.warm_up([warmup._replace(scout=warmup)], lambda _: start, stop)[0]
+
+    def log_volume(self, state: State) -> float:
+        """Return the log of the volume that a chain's metric spans, in the model's coordinates."""
+        chain, coordinates = unpacked(state), extras_of(state).coordinates
+        if coordinates is None:
+            return log_volume(chain.metric)
+        log_jacobian = self.reparameterizer.map_of(coordinates).to_model(chain.position)[1]
+        return log_volume(chain.metric) + float(log_jacobian)
+
+    @property
+    def _work(self) -> float:
+        """A guess at the nanoseconds of a leapfrog step in the model's own coordinates."""
+        return 150 + 10 * self._density.size + self._density.work
+
+    def _cold(self, starts: Sequence[Start], coordinates: bytes | None) -> list[State]:
+        points = np.array([start.position for start in starts])
+        if coordinates is not None:
+            points = self.reparameterizer.points_at(coordinates, points)
+        return [
+            chains.cold(point, start.rng, self._discrete)
+            for point, start in zip(points, starts, strict=True)
+        ]
+
+    def _warmed(
+        self,
+        starts: Sequence[Start],
+        coordinates: bytes | None,
+        warmup: Warmup,
+        stop: np.ndarray,
+        goes_on: Callable[[np.ndarray, np.ndarray], bool] | None = None,
+    ) -> list[State]:
+        tune, accept, kind = warmup.tune, warmup.target_accept or 0.8, warmup.metric
+
+        def work(workspace: chains.Workspace, mapping: CoordinateMap | None) -> None:
+            each = self._work + (mapping.coordinates.work if mapping else 0)
+            chains.warm_up(workspace, tune, accept, kind, each, stop, goes_on)
+
+        room = chains.room_for(kind, self._density.size, tune)
+        return self._run(self._cold(starts, coordinates), Extras(coordinates), work, stop, room)[0]
+
+    def _warmed_if_near(
+        self, starts: Sequence[Start], choice: Choice, warmup: Warmup, stop: np.ndarray
+    ) -> list[State]:
+        """Warm up in the chosen coordinates, and again in its own any chain that ends far out.
+
+        Such a chain is in another mode than the one that the coordinates were fitted to.
+        """
+        assert choice.coordinates is not None
+        states = self._warmed(starts, choice.coordinates, warmup, stop)
+        at = Coordinates.unpacked(choice.coordinates).at
+        for i, state in enumerate(states):
+            if not (unpacked(state).position[at] ** 2).sum() <= choice.reach:
+                (states[i],) = self._warmed([starts[i]], None, warmup, stop)
+        return states
+
+    def _explore(
+        self, scout: Warmup, stop: np.ndarray, coordinates: bytes, position: np.ndarray
+    ) -> Scouted:
+        """Make a short run in these coordinates, from a ``position`` of the model."""
+        size, rng = position.size, np.random.default_rng(scout.seed.spawn(1)[0])
+
+        def work(workspace: chains.Workspace, _: CoordinateMap | None) -> chains.DrawBuffers:
+            chains.warm_up(workspace, _SCOUT_TUNE, 0.8, "diag", 0, stop)
+            gradients = workspace.density.function
+            return chains.draw(workspace, Span(0, _SCOUT_DRAWS), gradients, size + 1, stop)
+
+        states = self._cold([Start(position, stream(rng))], coordinates)
+        drawn = self._run(states, Extras(coordinates), work, stop, depth=_SCOUT_DEPTH)[1]
+        return Scouted(drawn.positions[0], drawn.outputs[0, :, :size])
+
+    def _run(
+        self,
+        states: Sequence[State],
+        extras: Extras,
+        work: Callable[[chains.Workspace, CoordinateMap | None], Any],
+        stop: np.ndarray,
+        room: int = 0,
+        depth: int | None = None,
+    ) -> tuple[list[State], Any]:
+        """Do ``work`` on the chains. Return their new states, and what ``work`` returned."""
+        density, mapping = self._density.for_chains(len(states)), None
+        if extras.coordinates is not None:
+            mapping = self.reparameterizer.map_of(extras.coordinates)
+            function, fallback = map(mapping.density, density[:2])
+            density = density._replace(function=function, fallback=fallback)
+        workspace = chains.load(density, self._discrete, states, depth or self._max_depth, room)
+        result = work(workspace, mapping)
+        if stop[0]:
+            raise Cancelled
+        if density.not_finite.any():
+            if self._density.compile_fallback_if_needed(density):
+                return self._run(states, extras, work, stop, room, depth)
+            for fault in density.fault:
+                position = mapping.to_model(fault)[0] if mapping else fault
+                if not math.isnan(position[0]):
+                    self._density.explain(position)
+        states = chains.states_of(workspace)
+        if mapping is None:
+            return [with_extras(state, extras) for state in states], result
+        positions = mapping.to_model(chains.positions_of(workspace))[0]
+        pairs = zip(states, positions, strict=True)
+        return [with_extras(state, extras._replace(position=q)) for state, q in pairs], result

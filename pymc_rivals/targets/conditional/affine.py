@@ -1,0 +1,137 @@
+"""Arrays that are affine in the effects, with coefficients that change with the scales."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .products import ONE, Products
+
+OFFSET = -1
+"""Stands in the place of an effect, in a term that has none."""
+MOST_TERMS = 5_000_000
+_WIDE, _GROWTH = 64, 16
+
+
+class OutOfReach(Exception):
+    """A model's conditional coordinates cannot be built. The message says why."""
+
+
+class Affine(NamedTuple):
+    """A sparse array. Each term adds ``coefficient * slot * effect`` to one flat ``element``.
+
+    For example ``(theta - mu) / tau`` has two terms for each element, with the coefficients 1 and
+    -1. Both have the slot in `Products` of ``1 / tau``.
+    """
+
+    shape: tuple[int, ...]
+    element: np.ndarray
+    effect: np.ndarray
+    slot: np.ndarray
+    coefficient: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def elements(self) -> np.ndarray:
+        """The flat index of each element, in the array's shape."""
+        return numbered(self.shape)
+
+    def terms(self, which: np.ndarray) -> Affine:
+        """Return the array that has only some of the terms."""
+        return Affine(self.shape, *(column[which] for column in self[1:]))
+
+    def merged(self, products: Products) -> Affine:
+        """Add up the terms that differ only in their coefficients, and drop any that cancel."""
+        if not self.element.size:
+            return self
+        column = (self.effect + 1) * len(products.values) + self.slot
+        order = np.lexsort((column, self.element))
+        is_first = np.ones(order.size, bool)
+        is_first[1:] = (np.diff(self.element[order]) != 0) | (np.diff(column[order]) != 0)
+        totals = np.add.reduceat(self.coefficient[order], np.flatnonzero(is_first))
+        return self.terms(order[is_first])._replace(coefficient=totals).terms(totals != 0)
+
+
+def numbered(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def of_effects(effects: np.ndarray) -> Affine:
+    """Return the array whose elements are the effects with these numbers."""
+    n = effects.size
+    return Affine(effects.shape, np.arange(n), effects.ravel(), np.full(n, ONE), np.ones(n))
+
+
+def of_offsets(coefficient: np.ndarray, slot: np.ndarray) -> Affine:
+    """Return an array that does not depend on the effects."""
+    at = np.flatnonzero(coefficient)
+    return Affine(
+        coefficient.shape, at, np.full(at.size, OFFSET), slot.ravel()[at], coefficient.ravel()[at]
+    )
+
+
+def added(parts: Sequence[Affine]) -> Affine:
+    """Add arrays of one shape."""
+    columns = zip(*(part[1:] for part in parts), strict=True)
+    return Affine(parts[0].shape, *map(np.concatenate, columns))
+
+
+def joined(parts: Sequence[Affine]) -> Affine:
+    """Flatten arrays, and put them end to end."""
+    size, moved = 0, []
+    for part in parts:
+        moved.append(part._replace(element=part.element + size))
+        size += part.size
+    return added(moved)._replace(shape=(size,))
+
+
+def mapped(
+    x: Affine,
+    shape: tuple[int, ...],
+    into: np.ndarray,
+    source: np.ndarray,
+    weights: tuple[np.ndarray, np.ndarray, Products] | None = None,
+    exact: bool = False,
+) -> Affine:
+    """Return an array of ``shape``, to whose elements ``into`` those of ``x`` at ``source`` add.
+
+    Each is first multiplied by its coefficient and its slot in ``weights``. Unless ``exact``, a sum
+    of many effects is left out if it would be copied many times, as the mean in a `ZeroSumNormal`
+    would be. Its terms would grow as the square of the effects, and each of them is small.
+    """
+    widths = np.bincount(x.element, minlength=x.size)
+    counts = widths[source]
+    if not exact and counts.sum() > _GROWTH * x.element.size + _WIDE * source.size // 2:
+        copies = np.bincount(source, minlength=x.size)[source]
+        counts = np.where((counts > _WIDE) & (copies > _WIDE), 0, counts)
+    if (total := counts.sum()) > MOST_TERMS:
+        raise OutOfReach(f"an array of the model has {total:,} terms in the effects")
+    link = np.repeat(np.arange(source.size), counts)
+    shift = (np.cumsum(widths) - widths)[source] - (np.cumsum(counts) - counts)
+    term = np.argsort(x.element, kind="stable")[np.arange(total) + shift[link]]
+    slot, coefficient = x.slot[term], x.coefficient[term]
+    if weights is not None:
+        coefficient, slot = coefficient * weights[0][link], weights[2].times(slot, weights[1][link])
+    return Affine(shape, into[link], x.effect[term], slot, coefficient)
+
+
+def taken(x: Affine, elements: np.ndarray) -> Affine:
+    """Return the array of those flat ``elements`` of ``x``."""
+    return mapped(x, elements.shape, np.arange(elements.size), elements.ravel())
+
+
+def broadcast(x: Affine, shape: tuple[int, ...]) -> Affine:
+    return x if x.shape == shape else taken(x, np.broadcast_to(x.elements, shape))
+
+
+def substituted(x: Affine, effects: Affine, products: Products) -> Affine:
+    """Replace each effect in ``x`` with the element of ``effects`` that has its number."""
+    rest, offsets = x.terms(x.effect != OFFSET), x.terms(x.effect == OFFSET)
+    weights = rest.coefficient, rest.slot, products
+    return added([mapped(effects, x.shape, rest.element, rest.effect, weights, True), offsets])

@@ -1,0 +1,181 @@
+"""A model's density in conditional coordinates, as a C function that NUTS calls like any other.
+
+The function reads all that it needs from a table of addresses, so one compilation serves all models.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from ...compat import c_address, vector_at
+from ...jit import brief, kernel, view
+from ..nuts.density import NULL, NativeCall, evaluate, evaluate_rows
+from . import kernels
+from .coordinates import Coordinates
+from .kernels import Tableau
+
+_DENSITY, _TO_MODEL, _FROM_MODEL = range(3)
+_JOB, _SIZE, _MODEL, _FACTORS, _ARRAYS = 0, 1, 2, 5, 8
+"""The places in a table. Each of the `Coordinates`' arrays has an address and a length."""
+_TABLE = _ARRAYS + 2 * len(Coordinates._fields)
+
+
+class CoordinateMap:
+    """``coordinates`` for positions of that ``size``, for one thread to use while this object lives.
+
+    ``factors`` takes the scales, followed by a slope in each factor. It gives the factors, followed
+    by the slopes in the scales.
+    """
+
+    def __init__(self, coordinates: Coordinates, factors: NativeCall, size: int) -> None:
+        self.coordinates, self._factors, self._size = coordinates, factors, size
+        c, count = coordinates, int(coordinates.factors[0])
+        tableau = 1 + count + c.steps.size // 3 + 2 * c.rows.size + c.at.size + 1
+        self._memory = np.empty(2 * tableau + 2 * (c.scales.size + count) + size)
+        self._arrays = [word for x in c for word in (x.ctypes.data, x.size)]
+        self._tables: list[np.ndarray] = []
+
+    def density(self, of_model: NativeCall) -> NativeCall:
+        """Return the gradient and the log density in these coordinates, given the model's own."""
+        return NULL if of_model is NULL else self._call(_DENSITY, of_model)
+
+    def to_model(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the model's positions (..., size) and the log Jacobians (...) at the points ``z``."""
+        rows = np.ascontiguousarray(z).reshape(-1, self._size)
+        out = np.full((len(rows), self._size + 1), np.nan)
+        evaluate_rows(self._call(_TO_MODEL), rows, out)
+        return out[:, :-1].copy().reshape(z.shape), out[:, -1].reshape(z.shape[:-1])
+
+    def from_model(self, positions: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Undo `to_model` for ``positions`` (point, size), given their effects and states."""
+        rows = np.concatenate([positions, effects[:, self.coordinates.sources]], axis=1)
+        z = np.full(positions.shape, np.nan)
+        evaluate_rows(self._call(_FROM_MODEL), np.ascontiguousarray(rows), z)
+        return z
+
+    def _call(self, job: int, of_model: NativeCall = NULL) -> NativeCall:
+        self._tables.append(np.array([job, self._size, *of_model, *self._factors, *self._arrays]))
+        return NativeCall(address(), self._tables[-1].ctypes.data, self._memory.ctypes.data)
+
+
+@cache
+def address() -> int:
+    """Compile the C function, or load it from the cache, and return its address."""
+    return c_address(_run, (types.intp,) * 4)
+
+
+def _viewer(dtype: Any) -> Any:
+    """Return a function of an address and a length, for kernels, that gives the vector there."""
+
+    @intrinsic
+    def vector(typing: Any, address: Any, length: Any) -> Any:
+        return types.Array(dtype, 1, "C")(types.intp, types.intp), vector_at
+
+    return vector
+
+
+_reals, _words, _unsigned = map(_viewer, (types.float64, types.int64, types.uint32))
+
+
+@view
+def _indices(table: np.ndarray, i: int) -> np.ndarray:
+    return _unsigned(table[_ARRAYS + 2 * i], table[_ARRAYS + 2 * i + 1])
+
+
+@view
+def _coordinates(t: np.ndarray) -> Coordinates:
+    return Coordinates(
+        _reals(t[_ARRAYS], t[_ARRAYS + 1]),
+        _reals(t[_ARRAYS + 2], t[_ARRAYS + 3]),
+        _indices(t, 2),
+        _indices(t, 3),
+        _indices(t, 4),
+        _indices(t, 5),
+        _indices(t, 6),
+        _indices(t, 7),
+        _indices(t, 8),
+        _indices(t, 9),
+        _indices(t, 10),
+        _indices(t, 11),
+        _indices(t, 12),
+    )
+
+
+@view
+def _tableau(address: int, slots: int, entries: int, effects: int) -> Tableau:
+    return Tableau(
+        _reals(address, slots),
+        _reals(address + 8 * slots, entries),
+        _reals(address + 8 * (slots + entries), entries),
+        _reals(address + 8 * (slots + 2 * entries), effects),
+    )
+
+
+@kernel
+def _native(table: np.ndarray, at: int) -> NativeCall:
+    return NativeCall(table[at], table[at + 1], table[at + 2])
+
+
+@brief
+def _run(given: int, result: int, data: int, memory: int) -> int:
+    """Do the table's job, with the arguments and the status of a `NativeCall`."""
+    table = _words(data, _TABLE)
+    c, size = _coordinates(table), table[_SIZE]
+    scales, factors, columns = c.scales.size, np.int64(c.factors[0]), c.at.size
+    slots = 1 + factors + c.steps.size // 3
+    room = slots + 2 * c.rows.size + columns + 1
+    t = _tableau(memory, slots, c.rows.size, columns + 1)
+    g = _tableau(memory + 8 * room, slots, c.rows.size, columns + 1)
+    asked = _reals(memory + 16 * room, scales + factors)
+    answer = _reals(memory + 16 * room + 8 * asked.size, asked.size)
+    q = _reals(memory + 16 * room + 16 * asked.size, size)
+    x, out = _reals(given, size + columns), _reals(result, size + 1)
+
+    kernels.fill(asked, 0.0)
+    for i in range(scales):
+        asked[i] = x[c.scales[i]]
+    if not evaluate(_native(table, _FACTORS), asked, answer):
+        return 1
+    t.slots[0] = 1.0
+    for i in range(factors):
+        t.slots[1 + i] = answer[i]
+    kernels.assemble(c, t)
+    log_jacobian = kernels.factorise(c, t)
+
+    if table[_JOB] == _FROM_MODEL:
+        for i in range(size):
+            out[i] = x[i]
+        for i in range(columns):
+            t.effects[i] = x[size + i]
+        kernels.standardise(c, t, out)
+        return 0
+    kernels.place(c, t, x, q)
+    if table[_JOB] == _TO_MODEL:
+        for i in range(size):
+            out[i] = q[i]
+        out[size] = log_jacobian
+        return 0
+
+    if not math.isfinite(log_jacobian):
+        kernels.fill(out, -math.inf)
+        return 0
+    if not evaluate(_native(table, _MODEL), q, out):
+        return 1
+    out[size] += log_jacobian
+    kernels.fill(_reals(memory + 8 * room, room), 0.0)
+    kernels.place_back(c, t, g, x, out)
+    kernels.factorise_back(c, t, g)
+    kernels.assemble_back(c, t, g)
+    for i in range(factors):
+        asked[scales + i] = g.slots[1 + i]
+    if not evaluate(_native(table, _FACTORS), asked, answer):
+        return 1
+    for i in range(scales):
+        out[c.scales[i]] += answer[factors + i]
+    return 0

@@ -1,0 +1,203 @@
+"""Turn a model's predictors into the Gaussian that approximates its effects, given its scales."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from . import elimination
+from .affine import OFFSET, Affine, OutOfReach, added, joined, of_offsets, substituted
+from .coordinates import Coordinates
+from .products import ONE, Products
+from .recurrences import Solution
+
+_RIDGE = 1e-13
+"""The diagonal grows by this share, so that rounding cannot make the precision indefinite."""
+_WIDEST = 100
+"""The most effects that one element of a predictor may tie together."""
+_MOST_PAIRS = 200_000_000
+
+
+class Predictor(NamedTuple):
+    """An affine array ``x`` that adds about ``pull * x - curvature * x**2 / 2`` to the log density.
+
+    A normal prior has the predictor ``(theta - mu) / tau``, with a curvature of 1 and no pull. A
+    Poisson likelihood has its log rate. All but ``terms`` have the flat elements on their first axis.
+    """
+
+    terms: Affine
+    curvature: np.ndarray
+    pull: np.ndarray
+    draws: np.ndarray
+    is_gaussian: bool
+    """True if the approximation is exact."""
+
+    @classmethod
+    def fitted(cls, terms: Affine, draws: np.ndarray, slopes: np.ndarray) -> Predictor:
+        """Regress the log density's ``slopes`` on the predictor's ``draws``, both (element, draw)."""
+        mean, mean_slope = draws.mean(axis=1), slopes.mean(axis=1)
+        x, g = draws - mean[:, None], slopes - mean_slope[:, None]
+        curvature = -(x * g).sum(axis=1) / (x * x).sum(axis=1)
+        curvature = np.where((curvature > 0) & (curvature < np.inf), curvature, 0)
+        pull = np.nan_to_num(mean_slope + curvature * mean, posinf=0, neginf=0)
+        misfit = np.abs(g + curvature[:, None] * x).max(initial=0)
+        is_gaussian = bool(misfit <= 1e-6 * (1 + np.abs(g).max(initial=0)))
+        return cls(terms, curvature, pull, draws, is_gaussian)
+
+
+class Effects(NamedTuple):
+    """The place of the effects in a model. The states of its recurrences are numbered after them."""
+
+    at: np.ndarray
+    """The index of each effect in a position."""
+    draws: np.ndarray
+    """(effect or state, draw)."""
+    solution: Solution
+
+
+def approximate(
+    predictors: Sequence[Predictor],
+    effects: Effects,
+    scales: np.ndarray,
+    products: Products,
+    most_work: int,
+) -> Coordinates:
+    """Return the coordinates, whose factorisation takes at most ``most_work`` multiplications.
+
+    If the whole precision would take more, the predictors that tie most effects together are
+    untied, one after another. ``scales`` has the index of each scale in a position.
+    """
+    left = effects.solution.left
+    numbers = np.full(len(effects.draws) + 1, OFFSET)  # the last is where `OFFSET` indexes it
+    numbers[left] = np.arange(left.size)
+    draws, parts = effects.draws[left], []
+    for predictor in predictors:
+        terms = predictor.terms
+        terms = terms.terms(((predictor.curvature != 0) | (predictor.pull != 0))[terms.element])
+        if left.size < len(effects.draws):
+            terms = substituted(terms, effects.solution.effects, products)
+        terms = terms._replace(effect=numbers[terms.effect]).merged(products)
+        part = predictor._replace(terms=terms)
+        parts.append(_untied(part, _widths(terms) > _WIDEST, draws, products))
+    while (found := _precision(parts, left.size, products, most_work)) is None:
+        ties = [int((_widths(part.terms) * (_widths(part.terms) - 1)).sum()) for part in parts]
+        if not any(ties):
+            raise OutOfReach("the precision of its effects has too many terms")
+        worst = int(np.argmax(ties))
+        parts[worst] = _untied(parts[worst], _widths(parts[worst].terms) > 1, draws, products)
+    plan, precision = found
+    readout = effects.solution.effects
+    readout = readout.terms(readout.element < effects.at.size)
+    columns = np.append(np.argsort(plan.order), left.size)
+    divisors = effects.solution.divisors[effects.solution.divisors != ONE]
+    steps, slots = products.recipe(np.concatenate([precision.slot, readout.slot, divisors]))
+    return Coordinates.of(
+        factors=products.first - 1,
+        scales=scales,
+        at=effects.at,
+        sources=left[plan.order],
+        steps=steps,
+        precision=np.c_[precision.element, slots[precision.slot]],
+        precision_coefficients=precision.coefficient,
+        starts=plan.starts,
+        rows=plan.rows,
+        updates=plan.updates(),
+        readout=np.c_[
+            effects.at[readout.element], slots[readout.slot], columns[numbers[readout.effect]]
+        ],
+        readout_coefficients=readout.coefficient,
+        divisors=slots[divisors],
+    )
+
+
+def _widths(terms: Affine) -> np.ndarray:
+    """Count the effects in each element of a merged array."""
+    return np.bincount(terms.element[_is_new_effect(terms)], minlength=terms.size)
+
+
+def _is_new_effect(terms: Affine) -> np.ndarray:
+    """Mark the first term of each effect in each element of a merged array."""
+    is_new = terms.effect != OFFSET
+    is_new[1:] &= (terms.element[1:] != terms.element[:-1]) | (
+        terms.effect[1:] != terms.effect[:-1]
+    )
+    return is_new
+
+
+def _untied(
+    predictor: Predictor, which: np.ndarray, effects: np.ndarray, products: Products
+) -> Predictor:
+    """Replace each of the elements ``which`` with a copy for each of its effects.
+
+    In a copy the other effects stand at their means over the draws ``effects``. They join the
+    offset, so that they are still divided by a noise scale if it is.
+    """
+    if not which.any():
+        return predictor
+    terms = predictor.terms
+    offsets = terms.terms(terms.effect == OFFSET)
+    offset_slot = np.full(terms.size, ONE)
+    offset_slot[offsets.element] = offsets.slot
+    own = terms.terms(which[terms.element] & (terms.effect != OFFSET))
+    is_first = _is_new_effect(own)
+    origin = own.element[is_first]
+    own = own._replace(shape=origin.shape, element=np.cumsum(is_first) - 1)
+    rest = np.zeros(origin.size)
+    for slots, x, whole in zip(products.values.T, effects.T, predictor.draws.T, strict=True):
+        part = np.bincount(own.element, own.coefficient * slots[own.slot] * x[own.effect])
+        rest += (whole[origin] - part) / slots[offset_slot[origin]]
+    copies = added([own, of_offsets(rest / effects.shape[1], offset_slot[origin])])
+    of = np.concatenate([np.arange(terms.size), origin])
+    return Predictor(
+        joined([terms.terms(~which[terms.element]), copies]).merged(products),
+        predictor.curvature[of],
+        predictor.pull[of],
+        predictor.draws,  # a copy has one effect, so it is never untied and needs no draws
+        predictor.is_gaussian,
+    )
+
+
+def _precision(
+    predictors: Sequence[Predictor], n: int, products: Products, most_work: int
+) -> tuple[elimination.Elimination, Affine] | None:
+    """Return the plan of the factor and the terms of its entries, or None if they are too many.
+
+    The offsets are an effect ``n`` that is always 1. So their row of the precision is minus the
+    precision times the mean.
+    """
+    x = joined([predictor.terms for predictor in predictors])
+    if (np.bincount(x.element) ** 2).sum() > _MOST_PAIRS:
+        return None
+    curvature = np.concatenate([predictor.curvature for predictor in predictors])[x.element]
+    pull = np.concatenate([predictor.pull for predictor in predictors])[x.element]
+    known = len(products.values)
+    keys, column = np.unique(x.effect % (n + 1) * known + x.slot, return_inverse=True)
+    effect, slot = np.divmod(keys, known)
+    roots = np.sqrt(curvature) * x.coefficient
+    matrix = sparse.csr_array((roots, (x.element, column)), (x.size, keys.size))
+    gram = (matrix.T @ matrix).tocoo()
+    kept = (effect[gram.row] <= effect[gram.col]) & (effect[gram.row] < n)
+    a, b, values = gram.row[kept], gram.col[kept], gram.data[kept]
+    first, second = effect[a], effect[b]
+    if values.size > most_work:
+        return None
+    is_tie = (first != second) & (second < n)
+    if (plan := elimination.plan(n, first[is_tie], second[is_tie], most_work)) is None:
+        return None
+    pulled = np.flatnonzero(effect < n)
+    flat = np.setdiff1d(np.arange(n), first[first == second])  # any variance will do for these
+    columns = np.append(np.argsort(plan.order), n)
+    one = columns[np.concatenate([first, effect[pulled], flat])]
+    other = columns[np.concatenate([second, np.full(pulled.size, n), flat])]
+    pulls = np.bincount(column, pull * x.coefficient)[pulled]
+    terms = Affine(
+        plan.rows.shape,
+        plan.entry(np.minimum(one, other), np.maximum(one, other)),
+        np.full(one.size, OFFSET),
+        np.concatenate([products.times(slot[a], slot[b]), slot[pulled], np.full(flat.size, ONE)]),
+        np.concatenate([values * (1 + _RIDGE * (first == second)), -pulls, np.ones(flat.size)]),
+    )
+    return plan, terms.merged(products)
