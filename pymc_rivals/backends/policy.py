@@ -17,9 +17,9 @@ class Policy(NamedTuple):
     restarts_lost_chains: bool = True
     metric: str | None = None
     """A metric for every target, in place of the option ``metric``."""
-    reparameterizes: bool = True
-    """Whether a warm-up may change a model's coordinates, if the option allows it."""
+    adapts_to_scales: bool = True
+    """Whether a warm-up may choose a model's coordinates and its first ``target_accept``."""
 
 
-VERSION_0_2 = Policy(share=1.0, gives_up_on_r_hat=True, reparameterizes=False)
+VERSION_0_2 = Policy(share=1.0, gives_up_on_r_hat=True, adapts_to_scales=False)
 """The policy of a checkpoint that stores none."""

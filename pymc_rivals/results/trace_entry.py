@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from ..backends.trace import Trace
-from ..targets.protocol import POSTERIOR, STATS, Draws, Layout
+from ..targets.protocol import POSTERIOR, STATS, USUAL_ACCEPT, Draws, Layout
 from . import mc_error
 from .compat import uses_datatree
 from .entry import Datasets, Entry
@@ -58,7 +58,7 @@ class TraceEntry(Entry):
         attrs: dict[str, Any] = {"sampling_time": trace.seconds_for(self.length)}
         attrs["tuning_steps"] = description.tune
         if description.has_target_accept:
-            attrs["target_accept"] = tuning.target_accept or 0.8
+            attrs["target_accept"] = tuning.target_accept or USUAL_ACCEPT
         attrs |= tuning.attrs
         if tuning.restarts:
             attrs["restarted_chains"] = len(set(tuning.restarts))

@@ -14,7 +14,7 @@ from ..backends.policy import Policy
 from ..backends.trace import Description, Trace, Tuning
 from ..error.diagnostics import diagnose
 from ..schedule.allocation import UNLIMITED
-from ..targets.protocol import Block, Sampler, Span, Warmup
+from ..targets.protocol import CAUTIOUS_ACCEPT, USUAL_ACCEPT, Block, Sampler, Span, Warmup
 from ..workers.tasks import Draw, Outcome
 from .options import DEFAULT_DRAWS, Options
 
@@ -22,7 +22,7 @@ logger = logging.getLogger("pymc_rivals")
 
 _PILOT, _SCORED = 250, 500
 """A pilot has this many transitions of each chain, or enough for this many scored draws in all."""
-_CAUTIOUS_ACCEPT, _MOST_RESTARTS = 0.95, 3
+_MOST_CAUTIOUS_ACCEPT, _MOST_RESTARTS = 0.99, 3
 _FEWEST_SCORED = 25
 """``thin="auto"`` leaves at least this many scored draws of each chain's pilot."""
 
@@ -91,15 +91,19 @@ class PilotRun:
 
         A chain gets a new seed each time it is restarted, and all do at a higher ``target_accept``.
         """
-        target, tuning, warmups = self.description.position, self.tuning, []
+        target, tuning = self.description.position, self.tuning
+        warmups: list[Warmup] = []
         is_cautious = tuning.target_accept != self._rival.target_accept
         tune, metric = self.description.tune, policy.metric or self._rival.metric
+        accept = tuning.target_accept or (None if policy.adapts_to_scales else USUAL_ACCEPT)
+        reparameterize = bool(self._rival.reparameterize) and policy.adapts_to_scales
         for chain in range(self._options.chains):
             try_number = int(is_cautious) + 2 * tuning.restarts.count(chain)
             stream = entropy, (target, chain, try_number)
-            warmups.append(Warmup(stream, chain, tune, tuning.target_accept, metric))
-        if self._rival.reparameterize and policy.reparameterizes:
-            warmups = [warmup._replace(scout=warmups[0]) for warmup in warmups]
+            scout = warmups[0] if warmups else None
+            warmups.append(
+                Warmup(stream, chain, tune, accept, metric, reparameterize, is_cautious, scout)
+            )
         return Draw(target, Span(0, tuning.pilot, tuning.stride), warmups)
 
     def must_repeat(self, outcome: Outcome, policy: Policy) -> bool:
@@ -139,7 +143,9 @@ class PilotRun:
         is_tunable = sampler.has_target_accept and sampler.resumable and self.description.tune
         if not (is_auto and is_tunable and any(block.divergent.size for block in blocks)):
             return False
-        self.tuning = self.tuning._replace(target_accept=_CAUTIOUS_ACCEPT)
+        used = sampler.settings([block.state for block in blocks]).get("target_accept")
+        higher = _MOST_CAUTIOUS_ACCEPT if used == CAUTIOUS_ACCEPT else CAUTIOUS_ACCEPT
+        self.tuning = self.tuning._replace(target_accept=higher)
         return True
 
     def _replace_wrong_code(self, blocks: Sequence[Block]) -> bool:

@@ -67,6 +67,8 @@ STATS: Slot = ("sample_stats", "")
 """The slot of a sampler's statistics, which all travel as one record array."""
 REPARAMETERIZED, NOT_REPARAMETERIZED = "reparameterized", "not_reparameterized"
 """The attributes that name a posterior's reparameterised variables, or say why it has none."""
+USUAL_ACCEPT, CAUTIOUS_ACCEPT = 0.8, 0.95
+"""The values of ``target_accept`` that "auto" starts from."""
 Lane = Literal["home", "inline", "thread", "process"]
 """The kind of worker that a sampler runs on. "home" is "inline" even if there is an executor."""
 Remark = tuple[str, str]
@@ -187,8 +189,11 @@ class Warmup(NamedTuple):
     tune: int
     target_accept: float | None
     metric: str = "auto"
+    reparameterize: bool = False
+    has_diverged: bool = False
+    """True if an earlier pilot of the target had divergent transitions."""
     scout: Warmup | None = None
-    """The first chain's warm-up, if its start is to choose the coordinates for all chains."""
+    """The first chain's warm-up, whose start chooses for all chains. None stands for this one."""
 
     @property
     def seed(self) -> np.random.SeedSequence:

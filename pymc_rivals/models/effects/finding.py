@@ -24,23 +24,30 @@ _finders: WeakKeyDictionary[NutsProgram, _Finder] = WeakKeyDictionary()
 
 
 def hierarchy_of(
-    program: NutsProgram, values: Sequence[np.ndarray], data: Sequence[np.ndarray]
+    program: NutsProgram,
+    choleskys: Sequence[int],
+    values: Sequence[np.ndarray],
+    data: Sequence[np.ndarray],
 ) -> Hierarchy:
-    """Return the hierarchy of the model with these ``data``, given any one point's ``values``."""
+    """Return the hierarchy of the model with these ``data``, given any one point's ``values``.
+
+    ``choleskys`` has the places, among the values, of the packed Cholesky factors.
+    """
     with LOCK:
         if program not in _finders:
-            _finders[program] = _Finder(program)
+            _finders[program] = _Finder(program, choleskys)
         return _finders[program].find(values, data)
 
 
 class _Finder:
     """The hierarchies of one structure. Which variables are scales depends on their sizes."""
 
-    def __init__(self, program: NutsProgram) -> None:
+    def __init__(self, program: NutsProgram, choleskys: Sequence[int]) -> None:
         values, (logp,) = on_doubles(program.graphs._replace(outputs=[]))
         inputs, self._logp = prepared([*values, *program.inputs], logp)
         self._values, self._data = inputs[: len(values)], inputs[len(values) :]
         self._check_bounds = program.check_bounds
+        self._choleskys = [i for i in choleskys if self._values[i].ndim == 1]
         pairs = list(zip(self._values, program.kinds, strict=True))
         self._discrete = [v for v, kind in pairs if kind != "continuous"]
         arrays = {v for v, kind in pairs if kind == "continuous" and v.ndim}
@@ -86,9 +93,10 @@ class _Finder:
             if not unfit:
                 break
             nodes -= unfit
-        key = frozenset(nodes), frozenset(roles.scales)
+        choleskys = {i: sizes[i] for i in self._choleskys}
+        key = frozenset(nodes), frozenset(roles.scales), tuple(choleskys.items())
         if key not in self._by_roles:
             self._by_roles[key] = Hierarchy(
-                self._values, self._data, logp, recurrences, roles, self._check_bounds
+                self._values, self._data, logp, recurrences, roles, choleskys, self._check_bounds
             )
         return self._by_roles[key]

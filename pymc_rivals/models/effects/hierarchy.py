@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
-import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.replace import clone_replace
 
 from ...targets.conditional import affine
 from ...targets.conditional.affine import Affine
@@ -23,10 +21,9 @@ from ..batch.base import Batch, is_array
 from ..batch.plan import Plan
 from ..compile.bound import BoundFunction
 from ..compile.fused import FusedFunction
-from ..compile.gradient import graph_of
-from ..compile.promotion import with_explicit_casts
-from ..compile.rewrite import stabilise
 from ..lock import LOCK
+from .factors import compile_factors
+from .polar import to_polar
 from .recurrences import CutRecurrence
 from .roles import Roles, read_inputs
 from .rules import Known
@@ -38,13 +35,16 @@ class Learnt(NamedTuple):
     coordinates: Coordinates
     is_gaussian: bool
     """True if the effects are Gaussian given the scales, so that better draws would teach no more."""
+    is_whole: bool
+    """False if some ties between effects were left out, to save work."""
 
 
 class Hierarchy:
     """A log density, divided into its scales, its effects and the predictors that join them.
 
     ``values`` and ``data`` are its inputs. The *factors* are the functions of the scales that the
-    affine part of the graph reads.
+    affine part of the graph reads. ``choleskys`` has the size of each packed Cholesky factor, by its
+    place among the values.
     """
 
     def __init__(
@@ -54,6 +54,7 @@ class Hierarchy:
         logp: Variable,
         recurrences: Sequence[CutRecurrence],
         roles: Roles,
+        choleskys: Mapping[int, int],
         check_bounds: bool,
     ) -> None:
         self._values, self._data, self._check_bounds = list(values), list(data), check_bounds
@@ -74,6 +75,7 @@ class Hierarchy:
         self.scales = [i for i, v in enumerate(values) if v in scales]
         self.effects = [i for i, v in enumerate(values) if v in effects]
         """The places of the effects among the values. There are none if nothing has a scale."""
+        self._polar = {i: size for i, size in choleskys.items() if i in self.scales}
 
     def learn(
         self, values: Sequence[np.ndarray], data: Sequence[np.ndarray], most_work: int
@@ -88,6 +90,10 @@ class Hierarchy:
         """Return the flat effects and states, (element, draw), for draws of the ``values``."""
         return self._stacked(self._inputs(values, data), self._unknowns, values[0].shape[-1])
 
+    def with_polar_scales(self, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return draws of the ``values``, with the scales in the coordinates that NUTS sees."""
+        return [to_polar(x) if i in self._polar else x for i, x in enumerate(values)]
+
     def bind_factors(
         self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]
     ) -> tuple[BoundFunction, int]:
@@ -95,10 +101,12 @@ class Hierarchy:
         found = _run(self._plan, self._inputs(values, data))
         shapes = [values[i].shape[:-1] for i in self.scales]
         of_factors = [found[v].shape[:-1] for v in self._factors]
-        size = sum(map(math.prod, shapes + of_factors))
+        size = 1 + sum(map(math.prod, of_factors + 2 * shapes))
         with LOCK:
             function = self._compiled_factors
-        return function.bind(shapes + of_factors, data, size), sum(map(math.prod, of_factors))
+        return function.bind(shapes + of_factors + shapes, data, size), sum(
+            map(math.prod, of_factors)
+        )
 
     def _learn(
         self, values: Sequence[np.ndarray], data: Sequence[np.ndarray], most_work: int
@@ -127,8 +135,8 @@ class Hierarchy:
             for v, g in zip(self._predictors, slopes, strict=True)
         ]
         scales = np.concatenate([at[self._values[i]].ravel() for i in self.scales])
-        coordinates = approximate(predictors, effects, scales, products, most_work)
-        return Learnt(coordinates, all(predictor.is_gaussian for predictor in predictors))
+        coordinates, is_whole = approximate(predictors, effects, scales, products, most_work)
+        return Learnt(coordinates, all(predictor.is_gaussian for predictor in predictors), is_whole)
 
     def _terms(
         self,
@@ -197,23 +205,15 @@ class Hierarchy:
                     inputs = [new.get(v, v) for v in node.inputs]
                     outputs = node.clone_with_new_inputs(inputs).outputs
                     new.update(zip(node.outputs, outputs, strict=True))
-            slopes = _gradients(new[self._logp], list(stand_ins.values()))
-            return Plan([*self._roots, *stand_ins.values()], slopes), stand_ins, slopes
+            wrt = list(stand_ins.values())
+            slopes = pytensor.grad(new[self._logp], wrt, disconnected_inputs="ignore")
+            return Plan([*self._roots, *wrt], slopes), stand_ins, slopes
 
     @cached_property
     def _compiled_factors(self) -> FusedFunction:
         scales = [self._values[i] for i in self.scales]
-        factors = [v.astype("float64") for v in with_explicit_casts(self._factors)]
-        slopes = [pt.tensor(dtype="float64", shape=v.type.shape) for v in factors]
-        total = pt.add(*((v * slope).sum() for v, slope in zip(factors, slopes, strict=True)), 0.0)
-        kept = clone_replace(total)
-        stabilise(graph := graph_of(kept, bool(self._data)))
-        outputs = [*factors, *_gradients(graph.outputs[0], scales)]
-        return FusedFunction([*scales, *slopes], self._data, outputs, self._check_bounds)
-
-
-def _gradients(cost: Variable, wrt: Sequence[Variable]) -> list[Variable]:
-    return pytensor.grad(cost, wrt, disconnected_inputs="ignore")
+        polar = {self._values[i]: size for i, size in self._polar.items()}
+        return compile_factors(self._factors, scales, polar, self._data, self._check_bounds)
 
 
 def _run(plan: Plan, inputs: Mapping[Variable, np.ndarray]) -> dict[Variable, Any]:

@@ -27,7 +27,7 @@ from ..compile.model_density import ModelDensity
 from ..compile.nuts_program import NutsProgram
 from ..share.common_graphs import NotCompiled, Structure
 from .base import BoundModel, ModelSampler
-from .nuts_chains import NutsChains, Start
+from .nuts_chains import DEFAULT_TUNE, NutsChains, Start
 from .pilot_check import DRAWS, Measurement
 
 _ON_SCALARS = "had their gradients computed without vector instructions, which is slower"
@@ -64,7 +64,7 @@ class NutsSampler(ModelSampler):
 
     name = "nuts"
     lane = "thread"
-    default_tune = 400
+    default_tune = DEFAULT_TUNE
     divisible = True
     has_target_accept = True
     probe_starts_with_lp = True
@@ -86,7 +86,13 @@ class NutsSampler(ModelSampler):
 
     def _adopt(self, program: NutsProgram) -> None:
         self.program, self.density = program, ModelDensity(program, self.data, self.shapes)
-        self.chains = NutsChains(self.density, self.discrete, self.starts[0], self.max_treedepth)
+        self.chains = NutsChains(
+            self.density,
+            self.discrete,
+            self.structure.transforms,
+            self.starts[0],
+            self.max_treedepth,
+        )
         if program.plain:
             self.remark, self.is_doubted = _ON_PLAIN_CODE, True
         elif program.setback:
@@ -181,12 +187,14 @@ class NutsSampler(ModelSampler):
         rank = max(unpacked(state).metric.stretch.size for state in states)
         kind = "diag" if not rank else "dense" if rank == self.continuous.sum() else "low_rank"
         found = {"metric": kind, "metric_rank": rank, "max_treedepth": self.max_treedepth}
-        for coordinates, _, obstacle in map(extras_of, states):
-            if coordinates is not None:
-                changed = self.chains.reparameterizer.variables_in(coordinates)
-                return found | {REPARAMETERIZED: [self.free[i] for i in changed]}
-            if obstacle is not None:
-                return found | {NOT_REPARAMETERIZED: obstacle}
+        for extras in map(extras_of, states):
+            if extras.coordinates is not None:
+                changed = self.chains.reparameterizer.variables_in(extras.coordinates)
+                found[REPARAMETERIZED] = [self.free[i] for i in changed]
+            if extras.obstacle is not None:
+                found[NOT_REPARAMETERIZED] = extras.obstacle
+            if extras.target_accept is not None:
+                found["target_accept"] = extras.target_accept
         return found
 
     def position_of(self, state: State) -> np.ndarray:

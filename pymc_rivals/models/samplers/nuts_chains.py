@@ -10,18 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...targets.conditional.affine import OutOfReach
-from ...targets.conditional.coordinates import Coordinates
 from ...targets.conditional.mapping import CoordinateMap
 from ...targets.nuts import chains
 from ...targets.nuts.density import NULL, evaluate_rows
 from ...targets.nuts.discrete import DiscreteElements
 from ...targets.nuts.metric import log_volume
 from ...targets.nuts.state import Extras, State, extras_of, unpacked, with_extras
-from ...targets.protocol import Cancelled, Span, Warmup
+from ...targets.protocol import CAUTIOUS_ACCEPT, USUAL_ACCEPT, Cancelled, Span, Warmup
 from ...targets.random import stream
 from ..compile.model_density import ModelDensity
 from .reparameterize import Choice, Reparameterizer, Scouted
 
+DEFAULT_TUNE = 400
+_SKEWED = 0.18
+"""The spread of a constrained variable's transform, such as a log, above which one of its tails is
+steep enough to cause lone divergences."""
 _LEAST_TUNE = 40
 """A shorter warm-up has too few draws to choose coordinates from."""
 _SCOUT_TUNE, _SCOUT_DRAWS, _SCOUT_DEPTH = 50, 50, 7
@@ -38,42 +41,54 @@ class NutsChains:
     """The chains of a model's ``density``, which has the initial position ``start``."""
 
     def __init__(
-        self, density: ModelDensity, discrete: DiscreteElements, start: np.ndarray, max_depth: int
+        self,
+        density: ModelDensity,
+        discrete: DiscreteElements,
+        transforms: Sequence[str | None],
+        start: np.ndarray,
+        max_depth: int,
     ) -> None:
         self._density, self._discrete, self._max_depth = density, discrete, max_depth
-        self.reparameterizer = Reparameterizer(density, start)
+        self._is_constrained = [name is not None for name in transforms]
+        self.reparameterizer = Reparameterizer(density, transforms, start)
         self._latest: tuple[Warmup | None, Choice] = None, Choice()
         """The latest choice, which chains that are warmed up apart need not make again."""
+        self._trusted: bytes | None = None
+        """The latest coordinates that were found to fit this process's graph."""
 
     def warm_up(
         self, warmups: Sequence[Warmup], start_of: Callable[[Warmup], Start], stop: np.ndarray
     ) -> list[State]:
-        """Warm up any of a target's chains, in the coordinates that the start of its first chooses.
+        """Warm up any of a target's chains, with the settings that the start of its first chooses.
 
-        If that keeps the model's own, the draws are the same as if there had been no choice.
+        If that changes nothing, the draws are the same as if there had been no choice.
         """
-        starts, first, scout = [*map(start_of, warmups)], warmups[0], warmups[0].scout
-        if scout is None or first.tune < _LEAST_TUNE or not self.reparameterizer.may_apply():
-            return self._warmed(starts, None, first, stop)
+        starts, first = [*map(start_of, warmups)], warmups[0]
+        scout = first.scout or first
+        if first.tune < _LEAST_TUNE or not self._has_choice(scout):
+            return self._warmed(starts, Extras(), first, stop)
         known, choice = self._latest
-        states, leads = [], first.chain == scout.chain
+        leads = first.chain == scout.chain
 
-        def goes_on(positions: np.ndarray, gradients: np.ndarray) -> bool:
+        def review(positions: np.ndarray, gradients: np.ndarray) -> float | None:
             nonlocal choice
-            explore = partial(self._explore, scout, stop)
-            choice = self.reparameterizer.choose(Scouted(positions, gradients), explore, self._work)
-            return leads and choice.coordinates is None
+            if known != scout:
+                choice = self._choose(Scouted(positions, gradients), scout, stop)
+            goes_on = leads and choice.coordinates is None
+            return _accept(choice.extras, first) if goes_on else None
 
-        if known != scout:
-            states = self._warmed(
-                starts if leads else [start_of(scout)], None, first, stop, goes_on
-            )
+        if leads or known != scout:
+            own = starts if leads else [start_of(scout)]
+            states = self._warmed(own, Extras(), first, stop, review)
             self._latest = scout, choice
-        if choice.coordinates is not None:
-            return self._warmed_if_near(starts, choice, first, stop)
-        if known == scout or not leads:
-            states = self._warmed(starts, None, first, stop)
-        return [with_extras(state, Extras(obstacle=choice.obstacle)) for state in states]
+            if leads and choice.coordinates is None:
+                return [with_extras(state, choice.extras) for state in states]
+        states = self._warmed(starts, choice.extras, first, stop)
+        for i, state in enumerate(states):
+            if choice.is_out_of_reach(unpacked(state).position):
+                extras = choice.extras._replace(coordinates=None)
+                (states[i],) = self._warmed([starts[i]], extras, first, stop)
+        return states
 
     def draw(
         self, states: Sequence[State], span: Span, width: int, stop: np.ndarray
@@ -103,19 +118,22 @@ class NutsChains:
 
         They refer to the model's graph, which another release of PyMC may build in another way.
         """
-        coordinates, position, _ = extras_of(state)
-        if coordinates is None or position is None:
+        coordinates, position = extras_of(state)[:2]
+        if position is None or coordinates is None or coordinates == self._trusted:
             return state
         chain = unpacked(state)
         try:
             found = self.reparameterizer.map_of(coordinates).to_model(chain.position)[0]
             if np.allclose(found, position, rtol=1e-6, atol=1e-9):
+                self._trusted = coordinates
                 return state
         except (OutOfReach, ValueError):
             pass
-        warmup = Warmup((chain.rng.tolist(), ()), 0, 400, 0.95)
+        warmup = Warmup(
+            (chain.rng.tolist(), ()), 0, DEFAULT_TUNE, CAUTIOUS_ACCEPT, reparameterize=True
+        )
         start = Start(position, chain.rng)
-        return self.warm_up([warmup._replace(scout=warmup)], lambda _: start, stop)[0]
+        return self.warm_up([warmup], lambda _: start, stop)[0]
 
     def log_volume(self, state: State) -> float:
         """Return the log of the volume that a chain's metric spans, in the model's coordinates."""
@@ -142,34 +160,36 @@ class NutsChains:
     def _warmed(
         self,
         starts: Sequence[Start],
-        coordinates: bytes | None,
+        extras: Extras,
         warmup: Warmup,
         stop: np.ndarray,
-        goes_on: Callable[[np.ndarray, np.ndarray], bool] | None = None,
+        review: chains.Review | None = None,
     ) -> list[State]:
-        tune, accept, kind = warmup.tune, warmup.target_accept or 0.8, warmup.metric
+        tune, accept, kind = warmup.tune, _accept(extras, warmup), warmup.metric
 
         def work(workspace: chains.Workspace, mapping: CoordinateMap | None) -> None:
             each = self._work + (mapping.coordinates.work if mapping else 0)
-            chains.warm_up(workspace, tune, accept, kind, each, stop, goes_on)
+            chains.warm_up(workspace, tune, accept, kind, each, stop, review)
 
         room = chains.room_for(kind, self._density.size, tune)
-        return self._run(self._cold(starts, coordinates), Extras(coordinates), work, stop, room)[0]
+        return self._run(self._cold(starts, extras.coordinates), extras, work, stop, room)[0]
 
-    def _warmed_if_near(
-        self, starts: Sequence[Start], choice: Choice, warmup: Warmup, stop: np.ndarray
-    ) -> list[State]:
-        """Warm up in the chosen coordinates, and again in its own any chain that ends far out.
+    def _has_choice(self, scout: Warmup) -> bool:
+        may_be_skewed = scout.target_accept is None and any(self._is_constrained)
+        return may_be_skewed or (scout.reparameterize and self.reparameterizer.may_apply())
 
-        Such a chain is in another mode than the one that the coordinates were fitted to.
-        """
-        assert choice.coordinates is not None
-        states = self._warmed(starts, choice.coordinates, warmup, stop)
-        at = Coordinates.unpacked(choice.coordinates).at
-        for i, state in enumerate(states):
-            if not (unpacked(state).position[at] ** 2).sum() <= choice.reach:
-                (states[i],) = self._warmed([starts[i]], None, warmup, stop)
-        return states
+    def _choose(self, own: Scouted, scout: Warmup, stop: np.ndarray) -> Choice:
+        """Choose the coordinates, and the ``target_accept`` if that is "auto"."""
+        choice = Choice()
+        if len(own.points) < 4:
+            return choice
+        if scout.reparameterize and self.reparameterizer.may_apply():
+            explore = partial(self._explore, scout, stop)
+            choice = self.reparameterizer.choose(own, explore, self._work, scout.has_diverged)
+        constrained = np.repeat(self._is_constrained, [*map(math.prod, self._density.shapes)])
+        if scout.target_accept is None and (own.spread(constrained) > _SKEWED).any():
+            return choice._replace(target_accept=CAUTIOUS_ACCEPT)
+        return choice
 
     def _explore(
         self, scout: Warmup, stop: np.ndarray, coordinates: bytes, position: np.ndarray
@@ -178,7 +198,7 @@ class NutsChains:
         size, rng = position.size, np.random.default_rng(scout.seed.spawn(1)[0])
 
         def work(workspace: chains.Workspace, _: CoordinateMap | None) -> chains.DrawBuffers:
-            chains.warm_up(workspace, _SCOUT_TUNE, 0.8, "diag", 0, stop)
+            chains.warm_up(workspace, _SCOUT_TUNE, USUAL_ACCEPT, "diag", 0, stop)
             gradients = workspace.density.function
             return chains.draw(workspace, Span(0, _SCOUT_DRAWS), gradients, size + 1, stop)
 
@@ -218,3 +238,7 @@ class NutsChains:
         positions = mapping.to_model(chains.positions_of(workspace))[0]
         pairs = zip(states, positions, strict=True)
         return [with_extras(state, extras._replace(position=q)) for state, q in pairs], result
+
+
+def _accept(extras: Extras, warmup: Warmup) -> float:
+    return extras.target_accept or warmup.target_accept or USUAL_ACCEPT

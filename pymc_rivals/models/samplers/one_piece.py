@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...targets.protocol import STATS, Block, Draws, Span, Warmup
+from ...targets.protocol import STATS, USUAL_ACCEPT, Block, Draws, Span, Warmup
 from ..compat import begin_chain, reseed_rngs
 from ..lock import holding
 from .base import BoundModel
@@ -44,7 +44,7 @@ class OnePieceSampler(StepSampler):
                 program.choose(model, self.snapshot.step, self.split(self.starts[0]))
             reseed_rngs(program.rngs, int(rng.integers(2**62)))
             begin_chain(program.step, rng, state.tune, span.length)
-            point = self._tune(values, state.tune, state.target_accept or 0.8, stop)
+            point = self._tune(values, state.tune, state.target_accept or USUAL_ACCEPT, stop)
             return self._draw(point, span, stop)
 
     def _statistics(self, reports: Reports) -> Draws:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,18 +14,27 @@ from ...targets.conditional.affine import OutOfReach
 from ...targets.conditional.coordinates import Coordinates
 from ...targets.conditional.mapping import CoordinateMap
 from ...targets.nuts.density import evaluate_rows
+from ...targets.nuts.state import Extras
 from ...targets.protocol import Cancelled
 from ...words import gist
 from ..compile.bound import BoundFunction
 from ..compile.model_density import ModelDensity
 from ..effects.finding import hierarchy_of
-from ..effects.hierarchy import Hierarchy
+from ..effects.hierarchy import Hierarchy, Learnt
 
 logger = logging.getLogger("pymc_rivals")
 
 _LEARNT_FROM = 24
 """The number of draws that the coordinates are fitted to."""
-LOOSE, TIED, GAIN = 0.3, 3.0, 1.2
+_LOOSE = 0.4
+"""The spread of a scale, mostly in its log, above which it may lead into a funnel."""
+_TIED = 3.0
+"""The inflation of a scale, above which the effects may be holding it back."""
+_GAIN_IF_LOOSE, _GAIN_IF_TIGHT, _WORST_LOSS = 1.2, 2.5, 0.4
+"""The factors by which new coordinates must cut the inflation of some scale, and of every scale.
+For a scale that is not loose they only buy speed, so they must pay for their dearer steps."""
+_CHEAP, _DEAR = 8_000, 200_000
+"""The multiplications that a factorisation may take at first and at most, besides a linear part."""
 
 
 class Scouted(NamedTuple):
@@ -33,6 +42,13 @@ class Scouted(NamedTuple):
 
     points: np.ndarray
     gradients: np.ndarray
+
+    def spread(self, elements: np.ndarray) -> np.ndarray:
+        return self.points[:, elements].std(axis=0)
+
+    def inflation(self, elements: np.ndarray) -> np.ndarray:
+        """Estimate by what factor each element's variance exceeds that given all other elements."""
+        return self.points[:, elements].var(axis=0) * self.gradients[:, elements].var(axis=0)
 
 
 Scout = Callable[[bytes, np.ndarray], Scouted]
@@ -48,16 +64,29 @@ class Choice(NamedTuple):
     """The sum of squares of the standardised effects, beyond which a chain is in another mode."""
     obstacle: str | None = None
     """The reason why the model keeps its own, although it may have a funnel."""
+    target_accept: float | None = None
+
+    @property
+    def extras(self) -> Extras:
+        return Extras(self.coordinates, None, self.obstacle, self.target_accept)
+
+    def is_out_of_reach(self, point: np.ndarray) -> bool:
+        """Tell whether a chain is in another mode than the one that the coordinates were fitted to."""
+        if self.coordinates is None:
+            return False
+        return not (point[Coordinates.unpacked(self.coordinates).at] ** 2).sum() <= self.reach
 
 
 class Reparameterizer:
     """Learns and applies the conditional coordinates of a model, given any position ``start`` of it."""
 
-    def __init__(self, density: ModelDensity, start: np.ndarray) -> None:
-        self._density, self._start = density, start
+    def __init__(
+        self, density: ModelDensity, transforms: Sequence[str | None], start: np.ndarray
+    ) -> None:
+        self._density, self._transforms, self._start = density, transforms, start
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Reparameterizer, (self._density, self._start)
+        return Reparameterizer, (self._density, self._transforms, self._start)
 
     def may_apply(self) -> bool:
         """Tell whether the model has scales, or might have."""
@@ -75,20 +104,23 @@ class Reparameterizer:
 
     def points_at(self, coordinates: bytes, positions: np.ndarray) -> np.ndarray:
         """Return the model's ``positions`` (point, size) in these coordinates."""
-        effects = self._hierarchy.effects_and_states(self._split(positions), self._density.data)
-        return self.map_of(coordinates).from_model(positions, effects.T)
+        values = self._split(positions)
+        effects = self._hierarchy.effects_and_states(values, self._density.data)
+        polar = [x.reshape(-1, len(positions)) for x in self._hierarchy.with_polar_scales(values)]
+        return self.map_of(coordinates).from_model(np.concatenate(polar).T, effects.T)
 
     def variables_in(self, coordinates: bytes) -> list[int]:
         """Return the places, among the free variables, of those that the coordinates change."""
         return np.unique(self._variable_of[Coordinates.unpacked(coordinates).at]).tolist()
 
-    def choose(self, own: Scouted, scout: Scout, work: float) -> Choice:
+    def choose(self, own: Scouted, scout: Scout, work: float, has_diverged: bool) -> Choice:
         """Choose from the first draws in the model's ``own`` coordinates, and more from ``scout``.
 
         ``work`` is a guess at the nanoseconds of a leapfrog step in those coordinates.
         """
         try:
-            return self._try(own.points, scout, work) if self._is_suspect(own) else Choice()
+            is_suspect = has_diverged or self._is_suspect(own)
+            return self._try(own.points, scout, work) if is_suspect else Choice()
         except Cancelled:
             raise
         except OutOfReach as error:
@@ -98,36 +130,41 @@ class Reparameterizer:
             return Choice(obstacle=f"{type(error).__name__}: {gist(error)}")
 
     def _is_suspect(self, own: Scouted) -> bool:
-        if len(own.points) < 4:
-            return False
-        spread, slope = (x[:, self._scales].std(axis=0) for x in own)
-        return bool(spread.max() > LOOSE or (spread * slope).max() ** 2 > TIED)
+        scales = self._scales
+        return bool(own.spread(scales).max() > _LOOSE or own.inflation(scales).max() > _TIED)
 
     def _try(self, positions: np.ndarray, scout: Scout, work: float) -> Choice:
-        most_work = int(100_000 + 50 * self._density.size + 2 * work)
-        for _ in range(2):
-            some = positions[:: -max(len(positions) // _LEARNT_FROM, 1)][::-1]
-            learnt = self._hierarchy.learn(self._split(some), self._density.data, most_work)
-            packed = learnt.coordinates.packed()
-            new = scout(packed, positions[-1])
-            positions = self.map_of(packed).to_model(new.points)[0]
-            if learnt.is_gaussian:
-                break
+        """Try the coordinates, and take them if they leave the scales freer than the model's own."""
+        scales, linear = self._scales, 50 * self._density.size + int(work)
+        learnt, new, positions = self._scouted(positions, scout, _CHEAP + linear)
+        if not learnt.is_whole and new.inflation(scales).max() > _GAIN_IF_TIGHT:
+            learnt, new, positions = self._scouted(positions, scout, _DEAR + linear)
+        elif not learnt.is_gaussian:  # the new draws are nearer to the posterior than the first
+            learnt, new, positions = self._scouted(positions, scout, _CHEAP + linear)
         out = np.empty((len(positions), positions.shape[1] + 1))
         evaluate_rows(self._density.logp(), positions, out)
-        scales, coordinates = self._scales, learnt.coordinates
-        gains = out[:, scales].var(axis=0) / new.gradients[:, scales].var(axis=0)
-        cost = 1 + (coordinates.work + 2 * self._factors[0].work) / work
-        is_loose = positions[:, scales].std(axis=0) > LOOSE
-        logger.debug("gains %s loose %s cost %.2f", gains.round(2), is_loose, cost)
-        if not (gains > np.where(is_loose, GAIN, max(cost, GAIN))).any() or gains.min() < 0.4:
+        gains = Scouted(positions, out).inflation(scales) / new.inflation(scales)
+        needed = np.where(new.spread(scales) > _LOOSE, _GAIN_IF_LOOSE, _GAIN_IF_TIGHT)
+        logger.debug("Conditional coordinates would free the scales by factors of %s.", gains)
+        if not ((gains > needed).any() and gains.min() > _WORST_LOSS):
             return Choice()
-        return Choice(packed, 30 + 3 * (new.points[:, coordinates.at] ** 2).sum(axis=1).max())
+        squares = (new.points[:, learnt.coordinates.at] ** 2).sum(axis=1)
+        return Choice(learnt.coordinates.packed(), 30 + 3 * squares.max())
+
+    def _scouted(
+        self, positions: np.ndarray, scout: Scout, most_work: int
+    ) -> tuple[Learnt, Scouted, np.ndarray]:
+        """Learn coordinates from ``positions``. Return them, draws in them, and their positions."""
+        some = positions[:: -max(len(positions) // _LEARNT_FROM, 1)][::-1]
+        learnt = self._hierarchy.learn(self._split(some), self._density.data, most_work)
+        new = scout(packed := learnt.coordinates.packed(), positions[-1])
+        return learnt, new, self.map_of(packed).to_model(new.points)[0]
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:
         values = [x[..., 0] for x in self._split(self._start[None])]
-        return hierarchy_of(self._density.program, values, self._density.data)
+        choleskys = [i for i, name in enumerate(self._transforms) if name == "CholeskyCovPacked"]
+        return hierarchy_of(self._density.program, choleskys, values, self._density.data)
 
     @cached_property
     def _factors(self) -> tuple[BoundFunction, int]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from ...targets.protocol import STATS, Block, Cancelled, Draws, Lane, Span, Warmup
+from ...targets.protocol import STATS, USUAL_ACCEPT, Block, Cancelled, Draws, Lane, Span, Warmup
 from ..compat import begin_chain, reseed_rngs, set_target_accept
 from ..lock import holding
 from .base import BoundModel, ModelSampler
@@ -57,7 +57,7 @@ class StepSampler(ModelSampler):
     def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:
         rng = np.random.default_rng(warmup.seed)
         values = self.split(self.find_start(warmup.chain, rng))
-        return self._warm_up(values, rng, warmup.tune, warmup.target_accept or 0.8, stop)
+        return self._warm_up(values, rng, warmup.tune, warmup.target_accept or USUAL_ACCEPT, stop)
 
     def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
         program = self.program

@@ -37,6 +37,9 @@ class NotCompiled(Exception):
 class Structure:
     def __init__(self, template: Template, snapshot: ModelSnapshot) -> None:
         self.kinds, self.check_bounds = snapshot.kinds, bool(snapshot.model.check_bounds)
+        transforms = snapshot.transforms[: len(self.kinds)]
+        self.transforms = tuple(None if t is None else type(t).__name__ for t in transforms)
+        """The name of the class of each free variable's transform, or None."""
         self.inputs, variables = template.build()
         if snapshot.graphs is not None:
             self.graphs = Graphs(*unflatten(variables, snapshot.graphs))

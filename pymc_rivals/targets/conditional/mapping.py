@@ -29,15 +29,16 @@ _TABLE = _ARRAYS + 2 * len(Coordinates._fields)
 class CoordinateMap:
     """``coordinates`` for positions of that ``size``, for one thread to use while this object lives.
 
-    ``factors`` takes the scales, followed by a slope in each factor. It gives the factors, followed
-    by the slopes in the scales.
+    ``factors`` is the function of the scales. It takes them as NUTS sees them, and then a slope in
+    each of its first results. Those are the factors and the model's own scales. Its other results
+    are the log Jacobian of the scales, and the slopes in the scales that it took.
     """
 
     def __init__(self, coordinates: Coordinates, factors: NativeCall, size: int) -> None:
         self.coordinates, self._factors, self._size = coordinates, factors, size
         c, count = coordinates, int(coordinates.factors[0])
         tableau = 1 + count + c.steps.size // 3 + 2 * c.rows.size + c.at.size + 1
-        self._memory = np.empty(2 * tableau + 2 * (c.scales.size + count) + size)
+        self._memory = np.empty(2 * tableau + 2 * (2 * c.scales.size + count + 1) + size)
         self._arrays = [word for x in c for word in (x.ctypes.data, x.size)]
         self._tables: list[np.ndarray] = []
 
@@ -53,7 +54,10 @@ class CoordinateMap:
         return out[:, :-1].copy().reshape(z.shape), out[:, -1].reshape(z.shape[:-1])
 
     def from_model(self, positions: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """Undo `to_model` for ``positions`` (point, size), given their effects and states."""
+        """Return the points (point, size) that have the scales of ``positions``, and these effects.
+
+        ``effects`` includes the states. The scales must be as NUTS sees them.
+        """
         rows = np.concatenate([positions, effects[:, self.coordinates.sources]], axis=1)
         z = np.full(positions.shape, np.nan)
         evaluate_rows(self._call(_FROM_MODEL), np.ascontiguousarray(rows), z)
@@ -132,7 +136,7 @@ def _run(given: int, result: int, data: int, memory: int) -> int:
     room = slots + 2 * c.rows.size + columns + 1
     t = _tableau(memory, slots, c.rows.size, columns + 1)
     g = _tableau(memory + 8 * room, slots, c.rows.size, columns + 1)
-    asked = _reals(memory + 16 * room, scales + factors)
+    asked = _reals(memory + 16 * room, 2 * scales + factors + 1)
     answer = _reals(memory + 16 * room + 8 * asked.size, asked.size)
     q = _reals(memory + 16 * room + 16 * asked.size, size)
     x, out = _reals(given, size + columns), _reals(result, size + 1)
@@ -146,7 +150,7 @@ def _run(given: int, result: int, data: int, memory: int) -> int:
     for i in range(factors):
         t.slots[1 + i] = answer[i]
     kernels.assemble(c, t)
-    log_jacobian = kernels.factorise(c, t)
+    log_jacobian = kernels.factorise(c, t) + answer[factors + scales]
 
     if table[_JOB] == _FROM_MODEL:
         for i in range(size):
@@ -156,6 +160,8 @@ def _run(given: int, result: int, data: int, memory: int) -> int:
         kernels.standardise(c, t, out)
         return 0
     kernels.place(c, t, x, q)
+    for i in range(scales):
+        q[c.scales[i]] = answer[factors + i]
     if table[_JOB] == _TO_MODEL:
         for i in range(size):
             out[i] = q[i]
@@ -174,8 +180,10 @@ def _run(given: int, result: int, data: int, memory: int) -> int:
     kernels.assemble_back(c, t, g)
     for i in range(factors):
         asked[scales + i] = g.slots[1 + i]
+    for i in range(scales):
+        asked[scales + factors + i] = out[c.scales[i]]
     if not evaluate(_native(table, _FACTORS), asked, answer):
         return 1
     for i in range(scales):
-        out[c.scales[i]] += answer[factors + i]
+        out[c.scales[i]] = answer[factors + scales + 1 + i]
     return 0

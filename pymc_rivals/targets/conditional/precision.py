@@ -64,11 +64,12 @@ def approximate(
     scales: np.ndarray,
     products: Products,
     most_work: int,
-) -> Coordinates:
+) -> tuple[Coordinates, bool]:
     """Return the coordinates, whose factorisation takes at most ``most_work`` multiplications.
 
     If the whole precision would take more, the predictors that tie most effects together are
-    untied, one after another. ``scales`` has the index of each scale in a position.
+    untied, one after another, and the flag that is returned with them is False.
+    ``scales`` has the index of each scale in a position.
     """
     left = effects.solution.left
     numbers = np.full(len(effects.draws) + 1, OFFSET)  # the last is where `OFFSET` indexes it
@@ -82,11 +83,12 @@ def approximate(
         terms = terms._replace(effect=numbers[terms.effect]).merged(products)
         part = predictor._replace(terms=terms)
         parts.append(_untied(part, _widths(terms) > _WIDEST, draws, products))
+    is_whole = True
     while (found := _precision(parts, left.size, products, most_work)) is None:
         ties = [int((_widths(part.terms) * (_widths(part.terms) - 1)).sum()) for part in parts]
         if not any(ties):
             raise OutOfReach("the precision of its effects has too many terms")
-        worst = int(np.argmax(ties))
+        worst, is_whole = int(np.argmax(ties)), False
         parts[worst] = _untied(parts[worst], _widths(parts[worst].terms) > 1, draws, products)
     plan, precision = found
     readout = effects.solution.effects
@@ -94,7 +96,7 @@ def approximate(
     columns = np.append(np.argsort(plan.order), left.size)
     divisors = effects.solution.divisors[effects.solution.divisors != ONE]
     steps, slots = products.recipe(np.concatenate([precision.slot, readout.slot, divisors]))
-    return Coordinates.of(
+    coordinates = Coordinates.of(
         factors=products.first - 1,
         scales=scales,
         at=effects.at,
@@ -111,6 +113,7 @@ def approximate(
         readout_coefficients=readout.coefficient,
         divisors=slots[divisors],
     )
+    return coordinates, is_whole
 
 
 def _widths(terms: Affine) -> np.ndarray:

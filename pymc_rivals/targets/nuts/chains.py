@@ -25,6 +25,10 @@ _HISTORY = 200
 """The most draws that a metric is estimated from, unless it is dense."""
 _SCOUTED_AT = 100
 
+Review = Callable[[np.ndarray, np.ndarray], float | None]
+"""Takes a chain's latest positions and gradients, (draw, size). Returns the ``target_accept`` to go
+on with, or None to abandon the warm-up."""
+
 
 class Workspace(NamedTuple):
     """The working memory of one model's chains. Each array has the chains on its first axis."""
@@ -133,16 +137,15 @@ def warm_up(
     kind: str,
     work: float,
     stop: np.ndarray,
-    goes_on: Callable[[np.ndarray, np.ndarray], bool] | None = None,
-) -> bool:
+    review: Review | None = None,
+) -> None:
     """Warm up every chain in place, and estimate its metric whenever its kernel pauses for that.
 
-    ``kind`` is the kind of metric, and ``work`` a guess at the nanoseconds of a gradient. Early
-    on, ``goes_on`` is shown the first chain's latest positions and gradients, (draw, size). If it
-    returns False, the warm-up ends there and returns False too.
+    ``kind`` is the kind of metric, and ``work`` a guess at the nanoseconds of a gradient. Any
+    ``review`` is asked once, early in the first chain's warm-up.
     """
     size = workspace.variance.shape[1]
-    scouted_at = min(tune // 4, _SCOUTED_AT) if goes_on else 0
+    scouted_at = min(tune // 4, _SCOUTED_AT) if review else 0
     plan = _plan(size, tune, target_accept, kind if size > 1 else "diag", scouted_at)
     # Beside such costly gradients, a review of the metric costs little.
     if plan.reviews == warmup.IF_IT_MAY_PAY and work > 3000 + 200 * size:
@@ -152,16 +155,15 @@ def warm_up(
         recorded, ring = int(at["recorded"]), plan.history.shape[1]
         count = min(math.ceil(0.6 * recorded), ring)  # earlier draws are far from the mode
         q, g = plan.history[:, np.arange(recorded - count, recorded) % ring]
-        if goes_on and at["t"] == plan.scouted_at:
-            plan = plan._replace(scouted_at=0)
-            if not goes_on(q, g):
-                return False
+        if review and at["t"] == plan.scouted_at:
+            if (accept := review(q, g)) is None:
+                return
+            plan = plan._replace(scouted_at=0, target_accept=accept)
         if count >= 4 and at["t"] == at["estimated"]:
             metric = directions.estimate(q, g, workspace.variance[i], kind, work)
             had, has = workspace.rank[i] > 0, metric.stretch.size > 0
             at["new_metric"] |= had != has or (has and at["t"] < tune // 2)
             _set_metric(workspace, i, metric)
-    return True
 
 
 def _plan(

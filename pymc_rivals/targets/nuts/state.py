@@ -36,7 +36,7 @@ class ChainState(NamedTuple):
 
 
 class Extras(NamedTuple):
-    """What a state says of its chain's coordinates."""
+    """What a state says of the choices of its chain's warm-up."""
 
     coordinates: bytes | None = None
     """Packed conditional coordinates, in which the chain's position and metric then are."""
@@ -44,6 +44,8 @@ class Extras(NamedTuple):
     """With those, the same position in the model's own coordinates."""
     obstacle: str | None = None
     """The reason why the chain keeps the model's own, although it may be in a funnel."""
+    target_accept: float | None = None
+    """The value that the warm-up chose, if it was left to it and is not the usual one."""
 
 
 def with_extras(state: State, extras: Extras) -> State:
