@@ -26,10 +26,14 @@ logger = logging.getLogger("pymc_rivals")
 
 _LEARNT_FROM = 24
 """The number of draws that the coordinates are fitted to."""
-_LOOSE = 0.4
-"""The spread of a scale, mostly in its log, above which it may lead into a funnel."""
-_TIED = 3.0
-"""The inflation of a scale, above which the effects may be holding it back."""
+_LOOSE, _LOOSE_OVER_MANY, _MANY = 0.4, 0.15, 5
+"""The spread of a scale, mostly in its log, above which it may lead into a funnel. A funnel of many
+effects is narrower, so the first draws show less of it."""
+_TIED, _STILL_TIED = 3.0, 12.0
+"""The inflation of a scale above which effects may be holding it back, and that above which a dear
+factorisation is tried in place of a cheap one."""
+_FAR, _NEGLIGIBLE, _MOST_PROBED = 2.0, 15.0, 100
+"""A neck is sought this far along each of the first so many scales, down to so many nats."""
 _GAIN_IF_LOOSE, _GAIN_IF_TIGHT, _WORST_LOSS = 1.2, 2.5, 0.4
 """The factors by which new coordinates must cut the inflation of some scale, and of every scale.
 For a scale that is not loose they only buy speed, so they must pay for their dearer steps."""
@@ -120,7 +124,7 @@ class Reparameterizer:
         """
         try:
             is_suspect = has_diverged or self._is_suspect(own)
-            return self._try(own.points, scout, work) if is_suspect else Choice()
+            return self._try(own.points, scout, work, has_diverged) if is_suspect else Choice()
         except Cancelled:
             raise
         except OutOfReach as error:
@@ -130,26 +134,51 @@ class Reparameterizer:
             return Choice(obstacle=f"{type(error).__name__}: {gist(error)}")
 
     def _is_suspect(self, own: Scouted) -> bool:
-        scales = self._scales
-        return bool(own.spread(scales).max() > _LOOSE or own.inflation(scales).max() > _TIED)
+        """Tell whether the first draws show enough of a funnel to be worth a closer look."""
+        scales, shapes = self._scales, self._density.shapes
+        effects = sum(math.prod(shapes[i]) for i in self._hierarchy.effects)
+        loose = _LOOSE if effects < _MANY else _LOOSE_OVER_MANY
+        return bool(own.spread(scales).max() > loose or own.inflation(scales).max() > _TIED)
 
-    def _try(self, positions: np.ndarray, scout: Scout, work: float) -> Choice:
+    def _try(self, positions: np.ndarray, scout: Scout, work: float, has_diverged: bool) -> Choice:
         """Try the coordinates, and take them if they leave the scales freer than the model's own."""
         scales, linear = self._scales, 50 * self._density.size + int(work)
-        learnt, new, positions = self._scouted(positions, scout, _CHEAP + linear)
-        if not learnt.is_whole and new.inflation(scales).max() > _GAIN_IF_TIGHT:
-            learnt, new, positions = self._scouted(positions, scout, _DEAR + linear)
+        most_work = linear + (_DEAR if has_diverged else _CHEAP)
+        learnt, new, positions = self._scouted(positions, scout, most_work)
+        if not learnt.is_whole and new.inflation(scales).max() > _STILL_TIED:
+            learnt, new, positions = self._scouted(positions, scout, linear + _DEAR)
         elif not learnt.is_gaussian:  # the new draws are nearer to the posterior than the first
-            learnt, new, positions = self._scouted(positions, scout, _CHEAP + linear)
+            learnt, new, positions = self._scouted(positions, scout, most_work)
         out = np.empty((len(positions), positions.shape[1] + 1))
         evaluate_rows(self._density.logp(), positions, out)
         gains = Scouted(positions, out).inflation(scales) / new.inflation(scales)
         needed = np.where(new.spread(scales) > _LOOSE, _GAIN_IF_LOOSE, _GAIN_IF_TIGHT)
         logger.debug("Conditional coordinates would free the scales by factors of %s.", gains)
-        if not ((gains > needed).any() and gains.min() > _WORST_LOSS):
+        packed = learnt.coordinates.packed()
+        helps = (gains > needed).any() or self._has_neck(packed, new.points.mean(axis=0))
+        if not (helps and gains.min() > _WORST_LOSS):
             return Choice()
-        squares = (new.points[:, learnt.coordinates.at] ** 2).sum(axis=1)
-        return Choice(learnt.coordinates.packed(), 30 + 3 * squares.max())
+        return Choice(
+            packed, 30 + 3 * (new.points[:, learnt.coordinates.at] ** 2).sum(axis=1).max()
+        )
+
+    def _has_neck(self, coordinates: bytes, centre: np.ndarray) -> bool:
+        """Tell whether a funnel has a neck that a long run might enter, although a short one did not.
+
+        That is a point, far along some scale, where the effects shrink but mass remains. In these
+        coordinates the density at the effects' means is about the scales' marginal density.
+        """
+        mapping, scales = self.map_of(coordinates), self._scales[:_MOST_PROBED]
+        points = np.tile(centre, (1 + 2 * scales.size, 1))
+        points[:, mapping.coordinates.at] = 0
+        points[np.arange(1, len(points)), np.repeat(scales, 2)] += np.tile(
+            [-_FAR, _FAR], scales.size
+        )
+        out = np.full((len(points), centre.size + 1), -np.inf)
+        evaluate_rows(mapping.density(self._density.logp()), points, out)
+        log_density, log_volume = out[:, -1], mapping.to_model(points)[1]
+        has_mass = log_density > log_density[0] - _NEGLIGIBLE
+        return bool((has_mass & (log_volume < log_volume[0] - _FAR)).any())
 
     def _scouted(
         self, positions: np.ndarray, scout: Scout, most_work: int

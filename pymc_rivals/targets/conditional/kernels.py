@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel
+from ...jit import kernel, reduction
 from .coordinates import Coordinates
 
 _1, _2 = np.uint32(1), np.uint32(2)  # unsigned indices need no test for a sign
+_VECTOR = np.uint32(8)
 
 
 class Tableau(NamedTuple):
@@ -74,12 +75,36 @@ def factorise(c: Coordinates, t: Tableau) -> float:
         logs, product = _times(logs, product, t.lower[diagonal])
         for upper in range(diagonal + _1, end):
             t.lower[upper] = weight = t.precision[upper] * variance
+            if _is_dense(c, update, end - upper):
+                _subtract(t.precision, c.updates[update], upper, end - upper, weight)
+                update += end - upper
+                continue
             for lower in range(upper, end):
                 t.precision[c.updates[update]] -= weight * t.precision[lower]
                 update += _1
     for slot in c.divisors:
         logs, product = _times(logs, product, 1 / abs(t.slots[slot]))
     return logs + math.log(product)
+
+
+@kernel
+def _is_dense(c: Coordinates, update: int, count: int) -> bool:
+    """Tell whether these updates are many, and change entries that lie side by side."""
+    return count >= _VECTOR and c.updates[update + count - _1] == c.updates[update] + count - _1
+
+
+@kernel
+def _subtract(x: np.ndarray, to: int, source: int, count: int, weight: float) -> None:
+    for i in range(count):
+        x[to + i] -= weight * x[source + i]
+
+
+@reduction
+def _dot(x: np.ndarray, of_x: int, y: np.ndarray, of_y: int, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += x[of_x + i] * y[of_y + i]
+    return total
 
 
 @kernel
@@ -102,11 +127,16 @@ def factorise_back(c: Coordinates, t: Tableau, g: Tableau) -> None:
         at, of_pivot = update, -0.5 * (g.lower[diagonal] * sd + 1)
         for upper in range(diagonal + _1, end):
             weight, of_weight = t.lower[upper], g.lower[upper]
-            for lower in range(upper, end):
-                slope = g.precision[c.updates[at]]
-                of_weight -= slope * t.precision[lower]
-                g.precision[lower] -= slope * weight
-                at += _1
+            if _is_dense(c, at, end - upper):
+                of_weight -= _dot(g.precision, c.updates[at], t.precision, upper, end - upper)
+                _subtract(g.precision, upper, c.updates[at], end - upper, weight)
+                at += end - upper
+            else:
+                for lower in range(upper, end):
+                    slope = g.precision[c.updates[at]]
+                    of_weight -= slope * t.precision[lower]
+                    g.precision[lower] -= slope * weight
+                    at += _1
             g.precision[upper] += of_weight * sd * sd
             of_pivot -= of_weight * weight
         g.precision[diagonal] = of_pivot * sd * sd
