@@ -128,7 +128,8 @@ def sample(
     step : callable, optional
         Per target. Called in the model's context, it returns PyMC step methods: ``pm.Metropolis``.
     target_accept : float or "auto", default "auto"
-        Per target. "auto" starts at 0.8, and warms up again at 0.95 if the pilot diverges.
+        Per target. "auto" is 0.8, or 0.95 for a model with a poorly known scale, whose steep tail
+        would cause lone divergences. If the pilot diverges, it warms up again at 0.95 or 0.99.
     metric : {"auto", "diag", "dense", "low_rank"}, default "auto"
         Per target. The mass matrix of our NUTS. With "auto", the warm-up takes as many of the
         posterior's correlations into it as pay for themselves.
@@ -356,6 +357,7 @@ class Scheduler:
                 ],
                 advise(allocation, allocated),
                 {keys[t]: split for t in allocated if (split := state.samplers[t].apart)},
+                {rival.key for rival in state.options.rivals if not rival.reparameterize},
             )
         return Fit(record, self._fork()._extend), "\n".join(filter(None, [self._reason, warning]))
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 
 from ..backends.prefix import Prefix
 from ..backends.trace import Trace
 from ..error.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
-from ..targets.protocol import Split
+from ..targets.protocol import MOST_CAUTIOUS_ACCEPT, NOT_REPARAMETERIZED, Remark, Split
 from .labelling import fitting_dims
 from .record import Record
 from .troubles import Trouble, by_remark, first_line, in_words, misfit_trouble, some_keys
@@ -23,11 +23,13 @@ def closing_warning(
     unfinished: Sequence[Hashable],
     advice: Mapping[Hashable, str],
     splits: Mapping[Hashable, Split],
+    kept: Container[Hashable],
 ) -> str:
     """Return the warning's text, which is empty if all is well.
 
     ``drawn`` has the targets that did not fail, and ``unfinished`` the failures whose pilots were
-    cut short. ``advice`` is for the unconverged targets that a larger budget would help.
+    cut short. ``advice`` is for the unconverged targets that a larger budget would help. ``kept``
+    has the models that ``reparameterize=False`` kept in their own coordinates.
     """
     cut_short = set(unfinished)
     failed = [key for key in record.failures if key not in cut_short]
@@ -37,10 +39,12 @@ def closing_warning(
     ]
     ranked = {key: drawn[key] for key in worst_first if key in drawn}
     unconverged = [
-        k for k, own in ranked.items() if own.status == "unconverged" and not own.diverged
+        k for k, own in ranked.items() if own.status == "unconverged" and not own.divergences
     ]
     what = f"unconverged (R-hat above {R_HAT}, or an ESS below {ESS_PER_CHAIN} a chain)"
-    divergent = [key for key, own in drawn.items() if own.divergences and not own.diverged]
+    divergent = sorted(
+        (key for key, own in drawn.items() if own.divergences), key=lambda k: -drawn[k].divergences
+    )
     troubles = [
         Trouble(failed, "failed", f"The first raised {cause} See fit.failures."),
         Trouble(unfinished, "did not finish the pilot", "Go on with fit.extend()."),
@@ -51,16 +55,7 @@ def closing_warning(
         ),
         *by_remark({key: (what, advice[key]) for key in unconverged if key in advice}),
         Trouble([key for key in unconverged if key not in advice], what, _NO_BUDGET),
-        Trouble(
-            [key for key, own in ranked.items() if own.diverged],
-            f"diverged in more than {TOO_DIVERGENT:.0%} of their transitions, and so are not ok",
-            "Look for a funnel, or for an edge at which the density or its gradient is not finite.",
-        ),
-        Trouble(
-            sorted(divergent, key=lambda key: -drawn[key].divergences),
-            "had divergent transitions, which can bias the draws",
-            "Raise target_accept, or reparameterise.",
-        ),
+        *by_remark({key: _on_divergences(drawn[key], key in kept) for key in divergent}),
         Trouble(
             [key for key, own in drawn.items() if own.assessment.alone > _SATURATED],
             "saturated the joint cells: most draws are alone in theirs, so the error reads too low",
@@ -71,6 +66,34 @@ def closing_warning(
         *_compiled_apart(splits, record.keys),
     ]
     return in_words(troubles, len(record.keys))
+
+
+def _on_divergences(prefix: Prefix, is_kept: bool) -> Remark:
+    """Say how bad a target's divergences are, and give the first remedy that it has not tried.
+
+    ``is_kept`` is True if the user had it keep its own coordinates.
+    """
+    trace, what = prefix.trace, "had divergent transitions, which can bias the draws"
+    if prefix.diverged:
+        what = f"diverged in more than {TOO_DIVERGENT:.0%} of their transitions, and so are not ok"
+    elif prefix.status != "ok":
+        what = f"had divergent transitions, and are {prefix.status}"
+    attrs = trace.tuning.attrs
+    if is_kept:
+        remedy = 'Sample them again with reparameterize="auto", which takes out most funnels.'
+    elif NOT_REPARAMETERIZED in attrs:
+        remedy = (
+            f"They could not be reparameterised, for the reason in the posterior's attribute "
+            f"{NOT_REPARAMETERIZED}. Try their other form, centred or non-centred."
+        )
+    elif prefix.diverged or (trace.tuning.target_accept or 0) >= MOST_CAUTIOUS_ACCEPT:
+        remedy = (
+            "Look for an edge at which the density or its gradient is not finite, or for scales "
+            "that the data cannot tell apart, which need tighter priors."
+        )
+    else:
+        remedy = f"Sample them again with target_accept={MOST_CAUTIOUS_ACCEPT}."
+    return what, f"More draws will not help. {remedy}"
 
 
 def _misfit(trace: Trace) -> str | None:

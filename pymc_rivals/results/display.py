@@ -39,7 +39,9 @@ def as_html(record: Record) -> str:
 
 def _headline(record: Record) -> list[str]:
     table, settings = record.summary, record.settings
-    counts = ", ".join(f"{n} {status}" for status, n in table["status"].value_counts().items())
+    has_diverged = (table["status"] == "ok") & (table["divergences"] > 0)
+    states = table["status"].mask(has_diverged, "with divergences").value_counts()
+    counts = ", ".join(f"{n} {state}" for state, n in states.items())
     draws = table["draws"][table["status"] != "failed"]
     lines = [f"Fit of {len(table)} target{'s' * (len(table) != 1)}: {counts}"]
     if len(draws):

@@ -14,7 +14,15 @@ from ..backends.policy import Policy
 from ..backends.trace import Description, Trace, Tuning
 from ..error.diagnostics import diagnose
 from ..schedule.allocation import UNLIMITED
-from ..targets.protocol import CAUTIOUS_ACCEPT, USUAL_ACCEPT, Block, Sampler, Span, Warmup
+from ..targets.protocol import (
+    CAUTIOUS_ACCEPT,
+    MOST_CAUTIOUS_ACCEPT,
+    USUAL_ACCEPT,
+    Block,
+    Sampler,
+    Span,
+    Warmup,
+)
 from ..workers.tasks import Draw, Outcome
 from .options import DEFAULT_DRAWS, Options
 
@@ -22,7 +30,7 @@ logger = logging.getLogger("pymc_rivals")
 
 _PILOT, _SCORED = 250, 500
 """A pilot has this many transitions of each chain, or enough for this many scored draws in all."""
-_MOST_CAUTIOUS_ACCEPT, _MOST_RESTARTS = 0.99, 3
+_MOST_RESTARTS = 3
 _FEWEST_SCORED = 25
 """``thin="auto"`` leaves at least this many scored draws of each chain's pilot."""
 
@@ -144,7 +152,7 @@ class PilotRun:
         if not (is_auto and is_tunable and any(block.divergent.size for block in blocks)):
             return False
         used = sampler.settings([block.state for block in blocks]).get("target_accept")
-        higher = _MOST_CAUTIOUS_ACCEPT if used == CAUTIOUS_ACCEPT else CAUTIOUS_ACCEPT
+        higher = MOST_CAUTIOUS_ACCEPT if used == CAUTIOUS_ACCEPT else CAUTIOUS_ACCEPT
         self.tuning = self.tuning._replace(target_accept=higher)
         return True
 

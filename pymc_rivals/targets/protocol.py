@@ -67,8 +67,8 @@ STATS: Slot = ("sample_stats", "")
 """The slot of a sampler's statistics, which all travel as one record array."""
 REPARAMETERIZED, NOT_REPARAMETERIZED = "reparameterized", "not_reparameterized"
 """The attributes that name a posterior's reparameterised variables, or say why it has none."""
-USUAL_ACCEPT, CAUTIOUS_ACCEPT = 0.8, 0.95
-"""The values of ``target_accept`` that "auto" starts from."""
+USUAL_ACCEPT, CAUTIOUS_ACCEPT, MOST_CAUTIOUS_ACCEPT = 0.8, 0.95, 0.99
+"""The values that ``target_accept="auto"`` can take."""
 Lane = Literal["home", "inline", "thread", "process"]
 """The kind of worker that a sampler runs on. "home" is "inline" even if there is an executor."""
 Remark = tuple[str, str]

@@ -24,7 +24,7 @@ from pymc_rivals.run.options import Limits
 
 from .. import workloads
 from ..helpers import traces_of
-from . import fused, large, models
+from . import fused, hierarchies, large, models
 from .breakdown import breakdown
 
 SETTINGS = {"draws": 1000, "chains": 4, "cores": 2, "tune": 400, "target_accept": 0.8}
@@ -234,6 +234,14 @@ def paper():
 
 def gradients():
     return fused.gradients()
+
+
+def hierarchies_a_second():
+    return hierarchies.ess_rates()
+
+
+def hierarchies_a_gradient():
+    return hierarchies.ess_per_gradient()
 
 
 def from_a_generator(count):

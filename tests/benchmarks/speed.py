@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 
+import numpy as np
 from scipy.stats import gmean
 
 
@@ -67,6 +68,23 @@ def regressions(run):
         print(f"a gradient of {name}: {times['ours']:.3g} us, and {times['by hand']:.3g} by hand")
 
 
+def hierarchies(run):
+    same, better = [], []
+    for name, rates in run("hierarchies_a_second").items():
+        ours, peer = np.array(rates["ours"]), np.array(rates["nutpie"])
+        same.append(gmean(ours / peer, axis=None))
+        better.append(gmean(ours / peer.max(axis=0), axis=None))
+        print(
+            f"{name}: {gmean(ours, axis=None):,.0f} against {gmean(peer, axis=None):,.0f}, "
+            f"{same[-1]:.1f} times; {better[-1]:.1f} times nutpie's better form"
+        )
+    print(
+        f"geometric means: {gmean(same):.1f} times, and {gmean(better):.1f} times the better form"
+    )
+    for name, medians in run("hierarchies_a_gradient").items():
+        print(f"ESS per 1,000 gradients of {name}:", {k: round(v) for k, v in medians.items()})
+
+
 def large(run):
     sides = {count: run(f"from_a_generator {count}") for count in (2000, 20_000)}
     for count, side in sides.items():
@@ -113,6 +131,7 @@ COMPARISONS = {
         defaults,
         alone,
         regressions,
+        hierarchies,
         discrete,
         zero_inflated,
         unlike,

@@ -26,9 +26,12 @@ logger = logging.getLogger("pymc_rivals")
 
 _LEARNT_FROM = 24
 """The number of draws that the coordinates are fitted to."""
-_LOOSE, _LOOSE_OVER_MANY, _MANY = 0.4, 0.15, 5
-"""The spread of a scale, mostly in its log, above which it may lead into a funnel. A funnel of many
-effects is narrower, so the first draws show less of it."""
+_LOOSE, _TIGHT = 0.4, 0.08
+"""The spreads of a scale, mostly in its log, above which it varies much, and below which too little
+to lead into a funnel."""
+_OVER_ONE_EFFECT = 0.55
+"""The log of a scale over ``n`` effects has a spread of at least ``0.71 / sqrt(n)``. One with less
+than this over ``sqrt(n)`` is held by many more rows of data, as most noise scales are."""
 _TIED, _STILL_TIED = 3.0, 12.0
 """The inflation of a scale above which effects may be holding it back, and that above which a dear
 factorisation is tried in place of a cheap one."""
@@ -137,7 +140,7 @@ class Reparameterizer:
         """Tell whether the first draws show enough of a funnel to be worth a closer look."""
         scales, shapes = self._scales, self._density.shapes
         effects = sum(math.prod(shapes[i]) for i in self._hierarchy.effects)
-        loose = _LOOSE if effects < _MANY else _LOOSE_OVER_MANY
+        loose = max(_OVER_ONE_EFFECT / math.sqrt(max(effects, 1)), _TIGHT)
         return bool(own.spread(scales).max() > loose or own.inflation(scales).max() > _TIED)
 
     def _try(self, positions: np.ndarray, scout: Scout, work: float, has_diverged: bool) -> Choice:
