@@ -16,6 +16,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_rivals.targets.nuts import chains
+from pymc_rivals.targets.nuts.state import Extras
 from pymc_rivals.targets.nuts.trajectory import CURRENT
 from pymc_rivals.targets.protocol import Span, Warmup
 
@@ -67,11 +68,11 @@ def ours_at(sampler, position):
         return [logp, None, *outputs]
     state = chains.cold(position, np.arange(1, 5, dtype=np.uint64), sampler.discrete)
 
-    def stand(workspace):
+    def stand(workspace, mapping):
         chains.draw(workspace, Span(0, 0), sampler._expand(), sum(sampler.sizes), GO_ON)
         return workspace.points[0, CURRENT, position.size :]
 
-    row = sampler._run([state], stand, GO_ON)[1]
+    row = sampler.chains._run([state], Extras(), stand, GO_ON)[1]
     flat = np.empty((1, sum(sampler.sizes)))
     assert chains.evaluate_rows(sampler._expand(), position[None], flat) < 0
     sampler.density.mend(position[None], flat, sampler.sizes)

@@ -119,6 +119,7 @@ def test_a_diverging_pilot_is_warmed_up_again():
     with pm.Model() as model:
         pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 1.3)), shape=2)
     options = {"criterion": "equal", "thin": {"thinned": 7}, "min_draws": 1000, "random_seed": 0}
+    options["reparameterize"] = False  # which would mend the funnel
     models = {"auto": model, "fixed": model, "thinned": model, "easy": location_model([1.0, 2.0])}
     with pytest.warns(UserWarning, match="divergent transitions"):
         fit = pmr.sample(models, 4000, target_accept={"fixed": 0.6, "thinned": 0.6}, **options)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...targets.conditional.affine import OutOfReach
 from ...targets.conditional.mapping import CoordinateMap
 from ...targets.nuts import chains
 from ...targets.nuts.density import NULL, evaluate_rows
@@ -122,13 +122,11 @@ class NutsChains:
         if position is None or coordinates is None or coordinates == self._trusted:
             return state
         chain = unpacked(state)
-        try:
+        with suppress(Exception):  # whatever keeps them from being bound has the same remedy
             found = self.reparameterizer.map_of(coordinates).to_model(chain.position)[0]
             if np.allclose(found, position, rtol=1e-6, atol=1e-9):
                 self._trusted = coordinates
                 return state
-        except (OutOfReach, ValueError):
-            pass
         warmup = Warmup(
             (chain.rng.tolist(), ()), 0, DEFAULT_TUNE, CAUTIOUS_ACCEPT, reparameterize=True
         )
