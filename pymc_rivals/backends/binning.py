@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..error.bins import Bins
 from ..error.choose import Pilot, choose_bins
 from ..error.tally import Scheme
-from ..targets.protocol import Layout
+from ..targets.protocol import HIERARCHY_SCALES, Layout
 from .trace import Description, Trace
 
 
@@ -21,8 +21,16 @@ class Binning(NamedTuple):
     tail: float
 
     def choose(self, traces: Mapping[int, Trace]) -> dict[int, Mapping[str, Bins]]:
-        """Choose all the traces' bins together, with one pilot in memory at a time."""
-        chosen = choose_bins(map(_pilots, traces.values()), self.bins)
+        """Choose all the traces' bins together, with one pilot in memory at a time.
+
+        The scales of a hierarchy matter in proportion to their size, so "auto" gives them their own
+        widths. A shared one would hide the shape of a small scale, which is where a funnel shows.
+        """
+        bins = {} if _is_auto(self.bins) else self.bins
+        if isinstance(bins, dict):
+            scales = (trace.tuning.attrs.get(HIERARCHY_SCALES, ()) for trace in traces.values())
+            bins = bins | {n: "own" for own in scales for n in own if _is_auto(bins.get(n, "auto"))}
+        chosen = choose_bins(map(_pilots, traces.values()), bins)
         return dict(zip(traces, chosen, strict=True))
 
     def scheme(self, description: Description, bins: Mapping[str, Bins]) -> Scheme:
@@ -37,6 +45,10 @@ class Binning(NamedTuple):
             moving=description.moving,
             tail=self.tail,
         )
+
+
+def _is_auto(bins: Any) -> bool:
+    return isinstance(bins, str) and bins == "auto"
 
 
 def _pilots(trace: Trace) -> dict[str, Pilot]:

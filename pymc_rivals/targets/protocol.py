@@ -67,6 +67,8 @@ STATS: Slot = ("sample_stats", "")
 """The slot of a sampler's statistics, which all travel as one record array."""
 REPARAMETERIZED, NOT_REPARAMETERIZED = "reparameterized", "not_reparameterized"
 """The attributes that name a posterior's reparameterised variables, or say why it has none."""
+HIERARCHY_SCALES = "hierarchy_scales"
+"""The attribute that names the scales of those variables, if they have five elements or more."""
 USUAL_ACCEPT, CAUTIOUS_ACCEPT, MOST_CAUTIOUS_ACCEPT = 0.8, 0.95, 0.99
 """The values that ``target_accept="auto"`` can take."""
 Lane = Literal["home", "inline", "thread", "process"]

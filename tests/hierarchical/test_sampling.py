@@ -232,3 +232,18 @@ def test_a_model_whose_coordinates_cannot_be_built_is_sampled_and_says_why(monke
 def test_bambi_names_the_variables_of_its_entry():
     fit = pmr.sample([bambi_slopes(np.random.default_rng(1), False)], random_seed=1)
     assert set(changed(fit[0])) == {"Intercept", "x", "1|g", "x|g"}
+
+
+def test_the_scale_of_a_hierarchy_gets_bins_of_its_own_width_unless_they_are_given():
+    small = studies(8, 10)
+    small.y = small.y / 10
+    models = [studies().model(True), small.model(True)]
+
+    def widths(name, **options):
+        fit = pmr.sample(models, 500, random_seed=1, **options)
+        assert list(group(fit[0]).attrs["hierarchy_scales"]) == ["tau"]
+        wide, narrow = (group(e, "mc_error")[f"{name}__grid"].values[1] for e in fit.values())
+        return wide / narrow
+
+    assert widths("tau") > 4
+    assert widths("mu") == widths("tau", bins={"tau": "shared"}) == 1

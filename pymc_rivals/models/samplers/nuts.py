@@ -15,7 +15,6 @@ from ...targets.nuts.discrete import DiscreteElements
 from ...targets.nuts.state import State, extras_of, on_plain_code, unpacked
 from ...targets.protocol import (
     NOT_REPARAMETERIZED,
-    REPARAMETERIZED,
     STATS,
     Block,
     Sampler,
@@ -189,8 +188,7 @@ class NutsSampler(ModelSampler):
         found = {"metric": kind, "metric_rank": rank, "max_treedepth": self.max_treedepth}
         for extras in map(extras_of, states):
             if extras.coordinates is not None:
-                changed = self.chains.reparameterizer.variables_in(extras.coordinates)
-                found[REPARAMETERIZED] = [self.free[i] for i in changed]
+                found |= self.chains.reparameterizer.attributes(extras.coordinates, self.free)
             if extras.obstacle is not None:
                 found[NOT_REPARAMETERIZED] = extras.obstacle
             if extras.target_accept is not None:

@@ -15,7 +15,7 @@ from ...targets.conditional.coordinates import Coordinates
 from ...targets.conditional.mapping import CoordinateMap
 from ...targets.nuts.density import evaluate_rows
 from ...targets.nuts.state import Extras
-from ...targets.protocol import Cancelled
+from ...targets.protocol import HIERARCHY_SCALES, REPARAMETERIZED, Cancelled
 from ...words import gist
 from ..compile.bound import BoundFunction
 from ..compile.model_density import ModelDensity
@@ -24,6 +24,8 @@ from ..effects.hierarchy import Hierarchy, Learnt
 
 logger = logging.getLogger("pymc_rivals")
 
+_MANY_EFFECTS = 5
+"""With fewer effects, a model is a small regression and not a hierarchy."""
 _LEARNT_FROM = 24
 """The number of draws that the coordinates are fitted to."""
 _LOOSE, _TIGHT = 0.4, 0.08
@@ -32,7 +34,7 @@ to lead into a funnel."""
 _OVER_ONE_EFFECT = 0.55
 """The log of a scale over ``n`` effects has a spread of at least ``0.71 / sqrt(n)``. One with less
 than this over ``sqrt(n)`` is held by many more rows of data, as most noise scales are."""
-_TIED, _STILL_TIED = 3.0, 12.0
+_TIED, _STILL_TIED = 3.5, 12.0
 """The inflation of a scale above which effects may be holding it back, and that above which a dear
 factorisation is tried in place of a cheap one."""
 _FAR, _NEGLIGIBLE, _MOST_PROBED = 2.0, 15.0, 100
@@ -116,9 +118,15 @@ class Reparameterizer:
         polar = [x.reshape(-1, len(positions)) for x in self._hierarchy.with_polar_scales(values)]
         return self.map_of(coordinates).from_model(np.concatenate(polar).T, effects.T)
 
-    def variables_in(self, coordinates: bytes) -> list[int]:
-        """Return the places, among the free variables, of those that the coordinates change."""
-        return np.unique(self._variable_of[Coordinates.unpacked(coordinates).at]).tolist()
+    def attributes(self, coordinates: bytes, free: Sequence[str]) -> dict[str, list[str]]:
+        """Name the effects that the coordinates change and, if they are many, their scales."""
+        unpacked = Coordinates.unpacked(coordinates)
+        named = {REPARAMETERIZED: unpacked.at}
+        if unpacked.at.size >= _MANY_EFFECTS:
+            named[HIERARCHY_SCALES] = unpacked.scales
+        return {
+            key: [free[i] for i in np.unique(self._variable_of[at])] for key, at in named.items()
+        }
 
     def choose(self, own: Scouted, scout: Scout, work: float, has_diverged: bool) -> Choice:
         """Choose from the first draws in the model's ``own`` coordinates, and more from ``scout``.

@@ -23,7 +23,8 @@ from .trajectory import CURRENT, rows_for
 
 _HISTORY = 200
 """The most draws that a metric is estimated from, unless it is dense."""
-_SCOUTED_AT = 100
+_SCOUTED_AT, _SCOUTED = 130, 50
+"""The latest transition at which a warm-up is shown to a `Review`, and the draws that it is shown."""
 
 Review = Callable[[np.ndarray, np.ndarray], float | None]
 """Takes a chain's latest positions and gradients, (draw, size). Returns the ``target_accept`` to go
@@ -145,7 +146,7 @@ def warm_up(
     ``review`` is asked once, early in the first chain's warm-up.
     """
     size = workspace.variance.shape[1]
-    scouted_at = min(tune // 4, _SCOUTED_AT) if review else 0
+    scouted_at = min(tune // 3, _SCOUTED_AT) if review else 0
     plan = _plan(size, tune, target_accept, kind if size > 1 else "diag", scouted_at)
     # Beside such costly gradients, a review of the metric costs little.
     if plan.reviews == warmup.IF_IT_MAY_PAY and work > 3000 + 200 * size:
@@ -156,7 +157,7 @@ def warm_up(
         count = min(math.ceil(0.6 * recorded), ring)  # earlier draws are far from the mode
         q, g = plan.history[:, np.arange(recorded - count, recorded) % ring]
         if review and at["t"] == plan.scouted_at:
-            if (accept := review(q, g)) is None:
+            if (accept := review(q[-_SCOUTED:], g[-_SCOUTED:])) is None:
                 return
             plan = plan._replace(scouted_at=0, target_accept=accept)
         if count >= 4 and at["t"] == at["estimated"]:
