@@ -16,6 +16,7 @@ from .rules import AffineRule, affine_rule
 
 Sources = frozenset[Variable]
 _NONE: Sources = frozenset()
+_FEW = 4
 
 
 def read_inputs(node: Apply) -> list[Variable]:
@@ -93,11 +94,12 @@ class Roles:
         """Tell whether the variables ``by`` should become scales, at the price of being no effects.
 
         A long variable should not, as the volatility that divides ``y - mu``. Nor should one that
-        has a scale of its own, unless it is far shorter than the effects.
+        has a scale of its own, and so a funnel of its own, unless it has only a few elements.
         """
+        size = self._size(effects)
         return all(
             v in self._sizes
-            and self._sizes[v] <= self._size(effects) * (0.25 if v in scaled else 2)
+            and self._sizes[v] <= (min(size / 4, _FEW) if v in scaled else 2 * size)
             for v in by
         )
 
