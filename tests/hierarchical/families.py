@@ -107,6 +107,81 @@ def local_level(rng, centred, n=None):
 FAMILIES = (meta_analysis, conversion_rates, poisson_groups, horseshoe, local_level)
 
 
+def league(rng, centred):
+    """Goals, from each team's attack and its opponent's defence."""
+    teams = rng.integers(6, 16)
+    home, away = np.nonzero(~np.eye(teams, dtype=bool))
+    scorer, keeper, at_home = np.r_[home, away], np.r_[away, home], np.repeat([1, 0], home.size)
+    attack, defence = (rng.normal(0, some_scale(rng) / 3, teams) for _ in range(2))
+    goals = rng.poisson(np.exp(0.1 + 0.25 * at_home + attack[scorer] - defence[keeper]))
+    with pm.Model() as model:
+        attack = effects("attack", 0, pm.HalfStudentT("sd_attack", 3, 1), teams, centred)
+        defence = effects("defence", 0, pm.HalfStudentT("sd_defence", 3, 1), teams, centred)
+        level = pm.Normal("level") + pm.Normal("home") * at_home
+        pm.Poisson("y", pm.math.exp(level + attack[scorer] - defence[keeper]), observed=goals)
+    return model
+
+
+def survey(rng, centred):
+    """Yes or no, by age group and by district within region."""
+    regions, rows = rng.integers(3, 7), rng.integers(200, 800)
+    region = np.arange(4 * regions) // 4
+    district, age = rng.integers(region.size, size=rows), rng.integers(6, size=rows)
+    of_district = rng.normal(rng.normal(0, some_scale(rng), regions)[region], some_scale(rng))
+    yes = rng.logistic(of_district[district] + rng.normal(0, some_scale(rng), 6)[age]) > 0
+    with pm.Model() as model:
+        sd = pm.Exponential("sd", 1, shape=3)
+        of_region = effects("region", pm.Normal("mean", 0, 1.5), sd[0], regions, centred)
+        of_district = effects("district", of_region[region], sd[1], region.size, centred)
+        of_age = effects("age", 0, sd[2], 6, centred)
+        pm.Bernoulli("y", logit_p=of_district[district] + of_age[age], observed=yes)
+    return model
+
+
+def weekly_demand(rng, centred):
+    """Overdispersed sales, with a drifting level, an effect of each month, and a price."""
+    weeks = rng.integers(52, 130)
+    month, price = np.arange(weeks) * 12 // 52 % 12, rng.normal(0, 0.15, weeks)
+    drift, season = (
+        rng.normal(0, some_scale(rng) / 10, weeks),
+        rng.normal(0, some_scale(rng) / 4, 12),
+    )
+    mean = np.exp(rng.uniform(1, 4) + drift.cumsum() + season[month] - 1.5 * price)
+    sales = rng.negative_binomial(10, 10 / (10 + mean))
+    with pm.Model() as model:
+        level = walk("level", 3, pm.HalfNormal("drift", 0.2), weeks, centred)
+        season = effects("season", 0, pm.HalfNormal("sd_season", 0.5), 12, centred)
+        mean = pm.math.exp(level + season[month] + pm.Normal("elasticity", -1) * price)
+        pm.NegativeBinomial("y", mean, pm.Gamma("alpha", 2, 0.1), observed=sales)
+    return model
+
+
+def decay_curves(rng, centred):
+    """Each subject's concentration falls from a level of its own, at a rate of its own."""
+    subjects = rng.integers(6, 20)
+    subject, hours = np.repeat(np.arange(subjects), 5), np.tile([0.5, 1, 2, 4, 8], subjects)
+    level, rate = (rng.normal(m, some_scale(rng) / 3, subjects)[subject] for m in (2, -1.5))
+    found = rng.lognormal(level - np.exp(rate) * hours, 0.15)
+    with pm.Model() as model:
+        level, rate = (
+            effects(
+                name,
+                pm.Normal(f"mean_{name}", m),
+                pm.HalfNormal(f"sd_{name}", 0.5),
+                subjects,
+                centred,
+            )
+            for name, m in (("level", 2), ("rate", -1))
+        )
+        mean = level[subject] - pm.math.exp(rate[subject]) * hours
+        pm.LogNormal("y", mean, pm.HalfNormal("sigma", 0.5), observed=found)
+    return model
+
+
+HELD_OUT = (league, survey, weekly_demand, decay_curves)
+"""Families that had no part in choosing the method or its thresholds."""
+
+
 def bambi_slopes(rng, centred):
     import bambi
 

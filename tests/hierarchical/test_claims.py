@@ -12,7 +12,7 @@ import pymc_rivals as pmr
 
 from ..helpers import ROOT, group
 from ..workloads import RADON_WIDTHS, ExactRadon, kl_divergence, radon_counties, radon_model
-from .families import FAMILIES, MetaAnalysis, bambi_slopes, in_both_forms
+from .families import FAMILIES, HELD_OUT, MetaAnalysis, bambi_slopes, in_both_forms
 from .kinds import KINDS
 
 
@@ -30,7 +30,7 @@ def test_at_most_one_target_in_twenty_needs_attention():
 
 
 @pytest.mark.claims
-@pytest.mark.parametrize("family", [bambi_slopes])
+@pytest.mark.parametrize("family", [*HELD_OUT, bambi_slopes])
 def test_at_most_one_in_ten_of_any_further_family(family):
     assert flagged(family, 20) <= 4
 
