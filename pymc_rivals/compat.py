@@ -115,7 +115,7 @@ def _vector(context: Any, builder: Any, kind: Any, data: Any, length: Any) -> An
 
 
 def c_address(dispatcher: Any, signature: Any) -> int:
-    """Compile a Numba function for the types ``signature``, and return its address for C callers."""
+    """Compile a Numba function for the types ``signature``, and return its C address."""
     dispatcher.compile(signature)
     result = dispatcher.overloads[signature]
     return result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)

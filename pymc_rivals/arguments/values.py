@@ -81,8 +81,8 @@ def reparameterize(name: str, value: Any) -> Literal["auto", False]:
         return "auto"
     if value is not False and value is not np.False_:
         raise ValueError(
-            f'{name} must be "auto", which lets the warm-up choose the coordinates, or False, which '
-            f"keeps the model's own, not {value!r}."
+            f'{name} must be "auto", which lets the warm-up choose the coordinates, or False, '
+            f"which keeps the model's own, not {value!r}."
         )
     return False
 

@@ -1,8 +1,8 @@
 """Families of small hierarchical models, each in centred and in non-centred form.
 
 A family takes a generator and returns one model, with data of its own. The true scales range from
-far below the noise to far above it, so that neither form suits all of a family. Some models carry their
-``covariates``, from which the benchmark writes them again by hand.
+far below the noise to far above it, so that neither form suits all of a family. Some models carry
+their ``covariates``, from which the benchmark writes them again by hand.
 """
 
 import numpy as np

@@ -89,7 +89,7 @@ def test_the_quickstart_seldom_warns():
     "count", [pytest.param(60, marks=pytest.mark.claims), pytest.param(300, marks=pytest.mark.slow)]
 )
 def test_simulation_based_calibration(name, centred, count):
-    """The ranks of the truth are uniform, for each variable's first element and its sum of squares."""
+    """The truth has a uniform rank, in each variable's first element and its sum of squares."""
     prior = KINDS[name](centred)
     names = [rv.name for rv in prior.free_RVs]
     *truths, data = pm.draw(

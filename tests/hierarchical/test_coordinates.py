@@ -77,7 +77,8 @@ def test_a_cholesky_factor_of_three_rows_and_the_rules_that_no_kind_uses():
         u = pt.dot(chol, pm.Normal("z", shape=(3, 6))).T
         totals = pt.zeros(4)[[0, 1, 1, 3, 3, 3]].inc(-u[:, 0])[2].set(u[0, 1]).reshape((2, 2))
         mean = pt.switch(X > 0, u[GROUP, 2], u.mean(axis=1)[GROUP]) + pt.diagonal(totals).sum()
-        pm.Normal("y", mean, 0.5, observed=np.sin(X))
+        noise = pm.HalfNormal("sigma") * pt.ones_like(mean)  # a factor that reads an effect's shape
+        pm.Normal("y", mean, noise, observed=np.sin(X))
 
     (sampler,), rng = samplers_of([build(body)]), np.random.default_rng(0)
     packed = learnt_from(sampler, near_the_start(sampler, rng))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 
 from ...targets.conditional import affine
 from ...targets.conditional.affine import Affine
@@ -34,7 +35,7 @@ Shapes = Sequence[tuple[int, ...]]
 class Learnt(NamedTuple):
     coordinates: Coordinates
     is_gaussian: bool
-    """True if the effects are Gaussian given the scales, so that better draws would teach no more."""
+    """True if the effects are Gaussian given the scales, so that better draws add nothing."""
     is_whole: bool
     """False if some ties between effects were left out, to save work."""
 
@@ -43,8 +44,8 @@ class Hierarchy:
     """A log density, divided into its scales, its effects and the predictors that join them.
 
     ``values`` and ``data`` are its inputs. The *factors* are the functions of the scales that the
-    affine part of the graph reads. ``choleskys`` has the size of each packed Cholesky factor, by its
-    place among the values.
+    affine part of the graph reads. ``choleskys`` has the size of each packed Cholesky factor, by
+    its place among the values.
     """
 
     def __init__(
@@ -80,7 +81,7 @@ class Hierarchy:
     def learn(
         self, values: Sequence[np.ndarray], data: Sequence[np.ndarray], most_work: int
     ) -> Learnt:
-        """Fit the coordinates to draws of the ``values``, which have the draws on their last axis."""
+        """Fit the coordinates to the ``values``, which have the draws on their last axis."""
         with np.errstate(all="ignore"):
             return self._learn(values, data, most_work)
 
@@ -98,15 +99,15 @@ class Hierarchy:
         self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]
     ) -> tuple[BoundFunction, int]:
         """Bind the factors of `CoordinateMap`, given one draw of the ``values``, and count them."""
-        found = _run(self._plan, self._inputs(values, data))
+        found = _run(self._plan, inputs := self._inputs(values, data))
         shapes = [values[i].shape[:-1] for i in self.scales]
         of_factors = [found[v].shape[:-1] for v in self._factors]
-        size = 1 + sum(map(math.prod, of_factors + 2 * shapes))
+        count = sum(map(math.prod, of_factors))
         with LOCK:
-            function = self._compiled_factors
-        return function.bind(shapes + of_factors + shapes, data, size), sum(
-            map(math.prod, of_factors)
-        )
+            function, shaping = self._compiled_factors
+        data = [*data, *(np.zeros(inputs[v].shape[:-1], v.dtype) for v in shaping)]
+        size = count + 2 * sum(map(math.prod, shapes)) + 1
+        return function.bind(shapes + of_factors + shapes, data, size), count
 
     def _learn(
         self, values: Sequence[np.ndarray], data: Sequence[np.ndarray], most_work: int
@@ -210,10 +211,14 @@ class Hierarchy:
             return Plan([*self._roots, *wrt], slopes), stand_ins, slopes
 
     @cached_property
-    def _compiled_factors(self) -> FusedFunction:
+    def _compiled_factors(self) -> tuple[FusedFunction, list[Variable]]:
+        """The function, and the effects whose shapes it reads. It takes those after the data."""
         scales = [self._values[i] for i in self.scales]
         polar = {self._values[i]: size for i, size in self._polar.items()}
-        return compile_factors(self._factors, scales, polar, self._data, self._check_bounds)
+        read = set(ancestors(self._factors)).difference(scales, self._data)
+        shaping = [v for v in self._roots if v in read]
+        data = [*self._data, *shaping]
+        return compile_factors(self._factors, scales, polar, data, self._check_bounds), shaping
 
 
 def _run(plan: Plan, inputs: Mapping[Variable, np.ndarray]) -> dict[Variable, Any]:
@@ -251,7 +256,7 @@ def _affine_nodes(outputs: Sequence[Variable], roles: Roles) -> list[Apply]:
 def _tied_to_scales(
     logp: Variable, recurrences: Sequence[CutRecurrence], roles: Roles
 ) -> tuple[list[Variable], set[Variable]]:
-    """Return the predictors that a scale bears on, directly or through others, and their effects."""
+    """Return the predictors that a scale bears on, however indirectly, and their effects."""
     smooth, ends = {logp}, []
     for node in reversed(roles.nodes):
         if smooth.intersection(node.outputs) and node.outputs[0] not in roles.affine:

@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 
 
 def _layout(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the row of each packed element, each row's diagonal, and a mask of the other elements."""
+    """Return each packed element's row, each row's diagonal, and a mask of the other elements."""
     rows, columns = np.tril_indices(math.isqrt(2 * size))
     return rows, np.flatnonzero(rows == columns), rows != columns
 

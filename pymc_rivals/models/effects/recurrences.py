@@ -37,7 +37,7 @@ def is_recurrence(node: Apply) -> bool:
 def cut(logp: Variable, nodes: Collection[Apply]) -> tuple[Variable, list[CutRecurrence]]:
     """Return ``logp`` without those recurrences, and each of them after any that it depends on."""
     new: dict[Variable, Variable] = {}
-    found = []
+    found: list[CutRecurrence] = []
     for node in toposort([logp]):
         inputs = [new.get(v, v) for v in node.inputs]
         if node in nodes:

@@ -1,7 +1,7 @@
 """Tell a model's scales from its effects, by how they enter its log density.
 
-A variable is a *scale* if some function of it multiplies or divides an array that is affine in other
-variables. Those are the *effects*. So ``tau`` is a scale both in ``(theta - mu) / tau`` and in
+A variable is a *scale* if some function of it multiplies or divides an array that is affine in
+other variables. Those are the *effects*. So ``tau`` is a scale in ``(theta - mu) / tau`` and in
 ``mu + tau * z``, and so are a noise scale, a Cholesky factor and an autoregression's coefficient.
 """
 

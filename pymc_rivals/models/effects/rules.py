@@ -21,7 +21,7 @@ from ..read.identity import is_native
 
 
 class Known(NamedTuple):
-    """An operand that does not depend on the effects. Each element is a coefficient times a slot."""
+    """An operand that is free of the effects. Each element is a coefficient times a slot."""
 
     coefficient: np.ndarray
     slot: np.ndarray

@@ -80,14 +80,14 @@ class Choice(NamedTuple):
         return Extras(self.coordinates, None, self.obstacle, self.target_accept)
 
     def is_out_of_reach(self, point: np.ndarray) -> bool:
-        """Tell whether a chain is in another mode than the one that the coordinates were fitted to."""
+        """Tell whether a chain is in another mode than that in which they were learnt."""
         if self.coordinates is None:
             return False
         return not (point[Coordinates.unpacked(self.coordinates).at] ** 2).sum() <= self.reach
 
 
 class Reparameterizer:
-    """Learns and applies the conditional coordinates of a model, given any position ``start`` of it."""
+    """Learns and applies a model's conditional coordinates. ``start`` is any position of it."""
 
     def __init__(
         self, density: ModelDensity, transforms: Sequence[str | None], start: np.ndarray
@@ -152,7 +152,7 @@ class Reparameterizer:
         return bool(own.spread(scales).max() > loose or own.inflation(scales).max() > _TIED)
 
     def _try(self, positions: np.ndarray, scout: Scout, work: float, has_diverged: bool) -> Choice:
-        """Try the coordinates, and take them if they leave the scales freer than the model's own."""
+        """Try the coordinates, and take them if they leave the scales freer than before."""
         scales, linear = self._scales, 50 * self._density.size + int(work)
         most_work = linear + (_DEAR if has_diverged else _CHEAP)
         learnt, new, positions = self._scouted(positions, scout, most_work)
@@ -174,7 +174,7 @@ class Reparameterizer:
         )
 
     def _has_neck(self, coordinates: bytes, centre: np.ndarray) -> bool:
-        """Tell whether a funnel has a neck that a long run might enter, although a short one did not.
+        """Tell whether a funnel has a neck that a long run might enter, though a short one did not.
 
         That is a point, far along some scale, where the effects shrink but mass remains. In these
         coordinates the density at the effects' means is about the scales' marginal density.

@@ -1,8 +1,9 @@
 """The map from conditional coordinates to a model's own, and its gradient.
 
-With the precision of the effects factorised as ``L D L'``, the map is ``x = mean + L'^-1 D^-1/2 z``.
-The mean needs no solve of its own: it is the last row of ``L``, that of an effect which is always 1.
-Each function that ends in ``_back`` takes a gradient back through the function of the same name.
+With the precision of the effects factorised as ``L D L'``, the map is
+``x = mean + L'^-1 D^-1/2 z``. The mean needs no solve of its own: it comes from the last row of
+``L``, which is that of an effect that is always 1. Each function that ends in ``_back`` takes a
+gradient back through the function of the same name.
 """
 
 import math
@@ -90,7 +91,8 @@ def factorise(c: Coordinates, t: Tableau) -> float:
 @kernel
 def _is_dense(c: Coordinates, update: int, count: int) -> bool:
     """Tell whether these updates are many, and change entries that lie side by side."""
-    return count >= _VECTOR and c.updates[update + count - _1] == c.updates[update] + count - _1
+    last = count - _1
+    return bool(count >= _VECTOR and c.updates[update + last] == c.updates[update] + last)
 
 
 @kernel

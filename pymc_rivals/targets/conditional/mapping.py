@@ -1,6 +1,6 @@
 """A model's density in conditional coordinates, as a C function that NUTS calls like any other.
 
-The function reads all that it needs from a table of addresses, so one compilation serves all models.
+The function reads all it needs from a table of addresses, so one compilation serves all models.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _TABLE = _ARRAYS + 2 * len(Coordinates._fields)
 
 
 class CoordinateMap:
-    """``coordinates`` for positions of that ``size``, for one thread to use while this object lives.
+    """``coordinates`` for positions of that ``size``, for one thread, while this object lives.
 
     ``factors`` is the function of the scales. It takes them as NUTS sees them, and then a slope in
     each of its first results. Those are the factors and the model's own scales. Its other results
@@ -47,7 +47,7 @@ class CoordinateMap:
         return NULL if of_model is NULL else self._call(_DENSITY, of_model)
 
     def to_model(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the model's positions (..., size) and the log Jacobians (...) at the points ``z``."""
+        """Return the model's positions (..., size) and the log Jacobians (...) at ``z``."""
         rows = np.ascontiguousarray(z).reshape(-1, self._size)
         out = np.full((len(rows), self._size + 1), np.nan)
         evaluate_rows(self._call(_TO_MODEL), rows, out)

@@ -25,7 +25,7 @@ class Predictor(NamedTuple):
     """An affine array ``x`` that adds about ``pull * x - curvature * x**2 / 2`` to the log density.
 
     A normal prior has the predictor ``(theta - mu) / tau``, with a curvature of 1 and no pull. A
-    Poisson likelihood has its log rate. All but ``terms`` have the flat elements on their first axis.
+    Poisson likelihood has its log rate. The arrays have the flat elements on their first axis.
     """
 
     terms: Affine
@@ -37,7 +37,7 @@ class Predictor(NamedTuple):
 
     @classmethod
     def fitted(cls, terms: Affine, draws: np.ndarray, slopes: np.ndarray) -> Predictor:
-        """Regress the log density's ``slopes`` on the predictor's ``draws``, both (element, draw)."""
+        """Regress the log density's ``slopes`` on the ``draws``, which are both (element, draw)."""
         mean, mean_slope = draws.mean(axis=1), slopes.mean(axis=1)
         x, g = draws - mean[:, None], slopes - mean_slope[:, None]
         curvature = -(x * g).sum(axis=1) / (x * x).sum(axis=1)
@@ -49,7 +49,7 @@ class Predictor(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """The place of the effects in a model. The states of its recurrences are numbered after them."""
+    """The place of the effects in a model. Its recurrences' states are numbered after them."""
 
     at: np.ndarray
     """The index of each effect in a position."""

@@ -61,7 +61,7 @@ def solve(recurrences: Sequence[Recurrence], lengths: np.ndarray, products: Prod
 def _pivots(gap: Affine, states: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Return the term to solve each element for: its innovation, or else its own state.
 
-    An innovation is an effect that is in no other term. Of several, the longest variable's is taken.
+    An innovation is an effect that is in no other term. Of several, the longest variable's wins.
     """
     is_state = np.isin(gap.effect, states)
     is_alone = np.bincount(gap.effect + 1)[gap.effect + 1] == 1

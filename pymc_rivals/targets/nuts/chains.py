@@ -24,7 +24,7 @@ from .trajectory import CURRENT, rows_for
 _HISTORY = 200
 """The most draws that a metric is estimated from, unless it is dense."""
 _SCOUTED_AT, _SCOUTED = 130, 50
-"""The latest transition at which a warm-up is shown to a `Review`, and the draws that it is shown."""
+"""The latest transition at which a `Review` is asked, and the number of draws that it is shown."""
 
 Review = Callable[[np.ndarray, np.ndarray], float | None]
 """Takes a chain's latest positions and gradients, (draw, size). Returns the ``target_accept`` to go
