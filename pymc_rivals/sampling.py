@@ -114,7 +114,8 @@ def sample(
         Store every transition, while scoring the thinned ones.
     bins : str, int, array_like or mapping, default "auto"
         "shared" gives an element one width in all targets, "own" scales widths to each target, and
-        "auto" shares except where scales are far apart. An integer is that many bins over the
+        "auto" shares except where widths are far apart, and for a hierarchy's scales.
+        An integer is that many bins over the
         pooled pilots, and an array gives the edges. Each tail has one more bin. A mapping gives any
         of these by variable. Discrete variables count by value, unless a mapping says otherwise.
     monitor : str or sequence of str, optional
