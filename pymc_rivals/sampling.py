@@ -114,10 +114,10 @@ def sample(
         Store every transition, while scoring the thinned ones.
     bins : str, int, array_like or mapping, default "auto"
         "shared" gives an element one width in all targets, "own" scales widths to each target, and
-        "auto" shares except where widths are far apart, and for a hierarchy's scales.
-        An integer is that many bins over the
-        pooled pilots, and an array gives the edges. Each tail has one more bin. A mapping gives any
-        of these by variable. Discrete variables count by value, unless a mapping says otherwise.
+        "auto" shares except where widths are far apart, and for a hierarchy's scales. An integer is
+        that many bins over the pooled pilots, and an array gives the edges. Each tail has one more
+        bin. A mapping gives any of these by variable. Discrete variables count by value, unless a
+        mapping says otherwise.
     monitor : str or sequence of str, optional
         The variables that are scored, by default the free ones. Deterministics may be named.
     joint : bool, default False
@@ -358,7 +358,12 @@ class Scheduler:
                 ],
                 advise(allocation, allocated),
                 {keys[t]: split for t in allocated if (split := state.samplers[t].apart)},
-                {rival.key for rival in state.options.rivals if not rival.reparameterize},
+                {
+                    keys[t]
+                    for t, prefix in allocated.items()
+                    if prefix.divergences and not state.options.rivals[t].reparameterize
+                    if state.samplers[t].has_scales()
+                },
             )
         return Fit(record, self._fork()._extend), "\n".join(filter(None, [self._reason, warning]))
 

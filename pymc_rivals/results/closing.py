@@ -29,7 +29,7 @@ def closing_warning(
 
     ``drawn`` has the targets that did not fail, and ``unfinished`` the failures whose pilots were
     cut short. ``advice`` is for the unconverged targets that a larger budget would help. ``kept``
-    has the models that ``reparameterize=False`` kept in their own coordinates.
+    has the hierarchical models that ``reparameterize=False`` kept in their own coordinates.
     """
     cut_short = set(unfinished)
     failed = [key for key in record.failures if key not in cut_short]
@@ -69,7 +69,7 @@ def closing_warning(
 
 
 def _on_divergences(prefix: Prefix, is_kept: bool) -> Remark:
-    """Say how bad a target's divergences are, and give the first remedy that it has not tried.
+    """Say how bad a target's divergences are, and give the remedies that it has not tried.
 
     ``is_kept`` is True if the user had it keep its own coordinates.
     """
@@ -78,22 +78,22 @@ def _on_divergences(prefix: Prefix, is_kept: bool) -> Remark:
         what = f"diverged in more than {TOO_DIVERGENT:.0%} of their transitions, and so are not ok"
     elif prefix.status != "ok":
         what = f"had divergent transitions, and are {prefix.status}"
-    attrs = trace.tuning.attrs
+    remedies = []
     if is_kept:
-        remedy = 'Sample them again with reparameterize="auto", which takes out most funnels.'
-    elif NOT_REPARAMETERIZED in attrs:
-        remedy = (
-            f"They could not be reparameterised, for the reason in the posterior's attribute "
-            f"{NOT_REPARAMETERIZED}. Try their other form, centred or non-centred."
+        remedies.append('sample them again with reparameterize="auto", which mends most funnels')
+    elif (trace.tuning.target_accept or 0) < MOST_CAUTIOUS_ACCEPT:
+        remedies.append(f"sample them again with target_accept={MOST_CAUTIOUS_ACCEPT}")
+    if NOT_REPARAMETERIZED in trace.tuning.attrs:
+        remedies.append(
+            "write any hierarchy in its other form, centred or non-centred, as they could not be "
+            f"reparameterised (the posterior's attribute {NOT_REPARAMETERIZED} says why)"
         )
-    elif prefix.diverged or (trace.tuning.target_accept or 0) >= MOST_CAUTIOUS_ACCEPT:
-        remedy = (
-            "Look for an edge at which the density or its gradient is not finite, or for scales "
-            "that the data cannot tell apart, which need tighter priors."
+    elif prefix.diverged or not remedies:
+        remedies.append(
+            "look for a funnel, for scales that the data cannot tell apart, or for an edge at "
+            "which the density or its gradient is not finite"
         )
-    else:
-        remedy = f"Sample them again with target_accept={MOST_CAUTIOUS_ACCEPT}."
-    return what, f"More draws will not help. {remedy}"
+    return what, f"More draws will not help. Instead, {'. Failing that, '.join(remedies)}."
 
 
 def _misfit(trace: Trace) -> str | None:

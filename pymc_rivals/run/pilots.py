@@ -105,12 +105,13 @@ class PilotRun:
         tune, metric = self.description.tune, policy.metric or self._rival.metric
         accept = tuning.target_accept or (None if policy.adapts_to_scales else USUAL_ACCEPT)
         reparameterize = bool(self._rival.reparameterize) and policy.adapts_to_scales
+        thorough = is_cautious or (accept or 0) >= MOST_CAUTIOUS_ACCEPT
         for chain in range(self._options.chains):
             try_number = int(is_cautious) + 2 * tuning.restarts.count(chain)
             stream = entropy, (target, chain, try_number)
-            scout = warmups[0] if warmups else None
+            lead = warmups[0] if warmups else None
             warmups.append(
-                Warmup(stream, chain, tune, accept, metric, reparameterize, is_cautious, scout)
+                Warmup(stream, chain, tune, accept, metric, reparameterize, thorough, lead)
             )
         return Draw(target, Span(0, tuning.pilot, tuning.stride), warmups)
 

@@ -192,9 +192,9 @@ class Warmup(NamedTuple):
     target_accept: float | None
     metric: str = "auto"
     reparameterize: bool = False
-    has_diverged: bool = False
-    """True if an earlier pilot of the target had divergent transitions."""
-    scout: Warmup | None = None
+    thorough: bool = False
+    """True if the target is known to be hard, so that new coordinates are tried in any case."""
+    lead: Warmup | None = None
     """The first chain's warm-up, whose start chooses for all chains. None stands for this one."""
 
     @property
@@ -270,6 +270,10 @@ class Sampler(Routine):
     def lost(self, pilots: Sequence[Block]) -> list[int]:
         """Return the chains that are stuck where the posterior has next to no mass."""
         return []
+
+    def has_scales(self) -> bool:
+        """Tell whether ``reparameterize="auto"`` could apply to the target."""
+        return False
 
     def checked(self, pilots: Sequence[Block]) -> Sampler:
         """Check the code that drew the pilots, and return the sampler to go on with.

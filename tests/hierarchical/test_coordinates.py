@@ -8,7 +8,7 @@ import pytest
 from pymc_rivals.models.compile.interpret import Interpreted
 from pymc_rivals.models.effects.rewrites import prepared
 from pymc_rivals.models.samplers.nuts import NutsSampler
-from pymc_rivals.targets.conditional.affine import OutOfReach
+from pymc_rivals.targets.conditional.affine import CannotBuild
 from pymc_rivals.targets.conditional.coordinates import Coordinates
 
 from ..helpers import build, samplers_of
@@ -110,7 +110,7 @@ def test_untied_effects_keep_the_density():
         Coordinates.unpacked(untied).updates.size == 25 < Coordinates.unpacked(whole).updates.size
     )
     check_coordinates(sampler, untied, draws[:3])
-    with pytest.raises(OutOfReach, match="too many terms"):
+    with pytest.raises(CannotBuild, match="too many terms"):
         learnt_from(sampler, draws, 10)
 
 

@@ -1,6 +1,7 @@
 """A reparameterised target differs from any other only in the quality of its draws."""
 
 import pickle
+import weakref
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -10,9 +11,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pymc_rivals as pmr
+from pymc_rivals.backends.checkpoint import writer
+from pymc_rivals.backends.policy import VERSION_0_2
 from pymc_rivals.models.effects.hierarchy import Hierarchy
-from pymc_rivals.targets.conditional.affine import OutOfReach
-from pymc_rivals.targets.nuts.state import extras_of, with_extras
+from pymc_rivals.targets.conditional.affine import CannotBuild
+from pymc_rivals.targets.nuts.state import extras_of, unpacked, with_extras
 from pymc_rivals.targets.protocol import Span, Warmup
 
 from ..helpers import assert_same_draws, build, group, samplers_of, standard_errors_off
@@ -155,7 +158,7 @@ def warmups(chains=3):
     first = Warmup((1, (0,)), 0, 400, None, reparameterize=True)
     return [
         first,
-        *(first._replace(stream=(1, (i,)), chain=i, scout=first) for i in range(1, chains)),
+        *(first._replace(stream=(1, (i,)), chain=i, lead=first) for i in range(1, chains)),
     ]
 
 
@@ -173,13 +176,36 @@ def test_chains_that_are_warmed_up_apart_agree_with_those_warmed_up_together(pre
         assert [*map(pickle.dumps, apart)] == [*map(pickle.dumps, together)]
 
 
-def test_a_chain_whose_coordinates_have_lost_their_meaning_is_warmed_up_again():
+def test_a_map_outlives_the_function_that_another_thread_binds_in_its_place():
+    (sampler,) = samplers_of([studies().model(True)])
+    state, reparameterizer = sampler.start(warmups()[0], STOP), sampler.chains.reparameterizer
+    mapping = reparameterizer.map_of(extras_of(state).coordinates)
+    bound = weakref.ref(vars(reparameterizer).pop("_factors")[0])
+    assert bound() is not None
+    np.testing.assert_array_equal(mapping.to_model(unpacked(state).position)[0], state["position"])
+
+
+def test_a_checkpoint_of_an_earlier_policy_goes_on_in_the_models_own_coordinates(
+    tmp_path, monkeypatch
+):
+    options = {"random_seed": 1, "criterion": "equal"}
+    with monkeypatch.context() as patch:
+        patch.setattr(writer, "Policy", lambda: VERSION_0_2)
+        first = pmr.sample(funnels(), 500, checkpoint=tmp_path, **options)
+    later = pmr.sample(funnels(), 1000, checkpoint=tmp_path, **options)
+    for key, entry in later.items():
+        assert not changed(entry)
+        np.testing.assert_array_equal(group(entry)["tau"][:, :500], group(first[key])["tau"])
+
+
+def test_a_chain_whose_coordinates_have_lost_their_meaning_is_warmed_up_again(caplog):
     """Those of other data stand for what another release of PyMC would make of the same model."""
     sampler, other = samplers_of([studies().model(True), studies(8, 1.5).model(True)])
     state, foreign = (s.start(warmups()[0], STOP) for s in (sampler, other))
     extras = extras_of(state)._replace(coordinates=extras_of(foreign).coordinates)
     block = sampler.advance(with_extras(state["chain"], extras), Span(0, 4000), STOP)
     assert extras_of(block.state).coordinates not in (None, extras.coordinates)
+    assert "warmed up again" in caplog.text
     tau = block.draws["posterior", "tau"]
     assert kl_divergence(tau, studies().tau_edges(), np.full(20, 0.05)) < 0.012
 
@@ -219,7 +245,7 @@ def test_discrete_variables_monitor_and_predictions_work_as_before():
 
 def test_a_model_whose_coordinates_cannot_be_built_is_sampled_and_says_why(monkeypatch):
     def refuse(*arguments):
-        raise OutOfReach("it is too tangled")
+        raise CannotBuild("it is too tangled")
 
     monkeypatch.setattr(Hierarchy, "learn", refuse)
     with pytest.warns(UserWarning, match="could not be reparameterised"):

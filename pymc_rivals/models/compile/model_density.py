@@ -99,9 +99,8 @@ class ModelDensity:
 
     def reproduce(self, position: np.ndarray) -> None:
         """Compute the density and the outputs in Python, which raises as the compiled code did."""
-        parts = np.split(position, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        triples = zip(parts, self.shapes, self.program.graphs.values, strict=True)
-        self.program.reproduce([x.reshape(s).astype(v.dtype) for x, s, v in triples], self.data)
+        pairs = zip(split(position, self.shapes), self.program.graphs.values, strict=True)
+        self.program.reproduce([x.astype(v.dtype) for x, v in pairs], self.data)
 
     def _bind(self, function: Any, data: Sequence[np.ndarray], size: int) -> BoundFunction:
         # If two threads bind at once, keep the first, since compiled code may hold its address.
@@ -126,6 +125,16 @@ class ModelDensity:
             test = FoldingTest(graphs.computed, graphs.values, shared.inputs, shared.check_bounds)
             self._can_fold = _folding_tests.setdefault(shared, test)(self.data)
         return self._can_fold
+
+
+def split(position: np.ndarray, shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
+    """Split a position (size, ...) into values of shape (*shape, ...)."""
+    values, at = [], 0
+    for shape in shapes:
+        size = math.prod(shape)
+        values.append(position[at : at + size].reshape(shape + position.shape[1:]))
+        at += size
+    return values
 
 
 def _each(function: NativeCall, positions: np.ndarray, out: np.ndarray) -> bool:

@@ -91,7 +91,7 @@ class Roles:
                 self.affine.update(node.outputs)
 
     def _may_scale(self, by: Sources, effects: Sources, scaled: set[Variable]) -> bool:
-        """Tell whether the variables ``by`` should become scales, at the price of being no effects.
+        """Tell whether the variables ``by`` should become scales, and so stop being effects.
 
         A long variable should not, as the volatility that divides ``y - mu``. Nor should one that
         has a scale of its own, and so a funnel of its own, unless it has only a few elements.

@@ -14,6 +14,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from ...targets.protocol import Block, Fingerprint, Remark, Sampler, digest
+from ..compile.model_density import split
 from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import Structure
 from .pilot_check import Measurement, NoReference, chosen_draws, difference
@@ -117,14 +118,8 @@ class ModelSampler(Sampler):
 
     def split(self, position: np.ndarray) -> list[np.ndarray]:
         """Split a position (size, ...) into values of shape (*shape, ...), in their dtypes."""
-        values, at = [], 0
-        for shape, dtype in zip(self.shapes, self.value_dtypes, strict=True):
-            size = math.prod(shape)
-            values.append(
-                position[at : at + size].reshape(shape + position.shape[1:]).astype(dtype)
-            )
-            at += size
-        return values
+        pairs = zip(split(position, self.shapes), self.value_dtypes, strict=True)
+        return [value.astype(dtype) for value, dtype in pairs]
 
     def find_start(self, chain: int, rng: np.random.Generator) -> np.ndarray:
         """Return a chain's initial point, jittered as in ``pm.sample`` if the density allows."""

@@ -160,6 +160,9 @@ class NutsSampler(ModelSampler):
         low = (density < density[best] - margin) & (mass < mass[best] - margin)
         return np.flatnonzero(low).tolist()
 
+    def has_scales(self) -> bool:
+        return self.chains.reparameterizer.may_apply()
+
     def plainer(self) -> ModelSampler:
         if self.program.plain:
             return super().plainer()

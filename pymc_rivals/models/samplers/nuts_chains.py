@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -10,16 +11,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...targets.conditional.affine import CannotBuild
 from ...targets.conditional.mapping import CoordinateMap
 from ...targets.nuts import chains
 from ...targets.nuts.density import NULL, evaluate_rows
 from ...targets.nuts.discrete import DiscreteElements
 from ...targets.nuts.metric import log_volume
 from ...targets.nuts.state import Extras, State, extras_of, unpacked, with_extras
-from ...targets.protocol import CAUTIOUS_ACCEPT, USUAL_ACCEPT, Cancelled, Span, Warmup
+from ...targets.protocol import (
+    CAUTIOUS_ACCEPT,
+    MOST_CAUTIOUS_ACCEPT,
+    USUAL_ACCEPT,
+    Cancelled,
+    Span,
+    Warmup,
+)
 from ...targets.random import stream
 from ..compile.model_density import ModelDensity
 from .reparameterize import Choice, Reparameterizer, Scouted
+
+logger = logging.getLogger("pymc_rivals")
 
 DEFAULT_TUNE = 400
 _SKEWED = 0.18
@@ -27,7 +38,7 @@ _SKEWED = 0.18
 steep enough to cause lone divergences."""
 _LEAST_TUNE = 40
 """A shorter warm-up has too few draws to choose coordinates from."""
-_SCOUT_TUNE, _SCOUT_DRAWS, _SCOUT_DEPTH = 50, 50, 7
+_TRIAL_TUNE, _TRIAL_DRAWS, _TRIAL_DEPTH = 50, 50, 7
 
 
 class Start(NamedTuple):
@@ -64,24 +75,24 @@ class NutsChains:
         If that changes nothing, the draws are the same as if there had been no choice.
         """
         starts, first = [*map(start_of, warmups)], warmups[0]
-        scout = first.scout or first
-        if first.tune < _LEAST_TUNE or not self._has_choice(scout):
+        lead = first.lead or first
+        if first.tune < _LEAST_TUNE or not self._has_choice(lead):
             return self._warmed(starts, Extras(), first, stop)
         known, choice = self._latest
-        leads = first.chain == scout.chain
+        has_lead = first.chain == lead.chain
 
         def review(positions: np.ndarray, gradients: np.ndarray) -> float | None:
             nonlocal choice
-            if known != scout:
-                choice = self._choose(Scouted(positions, gradients), scout, stop)
-            goes_on = leads and choice.coordinates is None
+            if known != lead:
+                choice = self._choose(Scouted(positions, gradients), lead, stop)
+            goes_on = has_lead and choice.coordinates is None
             return _accept(choice.extras, first) if goes_on else None
 
-        if leads or known != scout:
-            own = starts if leads else [start_of(scout)]
+        if has_lead or known != lead:
+            own = starts if has_lead else [start_of(lead)]
             states = self._warmed(own, Extras(), first, stop, review)
-            self._latest = scout, choice
-            if leads and choice.coordinates is None:
+            self._latest = lead, choice
+            if has_lead and choice.coordinates is None:
                 return [with_extras(state, choice.extras) for state in states]
         states = self._warmed(starts, choice.extras, first, stop)
         for i, state in enumerate(states):
@@ -122,14 +133,18 @@ class NutsChains:
         if position is None or coordinates is None or coordinates == self._trusted:
             return state
         chain = unpacked(state)
-        with suppress(Exception):  # whatever keeps them from being bound has the same remedy
+        with suppress(CannotBuild):
             found = self.reparameterizer.map_of(coordinates).to_model(chain.position)[0]
             if np.allclose(found, position, rtol=1e-6, atol=1e-9):
                 self._trusted = coordinates
                 return state
-        warmup = Warmup(
-            (chain.rng.tolist(), ()), 0, DEFAULT_TUNE, CAUTIOUS_ACCEPT, reparameterize=True
+        logger.warning(
+            "A chain is warmed up again, at target_accept=%s, as its stored coordinates do not fit "
+            "the graph that the model has now. Its earlier draws are kept.",
+            MOST_CAUTIOUS_ACCEPT,
         )
+        seed = chain.rng.tolist(), ()
+        warmup = Warmup(seed, 0, DEFAULT_TUNE, MOST_CAUTIOUS_ACCEPT, reparameterize=True)
         start = Start(position, chain.rng)
         return self.warm_up([warmup], lambda _: start, stop)[0]
 
@@ -147,9 +162,9 @@ class NutsChains:
         return 150 + 10 * self._density.size + self._density.work
 
     def _cold(self, starts: Sequence[Start], coordinates: bytes | None) -> list[State]:
-        points = np.array([start.position for start in starts])
-        if coordinates is not None:
-            points = self.reparameterizer.points_at(coordinates, points)
+        points = [start.position for start in starts]
+        if coordinates is not None:  # one by one, so that no rounding depends on the other chains
+            points = [self.reparameterizer.points_at(coordinates, q[None])[0] for q in points]
         return [
             chains.cold(point, start.rng, self._discrete)
             for point, start in zip(points, starts, strict=True)
@@ -172,36 +187,38 @@ class NutsChains:
         room = chains.room_for(kind, self._density.size, tune)
         return self._run(self._cold(starts, extras.coordinates), extras, work, stop, room)[0]
 
-    def _has_choice(self, scout: Warmup) -> bool:
-        may_be_skewed = scout.target_accept is None and any(self._is_constrained)
-        return may_be_skewed or (scout.reparameterize and self.reparameterizer.may_apply())
+    def _has_choice(self, lead: Warmup) -> bool:
+        may_be_skewed = lead.target_accept is None and any(self._is_constrained)
+        return may_be_skewed or (lead.reparameterize and self.reparameterizer.may_apply())
 
-    def _choose(self, own: Scouted, scout: Warmup, stop: np.ndarray) -> Choice:
+    def _choose(self, own: Scouted, lead: Warmup, stop: np.ndarray) -> Choice:
         """Choose the coordinates, and the ``target_accept`` if that is "auto"."""
         choice = Choice()
         if len(own.points) < 4:
             return choice
-        if scout.reparameterize and self.reparameterizer.may_apply():
-            explore = partial(self._explore, scout, stop)
-            choice = self.reparameterizer.choose(own, explore, self._work, scout.has_diverged)
+        if lead.reparameterize and self.reparameterizer.may_apply():
+            trial = partial(self._trial, lead, stop)
+            choice = self.reparameterizer.choose(own, trial, self._work, lead.thorough)
         constrained = np.repeat(self._is_constrained, [*map(math.prod, self._density.shapes)])
-        if scout.target_accept is None and (own.spread(constrained) > _SKEWED).any():
+        if lead.target_accept is None and (own.spread(constrained) > _SKEWED).any():
             return choice._replace(target_accept=CAUTIOUS_ACCEPT)
         return choice
 
-    def _explore(
-        self, scout: Warmup, stop: np.ndarray, coordinates: bytes, position: np.ndarray
+    def _trial(
+        self, lead: Warmup, stop: np.ndarray, coordinates: bytes, position: np.ndarray
     ) -> Scouted:
         """Make a short run in these coordinates, from a ``position`` of the model."""
-        size, rng = position.size, np.random.default_rng(scout.seed.spawn(1)[0])
+        size, rng = position.size, np.random.default_rng(lead.seed.spawn(1)[0])
 
         def work(workspace: chains.Workspace, _: CoordinateMap | None) -> chains.DrawBuffers:
-            chains.warm_up(workspace, _SCOUT_TUNE, USUAL_ACCEPT, "diag", 0, stop)
+            chains.warm_up(workspace, _TRIAL_TUNE, USUAL_ACCEPT, "diag", 0, stop)
             gradients = workspace.density.function
-            return chains.draw(workspace, Span(0, _SCOUT_DRAWS), gradients, size + 1, stop)
+            return chains.draw(workspace, Span(0, _TRIAL_DRAWS), gradients, size + 1, stop)
 
         states = self._cold([Start(position, stream(rng))], coordinates)
-        drawn = self._run(states, Extras(coordinates), work, stop, depth=_SCOUT_DEPTH)[1]
+        drawn = self._run(states, Extras(coordinates), work, stop, depth=_TRIAL_DEPTH)[1]
+        if drawn.failed[0] >= 0:
+            raise CannotBuild("the density raised an error at a draw of a trial")
         return Scouted(drawn.positions[0], drawn.outputs[0, :, :size])
 
     def _run(

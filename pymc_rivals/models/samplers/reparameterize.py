@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...targets.conditional.affine import OutOfReach
+from ...targets.conditional.affine import CannotBuild
 from ...targets.conditional.coordinates import Coordinates
 from ...targets.conditional.mapping import CoordinateMap
 from ...targets.nuts.density import evaluate_rows
@@ -18,7 +18,7 @@ from ...targets.nuts.state import Extras
 from ...targets.protocol import HIERARCHY_SCALES, REPARAMETERIZED, Cancelled
 from ...words import gist
 from ..compile.bound import BoundFunction
-from ..compile.model_density import ModelDensity
+from ..compile.model_density import ModelDensity, split
 from ..effects.finding import hierarchy_of
 from ..effects.hierarchy import Hierarchy, Learnt
 
@@ -60,7 +60,7 @@ class Scouted(NamedTuple):
         return self.points[:, elements].var(axis=0) * self.gradients[:, elements].var(axis=0)
 
 
-Scout = Callable[[bytes, np.ndarray], Scouted]
+Trial = Callable[[bytes, np.ndarray], Scouted]
 """Makes a few draws in packed `Coordinates`, starting from a position of the model."""
 
 
@@ -105,11 +105,13 @@ class Reparameterizer:
             return True
 
     def map_of(self, coordinates: bytes) -> CoordinateMap:
-        """Bind packed coordinates. Raise `OutOfReach` if they were learnt on another graph."""
-        unpacked, (factors, count) = Coordinates.unpacked(coordinates), self._factors
-        if count != unpacked.factors[0] or not np.array_equal(unpacked.scales, self._scales):
-            raise OutOfReach("its coordinates are those of another graph")
-        return CoordinateMap(unpacked, factors.native(), self._density.size)
+        """Bind packed coordinates. Raise `CannotBuild` if they were learnt on another graph."""
+        unpacked = Coordinates.unpacked(coordinates)
+        if np.array_equal(unpacked.scales, self._scales):
+            factors, count = self._factors
+            if count == unpacked.factor_count[0]:
+                return CoordinateMap(unpacked, factors, self._density.size)
+        raise CannotBuild("its coordinates are those of another graph")
 
     def points_at(self, coordinates: bytes, positions: np.ndarray) -> np.ndarray:
         """Return the model's ``positions`` (point, size) in these coordinates."""
@@ -128,17 +130,18 @@ class Reparameterizer:
             key: [free[i] for i in np.unique(self._variable_of[at])] for key, at in named.items()
         }
 
-    def choose(self, own: Scouted, scout: Scout, work: float, has_diverged: bool) -> Choice:
-        """Choose from the first draws in the model's ``own`` coordinates, and more from ``scout``.
+    def choose(self, own: Scouted, trial: Trial, work: float, thorough: bool) -> Choice:
+        """Choose from the first draws in the model's ``own`` coordinates, and more from ``trial``.
 
-        ``work`` is a guess at the nanoseconds of a leapfrog step in those coordinates.
+        ``work`` is a guess at the nanoseconds of a leapfrog step in those coordinates. If
+        ``thorough``, a trial is made whatever the first draws show, and may be a dear one.
         """
         try:
-            is_suspect = has_diverged or self._is_suspect(own)
-            return self._try(own.points, scout, work, has_diverged) if is_suspect else Choice()
+            is_suspect = thorough or self._is_suspect(own)
+            return self._try(own.points, trial, work, thorough) if is_suspect else Choice()
         except Cancelled:
             raise
-        except OutOfReach as error:
+        except CannotBuild as error:
             return Choice(obstacle=str(error))
         except Exception as error:
             logger.debug("Conditional coordinates could not be built.", exc_info=True)
@@ -151,17 +154,19 @@ class Reparameterizer:
         loose = max(_OVER_ONE_EFFECT / math.sqrt(max(effects, 1)), _TIGHT)
         return bool(own.spread(scales).max() > loose or own.inflation(scales).max() > _TIED)
 
-    def _try(self, positions: np.ndarray, scout: Scout, work: float, has_diverged: bool) -> Choice:
+    def _try(self, positions: np.ndarray, trial: Trial, work: float, thorough: bool) -> Choice:
         """Try the coordinates, and take them if they leave the scales freer than before."""
         scales, linear = self._scales, 50 * self._density.size + int(work)
-        most_work = linear + (_DEAR if has_diverged else _CHEAP)
-        learnt, new, positions = self._scouted(positions, scout, most_work)
+        most_work = linear + (_DEAR if thorough else _CHEAP)
+        learnt, new, positions = self._scouted(positions, trial, most_work)
         if not learnt.is_whole and new.inflation(scales).max() > _STILL_TIED:
-            learnt, new, positions = self._scouted(positions, scout, linear + _DEAR)
+            learnt, new, positions = self._scouted(positions, trial, linear + _DEAR)
         elif not learnt.is_gaussian:  # the new draws are nearer to the posterior than the first
-            learnt, new, positions = self._scouted(positions, scout, most_work)
-        out = np.empty((len(positions), positions.shape[1] + 1))
+            learnt, new, positions = self._scouted(positions, trial, most_work)
+        out = np.full((len(positions), positions.shape[1] + 1), np.nan)
         evaluate_rows(self._density.logp(), positions, out)
+        if not (np.isfinite(out).all() and np.isfinite(new.gradients).all()):
+            raise CannotBuild("the gradient was not finite at some draws of a trial")
         gains = Scouted(positions, out).inflation(scales) / new.inflation(scales)
         needed = np.where(new.spread(scales) > _LOOSE, _GAIN_IF_LOOSE, _GAIN_IF_TIGHT)
         logger.debug("Conditional coordinates would free the scales by factors of %s.", gains)
@@ -169,9 +174,8 @@ class Reparameterizer:
         helps = (gains > needed).any() or self._has_neck(packed, new.points.mean(axis=0))
         if not (helps and gains.min() > _WORST_LOSS):
             return Choice()
-        return Choice(
-            packed, 30 + 3 * (new.points[:, learnt.coordinates.at] ** 2).sum(axis=1).max()
-        )
+        squares = (new.points[:, learnt.coordinates.at] ** 2).sum(axis=1)
+        return Choice(packed, reach=30 + 3 * squares.max())  # far beyond chance, in any dimension
 
     def _has_neck(self, coordinates: bytes, centre: np.ndarray) -> bool:
         """Tell whether a funnel has a neck that a long run might enter, though a short one did not.
@@ -192,12 +196,12 @@ class Reparameterizer:
         return bool((has_mass & (log_volume < log_volume[0] - _FAR)).any())
 
     def _scouted(
-        self, positions: np.ndarray, scout: Scout, most_work: int
+        self, positions: np.ndarray, trial: Trial, most_work: int
     ) -> tuple[Learnt, Scouted, np.ndarray]:
         """Learn coordinates from ``positions``. Return them, draws in them, and their positions."""
         some = positions[:: -max(len(positions) // _LEARNT_FROM, 1)][::-1]
         learnt = self._hierarchy.learn(self._split(some), self._density.data, most_work)
-        new = scout(packed := learnt.coordinates.packed(), positions[-1])
+        new = trial(packed := learnt.coordinates.packed(), positions[-1])
         return learnt, new, self.map_of(packed).to_model(new.points)[0]
 
     @cached_property
@@ -224,9 +228,4 @@ class Reparameterizer:
 
     def _split(self, positions: np.ndarray) -> list[np.ndarray]:
         """Split ``positions`` (point, size) into values of shape (*shape, point)."""
-        values, at = [], 0
-        for shape in self._density.shapes:
-            size = math.prod(shape)
-            values.append(positions.T[at : at + size].reshape(*shape, len(positions)))
-            at += size
-        return values
+        return split(positions.T, self._density.shapes)

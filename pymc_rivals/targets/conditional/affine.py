@@ -16,7 +16,7 @@ MOST_TERMS = 5_000_000
 _WIDE, _GROWTH = 64, 16
 
 
-class OutOfReach(Exception):
+class CannotBuild(Exception):
     """A model's conditional coordinates cannot be built. The message says why."""
 
 
@@ -111,7 +111,7 @@ def mapped(
         copies = np.bincount(source, minlength=x.size)[source]
         counts = np.where((counts > _WIDE) & (copies > _WIDE), 0, counts)
     if (total := counts.sum()) > MOST_TERMS:
-        raise OutOfReach(f"an array of the model has {total:,} terms in the effects")
+        raise CannotBuild(f"an array of the model has {total:,} terms in the effects")
     link = np.repeat(np.arange(source.size), counts)
     shift = (np.cumsum(widths) - widths)[source] - (np.cumsum(counts) - counts)
     term = np.argsort(x.element, kind="stable")[np.arange(total) + shift[link]]

@@ -19,7 +19,7 @@ class Coordinates(NamedTuple):
 
     precision_coefficients: np.ndarray
     readout_coefficients: np.ndarray
-    factors: np.ndarray
+    factor_count: np.ndarray
     """One element: the number of factors."""
     scales: np.ndarray
     """The index in a position of each element that the factors are computed from."""
@@ -32,8 +32,11 @@ class Coordinates(NamedTuple):
     precision: np.ndarray
     """Rows of (entry, slot): the terms of the precision."""
     starts: np.ndarray
+    """The first entry of each column."""
     rows: np.ndarray
+    """The row of each entry."""
     updates: np.ndarray
+    """The entry that each step of the factorisation changes, in the order of the steps."""
     readout: np.ndarray
     """Rows of (index in the position, slot, column): the terms of the model's own effects."""
     divisors: np.ndarray
@@ -61,7 +64,7 @@ class Coordinates(NamedTuple):
         terms = self.precision_coefficients.size + self.readout_coefficients.size
         return (
             _NANOSECONDS["effect"] * self.at.size
-            + _NANOSECONDS["term"] * (terms + self.steps.size // 3 + int(self.factors[0]))
+            + _NANOSECONDS["term"] * (terms + self.steps.size // 3 + int(self.factor_count[0]))
             + _NANOSECONDS["update"] * self.updates.size
         )
 

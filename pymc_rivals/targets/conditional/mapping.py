@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from ...compat import c_address, vector_at
 from ...jit import brief, kernel, view
@@ -26,6 +26,20 @@ _JOB, _SIZE, _MODEL, _FACTORS, _ARRAYS = 0, 1, 2, 5, 8
 _TABLE = _ARRAYS + 2 * len(Coordinates._fields)
 
 
+class Bound(Protocol):
+    """A C function with its data, whose addresses are valid while this object lives."""
+
+    def native(self) -> NativeCall: ...
+
+
+@register_jitable(inline="always")
+def _lengths(c: Coordinates) -> tuple[int, int, int]:
+    """Return the number of slots, and the room for a tableau and for the function of the scales."""
+    factors = int(np.int64(c.factor_count[0]))  # Numba's int() would leave it unsigned
+    slots = 1 + factors + c.steps.size // 3
+    return slots, slots + 2 * c.rows.size + c.at.size + 1, 2 * c.scales.size + factors + 1
+
+
 class CoordinateMap:
     """``coordinates`` for positions of that ``size``, for one thread, while this object lives.
 
@@ -34,12 +48,12 @@ class CoordinateMap:
     are the log Jacobian of the scales, and the slopes in the scales that it took.
     """
 
-    def __init__(self, coordinates: Coordinates, factors: NativeCall, size: int) -> None:
-        self.coordinates, self._factors, self._size = coordinates, factors, size
-        c, count = coordinates, int(coordinates.factors[0])
-        tableau = 1 + count + c.steps.size // 3 + 2 * c.rows.size + c.at.size + 1
-        self._memory = np.empty(2 * tableau + 2 * (2 * c.scales.size + count + 1) + size)
-        self._arrays = [word for x in c for word in (x.ctypes.data, x.size)]
+    def __init__(self, coordinates: Coordinates, factors: Bound, size: int) -> None:
+        self.coordinates, self._size = coordinates, size
+        self._factors = factors  # held, since only its addresses go in the tables
+        _, tableau, of_scales = _lengths(coordinates)
+        self._memory = np.empty(2 * tableau + 2 * of_scales + size)
+        self._arrays = [word for x in coordinates for word in (x.ctypes.data, x.size)]
         self._tables: list[np.ndarray] = []
 
     def density(self, of_model: NativeCall) -> NativeCall:
@@ -64,7 +78,9 @@ class CoordinateMap:
         return z
 
     def _call(self, job: int, of_model: NativeCall = NULL) -> NativeCall:
-        self._tables.append(np.array([job, self._size, *of_model, *self._factors, *self._arrays]))
+        self._tables.append(
+            np.array([job, self._size, *of_model, *self._factors.native(), *self._arrays])
+        )
         return NativeCall(address(), self._tables[-1].ctypes.data, self._memory.ctypes.data)
 
 
@@ -131,12 +147,11 @@ def _run(given: int, result: int, data: int, memory: int) -> int:
     """Do the table's job, with the arguments and the status of a `NativeCall`."""
     table = _words(data, _TABLE)
     c, size = _coordinates(table), table[_SIZE]
-    scales, factors, columns = c.scales.size, np.int64(c.factors[0]), c.at.size
-    slots = 1 + factors + c.steps.size // 3
-    room = slots + 2 * c.rows.size + columns + 1
+    scales, factors, columns = c.scales.size, np.int64(c.factor_count[0]), c.at.size
+    slots, room, of_scales = _lengths(c)
     t = _tableau(memory, slots, c.rows.size, columns + 1)
     g = _tableau(memory + 8 * room, slots, c.rows.size, columns + 1)
-    asked = _reals(memory + 16 * room, 2 * scales + factors + 1)
+    asked = _reals(memory + 16 * room, of_scales)
     answer = _reals(memory + 16 * room + 8 * asked.size, asked.size)
     q = _reals(memory + 16 * room + 16 * asked.size, size)
     x, out = _reals(given, size + columns), _reals(result, size + 1)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from . import elimination
-from .affine import OFFSET, Affine, OutOfReach, added, joined, of_offsets, substituted
+from .affine import OFFSET, Affine, CannotBuild, added, joined, of_offsets, substituted
 from .coordinates import Coordinates
 from .products import ONE, Products
 from .recurrences import Solution
@@ -87,7 +87,7 @@ def approximate(
     while (found := _precision(parts, left.size, products, most_work)) is None:
         ties = [int((_widths(part.terms) * (_widths(part.terms) - 1)).sum()) for part in parts]
         if not any(ties):
-            raise OutOfReach("the precision of its effects has too many terms")
+            raise CannotBuild("the precision of its effects has too many terms")
         worst, is_whole = int(np.argmax(ties)), False
         parts[worst] = _untied(parts[worst], _widths(parts[worst].terms) > 1, draws, products)
     plan, precision = found
@@ -97,7 +97,7 @@ def approximate(
     divisors = effects.solution.divisors[effects.solution.divisors != ONE]
     steps, slots = products.recipe(np.concatenate([precision.slot, readout.slot, divisors]))
     coordinates = Coordinates.of(
-        factors=products.first - 1,
+        factor_count=products.first - 1,
         scales=scales,
         at=effects.at,
         sources=left[plan.order],

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .affine import OFFSET, Affine, OutOfReach, added, of_effects, substituted
+from .affine import OFFSET, Affine, CannotBuild, added, of_effects, substituted
 from .products import Products
 
 _DOUBLINGS = 5
@@ -77,4 +77,4 @@ def _resolved(effects: Affine, is_left: np.ndarray, products: Products) -> Affin
         if is_left[effects.effect[effects.effect != OFFSET]].all():
             return effects
         effects = substituted(effects, effects, products).merged(products)
-    raise OutOfReach("a recurrence has long runs of steps with no innovation")
+    raise CannotBuild("a recurrence has long runs of steps with no innovation")
