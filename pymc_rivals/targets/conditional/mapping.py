@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
 from ...compat import c_address, vector_at
 from ...jit import brief, kernel, view
@@ -21,7 +21,7 @@ from .coordinates import Coordinates
 from .kernels import Tableau
 
 _DENSITY, _TO_MODEL, _FROM_MODEL = range(3)
-_JOB, _SIZE, _MODEL, _FACTORS, _ARRAYS = 0, 1, 2, 5, 8
+_JOB, _SIZE, _SLOTS, _TABLEAU, _OF_SCALES, _MODEL, _FACTORS, _ARRAYS = 0, 1, 2, 3, 4, 5, 8, 11
 """The places in a table. Each of the `Coordinates`' arrays has an address and a length."""
 _TABLE = _ARRAYS + 2 * len(Coordinates._fields)
 
@@ -30,14 +30,6 @@ class Bound(Protocol):
     """A C function with its data, whose addresses are valid while this object lives."""
 
     def native(self) -> NativeCall: ...
-
-
-@register_jitable(inline="always")
-def _lengths(c: Coordinates) -> tuple[int, int, int]:
-    """Return the number of slots, and the room for a tableau and for the function of the scales."""
-    factors = int(np.int64(c.factor_count[0]))  # Numba's int() would leave it unsigned
-    slots = 1 + factors + c.steps.size // 3
-    return slots, slots + 2 * c.rows.size + c.at.size + 1, 2 * c.scales.size + factors + 1
 
 
 class CoordinateMap:
@@ -51,7 +43,10 @@ class CoordinateMap:
     def __init__(self, coordinates: Coordinates, factors: Bound, size: int) -> None:
         self.coordinates, self._size = coordinates, size
         self._factors = factors  # held, since only its addresses go in the tables
-        _, tableau, of_scales = _lengths(coordinates)
+        c, count = coordinates, int(coordinates.factor_count[0])
+        slots, of_scales = 1 + count + c.steps.size // 3, 2 * c.scales.size + count + 1
+        tableau = slots + 2 * c.rows.size + c.at.size + 1
+        self._lengths = size, slots, tableau, of_scales
         self._memory = np.empty(2 * tableau + 2 * of_scales + size)
         self._arrays = [word for x in coordinates for word in (x.ctypes.data, x.size)]
         self._tables: list[np.ndarray] = []
@@ -79,7 +74,7 @@ class CoordinateMap:
 
     def _call(self, job: int, of_model: NativeCall = NULL) -> NativeCall:
         self._tables.append(
-            np.array([job, self._size, *of_model, *self._factors.native(), *self._arrays])
+            np.array([job, *self._lengths, *of_model, *self._factors.native(), *self._arrays])
         )
         return NativeCall(address(), self._tables[-1].ctypes.data, self._memory.ctypes.data)
 
@@ -148,7 +143,7 @@ def _run(given: int, result: int, data: int, memory: int) -> int:
     table = _words(data, _TABLE)
     c, size = _coordinates(table), table[_SIZE]
     scales, factors, columns = c.scales.size, np.int64(c.factor_count[0]), c.at.size
-    slots, room, of_scales = _lengths(c)
+    slots, room, of_scales = table[_SLOTS], table[_TABLEAU], table[_OF_SCALES]
     t = _tableau(memory, slots, c.rows.size, columns + 1)
     g = _tableau(memory + 8 * room, slots, c.rows.size, columns + 1)
     asked = _reals(memory + 16 * room, of_scales)
