@@ -32,6 +32,7 @@ def check_coordinates(sampler, packed, positions):
     """
     reparameterizer, size = sampler.chains.reparameterizer, positions.shape[1]
     mapping, points = reparameterizer.map_of(packed), reparameterizer.points_at(packed, positions)
+    mapping._memory[:] = np.nan  # so that reading what was never written shows
     np.testing.assert_allclose(mapping.to_model(points)[0], positions, 1e-7, 1e-7)
     density = mapping.density(sampler.density.logp())
     gradients, logp = evaluated(density, points)
