@@ -1,11 +1,12 @@
 """Fit many PyMC models at once, and spend the draws where the Monte Carlo error is largest."""
 
+from .comparison import compare
 from .error.bayesian import bayesian_bins
 from .error.custom import Criterion
 from .plots.bins import plot_bins
 from .plots.estimates import plot_estimates
 from .plots.overview import plot_allocation, plot_error, plot_history
-from .predictive import compare, compute_log_likelihood, sample_posterior_predictive
+from .predictive import compute_log_likelihood, sample_posterior_predictive
 from .results.fit import Fit, load
 from .results.measure import divergence_error, replicate_error
 from .results.trace_entry import own_version as _own_version

@@ -1,16 +1,14 @@
-"""After sampling: predictions, log likelihoods, and the comparison of candidates."""
+"""After sampling: predictions and log likelihoods."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-import pandas as pd
-
 from .arguments import values
+from .arguments.fits import checked_fit
 from .predict import Settings
-from .results import loo
 from .results.fit import Fit
 from .targets.protocol import LOG_LIKELIHOOD
 
@@ -22,6 +20,8 @@ def sample_posterior_predictive(
     var_names: str | Sequence[str] | None = None,
     predictions: bool = False,
     draws: int | None = None,
+    data: Any = None,
+    sample_new_groups: Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
     cores: int | None = None,
@@ -87,7 +87,7 @@ def sample_posterior_predictive(
         values.seed(random_seed),
         *_common(progressbar, cores, executor, on_error),
     )
-    return _add(fit, models, group, var_names, settings)
+    return _add(fit, models, group, var_names, settings, data, sample_new_groups)
 
 
 def compute_log_likelihood(
@@ -128,71 +128,27 @@ def compute_log_likelihood(
     return _add(fit, models, LOG_LIKELIHOOD, var_names, settings)
 
 
-def compare(fits: Mapping[Hashable, Fit], var_name: str | None = None) -> pd.DataFrame:
-    """Rank candidate models by leave-one-out cross-validation, in each target.
-
-    Parameters
-    ----------
-    fits : mapping
-        From each candidate's name to its `Fit`, with a log likelihood. All have the same keys, and
-        for each key the same observations.
-    var_name : str, optional
-        The observed variable, if there are several. Where it has gaps, its observed part.
-
-    Returns
-    -------
-    DataFrame
-        Indexed by ``target`` and ``model``, the best first. As in ``az.compare``: ``rank`` from 0;
-        ``elpd`` and ``p``; ``elpd_diff``, the distance below the best, and its standard error
-        ``dse``; the stacking ``weight``; and ``warning``, for a Pareto k that is too high. A target
-        that failed under any candidate is left out, with a warning. ``elpd_diff`` is never
-        negative, as in ArviZ 0.x. ArviZ 1.3 gives it the opposite sign.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import pymc as pm
-    >>> import pymc_rivals as pmr
-    >>> y, fits = np.random.default_rng(0).normal(size=100), {}
-    >>> for name, sigma in {"wide": 3, "right": 1}.items():
-    ...     with pm.Model() as model:
-    ...         _ = pm.Normal("y", pm.Normal("mu", 0, 10), sigma, observed=y)
-    ...     fit = pmr.sample({"a": model}, random_seed=1)
-    ...     fits[name] = pmr.compute_log_likelihood(fit, {"a": model})
-    >>> pmr.compare(fits).query("rank == 0").index.tolist()
-    [('a', 'right')]
-    """
-    if isinstance(fits, Fit) or not isinstance(fits, Mapping):
-        raise TypeError(
-            f"fits must map each candidate's name to a Fit, and not be a {type(fits).__name__}. "
-            "If the targets of one Fit are the candidates, use az.compare(dict(fit))."
-        )
-    if len(fits) < 2:
-        raise ValueError(f"fits must hold at least two candidates, not {len(fits)}. Use fit.loo().")
-    records = {name: _checked(f"fits[{name!r}]", fit)._current() for name, fit in fits.items()}
-    return loo.compare(records, loo.check_name(var_name))
-
-
 def _common(progressbar: Any, cores: Any, executor: Any, on_error: Any) -> tuple[Any, ...]:
     on_error = values.choice("on_error", on_error, ("skip", "raise"))
     return bool(progressbar), values.cores(cores), values.executor(executor), on_error
 
 
-def _checked(name: str, fit: Any) -> Fit:
-    if not isinstance(fit, Fit):
-        raise TypeError(
-            f"{name} must be the Fit that pmr.sample or pmr.load returned, not a "
-            f"{type(fit).__name__}. For one entry, use the function of PyMC or ArviZ."
-        )
-    return fit
-
-
-def _add(fit: Any, models: Any, group: str, var_names: Any, settings: Settings) -> Fit:
+def _add(
+    fit: Any,
+    models: Any,
+    group: str,
+    var_names: Any,
+    settings: Settings,
+    data: Any = None,
+    sample_new_groups: Any = None,
+) -> Fit:
     from .predict.call import Evaluation  # which imports PyMC, and so is slow to import
     from .predict.reading import read_queries
 
-    record = _checked("fit", fit)._current()
-    batches = read_queries(record, models, group, values.names("var_names", var_names))
+    record = checked_fit("fit", fit)._current()
+    batches = read_queries(
+        record, models, group, values.names("var_names", var_names), data, sample_new_groups
+    )
     amended, warning = Evaluation(record, group, settings).run(batches)
     if warning:
         warnings.warn(warning, stacklevel=3)

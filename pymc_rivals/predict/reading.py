@@ -13,7 +13,7 @@ from ..backends.memory import Allowance
 from ..models import is_bambi, is_model
 from ..models.lock import LOCK
 from ..models.predict.bambi import BambiQuery
-from ..models.predict.query import Query, Question
+from ..models.predict.query import NewRows, Query, Question
 from ..results.entry import Entry
 from ..results.groups import Group
 from ..results.labelling import label_texts
@@ -38,7 +38,12 @@ _MOST_MODELS = 1000
 
 
 def read_queries(
-    record: Record, models: Any, group: str, var_names: frozenset[str] | None
+    record: Record,
+    models: Any,
+    group: str,
+    var_names: frozenset[str] | None,
+    data: Any = None,
+    sample_new_groups: Any = None,
 ) -> Iterator[tuple[Readings, bool]]:
     """Yield batches of readings by key, each with whether it is the last.
 
@@ -64,7 +69,9 @@ def read_queries(
         # Trouble with the fit's own files is no model's.
         posterior, fitted = entry.group(POSTERIOR), entry.group("observed_data")
         try:
-            reading = _read(entry, posterior, fitted, model, group, var_names)
+            frame = data.get(key) if isinstance(data, Mapping) else data
+            rows = None if frame is None else NewRows(frame, sample_new_groups)
+            reading = _read(entry, posterior, fitted, model, group, var_names, rows)
         except Refusal as error:
             raise naming(key, error) from None
         except Exception as error:
@@ -98,6 +105,7 @@ def _read(
     model: Any,
     group: str,
     var_names: frozenset[str] | None,
+    rows: NewRows | None,
 ) -> Reading:
     if not is_model(model):
         is_target = kinds.is_single(model) and (not callable(model) or kinds.takes_two(model))
@@ -109,10 +117,10 @@ def _read(
     before = fitted.arrays if fitted else {}
     with LOCK:
         kind = BambiQuery if is_bambi(model) else Query
-        query = kind(model, Question(group, var_names, posterior.arrays, before))
+        query = kind(model, Question(group, var_names, posterior.arrays, before, rows))
     now = query.layout.data["observed_data"]
     other = any(not same_observations(now[name], before[name]) for name in now.keys() & before)
-    if is_bambi(model) and (other or group == "predictions"):
+    if is_bambi(model) and rows is None and (other or group == "predictions"):
         raise Refusal(
             "A Bambi model cannot be built anew on other rows, as its terms and its centring "
             "depend on the fitted ones. Use `model.predict(fit[key], data=new_rows)`, or "

@@ -28,6 +28,13 @@ from ..read.snapshot import layout_of
 from ..share.widening import with_real_dtypes
 
 
+class NewRows(NamedTuple):
+    """The rows on which a Bambi model is evaluated, in place of those that it was fitted to."""
+
+    frame: Any
+    sample_new_groups: Any
+
+
 class Question(NamedTuple):
     """The group and the variables that are asked of one model, and what its fit holds."""
 
@@ -37,6 +44,7 @@ class Question(NamedTuple):
     """The names of the variables in its posterior."""
     observed: Collection[str]
     """The names of the observations that it was fitted to."""
+    rows: NewRows | None = None
 
 
 class Formula(NamedTuple):
