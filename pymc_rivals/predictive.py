@@ -152,4 +152,4 @@ def _add(
     amended, warning = Evaluation(record, group, settings).run(batches)
     if warning:
         warnings.warn(warning, stacklevel=3)
-    return Fit(amended, fit._extend)
+    return Fit(amended)

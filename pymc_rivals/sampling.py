@@ -7,7 +7,7 @@ import copy
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any, Literal, TypeAlias, TypeVar
@@ -20,7 +20,9 @@ from .backends.failures import unfinished
 from .error.custom import Criterion
 from .results.closing import closing_warning
 from .results.fit import Fit
+from .results.keys import comparable
 from .results.labelling import key_index
+from .results.origin import Origin
 from .results.record import Record
 from .results.stored import checkpoint_summary
 from .results.summary import tabulate
@@ -62,7 +64,7 @@ def sample(
     chains: int | None = 4,
     tune: PerTarget[int] | None = None,
     cores: int | None = None,
-    initvals: Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None = None,
+    initvals: Fit | Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None = None,
     var_names: str | Sequence[str] | None = None,
     idata_kwargs: Mapping[str, Any] | None = None,
     random_seed: Any = None,
@@ -148,8 +150,11 @@ def sample(
     cores : int, optional
         The threads or processes to sample on, by default one for each CPU. The `Fit` uses as many
         threads for its estimates and LOO.
-    initvals : dict or sequence of dict, optional
-        As in ``pm.sample``, for every model. Those for one model go in its ``initval``.
+    initvals : Fit, dict or sequence of dict, optional
+        From an earlier `Fit`, each model starts at draws of its own key, a different one for each
+        chain, matched by variable name and coordinate label. New keys, variables and labels start
+        as usual. With ``target_accept="auto"`` it also starts from the value that it ended with.
+        Dicts are as in ``pm.sample``, for every model. Those for one model go in its ``initval``.
     var_names : str or sequence of str, optional
         The variables of the posterior group, by default all. Monitored ones stay in memory too.
     idata_kwargs : dict, optional
@@ -319,26 +324,30 @@ class Scheduler:
     def _fit(self) -> Fit:
         with self._state.lock:
             record = self._record(self._state.allocation(self._allocation), datetime.now(UTC))
-        return Fit(record, self._fork()._extend)
+        return Fit(record)
 
     def _record(self, allocation: Allocation, now: datetime) -> Record:
         state, options = self._state, self._state.options
-        drawn, keys = state.snapshot(allocation), state.keys
+        drawn, members = state.snapshot(allocation), np.flatnonzero(allocation.members)
+        keys, looks = tuple(state.keys[target] for target in members), allocation.history
+        looks["target"] = np.searchsorted(members, looks["target"])
         failures = {
-            keys[target]: state.failures.get(target) or unfinished(self._stopped_by)
-            for target in np.flatnonzero(~allocation.standing).tolist()
+            state.keys[target]: state.failures.get(target) or unfinished(self._stopped_by)
+            for target in np.flatnonzero(allocation.members & ~allocation.standing).tolist()
         }
         standing = {key: prefix for key, prefix in drawn.items() if key not in failures}
-        return Record(
+        origin = Origin(
             keys,
-            {key: TraceEntry(trace.copy, length, now) for key, (trace, length) in drawn.items()},
-            failures,
-            partial(tabulate, keys, standing, allocation.history, options.average),
+            partial(tabulate, keys, standing, looks, options.loss),
             self._stopped_by,
             {"loss": options.loss, "chains": options.chains, "criterion": options.criterion.name},
             on_disk=state.checkpoint is not None,
             cores=options.cores,
+            extend=self._fork()._extend,
+            has_all_pilots=state.settled,
         )
+        entries = {key: TraceEntry(trace.copy, n, now) for key, (trace, n) in drawn.items()}
+        return Record(origin, entries, failures)
 
     def _conclude(self) -> tuple[Fit, str]:
         """End a call: write its summary to any checkpoint, and return its `Fit` and warning."""
@@ -346,18 +355,19 @@ class Scheduler:
         with state.lock:
             allocation = state.allocation(self._allocation)
             record, allocated = self._record(allocation, now), state.allocated(allocation)
-            if state.checkpoint:
+            is_whole = allocation.members.all()
+            if state.checkpoint and is_whole:
                 state.checkpoint.write_summary(*checkpoint_summary(record, now))
             warning = closing_warning(
                 record,
                 {keys[target]: prefix for target, prefix in allocated.items()},
                 [
-                    key
-                    for t, key in enumerate(keys)
+                    keys[t]
+                    for t in np.flatnonzero(allocation.members).tolist()
                     if t not in allocated and t not in state.failures
                 ],
                 advise(allocation, allocated),
-                {keys[t]: split for t in allocated if (split := state.samplers[t].apart)},
+                {keys[t]: own for t in allocated if is_whole and (own := state.samplers[t].apart)},
                 {
                     keys[t]
                     for t, prefix in allocated.items()
@@ -365,7 +375,7 @@ class Scheduler:
                     if state.samplers[t].has_scales()
                 },
             )
-        return Fit(record, self._fork()._extend), "\n".join(filter(None, [self._reason, warning]))
+        return Fit(record), "\n".join(filter(None, [self._reason, warning]))
 
     def _fork(self) -> Scheduler:
         """Return a scheduler that goes on from the same place, and leaves this one there."""
@@ -373,5 +383,12 @@ class Scheduler:
         fork._allocation = self._allocation and self._allocation.copy()
         return fork
 
-    def _extend(self, draws: Any, tolerance: Any, seconds: Any) -> Fit:
-        return self._fork()._run(check_limits(draws, tolerance, seconds), stacklevel=4)
+    def _extend(
+        self, keys: Sequence[Hashable], draws: Any, tolerance: Any, seconds: Any, share: float
+    ) -> Fit:
+        """Draw more for some of the targets, in that ``share`` of the ``seconds``."""
+        limits, fork = check_limits(draws, tolerance, seconds, share), self._fork()
+        if fork._allocation and len(keys) < fork._allocation.size:
+            chosen = set(map(comparable, keys))
+            fork._allocation.restrict(np.array([comparable(k) in chosen for k in self._state.keys]))
+        return fork._run(limits, stacklevel=5)

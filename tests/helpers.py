@@ -88,8 +88,13 @@ def traces_of(fit):
     return [entry.trace() for entry in fit._record.entries.values()]
 
 
+def state_of(fit):
+    (origin,) = fit._record.runs
+    return origin.extend.__self__._state
+
+
 def samplers_in(fit):
-    return list(fit._extend.__self__._state.samplers.values())
+    return list(state_of(fit).samplers.values())
 
 
 def location_model(y, prior_sd=3.0):

@@ -194,5 +194,5 @@ def test_a_pickle_of_each_format(samples, stack, tmp_path):
     assert "Fit of 4 targets" in repr(fit)
     fit.save(tmp_path / "fit.nc")
     loaded = pmr.load(tmp_path / "fit.nc")
-    assert loaded.summary().to_dict() == table.to_dict()
+    assert loaded.summary().fillna(-1).to_dict() == table.fillna(-1).to_dict()
     assert all(group(loaded[key]).identical(group(fit[key])) for key in fit)

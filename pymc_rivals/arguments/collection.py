@@ -18,6 +18,7 @@ from ..targets.nuts.directions import KINDS
 from ..targets.protocol import Refusal, Request, naming
 from ..words import suggestion
 from . import kinds, values
+from .earlier import EarlierFit
 
 _PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
     "weights": (values.weight, 1),
@@ -55,7 +56,9 @@ class PerTarget:
         return self.by_key.get(key, self.default)
 
 
-def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tuple[Rival, ...]:
+def read_rivals(
+    targets: Any, given: Mapping[str, Any], request: Request, earlier: EarlierFit | None
+) -> tuple[Rival, ...]:
     own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
     rivals: list[Rival] = []
     # Shelving frees no memory if the caller's list or dict holds the models anyway.
@@ -74,8 +77,11 @@ def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tup
             raise naming(key, error) from None
         except Exception as error:
             source = error
-        settings = (own[name][key] for name in _PER_TARGET if name not in _OF_MODELS)
-        rivals.append(Rival(key, source, asked, *settings))
+        settings = [own[name][key] for name in _PER_TARGET if name not in _OF_MODELS]
+        is_read = is_model(target) and not isinstance(source, Exception)
+        if start := earlier.start_of(key, source.layout) if earlier and is_read else None:
+            source.start_from(start.points)
+        rivals.append(Rival(key, source, asked, *settings, earlier=start))
         _check_lengths(rivals[-1])
     if not rivals:
         raise ValueError(
@@ -90,6 +96,8 @@ def read_rivals(targets: Any, given: Mapping[str, Any], request: Request) -> tup
             )
     if not any(rival.weight for rival in rivals):
         raise ValueError("weights are all 0. Give at least one target a positive weight.")
+    if earlier:
+        earlier.warn_if_unused(rivals)
     return tuple(rivals)
 
 

@@ -8,23 +8,25 @@ from typing import Any
 
 from ..error.choose import check_bins
 from ..results.compat import tail_probability
+from ..results.fit import Fit
 from ..run.options import DEFAULT_DRAWS, Limits, Options
 from ..targets.protocol import Request
 from ..words import suggestion
 from . import habits, values
 from .collection import check_names, read_rivals
+from .earlier import EarlierFit
 
 _STOPPING_RULES = ("draws", "tolerance", "seconds")
 
 
-def check_limits(draws: Any, tolerance: Any, seconds: Any) -> Limits:
-    """Check the stopping rules, and turn ``seconds`` into a deadline that counts from now."""
+def check_limits(draws: Any, tolerance: Any, seconds: Any, share: float = 1.0) -> Limits:
+    """Check the stopping rules, and set a deadline at that ``share`` of ``seconds`` from now."""
     if draws is None and tolerance is None and seconds is None:
         draws = DEFAULT_DRAWS
     return Limits(
         values.count_or_none("draws", draws),
         values.positive_or_none("tolerance", tolerance),
-        values.positive_or_none("seconds", seconds) and time.monotonic() + seconds,
+        values.positive_or_none("seconds", seconds) and time.monotonic() + share * seconds,
     )
 
 
@@ -40,10 +42,11 @@ def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str,
     given = {**defaults, **given}
     chains = values.whole_number("chains", given["chains"])
     idata = values.idata_kwargs(given["idata_kwargs"])
+    earlier = EarlierFit(given["initvals"], chains) if isinstance(given["initvals"], Fit) else None
     request = Request(
         keep=values.names("var_names", given["var_names"]),
         monitor=values.names("monitor", given["monitor"]),
-        initvals=values.initvals(given["initvals"], chains),
+        initvals=values.initvals(None if earlier else given["initvals"], chains),
         densities=idata["densities"],
         include_transformed=idata["include_transformed"],
     )
@@ -65,7 +68,7 @@ def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str,
         on_error=values.choice("on_error", given["on_error"], ("skip", "raise")),
         checkpoint=values.folder(given["checkpoint"]),
         executor=values.executor(given["executor"]),
-        rivals=read_rivals(targets, given, request),
+        rivals=read_rivals(targets, given, request, earlier),
     )
     check_names(options.rivals, options.bins)
     return options

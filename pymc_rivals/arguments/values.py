@@ -119,7 +119,9 @@ def names(name: str, value: Any) -> frozenset[str] | None:
 def initvals(value: Any, chains: int) -> tuple[dict[str, Any], ...]:
     sets = [value] if value is None or isinstance(value, Mapping) else value
     if not isinstance(sets, Sequence) or not all(isinstance(s, Mapping | None) for s in sets):
-        raise TypeError(f"initvals must be a dict, or a list of one for each chain, not {value!r}.")
+        raise TypeError(
+            f"initvals must be a dict, a list of one for each chain, or a Fit, not {value!r}."
+        )
     if sets is value and len(sets) != chains:
         raise ValueError(f"initvals has {len(sets)} dicts for {chains} chains. Give one for each.")
     return tuple({str(getattr(k, "name", k)): v for k, v in (s or {}).items()} for s in sets)

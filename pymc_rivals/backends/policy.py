@@ -19,7 +19,9 @@ class Policy(NamedTuple):
     """A metric for every target, in place of the option ``metric``."""
     adapts_to_scales: bool = True
     """Whether a warm-up may choose a model's coordinates and its first ``target_accept``."""
+    seeds_by_key: bool = True
+    """Whether a target's key picks its seeds. Otherwise its position does."""
 
 
-VERSION_0_2 = Policy(share=1.0, gives_up_on_r_hat=True, adapts_to_scales=False)
+VERSION_0_2 = Policy(share=1.0, gives_up_on_r_hat=True, adapts_to_scales=False, seeds_by_key=False)
 """The policy of a checkpoint that stores none."""

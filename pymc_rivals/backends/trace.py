@@ -12,7 +12,7 @@ import numpy as np
 
 from ..error.criteria import Rule
 from ..error.tally import Scheme, Tally
-from ..targets.protocol import POSTERIOR, Draws, Layout, Remark, Slot, pad
+from ..targets.protocol import POSTERIOR, USUAL_ACCEPT, Draws, Layout, Remark, Slot, pad
 from . import assessment
 from .assessment import Assessment
 from .blobs import Blob, InMemory, Readable
@@ -29,7 +29,7 @@ class Description(NamedTuple):
 
     key: Hashable
     position: int
-    """The target's place in its run, which picks its seeds and its blobs in a folder."""
+    """The target's place in its run, which picks its blobs in a folder."""
     layout: Layout
     sampler: str
     monitored: tuple[str, ...]
@@ -123,6 +123,17 @@ class Trace:
     @property
     def layout(self) -> Layout:
         return self.description.layout
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """How it was warmed up, for the attributes of its entry."""
+        found: dict[str, Any] = {"tuning_steps": self.description.tune}
+        if self.description.has_target_accept:
+            found["target_accept"] = self.tuning.target_accept or USUAL_ACCEPT
+        found |= self.tuning.attrs
+        if self.tuning.restarts:
+            found["restarted_chains"] = len(set(self.tuning.restarts))
+        return found
 
     @property
     def version(self) -> Hashable:

@@ -1,5 +1,7 @@
 """Each element's moments, interval and diagnostics, as in ArviZ's summary."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .diagnostics import diagnose_each, in_batches, mean_ess
@@ -7,12 +9,39 @@ from .diagnostics import diagnose_each, in_batches, mean_ess
 COLUMNS = ("mean", "sd", "median", "lower", "upper", "mcse_mean", "ess_bulk", "ess_tail", "r_hat")
 
 
-def estimate(draws: list[np.ndarray], prob: float, kind: str, tail: float) -> np.ndarray:
-    """Return the `COLUMNS` of each element of some (chain, draw, ...) arrays, one in each row.
+class MoreColumns(NamedTuple):
+    """The figures that the user asks for besides the usual `COLUMNS`."""
 
-    An element with a NaN among its draws gets only NaN.
+    quantiles: tuple[float, ...] = ()
+    ref_val: float | None = None
+    rope: tuple[float, float] | None = None
+
+    @property
+    def names(self) -> list[str]:
+        shares = ["p_above"] * (self.ref_val is not None) + ["p_rope"] * (self.rope is not None)
+        return [*(f"q{p:.12g}" for p in self.quantiles), *shares]
+
+    def of(self, ordered: np.ndarray) -> list[np.ndarray]:
+        """Return each column, from (element, draw) values that are sorted along the draws."""
+        found = [_quantile(ordered, p) for p in self.quantiles]
+        if self.ref_val is not None:
+            found.append((ordered > self.ref_val).mean(axis=1))
+        if self.rope is not None:
+            found.append(((self.rope[0] <= ordered) & (ordered <= self.rope[1])).mean(axis=1))
+        return found
+
+
+_NO_MORE = MoreColumns()
+
+
+def estimate(
+    draws: list[np.ndarray], prob: float, kind: str, tail: float, more: MoreColumns = _NO_MORE
+) -> np.ndarray:
+    """Return the `COLUMNS`, then ``more``, of each element of some (chain, draw, ...) arrays.
+
+    Each element has a row. One with a NaN among its draws gets only NaN.
     """
-    rows = [np.empty((0, len(COLUMNS)))]
+    rows = [np.empty((0, len(COLUMNS) + len(more.names)))]
     for values in in_batches(draws):
         pooled = values.reshape(len(values), -1)
         order = np.argsort(pooled, axis=1)
@@ -24,7 +53,8 @@ def estimate(draws: list[np.ndarray], prob: float, kind: str, tail: float) -> np
             interval = _narrowest(ordered, prob) if kind == "hdi" else _central(ordered, prob)
             mcse[:] = mcse if values.shape[2] >= 4 else np.nan
             found = [mean, sd, _quantile(ordered, 0.5), *interval, mcse]
-        rows.append(np.column_stack([*found, diagnose_each(values, order, tail)]))
+            asked = more.of(ordered)
+        rows.append(np.column_stack([*found, diagnose_each(values, order, tail), *asked]))
         rows[-1][np.isnan(ordered[:, -1])] = np.nan
     return np.concatenate(rows)
 

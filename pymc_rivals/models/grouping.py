@@ -15,6 +15,7 @@ from .compile.folding import COMPILED_ALONE
 from .read.snapshot import ModelSnapshot
 from .samplers.base import BoundModel, ModelSampler
 from .samplers.crosscheck import agrees
+from .samplers.earlier import start_from_earlier
 from .samplers.format_1 import Format1StepProgram
 from .samplers.nuts import NutsSampler, obstacle
 from .samplers.one_piece import OnePieceSampler
@@ -105,6 +106,8 @@ class _Preparer(Preparer[ModelSnapshot]):
                 return Retry(error)
             if constant and isinstance(made, ModelSampler):
                 made.remark = made.remark or COMPILED_ALONE
+            if group[target].earlier and isinstance(made, ModelSampler):
+                start_from_earlier(made, model, np.random.default_rng([self.seed, target]))
             return made
 
         def check(target: int, made: ModelSampler | Exception | Retry) -> bool:

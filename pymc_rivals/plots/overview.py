@@ -122,9 +122,8 @@ def plot_history(fit: Fit, ax: Axes | None = None) -> Axes:
     ax.autoscale_view()
     plain_log_ticks(ax.yaxis)
     criterion = fit._record.settings["criterion"]
-    ax.set_ylabel(
-        "Divergence error" if criterion in ("grassberger", "equal") else f"Error ({criterion})"
-    )
+    other = f"Error ({criterion or 'by the criterion of each run'})"
+    ax.set_ylabel("Divergence error" if criterion in ("grassberger", "equal") else other)
     ax.set_xlabel("Budget spent (mean draws per chain)")
     # Labels are set afterwards, since Matplotlib would drop one that begins with an underscore.
     legend = ax.legend(handles, ["x"] * len(handles), loc="upper right", fontsize="small")

@@ -15,6 +15,7 @@ import numpy as np
 from ..backends import memory
 from ..backends.blobs import Scratch
 from ..backends.draws import size_in_bytes
+from ..backends.seeds import stream_numbers
 from ..models.predict.evaluators import ChainInput, Evaluator
 from ..models.predict.preparing import PosteriorQuery, prepare, second_try
 from ..progress import ProgressBar
@@ -40,6 +41,7 @@ class Evaluation:
         self._record, self._group, self._settings = record, group, settings
         self._seed = settings.seed or np.random.SeedSequence().generate_state(4).tolist()
         self._positions = {key: position for position, key in enumerate(record.keys)}
+        self._streams = dict(zip(record.keys, stream_numbers(record.keys), strict=True))
         self._display, self._created_at = ProgressBar(settings.progressbar, 0.1), datetime.now(UTC)
         self._allowance, self._scratch = memory.Allowance(record.on_disk), cache(Scratch)
         self._notes, self._asked = Notes(group), set[Hashable]()
@@ -126,7 +128,7 @@ class Evaluation:
         inputs = [
             ChainInput(
                 {name: x[chain] for name, x in arrays.items()},
-                [own, self._positions[key], chain, *self._seed],
+                [own, self._streams[key], chain, *self._seed],
             )
             for chain in range(chains)
         ]

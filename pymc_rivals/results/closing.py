@@ -8,6 +8,7 @@ from ..backends.prefix import Prefix
 from ..backends.trace import Trace
 from ..error.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
 from ..targets.protocol import MOST_CAUTIOUS_ACCEPT, NOT_REPARAMETERIZED, Remark, Split
+from .flags import retry_line
 from .labelling import fitting_dims
 from .record import Record
 from .troubles import Trouble, by_remark, first_line, in_words, misfit_trouble, some_keys
@@ -65,7 +66,8 @@ def closing_warning(
         *by_remark({key: own.trace.remark for key, own in drawn.items()}),
         *_compiled_apart(splits, record.keys),
     ]
-    return in_words(troubles, len(record.keys))
+    lines = in_words(troubles, len(record.keys)), retry_line(record.summary)
+    return "\n".join(filter(None, lines))
 
 
 def _on_divergences(prefix: Prefix, is_kept: bool) -> Remark:

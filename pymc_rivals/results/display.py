@@ -7,6 +7,7 @@ import html
 import numpy as np
 import pandas as pd
 
+from .flags import is_flagged, retry_line
 from .labelling import key_text
 from .record import Record
 
@@ -20,20 +21,28 @@ _FORMATS = {
     "status": "{}",
 }
 _GRAVITY = {"failed": 3, "stalled": 2, "unconverged": 1}
+_EMPTY = "Fit of 0 targets"
 
 
 def as_text(record: Record) -> str:
+    if not record.keys:
+        return _EMPTY
     caption, table = _to_look_at(record, 5)
-    return "\n".join([*_headline(record), caption, table.to_string()])
+    lines = [*_headline(record), caption, table.to_string(), retry_line(record.summary)]
+    return "\n".join(filter(None, lines))
 
 
 def as_html(record: Record) -> str:
+    if not record.keys:
+        return _EMPTY
     caption, table = _to_look_at(record, 10)
+    words, colon, code = map(html.escape, retry_line(record.summary).partition(": "))
+    retry = f"<p>{words}{colon}<code>{code}</code></p>" if code else ""
     title, *lines = map(html.escape, _headline(record))
     # These classes tell MathJax 2 and 3 to leave dollar signs in keys alone.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b><br>{"<br>".join(lines)}</p>'
-        f"<p>{caption}</p>{table.to_html(border=0)}</div>"
+        f"<p>{caption}</p>{table.to_html(border=0)}{retry}</div>"
     )
 
 
@@ -45,17 +54,16 @@ def _headline(record: Record) -> list[str]:
     draws = table["draws"][table["status"] != "failed"]
     lines = [f"Fit of {len(table)} target{'s' * (len(table) != 1)}: {counts}"]
     if len(draws):
-        lines.append(
-            f"Draws: {settings['chains']} x {draws.mean():,.0f} on average, "
-            f"from {draws.min():,} to {draws.max():,}"
-        )
-    if compilations := 1 + max(table.get("structure", [-1])):
+        mean = f"{draws.mean():,.0f}"
+        mean = f"{settings['chains']} x {mean}" if settings["chains"] else f"{mean} a chain"
+        lines.append(f"Draws: {mean} on average, from {draws.min():,} to {draws.max():,}")
+    if compilations := table["structure"][table["structure"] >= 0].nunique():
         lines.append(f"Compilations: {compilations}")
+    loss = "none, as its runs differ in loss or criterion"
+    if settings["loss"] and settings["criterion"]:
+        loss = f"{record.loss:.3g} ({settings['loss']}, {settings['criterion']})"
     stopped = f", stopped by {record.stopped_by}" if record.stopped_by else ""
-    return [
-        *lines,
-        f"Loss: {record.loss:.3g} ({settings['loss']}, {settings['criterion']}){stopped}",
-    ]
+    return [*lines, f"Loss: {loss}{stopped}"]
 
 
 def _to_look_at(record: Record, most: int) -> tuple[str, pd.DataFrame]:
@@ -64,7 +72,7 @@ def _to_look_at(record: Record, most: int) -> tuple[str, pd.DataFrame]:
     gravity = table["status"].map(_GRAVITY).fillna(0).to_numpy()
     divergent = (table["divergences"] / table["draws"].clip(lower=1)).to_numpy()
     order = np.lexsort((table["ess_bulk"].fillna(np.inf), -divergent, -gravity))
-    troubled = int(((gravity > 0) | (divergent > 0)).sum())
+    troubled = int(is_flagged(table).sum())
     if len(table) <= most:
         caption = "Those that need attention first:" if troubled else "None needs attention:"
     elif troubled > most:

@@ -26,6 +26,10 @@ class Entry(ABC):
     def group(self, name: str) -> Group | None:
         """Return one group, if possible without building the rest. Do not write to its arrays."""
 
+    def dataset(self, name: str) -> xr.Dataset | None:
+        """Return one group as `group` does, but as a Dataset with all of its coords."""
+        return None if (group := self.group(name)) is None else group.dataset()
+
 
 class BuiltEntry(Entry):
     """An entry whose Datasets are in memory already, where the user may be changing them."""
@@ -37,8 +41,10 @@ class BuiltEntry(Entry):
         return self._read()
 
     def group(self, name: str) -> Group | None:
-        data = self._read().get(name)
-        return None if data is None else Group.of(data)
+        return None if (data := self.dataset(name)) is None else Group.of(data)
+
+    def dataset(self, name: str) -> xr.Dataset | None:
+        return self._read().get(name)
 
 
 class SavedEntry(Entry):
@@ -51,8 +57,10 @@ class SavedEntry(Entry):
         return self._file.read(self._position)
 
     def group(self, name: str) -> Group | None:
-        data = self._file.read(self._position, only=name).get(name)
-        return None if data is None else Group.of(data)
+        return None if (data := self.dataset(name)) is None else Group.of(data)
+
+    def dataset(self, name: str) -> xr.Dataset | None:
+        return self._file.read(self._position, only=name).get(name)
 
 
 class SpilledGroup:
@@ -89,6 +97,9 @@ class AmendedEntry(Entry):
     def group(self, name: str) -> Group | None:
         new = self.changes[name] if name in self.changes else self.base.group(name)
         return new.read() if isinstance(new, SpilledGroup) else new
+
+    def dataset(self, name: str) -> xr.Dataset | None:
+        return super().dataset(name) if name in self.changes else self.base.dataset(name)
 
 
 def _copies(groups: Datasets) -> Datasets:

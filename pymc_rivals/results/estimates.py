@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import math
 import sys
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterable
+from functools import partial
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ..error.bins import flat
-from ..error.estimates import COLUMNS, estimate
+from ..error.estimates import COLUMNS, MoreColumns, estimate
 from ..threads import thread_map
 from ..words import names_in, suggestion
 from .compat import tail_probability
+from .elements import choose
 from .entry import Entry
 from .groups import Group
 from .record import Record
 from .tables import two_levels
+from .tidy import labelled, tidy_table
 
 T = TypeVar("T")
 _ADDED_BY = {
@@ -72,25 +76,106 @@ def check_variables(names: Collection[str], known: list[str], argument: str, gro
         )
 
 
-def estimates(record: Record, var_names: Any, group: str, prob: Any, kind: Any) -> pd.DataFrame:
+def more_columns(quantiles: Any, ref_val: Any, rope: Any) -> MoreColumns:
+    """Check the arguments of `Fit.estimates` that add columns."""
+    asked = list(quantiles) if isinstance(quantiles, Iterable) else [quantiles]
+    asked = [] if quantiles is None else asked
+    if not all(_is_number(p) and 0 <= p <= 1 for p in asked):
+        raise ValueError(
+            f"quantiles must lie between 0 and 1, such as [0.1, 0.9], not {quantiles!r}."
+        )
+    if ref_val is not None and not _is_number(ref_val):
+        raise ValueError(f"ref_val must be a number, such as 0, not {ref_val!r}.")
+    if rope is not None:
+        ends = list(rope) if isinstance(rope, Iterable) else []
+        if len(ends) != 2 or not all(map(_is_number, ends)):
+            raise ValueError(f"rope must be a pair of numbers (low, high), not {rope!r}.")
+        if ends[0] > ends[1]:
+            raise ValueError(
+                f"rope must be (low, high), but {rope!r} is the wrong way round. Pass "
+                f"({ends[1]}, {ends[0]})."
+            )
+        rope = float(ends[0]), float(ends[1])
+    return MoreColumns(tuple(dict.fromkeys(map(float, asked))), ref_val, rope)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not math.isnan(value)
+
+
+class _Rows(NamedTuple):
+    """One target's part of the table."""
+
+    labels: list[Any]
+    """Each row's label as text or, for a tidy table, the `Labelled` of each variable."""
+    figures: np.ndarray
+    matched: set[str]
+    some_elements: list[str]
+    """The labels of a few elements, for the message on one that is misspelt."""
+
+
+def estimates(
+    record: Record,
+    var_names: Any,
+    group: str,
+    prob: Any,
+    kind: Any,
+    more: MoreColumns,
+    tidy: bool,
+) -> pd.DataFrame:
     if not (isinstance(prob, Real) and 0 < float(prob) < 1):
         raise ValueError(f"ci_prob must lie between 0 and 1, such as 0.94, not {prob!r}.")
     if kind not in ("eti", "hdi"):
         raise ValueError(f"ci_kind must be 'eti' or 'hdi', not {kind!r}.")
     names, tail = names_in("var_names", var_names), tail_probability()
 
-    def rows(_: Hashable, own: Group) -> tuple[list[str], np.ndarray]:
-        arrays, labels = own.arrays, own.labels()
-        chosen = [n for n in names or arrays if n in arrays and arrays[n].dtype.kind in "biuf"]
-        table = estimate([arrays[name] for name in chosen], float(prob), kind, tail)
-        return [sys.intern(str(label)) for name in chosen for label in labels[name]], table
+    def rows(literal: Collection[str], _: Hashable, own: Group) -> _Rows:
+        arrays, texts = own.arrays, own.labels()
+        positions, matched = choose(names, texts, literal)
+        positions = {n: at for n, at in positions.items() if arrays[n].dtype.kind in "biuf"}
+        draws = [_elements(arrays[name], at) for name, at in positions.items()]
+        labels: list[Any] = (
+            labelled(own, positions)
+            if tidy
+            else [sys.intern(str(texts[name][i])) for name, at in positions.items() for i in at]
+        )
+        unmatched = [name.lstrip("~") for name in names or () if name not in matched]
+        some = [x for name in unmatched for x in texts.get(name.partition("[")[0], [])[:20]]
+        return _Rows(labels, estimate(draws, float(prob), kind, tail, more), matched, some)
 
-    found, known = over_groups(record, group, rows, "Estimates")
-    check_variables(names or (), known, "var_names", group)
-    found = {key: own for key, own in found.items() if own[0]}
-    index = two_levels(list(found), [x[0] for x in found.values()], "variable")
-    tables = [np.empty((0, len(COLUMNS))), *(x[1] for x in found.values())]
-    return pd.DataFrame(np.concatenate(tables), index, COLUMNS)
+    found: dict[Hashable, _Rows] = {}
+    if record.keys:
+        found, known = over_groups(record, group, partial(rows, ()), "Estimates")
+        if literal := [name for name in names or () if name.startswith("~") and name in known]:
+            found, known = over_groups(record, group, partial(rows, literal), "Estimates")
+        _check_matched(names or (), found.values(), known, group)
+    labels = {key: own.labels for key, own in found.items() if own.labels}
+    columns = [*COLUMNS, *more.names]
+    figures = np.concatenate([np.empty((0, len(columns))), *(x.figures for x in found.values())])
+    if tidy:
+        return tidy_table(record.keys, labels, pd.DataFrame(figures, columns=columns))
+    return pd.DataFrame(figures, two_levels(list(labels), [*labels.values()], "variable"), columns)
+
+
+def _elements(draws: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Return (chain, draw, element) values, with no copy if all are asked for in their order."""
+    every = flat(draws)
+    return every if np.array_equal(positions, range(every.shape[2])) else every[..., positions]
+
+
+def _check_matched(
+    names: Iterable[str], found: Collection[_Rows], known: list[str], group: str
+) -> None:
+    for name in (name for name in names if not any(name in own.matched for own in found)):
+        name = name.removeprefix("~")
+        start = name.partition("[")[0] + "["
+        seen = dict.fromkeys(x for own in found for x in own.some_elements if x.startswith(start))
+        if seen:
+            raise ValueError(
+                f"var_names names {name!r}, but no target's {group} has such an element. Its "
+                f"elements begin {list(seen)[:8]}.{suggestion(name, seen)}"
+            )
+        check_variables([name], known, "var_names", group)
 
 
 def of_one_element(record: Record, label: str, group: str, prob: float) -> pd.DataFrame:

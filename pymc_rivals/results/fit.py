@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
+from itertools import compress
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Literal
@@ -13,10 +15,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from . import display, estimates, loo, stored
+from . import combining, display, estimates, extending, loo, stored
 from .cache import EntryCache
 from .compat import groups_of, inference_data
 from .entry import BuiltEntry
+from .flags import is_flagged
 from .keys import ByKey
 from .labelling import key_index
 from .record import Record
@@ -29,7 +32,8 @@ class Fit(Mapping[Any, Any]):
     An entry is what ``pm.sample`` returns: ``az.InferenceData`` with ArviZ 0.x, and
     ``xarray.DataTree`` with ArviZ 1.x. It has one more group, ``mc_error``. An entry is built on
     first use and then kept. If the draws are on disk, it is kept only while it is recent, in use or
-    changed. Get a `Fit` from `sample`, `Scheduler` or `load`.
+    changed. Get a `Fit` from `sample`, `Scheduler` or `load`, part of one from `select`, and the
+    targets of two from ``fit | other``.
 
     Examples
     --------
@@ -42,9 +46,14 @@ class Fit(Mapping[Any, Any]):
     3000
     """
 
-    def __init__(self, record: Record, extend: Callable[..., Fit] | None = None) -> None:
-        self._record, self._extend = record, extend
-        self._cache = EntryCache(record.on_disk)
+    def __init__(self, record: Record) -> None:
+        if not isinstance(record, Record):
+            raise TypeError(
+                f"A Fit cannot be made from a {type(record).__name__}. Get one from pmr.sample or "
+                "pmr.load, take some of its targets with fit.select(keys), and merge two with "
+                "fit | other."
+            )
+        self._record, self._cache = record, EntryCache(record.on_disk)
 
     def __getitem__(self, key: Any) -> Any:
         if key not in (entries := self._record.entries):
@@ -70,6 +79,31 @@ class Fit(Mapping[Any, Any]):
     def __eq__(self, other: object) -> bool:
         return self is other
 
+    def __or__(self, other: Fit) -> Fit:
+        """The targets of both. As with dicts, ``other`` wins where both have a key.
+
+        A target that failed in ``other`` does not replace one that has draws, and a warning says
+        so. No draws are copied. Each entry keeps its own groups, and its error is on its own bins.
+
+        Examples
+        --------
+        >>> import pymc_rivals as pmr
+        >>> from scipy import stats
+        >>> fit = pmr.sample({"a": stats.norm(), "b": stats.norm()}, 500, criterion="equal")
+        >>> fit |= pmr.sample({"b": stats.norm(), "c": stats.norm()}, 800, criterion="equal")
+        >>> fit.summary()["draws"].to_dict()
+        {'a': 500, 'b': 800, 'c': 800}
+        """
+        if not isinstance(other, Fit):
+            raise _no_fit(other)
+        record, warning = combining.union(self._current(), other._current())
+        if warning:
+            warnings.warn(warning, stacklevel=2)
+        return Fit(record)
+
+    def __ror__(self, other: Any) -> Fit:
+        raise _no_fit(other)
+
     def __repr__(self) -> str:
         return display.as_text(self._record)
 
@@ -83,25 +117,38 @@ class Fit(Mapping[Any, Any]):
 
     @property
     def loss(self) -> float:
-        """The final loss: the largest, or the mean, of the weighted errors of the criterion."""
+        """The final loss: the largest, or the mean, of the weighted errors of the criterion.
+
+        For a selection or a union it is over that one's own targets. It is NaN for a union of runs
+        that differ in ``loss`` or ``criterion``.
+        """
         return self._record.loss
 
     @property
     def stopped_by(self) -> str | None:
         """What ended the run: "budget", "tolerance", "seconds", "exhausted" or "interrupt".
 
-        It is None for a `Scheduler` that is between steps, and for a checkpoint in mid-run.
+        It is None for a `Scheduler` that is between steps, for a checkpoint in mid-run, and for a
+        union of runs that ended for different reasons.
         """
         return self._record.stopped_by
 
     @property
     def history(self) -> pd.DataFrame:
-        """Every look at an error, in order: ``target``, ``draws`` and the criterion's ``error``."""
+        """Every look at an error, in order: ``target``, ``draws`` and the criterion's ``error``.
+
+        A union has each target's first look, and then the later looks of one run after another.
+        """
         history = self._record.history
         keys = np.fromiter(self._record.keys, object)
         index = key_index(self._record.keys)
         targets = (keys if isinstance(index, pd.MultiIndex) else index).take(history["target"])
         return pd.DataFrame(history | {"target": targets})
+
+    @property
+    def flagged(self) -> list[Any]:
+        """The keys that need attention, in order: failed, stalled, unconverged or divergent."""
+        return list(compress(self._record.keys, is_flagged(self._record.summary)))
 
     @property
     def failures(self) -> Mapping[Any, Exception]:
@@ -124,10 +171,31 @@ class Fit(Mapping[Any, Any]):
             scored draws, and ``worst``, the variable that sets it; the worst ``ess_bulk``,
             ``ess_tail`` and ``r_hat`` of the monitored variables; ``divergences``, over every
             transition; ``seconds`` of sampling over all chains; ``sampler``; ``status``, which is
-            "ok", "unconverged", "stalled" or "failed"; and ``structure``, the number of the
-            compilation that it used, or -1.
+            "ok", "unconverged", "stalled" or "failed"; ``structure``, the number of the
+            compilation that it used, or -1; and the ``target_accept`` that it ended with, or NaN if
+            its sampler has none. In a union, targets from different runs never share a
+            ``structure``.
         """
         return self._record.summary.copy()
+
+    def select(self, keys: Iterable[Any]) -> Fit:
+        """A `Fit` of some of the targets, which shares their draws and reads none of them.
+
+        Parameters
+        ----------
+        keys : iterable
+            The keys, in the order wanted. They may be those of targets that failed.
+
+        Examples
+        --------
+        >>> import pymc_rivals as pmr
+        >>> from scipy import stats
+        >>> fit = pmr.sample({key: stats.norm() for key in "abc"}, 500, criterion="equal")
+        >>> fit |= fit.select(["b"]).extend(300)
+        >>> fit.summary()["draws"].to_dict()
+        {'a': 500, 'b': 800, 'c': 500}
+        """
+        return Fit(combining.selection(self._current(), keys))
 
     def estimates(
         self,
@@ -136,19 +204,35 @@ class Fit(Mapping[Any, Any]):
         group: str = "posterior",
         ci_prob: float = 0.94,
         ci_kind: Literal["eti", "hdi"] = "eti",
+        quantiles: Sequence[float] = (),
+        ref_val: float | None = None,
+        rope: tuple[float, float] | None = None,
+        tidy: bool = False,
     ) -> pd.DataFrame:
         """ArviZ's summary of every target in one table, from all of each target's draws.
 
         Parameters
         ----------
         var_names : str or sequence of str, optional
-            By default all variables. A target that lacks one has no row for it.
+            Variables such as "beta", single elements such as "beta[price]", or either with "~" in
+            front, to leave it out. By default all. A target that lacks one has no row for it.
         group : str, default "posterior"
             Another group of draws, such as "predictions".
         ci_prob : float, default 0.94
             The probability between ``lower`` and ``upper``.
         ci_kind : {"eti", "hdi"}, default "eti"
             The interval with equal tails, or the narrowest one.
+        quantiles : sequence of float, optional
+            Adds a column for each, such as ``q0.1``.
+        ref_val : float, optional
+            Adds the column ``p_above``, for P(x > ``ref_val``).
+        rope : (float, float), optional
+            A region of practical equivalence. Adds the column ``p_rope``, for P(low <= x <= high).
+        tidy : bool, default False
+            Make a flat table, to join to others or to export. In place of the index it has the
+            columns ``target`` (or ``target_0``, ``target_1``, ... for tuple keys), ``variable``
+            with the bare name, and one for each dim, whose labels keep their types. A dim that has
+            the name of another column gets "_" added.
 
         Returns
         -------
@@ -157,7 +241,8 @@ class Fit(Mapping[Any, Any]):
             ``sd``, ``median``, ``lower``, ``upper``, ``mcse_mean``, ``ess_bulk``, ``ess_tail`` and
             ``r_hat``.
         """
-        return estimates.estimates(self._current(), var_names, group, ci_prob, ci_kind)
+        more = estimates.more_columns(quantiles, ref_val, rope)
+        return estimates.estimates(self._current(), var_names, group, ci_prob, ci_kind, more, tidy)
 
     def loo(self, var_name: str | None = None) -> pd.DataFrame:
         """``az.loo`` of every target, from the group that `compute_log_likelihood` adds.
@@ -190,6 +275,9 @@ class Fit(Mapping[Any, Any]):
         This one is left as it is, and its draws are a prefix of the new one's. Groups that were
         added after sampling, such as predictions, are not carried over.
 
+        A selection draws for its own targets alone. A union extends one of its runs after another,
+        each with the ``draws`` and ``tolerance`` given, and with a share of the ``seconds``.
+
         Parameters
         ----------
         draws : int, optional
@@ -197,26 +285,41 @@ class Fit(Mapping[Any, Any]):
         tolerance, seconds : float, optional
             The other stopping rules of `sample`.
         """
-        if self._extend is None:
-            raise RuntimeError(
-                "A loaded Fit has no models to draw from. For a run that goes on in another "
-                "process, pass checkpoint= to pmr.sample, and call it again with more draws."
-            )
-        return self._extend(draws, tolerance, seconds)
+        return extending.extend(self._record, Fit, draws, tolerance, seconds)
 
-    def stack(self, var_names: str | Sequence[str] | None = None) -> Any:
-        """All targets' posteriors in one, along a new dimension ``target``, for forest plots.
+    def stack(
+        self,
+        var_names: str | Sequence[str] | None = None,
+        *,
+        group: str = "posterior",
+        draws: int | None = None,
+    ) -> Any:
+        """One group of all targets, along a new dimension ``target``, for totals and forest plots.
 
-        Each is evenly thinned to the length of the shortest. What a target lacks is NaN.
+        The targets' draws are independent, so a sum over ``target`` is a draw of the total. What a
+        target lacks, be it a variable or a label, is NaN. A warning names the targets that are left
+        out, as they failed or lack the group.
 
         Parameters
         ----------
         var_names : str or sequence of str, optional
             By default, the variables that every target has.
+        group : str, default "posterior"
+            Another group, such as "predictions" or "observed_data".
+        draws : int, optional
+            The length of each chain in the result, by default the shortest target's. A target gives
+            evenly spaced draws, and repeats them if it has too few.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With that one group. Tuple keys label ``target`` as text, and their parts are the
+            coords ``target_0``, ``target_1`` and so on.
         """
-        entries = self._current().entries.items()
-        posteriors = ((key, entry.datasets()["posterior"]) for key, entry in entries)
-        return inference_data({"posterior": stack(posteriors, var_names)})
+        stacked, warning = stack(self._current(), var_names, group, draws)
+        if warning:
+            warnings.warn(warning, stacklevel=2)
+        return inference_data({group: stacked})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, whole or not at all, with a group for each target.
@@ -231,6 +334,13 @@ class Fit(Mapping[Any, Any]):
         built = {**self._cache.entries, **vars(self).get("salvaged", {})}
         entries = {key: BuiltEntry(partial(groups_of, entry)) for key, entry in built.items()}
         return self._record.with_entries(entries) if entries else self._record
+
+
+def _no_fit(operand: Any) -> TypeError:
+    return TypeError(
+        f"Both sides of | must be a Fit, but one is a {type(operand).__name__}. Sample the other "
+        "targets first: fit | pmr.sample(models)."
+    )
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,25 @@ def key_index(keys: Sequence[Hashable], name: str | None = "target") -> pd.Index
     return pd.Index(list(keys), dtype=None if alike else object, name=name, tupleize_cols=False)
 
 
+def key_columns(keys: Sequence[Hashable]) -> dict[str, pd.Index]:
+    """Return keys as the column ``target``, or tuples as ``target_0``, ``target_1`` and so on."""
+    if not any(isinstance(key, tuple) for key in keys):
+        return {"target": key_index(keys)}
+    parts = zip_longest(*(key if isinstance(key, tuple) else (key,) for key in keys))
+    return {f"target_{i}": pd.Index(own, tupleize_cols=False) for i, own in enumerate(parts)}
+
+
 def key_text(key: Any) -> str:
     """Return a key as people write it: 27 rather than np.int64(27)."""
     if isinstance(key, tuple):
         return f"({', '.join(map(key_text, key))})"
     return str(key).removesuffix(" 00:00:00")
+
+
+def label_index(labels: Any) -> pd.Index:
+    """Return a model's coords as the index that its entry has for them."""
+    index = _index(labels)
+    return index if isinstance(index, pd.Index) else pd.Index(index)
 
 
 def label_texts(labels: Any) -> list[str]:

@@ -11,50 +11,56 @@ import pandas as pd
 
 from .entry import BuiltEntry, Entry
 from .keys import ByKey
-from .summary import Tables
+from .origin import Origin
+from .summary import Tables, merged_tables, stored_tables
 
 
 class Record:
-    """Each target's entry or failure by key, and the tables of the whole run.
+    """Each target's entry or failure by key, and the `Origin` that has its row of the tables.
 
-    ``entries`` may include the draws of targets that failed, which become ``salvaged``. ``tables``
-    is called once, on first use, since for a checkpoint in mid-run it reads every posterior.
+    ``entries`` may include the draws of targets that failed, which become ``salvaged``.
+    ``origins`` is one origin for all of its keys, or a mapping from each key to its own.
     """
 
     def __init__(
         self,
-        keys: Sequence[Hashable],
+        origins: Origin | Mapping[Hashable, Origin],
         entries: Mapping[Hashable, Entry],
         failures: Mapping[Hashable, Exception],
-        tables: Callable[[], Tables],
-        stopped_by: str | None,
-        settings: Mapping[str, Any],
-        *,
-        on_disk: bool = False,
-        cores: int | None = None,
     ) -> None:
-        self.keys, self.failures = tuple(keys), ByKey(failures.items())
-        with_draws = [(key, entries[key]) for key in keys if key in entries]
+        if isinstance(origins, Origin):
+            origins = dict.fromkeys(origins.keys, origins)
+        self.keys, self.origins = tuple(origins), ByKey(origins.items())
+        self.failures = ByKey(failures.items())
+        with_draws = [(key, entries[key]) for key in self.keys if key in entries]
         self.entries = ByKey(item for item in with_draws if item[0] not in failures)
         self.salvaged = ByKey(item for item in with_draws if item[0] in failures)
-        self.stopped_by, self.settings = stopped_by, settings
-        self.on_disk = on_disk
-        """Whether the entries read their draws from files, and so may not all fit in memory."""
-        self.cores = cores
-        """The threads for work on all targets, such as estimates. None is one for each CPU."""
-        self._tables = cache(tables)
+        self.runs: dict[Origin, list[Hashable]] = {}
+        """The keys that came from each origin."""
+        for key, origin in origins.items():
+            self.runs.setdefault(origin, []).append(key)
+        self.on_disk = any(origin.on_disk for origin in self.runs)
+        self.cores = min((origin.cores for origin in self.runs if origin.cores), default=None)
+        self.stopped_by: str | None = _common([origin.stopped_by for origin in self.runs])
+        self.settings: Mapping[str, Any] = {
+            name: _common([origin.settings.get(name) for origin in self.runs])
+            for name in ("loss", "chains", "criterion")
+        }
+        self.tables: Callable[[], Tables] = cache(
+            partial(_tabulate, self.keys, self.runs, self.settings)
+        )
 
     @property
     def summary(self) -> pd.DataFrame:
-        return self._tables().summary
+        return self.tables().summary
 
     @property
     def history(self) -> dict[str, np.ndarray]:
-        return self._tables().history
+        return self.tables().history
 
     @property
     def loss(self) -> float:
-        return self._tables().loss
+        return self.tables().loss
 
     def with_entries(self, entries: Mapping[Hashable, Entry]) -> Record:
         """Return a record in which these take the place of the entries, or the salvaged ones."""
@@ -84,19 +90,36 @@ class Record:
             "builders": built(self.entries),
             "salvaged": built(self.salvaged),
             "failures": self.by_position(self.failures),
-            **self._tables()._asdict(),
+            **self.tables()._asdict(),
             "stopped_by": self.stopped_by,
             "settings": self.settings,
         }
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         keys, builders = state["keys"], {**state["builders"], **state["salvaged"]}
+        stored = state["summary"], state["history"], state["loss"], state.get("losses")
+        tables = partial(stored_tables, *stored, state["settings"].get("loss"))
         Record.__init__(
             self,
-            keys,
+            Origin(keys, tables, state["stopped_by"], state["settings"]),
             {keys[at]: BuiltEntry(build) for at, build in builders.items()},
             {keys[at]: error for at, error in state["failures"].items()},
-            partial(Tables, state["summary"], state["history"], state["loss"]),
-            state["stopped_by"],
-            state["settings"],
         )
+
+
+def _common(values: Sequence[Any]) -> Any:
+    """Return the value that all have, or None if they differ."""
+    return values[0] if len(set(values)) == 1 else None
+
+
+def _tabulate(
+    keys: Sequence[Hashable], runs: Mapping[Origin, Sequence[Hashable]], settings: Mapping[str, Any]
+) -> Tables:
+    if len(runs) == 1 and (only := next(iter(runs))).keys == keys:
+        return only.tables
+    positions = {key: position for position, key in enumerate(keys)}
+    parts = [
+        ([positions[key] for key in own], origin.tables_of(own)) for origin, own in runs.items()
+    ]
+    # Errors by different criteria are in different units, and so have no common loss.
+    return merged_tables(keys, parts, settings["loss"] if settings["criterion"] else None)

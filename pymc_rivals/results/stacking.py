@@ -1,49 +1,106 @@
-"""Many targets' posteriors as one."""
+"""One group of many targets as one Dataset."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .labelling import key_index, key_text
+from ..words import names_in
+from .estimates import no_such_group
+from .labelling import SAMPLE_DIMS, key_columns, key_index, key_text
+from .record import Record
+from .troubles import Trouble, in_words, some_keys
 
 
-def stack(
-    entries: Iterable[tuple[Hashable, xr.Dataset]], var_names: str | Sequence[str] | None
-) -> xr.Dataset:
-    """Join posteriors along a dim ``target``, holding only the variables that are asked for."""
-    names: list[Hashable] | None = None
-    if var_names is not None:
-        names = [var_names] if isinstance(var_names, str) else list(var_names)
-    posteriors, seen = {}, dict[Hashable, None]()
-    for key, whole in entries:
-        seen.update(dict.fromkeys(whole.data_vars))
-        others = [name for name in whole.data_vars if names is not None and name not in names]
-        posteriors[key] = whole.drop_vars(others).copy(deep=True) if others else whole
-    if not posteriors:
+def stack(record: Record, var_names: Any, group: str, draws: Any) -> tuple[xr.Dataset, str]:
+    """Join the targets' ``group`` along a dim ``target``. Also return a warning on any left out."""
+    is_count = isinstance(draws, Integral) and not isinstance(draws, bool) and int(draws) > 0
+    if draws is not None and not is_count:
+        raise ValueError(f"draws must be an integer of at least 1, or None, not {draws!r}.")
+    if not record.entries:
         raise ValueError("No target has any draws to stack.")
-    known = list(seen)
-    if names is None:
-        names = [name for name in known if all(name in p for p in posteriors.values())]
-    if not names or not set(names) <= set(known):
-        problem = (
-            f"No target has {set(names) - set(known)}" if names else "The targets share no variable"
-        )
-        raise ValueError(f"{problem}. Choose var_names from {known}.")
-    length = min(p.sizes["draw"] for p in posteriors.values())
-    thinned = [
-        p[[name for name in names if name in p]]
-        .isel(draw=np.arange(length) * p.sizes["draw"] // length, missing_dims="ignore")
-        .assign_coords(draw=np.arange(length))
-        for p in posteriors.values()
-    ]
-    stacked = xr.concat(thinned, "target", join="outer", data_vars="all", combine_attrs="drop")
-    return stacked.assign_coords(target=_labels(list(posteriors))).transpose(
-        "chain", "draw", "target", ...
+    parts = _read(record, group, names_in("var_names", var_names))
+    _check_dims(parts)
+    lengths = [part.sizes["draw"] for part in parts.values() if "draw" in part.sizes]
+    length = draws or min(lengths, default=0)
+    stacked = xr.concat(
+        [_evenly_spaced(part, length) for part in parts.values()],
+        "target",
+        join="outer",
+        data_vars="all",
+        combine_attrs="drop",
     )
+    stacked = stacked.assign_coords(_coords(list(parts), stacked))
+    stacked = stacked.transpose(*SAMPLE_DIMS, "target", ..., missing_dims="ignore")
+    lacking = [key for key in record.entries if key not in parts]
+    remedy = "A total over the targets does not include them."
+    troubles = [
+        Trouble(list(record.failures), "failed, and so are not in the stack", remedy),
+        Trouble(lacking, f"have no {group} group, and so are not in the stack", remedy),
+    ]
+    return stacked, in_words(troubles, len(record.keys))
+
+
+def _read(record: Record, group: str, names: list[str] | None) -> dict[Hashable, xr.Dataset]:
+    """Return each target's group, holding only the variables that are to be stacked."""
+    parts, known = {}, dict[Hashable, None]()
+    for key, entry in record.entries.items():
+        if (whole := entry.dataset(group)) is not None:
+            known.update(dict.fromkeys(whole.data_vars))
+            others = [name for name in whole.data_vars if names is not None and name not in names]
+            parts[key] = whole.drop_vars(others).copy(deep=True) if others else whole
+    if not parts:
+        raise no_such_group(group)
+    chosen: Sequence[Hashable] = names or [
+        name for name in known if all(name in part for part in parts.values())
+    ]
+    if not chosen or (unknown := set(chosen) - set(known)):
+        problem = f"No target has {unknown}" if chosen else "The targets share no variable"
+        raise ValueError(f"{problem}. Choose var_names from {list(known)}.")
+    return {key: _only(part, [n for n in chosen if n in part]) for key, part in parts.items()}
+
+
+def _only(part: xr.Dataset, names: list[Any]) -> xr.Dataset:
+    """Pick some variables. Keep the chains and draws even if that is none of them."""
+    return part[[*names, *(dim for dim in SAMPLE_DIMS if dim in part.coords)]]
+
+
+def _check_dims(parts: Mapping[Hashable, xr.Dataset]) -> None:
+    by_chains: dict[int, list[Hashable]] = {}
+    for key, part in parts.items():
+        if "target" in part.dims or "target" in part.variables:
+            raise ValueError(
+                f"Target {key!r} has a dim or a variable named 'target', which is the name of the "
+                "new dim. Rename it in the model, or leave it out with var_names."
+            )
+        if "chain" in part.sizes:
+            by_chains.setdefault(part.sizes["chain"], []).append(key)
+    if len(by_chains) > 1:
+        counts = "; ".join(f"{n} for {some_keys(keys)}" for n, keys in by_chains.items())
+        raise ValueError(
+            f"The targets differ in their number of chains ({counts}), so their draws cannot be "
+            "stacked. Sample them with the same `chains`, or stack some with fit.select(keys)."
+        )
+
+
+def _evenly_spaced(part: xr.Dataset, length: int) -> xr.Dataset:
+    if "draw" not in part.sizes:
+        return part
+    places = np.arange(length)
+    return part.isel(draw=places * part.sizes["draw"] // length).assign_coords(draw=places)
+
+
+def _coords(keys: list[Hashable], stacked: xr.Dataset) -> dict[str, Any]:
+    """Label the targets. The parts of tuple keys become coords too, to group or select by."""
+    parts = key_columns(keys).items()
+    taken = {"target", *stacked.variables, *stacked.dims}
+    coords = {name: ("target", x.to_numpy()) for name, x in parts if name not in taken}
+    return {"target": _labels(keys), **coords}
 
 
 def _labels(keys: list[Hashable]) -> pd.Index:

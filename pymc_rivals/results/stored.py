@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Hashable, Sequence
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -22,9 +23,13 @@ from ..threads import thread_map
 from .compat import tail_probability
 from .entry import SavedEntry
 from .labelling import key_index
+from .origin import Origin
 from .record import Record
-from .summary import Tables, tabulate
+from .summary import Tables, stored_tables, tabulate
 from .trace_entry import TraceEntry, own_version
+
+_LOSSES = "weighted_error"
+"""The stored column that holds `Tables.losses`, and that the summary does not show."""
 
 
 def save(record: Record, path: Path) -> None:
@@ -41,16 +46,13 @@ def save(record: Record, path: Path) -> None:
 
 def load_file(path: Path) -> Record:
     file = SavedFit(path)
-    keys, columns = file.keys, {name: x.tolist() for name, x in file.summary.items()}
-    summary = pd.DataFrame(columns, index=key_index(keys))
+    keys, settings = file.keys, json.loads(file.attrs["settings"])
+    stored = file.summary, file.history, float(file.attrs["loss"])
+    tables = partial(_read_tables, keys, *stored, settings["loss"])
     return Record(
-        keys,
+        Origin(keys, tables, file.attrs["stopped_by"] or None, settings, on_disk=True),
         {keys[position]: SavedEntry(file, position) for position in file.with_draws},
         {keys[position]: error for position, error in file.failures.items()},
-        partial(Tables, summary, file.history, float(file.attrs["loss"])),
-        file.attrs["stopped_by"] or None,
-        json.loads(file.attrs["settings"]),
-        on_disk=True,
     )
 
 
@@ -75,42 +77,63 @@ def load_checkpoint(path: Path) -> Record:
     """Return what the last call returned or, if it has not ended, every draw so far."""
     folder = CheckpointReader(path, tail_probability())
     keys, ended = folder.keys, folder.read_summary()
+    settings = {name: folder.options[name] for name in ("loss", "chains", "criterion")}
     if ended is not None:
         errors = {at: failures.revive(text) for at, text in ended["failures"].items()}
-        summary = pd.DataFrame(ended["summary"], index=key_index(keys))
-        lengths = {at: n for at, n in enumerate(summary["draws"].tolist()) if at not in errors}
-        lengths |= ended["salvaged"]
-        tables = partial(Tables, summary, ended["history"], ended["loss"])
-        stopped_by, created_at = ended["stopped_by"], ended["created_at"]
+        draws = ended["summary"]["draws"].tolist()
+        lengths = {at: n for at, n in enumerate(draws) if at not in errors} | ended["salvaged"]
+        stored = ended["summary"], ended["history"], ended["loss"]
+        tables = partial(_read_tables, keys, *stored, settings["loss"])
+        origin = Origin(keys, tables, ended["stopped_by"], settings, on_disk=True)
+        created_at = ended["created_at"]
     # A folder has less than its summary says if a damaged file has been set aside.
     if ended is None or any(folder.lengths.get(at, 0) < n for at, n in lengths.items()):
-        lengths, tables = folder.lengths, partial(_tabulate_all, folder)
+        lengths, created_at = folder.lengths, datetime.now(UTC)
         errors = {at: failures.unfinished(None) for at in range(len(keys)) if at not in lengths}
-        stopped_by, created_at = None, datetime.now(UTC)
+        origin = _FolderInMidRun(folder, settings)
     return Record(
-        keys,
+        origin,
         {
             keys[at]: TraceEntry(partial(folder.trace, at), n, created_at)
             for at, n in lengths.items()
         },
         {keys[at]: error for at, error in errors.items()},
-        tables,
-        stopped_by,
-        {name: folder.options[name] for name in ("loss", "chains", "criterion")},
-        on_disk=True,
     )
 
 
-def _tabulate_all(folder: CheckpointReader) -> Tables:
-    def assessed(position: int) -> Prefix:
-        trace = folder.trace(position)
-        trace.assess(trace.length)
-        return Prefix(trace, trace.length)
+class _FolderInMidRun(Origin):
+    """A folder that has no summary, so that a target's row comes from reading its draws."""
 
-    prefixes = thread_map(assessed, list(folder.lengths), None, "Assessing")
-    drawn = {prefix.trace.description.key: prefix for prefix in prefixes}
-    return tabulate(folder.keys, drawn, np.empty(0, LOOK), folder.options["loss"] == "avg")
+    def __init__(self, folder: CheckpointReader, settings: dict[str, Any]) -> None:
+        self._folder = folder
+        tables = partial(self.tables_of, folder.keys)
+        super().__init__(folder.keys, tables, None, settings, on_disk=True)
+
+    def tables_of(self, keys: Sequence[Hashable]) -> Tables:
+        def assessed(key: Hashable) -> Prefix:
+            trace = self._folder.trace(self.positions[key])
+            trace.assess(trace.length)
+            return Prefix(trace, trace.length)
+
+        with_draws = [key for key in keys if self.positions[key] in self._folder.lengths]
+        prefixes = thread_map(assessed, with_draws, None, "Assessing")
+        drawn = dict(zip(with_draws, prefixes, strict=True))
+        return tabulate(keys, drawn, np.empty(0, LOOK), self.settings["loss"])
 
 
 def _columns(record: Record) -> dict[str, np.ndarray]:
-    return {str(name): column.to_numpy() for name, column in record.summary.items()}
+    shown = {str(name): column.to_numpy() for name, column in record.summary.items()}
+    return shown | {_LOSSES: record.tables().losses}
+
+
+def _read_tables(
+    keys: Sequence[Hashable],
+    columns: dict[str, Any],
+    history: dict[str, np.ndarray],
+    total: float,
+    loss: str | None,
+) -> Tables:
+    """Undo `_columns`. ``total`` is the stored loss, and ``loss`` the option."""
+    shown = {name: np.asarray(x).tolist() for name, x in columns.items() if name != _LOSSES}
+    summary = pd.DataFrame(shown, index=key_index(keys))
+    return stored_tables(summary, history, total, columns.get(_LOSSES), loss)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..backends.prefix import Prefix
 from ..schedule.allocation import overall, weighted
+from ..schedule.ledger import LOOK
 from .labelling import key_index
 
 _FAILED = {
@@ -24,7 +25,10 @@ _FAILED = {
     "seconds": 0.0,
     "sampler": "",
     "status": "failed",
+    "structure": -1,
+    "target_accept": np.nan,
 }
+"""The row of a target that failed. An older release's summary gets its last columns from here."""
 
 
 class Tables(NamedTuple):
@@ -32,20 +36,82 @@ class Tables(NamedTuple):
     history: dict[str, np.ndarray]
     """The columns of `Fit.history`, with each target's position in place of its key."""
     loss: float
+    losses: np.ndarray
+    """Each target's weighted error by the criterion, from which a selection gets its loss."""
+
+    def of_rows(self, positions: Sequence[int], loss: str | None) -> Tables:
+        """Return the tables of some targets, in that order. ``loss`` is the run's option."""
+        new_position = np.full(len(self.summary), -1)
+        new_position[list(positions)] = np.arange(len(positions))
+        history = self.history | {"target": new_position[self.history["target"]]}
+        history = {name: column[history["target"] >= 0] for name, column in history.items()}
+        summary, losses = self.summary.iloc[list(positions)], self.losses[list(positions)]
+        return Tables(summary, history, _loss(summary, losses, loss), losses)
 
 
 def tabulate(
-    keys: Sequence[Hashable], drawn: Mapping[Hashable, Prefix], looks: np.ndarray, average: bool
+    keys: Sequence[Hashable], drawn: Mapping[Hashable, Prefix], looks: np.ndarray, loss: str
 ) -> Tables:
     """Make the tables from the allocation's ``looks``. A key that ``drawn`` lacks has failed."""
     prefixes = {position: drawn[key] for position, key in enumerate(keys) if key in drawn}
     rows = [_row(drawn[key]) if key in drawn else _FAILED for key in keys]
-    summary = pd.DataFrame(rows, index=key_index(keys))
+    summary = pd.DataFrame(rows, key_index(keys), list(_FAILED))
     summary["structure"] = _structures(prefixes, len(keys))
     errors = np.array([prefix.assessment.criterion_error for prefix in prefixes.values()])
     weights = np.array([prefix.trace.description.weight for prefix in prefixes.values()])
-    loss = overall(weighted(weights, errors), average)
-    return Tables(summary, _history(looks, prefixes, len(keys)), loss)
+    losses = np.full(len(keys), np.nan)
+    losses[list(prefixes)] = weighted(weights, errors)
+    history = _history(looks, prefixes, len(keys))
+    return Tables(summary, history, _loss(summary, losses, loss), losses)
+
+
+def stored_tables(
+    summary: pd.DataFrame,
+    history: dict[str, np.ndarray],
+    total: float,
+    losses: np.ndarray | None,
+    loss: str | None,
+) -> Tables:
+    """Make the tables of a stored fit, with whatever an older release did not store.
+
+    Such a release kept neither ``losses`` nor weights. Each target's last error stands in if those
+    errors give the stored ``total``, as they do with the default weights.
+    """
+    summary = summary.assign(**{name: x for name, x in _FAILED.items() if name not in summary})
+    if losses is None:
+        losses = np.full(len(summary), np.nan)
+        losses[history["target"]] = history["error"]
+        if not np.isclose(_loss(summary, losses, loss), total, rtol=1e-6, atol=0):
+            losses[:] = np.nan
+    return Tables(summary, history, total, losses)
+
+
+def merged_tables(
+    keys: Sequence[Hashable], parts: Sequence[tuple[Sequence[int], Tables]], loss: str | None
+) -> Tables:
+    """Join the tables of several runs. Each part comes with its targets' positions in ``keys``."""
+    if not parts:
+        none = tabulate([None], {}, np.empty(0, LOOK), "max").of_rows([], None)
+        return none._replace(summary=none.summary.set_axis(key_index([])))
+    order = np.argsort(np.concatenate([positions for positions, _ in parts]))
+    summaries, first = [], 0
+    for _, own in parts:  # each run's compilations are numbered on from those of the one before
+        numbers = own.summary["structure"].to_numpy()
+        numbers = np.where(numbers < 0, numbers, first + numbers)
+        summaries.append(own.summary.reset_index(drop=True).assign(structure=numbers))
+        first = max(first, numbers.max() + 1)
+    summary = pd.concat(summaries).iloc[order].set_axis(key_index(keys))
+    looks = [own.history | {"target": np.take(at, own.history["target"])} for at, own in parts]
+    history = {name: np.concatenate([own[name] for own in looks]) for name in looks[0]}
+    pilots_first = np.argsort(pd.Index(history["target"]).duplicated(), stable=True)
+    history = {name: column[pilots_first] for name, column in history.items()}
+    losses = np.concatenate([own.losses for _, own in parts])[order]
+    return Tables(summary, history, _loss(summary, losses, loss), losses)
+
+
+def _loss(summary: pd.DataFrame, losses: np.ndarray, loss: str | None) -> float:
+    standing = (summary["status"] != "failed").to_numpy()
+    return np.nan if loss is None else overall(losses[standing], loss == "avg")
 
 
 def _row(prefix: Prefix) -> dict[str, Any]:
@@ -63,6 +129,8 @@ def _row(prefix: Prefix) -> dict[str, Any]:
         "seconds": trace.seconds_for(prefix.length),
         "sampler": trace.description.sampler,
         "status": prefix.status,
+        "structure": -1,
+        "target_accept": trace.attributes.get("target_accept", np.nan),
     }
 
 

@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from ..backends.trace import Trace
-from ..targets.protocol import POSTERIOR, STATS, USUAL_ACCEPT, Draws, Layout
+from ..targets.protocol import POSTERIOR, STATS, Draws, Layout
 from . import mc_error
 from .compat import uses_datatree
 from .entry import Datasets, Entry
@@ -52,16 +52,10 @@ class TraceEntry(Entry):
             return _error_group(trace, self.length)
         if name not in _groups_of_draws(trace):
             return data_group(name, trace.layout, self._created_at)
-        description, tuning = trace.description, trace.tuning
         draws = draws or trace.stored(self.length, others=name != POSTERIOR)
-        arrays = _arrays(draws, name, description.shown)
+        arrays = _arrays(draws, name, trace.description.shown)
         attrs: dict[str, Any] = {"sampling_time": trace.seconds_for(self.length)}
-        attrs["tuning_steps"] = description.tune
-        if description.has_target_accept:
-            attrs["target_accept"] = tuning.target_accept or USUAL_ACCEPT
-        attrs |= tuning.attrs
-        if tuning.restarts:
-            attrs["restarted_chains"] = len(set(tuning.restarts))
+        attrs |= trace.attributes
         if name == POSTERIOR and (omitted := [n for n in trace.layout.free if n not in arrays]):
             attrs[OMITTED] = omitted
         return draws_group(name, arrays, trace.layout, self._created_at, **attrs)

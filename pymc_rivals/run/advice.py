@@ -38,8 +38,8 @@ def advise(allocation: Allocation, allocated: Mapping[int, Prefix]) -> dict[Hash
     )
     if math.isinf(total):
         return {}
-    draws = _rounded_up(total / len(rivals))
-    further = max(draws - allocation.spent // len(rivals), 1)
+    draws = _rounded_up(total / allocation.size)
+    further = max(draws - allocation.spent // allocation.size, 1)
     longest = _rounded_up(ample.max())
     advice = (
         f"They need a budget of about draws={draws}, so try fit.extend({further}). A new run may "

@@ -1,6 +1,7 @@
 """A call's keys and options as JSON, for the manifest of its checkpoint."""
 
 import json
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from ..backends.checkpoint.options import PER_TARGET
 from ..backends.codec import encode
-from .options import Options
+from ..targets.protocol import digest
+from .options import Options, Rival
 
 _FIELDS = {"weights": "weight", "max_treedepth": "request.max_treedepth"}
 """Where a `Rival` keeps each option that is not a field of the same name."""
@@ -29,7 +31,7 @@ def describe(options: Options) -> dict[str, Any]:
         "random_seed": options.seed,
         "monitor": request.monitor,
         "var_names": request.keep,
-        "initvals": request.initvals,
+        "initvals": _earlier_fit(rivals) or request.initvals,
         "idata_kwargs": {**request.densities, "include_transformed": request.include_transformed},
         "step": [_name(rival.request.step) for rival in rivals],
     }
@@ -38,6 +40,14 @@ def describe(options: Options) -> dict[str, Any]:
     for name in PER_TARGET:
         described[name] = list(map(attrgetter(_FIELDS.get(name, name)), rivals))
     return json.loads(json.dumps(described, default=_plain))
+
+
+def _earlier_fit(rivals: Sequence[Rival]) -> str | None:
+    """Identify the starts that came from a fit, if any did."""
+    starts = {at: rival.earlier for at, rival in enumerate(rivals) if rival.earlier}
+    text = [(at, own.target_accept, [*own.points[0]]) for at, own in starts.items()]
+    arrays = (x for own in starts.values() for point in own.points for x in point.values())
+    return f"a Fit ({digest(text, arrays)[:16]})" if starts else None
 
 
 def _name(thing: Any) -> str | None:

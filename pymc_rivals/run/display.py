@@ -11,7 +11,7 @@ def show_sampling(
     bar: ProgressBar, allocation: Allocation, total: int, limits: Limits, stopped_by: str | None
 ) -> None:
     """Fill the bar as far as the stopping rule that is nearest to being met."""
-    size, loss = len(allocation.rivals), allocation.loss
+    size, loss = allocation.size, allocation.loss
     shares = [allocation.spent / max(total, 1), float(stopped_by in ("seconds", "tolerance"))]
     if limits.deadline is not None:
         shares.append((time.monotonic() - bar.begun) / max(limits.deadline - bar.begun, 1e-9))

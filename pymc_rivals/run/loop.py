@@ -37,7 +37,7 @@ class Loop:
         self.state, self.options, self.traces = state, state.options, state.traces
         self.samplers = state.samplers
         self.limits, self.allocation = limits, state.allocation(allocation)
-        size, before = len(self.options.rivals), 0 if allocation is None else allocation.spent
+        size, before = self.allocation.size, 0 if allocation is None else allocation.spent
         self.budget = None if limits.draws is None else limits.draws * size
         self.total = UNLIMITED if self.budget is None else before + self.budget
         self.executor = self.options.executor
@@ -116,7 +116,8 @@ class Loop:
         if state.settled and self.limits.one_block:
             return
         for target in self.samplers:
-            self._admit(target)
+            if self.allocation.members[target]:
+                self._admit(target)
         if state.settled:
             return
         has_models = any(not isinstance(r.source, Sampler | Exception) for r in self.options.rivals)
@@ -162,8 +163,7 @@ class Loop:
         self.workers.admit(self.state.keys[target], sampler)
 
     def _start_pilot(self, target: int, urgent: bool = False) -> None:
-        pilot = self.state.pilots[target]
-        self.workers.add(pilot.sampler, pilot.task(self.state.entropy, self.state.policy), urgent)
+        self.workers.add(self.state.pilots[target].sampler, self.state.pilot_task(target), urgent)
 
     def _compete(self) -> int | None:
         allocation = self.allocation
@@ -257,7 +257,7 @@ class Loop:
         if endless and limits.tolerance and not reason:
             rival, row_bytes = self.options.rivals[target], self.samplers[target].row_bytes
             loss = rival.weight * self.allocation.rivals["error"][target]
-            loss /= len(self.options.rivals) if self.options.average else 1
+            loss /= self.allocation.size if self.options.average else 1
             reason = self._memory.why_endless(trace, row_bytes, limits.tolerance, loss)
         if reason:
             self.stopped_by, self.reason = "exhausted", reason

@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from ..error.criteria import Equal, Rule
 from ..targets.protocol import Request, Source
 
 DEFAULT_DRAWS = 1000
+
+
+class EarlierStart(NamedTuple):
+    """What a model takes over from the fit that was passed as ``initvals``."""
+
+    points: Sequence[Mapping[str, np.ndarray]]
+    """For each chain, the values of free variables. NaN stands for an element that is new."""
+    target_accept: float | None
+    """The value that it ended with, or None if that was the usual one."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,12 @@ class Rival:
     target_accept: float | None
     metric: str
     reparameterize: Literal["auto", False]
+    earlier: EarlierStart | None = field(default=None, kw_only=True)
+
+    @property
+    def first_accept(self) -> float | None:
+        """The ``target_accept`` of its first warm-up: the user's, or else the earlier fit's."""
+        return self.target_accept or (self.earlier.target_accept if self.earlier else None)
 
 
 @dataclass(frozen=True)

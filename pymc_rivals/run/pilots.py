@@ -92,26 +92,37 @@ class PilotRun:
             program=sampler.program and sampler.program.token,
             remark=sampler.remark,
         )
-        self.tuning = Tuning(length, thin, 1 if options.keep_all else thin, rival.target_accept)
+        self.tuning = Tuning(length, thin, 1 if options.keep_all else thin, rival.first_accept)
 
-    def task(self, entropy: int, policy: Policy) -> Draw:
+    def task(self, entropy: int, stream_number: int, policy: Policy) -> Draw:
         """Return the task of the next warm-up and pilot.
 
         A chain gets a new seed each time it is restarted, and all do at a higher ``target_accept``.
         """
-        target, tuning = self.description.position, self.tuning
+        target, tuning, rival = self.description.position, self.tuning, self._rival
         warmups: list[Warmup] = []
-        is_cautious = tuning.target_accept != self._rival.target_accept
-        tune, metric = self.description.tune, policy.metric or self._rival.metric
+        is_cautious = tuning.target_accept != rival.first_accept
+        tune, metric = self.description.tune, policy.metric or rival.metric
         accept = tuning.target_accept or (None if policy.adapts_to_scales else USUAL_ACCEPT)
-        reparameterize = bool(self._rival.reparameterize) and policy.adapts_to_scales
-        thorough = is_cautious or (accept or 0) >= MOST_CAUTIOUS_ACCEPT
+        reparameterize = bool(rival.reparameterize) and policy.adapts_to_scales
+        has_diverged = tuning.target_accept != rival.target_accept  # now, or in the earlier fit
+        thorough = has_diverged or (accept or 0) >= MOST_CAUTIOUS_ACCEPT
         for chain in range(self._options.chains):
-            try_number = int(is_cautious) + 2 * tuning.restarts.count(chain)
-            stream = entropy, (target, chain, try_number)
+            restarts = tuning.restarts.count(chain)
+            stream = entropy, (stream_number, chain, int(is_cautious) + 2 * restarts)
             lead = warmups[0] if warmups else None
             warmups.append(
-                Warmup(stream, chain, tune, accept, metric, reparameterize, thorough, lead)
+                Warmup(
+                    stream,
+                    chain,
+                    tune,
+                    accept,
+                    metric,
+                    reparameterize,
+                    thorough,
+                    lead,
+                    restarts > 0,
+                )
             )
         return Draw(target, Span(0, tuning.pilot, tuning.stride), warmups)
 
@@ -148,12 +159,15 @@ class PilotRun:
 
     def _shrink_steps(self, blocks: Sequence[Block]) -> bool:
         """Raise an automatic ``target_accept`` if the pilot diverged, and return whether it did."""
-        sampler, is_auto = self.sampler, self.tuning.target_accept is None
+        sampler, rival, tried = self.sampler, self._rival, self.tuning.target_accept
+        may_rise = rival.target_accept is None and tried == rival.first_accept
         is_tunable = sampler.has_target_accept and sampler.resumable and self.description.tune
-        if not (is_auto and is_tunable and any(block.divergent.size for block in blocks)):
+        if not (may_rise and is_tunable and any(block.divergent.size for block in blocks)):
             return False
         used = sampler.settings([block.state for block in blocks]).get("target_accept")
-        higher = MOST_CAUTIOUS_ACCEPT if used == CAUTIOUS_ACCEPT else CAUTIOUS_ACCEPT
+        if (used := used or tried or USUAL_ACCEPT) >= MOST_CAUTIOUS_ACCEPT:
+            return False
+        higher = MOST_CAUTIOUS_ACCEPT if used >= CAUTIOUS_ACCEPT else CAUTIOUS_ACCEPT
         self.tuning = self.tuning._replace(target_accept=higher)
         return True
 

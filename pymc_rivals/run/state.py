@@ -12,6 +12,7 @@ from ..backends.checkpoint.writer import CheckpointWriter
 from ..backends.draws import NewDraws
 from ..backends.policy import Policy
 from ..backends.prefix import Prefix, assess_all
+from ..backends.seeds import stream_numbers
 from ..backends.trace import Trace
 from ..schedule.allocation import Allocation
 from ..schedule.ledger import ENDS, GOES_ON, NONE, Ledger
@@ -46,6 +47,7 @@ class RunState:
         by_seconds = options.cost == "seconds"
         self.scorer = Scorer(options.criterion, options.average, by_seconds, options.block)
         self._entropy = int(np.random.SeedSequence(options.seed).generate_state(1, np.uint64)[0])
+        self._streams = stream_numbers(self.keys)
         self._lengths: PilotLengths | None = None
         self.checkpoint: CheckpointWriter | None = None
         if options.checkpoint:
@@ -96,6 +98,10 @@ class RunState:
                 self.pilots[target] = PilotRun(target, sampler, options, length)
                 self.samplers[target] = sampler
                 yield target
+
+    def pilot_task(self, target: int) -> Draw:
+        stream = self._streams[target] if self.policy.seeds_by_key else target
+        return self.pilots[target].task(self.entropy, stream, self.policy)
 
     def resume(self, checkpoint: CheckpointWriter) -> None:
         """Take up the draws that the checkpoint has read."""

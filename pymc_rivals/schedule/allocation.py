@@ -44,6 +44,8 @@ class Allocation:
         self.extra_share = extra_share
         self.rivals = np.zeros(len(weights), greedy.RIVAL)
         self.rivals["weight"], self.rivals["look"], self.rivals["error"] = weights, NONE, np.nan
+        self.members = np.ones(len(weights), bool)
+        """A mask of the targets that it is for: all of them, until `restrict` is called."""
         self._books = np.zeros(1, greedy.BOOK)
         self._books["average"], self._books["held_back"] = average, NONE
         self._books["extra_share"] = extra_share if ledger.rising.any() else 1
@@ -59,6 +61,22 @@ class Allocation:
 
     def rewind(self, earlier: Allocation) -> None:
         vars(self).update(vars(earlier.copy()))
+
+    def restrict(self, members: np.ndarray) -> None:
+        """Go on with the targets of a mask alone, as if the others had never been admitted.
+
+        The share of the draws that minima may take is counted afresh from here.
+        """
+        rivals, book, others = self.rivals, self._books[0], ~members
+        log = self._log[: book["logged"]]
+        log = log[members[self.ledger.looks["target"][log]]]
+        self.members, self._log[: len(log)] = members, log
+        rivals["used"][others], rivals["look"][others], rivals["error"][others] = 0, NONE, np.nan
+        rivals["active"][others] = rivals["failed"][others] = False
+        rivals["bare_look"] = rivals["look"]
+        book["spent"], book["logged"] = rivals["used"].sum(), len(log)
+        book["bare"], book["extra"], book["held_back"] = 0, 0, NONE
+        self.open(UNLIMITED, None)
 
     def resting_looks(self) -> np.ndarray:
         """Return the last allocated look of each target that can go on."""
@@ -85,6 +103,11 @@ class Allocation:
         if self._books["held_back"][0] >= since or (depends_on_order and self.extra_share < 1):
             return np.r_[self.resting_looks(), passed]
         return np.r_[self.resting_looks(), lowest]
+
+    @property
+    def size(self) -> int:
+        """The number of members, over which a budget is a mean."""
+        return int(self.members.sum())
 
     @property
     def spent(self) -> int:

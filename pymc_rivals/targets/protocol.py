@@ -196,6 +196,8 @@ class Warmup(NamedTuple):
     """True if the target is known to be hard, so that new coordinates are tried in any case."""
     lead: Warmup | None = None
     """The first chain's warm-up, whose start chooses for all chains. None stands for this one."""
+    is_restart: bool = False
+    """True if the chain was lost in an earlier try."""
 
     @property
     def seed(self) -> np.random.SeedSequence:

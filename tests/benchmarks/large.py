@@ -15,6 +15,7 @@ import psutil
 import pymc_rivals as pmr
 
 from .. import workloads
+from ..helpers import samplers_in
 from . import models
 
 
@@ -61,7 +62,7 @@ def from_a_generator(count, settings):
             )
         table = fit.summary()
         assert (table["status"] != "failed").all()
-        row_bytes = fit._extend.__self__._state.samplers[0].row_bytes
+        row_bytes = samplers_in(fit)[0].row_bytes
         figures["draws MB"] = settings["chains"] * int(table["draws"].sum()) * row_bytes / 1e6
         figures["folder MB"] = sum(path.stat().st_size for path in Path(folder).iterdir()) / 1e6
         figures["building seconds"], figures["files"] = building[0], len([*Path(folder).iterdir()])

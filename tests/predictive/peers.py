@@ -14,6 +14,7 @@ import pymc_rivals as pmr
 from pymc_rivals.models.read.snapshot import layout_of
 from pymc_rivals.results.entry import BuiltEntry
 from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset, key_index
+from pymc_rivals.results.origin import Origin
 from pymc_rivals.results.record import Record
 from pymc_rivals.results.summary import Tables
 from pymc_rivals.targets.protocol import Request
@@ -26,7 +27,8 @@ def fit_from(entries):
     keys = tuple(entries)
     summary = pd.DataFrame({"status": "ok", "divergences": 0}, index=key_index(keys))
     built = {key: BuiltEntry(groups.copy) for key, groups in entries.items()}
-    return pmr.Fit(Record(keys, built, {}, partial(Tables, summary, {}, 0.0), "budget", {}))
+    tables = partial(Tables, summary, {}, 0.0, np.zeros(len(keys)))
+    return pmr.Fit(Record(Origin(keys, tables, "budget", {}), built, {}))
 
 
 def entry_of(model, **draws):

@@ -73,6 +73,6 @@ def test_the_advised_minimum_is_enough_where_the_budget_would_be_vast():
 def test_no_budget_is_advised_for_a_target_that_it_would_not_reach(options):
     with pytest.warns(UserWarning, match="unconverged") as caught:
         pmr.sample([Autoregression(0.9)] * 2, 500, random_seed=0, **options)
-    helped, beyond_help = str(caught[0].message).splitlines()
+    helped, beyond_help, _ = str(caught[0].message).splitlines()
     assert ": 1. They need a budget of about draws=" in helped
     assert ": 0. A larger budget alone may not help" in beyond_help

@@ -10,6 +10,7 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -85,6 +86,46 @@ class ReportedVariables:
         return [list(self.model.named_vars_to_dims[name]).index(d) for d in self.reordered[name]]
 
 
+class ToSampled:
+    """Turns values of the reported variables into those of the sampled ones. It holds no model."""
+
+    def __init__(self, reported: ReportedVariables) -> None:
+        model = reported.model
+        self._axes = {name: np.argsort(reported.axes(name)) for name in reported.reordered}
+        self._centrings = [
+            (c.intercept.name, [slope.name for slope in c.slopes], c.means)
+            for c in reported.centrings
+        ]
+        named = {*model.free_RVs, *(model[effect] for effect in reported.effects.values())}
+        self._scales = {
+            effect: factor.name
+            for offset, effect in reported.effects.items()
+            for factor in ancestors(model[effect].owner.inputs, blockers=named)
+            if factor in named and factor.name != offset
+        }
+        """The scale by which each group effect's offset is multiplied."""
+
+    def __call__(self, reported: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Convert one point. An offset keeps its effect's name. Leave out what cannot be found."""
+        given = {
+            name: x.transpose(self._axes[name])
+            if len(self._axes.get(name, ())) == x.ndim > 1
+            else x
+            for name, x in reported.items()
+        }
+        sampled = dict(given)
+        for effect, scale in self._scales.items():
+            with suppress(KeyError, ValueError):
+                sampled[effect] = np.asarray(sampled.pop(effect) / given[scale])
+        for name, slopes, means in self._centrings:
+            with suppress(KeyError, ValueError):
+                intercept = sampled.pop(name)
+                rows = [np.array(given[slope], ndmin=intercept.ndim + 1) for slope in slopes]
+                shift = np.tensordot(means, np.nan_to_num(np.concatenate(rows)), 1)
+                sampled[name] = np.asarray(intercept + shift)
+        return sampled
+
+
 class BambiSnapshot(ModelSnapshot):
     """A snapshot in which deterministics give the reported variables that are not sampled ones."""
 
@@ -104,7 +145,11 @@ class BambiSnapshot(ModelSnapshot):
             with_deterministics(model, list((named | changed).values())),
             dataclasses.replace(request, initvals=starts),
         )
+        self._to_sampled = ToSampled(reported)
         del self._reported  # it holds the user's model
+
+    def start_from(self, points: Sequence[Mapping[str, np.ndarray]]) -> None:
+        super().start_from([self._to_sampled(point) for point in points])
 
     def lay_out(self, request: Request) -> Layout:
         layout, reported = super().lay_out(request), self._reported

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -54,6 +54,8 @@ class ModelSnapshot(Shelvable):
         self.initial_names = {*self.prior_names, *self.value_names}
         self.slots, self.outputs = _outputs(model, request, self.layout)
         self.strategies = [_strategies(model, v, self.initial_names) for v in request.initvals]
+        self.earlier: list[list[np.ndarray | None]] = []
+        """For each chain, each free variable's value in an earlier fit, if it had one."""
         self.needs_model = _needs_model(model, self.step)
         """True if code from outside PyMC will look at the model, so that no stand-in will do."""
         self.parts = ModelVariables(
@@ -89,6 +91,10 @@ class ModelSnapshot(Shelvable):
 
     def lay_out(self, request: Request) -> Layout:
         return layout_of(self.model, request)
+
+    def start_from(self, points: Sequence[Mapping[str, np.ndarray]]) -> None:
+        """Take each chain's values of the layout's free variables. NaN stands for none."""
+        self.earlier = [[point.get(name) for name in self.layout.free] for point in points]
 
     def shelve(self, shelf: Shelf) -> None:
         """Put the model's graphs on the shelf, so that the user's model can be freed."""

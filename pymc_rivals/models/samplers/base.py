@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from ...targets.protocol import Block, Fingerprint, Remark, Sampler, digest
+from ...targets.protocol import Block, Fingerprint, Remark, Sampler, Warmup, digest
 from ..compile.model_density import split
 from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import Structure
@@ -64,6 +64,7 @@ class ModelSampler(Sampler):
     """True if its step methods were built on the user's model, so that nothing needs a check."""
     is_doubted = False
     """True if its remark says that a check of its code failed, or could not be made."""
+    _earlier_starts: Sequence[np.ndarray | None] = ()
 
     def __init__(self, model: BoundModel) -> None:
         snapshot, structure, data, points = model
@@ -120,6 +121,18 @@ class ModelSampler(Sampler):
         """Split a position (size, ...) into values of shape (*shape, ...), in their dtypes."""
         pairs = zip(split(position, self.shapes), self.value_dtypes, strict=True)
         return [value.astype(dtype) for value, dtype in pairs]
+
+    def adopt_starts(self, positions: Sequence[np.ndarray | None], remark: Remark | None) -> None:
+        """Start each chain at its position from an earlier fit, or as usual where that is None."""
+        self._earlier_starts, self.remark = positions, self.remark or remark
+        if remark:
+            logger.info("A target %s. %s", *remark)
+
+    def start_for(self, warmup: Warmup, rng: np.random.Generator) -> np.ndarray:
+        """Return where a warm-up begins. A chain that was lost does not go back to its old draw."""
+        has_earlier = self._earlier_starts and not warmup.is_restart
+        earlier = self._earlier_starts[warmup.chain] if has_earlier else None
+        return self.find_start(warmup.chain, rng) if earlier is None else earlier.copy()
 
     def find_start(self, chain: int, rng: np.random.Generator) -> np.ndarray:
         """Return a chain's initial point, jittered as in ``pm.sample`` if the density allows."""

@@ -113,7 +113,7 @@ class NutsSampler(ModelSampler):
 
     def _start_of(self, warmup: Warmup) -> Start:
         rng = np.random.default_rng(warmup.seed)
-        return Start(self.find_start(warmup.chain, rng), stream(rng))
+        return Start(self.start_for(warmup, rng), stream(rng))
 
     def _marked(self, states: list[State]) -> list[State]:
         return [*map(on_plain_code, states)] if self.program.plain else states

@@ -38,7 +38,7 @@ class OnePieceSampler(StepSampler):
 
     def advance(self, state: Any, span: Span, stop: np.ndarray) -> Block:
         program, rng = self.program, np.random.default_rng(state.seed)
-        values = self.split(self.find_start(state.chain, rng))
+        values = self.split(self.start_for(state, rng))
         with holding(program.shared, self.data), np.errstate(all="ignore"):
             with self.snapshot.as_read() as model:
                 program.choose(model, self.snapshot.step, self.split(self.starts[0]))

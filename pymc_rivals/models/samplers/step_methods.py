@@ -56,7 +56,7 @@ class StepSampler(ModelSampler):
 
     def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:
         rng = np.random.default_rng(warmup.seed)
-        values = self.split(self.find_start(warmup.chain, rng))
+        values = self.split(self.start_for(warmup, rng))
         return self._warm_up(values, rng, warmup.tune, warmup.target_accept or USUAL_ACCEPT, stop)
 
     def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import logging
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakSet
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
@@ -18,6 +19,7 @@ from ..compile.folding import FoldingTest, with_constants
 from ..compile.interpret import Interpreted
 from ..compile.nuts_program import NutsProgram, why_not_compiled
 from ..lock import LOCK
+from ..read.constraints import to_constrained, to_unconstrained
 from ..read.graphs import Graphs, ModelVariables, assemble, derive, unflatten
 from ..read.snapshot import ModelSnapshot
 from .reference import Reference
@@ -34,6 +36,19 @@ class NotCompiled(Exception):
     """A density cannot be compiled for our NUTS. The message tells the user why."""
 
 
+class Conversions(NamedTuple):
+    """Python functions of an array for each free variable, and then the data."""
+
+    to_constrained: Interpreted
+    to_unconstrained: Interpreted
+
+
+def conversions_of(model: pm.Model, data: Sequence[Variable]) -> Conversions:
+    with LOCK:
+        both = to_constrained(model), to_unconstrained(model)
+        return Conversions(*(Interpreted([*x.inputs, *data], x.outputs, False) for x in both))
+
+
 class Structure:
     def __init__(self, template: Template, snapshot: ModelSnapshot) -> None:
         self.kinds, self.check_bounds = snapshot.kinds, bool(snapshot.model.check_bounds)
@@ -41,6 +56,8 @@ class Structure:
         self.transforms = tuple(None if t is None else type(t).__name__ for t in transforms)
         """The name of the class of each free variable's transform, or None."""
         self.inputs, variables = template.build()
+        self.model: pm.Model | None = None
+        """The members' random variables, with their data as inputs. None if read by density."""
         if snapshot.graphs is not None:
             self.graphs = Graphs(*unflatten(variables, snapshot.graphs))
         else:
@@ -50,7 +67,8 @@ class Structure:
                 [s if isinstance(s, str | None) else next(given) for s in strategy]
                 for strategy in snapshot.strategies
             ]
-            graphs = derive(assemble(parts, snapshot.transforms), snapshot.outputs, strategies)
+            self.model = assemble(parts, snapshot.transforms)
+            graphs = derive(self.model, snapshot.outputs, strategies)
             self.graphs = graphs._replace(initial=_reconnect(graphs.initial, self.inputs))
         logp, *outputs = with_real_dtypes(self.graphs.computed)
         self.widened = [
@@ -85,6 +103,10 @@ class Structure:
     @cached_property
     def initial(self) -> Interpreted:
         return Interpreted(self.inputs, self.graphs.initial, self.check_bounds)
+
+    @cached_property
+    def conversions(self) -> Conversions | None:
+        return None if self.model is None else conversions_of(self.model, self.inputs)
 
     @cached_property
     def may_fold(self) -> FoldingTest:

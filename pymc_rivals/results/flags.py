@@ -1,0 +1,35 @@
+"""The targets that need attention, and the line of code that samples them again."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from ..targets.protocol import MOST_CAUTIOUS_ACCEPT
+
+_MORE_DRAWS = 4
+"""A retry gives unconverged targets this many times their draws."""
+
+
+def is_flagged(summary: pd.DataFrame) -> np.ndarray:
+    """Return a mask of the targets that failed, stalled, did not converge or had divergences."""
+    return ((summary["status"] != "ok") | (summary["divergences"] > 0)).to_numpy()
+
+
+def retry_line(summary: pd.DataFrame) -> str:
+    """Return a sentence with the code that retries the flagged targets, or "" if there are none."""
+    flagged, options = summary[is_flagged(summary)], ""
+    if flagged.empty:
+        return ""
+    has_diverged = flagged["divergences"] > 0
+    short = flagged["draws"][(flagged["status"] == "unconverged") & ~has_diverged]
+    if len(short):
+        options += f", draws={1000 * math.ceil(_MORE_DRAWS * short.mean() / 1000)}"
+    if has_diverged.any():
+        options += f", target_accept={MOST_CAUTIOUS_ACCEPT}"
+    return (
+        f"To retry the {len(flagged)} flagged, with any other options of yours: "
+        f"fit |= pmr.sample({{k: models[k] for k in fit.flagged}}{options})"
+    )
