@@ -145,6 +145,17 @@ def scipy_function(name: str, arguments: int) -> int:
     raise ImportError(f"scipy.special.cython_special.{name} is not in the installed release")
 
 
+def fortran_function(name: str) -> int:
+    """Return the address of a routine of SciPy's BLAS or LAPACK, whose integers have 32 bits."""
+    from numba.extending import get_cython_function_address
+    from scipy.linalg import cython_blas, cython_lapack
+
+    module = cython_blas if name in cython_blas.__pyx_capi__ else cython_lapack
+    if " int *" not in repr(module.__pyx_capi__[name]):
+        raise ImportError(f"SciPy's {name} takes integers of another width")
+    return get_cython_function_address(module.__name__, name)
+
+
 def worker_count(executor: Any) -> int | None:
     return getattr(executor, "_max_workers", None)
 

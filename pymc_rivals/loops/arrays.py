@@ -13,7 +13,6 @@ from .operations import IDENTITIES
 from .statements import Buffer, Data, Stage, Write, in_memory
 
 Index = tuple[Expr, ...]
-_UNROLLED = 4
 
 
 class Array:
@@ -32,6 +31,18 @@ class Array:
     ) -> None:
         self.lengths, self._shape, self.kind, self.moving = lengths, tuple(shape), kind, moving
         self.at = cache(lambda index: element(index).to(kind))
+        self.is_view = False
+        """True if each element is only read from memory, so that a copy would gain nothing."""
+        self._unrolled = lengths.unrolled
+
+    @classmethod
+    def view(
+        cls, lengths: Lengths, shape: Sequence[Expr], kind: str, element: Callable[[Index], Expr]
+    ) -> Array:
+        """Return an array whose elements lie in a buffer, in any order."""
+        array = cls(lengths, shape, kind, True, element)
+        array.is_view = True
+        return array
 
     @classmethod
     def over(
@@ -48,7 +59,7 @@ class Array:
             return memory(flat_index(index, array.shape) + start, kind)
 
         array = cls(lengths, shape, kind, isinstance(memory, Buffer), element)
-        array.flat = lambda at: memory(at + start, kind)
+        array.flat, array.is_view = lambda at: memory(at + start, kind), array.moving
         if constant(start).value == 0:
             array.memory = memory
         return array
@@ -65,10 +76,16 @@ class Array:
     def derived(self, shape: Sequence[Expr], element: Callable[[Index], Expr]) -> Array:
         return Array(self.lengths, shape, self.kind, self.moving, element)
 
+    def rearranged(self, shape: Sequence[Expr], source: Callable[[Index], Index]) -> Array:
+        """Return an array of this one's elements, each taken from the index ``source`` gives."""
+        array = self.derived(shape, lambda index: self.at(source(index)))
+        array.is_view = self.is_view
+        return array
+
     @cached_property
     def memory(self) -> Buffer | Data:
         if self.moving:
-            return Buffer(room(self.shape), self.copied(lambda i: flat_index(i, self.shape)))
+            return Buffer(room(self.shape), self.in_c_order())
         index = self.lengths.indices(self.shape)
         return Data(self.at(index).to(in_memory(self.kind)), loops_of(index))
 
@@ -78,7 +95,7 @@ class Array:
 
     def looked_up(self, index: Index) -> Expr:
         """Read an element from memory, so that an index that repeats computes it only once."""
-        if all(i.value is not None for i in index):
+        if self.is_view or all(i.value is not None for i in index):
             return self.at(index)
         return self.flat(flat_index(index, self.shape))
 
@@ -91,7 +108,29 @@ class Array:
             loops, value = loops_of(index), self.at(index).to(in_memory(kind or self.kind))
             return Write(loops, self.lengths.longest(loops), place(index), value, combine)
 
-        return lambda: [*map(write, _each(self.shape) or [self.lengths.indices(self.shape)])]
+        return lambda: [*map(write, self.every_index(self.shape))]
+
+    def in_c_order(self) -> Stage:
+        """Return the stage that fills a buffer with this array."""
+
+        def writes() -> Sequence[Write]:
+            value = self.at(self.lengths.indices(self.shape))
+            if value.loops or self.few_indices(self.shape):
+                return self.copied(lambda index: flat_index(index, self.shape))()
+            return self.derived([product(self.shape)], lambda _: value).copied(lambda i: i[0])()
+
+        return writes
+
+    def few_indices(self, shape: Sequence[Expr]) -> list[Index]:
+        """List every index of a shape that is too small for a loop. A larger shape gives none."""
+        sizes = [self.lengths.plain(length).value for length in shape]
+        if None in sizes or math.prod(sizes) > self._unrolled:
+            return []
+        return [tuple(map(constant, index)) for index in itertools.product(*map(range, sizes))]
+
+    def every_index(self, shape: Sequence[Expr]) -> list[Index]:
+        """Return indices that cover a shape: all of a small one, or else one of loop indices."""
+        return self.few_indices(shape) or [self.lengths.indices(shape)]
 
 
 def room(shape: Sequence[Expr]) -> Expr:
@@ -103,25 +142,15 @@ def loops_of(index: Sequence[Expr]) -> Index:
     return tuple(dict.fromkeys(loop for i in index for loop in i.loops))
 
 
-def _each(shape: Sequence[Expr]) -> list[Index]:
-    """List every index of a shape that is too small for a loop. A larger shape gives none."""
-    sizes = [length.value for length in shape]
-    if None in sizes or math.prod(sizes) > _UNROLLED:
-        return []
-    return [tuple(map(constant, index)) for index in itertools.product(*map(range, sizes))]
-
-
 def broadcast(array: Array, shape: Sequence[Expr], repeated: Sequence[bool]) -> Array:
     """Broadcast to ``shape``. ``repeated`` says which of the array's own axes are stretched."""
     new = len(shape) - len(repeated)
     for own, length, repeats in zip(array.shape, shape[new:], repeated, strict=True):
         array.lengths.equal(own, constant(1) if repeats else length)
     zero = constant(0)
-    return array.derived(
+    return array.rearranged(
         shape,
-        lambda index: array.at(
-            tuple(zero if repeats else i for i, repeats in zip(index[new:], repeated, strict=True))
-        ),
+        lambda index: tuple(zero if r else i for i, r in zip(index[new:], repeated, strict=True)),
     )
 
 
@@ -139,10 +168,16 @@ def transposed(array: Array, order: Sequence[int | None]) -> Array:
     for axis in axes:
         if axis not in order:
             array.lengths.equal(array.shape[axis], constant(1))
-    return array.derived(
+    return array.rearranged(
         [constant(1) if axis is None else array.shape[axis] for axis in order],
-        lambda i: array.at(tuple(i[order.index(a)] if a in order else constant(0) for a in axes)),
+        lambda i: tuple(i[order.index(a)] if a in order else constant(0) for a in axes),
     )
+
+
+def swapped(array: Array) -> Array:
+    """Transpose each matrix of a stack."""
+    *batch, rows, columns = range(len(array.shape))
+    return transposed(array, [*batch, columns, rows])
 
 
 def reduced(array: Array, op: str, axes: Sequence[int]) -> Array:
@@ -167,7 +202,7 @@ def reduced(array: Array, op: str, axes: Sequence[int]) -> Array:
 
     def element(index: Index) -> Expr:
         shape = [array.shape[axis] for axis in axes]
-        if few := _each(shape):
+        if few := result.few_indices(shape):
             terms = (array.at(whole(index, inner)).to(kind) for inner in few)
             return reduce(lambda a, b: apply(op, a, b), terms)
         if buffer := total():
@@ -207,7 +242,7 @@ def accumulated(array: Array, op: str, axis: int) -> Array:
         before = buffer(flat_index(index, array.shape), kind)
         return [Write(loops_of(index), None, flat_index(later, array.shape), before, op)]
 
-    buffer = Buffer(room(array.shape), array.copied(lambda i: flat_index(i, array.shape)), running)
+    buffer = Buffer(room(array.shape), array.in_c_order(), running)
     return Array.over(lengths, buffer, array.shape, kind)
 
 

@@ -61,7 +61,8 @@ class CheckingEmitter(Emitter):
         pointer = super()._pointer(memory)
         if isinstance(memory, Data):
             # The table gives an empty array one element, for an index that is clamped to 0.
-            self._ranges[pointer] = 0, apply("max", make("size", "i", (), memory), 1)
+            size = apply("max", make("size", "i", (), memory), 1)
+            self._ranges[pointer] = 0, size + (LANES - 1) * (memory in self.layout.in_runs)
         elif memory in self.layout.in_runs:
             self._ranges[pointer] = -BEFORE, memory.size + LANES
         return pointer

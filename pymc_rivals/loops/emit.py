@@ -5,20 +5,21 @@ from __future__ import annotations
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from llvmlite import ir
 
-from .expressions import Expr, constant
-from .fusion import Branch, Pass, Step
-from .instructions import TYPES, WORD, Builder, is_vector, vector_of
+from .expressions import Expr, constant, walk
+from .fusion import Branch, Cycle, Pass, Step
+from .instructions import DOUBLE, TYPES, WORD, Builder, is_vector, vector_of
 from .layout import LANES, MemoryLayout
 from .operations import IDENTITIES
-from .statements import Buffer, Call, Data, Write
+from .statements import Buffer, Call, Data, FortranCall, Stack, Write
 
 NAME = "pymc_rivals_loops"
-_ON_THE_STACK = 16
-"""The size up to which buffers and partial sums go on the stack, and so perhaps in registers."""
+_ON_THE_STACK, _SUMS_ON_THE_STACK = 64, 16
+"""The sizes up to which buffers and partial sums go on the stack, and so perhaps in registers."""
 BEFORE = LANES
 """The room before a buffer, where the spare lanes of a scattered write go."""
 
@@ -48,15 +49,40 @@ class Emitter:
                 self._pointers[buffer] = pointer
         self._leave_unless_valid()
         self._copy(self._x, self._pointer(x), x.size)
+        self._steps(steps)
+        self._copy(self._pointer(out), self._out, out.size)
+        self.b.ret(self._load(self._pointer(failed), WORD(0), WORD))
+
+    def _steps(self, steps: Sequence[Step]) -> None:
         for step in steps:
             if isinstance(step, Pass):
                 self._pass(step)
             elif isinstance(step, Branch):
                 self._branch(step)
+            elif isinstance(step, Cycle):
+                self._cycle(step)
+            elif isinstance(step.call, FortranCall):
+                self._call_fortran(step.call)
             else:
-                self._call(*step)
-        self._copy(self._pointer(out), self._out, out.size)
-        self.b.ret(self._load(self._pointer(failed), WORD(0), WORD))
+                self._call(step.buffer, step.call)
+
+    def _cycle(self, cycle: Cycle) -> None:
+        """Emit a recurrence. The scalars that are the same in every step are computed before."""
+        written = cycle.written
+
+        @cache
+        def is_fixed(e: Expr) -> bool:
+            varies = e.op == "place" or (e.op in ("fetch", "run") and e.detail in written)
+            return not varies and all(map(is_fixed, e.args))
+
+        passes = (step for step in cycle.steps if isinstance(step, Pass))
+        roots = [e for step in passes for e in step.expressions]
+        for e in walk(roots, lambda e: bool(e.loops) or not is_fixed(e)):
+            if not e.loops and is_fixed(e):
+                self._value(e)
+        with self._loop(None, cycle.count) as number:
+            self._store(self._pointer(cycle.counter), WORD(0), number)
+            self._steps(cycle.steps)
 
     def _copy(self, source: Any, to: Any, size: Expr) -> None:
         if source is not to:
@@ -76,7 +102,7 @@ class Emitter:
                 start = self._allot(memory.size + (BEFORE + LANES), False)
                 self._pointers[memory] = self._entry.gep(start, [WORD(BEFORE)])
             else:
-                self._pointers[memory] = self._allot(memory.size, _is_small(memory.size))
+                self._pointers[memory] = self._allot(memory.size, _fits(memory.size, _ON_THE_STACK))
         return self._pointers[memory]
 
     def _allot(self, size: Expr, on_the_stack: bool) -> Any:
@@ -209,7 +235,8 @@ class Emitter:
         totals = [(buffer, write) for buffer, write in step.writes if write.total]
         for buffer, write in totals:
             if buffer not in self._partial:
-                self._partial[buffer] = self._allot(buffer.size * LANES, _is_small(buffer.size))
+                is_small = _fits(buffer.size, _SUMS_ON_THE_STACK)
+                self._partial[buffer] = self._allot(buffer.size * LANES, is_small)
             start = b.spread(
                 self._value(constant(IDENTITIES[str(write.combine), write.value.kind]))
             )
@@ -277,6 +304,26 @@ class Emitter:
         status = b.call_at(call.function, WORD, [WORD(0), *addresses, WORD(0)])
         self._leave_if(b.icmp_signed("!=", status, WORD(0)))
 
+    def _call_fortran(self, call: FortranCall) -> None:
+        b = self.b
+
+        def whole(e: Expr) -> Any:
+            return self._value(self.layout.translate(e))
+
+        def address(x: str | float | Expr | Stack, number: Any) -> Any:
+            if isinstance(x, Stack):
+                at = b.add(whole(x.start), b.mul(number, whole(x.stride)))
+                return b.gep(self._pointer(x.memory), [at])
+            if isinstance(x, Expr):
+                value = b.trunc(whole(x), ir.IntType(32))
+            else:
+                value = ir.IntType(8)(ord(x)) if isinstance(x, str) else DOUBLE(x)
+            b.store(value, place := self._entry.alloca(value.type))
+            return place
+
+        with self._loop(None, call.count) as number:
+            b.call_at(call.function, ir.VoidType(), [address(x, number) for x in call.arguments])
+
     def _leave_unless_valid(self) -> None:
         self._leave_if(self.b.icmp_signed("==", self.b.load(self._table), WORD(0)))
 
@@ -285,5 +332,5 @@ class Emitter:
             self.b.ret(WORD(1))
 
 
-def _is_small(size: Expr) -> bool:
-    return size.value is not None and size.value <= _ON_THE_STACK
+def _fits(size: Expr, most: int) -> bool:
+    return size.value is not None and size.value <= most

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -13,15 +14,18 @@ from .arrays import Array
 from .binding import DataEvaluator
 from .checks import CheckingEmitter, checks_are_wanted
 from .emit import NAME, Emitter
-from .expressions import Expr, constant, flat_index, product
-from .fusion import Branch, Pass, Step, steps_for
+from .expressions import Expr, constant, flat_index, product, walk
+from .fusion import Branch, Called, Cycle, Pass, Step, steps_for
 from .layout import LANES, MemoryLayout
 from .lengths import Lengths
 from .machine import MachineCode
 from .operations import cost
-from .statements import Buffer, Stage, Write
+from .statements import Buffer, FortranCall, Stage, Write
 
 _NANOSECONDS = {"instruction": 0.25, "pass": 5.0, "call": 300.0, "element of a call": 5.0}
+_NANOSECONDS |= {"call of Fortran": 100.0, "operation in Fortran": 0.04}
+_SCALAR_CALL = 60
+"""The instructions that a library's function takes at most, for one number."""
 
 
 class DataTable(NamedTuple):
@@ -74,6 +78,8 @@ def _placed(output: Array, start: Expr) -> Stage:
 
 
 def _laid_out(step: Step, layout: MemoryLayout) -> Step:
+    if isinstance(step, Cycle):
+        return replace(step, steps=[_laid_out(inner, layout) for inner in step.steps])
     if isinstance(step, Branch):
         return Branch(layout.translate(step.condition), *map(layout.translate_pass, step[1:]))
     return layout.translate_pass(step) if isinstance(step, Pass) else step
@@ -82,8 +88,13 @@ def _laid_out(step: Step, layout: MemoryLayout) -> Step:
 def _work(step: Step) -> Expr:
     if isinstance(step, Branch):
         return _work(max(step.then, step.otherwise, key=lambda version: version.cost))
-    if not isinstance(step, Pass):
-        elements = sum((product(shape) for _, shape in step[1].arguments), step[1].size)
+    if isinstance(step, Cycle):
+        return step.count * sum(map(_work_in_a_cycle, step.steps), constant(0.0))
+    if isinstance(step, Called):
+        if isinstance(call := step.call, FortranCall):
+            each = call.operations * _NANOSECONDS["operation in Fortran"]
+            return call.count * (each + _NANOSECONDS["call of Fortran"])
+        elements = sum((product(shape) for _, shape in call.arguments), call.size)
         return _NANOSECONDS["call"] + _NANOSECONDS["element of a call"] * elements
     counts: dict[tuple[Expr, ...], float] = {}
     for e in step.within():
@@ -91,3 +102,12 @@ def _work(step: Step) -> Expr:
     each = _NANOSECONDS["instruction"] / (1 if step.row is None else LANES)
     terms = (product(i.length for i in loops) * (n * each) for loops, n in counts.items())
     return sum(terms, constant(_NANOSECONDS["pass"]))
+
+
+def _work_in_a_cycle(step: Step) -> Expr:
+    """Count straight-line code too, which outside a cycle is too little to matter."""
+    if not isinstance(step, Pass) or step.row is not None:
+        return _work(step)
+    moving = (e for e in walk(step.expressions, lambda e: e.moving) if e.moving and e.kind == "f")
+    operations = sum(min(cost(e.op), _SCALAR_CALL) for e in moving if e.op != "load")
+    return constant(_NANOSECONDS["instruction"] * operations)

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .arrays import room
+from .cycles import computed_ahead, dependents
 from .expressions import Expr, constant, flat_index, substituted, walk
 from .lengths import Lengths
 from .operations import COSTLY, cost
-from .statements import Buffer, Call, Write, in_memory
+from .statements import Buffer, Call, FortranCall, Repeat, Statement, Write, in_memory
 
 _WORTH_A_BRANCH = 0.85
 """A pass is split in two versions only if each costs less than this share of the whole."""
@@ -49,19 +50,50 @@ class Branch(NamedTuple):
     otherwise: Pass
 
 
-Step = Pass | Branch | tuple[Buffer, Call]
+class Called(NamedTuple):
+    buffer: Buffer
+    call: Call | FortranCall
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """The steps that a `Repeat` goes through ``count`` times."""
+
+    count: Expr
+    counter: Buffer
+    steps: Sequence[Step]
+
+    @property
+    def written(self) -> set[Buffer]:
+        """The buffers whose content may change from one time to the next."""
+        found = {self.counter}
+        for step in self.steps:
+            if isinstance(step, Cycle):
+                found |= step.written
+            elif isinstance(step, Called):
+                found.add(step.buffer)
+            else:
+                found.update(b for b, _ in (step.then if isinstance(step, Branch) else step).writes)
+        return found
+
+
+Step = Pass | Branch | Called | Cycle
+Placed = tuple[Buffer, Write | Call | FortranCall | Cycle]
+Needs = dict[Placed, set[Placed]]
+"""Statements, each with those that must come before it."""
 
 
 def steps_for(results: Sequence[Buffer], lengths: Lengths) -> list[Step]:
     statements = _Statements(lengths)
     for buffer in results:
         statements.fill(buffer)
-    steps = list(_in_order(statements.needs, lengths))
+    return _scheduled(statements.needs, lengths)
+
+
+def _scheduled(needs: Needs, lengths: Lengths) -> list[Step]:
+    steps = list(_in_order(needs, lengths))
     _keep_costly([step for step in steps if isinstance(step, Pass)])
     return [_branched(step) if isinstance(step, Pass) else step for step in steps]
-
-
-Placed = tuple[Buffer, Write | Call]
 
 
 class _Statements:
@@ -69,7 +101,9 @@ class _Statements:
 
     def __init__(self, lengths: Lengths) -> None:
         self.lengths = lengths
-        self.needs: dict[Placed, set[Placed]] = {}
+        self.needs: Needs = {}
+        self._reads: dict[Buffer, set[Buffer]] = {}
+        """The buffers that each buffer is computed from."""
         self._last: dict[Buffer, list[Placed]] = {}
         self._stored: dict[Expr, Expr] = {}
         self._hoisted: dict[tuple[Expr, Expr | None, frozenset[Expr]], Expr] = {}
@@ -77,14 +111,20 @@ class _Statements:
     def fill(self, buffer: Buffer) -> list[Placed]:
         """Add the statements that fill a buffer, and return those of its last stage."""
         if buffer not in self._last:
-            self._last[buffer] = []
+            self._last[buffer], reads = [], set[Buffer]()
             for stage in buffer.stages:
-                self._last[buffer] = [self._add(buffer, s) for s in stage()] or self._last[buffer]
+                added = [self._add(buffer, statement, reads) for statement in stage()]
+                self._last[buffer] = added or self._last[buffer]
+            self._reads[buffer] = reads
         return self._last[buffer]
 
-    def _add(self, buffer: Buffer, statement: Write | Call) -> Placed:
-        if isinstance(statement, Call):
-            read = [memory for memory, _ in statement.arguments if isinstance(memory, Buffer)]
+    def _add(self, buffer: Buffer, given: Statement, reads: set[Buffer]) -> Placed:
+        """Add a statement, and to ``reads`` the buffers that it reads."""
+        statement: Write | Call | FortranCall | Cycle
+        if isinstance(given, Repeat):
+            statement, read = self._cycle(buffer, given)
+        elif not isinstance(statement := given, Write):
+            read = [memory for memory in statement.memories if isinstance(memory, Buffer)]
         else:
             row, loops = statement.row, frozenset(statement.loops)
             is_own = buffer in _read([self._stored.get(statement.value, constant(0))])
@@ -93,7 +133,36 @@ class _Statements:
             read = _read(statement.expressions)
         before = {other for memory in (buffer, *read) for other in self.fill(memory)}
         self.needs[buffer, statement] = before
+        reads.update(read)
         return buffer, statement
+
+    def _cycle(self, buffer: Buffer, repeat: Repeat) -> tuple[Cycle, list[Buffer]]:
+        """Take out the statements of a step. Also return the buffers that must be full before."""
+        updates = [(to, write) for to, stage in repeat.updates for write in stage()]
+        read = [*repeat.carried, *_read([write.value for _, write in updates])]
+        for memory in read:
+            self.fill(memory)
+        states = {buffer, *repeat.carried}
+        inside = dependents({repeat.counter, *states}, self._reads)
+        read += [other for memory in inside for other in self._reads.pop(memory)]
+        for memory in repeat.carried:  # within an outer recurrence, they start anew with this one
+            self._reads[memory].add(buffer)
+        body = {placed: self.needs.pop(placed) for placed in [*self.needs] if placed[0] in inside}
+        writes = {placed: placed[1] for placed in body if isinstance(placed[1], Write)}
+        ahead = computed_ahead(
+            [w.value for w in writes.values()], repeat, inside | states, self.lengths
+        )
+        values = substituted([write.value for write in writes.values()], ahead)
+        new = {
+            placed: (placed[0], write.having(write.at, value))
+            for (placed, write), value in zip(writes.items(), values, strict=True)
+        }
+        body = {new.get(x, x): {new.get(y, y) for y in before} for x, before in body.items()}
+        steps = _scheduled(body, self.lengths)
+        steps += _in_order({update: set() for update in updates}, self.lengths)
+        read = [*dict.fromkeys([*read, *_read([*ahead.values()])])]
+        outside = [memory for memory in read if memory not in inside | {repeat.counter}]
+        return Cycle(repeat.count, repeat.counter, steps), outside
 
     def _hoist(self, e: Expr, row: Expr | None, loops: frozenset[Expr]) -> Expr:
         """Rewrite ``e`` to read from a buffer whatever the ``loops`` would compute repeatedly."""
@@ -130,10 +199,10 @@ def _read(expressions: Sequence[Expr]) -> list[Buffer]:
     return [e.detail for e in walk(expressions, lambda e: e.moving) if e.op == "load"]
 
 
-def _in_order(needs: dict[Placed, set[Placed]], lengths: Lengths) -> Iterator[Step]:
+def _in_order(needs: Needs, lengths: Lengths) -> Iterator[Step]:
     """Yield the steps, short loops first, so that a long one finds more writes ready to join it."""
 
-    def rows(statement: Write | Call) -> int:
+    def rows(statement: object) -> int:
         row = statement.row if isinstance(statement, Write) else None
         return 0 if row is None else lengths.guess(row.length)
 
@@ -141,9 +210,9 @@ def _in_order(needs: dict[Placed, set[Placed]], lengths: Lengths) -> Iterator[St
     while waiting:
         ready = [placed for placed, before in waiting.items() if waiting.keys().isdisjoint(before)]
         buffer, first = min(ready, key=lambda placed: rows(placed[1]))
-        if isinstance(first, Call):
+        if not isinstance(first, Write):
             del waiting[buffer, first]
-            yield buffer, first
+            yield first if isinstance(first, Cycle) else Called(buffer, first)
         else:
             writes = [(b, w) for b, w in ready if isinstance(w, Write) and w.row is first.row]
             for placed in writes:

@@ -17,6 +17,8 @@ class Selection(NamedTuple):
     moving: bool
     in_range: list[Array]
     """The scalar conditions under which the user's indices are in bounds."""
+    is_regular: bool
+    """True if it is made of slices and single integers."""
 
 
 def selection(array: Array, key: Sequence[slice | Array | None]) -> Selection:
@@ -47,14 +49,16 @@ def selection(array: Array, key: Sequence[slice | Array | None]) -> Selection:
         return tuple(pick(index[:first] + index[last:], index[first:last]) for pick in pickers)
 
     whole = (*shape[:first], *common, *shape[first:])
-    return Selection(whole, source, any(k.moving for k in arrays), in_range)
+    return Selection(whole, source, any(k.moving for k in arrays), in_range, not common)
 
 
 def taken(array: Array, chosen: Selection) -> Array:
     moving = array.moving or chosen.moving
-    return Array(
+    result = Array(
         array.lengths, chosen.shape, array.kind, moving, lambda i: array.looked_up(chosen.source(i))
     )
+    result.is_view = array.is_view and chosen.is_regular
+    return result
 
 
 def updated(array: Array, chosen: Selection, new: Array, add: bool, in_place: bool) -> Array:
@@ -63,7 +67,7 @@ def updated(array: Array, chosen: Selection, new: Array, add: bool, in_place: bo
     def place(index: Index) -> Expr:
         return flat_index(index, array.shape)
 
-    buffer = array.memory if in_place else Buffer(room(array.shape), array.copied(place))
+    buffer = array.memory if in_place else Buffer(room(array.shape), array.in_c_order())
     assert isinstance(buffer, Buffer)
     combine = ("or" if array.kind == "b" else "add") if add else None
     buffer.stages.append(new.copied(lambda i: place(chosen.source(i)), combine, array.kind))

@@ -31,8 +31,8 @@ class MemoryLayout:
     def __init__(self) -> None:
         self.slots: dict[Expr | Data, int] = {}
         """The place in the table of each scalar, and of each array's address."""
-        self.in_runs: set[Buffer] = set()
-        """The buffers that are accessed by whole vectors, and so need padding at their ends."""
+        self.in_runs: set[Buffer | Data] = set()
+        """The memory that is accessed by whole vectors, and so needs padding at its ends."""
         self._done: dict[tuple[Expr, Expr | None], Expr] = {}
 
     def slot(self, content: Expr | Data) -> int:
@@ -74,8 +74,7 @@ class MemoryLayout:
             if at.moving and row in at.loops:
                 address = make("zero_if_spare", "i", (address,))
             return make(op, kind, (address,), memory)
-        if isinstance(memory, Buffer):
-            self.in_runs.add(memory)
+        self.in_runs.add(memory)
         return make("run", kind, (row + self.translate(rest),), memory)
 
     def _tabulated(self, e: Expr, row: Expr | None) -> Expr:

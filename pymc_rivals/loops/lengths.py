@@ -2,21 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import count
 
 from .expressions import Expr, Unsupported, apply, constant, make, walk
 
 ROWS, PARAMETERS, COLUMNS = 1000, 32, 16
 """Guesses at the first axis of data, an axis of parameters, and any other axis of data."""
+_UNROLLED, _UNROLLED_IN_A_STEP = 4, 64
 
 
 class Lengths:
+    SHORT = 8
+    """The longest axis of a matrix, or of a recurrence's state, that counts as small."""
+
     def __init__(self) -> None:
+        self.unrolled = _UNROLLED
+        """The most elements for which an array that is made now gets straight-line code."""
         self.conditions: list[Expr] = []
         """The conditions that must hold for the loops to stay within their memory."""
         self._same: dict[Expr, Expr] = {}
         self._guesses: dict[Expr, int] = {}
+
+    @contextmanager
+    def unrolling(self) -> Iterator[None]:
+        """Unroll more, for the step of a recurrence, in which short loops would cost the most."""
+        before, self.unrolled = self.unrolled, _UNROLLED_IN_A_STEP
+        try:
+            yield
+        finally:
+            self.unrolled = before
 
     def given(self, number: int, axis: int, guess: int) -> Expr:
         length = make("length", "i", (), (number, axis))

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .expressions import Expr, make
+from .expressions import Expr, constant, make
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +41,53 @@ class Call:
     size: Expr
     arguments: Sequence[tuple[Buffer | Data, Sequence[Expr]]]
 
+    @property
+    def memories(self) -> list[Buffer | Data]:
+        return [memory for memory, _ in self.arguments]
 
-Stage = Callable[[], Sequence[Write | Call]]
+
+class Stack(NamedTuple):
+    """Matrices in memory: the first at ``start``, and each further one ``stride`` elements on."""
+
+    memory: Buffer | Data
+    stride: Expr
+    start: Expr = constant(0)
+
+
+@dataclass(frozen=True, eq=False)
+class FortranCall:
+    """``count`` calls of a routine of BLAS or LAPACK, each on the next matrices of its stacks."""
+
+    function: int
+    count: Expr
+    arguments: Sequence[str | float | Expr | Stack]
+    """Each is passed by its address. A string is one letter, and an expression an integer."""
+    operations: Expr
+    """About how many arithmetic operations a call is worth."""
+
+    @property
+    def memories(self) -> list[Buffer | Data]:
+        return [x.memory for x in self.arguments if isinstance(x, Stack)]
+
+
+@dataclass(frozen=True, eq=False)
+class Repeat:
+    """The ``count`` steps of a recurrence, whose number is in ``counter``.
+
+    A step ends with its ``updates``, to the buffer that this statement fills and to those that
+    are ``carried`` on to the next step. Before that it fills anew every buffer that the updates
+    need and that depends on the counter or on a carried buffer.
+    """
+
+    count: Expr
+    counter: Buffer
+    carried: Sequence[Buffer]
+    updates: Sequence[tuple[Buffer, Stage]]
+
+
+Statement = Write | Call | FortranCall | Repeat
+Stage = Callable[[], Sequence[Any]]
+"""Gives some `Statement`s when it is asked."""
 
 
 class Buffer:

@@ -6,7 +6,7 @@ alone, as a sort of the rows may, NumPy computes it once for each model instead.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import accumulate
 
@@ -24,6 +24,7 @@ from ....loops.lengths import COLUMNS, PARAMETERS, ROWS, Lengths
 from ....loops.statements import Buffer, Call, Data
 from ..native import NativeFunction
 from ..rewrite import rewritten
+from . import linalg, scan  # noqa: F401, as they add their rules
 from .rules import NoRule, lowered
 from .scalars import kind_of
 
@@ -61,8 +62,26 @@ class Lowering:
     def is_moving(self, node: Apply) -> bool:
         return node.outputs[0] in self._moving
 
-    def uses(self, variable: Variable) -> int:
-        return len(self.graph.clients.get(variable, ()))
+    def is_data(self, variable: Variable) -> bool:
+        return variable not in self._moving
+
+    def readers(self, variable: Variable) -> list[Apply | None]:
+        """Return the nodes that read a variable, or some Nones if they are not known."""
+        clients = self.graph.clients.get(variable)
+        return [None, None] if clients is None else [node for node, _ in clients]
+
+    def apart(
+        self, inputs: Mapping[Variable, Array], outputs: Sequence[Variable]
+    ) -> tuple[list[Array], list[Array]]:
+        """Lower a further graph on ``inputs``. Return its outputs, and the conditions it requires."""
+        self._moving.update(inputs)
+        for v, array in inputs.items():
+            self._note(v, array)
+        outer, self.required = self.required, []
+        try:
+            return [*map(self, outputs)], self.required
+        finally:
+            self.required = outer
 
     def _lower(self, node: Apply) -> None:
         if not all(map(_is_array, node.outputs)) or (
@@ -75,10 +94,13 @@ class Lowering:
             moving = self.is_moving(node)
             results = self._call(node) if moving else [*map(self._input, node.outputs)]
         for v, array in zip(node.outputs, results, strict=True):
-            for length, static in zip(array.shape, _shape(v), strict=True):
-                if static is not None:
-                    self.lengths.equal(length, constant(static))
-            self._arrays[v] = array
+            self._note(v, array)
+
+    def _note(self, v: Variable, array: Array) -> None:
+        for length, static in zip(array.shape, _shape(v), strict=True):
+            if static is not None:
+                self.lengths.equal(length, constant(static))
+        self._arrays[v] = array
 
     def _input(self, v: Variable) -> Array:
         if not _is_array(v):

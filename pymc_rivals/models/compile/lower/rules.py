@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,7 +12,7 @@ from pytensor.graph.basic import Apply, Variable
 from ....loops import arrays, indexing
 from ....loops.arrays import Array
 from ....loops.expressions import Expr, Unsupported, apply, constant, flat_index, product, select
-from ....loops.lengths import COLUMNS, PARAMETERS, Lengths
+from ....loops.lengths import Lengths
 from ...compat import axis_and_rest, index_of
 from ...read.identity import is_native
 from .scalars import ASSOCIATIVE, kind_of, name_of, scalar_rule
@@ -26,6 +26,7 @@ class LoweringContext(Protocol):
     """The part of a `Lowering` that a rule may use."""
 
     lengths: Lengths
+    check_bounds: bool
     required: list[Array]
     """Scalar conditions that must be true, or the graph would raise."""
 
@@ -33,7 +34,13 @@ class LoweringContext(Protocol):
 
     def is_moving(self, node: Apply) -> bool: ...
 
-    def uses(self, variable: Variable) -> int: ...
+    def is_data(self, variable: Variable) -> bool: ...
+
+    def readers(self, variable: Variable) -> list[Apply | None]: ...
+
+    def apart(
+        self, inputs: Mapping[Variable, Array], outputs: Sequence[Variable]
+    ) -> tuple[list[Array], list[Array]]: ...
 
 
 class NoRule(Exception):
@@ -50,7 +57,7 @@ def lowered(context: LoweringContext, node: Apply) -> Sequence[Array]:
     raise NoRule
 
 
-def _rule(*names: str) -> Callable[[Rule], Rule]:
+def rule(*names: str) -> Callable[[Rule], Rule]:
     def register(function: Rule) -> Rule:
         _RULES.update(dict.fromkeys(names, function))
         return function
@@ -78,7 +85,7 @@ def _vector(c: LoweringContext, elements: Sequence[Array], kind: str) -> Array:
     return arrays.joined([arrays.transposed(e, [None]) for e in elements], 0, kind)
 
 
-def _only_if_moving(c: LoweringContext, node: Apply) -> None:
+def only_if_moving(c: LoweringContext, node: Apply) -> None:
     """Leave a node of data alone to NumPy, as its buffer would be filled at every call.
 
     A short vector of integers is kept, since it is likely a shape, which is read without a buffer.
@@ -89,7 +96,7 @@ def _only_if_moving(c: LoweringContext, node: Apply) -> None:
         raise NoRule
 
 
-@_rule("Elemwise", "ScalarOp")
+@rule("Elemwise", "ScalarOp")
 def _elementwise(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
     function = scalar_rule(getattr(node.op, "scalar_op", node.op), node.outputs[0].dtype)
     if function is None:
@@ -101,39 +108,24 @@ def _elementwise(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
     return arrays.mapped(function, _kind(node), *(_spread(c, v, shape) for v in inputs))
 
 
-@_rule("DimShuffle")
+@rule("DimShuffle")
 def _shuffle(c: LoweringContext, node: Apply, x: Variable) -> Array:
     return arrays.transposed(c(x), [None if axis == "x" else axis for axis in node.op.new_order])
 
 
-@_rule("CAReduce")
+@rule("CAReduce")
 def _reduce(c: LoweringContext, node: Apply, x: Variable) -> Array:
     op, array = ASSOCIATIVE.get(str(name_of(node.op.scalar_op))), c(x)
-    if op is None or getattr(node.op, "initial", None) is not None:
+    may_be_empty = getattr(node.op, "initial", False)
+    if op is None or (may_be_empty and _kind(node) != "f"):
         raise NoRule
     axes = range(x.ndim) if node.op.axis is None else node.op.axis
-    if op in ("max", "min"):
+    if op in ("max", "min") and not may_be_empty:
         c.lengths.conditions += [array.shape[axis] > 0 for axis in axes]
     return arrays.reduced(arrays.mapped(lambda e: e, _kind(node), array), op, axes)
 
 
-@_rule("Dot", "Blockwise")
-def _dot(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
-    """Lower a thin matrix product. A wide one is left to BLAS, which reuses elements better."""
-    core = getattr(node.op, "core_op", node.op)
-    if not is_native(type(core)) or type(core).__name__ != "Dot":
-        raise NoRule
-    a, b = inputs
-    n, k, m = map(c.lengths.guess, (*c(a).shape[-2:], c(b).shape[-1]))
-    stored = [min(k, length) for v, length in ((a, n), (b, m)) if c(v).moving]
-    if min(n, k, m) > COLUMNS or max(stored, default=0) > PARAMETERS:
-        raise NoRule
-    c.lengths.equal(c(a).shape[-1], c(b).shape[-2])
-    terms = c(pt.expand_dims(a, -1) * pt.expand_dims(b, -3))
-    return arrays.reduced(terms, "add", [a.ndim - 1])
-
-
-@_rule("Softmax", "LogSoftmax")
+@rule("Softmax", "LogSoftmax")
 def _softmax(c: LoweringContext, node: Apply, x: Variable) -> Array:
     shifted = x - x.max(axis=node.op.axis, keepdims=True)
     total = pt.exp(shifted).sum(axis=node.op.axis, keepdims=True)
@@ -141,14 +133,14 @@ def _softmax(c: LoweringContext, node: Apply, x: Variable) -> Array:
     return c(shifted - pt.log(total) if is_log else pt.exp(shifted) / total)
 
 
-@_rule("SoftmaxGrad")
+@rule("SoftmaxGrad")
 def _softmax_gradient(c: LoweringContext, node: Apply, slope: Variable, p: Variable) -> Array:
     return c(slope * p - (slope * p).sum(axis=node.op.axis, keepdims=True) * p)
 
 
-@_rule("CumOp")
+@rule("CumOp")
 def _accumulate(c: LoweringContext, node: Apply, x: Variable) -> Array:
-    _only_if_moving(c, node)
+    only_if_moving(c, node)
     if c(x).kind != _kind(node) or c(x).kind == "b":
         raise NoRule
     if node.op.axis is None:
@@ -156,24 +148,24 @@ def _accumulate(c: LoweringContext, node: Apply, x: Variable) -> Array:
     return arrays.accumulated(c(x), node.op.mode, node.op.axis % x.ndim)
 
 
-@_rule("ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp")
+@rule("ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp")
 def _same(c: LoweringContext, node: Apply, x: Variable) -> Array:
     return c(x)
 
 
-@_rule("CheckAndRaise")
+@rule("CheckAndRaise")
 def _check(c: LoweringContext, node: Apply, x: Variable, *conditions: Variable) -> Array:
     c.required += map(c, conditions)
     return c(x)
 
 
-@_rule("IfElse")
+@rule("IfElse")
 def _lazy(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
-    _only_if_moving(c, node)
+    only_if_moving(c, node)
     raise Unsupported("ifelse computes only one of its branches")
 
 
-@_rule("SpecifyShape")
+@rule("SpecifyShape")
 def _specify(c: LoweringContext, node: Apply, x: Variable, *shape: Variable) -> Array:
     for length, given in zip(c(x).shape, shape, strict=True):
         if hasattr(given, "dtype"):
@@ -181,36 +173,36 @@ def _specify(c: LoweringContext, node: Apply, x: Variable, *shape: Variable) -> 
     return c(x)
 
 
-@_rule("Shape_i")
+@rule("Shape_i")
 def _length(c: LoweringContext, node: Apply, x: Variable) -> Array:
     return _of(c, c(x).shape[node.op.i])
 
 
-@_rule("Shape")
+@rule("Shape")
 def _shape(c: LoweringContext, node: Apply, x: Variable) -> Array:
     if not x.ndim:
         return c(pt.constant(np.empty(0, np.int64)))
     return _vector(c, [_of(c, length) for length in c(x).shape], "i")
 
 
-@_rule("MakeVector")
+@rule("MakeVector")
 def _make_vector(c: LoweringContext, node: Apply, *elements: Variable) -> Array:
-    _only_if_moving(c, node)
+    only_if_moving(c, node)
     if not elements:
         raise NoRule
     return _vector(c, [*map(c, elements)], _kind(node))
 
 
-@_rule("Join")
+@rule("Join")
 def _join(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
-    _only_if_moving(c, node)
+    only_if_moving(c, node)
     axis, parts = axis_and_rest(node, 0)
     if axis is None:
         raise NoRule
     return arrays.joined([*map(c, parts)], int(axis) % parts[0].ndim, _kind(node))
 
 
-@_rule("Split")
+@rule("Split")
 def _split(c: LoweringContext, node: Apply, *inputs: Variable) -> list[Array]:
     axis, (x, sizes) = axis_and_rest(node, 1)
     if axis is None:
@@ -224,17 +216,17 @@ def _split(c: LoweringContext, node: Apply, *inputs: Variable) -> list[Array]:
     return parts
 
 
-@_rule("Alloc")
+@rule("Alloc")
 def _alloc(c: LoweringContext, node: Apply, x: Variable, *shape: Variable) -> Array:
     return _spread(c, x, [c.lengths.computed(_scalar(c, length)) for length in shape])
 
 
-@_rule("AllocEmpty")
+@rule("AllocEmpty")
 def _empty(c: LoweringContext, node: Apply, *shape: Variable) -> Array | Sequence[Array]:
     return _alloc(c, node, pt.zeros((), node.outputs[0].dtype), *shape)
 
 
-@_rule("ARange")
+@rule("ARange")
 def _arange(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
     start, stop, step = (_scalar(c, v) for v in inputs)
     if _kind(node) != "i" or step.value != 1 or "f" in (start.kind, stop.kind):
@@ -243,7 +235,7 @@ def _arange(c: LoweringContext, node: Apply, *inputs: Variable) -> Array:
     return Array(c.lengths, [length], "i", False, lambda index: start + index[0])
 
 
-@_rule("Eye")
+@rule("Eye")
 def _eye(c: LoweringContext, node: Apply, n: Variable, m: Variable, k: Variable) -> Array:
     shape, offset = [c.lengths.computed(_scalar(c, length)) for length in (n, m)], _scalar(c, k)
     return Array(
@@ -251,7 +243,7 @@ def _eye(c: LoweringContext, node: Apply, n: Variable, m: Variable, k: Variable)
     )
 
 
-@_rule("ExtractDiag")
+@rule("ExtractDiag")
 def _diagonal(c: LoweringContext, node: Apply, x: Variable) -> Array:
     op, array = node.op, c(x)
     starts = {op.axis1: max(-op.offset, 0), op.axis2: max(op.offset, 0)}
@@ -267,7 +259,7 @@ def _diagonal(c: LoweringContext, node: Apply, x: Variable) -> Array:
     )
 
 
-@_rule("Reshape")
+@rule("Reshape")
 def _reshape(c: LoweringContext, node: Apply, x: Variable, wanted: Variable) -> Array:
     array = c(x)
     given = [c(wanted).at((constant(axis),)) for axis in range(node.outputs[0].ndim)]
@@ -278,7 +270,7 @@ def _reshape(c: LoweringContext, node: Apply, x: Variable, wanted: Variable) -> 
     return result
 
 
-@_rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+@rule("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 def _take(c: LoweringContext, node: Apply, x: Variable, *given: Variable) -> Array:
     return indexing.taken(c(x), _selection(c, node, x, given))
 
@@ -286,9 +278,9 @@ def _take(c: LoweringContext, node: Apply, x: Variable, *given: Variable) -> Arr
 _UPDATES = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 
 
-@_rule(*_UPDATES)
+@rule(*_UPDATES)
 def _update(c: LoweringContext, node: Apply, x: Variable, y: Variable, *given: Variable) -> Array:
-    _only_if_moving(c, node)
+    only_if_moving(c, node)
     chosen, add = _selection(c, node, x, given), not node.op.set_instead_of_inc
     new = _spread(c, y, chosen.shape)
     if add and getattr(node.op, "ignore_duplicates", False):
@@ -296,7 +288,7 @@ def _update(c: LoweringContext, node: Apply, x: Variable, y: Variable, *given: V
         new = arrays.mapped(lambda a, b: a + b, _kind(node), old, new)
         return indexing.updated(c(x), chosen, new, False, False)
     follows = x.owner and type(x.owner.op).__name__ in _UPDATES and c.is_moving(x.owner)
-    return indexing.updated(c(x), chosen, new, add, bool(follows) and c.uses(x) == 1)
+    return indexing.updated(c(x), chosen, new, add, bool(follows) and len(c.readers(x)) == 1)
 
 
 def _selection(
