@@ -18,6 +18,9 @@ MOST = 48
 _CUTOFF, _RIDGE, _EXTREME = 2.0, 1e-9, 1e7
 _WORTH = 1.3
 """The factor by which "auto" must expect to cut the cost of an effective draw."""
+_CUT_SHORT = 3.0
+"""Up to about this stretch, the narrow directions end a trajectory before it has crossed the widest.
+The chain then walks at random along that, which takes steps in proportion to its variance."""
 
 
 def estimate(q: np.ndarray, g: np.ndarray, diagonal: np.ndarray, kind: str, work: float) -> Metric:
@@ -93,7 +96,7 @@ def _worth_keeping(stretch: np.ndarray, fit: float, size: int, kind: str, work: 
     """Return the number of directions to keep.
 
     The steps for an effective draw go as the widest scale left, times the 4-norm of the inverse
-    scales (Langmore et al., 2019, arXiv 1905.09813). Each direction adds to the cost of a step.
+    scales (Langmore et al., 2019, arXiv 1905.09813), or faster (`_CUT_SHORT`). Each direction adds to the cost of a step.
     That holds for a Gaussian. In a funnel, where no one metric fits, the gain is discounted.
     """
     if kind != "auto":
@@ -101,6 +104,7 @@ def _worth_keeping(stretch: np.ndarray, fit: float, size: int, kind: str, work: 
     kept = np.arange(stretch.size + 1)
     widest = np.maximum.accumulate(np.append(stretch, 1.0)[::-1])[::-1]
     stiffness = np.cumsum(np.append(stretch**-2.0, 0.0)[::-1])[::-1] + size - stretch.size + kept
-    cost = np.sqrt(widest) * stiffness**0.25 * (work + kept * (10 + 0.6 * size))
+    steps = np.sqrt(widest * np.minimum(widest, _CUT_SHORT)) * stiffness**0.25
+    cost = steps * (work + kept * (10 + 0.6 * size))
     best = int(cost.argmin())
     return best if cost[best] * _WORTH < cost[0] * max(fit, 0) ** 2 else 0

@@ -25,6 +25,8 @@ _EARLY_SHARE, _EARLY_WINDOW, _WINDOW, _FINAL_SHARE = 0.3, 10, 80, 0.15
 _MIDDLE_SHARE, _FIRST_REVIEW, _FIRST_DEPTH, _PER_DEPTH = 0.55, 8, 4, 25
 _AMPLE = 50
 """The transitions for each element after which an estimate of the directions is not renewed."""
+_MILD = 1.4
+"""The inflation from a correlation of 0.53, which already costs a third of the effective draws."""
 
 
 class Adaptation(NamedTuple):
@@ -138,4 +140,5 @@ def _may_pay(system: System, plan: Adaptation, steps: float) -> bool:
     inflation = diagonal.inflation(plan.windows[at.older])
     if is_early(at.t - 1, plan.tune):  # the windows are short, and the signs noisy
         return long > 3 and inflation > 10
-    return long > 3 or (inflation > 3 and at.t < _final(plan.tune))
+    least = _MILD if at.t == int(_MIDDLE_SHARE * plan.tune) else 3
+    return long > 3 or (inflation > least and at.t < _final(plan.tune))
