@@ -21,6 +21,7 @@ from pytensor.tensor.math import All, Any
 from .equal_rows import DistinctRows
 from .rows import RowInputs, Rows, has_rows, scalar_op, together
 from .squares import fewer_squares
+from .vector_squares import fewer_vector_squares
 
 Group = list[Variable]
 """Leaves that are added up within each row, before the rows are."""
@@ -40,8 +41,7 @@ class RowSum:
         """Return the sum of the vector, and the ``conditions`` on the rows that are left."""
         totals, logarithms, others = [], [], []
         for leaf in self.leaves:
-            may_be_square = self._varies([leaf]) and self.rows.reach(leaf).whole
-            if may_be_square and (short := fewer_squares(leaf, self.rows)) is not None:
+            if (short := self._shortened(leaf)) is not None:
                 totals.append(self._only({leaf: short}).sum())
             elif scalar_op(leaf) in _LOGARITHMS:
                 logarithms.append([leaf])
@@ -63,6 +63,13 @@ class RowSum:
             total, conditions = self._counted_once(group, conditions)
             totals.append(total)
         return pt.add(*totals, 0.0), conditions
+
+    def _shortened(self, leaf: Variable) -> Variable | None:
+        """Return a short vector with the leaf's sum, if that is a sum of squares."""
+        if not (self._varies([leaf]) and self.rows.reach(leaf).whole):
+            return None
+        short = fewer_squares(leaf, self.rows)
+        return fewer_vector_squares(leaf, self.rows) if short is None else short
 
     def _varies(self, leaves: Group) -> bool:
         """Tell whether any of the leaves depends on both the row and the parameters."""

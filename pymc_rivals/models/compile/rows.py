@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.raise_op import CheckAndRaise
@@ -51,6 +53,13 @@ def scalar_op(v: Variable) -> Any:
     return type(op.scalar_op) if isinstance(op, Elemwise) else None
 
 
+def squared(v: Variable) -> Variable | None:
+    """Return the variable of which ``v`` is the square, if it is one."""
+    exponent = getattr(v.owner.inputs[-1], "data", None) if v.owner else None
+    is_square = scalar_op(v) is ps.Sqr or (scalar_op(v) is ps.Pow and np.all(exponent == 2))
+    return v.owner.inputs[0] if is_square else None
+
+
 class Rows:
     """Finds the `RowInputs` of variables. ``moving`` are those that depend on the parameters."""
 
@@ -71,7 +80,7 @@ class Rows:
 
         def visit(v: Variable) -> Variable:
             if v not in done and has_rows(v):
-                node, along = v.owner, self._along(v.owner)
+                node, along = v.owner, self.along(v.owner)
                 inputs = [visit(x) if n in along else x for n, x in enumerate(node.inputs)]
                 done[v] = node.op.make_node(*inputs).outputs[v.index]
             return done.get(v, v)
@@ -83,7 +92,7 @@ class Rows:
             return RowInputs()
         if v not in self.moving:
             return RowInputs(numbers=(v,))
-        along = self._along(v.owner) if v.owner and is_native(type(v.owner.op)) else []
+        along = self.along(v.owner) if v.owner and is_native(type(v.owner.op)) else []
         inputs = [v.owner.inputs[n] for n in along]
         if along and along[0] > 0 and index_layout(v.owner):
             return RowInputs(indices=tuple(inputs), between=frozenset([v]))
@@ -91,7 +100,7 @@ class Rows:
             [*map(self.reach, inputs), RowInputs(between=frozenset([v]), whole=bool(along))]
         )
 
-    def _along(self, node: Apply) -> list[int]:
+    def along(self, node: Apply) -> list[int]:
         """Return the positions of the inputs whose rows are the output's, if it keeps any."""
         op, inputs = node.op, node.inputs
         if isinstance(op, Elemwise):
@@ -105,6 +114,9 @@ class Rows:
                 return [0] if plain and isinstance(key[0], slice) and key[0] == slice(None) else []
             picks = all(self._picks(v) for v in inputs[1:])
             return list(range(1, len(inputs))) if picks else []
+        core = getattr(op, "core_op", None)
+        if is_native(type(core)) and type(core).__name__ == "SolveTriangular":
+            return [1] if inputs[0].ndim > 2 and not has_rows(inputs[0]) else []
         keeps = (
             (isinstance(op, DimShuffle) and op.new_order[0] == 0)
             or (isinstance(op, CAReduce) and op.axis is not None and 0 not in op.axis)

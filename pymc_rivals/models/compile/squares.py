@@ -10,26 +10,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 
 from .equal_rows import classes, count_rows, with_any_rows
 from .linear import Expansion, NotLinear
-from .rows import Rows, scalar_op
+from .rows import Rows, squared
 
 
 def fewer_squares(square: Variable, rows: Rows) -> Variable | None:
     """Return a short vector with the sum of ``square``, if that squares a linear residual."""
-    exponent = getattr(square.owner.inputs[-1], "data", None) if square.owner else None
-    if scalar_op(square) is not ps.Sqr and not (
-        scalar_op(square) is ps.Pow and np.all(exponent == 2)
-    ):
+    if (root := squared(square)) is None:
         return None
     try:
         expansion = Expansion(rows, square)
-        weight, scale, residual = expansion.factors(square.owner.inputs[0])
+        weight, scale, residual = expansion.factors(root)
         terms = expansion.terms(residual)
     except NotLinear:
         return None

@@ -25,8 +25,8 @@ _EARLY_SHARE, _EARLY_WINDOW, _WINDOW, _FINAL_SHARE = 0.3, 10, 80, 0.15
 _MIDDLE_SHARE, _FIRST_REVIEW, _FIRST_DEPTH, _PER_DEPTH = 0.55, 8, 4, 25
 _AMPLE = 50
 """The transitions for each element after which an estimate of the directions is not renewed."""
-_MILD = 1.4
-"""The inflation from a correlation of 0.53, which already costs a third of the effective draws."""
+_MILD = 1.25
+"""The inflation from a correlation of 0.45, which can already cost half of the effective draws."""
 
 
 class Adaptation(NamedTuple):
