@@ -22,7 +22,7 @@ Rows = list[list[Expr]]
 
 
 def can_eliminate(a: Array) -> bool:
-    """Tell whether `solved` and `pivots` take this matrix."""
+    """Tell whether `solved`, `pivots` and `lu_factored` take this matrix."""
     return _order(a) in range(1, _LARGEST_PIVOTED + 1)
 
 
@@ -76,10 +76,31 @@ def pivots(a: Array) -> Array:
     n = _order(a)
 
     def elements(batch: Index) -> list[Expr]:
-        rows, sign = _eliminated(_rows(a, batch, n))
-        return [sign * rows[0][0], *(rows[i][i] for i in range(1, n))]
+        rows, swaps = _eliminated(_rows(a, batch, n))
+        return [select(apply("eq", swaps[i], i), 1.0, -1.0) * rows[i][i] for i in range(n)]
 
     return _by_elements(a, a.shape[:-2], (n,), elements)
+
+
+def lu_factored(a: Array) -> tuple[Array, Array]:
+    """Return both triangular factors in one matrix, and the swaps of rows, as SciPy does."""
+    n, batch = _order(a), a.shape[:-2]
+    both = cache(lambda index: _eliminated(_rows(a, index, n)))
+    factors = _by_elements(a, batch, (n, n), lambda i: [x for row in both(i)[0] for x in row])
+    return factors, _by_elements(a, batch, (n,), lambda i: both(i)[1], "i")
+
+
+def permutation(swaps: Array, undone: bool) -> Array:
+    """Return the order in which the ``swaps`` of `lu_factored` leave the rows, or its inverse."""
+    n = swaps.shape[-1].value
+
+    def elements(batch: Index) -> list[Expr]:
+        order = [*map(constant, range(n))]
+        for j in range(n)[:: -1 if undone else 1]:
+            order = _swap(order, j, swaps.at((*batch, constant(j))))
+        return order
+
+    return _by_elements(swaps, swaps.shape[:-1], (n,), elements, "i")
 
 
 def _order(a: Array) -> int:
@@ -109,23 +130,44 @@ def _substituted(rows: Rows, right: Sequence[Expr], lower: bool, unit: bool) -> 
     return [x[i] for i in sorted(x)]
 
 
-def _eliminated(rows: Rows) -> tuple[Rows, Expr]:
-    """Make the rows upper triangular, with partial pivoting. Also return the sign of the swaps."""
-    sign = constant(1.0)
-    for j in range(len(rows)):
-        for i in range(j + 1, len(rows)):
-            swap, pairs = abs(rows[i][j]) > abs(rows[j][j]), [*zip(rows[i], rows[j], strict=True)]
-            rows[j] = [select(swap, low, high) for low, high in pairs]
-            rows[i] = [select(swap, high, low) for low, high in pairs]
-            sign = select(swap, -sign, sign)
-        for i in range(j + 1, len(rows)):
+def _eliminated(rows: Rows) -> tuple[Rows, list[Expr]]:
+    """Eliminate with partial pivoting, as LAPACK does. Columns beyond the square come along.
+
+    Return the upper factor with the multipliers below it, and the row that each was swapped with.
+    """
+    swaps = []
+    for j in range(n := len(rows)):
+        at, largest = constant(j), abs(rows[j][j])
+        for i in range(j + 1, n):
+            is_larger = abs(rows[i][j]) > largest
+            at, largest = select(is_larger, i, at), select(is_larger, abs(rows[i][j]), largest)
+        swaps.append(at)
+        rows = [
+            list(row)
+            for row in zip(*(_swap(x, j, at) for x in zip(*rows, strict=True)), strict=True)
+        ]
+        for i in range(j + 1, n):
             share = select(apply("eq", rows[j][j], 0.0), 0.0, rows[i][j] / rows[j][j])
-            rows[i] = [x - share * above for x, above in zip(rows[i], rows[j], strict=True)]
-    return rows, sign
+            pairs = zip(rows[i][j + 1 :], rows[j][j + 1 :], strict=True)
+            rows[i][j:] = [share, *(x - share * above for x, above in pairs)]
+    return rows, swaps
+
+
+def _swap(items: Sequence[Expr], j: int, at: Expr) -> list[Expr]:
+    """Swap item ``j`` with the one ``at`` that or a later place."""
+    new = list(items)
+    for i in range(j + 1, len(items)):
+        is_other = apply("eq", at, i)
+        new[j], new[i] = select(is_other, items[i], new[j]), select(is_other, items[j], items[i])
+    return new
 
 
 def _by_elements(
-    like: Array, batch: Index, core: tuple[int, ...], elements: Callable[[Index], Sequence[Expr]]
+    like: Array,
+    batch: Index,
+    core: tuple[int, ...],
+    elements: Callable[[Index], Sequence[Expr]],
+    kind: str = "f",
 ) -> Array:
     """Make an array of shape (*batch, *core), from its ``elements`` at each index of the batch."""
     lengths, size, elements = like.lengths, math.prod(core), cache(elements)
@@ -136,14 +178,14 @@ def _by_elements(
 
     def writes() -> list[Write]:
         return [
-            Write(loops, lengths.longest(loops), place(constant(n), index), value)
+            Write(loops, lengths.longest(loops), place(constant(n), index), value.to(kind))
             for index in like.every_index(batch)
             for loops in [loops_of(index)]
             for n, value in enumerate(elements(index))
         ]
 
     def element(index: Index) -> Expr:
-        return buffer(place(flat_index(index[len(batch) :], core_shape), index[: len(batch)]), "f")
+        return buffer(place(flat_index(index[len(batch) :], core_shape), index[: len(batch)]), kind)
 
     buffer = Buffer(room((*batch, *core_shape)), writes)
-    return Array.view(lengths, (*batch, *core_shape), "f", element)
+    return Array.view(lengths, (*batch, *core_shape), kind, element)

@@ -168,7 +168,49 @@ def _cancelling(m):
     return (m.column() / scale - m.number()) * scale
 
 
+def _smoothing(m):
+    """A level and a season, which the rows update one after another."""
+    x, season = m.column().astype("float64"), m.common([2, 3])
+
+    def step(x, level, effect, rate):
+        error = pt.tanh(x - level - effect)
+        return level + rate * error, effect + 0.1 * error, level + effect
+
+    start = [m.real(), {"initial": m.real(shape=season), "taps": [-season]}, None]
+    return _over_rows(step, x, start, [pt.sigmoid(m.real())])[-1]
+
+
+def _filtered(m):
+    """A vector and a matrix as the state, of a size that may differ by member."""
+    k = m.common([2, 3, m.own([2, 3])])
+
+    def step(x, mean, cov, noise):
+        gain = pt.linalg.solve(cov + noise * pt.eye(k), cov[0], assume_a=kind, b_ndim=1)
+        return mean + gain * pt.tanh(x - mean[0]), cov - pt.outer(gain, gain) / k / 4
+
+    kind, start = (
+        m.common(["gen", "pos"]),
+        [m.real(shape=k), pt.diag(3 + m.positive() * np.ones(k))],
+    )
+    return _over_rows(step, m.column().astype("float64"), start, [m.positive()])[0][:, -1]
+
+
+def _over_rows(step, x, start, fixed):
+    return pytensor.scan(step, [x], start, fixed, return_updates=False)
+
+
+def _whitened(m):
+    """A factor that may be small or large, against the rows."""
+    k = m.common([2, 5, 10, m.own([3, 9])])
+    factor = pt.linalg.cholesky(pt.diag(m.positive() + np.arange(1.0, k + 1)) + 0.5)
+    rows = pt.tanh(m.column()[:, None] * m.real(shape=k))
+    return pt.linalg.solve_triangular(factor, rows.T, lower=True).max(axis=0)
+
+
 TERMS = {
+    "smoothing": _smoothing,
+    "filtered": _filtered,
+    "whitened": _whitened,
     "paths": _paths,
     "loadings": _loadings,
     "correlated": _correlated,
@@ -215,7 +257,16 @@ def _censored(m, eta):
     pm.Censored("y", dist, None, np.where(y > 1, y, np.inf), observed=np.nan_to_num(y, nan=1))
 
 
+def _two_outcomes(m, eta):
+    """Enough rows for their sum of squares to be shortened."""
+    n, cov = m.own([1, 5, 30, 40]), pt.diag(m.positive() + np.ones(2)) + 0.4
+    x = np.column_stack([COLUMNS[m.own(list(COLUMNS))](m.rng, n) for _ in range(2)])
+    mean = pt.tanh(eta).sum() + m.data(x) @ m.real(shape=(2, 2))
+    pm.MvNormal("y", mean, cov, observed=m.rng.normal(size=(n, 2)))
+
+
 LIKELIHOODS = {
+    "two outcomes": _two_outcomes,
     "normal": lambda m, eta: pm.Normal("y", eta, m.positive(), observed=m.amounts()),
     "known sd": lambda m, eta: pm.Normal("y", eta, m.own(SCALES), observed=m.amounts()),
     "student": lambda m, eta: pm.StudentT("y", m.own(SCALES), mu=eta, observed=m.amounts()),
@@ -251,11 +302,12 @@ LIKELIHOODS = {
 }
 
 
-def member(seed, number):
-    """The model, and its story for a failing test to tell."""
+def member(seed, number, recipe=None):
+    """The model, and its story for a failing test to tell. A ``recipe`` sets terms and likelihood."""
     m = Member(seed, number)
     terms = [m.common(list(TERMS)) for _ in range(m.common([1, 1, 2]))]
     likelihood = m.common(list(LIKELIHOODS))
+    *terms, likelihood = recipe or (*terms, likelihood)
     with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of imputation
         eta = pm.Deterministic("eta", m.real() + sum(TERMS[term](m) for term in terms))

@@ -18,15 +18,23 @@ from .own import check_member, checked_pilot, ours_at
 from .regressions import ROWS, Regression
 from .test_likelihoods import Uncompiled
 
-QUICK = [(12, 3), (19, 3)]
-"""Seeds whose members are quick to compile, and how many of those."""
-IN_CI = [3, 11, 25, 29, 34]
+QUICK = {12: ("matrix", "binomial"), 19: ("base", "exponential")}
+"""Seeds, with recipes whose members are quick to compile."""
+IN_CI = {
+    3: ("correlated", "cancelling", "lognormal"),
+    11: ("looked up", "hurdle"),
+    25: ("euler steps", "categorical"),
+    29: ("loadings", "hinge", "censored"),
+    34: ("paths", "student"),
+    1: ("smoothing", "two outcomes"),
+    2: ("filtered", "whitened", "normal"),
+}
 """Between them, these have the terms with matrices, stored indices and recurrences."""
 LONG = range(*map(int, os.environ.get("RIVALS_FAMILIES", "0:40").split(":")))
 
 
-def check_family(seed, size):
-    models, stories = zip(*(member(seed, number) for number in range(size)), strict=True)
+def check_family(seed, size, recipe=None):
+    models, stories = zip(*(member(seed, number, recipe) for number in range(size)), strict=True)
     samplers = samplers_of(models, Request(densities={"log_likelihood": True}))
     compared, rng = 0, np.random.default_rng(seed)
     for model, story, sampler in zip(models, stories, samplers, strict=True):
@@ -43,15 +51,15 @@ def check_family(seed, size):
 
 
 @pytest.mark.parametrize(
-    ("seed", "size"),
+    ("seed", "size", "recipe"),
     [
-        *QUICK,
-        *(pytest.param(seed, 4, marks=pytest.mark.zoo) for seed in IN_CI),
-        *(pytest.param(seed, 6, marks=pytest.mark.slow) for seed in LONG),
+        *((seed, 3, recipe) for seed, recipe in QUICK.items()),
+        *(pytest.param(seed, 4, recipe, marks=pytest.mark.zoo) for seed, recipe in IN_CI.items()),
+        *(pytest.param(seed, 6, None, marks=pytest.mark.slow) for seed in LONG),
     ],
 )
-def test_a_random_family(seed, size, checked_loops):
-    assert check_family(seed, size) > 0
+def test_a_random_family(seed, size, recipe, checked_loops):
+    assert check_family(seed, size, recipe) > 0
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from . import distributive
 
 _NOT_FOR_US = (
     *("BlasOpt", "cxx_only", "local_pow_to_nested_squaring", "local_uint_constant_indices"),
-    *("scan_save_mem_prealloc", "scan_reduce_trace_prealloc"),
+    *("scan_save_mem_prealloc", "scan_reduce_trace_prealloc", "specialize_matmul_to_batched_dot"),
 )
 _BEFORE_FUSION = 48.5
 

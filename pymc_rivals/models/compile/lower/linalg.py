@@ -108,6 +108,30 @@ def _solve(op: Any, a: Array, b: Array) -> Array:
     return _on_columns(op, b, lambda b: matrices.solved(a, b))
 
 
+@_core_rule("LUFactor")
+def _lu(op: Any, a: Array) -> tuple[Array, Array]:
+    if not matrices.can_eliminate(a):
+        raise NoRule
+    return matrices.lu_factored(a)
+
+
+@_core_rule("PivotToPermutations")
+def _permutation(op: Any, swaps: Array) -> Array:
+    if swaps.shape[-1].value not in range(1, swaps.lengths.SHORT):
+        raise NoRule
+    return matrices.permutation(swaps, undone=not op.inverse)
+
+
+@rule("ArgSortOp")
+def _undone(c: LoweringContext, node: Apply, order: Variable, *axis: Variable) -> Array:
+    """Lower the sort by which PyTensor inverts the permutation of an LU factorisation."""
+    source = order.owner and getattr(order.owner.op, "core_op", order.owner.op)
+    if type(source).__name__ != "PivotToPermutations" or order.ndim != 1:
+        raise NoRule
+    only_if_moving(c, node)
+    return _permutation(type(source)(inverse=not source.inverse), c(order.owner.inputs[0]))
+
+
 @_core_rule("MatrixInverse")
 def _inverse(op: Any, a: Array) -> Array:
     if not matrices.can_eliminate(a):
