@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
 from .arguments.fits import checked_fit
-from .results import loo
+from .results import loo, ranking
 from .results.fit import Fit
+from .results.pointwise import LEVELS
 
 
-def compare(fits: Mapping[Hashable, Fit], var_name: str | None = None) -> pd.DataFrame:
-    """Rank candidate models by leave-one-out cross-validation, in each target.
+def compare(
+    fits: Mapping[Any, Fit] | Mapping[Any, pd.DataFrame],
+    var_name: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Rank candidate models in each target, by LOO or by their scores on held-out rows.
 
     Parameters
     ----------
     fits : mapping
         From each candidate's name to its `Fit`, with a log likelihood. All have the same keys, and
-        for each key the same observations.
-    var_name : str, optional
-        The observed variable, if there are several. Where it has gaps, its observed part.
+        for each key the same observations. In place of fits it takes the tables that `score` or
+        `Fit.loo` give with ``pointwise=True``, and matches their rows by label.
+    var_name : str or sequence of str, optional
+        For fits, the observed variables, as in `Fit.loo`.
 
     Returns
     -------
@@ -29,7 +35,7 @@ def compare(fits: Mapping[Hashable, Fit], var_name: str | None = None) -> pd.Dat
         ``elpd`` and ``p``; ``elpd_diff``, the distance below the best, and its standard error
         ``dse``; the stacking ``weight``; and ``warning``, for a Pareto k that is too high. A target
         that failed under any candidate is left out, with a warning. ``elpd_diff`` is never
-        negative, as in ArviZ 0.x. ArviZ 1.3 gives it the opposite sign.
+        negative, as in ArviZ 0.x. ArviZ 1.3 gives it the opposite sign. From tables, ``p`` is NaN.
 
     Examples
     --------
@@ -47,10 +53,33 @@ def compare(fits: Mapping[Hashable, Fit], var_name: str | None = None) -> pd.Dat
     """
     if isinstance(fits, Fit) or not isinstance(fits, Mapping):
         raise TypeError(
-            f"fits must map each candidate's name to a Fit, and not be a {type(fits).__name__}. "
-            "If the targets of one Fit are the candidates, use az.compare(dict(fit))."
+            "fits must map each candidate's name to a Fit or a pointwise table, and not be a "
+            f"{type(fits).__name__}. If the targets of one Fit are the candidates, use "
+            "az.compare(dict(fit))."
         )
     if len(fits) < 2:
         raise ValueError(f"fits must hold at least two candidates, not {len(fits)}. Use fit.loo().")
-    records = {name: checked_fit(f"fits[{name!r}]", fit)._current() for name, fit in fits.items()}
-    return loo.compare(records, loo.check_name(var_name))
+    if not any(isinstance(own, pd.DataFrame | pd.Series) for own in fits.values()):
+        records = {name: checked_fit(f"fits[{name!r}]", x)._current() for name, x in fits.items()}
+        return ranking.of_fits(records, loo.checked_names(var_name))
+    if var_name is not None:
+        raise ValueError(
+            f"var_name={var_name!r} cannot choose among the rows of tables. Give it to the call "
+            "that made them."
+        )
+    return ranking.of_tables({name: _checked_table(name, own) for name, own in fits.items()})
+
+
+def _checked_table(name: Hashable, table: Any) -> pd.DataFrame:
+    remedy = "Make each with pmr.score(..., pointwise=True) or fit.loo(pointwise=True)."
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(
+            f"fits must hold only fits or only DataFrames, but fits[{name!r}] is a "
+            f"{type(table).__name__}. {remedy}"
+        )
+    if list(table.index.names) != LEVELS or "elpd" not in table:
+        raise ValueError(
+            f"fits[{name!r}] must have the index {LEVELS} and a column 'elpd', but it has the "
+            f"index {list(table.index.names)} and the columns {list(table.columns)}. {remedy}"
+        )
+    return table

@@ -159,13 +159,20 @@ class Fit(Mapping[Any, Any]):
         """
         return estimates.estimates(self._current(), var_names, group, ci_prob, ci_kind)
 
-    def loo(self, var_name: str | None = None) -> pd.DataFrame:
+    def loo(
+        self, var_name: str | Sequence[str] | None = None, *, pointwise: bool = False
+    ) -> pd.DataFrame:
         """``az.loo`` of every target, from the group that `compute_log_likelihood` adds.
 
         Parameters
         ----------
-        var_name : str, optional
-            The observed variable, if there are several. Where it has gaps, its observed part.
+        var_name : str or sequence of str, optional
+            The observed variable, if there are several. Where it has gaps, its observed part. A
+            list gives one LOO over the observations of all those that a target has.
+        pointwise : bool, default False
+            Give ``elpd`` and ``pareto_k`` for each ``target`` and ``observation``, which `compare`
+            also takes. An observation is labelled by its coordinate, or by a tuple if it has
+            several dims. With several names, the tuple begins with the variable's.
 
         Returns
         -------
@@ -176,7 +183,7 @@ class Fit(Mapping[Any, Any]):
             that lack the log likelihood, whose figures are NaN. It also names those for which LOO
             is not valid: a log likelihood of a single term, or of rows that were not fitted.
         """
-        return loo.loo(self._current(), loo.check_name(var_name))
+        return loo.loo(self._current(), loo.checked_names(var_name), pointwise)
 
     def extend(
         self,

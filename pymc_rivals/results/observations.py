@@ -7,7 +7,7 @@ as held-out rows, has a digest of those in an attribute of its group.
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,17 @@ class Observations(NamedTuple):
             return same_observations(self.fitted, other.fitted)
         digests = {x.others if x.fitted is None else _digest(x.fitted) for x in (self, other)}
         return len(digests - {None}) < 2
+
+
+def joined(parts: Sequence[Observations]) -> Observations:
+    """Take the observations of several variables, one after another, as those of one."""
+    if len(parts) == 1:
+        return parts[0]
+    if any(part.others for part in parts):
+        digests = (x.others if x.fitted is None else _digest(x.fitted) for x in parts)
+        return Observations(None, " ".join(map(str, digests)))
+    fitted = [np.ravel(part.fitted) for part in parts if part.fitted is not None]
+    return Observations(np.concatenate(fitted) if len(fitted) == len(parts) else None, None)
 
 
 def same_observations(one: Any, other: Any) -> bool:

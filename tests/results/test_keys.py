@@ -51,6 +51,8 @@ def test_models_and_candidates_are_matched_by_any_nan(nan):
     fits = [fit_from({nan(): entry_of(model, mu=mu)}) for _ in range(2)]
     fits = [pmr.compute_log_likelihood(fit, {nan(): model}) for fit in fits]
     assert pmr.compare(dict(enumerate(fits)))["elpd_diff"].tolist() == [0, 0]
+    tables = {i: fit.loo(pointwise=True) for i, fit in enumerate(fits)}
+    assert pmr.compare(tables)["elpd_diff"].tolist() == [0, 0]
 
 
 def test_two_nans_are_one_key(nan):

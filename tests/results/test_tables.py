@@ -99,6 +99,76 @@ def test_loo():
     assert list(table.columns) == ["elpd", "se", "p", "n_obs", "max_pareto_k", "n_high_k"]
 
 
+def test_pointwise_loo():
+    fit = varied()
+    table = fit.loo(pointwise=True)
+    assert (table.index.names, list(table)) == (["target", "observation"], ["elpd", "pareto_k"])
+    for key, own in fit.items():
+        theirs = az.loo(own, pointwise=True)
+        elpd = theirs.elpd_i if uses_datatree() else theirs.loo_i
+        assert table.loc[key].index.tolist() == elpd["y_dim_0"].to_numpy().tolist()
+        np.testing.assert_allclose(table.loc[key].T, [elpd, theirs.pareto_k], 1e-8, err_msg=key)
+
+
+def in_two_parts(whole):
+    """The same 12 observations, as 4 on dates and a table of 2 by 4."""
+    coords = {"day": pd.date_range("2024-01-01", periods=4).to_numpy(), "shop": ["b", "a"]}
+    parts = dict(whole)
+    for name, leading in {"log_likelihood": SAMPLE_DIMS, "observed_data": ()}.items():
+        y = whole[name]["y"].to_numpy()
+        arrays = {"u": y[..., :4], "v": y[..., 4:].reshape(*y.shape[:-1], 2, 4)}
+        parts[name] = dataset(arrays, {"u": ["day"], "v": ["shop", "day"]}, coords, leading)
+    return parts
+
+
+def test_one_loo_over_several_variables():
+    whole, parts = fit_from({0: entry(0)}), fit_from({0: in_two_parts(entry(0))})
+    np.testing.assert_allclose(parts.loo(["u", "v"]), whole.loo())
+    table, day = parts.loo(["u", "v"], pointwise=True), pd.Timestamp("2024-01-02")
+    np.testing.assert_allclose(table, whole.loo(pointwise=True))
+    assert table.index[[1, 9]].tolist() == [(0, ("u", day)), (0, ("v", "a", day))]
+    assert parts.loo("u", pointwise=True).loc[(0, day), "elpd"] == table["elpd"].iloc[1]
+    assert parts.loo("v", pointwise=True).index[5] == (0, ("a", day))
+    ranks = pmr.compare({"whole": whole, "parts": parts}, ["u", "v", "y"])
+    np.testing.assert_allclose(ranks["elpd_diff"], 0, atol=1e-10)
+    with pytest.raises(ValueError, match="different observations"):
+        pmr.compare({"whole": whole, "parts": parts}, ["v", "u", "y"])
+    with pytest.raises(ValueError, match="var_name names 'w'"):
+        pmr.compare({"whole": whole, "parts": parts}, ["u", "v", "y", "w"])
+
+
+def test_tables_are_compared_as_their_fits_are_in_any_order_of_rows():
+    fits = {"narrow": varied(sd=0.7), "wide": varied(sd=4.0), "middle": varied(sd=2.0)}
+    tables = {name: fit.loo(pointwise=True) for name, fit in fits.items()}
+    tables["wide"] = tables["wide"].sample(frac=1, random_state=0)
+    with pytest.warns(UserWarning, match="Pareto k .* 'long'"):
+        found = pmr.compare(tables)
+    expected = pmr.compare(fits).assign(p=np.nan)
+    # For its 120 draws, a fit holds Pareto k to less than 0.7.
+    expected.loc["short", "warning"] = found.loc["short", "warning"].to_numpy()
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def scores(**elpd):
+    rows = {(key, i): x for key, own in elpd.items() for i, x in enumerate(own)}
+    return pd.DataFrame({"elpd": rows}).rename_axis(["target", "observation"])
+
+
+def test_tables_with_gaps_and_failures():
+    one = scores(gap=[-1, np.nan, -2], broken=[-1, np.nan], alone=[-1], impossible=[-np.inf, -1])
+    other = scores(gap=[-2, np.nan, -5], broken=[-1, -1], impossible=[-9, -9])
+    with pytest.warns(UserWarning, match="2 of 4 targets .*: 'broken', 'alone'. They are left"):
+        table = pmr.compare({"one": one, "other": other})
+    assert table["elpd"].to_dict() == {
+        ("gap", "one"): -3,
+        ("gap", "other"): -7,
+        ("impossible", "other"): -18,
+        ("impossible", "one"): -np.inf,
+    }
+    assert table.loc[("gap", "other"), "dse"] == pytest.approx(np.sqrt(2 * np.var([1, 3])))
+    assert not table["warning"].any()
+
+
 def test_compare():
     fits = {"narrow": varied(sd=0.7), "wide": varied(sd=4.0), "middle": varied(sd=2.0)}
     table = pmr.compare(fits)
@@ -139,7 +209,9 @@ def test_they_are_plain_tables_whatever_the_keys(keys):
     assert estimates["mean"].unstack().shape == (2, 7)
     assert ranks.query("rank == 0").index.get_level_values("target").tolist() == list(keys)
     assert set(ranks["weight"].unstack().columns) == {1, 2}
-    for table in (estimates, ranks, loo):
+    terms = {sd: fit.loo(pointwise=True) for sd, fit in fits.items()}
+    assert pmr.compare(terms)["elpd"].equals(ranks["elpd"])
+    for table in (estimates, ranks, loo, terms[1]):
         assert type(table) is pd.DataFrame
         again = pd.read_csv(io.StringIO(table.to_csv()))[table.columns]
         np.testing.assert_allclose(again.astype(float), table.astype(float))
@@ -154,6 +226,8 @@ def test_what_a_target_lacks():
     assert fit.estimates("gap").isna().all(axis=None)
     with pytest.warns(UserWarning, match="no such log likelihood: 'few'"):
         assert fit.loo()["elpd"].isna().tolist() == [False, True]
+    with pytest.warns(UserWarning, match="'few'. They have no rows"):
+        assert fit.loo(pointwise=True).index.unique("target").tolist() == ["all"]
     with pytest.warns(UserWarning, match="under some candidate: 'few'"):
         table = pmr.compare({"a": fit, "b": fit_from({"few": entry(1), "all": entry(0, sd=2)})})
     assert table.index.get_level_values("target").tolist() == ["all", "all"]
@@ -164,6 +238,7 @@ def test_bad_input():
     del bare["log_likelihood"]
     two["log_likelihood"]["z"] = two["log_likelihood"]["y"] - 1
     bare, two = fit_from({0: bare}), fit_from({0: two})
+    terms = fit.loo(pointwise=True)
     assert two.loo("z")["elpd"][0] == pytest.approx(fit.loo()["elpd"][0] - 12)
     for call, message in [
         (lambda: fit.estimates("bta"), "var_names.*Did you mean 'beta'"),
@@ -174,6 +249,15 @@ def test_bad_input():
         (bare.loo, "no log_likelihood.*compute_log_likelihood"),
         (two.loo, r"\['y', 'z'\].*var_name"),
         (lambda: fit.loo("z"), "var_name names 'z'"),
+        (lambda: fit.loo(["y", "z"]), "var_name names 'z'"),
+        (lambda: fit.loo([]), "var_name must name"),
+        (lambda: fit.loo(pointwise="yes"), "pointwise must be"),
+        (lambda: pmr.compare({"a": terms, "b": fit}), r"only fits or only DataFrames.*\['b'\]"),
+        (lambda: pmr.compare({"a": terms, "b": fit.loo()}), r"\['b'\] must have.*pointwise=True"),
+        (lambda: pmr.compare({"a": terms, "b": terms}, "y"), "var_name='y' cannot"),
+        (lambda: pmr.compare({"a": terms, "b": terms[1:]}), "target 0.*12 labelled.*11 labelled"),
+        (lambda: pmr.compare({"a": terms[1:], "b": terms[:-1]}), "different observations"),
+        (lambda: pmr.compare({"a": terms, "b": scores(other=[-1])}), "No target has an elpd"),
         (lambda: pmr.compare(fit), r"az\.compare"),
         (lambda: pmr.compare({"a": fit}), "at least two"),
         (lambda: pmr.compare({"a": fit, "b": fit[0]}), r"fits\['b'\] must be"),
