@@ -6,11 +6,12 @@ from .error.custom import Criterion
 from .plots.bins import plot_bins
 from .plots.estimates import plot_estimates
 from .plots.overview import plot_allocation, plot_error, plot_history
-from .predictive import compute_log_likelihood, sample_posterior_predictive
+from .predictive import compute_log_likelihood, sample_posterior_predictive, sample_prior_predictive
 from .results.fit import Fit, load
 from .results.measure import divergence_error, replicate_error
 from .results.trace_entry import own_version as _own_version
 from .sampling import Scheduler, sample
+from .scoring import score
 from .targets.changepoints.target import PoissonChangepoints
 from .targets.protocol import Target
 
@@ -35,4 +36,6 @@ __all__ = [
     "replicate_error",
     "sample",
     "sample_posterior_predictive",
+    "sample_prior_predictive",
+    "score",
 ]

@@ -1,4 +1,4 @@
-"""After sampling: predictions and log likelihoods."""
+"""Predictions from the prior and from the posterior, and log likelihoods."""
 
 from __future__ import annotations
 
@@ -6,11 +6,71 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-from .arguments import values
+import pandas as pd
+
+from .arguments import rows, values
 from .arguments.fits import checked_fit
-from .predict import Settings
+from .arguments.habits import check_keywords
+from .predict import PRIOR, Settings, Wanted, checked_settings
 from .results.fit import Fit
 from .targets.protocol import LOG_LIKELIHOOD
+
+
+def sample_prior_predictive(
+    models: Mapping[Any, Any] | Iterable[Any],
+    draws: int = 500,
+    *,
+    fit: Fit | None = None,
+    var_names: str | Sequence[str] | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    cores: int | None = None,
+    executor: Any = None,
+    on_error: Literal["skip", "raise"] = "skip",
+    **pymc_kwargs: Any,
+) -> Fit:
+    """Draw from the prior and the prior predictive distribution of every model.
+
+    Parameters
+    ----------
+    models : mapping or iterable
+        PyMC or Bambi models, as the targets of `sample`.
+    draws : int, default 500
+        The draws for each model, which make one chain.
+    fit : Fit, optional
+        A fit of these models, to whose entries the groups are added. It is left as it is.
+    var_names : str or sequence of str, optional
+        By default all random variables and deterministics. A name applies where a model has it.
+    random_seed, progressbar, cores, executor, on_error, **pymc_kwargs
+        As in `sample_posterior_predictive`. A model fails if it needs draws of a ``Flat`` prior.
+
+    Returns
+    -------
+    Fit
+        Its entries have the groups of ``pm.sample_prior_predictive``: ``prior``,
+        ``prior_predictive``, ``observed_data`` and ``constant_data``. Without ``fit`` they have no
+        posterior, and the models that failed are in `Fit.failures`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_rivals as pmr
+    >>> def build(scale):
+    ...     with pm.Model() as model:
+    ...         pm.Normal("y", pm.Normal("mu", 0, scale), 4, observed=0.0)
+    ...     return model
+    >>> prior = pmr.sample_prior_predictive([build(0.1), build(3.0)], 4000, random_seed=1)
+    >>> prior.estimates(group="prior_predictive")["sd"].round().tolist()
+    [4.0, 5.0]
+    """
+    check_keywords(sample_prior_predictive, pymc_kwargs)
+    if isinstance(models, Fit):
+        raise TypeError("models must hold the models, not be a Fit. Pass that as fit=.")
+    wanted = Wanted(
+        PRIOR, values.names("var_names", var_names), values.whole_number("draws", draws)
+    )
+    settings = checked_settings(random_seed, progressbar, cores, executor, on_error)
+    return _add(None if fit is None else checked_fit("fit", fit), models, wanted, settings)
 
 
 def sample_posterior_predictive(
@@ -18,15 +78,18 @@ def sample_posterior_predictive(
     models: Mapping[Any, Any] | Iterable[Any],
     *,
     var_names: str | Sequence[str] | None = None,
+    sample_vars: str | Sequence[str] | None = None,
+    freeze_vars: str | Sequence[str] | None = None,
     predictions: bool = False,
     draws: int | None = None,
-    data: Any = None,
-    sample_new_groups: Any = None,
+    data: pd.DataFrame | Mapping[Any, pd.DataFrame] | None = None,
+    sample_new_groups: bool | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
     cores: int | None = None,
     executor: Any = None,
     on_error: Literal["skip", "raise"] = "skip",
+    **pymc_kwargs: Any,
 ) -> Fit:
     """Draw from the posterior predictive distribution of every target.
 
@@ -41,12 +104,24 @@ def sample_posterior_predictive(
         As the targets of `sample`, with the fit's keys: the fitted models, or others built on new
         rows. A key that is left out gets no new group, and one whose target failed is skipped.
     var_names : str or sequence of str, optional
-        By default the variables that are or were observed, and the deterministics of those. A name
-        applies where a model has it.
+        By default ``sample_vars`` or, without those, the variables that are or were observed, and
+        the deterministics of those. A name applies where a model has it.
+    sample_vars : str or sequence of str, optional
+        Variables to draw afresh although the posterior holds them, such as the effects of groups
+        that ``pm.set_data`` has replaced.
+    freeze_vars : str or sequence of str, optional
+        Variables to take from the posterior. A deterministic is then not computed again, and a
+        free variable draws no warning if its prior has changed.
     predictions : bool, default False
         Add ``predictions`` and ``predictions_constant_data``, not ``posterior_predictive``.
     draws : int, optional
         Take at most this many evenly spaced draws of each chain. They keep their labels.
+    data : DataFrame or mapping of DataFrames, optional
+        New rows for the fitted Bambi models: by key, or the same for all. The response is drawn as
+        by ``model.predict(kind="response", data=...)``, into the group ``predictions``.
+    sample_new_groups : bool, optional
+        Allow levels of a grouping factor in ``data`` that the model was not fitted to. As in Bambi,
+        each draw gives such rows the effects of a fitted group that is picked at random.
     random_seed : int, sequence of int or Generator, optional
         The same seed gives the same draws, whatever ``cores`` or ``executor``. Each target and
         chain has a stream of its own, and so has a call on other data.
@@ -55,6 +130,9 @@ def sample_posterior_predictive(
     on_error : {"skip", "raise"}, default "skip"
         Leave a failing model's entry without the group, or stop at once. If all fail, the error is
         raised.
+    **pymc_kwargs
+        Other keywords of PyMC's function. Each is accepted if it changes nothing here, and
+        otherwise raises an error that says what to do instead.
 
     Returns
     -------
@@ -64,7 +142,9 @@ def sample_posterior_predictive(
     Warns
     -----
     UserWarning
-        Once, at the end, naming the models that failed or had to go a slower way, and why.
+        Once, at the end, naming the models that failed or had to go a slower way, and why. It
+        also names a new variable that the default ``var_names`` leaves out, and a fitted one that
+        is kept although its prior has changed.
 
     Examples
     --------
@@ -81,13 +161,22 @@ def sample_posterior_predictive(
     >>> fit.estimates(group="predictions")["mean"].round(1).tolist()
     [6.0, 8.0]
     """
-    group = "predictions" if values.flag("predictions", predictions) else "posterior_predictive"
-    settings = Settings(
+    check_keywords(sample_posterior_predictive, pymc_kwargs)
+    keys = checked_fit("fit", fit)._record.keys
+    is_new = values.flag("predictions", predictions) or data is not None
+    wanted = Wanted(
+        "predictions" if is_new else "posterior_predictive",
+        values.names("var_names", var_names),
         values.count_or_none("draws", draws),
-        values.seed(random_seed),
-        *_common(progressbar, cores, executor, on_error),
+        _some("sample_vars", sample_vars),
+        _some("freeze_vars", freeze_vars),
+        rows.checked_data(data, keys),
+        rows.allows_new_groups(sample_new_groups, data),
     )
-    return _add(fit, models, group, var_names, settings, data, sample_new_groups)
+    if both := sorted(wanted.sample_vars & wanted.freeze_vars):
+        raise ValueError(f"sample_vars and freeze_vars both name {both}. Keep it in one of them.")
+    settings = checked_settings(random_seed, progressbar, cores, executor, on_error)
+    return _add(fit, models, wanted, settings)
 
 
 def compute_log_likelihood(
@@ -99,12 +188,13 @@ def compute_log_likelihood(
     cores: int | None = None,
     executor: Any = None,
     on_error: Literal["skip", "raise"] = "skip",
+    **pymc_kwargs: Any,
 ) -> Fit:
     """Add each observation's log likelihood at each draw, for `Fit.loo` and `compare`.
 
     Parameters
     ----------
-    fit, models, progressbar, cores, executor, on_error
+    fit, models, progressbar, cores, executor, on_error, **pymc_kwargs
         As in `sample_posterior_predictive`.
     var_names : str or sequence of str, optional
         By default all observed variables.
@@ -124,32 +214,24 @@ def compute_log_likelihood(
     >>> fit[0].log_likelihood["y"].shape
     (4, 1000, 3)
     """
-    settings = Settings(None, (0,), *_common(progressbar, cores, executor, on_error))
-    return _add(fit, models, LOG_LIKELIHOOD, var_names, settings)
+    check_keywords(compute_log_likelihood, pymc_kwargs)
+    wanted = Wanted(LOG_LIKELIHOOD, values.names("var_names", var_names))
+    settings = checked_settings(0, progressbar, cores, executor, on_error)
+    return _add(checked_fit("fit", fit), models, wanted, settings)
 
 
-def _common(progressbar: Any, cores: Any, executor: Any, on_error: Any) -> tuple[Any, ...]:
-    on_error = values.choice("on_error", on_error, ("skip", "raise"))
-    return bool(progressbar), values.cores(cores), values.executor(executor), on_error
+def _some(argument: str, names: Any) -> frozenset[str]:
+    """Check names of which there may be none, as PyMC allows."""
+    is_empty = isinstance(names, list | tuple | set) and not names
+    return values.names(argument, None if is_empty else names) or frozenset()
 
 
-def _add(
-    fit: Any,
-    models: Any,
-    group: str,
-    var_names: Any,
-    settings: Settings,
-    data: Any = None,
-    sample_new_groups: Any = None,
-) -> Fit:
-    from .predict.call import Evaluation  # which imports PyMC, and so is slow to import
-    from .predict.reading import read_queries
+def _add(fit: Fit | None, models: Any, wanted: Wanted, settings: Settings) -> Fit:
+    from .predict.adding import Addition  # which imports PyMC, and so is slow to import
 
-    record = checked_fit("fit", fit)._current()
-    batches = read_queries(
-        record, models, group, values.names("var_names", var_names), data, sample_new_groups
+    record, warning = Addition(None if fit is None else fit._current(), wanted, settings).add(
+        models
     )
-    amended, warning = Evaluation(record, group, settings).run(batches)
     if warning:
         warnings.warn(warning, stacklevel=3)
-    return Fit(amended, fit._extend)
+    return Fit(record, None if fit is None else fit._extend)

@@ -28,6 +28,10 @@ SIGNATURES = {
     "random_seed=None, progressbar=True, cores=None, executor=None, on_error='skip'",
     "compute_log_likelihood": "fit, models, *, var_names=None, progressbar=True, cores=None, "
     "executor=None, on_error='skip'",
+    "sample_prior_predictive": "models, draws=500, *, fit=None, var_names=None, random_seed=None, "
+    "progressbar=True, cores=None, executor=None, on_error='skip'",
+    "score": "fit, models, *, data=None, var_name=None, ci_prob=0.94, pointwise=False, "
+    "random_seed=None, progressbar=True, cores=None, executor=None, on_error='skip'",
     "compare": "fits, var_name=None",
     "Scheduler": "targets, **options",
     "Scheduler.step": "self",

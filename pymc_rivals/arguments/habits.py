@@ -1,17 +1,36 @@
-"""The keywords that people paste from a call of ``pm.sample``."""
+"""The keywords that people paste from calls of PyMC's own functions."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
+
+from rich.theme import Theme
+
+from ..words import suggestion
 
 
 class Habit(NamedTuple):
-    """A keyword of ``pm.sample``: the values that we accept, and the advice for any other."""
+    """A keyword of PyMC's: the values that we accept, and the advice for any other."""
 
     harmless: tuple[Any, ...]
-    """The values that ask for what we do anyway, or for another way to the same posterior."""
+    """The values that ask for what we do anyway, or for another way to the same posterior.
+
+    A class stands for all of its instances.
+    """
     remedy: str
+
+    def check(self, function: str, name: str, value: Any) -> None:
+        """Raise a TypeError with the remedy, unless the value is harmless."""
+        if any(isinstance(kind, type) and isinstance(value, kind) for kind in self.harmless):
+            return
+        if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+            value = list(value)
+        elif not isinstance(value, str | int | None):
+            raise TypeError(f"pm.{function}'s {name} does not apply here. {self.remedy}")
+        if value not in self.harmless:
+            raise TypeError(f"pm.{function}'s {name}={value!r} does not apply here. {self.remedy}")
 
 
 _STARTS = ("adapt_diag", "adapt_full", "jitter+adapt_diag", "jitter+adapt_full", "map")
@@ -55,16 +74,54 @@ HABITS = {
 NUTS_SETTINGS = ("nuts", "nuts_sampler_kwargs")
 _OURS_TOO = ("target_accept", "max_treedepth")
 
+_NEW_FIT = "Drop it, and keep the new Fit that is returned: fit = pmr.{}(fit, models)."
+_FIT_FIRST = Habit((), "Pass the Fit as the first argument.")
+_FORWARD = {
+    "model": Habit((None,), "Pass a collection of models as the argument `models`."),
+    "backend": Habit((None, "numba", "c"), "Drop it: NumPy evaluates many draws at a time."),
+    "compile_kwargs": Habit((None,), "Drop it: as a rule, nothing is compiled."),
+}
+_DRAWING = _FORWARD | {
+    "return_inferencedata": Habit((True,), "Read the draws from the groups of fit[key]."),
+    "idata_kwargs": Habit((None,), "Give the coords and dims to the models themselves."),
+}
+_OVER_DRAWS = _FORWARD | {
+    "sample_dims": Habit((None, ["chain", "draw"]), "Drop it: every entry has chains and draws.")
+}
+PREDICTIVE_HABITS = {
+    "sample_prior_predictive": _DRAWING | {"samples": Habit((None,), "Pass draws instead.")},
+    "sample_posterior_predictive": _DRAWING
+    | _OVER_DRAWS
+    | {
+        "trace": _FIT_FIRST,
+        "progressbar_theme": Habit((None, Theme), HABITS["progressbar_theme"].remedy),
+        "extend_inferencedata": Habit((False,), _NEW_FIT.format("sample_posterior_predictive")),
+    },
+    "compute_log_likelihood": _OVER_DRAWS
+    | {
+        "idata": _FIT_FIRST,
+        "extend_inferencedata": Habit((True, False), _NEW_FIT.format("compute_log_likelihood")),
+    },
+}
+"""The keywords of PyMC's function that ours of the same name has no use for."""
+
+
+def check_keywords(function: Callable[..., Any], given: Mapping[str, Any]) -> None:
+    """Raise a TypeError unless each keyword is a harmless one of PyMC's function of that name."""
+    habits = PREDICTIVE_HABITS[function.__name__]
+    for name, value in given.items():
+        if name not in habits:
+            known = [*inspect.signature(function).parameters, *habits]
+            raise TypeError(f"{function.__name__} has no option {name!r}.{suggestion(name, known)}")
+        habits[name].check(function.__name__, name, value)
+
 
 def translate(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """Turn the keywords of ``pm.sample`` in ``given`` into our options, or raise a TypeError."""
     options = {k: v for k, v in given.items() if k not in HABITS and k not in NUTS_SETTINGS}
     for name, value in given.items():
         if name in HABITS:
-            plain = isinstance(value, str | int | None)
-            if not (plain and value in HABITS[name].harmless):
-                what = f"{name}={value!r}" if plain else name
-                raise TypeError(f"pm.sample's {what} does not apply here. {HABITS[name].remedy}")
+            HABITS[name].check("sample", name, value)
         elif name in NUTS_SETTINGS and value is not None:
             options |= _nuts_settings(name, value, options, defaults)
     if given.get("quiet"):

@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.backends.arviz import find_constants, find_observations
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.pytensorf import compile as compile_with_updates
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
@@ -207,6 +208,18 @@ def with_deterministics(model: pm.Model, deterministics: list[Any]) -> pm.Model:
     view = object.__new__(type(model))
     vars(view).update(vars(model), deterministics=deterministics)
     return view
+
+
+def observed_positions(joined: Any, observed: Any) -> np.ndarray:
+    """Return the mask by which PyMC puts the ``observed`` part into a variable that has gaps."""
+    nodes = (v.owner for v in ancestors([joined]) if v.owner)
+    return next(node.inputs[2].data for node in nodes if node.inputs[1:2] == [observed])
+
+
+def gaps_within_terms(observed: Any) -> int:
+    """Return how many last axes one term of the density covers, if gaps split such terms, or 0."""
+    op = observed.owner.op
+    return op.ndim_supp if isinstance(op, PartialObservedRV) else 0
 
 
 BAMBI_ROWS = "__obs__"

@@ -1,84 +1,84 @@
-"""Evaluate models over the posteriors of a fit: prepare them, run them, and keep what they give."""
+"""Evaluate models over the posteriors of a fit: prepare them, run them, and pass on the result."""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..backends import memory
-from ..backends.blobs import Scratch
-from ..backends.draws import size_in_bytes
 from ..models.predict.evaluators import ChainInput, Evaluator
 from ..models.predict.preparing import PosteriorQuery, prepare, second_try
 from ..progress import ProgressBar
 from ..results.compat import inference_data
-from ..results.entry import AmendedEntry, Changes, SpilledGroup
 from ..results.groups import Group
-from ..results.record import Record
-from ..results.trace_entry import data_group, draws_group
-from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Draws, digest, naming
+from ..targets.protocol import POSTERIOR, Draws, digest, naming
 from . import Settings
 from .closing import Notes
 from .dispatch import Work, evaluate
 from .reading import Reading, Readings
 
 logger = logging.getLogger("pymc_rivals")
-_CONSTANT = "predictions_constant_data"
 
 
-class Evaluation:
-    """One call that adds ``group`` to the entries of a record."""
+class Evaluation(ABC):
+    """The work of one call, batch by batch. A subclass says what becomes of each result."""
 
-    def __init__(self, record: Record, group: str, settings: Settings) -> None:
-        self._record, self._group, self._settings = record, group, settings
+    holds_all: bool
+    """True if all targets' results stay in memory, and False if only one does at a time."""
+    to_save_memory: str
+    """The remedy for results that would not fit in memory."""
+
+    def __init__(self, what: str, settings: Settings, display: ProgressBar | None = None) -> None:
+        self._what, self._settings = what, settings
         self._seed = settings.seed or np.random.SeedSequence().generate_state(4).tolist()
-        self._positions = {key: position for position, key in enumerate(record.keys)}
-        self._display, self._created_at = ProgressBar(settings.progressbar, 0.1), datetime.now(UTC)
-        self._allowance, self._scratch = memory.Allowance(record.on_disk), cache(Scratch)
-        self._notes, self._asked = Notes(group), set[Hashable]()
-        self._changes: dict[Hashable, Changes] = {}
-        self._failures: dict[Hashable, Exception] = {}
+        self.display = display or ProgressBar(settings.progressbar, 0.1)
+        self.notes, self.failures = Notes(what), dict[Hashable, Exception]()
+        self._asked: dict[Hashable, None] = {}
         # These two hold only the batch in hand.
         self._readings: dict[Hashable, Reading] = {}
         self._evaluators: dict[Hashable, Evaluator] = {}
 
-    def run(self, batches: Iterator[tuple[Readings, bool]]) -> tuple[Record, str]:
-        """Return the new record, and the text of the closing warning."""
-        entries, is_last = self._record.entries, False
-        with self._display:
+    @abstractmethod
+    def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:
+        """Take one target's result. Each array has the axes (chain, draw, ...)."""
+
+    def run(
+        self, batches: Iterator[tuple[Readings, bool]], keys: Sequence[Hashable]
+    ) -> list[Hashable]:
+        """Evaluate all batches. Return the keys that were asked for.
+
+        They are in the order of the fit's ``keys`` or, if there are none, in that of the models.
+        """
+        is_last = False
+        with self.display:
             try:
                 for readings, is_last in batches:  # noqa: B007
-                    if not self._run_batch(readings):
+                    if not self.run_batch(readings):
                         break
             except KeyboardInterrupt:
-                if not self._changes:
+                if not self.notes:
                     raise
         # After an interrupt, any target may have been yet to come.
-        asked = [key for key in entries if key in self._asked or not is_last]
-        if len(self._failures) == len(asked):
-            raise naming(asked[0], self._failures[asked[0]])
-        # Remove the old group from failed targets, so that stale draws are not taken for new ones.
-        gone = dict.fromkeys([self._group, *[_CONSTANT] * (self._group == "predictions")])
-        new = {key: AmendedEntry(entries[key], self._changes.get(key, gone)) for key in asked}
-        warning = self._notes.warning(asked, self._failures, len(self._record.keys))
-        return self._record.with_entries(new), warning
+        asked = [key for key in keys or self._asked if key in self._asked or not is_last]
+        if len(self.failures) == len(asked):
+            raise naming(asked[0], self.failures[asked[0]])
+        return asked
 
-    def _run_batch(self, readings: Readings) -> bool:
+    def run_batch(self, readings: Readings) -> bool:
         """Evaluate one batch of models, and return False if that was interrupted."""
-        self._asked.update(readings)
+        self._asked |= dict.fromkeys(readings)
         for key, reading in readings.items():
             if isinstance(reading, Exception):
                 self._fail(key, reading)
             else:
-                posterior = _spaced(reading.posterior, self._settings.draws)
-                self._readings[key] = reading._replace(posterior=posterior)
+                self._readings[key] = reading
         self._prepare()
         self._check_memory()
         works = [self._work(key) for key in self._evaluators]
@@ -94,39 +94,38 @@ class Evaluation:
     def _prepare(self) -> None:
         fresh = {name for reading in self._readings.values() for name in reading.query.fresh}
         logger.info("Free variables that are drawn afresh: %s", sorted(fresh))
-        queries = {self._positions[key]: self._query(key) for key in self._readings}
-        for count, (position, made) in enumerate(prepare(queries), 1):
+        keys = list(self._readings)
+        for count, (at, made) in enumerate(prepare(dict(enumerate(map(self._query, keys)))), 1):
             if isinstance(made, Exception):
-                self._fail(self._record.keys[position], made)
+                self._fail(keys[at], made)
             else:
-                self._evaluators[self._record.keys[position]] = made
-            self._display.count("Preparing", count, len(queries))
+                self._evaluators[keys[at]] = made
+            self.display.count("Preparing", count, len(keys))
 
     def _check_memory(self) -> None:
         sizes = {
-            key: evaluator.row_bytes * math.prod(_chains_and_draws(self._readings[key].posterior))
+            key: evaluator.row_bytes * math.prod(self._readings[key].chains_and_draws)
             for key, evaluator in self._evaluators.items()
         }
-        total = max(sizes.values(), default=0) if self._record.on_disk else sum(sizes.values())
+        total = sum(sizes.values()) if self.holds_all else max(sizes.values(), default=0)
         if total > (room := memory.room_for_draws()):
             largest = max(sizes, key=sizes.__getitem__)
-            fewer = "" if self._group == LOG_LIKELIHOOD else "fewer `draws=`, "
             raise MemoryError(
-                f"The {self._group} would take {memory.size(total)}, {memory.size(sizes[largest])} "
-                f"of it for target {largest!r}, but there is room for {memory.size(room)}. Ask "
-                f"for {fewer}fewer `var_names=`, or some of the models."
+                f"The {self._what} would take {memory.size(total)}, {memory.size(sizes[largest])} "
+                f"of it for target {largest!r}, but there is room for {memory.size(room)}. "
+                f"{self.to_save_memory}"
             )
 
     def _work(self, key: Hashable) -> Work:
         """Give each chain its draws, and a seed that also depends on the data and the posterior."""
         evaluator, reading = self._evaluators[key], self._readings[key]
-        chains, length = _chains_and_draws(reading.posterior)
+        chains, length = reading.chains_and_draws
         arrays = {name: reading.posterior.arrays[name] for name in evaluator.given}
         own = int(digest(reading.query.content(), [x[0, :1] for x in arrays.values()]), 16)
         inputs = [
             ChainInput(
                 {name: x[chain] for name, x in arrays.items()},
-                [own, self._positions[key], chain, *self._seed],
+                [own, reading.position, chain, *self._seed],
             )
             for chain in range(chains)
         ]
@@ -134,7 +133,7 @@ class Evaluation:
 
     def _receive(self, key: Hashable, found: Draws | Exception, seconds: float) -> Work | None:
         evaluator = self._evaluators[key]
-        self._notes.add_seconds(evaluator, seconds)
+        self.notes.add_seconds(evaluator, seconds)
         other = second_try(self._query(key), evaluator, found)
         if isinstance(other, Exception):
             self._fail(key, other)
@@ -144,44 +143,17 @@ class Evaluation:
         elif isinstance(found, Exception):
             self._fail(key, found)
         else:
-            self._keep(key, {name: values for (_, name), values in found.items()})
-        phase, count = self._group.replace("_", " "), len(self._changes) + len(self._failures)
-        self._display.count(phase.capitalize(), count, len(self._asked))
+            reading = self._readings[key]
+            self.keep(key, reading, {name: values for (_, name), values in found.items()})
+            self.notes.add(key, reading.caveats, evaluator)
+        phase, count = self._what.replace("_", " "), len(self.notes) + len(self.failures)
+        self.display.count(phase.capitalize(), count, len(self._asked))
         return None
 
     def _fail(self, key: Hashable, error: Exception) -> None:
         if self._settings.on_error == "raise":
             raise naming(key, error)
-        self._failures[key] = error
-
-    def _keep(self, key: Hashable, arrays: Mapping[str, np.ndarray]) -> None:
-        reading = self._readings[key]
-        layout, known = reading.query.layout, reading.posterior.coords
-        new = draws_group(self._group, arrays, layout, self._created_at, **reading.attrs)
-        new = replace(
-            new, coords={**new.coords, **{d: known[d] for d in new.leading if d in known}}
-        )
-        fits = self._allowance.take(size_in_bytes(arrays))
-        changes: Changes = {self._group: new if fits else SpilledGroup(new, self._scratch())}
-        if self._group == "predictions":
-            changes = {**changes, _CONSTANT: data_group("constant_data", layout, self._created_at)}
-        self._notes.add(key, reading, self._evaluators[key], new)
-        self._changes[key] = changes
-
-
-def _chains_and_draws(posterior: Group) -> tuple[int, ...]:
-    return next(iter(posterior.arrays.values())).shape[:2]
-
-
-def _spaced(posterior: Group, draws: int | None) -> Group:
-    """Take at most that many evenly spaced draws of each chain, with their labels."""
-    length = _chains_and_draws(posterior)[1]
-    if draws is None or draws >= length:
-        return posterior
-    at = np.arange(draws) * length // draws
-    labels = np.asarray(posterior.coords.get("draw", range(length)))[at]
-    arrays = {name: x[:, at] for name, x in posterior.arrays.items()}
-    return replace(posterior, arrays=arrays, coords={**posterior.coords, "draw": labels})
+        self.failures[key] = error
 
 
 def _as_entry(posterior: Group, chain: Mapping[str, np.ndarray]) -> Any:

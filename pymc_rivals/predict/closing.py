@@ -1,4 +1,4 @@
-"""The one warning that closes a call which adds a group to a fit."""
+"""The one warning that closes a call which evaluates models over a fit."""
 
 from __future__ import annotations
 
@@ -8,55 +8,43 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 from ..models.predict.evaluators import Evaluator
-from ..results.groups import Group
-from ..results.troubles import Trouble, by_remark, first_line, in_words, misfit_trouble
-from ..targets.protocol import LOG_LIKELIHOOD, Remark
-from .reading import Reading
+from ..results.troubles import Trouble, by_remark, first_line, in_words
+from ..targets.protocol import Remark
 
 logger = logging.getLogger("pymc_rivals")
 _WORTH_A_WORD = 3.0
 """The seconds below which an op that takes the draws one by one is only logged."""
-_ON_OTHER_OBSERVATIONS = {
-    LOG_LIKELIHOOD: "LOO is not valid on these. If that is not meant, check the keys.",
-    "posterior_predictive": "For new rows pass predictions=True. Otherwise check the keys.",
-}
 
 
 class _Note(NamedTuple):
     remark: Remark | None
     has_unbatched_op: bool
-    misfit: str | None
-    other_observations: bool
-    has_potentials: bool
+    caveats: Sequence[Remark]
 
 
 class Notes:
-    """Collects what the warning needs of each target, so that its model can be let go."""
+    """Collects what the warning needs of each finished target, so that its model can be let go."""
 
-    def __init__(self, group: str) -> None:
-        self._group, self._done = group, dict[Hashable, _Note]()
+    def __init__(self, what: str) -> None:
+        self._what, self._done = what, dict[Hashable, _Note]()
         self._seconds = defaultdict[Remark | None, float](float)
+
+    def __len__(self) -> int:
+        return len(self._done)
 
     def add_seconds(self, evaluator: Evaluator, seconds: float) -> None:
         self._seconds[evaluator.remark] += seconds
 
-    def add(self, key: Hashable, reading: Reading, evaluator: Evaluator, new: Group) -> None:
-        self._done[key] = _Note(
-            evaluator.remark,
-            evaluator.has_unbatched_op,
-            next(iter(new.fitting_dims()[1]), None),
-            reading.other_observations,
-            reading.query.has_potentials,
-        )
+    def add(self, key: Hashable, caveats: Sequence[Remark], evaluator: Evaluator) -> None:
+        self._done[key] = _Note(evaluator.remark, evaluator.has_unbatched_op, caveats)
 
-    def warning(
+    def troubles(
         self, asked: Sequence[Hashable], failures: Mapping[Hashable, Exception], total: int
-    ) -> str:
-        """Return the text, which is empty if all is well, for the targets that were ``asked``."""
-        group, failed = self._group, [key for key in asked if key in failures]
+    ) -> list[Trouble]:
+        """Return the lines of the warning, for those of ``total`` targets that were ``asked``."""
+        failed = [key for key in asked if key in failures]
         done = {key: self._done[key] for key in asked if key in self._done}
         cause = first_line(failures[failed[0]]) if failed else None
-        remedy = _ON_OTHER_OBSERVATIONS.get(group, "")
         for trouble in by_remark({key: note.remark for key, note in done.items()}):
             logger.info("%s", in_words([trouble], total))
         remarks = {
@@ -64,28 +52,18 @@ class Notes:
             for key, note in done.items()
             if not note.has_unbatched_op or self._seconds[note.remark] > _WORTH_A_WORD
         }
-        troubles = [
-            Trouble(failed, f"failed, and have no {group}", f"The first raised {cause}"),
+        # A remedy may name variables, which differ between targets. That of the first is shown.
+        caveats: dict[str, tuple[list[Hashable], str]] = {}
+        for key, note in done.items():
+            for what, remedy in note.caveats:
+                caveats.setdefault(what, ([], remedy))[0].append(key)
+        return [
+            Trouble(failed, f"failed, and have no {self._what}", f"The first raised {cause}"),
             Trouble(
                 [key for key in asked if key not in done and key not in failures],
-                f"were interrupted, and have no {group}",
+                f"were interrupted, and have no {self._what}",
                 "Call again with their models.",
             ),
-            Trouble(
-                [key for key, note in done.items() if remedy and note.other_observations],
-                "have a model with other observations than they were fitted to",
-                remedy,
-            ),
-            Trouble(
-                [
-                    key
-                    for key, note in done.items()
-                    if note.has_potentials and group != LOG_LIKELIHOOD
-                ],
-                "have a Potential",
-                "As in PyMC, it has no part in what is drawn afresh.",
-            ),
-            misfit_trouble({key: note.misfit for key, note in done.items()}),
+            *(Trouble(keys, what, remedy) for what, (keys, remedy) in caveats.items()),
             *by_remark(remarks),
         ]
-        return in_words(troubles, total)

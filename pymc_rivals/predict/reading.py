@@ -1,10 +1,12 @@
-"""Read the models that are to be evaluated over a fit, and hold each to its posterior."""
+"""Read the models of a call in batches, each with the posterior that it is evaluated over."""
 
 from __future__ import annotations
 
-import json
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..arguments import kinds
 from ..arguments.collection import items_of
@@ -13,24 +15,38 @@ from ..backends.memory import Allowance
 from ..models import is_bambi, is_model
 from ..models.lock import LOCK
 from ..models.predict.bambi import BambiQuery
+from ..models.predict.prior import prior_query
 from ..models.predict.query import NewRows, Query, Question
 from ..results.entry import Entry
 from ..results.groups import Group
-from ..results.labelling import label_texts
-from ..results.observations import attributes_for, same_observations
+from ..results.observations import attributes_for
 from ..results.record import Record
-from ..results.trace_entry import OMITTED
-from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, TypeRefusal, naming
+from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, Remark, TypeRefusal, naming
 from ..words import suggestion
+from . import PRIOR, Wanted
+from .matching import Fitted, caveats_of, check_match, has_other_observations
 
 
 class Reading(NamedTuple):
+    """One model's query, and what it is to be evaluated over."""
+
     query: Query
+    position: int
+    """The target's place in the fit, which picks its random streams."""
     posterior: Group
-    other_observations: bool
-    """Whether the model's observations differ from those that its target was fitted to."""
+    """The draws that are given. For a prior there are no arrays, only labels of the draws."""
+    caveats: list[Remark]
+    """What the closing warning is to say of the target."""
     attrs: Mapping[str, str]
-    """The attributes in which a new log likelihood records such observations."""
+    """The attributes in which a new log likelihood records that it is of other observations."""
+    forecast: Query | None = None
+    """In a score, the query that draws the observations whose log likelihood ``query`` gives."""
+
+    @property
+    def chains_and_draws(self) -> tuple[int, ...]:
+        for values in self.posterior.arrays.values():
+            return values.shape[:2]
+        return tuple(len(self.posterior.coords[dim]) for dim in self.posterior.leading)
 
 
 Readings = dict[Hashable, Reading | Exception]
@@ -38,147 +54,158 @@ _MOST_MODELS = 1000
 
 
 def read_queries(
-    record: Record,
-    models: Any,
-    group: str,
-    var_names: frozenset[str] | None,
-    data: Any = None,
-    sample_new_groups: Any = None,
+    record: Record | None, models: Any, wanted: Wanted
 ) -> Iterator[tuple[Readings, bool]]:
     """Yield batches of readings by key, each with whether it is the last.
 
     There is one batch, unless the fit is on disk and too large for that. Bad input is raised, and
-    a model that fails by itself gets its exception in place of a reading.
+    a model that fails by itself gets its exception in place of a reading. A prior needs no fit.
     """
     found: Readings = {}
     known: set[str] | None = None
-    allowance = Allowance(record.on_disk)
-    for key, model in items_of(models, "models"):
-        if key in record.failures:
-            continue
-        if key not in record.entries:
+    on_disk = record is not None and record.on_disk
+    allowance = Allowance(on_disk)
+    for key, position, entry, model in _targets(record, models):
+        if allowance.is_spent or (on_disk and len(found) >= _MOST_MODELS):
+            yield found, False
+            found, allowance = {}, Allowance()
+        fitted = Fitted(entry, with_posterior=wanted.group != PRIOR)  # its errors are no model's
+        try:
+            reading = _read(model, position, fitted, wanted, _rows(key, model, wanted))
+        except Refusal as error:
+            raise naming(key, error) from None
+        except Exception as error:
+            found[key] = error
+        else:
+            known = known or set()
+            known.update(reading.query.choices)
+            allowance.take(size_in_bytes(reading.posterior.arrays))
+            found[key] = reading if reading.query.names else _nothing(reading.query, wanted)
+    if not found:
+        of_fit = " of a target that has draws" if record else ""
+        raise ValueError(f"models has no model{of_fit}. A generator can be read only once.")
+    if known is not None:
+        _check_names(known, wanted)
+    yield found, True
+
+
+def _targets(
+    record: Record | None, models: Any
+) -> Iterator[tuple[Hashable, int, Entry | None, Any]]:
+    """Yield each model after its target's key, position and entry. Skip targets that failed."""
+    items = items_of(models, "models")
+    if record is None:
+        yield from ((key, position, None, model) for position, (key, model) in enumerate(items))
+        return
+    positions = {key: position for position, key in enumerate(record.keys)}
+    for key, model in items:
+        if key in record.entries:
+            own_key = record.entries.own_key(key)
+            yield own_key, positions[own_key], record.entries[key], model
+        elif key not in record.failures:
             raise ValueError(
                 f"models has the key {key!r}, but the fit has no such target. Its keys begin "
                 f"{list(record.keys[:5])}. Pass a mapping with the fit's keys, or (key, model) "
                 f"pairs.{suggestion(key, record.keys)}"
             )
-        own_key, entry = record.entries.own_key(key), record.entries[key]
-        if allowance.is_spent or (record.on_disk and len(found) >= _MOST_MODELS):
-            yield found, False
-            found, allowance = {}, Allowance()
-        # Trouble with the fit's own files is no model's.
-        posterior, fitted = entry.group(POSTERIOR), entry.group("observed_data")
-        try:
-            frame = data.get(key) if isinstance(data, Mapping) else data
-            rows = None if frame is None else NewRows(frame, sample_new_groups)
-            reading = _read(entry, posterior, fitted, model, group, var_names, rows)
-        except Refusal as error:
-            raise naming(key, error) from None
-        except Exception as error:
-            found[own_key] = error
-        else:
-            known = known or set()
-            known.update(reading.query.choices)
-            allowance.take(size_in_bytes(reading.posterior.arrays))
-            found[own_key] = reading if reading.query.names else _nothing(reading.query, var_names)
-    if not found:
-        raise ValueError(
-            "models has no model of a target that has draws. A generator can be read only once."
+
+
+def _rows(key: Hashable, model: Any, wanted: Wanted) -> NewRows | None:
+    """Return the new rows of a Bambi model, if there are any."""
+    frame = wanted.data.get(key) if isinstance(wanted.data, Mapping) else wanted.data
+    if frame is None and wanted.data is not None and is_bambi(model):
+        raise Refusal("data has no rows for it. Add its key there, or leave it out of models.")
+    if frame is not None and not is_bambi(model):
+        raise Refusal(
+            f"data gives new rows to Bambi models, but this is a {type(model).__name__}. Build a "
+            "PyMC model on its new rows, or give them to pm.set_data."
         )
-    if known is not None:
-        _check_names(known, var_names, group)
-    yield found, True
-
-
-def _nothing(query: Query, var_names: frozenset[str] | None) -> ValueError:
-    return ValueError(
-        f"The model has none of var_names, only {list(query.choices)[:20]}."
-        if var_names
-        else "The model has no observed variable. Say in var_names what you want of it."
-    )
+    return None if frame is None else NewRows(frame, wanted.sample_new_groups)
 
 
 def _read(
-    entry: Entry,
-    posterior: Group | None,
-    fitted: Group | None,
-    model: Any,
-    group: str,
-    var_names: frozenset[str] | None,
-    rows: NewRows | None,
+    model: Any, position: int, fitted: Fitted, wanted: Wanted, rows: NewRows | None
 ) -> Reading:
+    group = wanted.group
     if not is_model(model):
         is_target = kinds.is_single(model) and (not callable(model) or kinds.takes_two(model))
         raise (TypeError if is_target else TypeRefusal)(
             f"A {type(model).__name__} has no {group}. Pass a pm.Model or a bmb.Model."
         )
-    if not (posterior and posterior.arrays):
-        raise Refusal("Its entry has no posterior any more. Use the fit that pmr.sample returned.")
-    before = fitted.arrays if fitted else {}
+    if group == PRIOR:
+        with LOCK:
+            query = prior_query(model, Question(group, wanted.var_names, (), ()))
+        labels = Group({}, {}, {"chain": np.arange(1), "draw": np.arange(wanted.draws or 0)})
+        return Reading(query, position, labels, caveats_of(query, fitted, wanted), {})
+    if not fitted.posterior.arrays:
+        raise Refusal(f"Its entry has no {POSTERIOR}. Use a fit that pmr.sample returned.")
+    question = Question(
+        group,
+        wanted.var_names or wanted.sample_vars or None,
+        fitted.posterior.arrays,
+        fitted.observed,
+        rows,
+        wanted.sample_vars,
+        wanted.freeze_vars,
+        wanted.held_out,
+    )
+    kind, forecast = BambiQuery if is_bambi(model) else Query, None
     with LOCK:
-        kind = BambiQuery if is_bambi(model) else Query
-        query = kind(model, Question(group, var_names, posterior.arrays, before, rows))
+        query = kind(model, question)
+        if query.held_out and query.held_out.has_distance:
+            forecast = kind(model, question._replace(group="predictions", var_names=query.names))
+    if is_bambi(model) and rows is None:
+        _check_bambi_rows(query, fitted, wanted)
+    check_match(query, fitted, wanted)
     now = query.layout.data["observed_data"]
-    other = any(not same_observations(now[name], before[name]) for name in now.keys() & before)
-    if is_bambi(model) and rows is None and (other or group == "predictions"):
-        raise Refusal(
-            "A Bambi model cannot be built anew on other rows, as its terms and its centring "
-            "depend on the fitted ones. Use `model.predict(fit[key], data=new_rows)`, or "
-            "`model.compute_log_likelihood(fit[key], data=new_rows)`."
-        )
-    _check_variables(query, posterior, entry)
-    _check_shapes(query, posterior)
-    attrs = attributes_for(now, before) if group == LOG_LIKELIHOOD else {}
-    return Reading(query, posterior, other, attrs)
+    attrs = attributes_for(now, fitted.observed) if group == LOG_LIKELIHOOD else {}
+    posterior = _spaced(fitted.posterior, wanted.draws)
+    return Reading(query, position, posterior, caveats_of(query, fitted, wanted), attrs, forecast)
 
 
-def _check_variables(query: Query, posterior: Group, entry: Entry) -> None:
-    """Refuse to draw a fitted variable from its prior, which would silently be wrong."""
-    if not query.fresh:
-        return
-    held = list(posterior.arrays)
-    errors = entry.group("mc_error")  # in a file of format 1, the only sign of omitted variables
-    scored = json.loads(errors.attrs["variables"])["monitored"] if errors else ()
-    if lost := [n for n in query.fresh if n in (*posterior.attrs.get(OMITTED, ()), *scored)]:
+def _check_bambi_rows(query: Query, fitted: Fitted, wanted: Wanted) -> None:
+    if wanted.held_out or wanted.group == "predictions" or has_other_observations(query, fitted):
+        call = "sample_posterior_predictive" if wanted.group != LOG_LIKELIHOOD else "score"
         raise Refusal(
-            f"The model needs {lost}, which was fitted but is not in the posterior. Sample again "
-            "without var_names, or with that among them."
-        )
-    if query.group == LOG_LIKELIHOOD or not set(query.layout.free) & set(held):
-        raise Refusal(
-            f"The model needs {query.fresh}, but the posterior has only {held[:20]}. Pass the "
-            f"fitted model, or one with the same names.{suggestion(query.fresh[0], held)}"
+            "A Bambi model takes other rows in data, as its terms and its centring depend on the "
+            f"fitted ones. Pass the fitted models: `pmr.{call}(fit, models, data=new_rows)`."
         )
 
 
-def _check_shapes(query: Query, posterior: Group) -> None:
-    fitted_dims, layout = posterior.fitting_dims()[0], query.layout
-    anew = "Build it with the fitted coords. A variable for new groups or rows needs a new name."
-    for name, shape in query.shapes.items():
-        if shape != (fitted := posterior.arrays[name].shape[2:]):
-            raise Refusal(
-                f"{name!r} has shape {shape} in the model, but {fitted} in the posterior. {anew}"
+def _spaced(posterior: Group, draws: int | None) -> Group:
+    """Take at most that many evenly spaced draws of each chain, with their labels."""
+    length = next(iter(posterior.arrays.values())).shape[1]
+    if draws is None or draws >= length:
+        return posterior
+    at = np.arange(draws) * length // draws
+    labels = np.asarray(posterior.coords.get("draw", range(length)))[at]
+    arrays = {name: x[:, at] for name, x in posterior.arrays.items()}
+    return replace(posterior, arrays=arrays, coords={**posterior.coords, "draw": labels})
+
+
+def _nothing(query: Query, wanted: Wanted) -> ValueError:
+    """Return the error of a model that has none of the variables that are wanted."""
+    choices = list(query.choices)[:20]
+    if names := wanted.var_names or wanted.sample_vars:
+        return ValueError(f"The model has none of {sorted(names)}, only {choices}.")
+    if wanted.group == PRIOR:
+        return ValueError("The model has no variable to draw.")
+    if wanted.group == LOG_LIKELIHOOD:
+        return ValueError("The model has no observed variable. Build it with `observed=`.")
+    return ValueError(
+        f"The model has no observed variable. Say in var_names which of {choices} you want."
+    )
+
+
+def _check_names(known: set[str], wanted: Wanted) -> None:
+    kind = "an observed" if wanted.group == LOG_LIKELIHOOD else "such a"
+    for argument, names in {
+        "var_name" if wanted.held_out else "var_names": wanted.var_names or frozenset(),
+        "sample_vars": wanted.sample_vars,
+        "freeze_vars": wanted.freeze_vars,
+    }.items():
+        for name in sorted(names - known):
+            raise ValueError(
+                f"{argument} names {name!r}, but no model has {kind} variable of that name. "
+                f"Choose from {sorted(known)[:20]}.{suggestion(name, known)}"
             )
-        dims, before = query.given_dims.get(name, ()), fitted_dims[name]
-        for axis, (dim, old) in enumerate(zip(dims, before, strict=False)):
-            if dim != old and dim in before:
-                raise Refusal(
-                    f"{name!r} has the dims {tuple(dims)} in the model, but {tuple(before)} in the "
-                    "posterior. Give them in the fitted order."
-                )
-            if dim in layout.coords and old in posterior.coords and old != f"{name}_dim_{axis}":
-                texts = map(label_texts, (layout.coords[str(dim)], posterior.coords[old]))
-                for ours, theirs in (p for p in zip(*texts, strict=False) if p[0] != p[1]):
-                    raise Refusal(
-                        f"Along {dim!r}, {name!r} has the label {ours} in the model where the "
-                        f"posterior has {theirs}. {anew}"
-                    )
-
-
-def _check_names(known: set[str], var_names: frozenset[str] | None, group: str) -> None:
-    kind = "an observed" if group == LOG_LIKELIHOOD else "such a"
-    for name in sorted((var_names or frozenset()) - known):
-        raise ValueError(
-            f"var_names names {name!r}, but no model has {kind} variable of that name. Choose "
-            f"from {sorted(known)[:20]}.{suggestion(name, known)}"
-        )

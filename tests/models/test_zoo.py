@@ -15,6 +15,7 @@ from ..helpers import assert_same_draws, group, group_names, samplers_in
 from ..predictive.peers import (
     assert_same_likelihood,
     assert_same_predictions,
+    assert_same_prior,
     at_two_points,
     fit_from,
 )
@@ -90,6 +91,23 @@ def test_the_same_predictions_and_log_likelihood(name, caplog):
     if (var_names := names.get(name)) != []:
         fit = pmr.sample_posterior_predictive(fit, models, var_names=var_names, random_seed=1)
         assert_same_predictions(fit[0], model, var_names=var_names)
+    assert "by themselves" not in caplog.text
+
+
+@pytest.mark.zoo
+@pytest.mark.filterwarnings("ignore:The effect of Potentials")
+@pytest.mark.parametrize("name", ZOO)
+def test_the_same_prior(name, caplog):
+    """Of two models, PyMC can draw only a part."""
+    parts = {
+        "custom_distributions": ["mu", "b"],
+        "dependent_bounds_and_flat_prior": ["inside", "large", "constant", "running"],
+    }
+    model, options = ZOO[name][0](), {"draws": 200, "var_names": parts.get(name), "random_seed": 1}
+    caplog.set_level("INFO", "pymc_rivals")
+    ours = pmr.sample_prior_predictive([model], **options)[0]
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        assert_same_prior(ours, pm.sample_prior_predictive(model=model, **options))
     assert "by themselves" not in caplog.text
 
 

@@ -18,7 +18,7 @@ from pymc_rivals.results.record import Record
 from pymc_rivals.results.summary import Tables
 from pymc_rivals.targets.protocol import Request
 
-from ..helpers import group
+from ..helpers import group, group_names
 
 
 def fit_from(entries):
@@ -81,6 +81,16 @@ def assert_same_predictions(entry, model, name="posterior_predictive", **options
     found = by_pymc(pm.sample_posterior_predictive, entry, model, **options)
     assert_same_distribution(group(entry, name), group(found, name))
     return found
+
+
+def assert_same_prior(entry, theirs):
+    """``theirs`` is what PyMC or Bambi drew. ArviZ 1.x keeps groups that are empty."""
+    assert type(entry) is type(theirs)
+    names = {name for name in group_names(theirs) if group(theirs, name).data_vars}
+    assert group_names(entry) == names
+    for name in names:
+        check = xr.testing.assert_equal if name.endswith("_data") else assert_same_distribution
+        check(group(entry, name), group(theirs, name))
 
 
 def assert_same_distribution(ours, theirs):

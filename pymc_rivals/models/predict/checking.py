@@ -49,6 +49,16 @@ def cross_check(query: Query, draws: Draws, evaluator: Batched) -> None:
             raise ArithmeticError("Shared code differs from the model's own graph")
 
 
+def flat_prior_in(query: Query) -> ValueError | None:
+    """Return an error that names the variables whose prior cannot be drawn from, if any."""
+    if not query.flat:
+        return None
+    return ValueError(
+        f"There are no draws from the Flat or HalfFlat prior of {query.flat}. Use a proper prior, "
+        "such as a wide pm.Normal, or name in var_names only what does not depend on it."
+    )
+
+
 def mismatch_in(query: Query, draws: Draws) -> ValueError | None:
     """Return an error that names the first variable in which lengths disagree, if there is one."""
     with suppress(Exception):  # any other trouble is reported in PyTensor's own words

@@ -14,7 +14,7 @@ from ..lock import LOCK
 from ..read.signature import Signature
 from ..share.attempts import Attempt, Preparer, Retry, check_smallest_and_largest
 from ..share.template import Template
-from .checking import cross_check, mismatch_in, own_function
+from .checking import cross_check, flat_prior_in, mismatch_in, own_function
 from .evaluators import Batched, BatchProgram, ByLibrary, ByPyMC, Evaluator
 from .query import Query
 
@@ -110,7 +110,7 @@ def _after_failed_probe(item: PosteriorQuery, error: Exception) -> Exception | R
     try:
         own_function(item.query, item.draws)(0)
     except Exception as own:
-        return mismatch_in(item.query, item.draws) or own
+        return flat_prior_in(item.query) or mismatch_in(item.query, item.draws) or own
     # In Python, PyTensor stretches a random variable's parameter of one row without a word.
     mismatch = isinstance(error, LengthMismatch) and mismatch_in(item.query, item.draws)
     return mismatch or Retry(error, Attempt.PYMC)

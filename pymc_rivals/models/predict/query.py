@@ -12,10 +12,11 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Shape, Shape_i
 
-from ...targets.protocol import LOG_LIKELIHOOD, Request
+from ...targets.protocol import LOG_LIKELIHOOD, Refusal, Request
 from ..batch.base import Batch, is_array
 from ..batch.plan import Plan
 from ..compat import find_rng_nodes
@@ -26,6 +27,9 @@ from ..read.labelled import lowered
 from ..read.signature import Signature
 from ..read.snapshot import layout_of
 from ..share.widening import with_real_dtypes
+from .held_out import HeldOut, imputed_in, is_made_with, with_gaps
+
+_FLAT = (pm.Flat.rv_type, pm.HalfFlat.rv_type)
 
 
 class NewRows(NamedTuple):
@@ -45,6 +49,12 @@ class Question(NamedTuple):
     observed: Collection[str]
     """The names of the observations that it was fitted to."""
     rows: NewRows | None = None
+    sample_vars: Collection[str] = ()
+    """The variables to draw afresh although the posterior holds them."""
+    freeze_vars: Collection[str] = ()
+    """The variables to take from the posterior although they are deterministics."""
+    held_out: bool = False
+    """True if one observed variable is to be scored, given the values of any others."""
 
 
 class Formula(NamedTuple):
@@ -76,26 +86,45 @@ class Query:
         self.names = [v.name for v in wanted]
         self.dtypes: list[str | None] = [None] * len(wanted)
         """The answers' dtypes. A log likelihood's is known only once it has been evaluated."""
-        sources, cuts = self.cuts(model, question.held)
-        roots, stops = wanted, [*cuts]
-        if self.group == LOG_LIKELIHOOD:
+        self.resampled = {*question.sample_vars, *(imputed_in(model) if question.held_out else ())}
+        """The variables that are drawn afresh even if they were fitted."""
+        sources, cuts = self.cuts(model, {*question.held} - self.resampled)
+        for v in model.deterministics:
+            if v.name in question.freeze_vars and v.name not in sources:
+                sources[v.name] = cuts[v] = v.type()
+        is_likelihood = self.group == LOG_LIKELIHOOD
+        roots, known = wanted, {}
+        if is_likelihood:
             roots = [v for rv in wanted for v in (*rv.owner.inputs, *rv.owner.outputs)]
-            stops += model.observed_RVs
-        reached = set(ancestors(roots, blockers=stops))
-        self.fresh = [rv.name for rv in model.free_RVs if rv in reached and rv not in cuts]
-        """The free variables that it needs, and that the posterior lacks."""
-        cuts = {old: new for old, new in cuts.items() if old in reached}
+            known = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        elif question.held_out:
+            known = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv not in wanted}
+        reached = set(ancestors(roots, blockers=[*cuts, *known]))
+        fresh = [rv for rv in model.free_RVs if rv in reached and rv not in cuts]
+        self.fresh = [rv.name for rv in fresh]
+        """The free variables that it needs, and that are not taken from the posterior."""
+        self.flat = [rv.name for rv in fresh if is_made_with(model, rv, _FLAT)]
+        """Those of them whose prior cannot be drawn from."""
+        self.unused = [rv.name for rv in model.free_RVs if rv not in reached and rv not in cuts]
+        """The free variables that it does not need, and that the posterior lacks."""
+        cuts, known = ({k: v for k, v in own.items() if k in reached} for own in (cuts, known))
+        self.parents = {rv.name: _parents(model, rv) for rv in model.free_RVs if rv in cuts}
+        """The random variables and data in the prior of each variable that is taken as fitted."""
         used = set(ancestors(list(cuts.values())))
         self.given = {name: v for name, v in sources.items() if v in used}
         self.shapes = {name: self.shape_of(model, name) for name in self.given}
         self._wanted: list[int] | None = None
         """The observed variables whose log likelihood is yet to be derived, by position."""
         self._siblings: list[tuple[int, int, int]] = []
-        if self.group != LOG_LIKELIHOOD:
-            self._read(clone_replace(wanted, cuts))
+        self.held_out: HeldOut | None = None
+        """The observations, if the query is for the log likelihood in a score."""
+        if is_likelihood and question.held_out and wanted:
+            self.held_out = HeldOut(model, _only(wanted), self.layout.data["observed_data"])
+        if not is_likelihood:
+            self._read(clone_replace(wanted, cuts | known))
             self.dtypes = [v.dtype for v in self._formula.outputs]
-        elif not self.fresh:
-            self._read_likelihood(model, wanted, cuts, reached)
+        elif question.held_out or not fresh:
+            self._read_likelihood(model, wanted, cuts, known, fresh)
 
     def cuts(
         self, model: pm.Model, held: Collection[str]
@@ -122,7 +151,7 @@ class Query:
     def form(self) -> Any:
         """A key that queries must have in common, besides their tokens, to share a graph."""
         wanted = self._wanted and tuple(self._wanted)
-        return tuple(map(len, self._formula)), wanted, self.check_bounds
+        return tuple(map(len, self._formula)), len(self.given), wanted, self.check_bounds
 
     def content(self) -> str:
         return content_of([self.signature], [self.group, self.names])
@@ -132,8 +161,9 @@ class Query:
         read = Formula(*unflatten(variables or flatten(self._formula), self._formula))
         if self._wanted is None:
             return read
-        terms = self._derive(read.given, read.outputs)
-        return Formula(read.given, find_rng_nodes(terms), terms)
+        terms = self._derive(read)
+        rngs = list(dict.fromkeys([*read.rngs, *find_rng_nodes(terms)]))
+        return Formula(read.given[: len(self.given)], rngs, terms)
 
     def _read(self, outputs: Sequence[Variable]) -> None:
         n = len(self.given)
@@ -147,30 +177,59 @@ class Query:
         model: pm.Model,
         wanted: Sequence[Variable],
         cuts: Mapping[Variable, Variable],
-        reached: Collection[Variable],
+        known: Mapping[Variable, Variable],
+        fresh: Sequence[Variable],
     ) -> None:
-        observed = [rv for rv in model.observed_RVs if rv in reached]
-        cut = clone_replace([*observed, *(model.rvs_to_values[rv] for rv in observed)], cuts)
-        cut, given = with_real_dtypes(cut), list(self.given.values())
+        """Read the observed variables, their values, and then the ``fresh`` variables' draws.
+
+        The density is derived with an input in place of each fresh variable, as PyMC allows no
+        random one in it. Those inputs follow the posterior's among the formula's ``given``.
+        """
+        observed, stand_ins = list(known), {rv: rv.type() for rv in fresh}
+        given, inputs = [*self.given.values(), *stand_ins.values()], {**cuts, **stand_ins}
+        cut = with_real_dtypes(clone_replace([*observed, *known.values()], inputs))
+        drawn = with_real_dtypes(clone_replace(list(fresh), {**cuts, **known}))
         self._wanted = [observed.index(rv) for rv in wanted]
         self._siblings = [  # the imputed part of a multivariate observation
-            (i, v.index, given.index(cuts[v]))
+            (i, v.index, given.index(inputs[v]))
             for i, rv in enumerate(observed)
             for v in rv.owner.outputs
-            if v in cuts
+            if v in inputs
         ]
-        self._formula = Formula(given, [], cut)
+        self._formula = Formula(given, find_rng_nodes(drawn), [*cut, *drawn])
         self.signature = Signature(flatten(self._formula))
-        if not (self.signature.plain and is_native(type(model))):
-            terms, self._wanted = self._derive(given, cut), None
+        of_density = Signature([*given, *cut]) if fresh else self.signature
+        if not (of_density.plain and is_native(type(model))):
+            terms, self._wanted = self._derive(self._formula), None
             self._read(unmerged(terms))
 
-    def _derive(self, given: Sequence[Variable], cut: Sequence[Variable]) -> list[Variable]:
-        observed = cut[: len(cut) // 2]
-        values = dict(zip(observed, cut[len(observed) :], strict=True))
-        values |= {observed[i].owner.outputs[j]: given[k] for i, j, k in self._siblings}
+    def _derive(self, read: Formula) -> list[Variable]:
+        stand_ins = read.given[len(self.given) :]
+        n = (len(read.outputs) - len(stand_ins)) // 2
+        observed, drawn = read.outputs[:n], read.outputs[2 * n :]
+        values = dict(zip(observed, read.outputs[n : 2 * n], strict=True))
+        values |= {observed[i].owner.outputs[j]: read.given[k] for i, j, k in self._siblings}
         wanted = [observed[i] for i in self._wanted or ()]
-        return transformed_conditional_logp(wanted, rvs_to_values=values, rvs_to_transforms={})
+        terms = transformed_conditional_logp(wanted, rvs_to_values=values, rvs_to_transforms={})
+        return clone_replace(terms, dict(zip(stand_ins, drawn, strict=True))) if drawn else terms
+
+
+def _parents(model: pm.Model, rv: Variable) -> set[str]:
+    """Name the random variables and data whose values, not just shapes, a prior reads."""
+    named = {*model.basic_RVs, *model.data_vars}
+
+    def inputs(v: Variable) -> Sequence[Variable]:
+        is_end = v in named or not v.owner or isinstance(v.owner.op, Shape | Shape_i)
+        return () if is_end else v.owner.inputs
+
+    return {v.name for v in walk(rv.owner.inputs, inputs) if v in named}
+
+
+def _only(observed: Sequence[Variable]) -> Variable:
+    if observed[1:]:
+        names = [rv.name for rv in observed]
+        raise Refusal(f"The model has the observed variables {names}. Choose one with var_name.")
+    return observed[0]
 
 
 def _choices(model: pm.Model, group: str) -> dict[str, str]:
@@ -178,9 +237,7 @@ def _choices(model: pm.Model, group: str) -> dict[str, str]:
     observed = {rv.name: rv.name for rv in model.observed_RVs}
     if group != LOG_LIKELIHOOD:
         return observed | {v.name: v.name for v in (*model.free_RVs, *model.deterministics)}
-    # PyMC splits a variable `y` that has gaps into `y_observed` and `y_unobserved`.
-    with_gaps = [v.name for v in model.deterministics if f"{v.name}_observed" in observed]
-    return observed | {name: f"{name}_observed" for name in with_gaps}
+    return observed | with_gaps(model)
 
 
 def _names(model: pm.Model, question: Question, choices: Mapping[str, str]) -> list[str]:

@@ -1,0 +1,51 @@
+"""Check the arguments that give Bambi models new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..results.keys import ByKey, comparable
+from ..words import suggestion
+from . import values
+
+
+def checked_data(data: Any, keys: Sequence[Hashable]) -> pd.DataFrame | ByKey[pd.DataFrame] | None:
+    """Check ``data``: one DataFrame for all targets, or one for each of some of the ``keys``."""
+    if data is None:
+        return None
+    if isinstance(data, pd.DataFrame):
+        return _frame("data", data)
+    if not isinstance(data, Mapping):
+        raise TypeError(
+            "data must be a pandas DataFrame of new rows, or a mapping from the targets' keys to "
+            f"such, not a {type(data).__name__}."
+        )
+    known = set(map(comparable, keys))
+    for key in (key for key in data if comparable(key) not in known):
+        raise ValueError(
+            f"data has the key {key!r}, but the fit has no such target. Its keys begin "
+            f"{list(keys[:5])}. For columns that all targets share, pass a DataFrame."
+            + suggestion(key, keys)
+        )
+    return ByKey((key, _frame(f"data of target {key!r}", frame)) for key, frame in data.items())
+
+
+def allows_new_groups(sample_new_groups: Any, data: Any) -> bool:
+    allowed = sample_new_groups is not None and values.flag("sample_new_groups", sample_new_groups)
+    if allowed and data is None:
+        raise ValueError(
+            "sample_new_groups applies to the new rows of Bambi models. Pass those in data. In a "
+            "PyMC model, give the effect of a new group a new name."
+        )
+    return allowed
+
+
+def _frame(name: str, frame: Any) -> pd.DataFrame:
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"{name} must be a pandas DataFrame, not a {type(frame).__name__}.")
+    if not len(frame):
+        raise ValueError(f"{name} has no rows. Give it some, or leave its model out of models.")
+    return frame

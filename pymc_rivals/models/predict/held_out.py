@@ -1,0 +1,84 @@
+"""Read the observations that are to be scored: their values, their gaps and their kind."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from ..compat import gaps_within_terms, observed_positions
+
+_WITHOUT_DISTANCE = (pm.Categorical.rv_type, pm.VonMises.rv_type)
+"""The ops whose values are categories or angles, so that a difference of two means nothing."""
+
+
+class ScoredRows(NamedTuple):
+    """The observations without a gap. An observation is one term of the log likelihood."""
+
+    shape: tuple[int, ...]
+    """The shape of all the observations, with or without a gap."""
+    positions: np.ndarray
+    """The flat position of each among those."""
+    terms: np.ndarray
+    """The flat position of each in the log likelihood."""
+    elements: np.ndarray | None
+    """(observation, component): flat positions in the observed values, if they can be told."""
+
+
+class HeldOut:
+    """One observed variable of a model, as it was when it was read."""
+
+    def __init__(self, model: pm.Model, rv: Variable, observed: Mapping[str, np.ndarray]) -> None:
+        self.name = next((k for k, v in with_gaps(model).items() if v == rv.name), rv.name)
+        """The name that the user gave it."""
+        self.values = observed[rv.name]
+        """The observed values. If there are gaps, these are the rest, along one first axis."""
+        self.has_distance = not is_made_with(model, rv, _WITHOUT_DISTANCE)
+        has_gaps = self.name != rv.name
+        self._present = observed_positions(model[self.name], rv) if has_gaps else np.array(True)
+        self._joint_axes = gaps_within_terms(rv)
+
+    def rows(self, term_shape: tuple[int, ...]) -> ScoredRows:
+        """Match the terms of a log likelihood of that shape with the observed values."""
+        values, present = self.values, self._present
+        if self._joint_axes:  # even the rows with a gap have a term
+            shape = present.shape[: -self._joint_axes]
+        elif values.shape[: len(term_shape)] == term_shape:
+            shape = present.shape + term_shape[bool(present.ndim) :]
+        else:
+            every = np.arange(math.prod(term_shape))
+            return ScoredRows(term_shape, every, every, None)
+        places = np.full(present.shape + values.shape[bool(present.ndim) :], -1)
+        places[present] = np.arange(values.size).reshape(values.shape)
+        places = places.reshape(math.prod(shape), math.prod(places.shape[len(shape) :]))
+        is_whole = (places >= 0).all(axis=1)
+        terms = np.arange(len(places)) if self._joint_axes else is_whole.cumsum() - 1
+        is_whole[is_whole] = ~np.isnan(values.ravel()[places[is_whole]]).any(axis=1)
+        return ScoredRows(shape, np.flatnonzero(is_whole), terms[is_whole], places[is_whole])
+
+
+def with_gaps(model: pm.Model) -> dict[str, str]:
+    """Map each variable that has gaps to its observed part.
+
+    PyMC splits such a variable ``y`` into ``y_observed`` and ``y_unobserved``.
+    """
+    observed = {rv.name for rv in model.observed_RVs}
+    parts = {v.name: f"{v.name}_observed" for v in model.deterministics}
+    return {name: part for name, part in parts.items() if part in observed}
+
+
+def imputed_in(model: pm.Model) -> list[str]:
+    """Name the free variables that fill the gaps in observations."""
+    return [f"{name}_unobserved" for name in with_gaps(model)]
+
+
+def is_made_with(model: pm.Model, rv: Variable, ops: tuple[type, ...]) -> bool:
+    """Tell whether a variable's distribution, or one that it wraps or mixes, has such an op."""
+    others = set(model.basic_RVs) - {rv}
+    own = (v for v in ancestors([rv], blockers=others) if v.owner and v not in others)
+    return any(isinstance(v.owner.op, ops) for v in own)

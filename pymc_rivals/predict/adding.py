@@ -1,0 +1,91 @@
+"""Keep what an evaluation gives as groups: in the entries of a fit, or in a new fit of priors."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..backends import memory
+from ..backends.blobs import Scratch
+from ..backends.draws import size_in_bytes
+from ..results.entry import AmendedEntry, BuiltEntry, Changes, SpilledGroup
+from ..results.groups import Group
+from ..results.prior import prior_record
+from ..results.record import Record
+from ..results.trace_entry import data_group, draws_group
+from ..results.troubles import in_words, misfit_trouble
+from ..targets.protocol import LOG_LIKELIHOOD
+from . import PRIOR, PRIOR_PREDICTIVE, Settings, Wanted
+from .call import Evaluation
+from .reading import Reading, read_queries
+
+_CONSTANT = "predictions_constant_data"
+_COMPANIONS = {"predictions": [_CONSTANT], PRIOR: [PRIOR_PREDICTIVE]}
+"""The further groups that come and go with a group."""
+
+
+class Addition(Evaluation):
+    """One call that adds a group to the entries of a record, or without one makes new entries."""
+
+    def __init__(self, record: Record | None, wanted: Wanted, settings: Settings) -> None:
+        super().__init__(wanted.group, settings)
+        self._record, self._wanted, self._created_at = record, wanted, datetime.now(UTC)
+        self.holds_all = record is None or not record.on_disk
+        fewer = "" if wanted.group == LOG_LIKELIHOOD else "fewer `draws=`, "
+        self.to_save_memory = f"Ask for {fewer}fewer `var_names=`, or some of the models."
+        self._allowance, self._scratch = memory.Allowance(not self.holds_all), cache(Scratch)
+        self._gone: Changes = dict.fromkeys([wanted.group, *_COMPANIONS.get(wanted.group, ())])
+        """Takes an earlier call's groups away, so that stale draws are not taken for new ones."""
+        self._changes: dict[Hashable, Changes] = {}
+        self._misfits: dict[Hashable, str | None] = {}
+
+    def add(self, models: Any) -> tuple[Record, str]:
+        """Return the new record, and the text of the closing warning."""
+        old = self._record
+        asked = self.run(read_queries(old, models, self._wanted), list(old.entries) if old else [])
+        new = self._amended(old, asked) if old else self._of_priors(asked)
+        troubles = self.notes.troubles(asked, self.failures, len(new.keys))
+        misfits = misfit_trouble({key: self._misfits.get(key) for key in asked})
+        return new, in_words([*troubles, misfits], len(new.keys))
+
+    def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:
+        group, layout = self._wanted.group, reading.query.layout
+        observed = layout.data["observed_data"] if group == PRIOR else ()
+        parts: dict[str, dict[str, np.ndarray]] = {}
+        for name, values in arrays.items():
+            parts.setdefault(PRIOR_PREDICTIVE if name in observed else group, {})[name] = values
+        changes = dict(self._gone)
+        for name, part in parts.items():
+            new = self._labelled(name, part, reading)
+            self._misfits[key] = self._misfits.get(key) or next(iter(new.fitting_dims()[1]), None)
+            fits = self._allowance.take(size_in_bytes(part))
+            changes[name] = new if fits else SpilledGroup(new, self._scratch())
+        if group == "predictions":
+            changes[_CONSTANT] = data_group("constant_data", layout, self._created_at)
+        if self._record is None:
+            changes |= {name: data_group(name, layout, self._created_at) for name in layout.data}
+        self._changes[key] = changes
+
+    def _labelled(self, name: str, arrays: Mapping[str, np.ndarray], reading: Reading) -> Group:
+        new = draws_group(name, arrays, reading.query.layout, self._created_at, **reading.attrs)
+        labels = {dim: x for dim, x in reading.posterior.coords.items() if dim in new.leading}
+        return replace(new, coords={**new.coords, **labels})
+
+    def _amended(self, old: Record, asked: Sequence[Hashable]) -> Record:
+        return old.with_entries(
+            {
+                key: AmendedEntry(old.entries[key], self._changes.get(key, self._gone))
+                for key in asked
+            }
+        )
+
+    def _of_priors(self, asked: Sequence[Hashable]) -> Record:
+        entries = {key: AmendedEntry(BuiltEntry(dict), own) for key, own in self._changes.items()}
+        stopped = InterruptedError("The call was interrupted before its prior was drawn.")
+        failures = {key: self.failures.get(key, stopped) for key in asked if key not in entries}
+        return prior_record(asked, entries, failures, self._wanted.draws or 0)

@@ -1,0 +1,34 @@
+"""Scores of draws, against their definitions."""
+
+import numpy as np
+from scipy import special
+
+from pymc_rivals.error.scores import distances, log_mean_likelihood
+
+
+def test_distances_are_those_of_the_draws_own_distribution():
+    rng = np.random.default_rng(0)
+    draws = np.r_[rng.standard_t(2, (20, 50)), rng.poisson(1, (20, 50))]
+    observed = np.r_[rng.normal(0, 2, 20), rng.poisson(1, 20)]
+    pairs = abs(draws[:, None] - draws[..., None]).mean(axis=(1, 2))
+    lower, median, upper = np.quantile(draws, [0.2, 0.5, 0.8], axis=1)
+    expected = [
+        abs(draws - observed[:, None]).mean(axis=1) - pairs / 2,
+        abs(median - observed),
+        (lower <= observed) & (observed <= upper),
+    ]
+    np.testing.assert_allclose(distances(draws, observed, 0.6), expected, atol=1e-12)
+
+
+def test_draws_that_are_not_finite():
+    draws = np.array([[0, 1, 2, 3, np.inf], [0, 1, 2, 3, np.nan]])
+    expected = [[np.inf, np.nan], [1, np.nan], [1, np.nan]]
+    np.testing.assert_array_equal(distances(draws, np.ones(2), 0.5), expected)
+
+
+def test_the_log_of_the_mean_likelihood():
+    terms = np.array([[-2000.0, -2000, -3000], [0, 1, 2], [-np.inf, -np.inf, 0], [-np.inf] * 3])
+    terms = np.r_[terms, [[0, np.nan, 0], [0, np.inf, 0]]]
+    found, effective = log_mean_likelihood(terms)
+    np.testing.assert_allclose(found, special.logsumexp(terms, axis=1) - np.log(3))
+    np.testing.assert_allclose(effective[[0, 2, 3]], [2, 1, np.nan])
