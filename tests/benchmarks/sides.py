@@ -24,17 +24,12 @@ from pymc_rivals.run.options import Limits
 
 from .. import workloads
 from ..helpers import traces_of
-from . import fused, hierarchies, large, models
+from . import checking, fused, hierarchies, large, models
 from .breakdown import breakdown
+from .timing import scaled_up, timed
 
 SETTINGS = {"draws": 1000, "chains": 4, "cores": 2, "tune": 400, "target_accept": 0.8}
 ESTIMATED = ("posterior", "predictions")
-
-
-def timed(function, *args, **kwargs):
-    begun = time.perf_counter()
-    result = function(*args, **kwargs)
-    return time.perf_counter() - begun, result
 
 
 def settings(workload, variant):
@@ -71,13 +66,6 @@ def loop(workload, count, variant=None):
         diagnose(pm.sample(model=targets[i], random_seed=1, progressbar=False, **options))
 
     return scaled_up(fit, len(targets), count)
-
-
-def scaled_up(job, size, count):
-    """A sample of the loop. One call more comes first, and counts only once."""
-    picks = np.unique(np.linspace(0, size - 1, int(count)).astype(int))
-    first, *rest = (timed(job, i)[0] for i in picks)
-    return {"seconds": first + np.mean(rest) * (size - 1)}
 
 
 def whole_job(side, count=8):
@@ -246,6 +234,18 @@ def hierarchies_a_gradient():
 
 def from_a_generator(count):
     return large.from_a_generator(int(count), SETTINGS)
+
+
+def priors(side, count=200, sample=20):
+    return checking.priors(side, int(count), sample)
+
+
+def bambi_rows(side, count=100, sample=20):
+    return checking.bambi_rows(side, int(count), sample)
+
+
+def backtest(side, count=100, sample=8):
+    return checking.backtest(side, int(count), sample, SETTINGS)
 
 
 def dask():

@@ -48,6 +48,22 @@ def whole_job(run):
     print(", ".join(f"{step} {seconds:.1f} s" for step, seconds in ours.items()))
 
 
+def priors(run):
+    ours, peer = run("priors ours"), run("priors loop")
+    versus("prior predictions of 200 models", ours["seconds"], peer["seconds"])
+
+
+def bambi_rows(run):
+    ours, peer = run("bambi_rows ours"), run("bambi_rows loop")
+    versus("new rows for 100 Bambi models", ours["seconds"], peer["seconds"])
+
+
+def backtest(run):
+    ours, peer = run("backtest ours"), run("backtest loop")
+    versus("a five-fold backtest of 100 series", ours["seconds"], peer["seconds"])
+    print(f"sample {ours['sample']:.1f} s, score {ours['score']:.1f} s")
+
+
 def defaults(run):
     ours, peer = run("ours radon default"), run("loop radon 8 default")
     versus("radon, default arguments on both sides", ours["seconds"], peer["seconds"])
@@ -128,6 +144,9 @@ COMPARISONS = {
     for f in (
         radon,
         whole_job,
+        priors,
+        bambi_rows,
+        backtest,
         defaults,
         alone,
         regressions,

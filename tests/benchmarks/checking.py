@@ -1,0 +1,91 @@
+"""Prior checks, Bambi's new rows and a backtest, each beside the loop that it replaces.
+
+Each function returns the seconds for all models. The peer is timed on ``sample`` of them.
+"""
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import special
+
+import pymc_rivals as pmr
+
+from ..helpers import group
+from .timing import scaled_up, timed
+
+SEEDED = {"progressbar": False, "random_seed": 1}
+FOLDS, HORIZON, QUANTILES = 5, 8, (0.03, 0.5, 0.97)
+
+
+def weekly_sales(count):
+    """Two to three years of counts, with a season and a price."""
+    rng, tables = np.random.default_rng(0), []
+    for weeks in rng.integers(104, 157, count):
+        season = np.sin(2 * np.pi * np.arange(weeks) / 52)
+        price = rng.normal(0, 0.2, weeks)
+        mean = np.exp(rng.normal(3, 0.5) + 0.3 * season - 1.5 * price)
+        sales = rng.negative_binomial(10, 10 / (10 + mean))
+        columns = {"season": season, "price": price, "sales": sales}
+        tables.append(pd.DataFrame(columns | {"day": rng.choice(list("abcde"), weeks)}))
+    return tables
+
+
+def demand(rows):
+    with pm.Model() as model:
+        slopes = pm.Normal("slopes", shape=2)
+        mean = pm.math.exp(pm.Normal("level", 3) + rows[["season", "price"]].to_numpy() @ slopes)
+        pm.NegativeBinomial("y", mean, pm.LogNormal("alpha", 2), observed=rows["sales"].to_numpy())
+    return model
+
+
+def priors(side, count, sample):
+    models = [demand(rows) for rows in weekly_sales(count)]
+    if side == "loop":
+        return scaled_up(lambda i: pm.sample_prior_predictive(model=models[i]), count, sample)
+    seconds, fit = timed(pmr.sample_prior_predictive, models, **SEEDED)
+    assert len(fit) == count
+    return {"seconds": seconds}
+
+
+def bambi_rows(side, count, sample):
+    """Both sides predict 20 rows from the same posteriors, of 4 chains of 1,000 draws."""
+    import bambi as bmb
+
+    tables = weekly_sales(count)
+    formula, new = "sales ~ season + price + (1|day)", {i: t[-20:] for i, t in enumerate(tables)}
+    models = [bmb.Model(formula, rows[:-20], family="negativebinomial") for rows in tables]
+    fit = pmr.sample(models, 1000, criterion="equal", **SEEDED)
+    if side == "loop":
+        entries = dict(fit)
+        return scaled_up(lambda i: models[i].predict(entries[i], "response", new[i]), count, sample)
+    seconds, fit = timed(pmr.sample_posterior_predictive, fit, models, data=new, **SEEDED)
+    assert all(entry["predictions"]["sales"].shape == (4, 1000, 20) for entry in fit.values())
+    return {"seconds": seconds}
+
+
+def backtest(side, count, sample, settings):
+    """Fit each series up to five origins, and score the weeks after each."""
+    tables = weekly_sales(count)
+    ends = [(rows, len(rows) - HORIZON * (k + 1)) for rows in tables for k in range(FOLDS)]
+    past = [demand(rows[:end]) for rows, end in ends]
+    ahead = [demand(rows[end : end + HORIZON]) for rows, end in ends]
+    if side == "ours":
+        sampling, fit = timed(pmr.sample, past, **settings, **SEEDED)
+        scoring, table = timed(pmr.score, fit, ahead, cores=settings["cores"], **SEEDED)
+        assert table.notna().all(axis=None)
+        return {"seconds": sampling + scoring, "sample": sampling, "score": scoring}
+
+    def job(i):
+        idata = pm.sample(model=past[i], compute_convergence_checks=False, **settings, **SEEDED)
+        az.ess(idata), az.rhat(idata)
+        pm.compute_log_likelihood(idata, model=ahead[i], progressbar=False)
+        new = pm.sample_posterior_predictive(idata, ahead[i], **SEEDED)
+        terms = group(idata, "log_likelihood")["y"].to_numpy().reshape(-1, HORIZON)
+        draws = group(new, "posterior_predictive")["y"].to_numpy().reshape(-1, HORIZON)
+        y, (lower, median, upper) = new["observed_data"]["y"], np.quantile(draws, QUANTILES, axis=0)
+        crps = abs(draws - y.to_numpy()).mean() - abs(draws - np.roll(draws, 1, axis=0)).mean() / 2
+        elpd = special.logsumexp(terms, axis=0, b=1 / len(terms)).sum()
+        return elpd, crps, abs(median - y).mean(), ((lower <= y) & (y <= upper)).mean()
+
+    return scaled_up(job, len(past), sample)
