@@ -234,4 +234,4 @@ def _add(fit: Fit | None, models: Any, wanted: Wanted, settings: Settings) -> Fi
     )
     if warning:
         warnings.warn(warning, stacklevel=3)
-    return Fit(record, None if fit is None else fit._extend)
+    return Fit(record)

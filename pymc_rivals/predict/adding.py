@@ -33,7 +33,7 @@ class Addition(Evaluation):
     """One call that adds a group to the entries of a record, or without one makes new entries."""
 
     def __init__(self, record: Record | None, wanted: Wanted, settings: Settings) -> None:
-        super().__init__(wanted.group, settings)
+        super().__init__(wanted.group, record, settings)
         self._record, self._wanted, self._created_at = record, wanted, datetime.now(UTC)
         self.holds_all = record is None or not record.on_disk
         fewer = "" if wanted.group == LOG_LIKELIHOOD else "fewer `draws=`, "
@@ -47,7 +47,7 @@ class Addition(Evaluation):
     def add(self, models: Any) -> tuple[Record, str]:
         """Return the new record, and the text of the closing warning."""
         old = self._record
-        asked = self.run(read_queries(old, models, self._wanted), list(old.entries) if old else [])
+        asked = self.run(read_queries(old, models, self._wanted))
         new = self._amended(old, asked) if old else self._of_priors(asked)
         troubles = self.notes.troubles(asked, self.failures, len(new.keys))
         misfits = misfit_trouble({key: self._misfits.get(key) for key in asked})

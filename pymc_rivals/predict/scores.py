@@ -60,14 +60,14 @@ class Scorer(_Scoring):
     """One call of `score`. It finds each batch's elpd, and then has `_Forecasts` add the rest."""
 
     def __init__(self, record: Record, settings: Settings, prob: float, pointwise: bool) -> None:
-        super().__init__("score", settings)
+        super().__init__("score", record, settings)
         self._record, self._pointwise, self._scores = record, pointwise, dict[Hashable, _Scores]()
-        self._forecasts = _Forecasts(self._scores, prob, settings, self.display)
+        self._forecasts = _Forecasts(record, settings, self.display, self._scores, prob)
 
     def score(self, models: Any, wanted: Wanted) -> tuple[pd.DataFrame, str]:
         """Return the table, and the text of the closing warning."""
         record = self._record
-        asked = self.run(read_queries(record, models, wanted), list(record.entries))
+        asked = self.run(read_queries(record, models, wanted))
         found = {key: self._scores[key] for key in asked if key in self._scores}
         warning = in_words(self._troubles(asked, found), len(record.keys))
         if self._pointwise:
@@ -136,9 +136,16 @@ class _Forecasts(_Scoring):
     """Draws the observations, and fills in the figures that compare those with the real ones."""
 
     def __init__(
-        self, scores: Mapping[Hashable, _Scores], prob: float, settings: Settings, bar: ProgressBar
+        self,
+        record: Record,
+        settings: Settings,
+        display: ProgressBar,
+        scores: Mapping[Hashable, _Scores],
+        prob: float,
     ) -> None:
-        super().__init__("crps, mae or coverage", settings._replace(on_error="skip"), bar)
+        # A likelihood that cannot be drawn from still has its elpd, so that never ends the call.
+        lenient = settings._replace(on_error="skip")
+        super().__init__("crps, mae or coverage", record, lenient, display)
         self._scores, self._prob = scores, prob
 
     def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:

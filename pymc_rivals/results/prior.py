@@ -1,15 +1,21 @@
-"""The record of a `Fit` that holds draws of priors, and so comes from no run."""
+"""A `Fit` that holds only draws of priors, and so comes from no run of a sampler."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 
 from ..schedule.ledger import LOOK
 from .entry import Entry
+from .origin import Origin
 from .record import Record
 from .summary import tabulate
+from .troubles import first_line, some_keys
+
+_SAMPLER = "prior"
+"""What the summary's column ``sampler`` says of such a target."""
 
 
 def prior_record(
@@ -19,9 +25,32 @@ def prior_record(
     draws: int,
 ) -> Record:
     """Make a record whose summary has the usual columns, with no errors or diagnostics in them."""
-    tables = tabulate(keys, {}, np.empty(0, LOOK), False)
+    tables = tabulate(keys, {}, np.empty(0, LOOK), "max")
     is_drawn = np.array([key in entries for key in keys])
-    for column, value in {"draws": draws, "sampler": "prior", "status": "ok"}.items():
+    for column, value in {"draws": draws, "sampler": _SAMPLER, "status": "ok"}.items():
         tables.summary[column] = tables.summary[column].mask(is_drawn, value)
-    settings = {"chains": 1, "loss": "max", "criterion": "equal"}
-    return Record(keys, entries, failures, lambda: tables, None, settings)
+    settings = {"loss": None, "chains": 1, "criterion": None}
+    origin = Origin(tuple(keys), lambda: tables, None, settings, extend=_refuse_to_extend)
+    return Record(origin, entries, failures)
+
+
+def prior_lines(record: Record) -> list[str]:
+    """Describe a record that holds only priors. For any other, return no lines."""
+    drawn = record.summary[record.summary["status"] != "failed"]
+    if set(drawn["sampler"]) != {_SAMPLER}:
+        return []
+    size, failed = len(record.keys), [key for key in record.keys if key in record.failures]
+    lines = [
+        f"Fit of {size} target{'s' * (size != 1)}, with draws of the prior and no posterior",
+        "Draws: " + " or ".join(f"{n:,}" for n in drawn["draws"].unique()),
+    ]
+    if failed:
+        cause = first_line(record.failures[failed[0]])
+        lines.append(f"{len(failed)} failed: {some_keys(failed)}. The first raised {cause}")
+    return lines
+
+
+def _refuse_to_extend(*arguments: Any, **options: Any) -> NoReturn:
+    raise RuntimeError(
+        "Draws of a prior cannot be extended. Call pmr.sample_prior_predictive with more draws."
+    )
