@@ -225,9 +225,27 @@ def bambi_centring(model: Any) -> list[tuple[str, list[str], np.ndarray]]:
     return found
 
 
+def bambi_response(model: Any) -> Any:
+    return getattr(model, "response_term", None) or model.response_component.term
+
+
+def bambi_likelihood(model: Any, weighted: bool = False) -> Any:
+    """Return the PyMC distribution of the response. A ``weighted`` one takes the weights first."""
+    from bambi.backend.utils import get_distribution_from_likelihood, make_weighted_distribution
+
+    plain = get_distribution_from_likelihood(model.family.likelihood)
+    return make_weighted_distribution(plain) if weighted else plain
+
+
+def bambi_inverse_link(model: Any, parameter: str) -> Any:
+    from bambi.backend.utils import get_linkinv
+
+    return get_linkinv(model.family.link[parameter], model.backend.INVLINKS)
+
+
 def bambi_predicts_latent(model: Any) -> bool:
     """Tell whether Bambi's ``predict`` draws from another distribution than the observed one."""
-    term = getattr(model, "response_term", None) or model.response_component.term
+    term = bambi_response(model)
     return term.is_censored or term.is_truncated or term.is_weighted
 
 

@@ -164,11 +164,11 @@ def test_predictions_and_log_likelihood_are_bambis_own(kind, recwarn):
             assert group(entry, "log_likelihood").attrs["modeling_interface"] == "bambi"
 
 
-def test_new_rows_are_left_to_bambi(fitted):
+def test_new_rows_go_in_data(fitted):
     models, fit = fitted
-    with pytest.raises(ValueError, match=r"Target 'a'.*model\.predict"):
+    with pytest.raises(ValueError, match=r"Target 'a'.*new rows as `data=`"):
         pmr.sample_posterior_predictive(fit, models, predictions=True)
-    with pytest.raises(ValueError, match=r"Target 'a'.*model\.predict"):
+    with pytest.raises(ValueError, match=r"Target 'a'.*new rows as `data=`"):
         pmr.sample_posterior_predictive(fit, {"a": bmb.Model("y ~ x + f + (1|g)", table(30))})
     again = pmr.compute_log_likelihood(fit, models)
     for key in models:

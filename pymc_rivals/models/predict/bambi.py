@@ -10,9 +10,11 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from ...targets.protocol import LOG_LIKELIHOOD
-from ..compat import bambi_predicts_latent
+from ...targets.protocol import LOG_LIKELIHOOD, Refusal
+from ..compat import bambi_predicts_latent, find_observations
 from ..read.bambi import ReportedVariables
+from .bambi_design import Design
+from .bambi_rows import ModelOnRows
 from .query import Query, Question
 
 
@@ -54,3 +56,25 @@ class BambiQuery(Query):
         if len(dims) == model[name].ndim and all(model.coords.get(dim) for dim in dims):
             return tuple(len(model.coords[dim]) for dim in dims)
         return super().shape_of(model, name)
+
+
+class NewRowsQuery(Query):
+    """A query of a Bambi model on ``question.rows``. Only a log likelihood reads their response."""
+
+    def __init__(self, target: Any, question: Question) -> None:
+        assert question.rows is not None
+        frame, sample_new_groups = question.rows
+        reported, is_observed = ReportedVariables(target), question.group == LOG_LIKELIHOOD
+        design = Design(frame, target.data, bool(sample_new_groups))
+        on_rows = ModelOnRows(target, reported, design, is_observed)
+        super().__init__(on_rows.model, question)
+        if lacking := [name for name in self.fresh if name in on_rows.coefficients]:
+            raise Refusal(
+                f"On new rows, the model takes {lacking} from the posterior, which has only "
+                f"{list(question.held)[:20]}. Pass the fitted model, and leave none of those out "
+                "with the var_names of pmr.sample, or with sample_vars."
+            )
+        data = self.layout.data if is_observed else {**self.layout.data, "observed_data": {}}
+        self.layout = dataclasses.replace(self.layout, attrs=reported.attrs, data=data)
+        self.built_on = find_observations(reported.model)
+        """The observations of the rows that gave the model its terms."""

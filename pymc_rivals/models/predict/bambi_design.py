@@ -1,0 +1,133 @@
+"""Evaluate the terms of a Bambi formula on new rows, with the fit's levels, knots and scales."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from ...targets.protocol import Refusal
+
+_NAMED = 5
+_LEAVE_OUT = "Leave those rows out."
+
+
+class Design:
+    """New rows, as the arrays that Bambi's terms make of them.
+
+    A name in a formula that is no column of the ``fitted`` rows is a Python variable.
+    """
+
+    def __init__(self, frame: pd.DataFrame, fitted: pd.DataFrame, new_groups: bool) -> None:
+        self.n_rows = len(frame)
+        self._frame, self._fitted, self._new_groups = frame, fitted, new_groups
+        self._checked: set[str] = set()
+
+    def matrix(self, term: Any) -> np.ndarray:
+        """Return the values of a term of formulae, with the axes (row, column)."""
+        values = np.asarray(self._evaluated(term), float)
+        return values[:, None] if values.ndim == 1 else values
+
+    def groups(self, factor: Any) -> np.ndarray:
+        """Return the position of each row's group among the fitted ones, or -1 if it is new."""
+        self._check_columns(factor.var_names)
+        remedy = "Leave those rows out, or predict them with sample_new_groups=True."
+        codes = [
+            _codes(part.name, self._labels(part), part.levels, None if self._new_groups else remedy)
+            for part in factor.components
+        ]
+        lengths = [len(part.levels) for part in factor.components]
+        return np.where(np.min(codes, axis=0) < 0, -1, np.ravel_multi_index(codes, lengths, "clip"))
+
+    def smooth(self, term: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return an HSGP term's inputs, centred and scaled, and each row's level of ``by``."""
+        self._check_columns(term.term.var_names)
+        by, (part,) = np.zeros(self.n_rows, int), term.term.components
+        if term.by_levels is not None:
+            labels = part.call.kwargs["by"].eval(self._frame, part.env)
+            by = _codes(f"by in {term.name}", labels, term.by_levels, _LEAVE_OUT)
+        x = self.matrix(term.term)[:, : term.variables_n] - np.atleast_2d(term.mean)[by]
+        return x / (term.maximum_distance if term.scale_predictors else 1), by
+
+    def response(self, term: Any) -> np.ndarray:
+        """Return the response of the new rows, coded as the fitted one is."""
+        (part,) = term.term.components
+        self._check_columns(part.var_names)
+        if part.kind == "proportion":
+            values = part.call.eval(self._frame, part.env).eval()
+        elif getattr(part, "reference", None) is not None:  # as in y['yes'] ~ x
+            values = (np.asarray(self._labels(part)) == part.reference).astype(int)
+        else:
+            values = self._evaluated(term.term)
+        new = copy.copy(term)  # whose `data` is what the family makes of the values
+        new.term = copy.copy(term.term)
+        new.term.data = values
+        return np.asarray(new.data)
+
+    def trials(self, term: Any) -> np.ndarray:
+        """Return ``n`` of a response ``p(y, n)``, for rows that need not have ``y``."""
+        (part,) = term.term.components
+        trials = part.call.kwargs.get("trials") or part.call.args[1]
+        self._check_columns(part.var_names & {getattr(trials, "name", None)})
+        values = np.broadcast_to(trials.eval(self._frame, part.env), self.n_rows)
+        if (values % 1 != 0).any():
+            raise Refusal(f"In data, the trials of {term.name!r} must be whole numbers.")
+        return values.astype(int)
+
+    def _evaluated(self, term: Any) -> np.ndarray:
+        self._check_columns(term.var_names)
+        for part in getattr(term, "components", ()):  # an intercept has none
+            if part.kind == "categoric":
+                _codes(part.name, self._labels(part), part.levels, _LEAVE_OUT)
+        values = np.asarray(term.eval_new_data(self._frame))
+        if len(values) != self.n_rows:
+            raise Refusal(
+                f"{term.name!r} has {len(values)} values, but data has {self.n_rows} rows. Let the "
+                "formula take it from a column, and not from a Python variable."
+            )
+        return values
+
+    def _labels(self, part: Any) -> Any:
+        from formulae.categorical import CategoricalBox
+
+        if not hasattr(part, "call"):
+            return self._frame[part.name]
+        values = part.call.eval(self._frame, part.env)
+        return values.data if isinstance(values, CategoricalBox) else values
+
+    def _check_columns(self, names: set[str]) -> None:
+        for name in sorted(name for name in names - self._checked if name in self._fitted):
+            if name not in self._frame:
+                raise Refusal(
+                    f"data has no column {name!r}, which the formula needs. Its columns are "
+                    f"{list(self._frame.columns)[:20]}."
+                )
+            if gaps := int(self._frame[name].isna().sum()):
+                raise Refusal(
+                    f"In data, {name!r} is missing in {gaps} of {self.n_rows} rows. Fill them in, "
+                    "or leave those rows out."
+                )
+            if is_numeric_dtype(self._fitted[name]) and not is_numeric_dtype(self._frame[name]):
+                raise Refusal(
+                    f"In data, {name!r} must be numeric, as in the fitted rows, and not of the "
+                    f"dtype {self._frame[name].dtype}. Convert it with pd.to_numeric."
+                )
+            self._checked.add(name)
+
+
+def _codes(name: str, labels: Any, levels: Sequence[Any], remedy: str | None) -> np.ndarray:
+    """Return each label's position among ``levels``, or -1. Given a ``remedy``, refuse a -1."""
+    positions = {level: i for i, level in enumerate(levels)}
+    labels = labels.tolist()
+    unseen = [label for label in dict.fromkeys(labels) if label not in positions]
+    if unseen and remedy:
+        more = f" and {len(unseen) - _NAMED} more" if len(unseen) > _NAMED else ""
+        raise Refusal(
+            f"In data, {name!r} has the levels {unseen[:_NAMED]}{more}, which the fitted rows do "
+            f"not have. {remedy}"
+        )
+    return np.array([positions.get(label, -1) for label in labels], int)

@@ -1,0 +1,237 @@
+"""Bambi models on new rows, against ``model.predict`` and ``model.compute_log_likelihood``."""
+
+import numpy as np
+import pytensor
+import pytest
+import xarray as xr
+from scipy import stats
+
+import pymc_rivals as pmr
+from pymc_rivals.models.compat import bambi_response
+from pymc_rivals.models.predict import preparing
+from pymc_rivals.models.read.bambi import ReportedVariables
+from pymc_rivals.predict import Settings
+from pymc_rivals.predictive import _add
+from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
+
+from ..helpers import group
+from ..models.test_bambi import aliased, bmb, hsgp_that_bambi_can_call, table  # noqa: F401
+from .peers import assert_same_distribution, entry_of, fit_from
+
+pytestmark = [
+    pytest.mark.filterwarnings("error:.* of .* targets:UserWarning"),  # such as of a slower way
+    pytest.mark.filterwarnings("ignore:.*is deprecated:FutureWarning"),
+]
+
+
+def wide_table(rows=60, **options):
+    rng, data = np.random.default_rng(1), table(rows, **options)
+    return data.assign(
+        w=rng.uniform(0, 3, rows),
+        shop=np.arange(rows) % 4 * 10,
+        positive=rng.gamma(3, size=rows),
+        share=rng.beta(2, 2, rows),
+        answer=np.where(data["yes"], "yes", "no"),
+        trials=data["count"] + rng.integers(1, 9, rows),
+        status=np.resize(["none", "left", "right"], rows),
+        floor=data["score"] - rng.uniform(0.1, 1, rows),
+    )
+
+
+DATA = wide_table()
+NEW = DATA.iloc[[31, 3, 33, 18, 2, 5]].assign(x=lambda d: d["x"] + 0.3, z=lambda d: d["z"] * 0.9)
+"""Other values of the predictors, in another order, and without some levels."""
+
+
+def model_of(formula, family="gaussian", **options):
+    return bmb.Model(bmb.Formula(*formula.split(";")), DATA, family, **options)
+
+
+def smooth(term):
+    priors = {"sigma": bmb.Prior("Exponential", lam=1), "ell": bmb.Prior("Gamma", mu=2, sigma=1)}
+    return model_of(f"y ~ x + {term}", priors={term: priors})
+
+
+def family(name, response):
+    return lambda: model_of(f"{response} ~ w + (1|g)", name)
+
+
+TERMS = {
+    "transforms": lambda: model_of("y ~ scale(x) * f + bs(z, df=4) + poly(w, 2) + (f + x|g)"),
+    "codings": lambda: model_of("y ~ 0 + C(shop) + S(f) + center(x):z + (1|g:f)"),
+    "numbered_groups": lambda: model_of("y ~ (0 + bs(x, df=3)|shop)", noncentered=False),
+    "two_levels": lambda: model_of("y ~ answer + (answer|g)"),
+    "intercept_alone": lambda: model_of("y ~ 1", priors={"sigma": 2}),
+    "offset": lambda: model_of("count ~ w + offset(np.log(z))", "poisson"),
+    "distributional": lambda: model_of("y ~ x;sigma ~ w + (1|g)"),
+    "logged": lambda: model_of("log(positive) ~ x"),
+    "probit": lambda: model_of("answer['no'] ~ w", "bernoulli", link="probit"),
+    "named_levels": lambda: model_of("answer ~ w", "bernoulli"),
+    "fixed_trials": lambda: model_of("p(yes, 3) ~ w", "binomial"),
+    "constrained": lambda: model_of("constrained(positive, 0) ~ w"),
+    "aliased": aliased,
+    "hsgp": lambda: smooth("hsgp(z, m=5, c=2)"),
+    "hsgp_by": lambda: smooth("hsgp(z, w, by=f, m=3, c=2, scale=True)"),
+}
+RESPONSES = {
+    "score": "asymmetriclaplace laplace t vonmises exgaussian",
+    "yes": "bernoulli",
+    "share": "beta",
+    "positive": "exponential gamma wald weibull lognormal hurdle_gamma hurdle_lognormal",
+    "count": "poisson negativebinomial hurdle_poisson hurdle_negativebinomial "
+    "zero_inflated_poisson zero_inflated_negativebinomial",
+    "p(count, trials)": "binomial beta_binomial zero_inflated_binomial",
+    "grade": "categorical cumulative sratio",
+    "c(count, trials, yes)": "multinomial dirichlet_multinomial",
+}
+FAMILIES = {
+    name: family(name, response)
+    for response, names in RESPONSES.items()
+    for name in names.split()
+    if name in bmb.defaults.families.BUILTIN_FAMILIES
+}
+
+
+def fit_at_two_points(models, repeats=300):
+    """Each chain stays at small positive values of the reported variables, in rising order."""
+    entries, rng = {}, np.random.default_rng(0)
+    for key, model in models.items():
+        reported = ReportedVariables(model)
+        built, draws = reported.model, {}
+        dims = {**built.named_vars_to_dims, **reported.reordered}
+        for name in (reported.effects.get(rv.name, rv.name) for rv in built.free_RVs):
+            name = name.removesuffix("_raw")
+            shape = [len(built.coords[dim]) for dim in dims.get(name, ())]
+            values = rng.uniform(
+                0.3 if name in model.family.likelihood.params else 0, 0.6, (2, 1, *shape)
+            )
+            values = values.cumsum(-1) if name == "threshold" else values
+            draws[name] = values.repeat(repeats, axis=1)
+        posterior = dataset(draws, dims, {k: v for k, v in built.coords.items() if v}, SAMPLE_DIMS)
+        entries[key] = entry_of(built) | {"posterior": posterior}
+    return fit_from(entries)
+
+
+def predicted(fit, models, data, **options):
+    options = {"predictions": True, "random_seed": 0, "on_error": "raise"} | options
+    return pmr.sample_posterior_predictive(fit, models, data=data, **options)
+
+
+def log_likelihood(fit, model, data):
+    settings = Settings(None, (0,), False, 1, None, "raise")
+    return group(_add(fit, [model], "log_likelihood", None, settings, data)[0], "log_likelihood")
+
+
+def by_bambi(method, entry, **options):
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return method(entry, inplace=False, **options)
+
+
+def in_the_zoo_but(names, *quick):
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.zoo) for name in names]
+
+
+@pytest.mark.parametrize("kind", in_the_zoo_but(TERMS | FAMILIES, "transforms", "cumulative"))
+def test_new_rows_are_as_bambi_has_them(kind):
+    model = (TERMS | FAMILIES)[kind]()
+    fit, response = fit_at_two_points({0: model}), bambi_response(model)
+    needed = kind.endswith("multinomial")  # for the number of trials
+    rows = NEW.drop(columns=[] if needed else list(response.term.var_names - {"trials", ""}))
+    parameters = [v.name for v in model.backend.model.deterministics if "|" not in v.name]
+    parameters = [name for name in parameters if not name.endswith("_weights")]
+    name = response.alias or response.name
+    ours = group(predicted(fit, [model], rows, var_names=[name, *parameters])[0], "predictions")
+    theirs = by_bambi(model.predict, fit[0], kind="response", data=NEW, random_seed=1)
+    assert_same_distribution(ours[[name]], group(theirs, "posterior_predictive"))
+    for parameter in parameters:
+        xr.testing.assert_allclose(ours[parameter], group(theirs)[parameter], rtol=1e-9)
+
+    # Bambi cannot read every kind of response from new rows, so these are among the fitted ones.
+    at, few = NEW.index.to_numpy(), fit_at_two_points({0: model}, 1)
+    found = log_likelihood(few, model, DATA.iloc[at])
+    if kind == "constrained":
+        mu = group(by_bambi(model.predict, few[0]))["mu"].to_numpy()
+        sigma = group(few[0])["sigma"].to_numpy()[..., None]
+        expected = stats.truncnorm.logpdf(DATA["positive"], -mu / sigma, np.inf, mu, sigma)
+    else:
+        expected = group(by_bambi(model.compute_log_likelihood, few[0]), "log_likelihood")[name]
+    np.testing.assert_allclose(found[name], expected[..., at], rtol=1e-6)
+    np.testing.assert_allclose(
+        log_likelihood(few, model, DATA[3:4])[name], expected[..., 3:4], 1e-6
+    )
+
+
+@pytest.mark.parametrize("kind", in_the_zoo_but(["censored", "truncated", "weighted"], "censored"))
+def test_a_response_that_is_drawn_plainly_has_its_own_likelihood(kind):
+    second = {"censored": "status", "truncated": "floor", "weighted": "w"}[kind]
+    model = model_of(f"{kind}(score, {second}) ~ w")
+    fit = fit_at_two_points({0: model})
+    ours = group(predicted(fit, [model], NEW[["w"]])[0], "predictions")
+    theirs = by_bambi(model.predict, fit[0], kind="response", data=NEW, random_seed=1)
+    assert_same_distribution(ours, group(theirs, "posterior_predictive"))
+    normal = stats.norm(group(theirs)["mu"], group(theirs)["sigma"].to_numpy()[..., None])
+    y, status = NEW["score"].to_numpy(), NEW["status"].to_numpy()
+    assert len(set(status)) == 3
+    expected = {
+        "censored": np.select(
+            [status == "left", status == "right"],
+            [normal.logcdf(y), normal.logsf(y)],
+            normal.logpdf(y),
+        ),
+        "truncated": normal.logpdf(y) - normal.logsf(NEW["floor"]),
+        "weighted": normal.logpdf(y) * NEW["w"].to_numpy(),
+    }[kind]
+    for rows in (slice(None), slice(1)):
+        (found,) = log_likelihood(fit, model, NEW[rows]).values()
+        np.testing.assert_allclose(found, expected[..., rows], 1e-6)
+
+
+def test_new_groups_borrow_a_fitted_group_in_each_draw():
+    model = model_of("y ~ x + (x|g) + (1|shop)")
+    fit, rows = fit_at_two_points({0: model}), NEW.assign(g=["new", "g01", "newer", *NEW["g"][3:]])
+    with pytest.raises(ValueError, match=r"Target 0.*'g'.*\['new', 'newer'\].*sample_new_groups"):
+        predicted(fit, [model], rows)
+    ours = predicted(fit, [model], rows, sample_new_groups=True, var_names="mu")[0]
+    theirs = by_bambi(model.predict, fit[0], data=rows, sample_new_groups=True, random_seed=1)
+    ours, theirs = group(ours, "predictions"), group(theirs)[["mu"]]
+    assert_same_distribution(ours, theirs)
+    for found, expected in zip(ours["mu"].to_numpy(), theirs["mu"].to_numpy(), strict=True):
+        assert len(np.unique(found, axis=0)) == 5
+        np.testing.assert_allclose(np.unique(found, axis=0), np.unique(expected, axis=0))
+
+
+def test_models_share_one_graph_and_keep_their_own_scales_and_levels(monkeypatch):
+    tables = {i: table(40 + i, groups=4 + i, levels=3 + i, seed=i) for i in range(3)}
+    models = {i: bmb.Model("y ~ scale(x) + f + (1|g)", data) for i, data in tables.items()}
+    rows = {i: data[5 * i :: 7] for i, data in tables.items()}
+    fit, built, program = fit_at_two_points(models, 2), [], preparing.BatchProgram
+    monkeypatch.setattr(preparing, "BatchProgram", lambda *x: built.append(x) or program(*x))
+    fit = predicted(fit, models, rows, var_names=["y", "mu"])
+    assert len(built) == 1
+    for i, model in models.items():
+        ours = group(fit[i], "predictions")
+        xr.testing.assert_allclose(
+            ours["mu"], group(by_bambi(model.predict, fit[i], data=rows[i]))["mu"]
+        )
+        assert ours.attrs["modeling_interface"] == "bambi"
+
+
+def test_bad_rows_are_refused_by_name():
+    model = model_of("answer ~ x + C(shop) + (f|g)", "bernoulli")
+    fit = fit_at_two_points({0: model}, 2)
+    for rows, message in [
+        (NEW.drop(columns="x"), "no column 'x'"),
+        (NEW.assign(x=NEW["x"].where(NEW.index != 3)), "'x' is missing in 1 of 6 rows"),
+        (NEW.assign(g=None), "'g' is missing in 6 of 6 rows"),
+        (NEW.assign(x="high"), "'x' must be numeric"),
+        (NEW.assign(shop=15), r"'C\(shop\)' has the levels \[15\].*Leave those rows out"),
+        (NEW.assign(f="other"), r"'f' has the levels \['other'\]"),
+    ]:
+        with pytest.raises(ValueError, match=f"Target 0.*{message}"):
+            predicted(fit, [model], rows, sample_new_groups=True, on_error="skip")
+    with pytest.raises(ValueError, match=r"'answer' has the levels \['maybe'\]"):
+        log_likelihood(fit, model, NEW.assign(answer="maybe"))
+    with pytest.raises(ValueError, match=r"takes \['z'\] from the posterior"):
+        predicted(fit, [model_of("answer ~ x + z", "bernoulli")], NEW)
+    with pytest.raises(ValueError, match="cannot be built anew on other rows"):
+        predicted(fit, [bmb.Model("answer ~ x", DATA[:30], "bernoulli")], NEW)
