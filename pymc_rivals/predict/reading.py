@@ -12,7 +12,7 @@ from ..backends.draws import size_in_bytes
 from ..backends.memory import Allowance
 from ..models import is_bambi, is_model
 from ..models.lock import LOCK
-from ..models.predict.bambi import BambiQuery
+from ..models.predict.bambi import BambiQuery, NewRowsQuery
 from ..models.predict.query import NewRows, Query, Question
 from ..results.entry import Entry
 from ..results.groups import Group
@@ -116,15 +116,15 @@ def _read(
         raise Refusal("Its entry has no posterior any more. Use the fit that pmr.sample returned.")
     before = fitted.arrays if fitted else {}
     with LOCK:
-        kind = BambiQuery if is_bambi(model) else Query
+        kind = (NewRowsQuery if rows else BambiQuery) if is_bambi(model) else Query
         query = kind(model, Question(group, var_names, posterior.arrays, before, rows))
     now = query.layout.data["observed_data"]
-    other = any(not same_observations(now[name], before[name]) for name in now.keys() & before)
-    if is_bambi(model) and rows is None and (other or group == "predictions"):
+    built_on = query.built_on if isinstance(query, NewRowsQuery) else now
+    other = any(not same_observations(built_on[n], before[n]) for n in built_on.keys() & before)
+    if is_bambi(model) and (other or (group == "predictions" and not rows)):
         raise Refusal(
             "A Bambi model cannot be built anew on other rows, as its terms and its centring "
-            "depend on the fitted ones. Use `model.predict(fit[key], data=new_rows)`, or "
-            "`model.compute_log_likelihood(fit[key], data=new_rows)`."
+            "depend on the fitted ones. Pass the fitted model, and the new rows as `data=`."
         )
     _check_variables(query, posterior, entry)
     _check_shapes(query, posterior)
