@@ -4,14 +4,12 @@ import numpy as np
 import pytensor
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import pymc_rivals as pmr
 from pymc_rivals.models.compat import bambi_response
 from pymc_rivals.models.predict import preparing
 from pymc_rivals.models.read.bambi import ReportedVariables
-from pymc_rivals.predict import Settings
-from pymc_rivals.predictive import _add
 from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
 
 from ..helpers import group
@@ -19,7 +17,8 @@ from ..models.test_bambi import aliased, bmb, hsgp_that_bambi_can_call, table  #
 from .peers import assert_same_distribution, entry_of, fit_from
 
 pytestmark = [
-    pytest.mark.filterwarnings("error:.* of .* targets:UserWarning"),  # such as of a slower way
+    pytest.mark.filterwarnings("ignore:.* rests on fewer:UserWarning"),
+    pytest.mark.filterwarnings("error:(.|\\n)*(slower|failed):UserWarning"),
     pytest.mark.filterwarnings("ignore:.*is deprecated:FutureWarning"),
 ]
 
@@ -113,13 +112,17 @@ def fit_at_two_points(models, repeats=300):
 
 
 def predicted(fit, models, data, **options):
-    options = {"predictions": True, "random_seed": 0, "on_error": "raise"} | options
+    options = {"random_seed": 0, "on_error": "raise"} | options
     return pmr.sample_posterior_predictive(fit, models, data=data, **options)
 
 
-def log_likelihood(fit, model, data):
-    settings = Settings(None, (0,), False, 1, None, "raise")
-    return group(_add(fit, [model], "log_likelihood", None, settings, data)[0], "log_likelihood")
+def scored(fit, model, data, **options):
+    options |= {"pointwise": True, "random_seed": 0, "on_error": "raise"}
+    return pmr.score(fit, [model], data=data, **options).loc[0]
+
+
+def elpd_of(log_likelihood):
+    return special.logsumexp(np.asarray(log_likelihood), (0, 1), 1 / log_likelihood[..., 0].size)
 
 
 def by_bambi(method, entry, **options):
@@ -148,17 +151,15 @@ def test_new_rows_are_as_bambi_has_them(kind):
 
     # Bambi cannot read every kind of response from new rows, so these are among the fitted ones.
     at, few = NEW.index.to_numpy(), fit_at_two_points({0: model}, 1)
-    found = log_likelihood(few, model, DATA.iloc[at])
     if kind == "constrained":
         mu = group(by_bambi(model.predict, few[0]))["mu"].to_numpy()
         sigma = group(few[0])["sigma"].to_numpy()[..., None]
         expected = stats.truncnorm.logpdf(DATA["positive"], -mu / sigma, np.inf, mu, sigma)
     else:
         expected = group(by_bambi(model.compute_log_likelihood, few[0]), "log_likelihood")[name]
-    np.testing.assert_allclose(found[name], expected[..., at], rtol=1e-6)
-    np.testing.assert_allclose(
-        log_likelihood(few, model, DATA[3:4])[name], expected[..., 3:4], 1e-6
-    )
+    for rows in (at, at[:1]):
+        found = scored(few, model, DATA.iloc[rows])["elpd"]
+        np.testing.assert_allclose(found, elpd_of(expected)[rows], rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", in_the_zoo_but(["censored", "truncated", "weighted"], "censored"))
@@ -182,12 +183,13 @@ def test_a_response_that_is_drawn_plainly_has_its_own_likelihood(kind):
         "weighted": normal.logpdf(y) * NEW["w"].to_numpy(),
     }[kind]
     for rows in (slice(None), slice(1)):
-        (found,) = log_likelihood(fit, model, NEW[rows]).values()
-        np.testing.assert_allclose(found, expected[..., rows], 1e-6)
+        found = scored(fit, model, NEW[rows])
+        np.testing.assert_allclose(found["elpd"], elpd_of(expected)[rows], 1e-6)
+        assert found.notna().all(axis=None)
 
 
 def test_new_groups_borrow_a_fitted_group_in_each_draw():
-    model = model_of("y ~ x + (x|g) + (1|shop)")
+    model = model_of("positive ~ w + (w|g) + (1|shop)")
     fit, rows = fit_at_two_points({0: model}), NEW.assign(g=["new", "g01", "newer", *NEW["g"][3:]])
     with pytest.raises(ValueError, match=r"Target 0.*'g'.*\['new', 'newer'\].*sample_new_groups"):
         predicted(fit, [model], rows)
@@ -198,6 +200,23 @@ def test_new_groups_borrow_a_fitted_group_in_each_draw():
     for found, expected in zip(ours["mu"].to_numpy(), theirs["mu"].to_numpy(), strict=True):
         assert len(np.unique(found, axis=0)) == 5
         np.testing.assert_allclose(np.unique(found, axis=0), np.unique(expected, axis=0))
+    sigma = group(fit[0])["sigma"].to_numpy()[..., None]
+    terms = stats.norm.pdf(NEW["positive"], theirs["mu"], sigma)
+    found = np.exp(scored(fit, model, rows, sample_new_groups=True)["elpd"])
+    error = np.sqrt(2 * terms.var(axis=1).mean(axis=0) / 300)  # Bambi's chains share their picks
+    assert (abs(found - terms.mean(axis=(0, 1))) <= 4 * error + 1e-9 * found).all()
+
+
+@pytest.mark.parametrize(
+    ("response", "name"), [("p(count, trials)", "binomial"), ("answer", "bernoulli")]
+)
+def test_a_score_skips_and_counts_rows_with_a_gap(response, name):
+    model = model_of(f"{response} ~ w + f", name)
+    fit, rows = fit_at_two_points({0: model}), NEW.astype({"count": float})
+    rows.loc[3, ["count", "answer"]] = rows.loc[18, "w"] = rows.loc[2, "f"] = np.nan
+    with pytest.warns(UserWarning, match="gap.*3 in all"):
+        found = scored(fit, model, rows)
+    assert found["elpd"].to_dict() == scored(fit, model, NEW)["elpd"][[0, 2, 5]].to_dict()
 
 
 def test_models_share_one_graph_and_keep_their_own_scales_and_levels(monkeypatch):
@@ -230,8 +249,8 @@ def test_bad_rows_are_refused_by_name():
         with pytest.raises(ValueError, match=f"Target 0.*{message}"):
             predicted(fit, [model], rows, sample_new_groups=True, on_error="skip")
     with pytest.raises(ValueError, match=r"'answer' has the levels \['maybe'\]"):
-        log_likelihood(fit, model, NEW.assign(answer="maybe"))
+        scored(fit, model, NEW.assign(answer="maybe"))
     with pytest.raises(ValueError, match=r"takes \['z'\] from the posterior"):
         predicted(fit, [model_of("answer ~ x + z", "bernoulli")], NEW)
-    with pytest.raises(ValueError, match="cannot be built anew on other rows"):
+    with pytest.raises(ValueError, match="Pass the fitted models"):
         predicted(fit, [bmb.Model("answer ~ x", DATA[:30], "bernoulli")], NEW)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -117,6 +117,20 @@ class Design:
                     f"dtype {self._frame[name].dtype}. Convert it with pd.to_numeric."
                 )
             self._checked.add(name)
+
+
+def filled_in(
+    frame: pd.DataFrame, fitted: pd.DataFrame, names: Collection[str]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Put a fitted row in place of each with a gap in those columns, and return a mask of them."""
+    columns = [name for name in names if name in frame and name in fitted]
+    gaps = frame[columns].isna().to_numpy().any(axis=1)
+    if gaps.any():
+        whole, frame = fitted[columns].dropna(), frame.copy()
+        for name in columns:
+            values = np.where(gaps, whole[name].to_numpy(object)[0], frame[name].to_numpy(object))
+            frame[name] = values.tolist()
+    return frame, gaps
 
 
 def _codes(name: str, labels: Any, levels: Sequence[Any], remedy: str | None) -> np.ndarray:
