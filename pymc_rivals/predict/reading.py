@@ -14,12 +14,12 @@ from ..backends.draws import size_in_bytes
 from ..backends.memory import Allowance
 from ..models import is_bambi, is_model
 from ..models.lock import LOCK
-from ..models.predict.bambi import BambiQuery
+from ..models.predict.bambi import BambiQuery, NewRowsQuery
 from ..models.predict.prior import prior_query
 from ..models.predict.query import NewRows, Query, Question
 from ..results.entry import Entry
 from ..results.groups import Group
-from ..results.observations import attributes_for
+from ..results.observations import attributes_for, same_observations
 from ..results.record import Record
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, Remark, TypeRefusal, naming
 from ..words import suggestion
@@ -139,12 +139,12 @@ def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> R
         wanted.freeze_vars,
         wanted.held_out,
     )
-    kind, forecast = BambiQuery if is_bambi(model) else Query, None
+    kind, forecast = NewRowsQuery if rows else BambiQuery if is_bambi(model) else Query, None
     with LOCK:
         query = kind(model, question)
         if query.held_out and query.held_out.has_distance:
             forecast = kind(model, question._replace(group="predictions", var_names=query.names))
-    if is_bambi(model) and rows is None:
+    if is_bambi(model):
         _check_bambi_rows(query, fitted, wanted)
     check_match(query, fitted, wanted)
     now = query.layout.data["observed_data"]
@@ -154,7 +154,13 @@ def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> R
 
 
 def _check_bambi_rows(query: Query, fitted: Fitted, wanted: Wanted) -> None:
-    if wanted.held_out or wanted.group == "predictions" or has_other_observations(query, fitted):
+    if isinstance(query, NewRowsQuery):
+        pairs = ((x, fitted.observed.get(name, x)) for name, x in query.built_on.items())
+        is_wrong = not all(same_observations(*pair) for pair in pairs)
+    else:
+        needs_rows = wanted.held_out or wanted.group == "predictions"
+        is_wrong = needs_rows or has_other_observations(query, fitted)
+    if is_wrong:
         call = "sample_posterior_predictive" if wanted.group != LOG_LIKELIHOOD else "score"
         raise Refusal(
             "A Bambi model takes other rows in data, as its terms and its centring depend on the "
