@@ -83,7 +83,7 @@ def test_arviz_plots_an_entry(prior):
 def test_what_needs_a_posterior_says_so(prior):
     with pytest.raises(ValueError, match=r"'narrow'.*no posterior.*pmr\.sample"):
         pmr.sample_posterior_predictive(prior, models())
-    with pytest.raises(ValueError, match="no posterior.*group='prior'"):
+    with pytest.raises(ValueError, match=r"no posterior.*group='prior'"):
         prior.estimates()
     with pytest.raises(RuntimeError, match="sample_prior_predictive"):
         prior.extend(10)

@@ -69,7 +69,7 @@ def _categorical(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...])
 
 
 def _bisected(totals: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return what ``np.searchsorted`` gives for each row of ``totals``, even if it is not sorted."""
+    """Do as ``np.searchsorted`` does in each row of ``totals``, even if that is not sorted."""
     length = totals.shape[-1]
     totals = np.broadcast_to(totals, (*values.shape, length))
     low, high = np.zeros(values.shape, np.int64), np.full(values.shape, length)
