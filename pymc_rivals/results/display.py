@@ -9,6 +9,7 @@ import pandas as pd
 
 from .flags import is_flagged, retry_line
 from .labelling import key_text
+from .prior import prior_lines
 from .record import Record
 
 _FORMATS = {
@@ -27,6 +28,8 @@ _EMPTY = "Fit of 0 targets"
 def as_text(record: Record) -> str:
     if not record.keys:
         return _EMPTY
+    if of_priors := prior_lines(record):
+        return "\n".join(of_priors)
     caption, table = _to_look_at(record, 5)
     lines = [*_headline(record), caption, table.to_string(), retry_line(record.summary)]
     return "\n".join(filter(None, lines))
@@ -35,6 +38,8 @@ def as_text(record: Record) -> str:
 def as_html(record: Record) -> str:
     if not record.keys:
         return _EMPTY
+    if prior_lines(record):
+        return f"<pre>{html.escape(as_text(record))}</pre>"
     caption, table = _to_look_at(record, 10)
     words, colon, code = map(html.escape, retry_line(record.summary).partition(": "))
     retry = f"<p>{words}{colon}<code>{code}</code></p>" if code else ""

@@ -26,6 +26,7 @@ from .tidy import labelled, tidy_table
 
 T = TypeVar("T")
 _ADDED_BY = {
+    **dict.fromkeys(["prior", "prior_predictive"], "pmr.sample_prior_predictive(models, fit=fit)"),
     "posterior_predictive": "pmr.sample_posterior_predictive(fit, models)",
     "predictions": "pmr.sample_posterior_predictive(fit, models, predictions=True)",
     "log_likelihood": "pmr.compute_log_likelihood(fit, models)",
@@ -59,6 +60,8 @@ def draws_of(entry: Entry, name: str) -> Group | None:
 
 
 def no_such_group(name: str) -> ValueError:
+    if name == "posterior":
+        return ValueError("The fit has no posterior. For draws of the prior, pass group='prior'.")
     if name in _ADDED_BY:
         return ValueError(f"The fit has no {name} group. Add it with `fit = {_ADDED_BY[name]}`.")
     known = ["posterior", "sample_stats", *_ADDED_BY]
