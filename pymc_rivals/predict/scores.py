@@ -79,12 +79,12 @@ class Scorer(_Scoring):
     def run_batch(self, readings: Readings) -> bool:
         if not super().run_batch(readings):
             return False
-        forecasts: Readings = {
-            key: own._replace(query=own.forecast, caveats=[])
-            for key, own in readings.items()
-            if isinstance(own, Reading) and own.forecast
-            if key in self._scores and self._scores[key].has_forecast
-        }
+        forecasts: Readings = {}
+        for key, own in readings.items():
+            if isinstance(own, Reading) and own.forecast and key in self._scores:
+                forecasts[key] = own._replace(query=own.forecast, caveats=[])
+                if self._scores[key].rows.elements is None:
+                    forecasts[key] = ValueError("Its logp does not give one term for each row.")
         return self._forecasts.run_batch(forecasts)
 
     def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:
@@ -102,7 +102,7 @@ class Scorer(_Scoring):
             labels,
             figures,
             rests_on_few_draws=bool((effective < _FEWEST_DRAWS).any()),
-            has_forecast=reading.forecast is not None and rows.elements is not None,
+            has_forecast=reading.forecast is not None,
         )
 
     def _troubles(self, asked: list[Hashable], found: Mapping[Hashable, _Scores]) -> list[Trouble]:

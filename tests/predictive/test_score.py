@@ -182,6 +182,20 @@ def test_figures_that_have_no_meaning_or_no_draws(fit):
     np.testing.assert_allclose(found, expected)
 
 
+@pytest.mark.parametrize("terms", [1, 2])
+def test_a_logp_with_terms_of_its_own(fit, terms, recwarn):
+    """One term is of all the values. Two for three values cannot be matched with them."""
+
+    def body():
+        own = {"logp": lambda y, mu: -abs(y - mu)[:terms], "observed": [0.0, 1.0, 2.0]}
+        pm.CustomDist("y", pm.Flat("mu"), dist=lambda mu, size: pm.Normal.dist(mu, size=size), **own)
+
+    found = pointwise(fit, body)
+    expected = of_normal([0, 1, 2], 1).mean(axis=0)[1:] if terms == 1 else np.full(3, np.nan)
+    assert_close(found.iloc[:, 1:], [expected] * terms)
+    assert any("one term for each row" in str(w.message) for w in recwarn) == (terms == 2)
+
+
 @pytest.mark.parametrize(
     ("body", "message"),
     [

@@ -46,6 +46,8 @@ class HeldOut:
     def rows(self, term_shape: tuple[int, ...]) -> ScoredRows:
         """Match the terms of a log likelihood of that shape with the observed values."""
         values, present = self.values, self._present
+        if term_shape == (1,) and values.shape[:1] != (1,):  # as pm.CAR gives for one vector
+            term_shape = ()
         if self._joint_axes:  # even the rows with a gap have a term
             shape = present.shape[: -self._joint_axes]
         elif values.shape[: len(term_shape)] == term_shape:
