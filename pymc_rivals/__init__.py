@@ -6,6 +6,7 @@ from .error.custom import Criterion
 from .plots.bins import plot_bins
 from .plots.estimates import plot_estimates
 from .plots.overview import plot_allocation, plot_error, plot_history
+from .plots.predictions import plot_predictions
 from .predictive import compute_log_likelihood, sample_posterior_predictive, sample_prior_predictive
 from .results.fit import Fit, load
 from .results.measure import divergence_error, replicate_error
@@ -33,6 +34,7 @@ __all__ = [
     "plot_error",
     "plot_estimates",
     "plot_history",
+    "plot_predictions",
     "replicate_error",
     "sample",
     "sample_posterior_predictive",

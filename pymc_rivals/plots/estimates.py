@@ -2,35 +2,46 @@
 
 from __future__ import annotations
 
+import math
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from ..results.estimates import of_one_element
 from ..results.fit import Fit
-from .axes import literal
-from .rows import MARKS, NAMED, lay_out, mark, table_of
+from .axes import interval_text, literal
+from .rows import AT_EACH_END, MARKS, NAMED, lay_out, lay_out_ends, mark, table_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PROB = 0.94
-
 
 def plot_estimates(
-    fit: Fit, var_name: str, *, group: str = "posterior", ax: Axes | None = None
+    fit: Fit,
+    var_name: str,
+    *,
+    group: str = "posterior",
+    ref_val: float | None = None,
+    ci_prob: float = 0.94,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Plot each target's median and 94% interval, sorted, with troubled targets marked.
+    """Plot each target's median and interval, sorted, with troubled targets marked.
 
     Parameters
     ----------
     fit : Fit
-        Up to 40 targets are named. More are shown by rank. Those that lack the element are left
-        out.
+        Up to 40 targets are named. Of more, the 8 at each end are, and the rest are pressed
+        together between them. Those that lack the element are left out.
     var_name : str
         One element, as `Fit.estimates` labels it: ``"sigma"`` or ``"beta[price]"``.
     group : str, default "posterior"
         Another group of draws, such as "predictions".
+    ref_val : float, optional
+        Draw a line at this value, such as 0 for no effect.
+    ci_prob : float, default 0.94
+        The probability of the interval, which has equal tails.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -38,16 +49,33 @@ def plot_estimates(
     -------
     matplotlib.axes.Axes
     """
-    table = table_of(fit)
+    table, interval = table_of(fit), interval_text(ci_prob)
     if not isinstance(var_name, str):
         raise TypeError(f"var_name must be one label, such as 'beta[price]', not {var_name!r}.")
-    found = of_one_element(fit._current(), var_name, group, _PROB)[["median", "lower", "upper"]]
+    if ref_val is not None and not (isinstance(ref_val, Real) and math.isfinite(ref_val)):
+        raise ValueError(f"ref_val must be one finite number, such as 0, not {ref_val!r}.")
+    found = of_one_element(fit._current(), var_name, group, ci_prob)[["median", "lower", "upper"]]
     table = table.join(found, how="inner").sort_values("median", ascending=False, kind="stable")
-    ax = lay_out(table, ax, "median")
-    width = float(np.clip(250 / len(table), 0.3, 1.5))
-    faint = 1 if len(table) <= NAMED else float(np.clip(400 / len(table), 0.05, 0.35))
+    named = np.ones(len(table), bool)
+    if len(table) <= NAMED:
+        ax = lay_out(table, ax, "median")
+    else:
+        ax, named[AT_EACH_END:-AT_EACH_END] = lay_out_ends(table, ax), False
+    _draw_intervals(ax, table[named])
+    _draw_intervals(ax, table[~named], are_pressed=True)
+    mark(ax, table, table["median"], enlarged=pd.Series(named, table.index))
+    if ref_val is not None:
+        ax.axvline(ref_val, color="0.2", linestyle="--", linewidth=1, zorder=2.5)
+    ax.set_xlabel(f"{literal(var_name)}: median and {interval}")
+    ax.legend(loc="lower right", fontsize="small")  # the corner that the sorting leaves empty
+    return ax
+
+
+def _draw_intervals(ax: Axes, table: pd.DataFrame, are_pressed: bool = False) -> None:
     for name, rows in table.groupby("mark"):
         troubled = name not in ("ok", "divergences")
+        width = float(np.clip(150 / len(table), 0.3, 1.5)) if are_pressed else 1.5
+        faint = float(np.clip(400 / len(table), 0.05, 0.5)) if are_pressed else 1
         ax.hlines(
             rows["row"],
             rows["lower"],
@@ -57,7 +85,3 @@ def plot_estimates(
             linewidth=max(width, 0.7 * troubled),
             zorder=1 + troubled,
         )
-    mark(ax, table, table["median"])
-    ax.set_xlabel(f"{literal(var_name)}: median and {_PROB:.0%} interval")
-    ax.legend(loc="lower right", fontsize="small")  # the corner that the sorting leaves empty
-    return ax

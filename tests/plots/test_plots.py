@@ -1,12 +1,16 @@
 import arviz as az
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from scipy import stats
 
 import pymc_rivals as pmr
+from pymc_rivals.plots.axes import literals
+from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
 
 from ..helpers import GAUSSIANS, Breaks, Modes, Sticky, group
+from ..predictive.peers import fit_from
 
 PLOTS = [pmr.plot_allocation, pmr.plot_error, pmr.plot_history]
 
@@ -103,3 +107,48 @@ def test_estimates_are_sorted_with_their_intervals_and_trouble_is_marked(fit):
     assert len(pmr.plot_estimates(fit, "v[1]").get_yticklabels()) == 1
     with pytest.raises(ValueError, match=r"one element.*'v\[0\]'"):
         pmr.plot_estimates(fit, "v")
+
+
+def test_many_estimates_are_named_at_both_ends():
+    steps = np.linspace(0, 1, 101)[None]
+    keys = [f"United Kingdom, Northern region, store {i}, chilled and frozen" for i in range(50)]
+    draws = [dataset({"x": steps + i}, {}, {}, SAMPLE_DIMS) for i in range(50)]
+    fit = fit_from({key: {"posterior": own} for key, own in zip(keys, draws, strict=True)})
+    ax = pmr.plot_estimates(fit, "x", ref_val=20, ci_prob=0.5)
+    names = [f"…, store {i}, chilled…" for i in range(49, -1, -1)]
+    assert [text.get_text() for text in ax.get_yticklabels()] == [
+        *names[:8],
+        "34 more",
+        *names[-8:],
+    ]
+    lines = [s for c in ax.collections if hasattr(c, "get_segments") for s in c.get_segments()]
+    lines = np.array(sorted(lines, key=lambda line: line[0, 1]))
+    np.testing.assert_allclose(lines[..., 0], np.arange(49, -1, -1)[:, None] + [0.25, 0.75])
+    np.testing.assert_allclose(
+        np.delete(lines[:, 0, 1], np.s_[8:-8]), np.delete(ax.get_yticks(), 8)
+    )
+    assert (ax.lines[0].get_xdata(), ax.get_xlabel()) == ([20, 20], "x: median and 50% interval")
+    for name, value in {"ref_val": "zero", "ci_prob": 50}.items():
+        with pytest.raises(ValueError, match=f"{name} must"):
+            pmr.plot_estimates(fit, "x", **{name: value})
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ([np.datetime64("2024-05-01", "ns"), (1, pd.Timestamp("2024-05-02"))], "(1, 2024-05-02)"),
+        (
+            ["a", "Kingston upon Hull superstore 110, 2024-10-01"],
+            "Kingston upon Hu…110, 2024-10-01",
+        ),
+        (
+            ["a", "Kingston upon Hull superstore 7110, 2024-10-01"],
+            "Kingston upon Hu…7110, 2024-10-01",
+        ),
+        (["a", *(f"Kingston upon Hull, {x}, chilled and frozen" for x in "NS")], None),
+    ],
+)
+def test_a_shortened_key_cannot_be_taken_for_another(keys, expected):
+    labels = literals(keys)
+    assert labels[0] in ("a", "2024-05-01")
+    assert labels[-1] == (expected or keys[-1])
