@@ -96,7 +96,8 @@ def mark(ax: Axes, table: pd.DataFrame, x: pd.Series, enlarged: pd.Series | None
         known, unknown = chosen & x.notna(), chosen & x.isna()
         ax.scatter(x[known], table["row"][known], label=f"{name} ({chosen.sum():,})", **style)
         if enlarged is not None and size < _ALONE:
-            ax.scatter(x[known & enlarged], table["row"][known & enlarged], **style | {"s": _ALONE})
+            alone = known & enlarged
+            ax.scatter(x[alone], table["row"][alone], _ALONE, colour, marker=marker, zorder=3)
         if unknown.any():
             edge = np.full(unknown.sum(), 0.015 if name == "failed" else 0.985)
             ax.scatter(edge, table["row"][unknown], transform=ax.get_yaxis_transform(), **style)

@@ -36,7 +36,7 @@ def pointwise_table(
 ) -> pd.DataFrame:
     """Make the table from each target's labels, and its values in each of the ``columns``."""
     index = two_levels(list(found), [labels for labels, _ in found.values()], LEVELS[1])
-    values = [np.empty((len(columns), 0)), *(own for _, own in found.values())]
+    values = [np.empty((len(columns), 0)), *(np.asarray(own) for _, own in found.values())]
     return pd.DataFrame(np.concatenate(values, axis=1).T, index, columns)
 
 

@@ -131,7 +131,10 @@ def by_bambi(method, entry, **options):
 
 
 def in_the_zoo_but(names, *quick):
-    return [pytest.param(name, marks=() if name in quick else pytest.mark.zoo) for name in names]
+    """PyTensor takes up to half a minute to compile a hurdle or a mixture with zero."""
+    slow = [name for name in names if name.startswith(("hurdle", "zero_inflated"))]
+    marks = dict.fromkeys(slow, pytest.mark.slow) | dict.fromkeys(quick, ())
+    return [pytest.param(name, marks=marks.get(name, pytest.mark.zoo)) for name in names]
 
 
 @pytest.mark.parametrize("kind", in_the_zoo_but(TERMS | FAMILIES, "transforms", "cumulative"))
@@ -242,6 +245,7 @@ def test_bad_rows_are_refused_by_name():
         (NEW.drop(columns="x"), "no column 'x'"),
         (NEW.assign(x=NEW["x"].where(NEW.index != 3)), "'x' is missing in 1 of 6 rows"),
         (NEW.assign(g=None), "'g' is missing in 6 of 6 rows"),
+        (NEW.assign(x=NEW["x"].mask(NEW.index == 3, np.inf)), r"'x' is not finite.*\[3\]"),
         (NEW.assign(x="high"), "'x' must be numeric"),
         (NEW.assign(shop=15), r"'C\(shop\)' has the levels \[15\].*Leave those rows out"),
         (NEW.assign(f="other"), r"'f' has the levels \['other'\]"),

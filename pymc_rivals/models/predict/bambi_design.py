@@ -29,8 +29,13 @@ class Design:
 
     def matrix(self, term: Any) -> np.ndarray:
         """Return the values of a term of formulae, with the axes (row, column)."""
-        values = np.asarray(self._evaluated(term), float)
-        return values[:, None] if values.ndim == 1 else values
+        values = np.asarray(self._evaluated(term), float).reshape(self.n_rows, -1)
+        if (odd := ~np.isfinite(values).all(axis=1)).any():
+            raise Refusal(
+                f"In data, {term.name!r} is not finite in the rows labelled "
+                f"{self._frame.index[odd][:_NAMED].tolist()}. {_LEAVE_OUT}"
+            )
+        return values
 
     def groups(self, factor: Any) -> np.ndarray:
         """Return the position of each row's group among the fitted ones, or -1 if it is new."""

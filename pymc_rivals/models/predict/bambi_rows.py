@@ -7,12 +7,14 @@ the likelihood are taken from Bambi's family. There are no priors: the posterior
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 
 from ..compat import BAMBI_ROWS, bambi_inverse_link, bambi_likelihood, bambi_response
 from ..compile.interpret import Interpreted
@@ -133,7 +135,8 @@ class ModelOnRows:
         dims = self._reported.reordered.get(name) or fitted.named_vars_to_dims.get(name)
         shape = [len(fitted.coords[dim]) for dim in dims] if dims else fitted[name].type.shape
         self.coefficients.append(name)
-        variable = pm.Flat(name, shape=shape, dims=dims)
+        variable = _flat(tuple(shape), pytensor.config.floatX).clone().default_output()
+        self.model.register_rv(variable, name, dims=dims)
         return variable if axes == sorted(axes) else variable.transpose(np.argsort(axes).tolist())
 
     def _add_deterministic(self, name: str, value: Variable) -> None:
@@ -142,6 +145,12 @@ class ModelOnRows:
 
 def _name(term: Any) -> str:
     return term.alias or term.name
+
+
+@lru_cache(256)
+def _flat(shape: tuple[int, ...], dtype: str) -> Apply:
+    """Return the node of a Flat variable, whose dtype is floatX. Making one takes a millisecond."""
+    return pm.Flat.dist(shape=shape).owner
 
 
 def _basis(hsgp: pm.gp.HSGP, x: np.ndarray) -> np.ndarray:
