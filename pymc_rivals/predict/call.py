@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from ..backends import memory
+from ..backends.seeds import stream_numbers
 from ..models.predict.evaluators import ChainInput, Evaluator
 from ..models.predict.preparing import PosteriorQuery, prepare, second_try
 from ..progress import ProgressBar
 from ..results.compat import inference_data
 from ..results.groups import Group
+from ..results.record import Record
 from ..targets.protocol import POSTERIOR, Draws, digest, naming
 from . import Settings
 from .closing import Notes
@@ -35,8 +37,16 @@ class Evaluation(ABC):
     to_save_memory: str
     """The remedy for results that would not fit in memory."""
 
-    def __init__(self, what: str, settings: Settings, display: ProgressBar | None = None) -> None:
+    def __init__(
+        self,
+        what: str,
+        record: Record | None,
+        settings: Settings,
+        display: ProgressBar | None = None,
+    ) -> None:
         self._what, self._settings = what, settings
+        self._keys = list(record.entries) if record else []
+        self._streams = _streams_of(record.keys if record else ())
         self._seed = settings.seed or np.random.SeedSequence().generate_state(4).tolist()
         self.display = display or ProgressBar(settings.progressbar, 0.1)
         self.notes, self.failures = Notes(what), dict[Hashable, Exception]()
@@ -49,13 +59,8 @@ class Evaluation(ABC):
     def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:
         """Take one target's result. Each array has the axes (chain, draw, ...)."""
 
-    def run(
-        self, batches: Iterator[tuple[Readings, bool]], keys: Sequence[Hashable]
-    ) -> list[Hashable]:
-        """Evaluate all batches. Return the keys that were asked for.
-
-        They are in the order of the fit's ``keys`` or, if there are none, in that of the models.
-        """
+    def run(self, batches: Iterator[tuple[Readings, bool]]) -> list[Hashable]:
+        """Evaluate all batches. Return the keys that were asked for, in the fit's order."""
         is_last = False
         with self.display:
             try:
@@ -66,7 +71,7 @@ class Evaluation(ABC):
                 if not self.notes:
                     raise
         # After an interrupt, any target may have been yet to come.
-        asked = [key for key in keys or self._asked if key in self._asked or not is_last]
+        asked = [key for key in self._keys or self._asked if key in self._asked or not is_last]
         if len(self.failures) == len(asked):
             raise naming(asked[0], self.failures[asked[0]])
         return asked
@@ -74,6 +79,7 @@ class Evaluation(ABC):
     def run_batch(self, readings: Readings) -> bool:
         """Evaluate one batch of models, and return False if that was interrupted."""
         self._asked |= dict.fromkeys(readings)
+        self._streams = self._streams or _streams_of(list(readings))  # with no fit, the only batch
         for key, reading in readings.items():
             if isinstance(reading, Exception):
                 self._fail(key, reading)
@@ -125,7 +131,7 @@ class Evaluation(ABC):
         inputs = [
             ChainInput(
                 {name: x[chain] for name, x in arrays.items()},
-                [own, reading.position, chain, *self._seed],
+                [own, self._streams[key], chain, *self._seed],
             )
             for chain in range(chains)
         ]
@@ -154,6 +160,10 @@ class Evaluation(ABC):
         if self._settings.on_error == "raise":
             raise naming(key, error)
         self.failures[key] = error
+
+
+def _streams_of(keys: Sequence[Hashable]) -> dict[Hashable, int]:
+    return dict(zip(keys, stream_numbers(keys), strict=True))
 
 
 def _as_entry(posterior: Group, chain: Mapping[str, np.ndarray]) -> Any:

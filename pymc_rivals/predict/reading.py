@@ -31,8 +31,6 @@ class Reading(NamedTuple):
     """One model's query, and what it is to be evaluated over."""
 
     query: Query
-    position: int
-    """The target's place in the fit, which picks its random streams."""
     posterior: Group
     """The draws that are given. For a prior there are no arrays, only labels of the draws."""
     caveats: list[Remark]
@@ -65,13 +63,13 @@ def read_queries(
     known: set[str] | None = None
     on_disk = record is not None and record.on_disk
     allowance = Allowance(on_disk)
-    for key, position, entry, model in _targets(record, models):
+    for key, entry, model in _targets(record, models):
         if allowance.is_spent or (on_disk and len(found) >= _MOST_MODELS):
             yield found, False
             found, allowance = {}, Allowance()
         fitted = Fitted(entry, with_posterior=wanted.group != PRIOR)  # its errors are no model's
         try:
-            reading = _read(model, position, fitted, wanted, _rows(key, model, wanted))
+            reading = _read(model, fitted, wanted, _rows(key, model, wanted))
         except Refusal as error:
             raise naming(key, error) from None
         except Exception as error:
@@ -89,19 +87,13 @@ def read_queries(
     yield found, True
 
 
-def _targets(
-    record: Record | None, models: Any
-) -> Iterator[tuple[Hashable, int, Entry | None, Any]]:
-    """Yield each model after its target's key, position and entry. Skip targets that failed."""
-    items = items_of(models, "models")
-    if record is None:
-        yield from ((key, position, None, model) for position, (key, model) in enumerate(items))
-        return
-    positions = {key: position for position, key in enumerate(record.keys)}
-    for key, model in items:
-        if key in record.entries:
-            own_key = record.entries.own_key(key)
-            yield own_key, positions[own_key], record.entries[key], model
+def _targets(record: Record | None, models: Any) -> Iterator[tuple[Hashable, Entry | None, Any]]:
+    """Yield each model after its target's key and entry. Skip targets that failed."""
+    for key, model in items_of(models, "models"):
+        if record is None:
+            yield key, None, model
+        elif key in record.entries:
+            yield record.entries.own_key(key), record.entries[key], model
         elif key not in record.failures:
             raise ValueError(
                 f"models has the key {key!r}, but the fit has no such target. Its keys begin "
@@ -123,9 +115,7 @@ def _rows(key: Hashable, model: Any, wanted: Wanted) -> NewRows | None:
     return None if frame is None else NewRows(frame, wanted.sample_new_groups)
 
 
-def _read(
-    model: Any, position: int, fitted: Fitted, wanted: Wanted, rows: NewRows | None
-) -> Reading:
+def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> Reading:
     group = wanted.group
     if not is_model(model):
         is_target = kinds.is_single(model) and (not callable(model) or kinds.takes_two(model))
@@ -136,7 +126,7 @@ def _read(
         with LOCK:
             query = prior_query(model, Question(group, wanted.var_names, (), ()))
         labels = Group({}, {}, {"chain": np.arange(1), "draw": np.arange(wanted.draws or 0)})
-        return Reading(query, position, labels, caveats_of(query, fitted, wanted), {})
+        return Reading(query, labels, caveats_of(query, fitted, wanted), {})
     if not fitted.posterior.arrays:
         raise Refusal(f"Its entry has no {POSTERIOR}. Use a fit that pmr.sample returned.")
     question = Question(
@@ -160,7 +150,7 @@ def _read(
     now = query.layout.data["observed_data"]
     attrs = attributes_for(now, fitted.observed) if group == LOG_LIKELIHOOD else {}
     posterior = _spaced(fitted.posterior, wanted.draws)
-    return Reading(query, position, posterior, caveats_of(query, fitted, wanted), attrs, forecast)
+    return Reading(query, posterior, caveats_of(query, fitted, wanted), attrs, forecast)
 
 
 def _check_bambi_rows(query: Query, fitted: Fitted, wanted: Wanted) -> None:

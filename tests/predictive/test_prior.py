@@ -55,7 +55,8 @@ def test_a_flat_prior_fails_only_what_depends_on_it(prior):
 
 def test_a_fit_of_priors_is_shown_stored_and_summarised(prior, tmp_path):
     for text in (repr(prior), prior._repr_html_()):
-        assert "2 ok, 1 failed" in text
+        assert "3 targets, with draws of the prior" in text
+        assert "1 failed" in text
         assert "nan" not in text.lower()
     prior.save(tmp_path / "prior.nc")
     for again in (prior, pmr.load(tmp_path / "prior.nc"), pickle.loads(pickle.dumps(prior))):
@@ -82,7 +83,7 @@ def test_arviz_plots_an_entry(prior):
 def test_what_needs_a_posterior_says_so(prior):
     with pytest.raises(ValueError, match=r"'narrow'.*no posterior.*pmr\.sample"):
         pmr.sample_posterior_predictive(prior, models())
-    with pytest.raises(ValueError, match="'prior'"):
+    with pytest.raises(ValueError, match=r"no posterior.*group='prior'"):
         prior.estimates()
     with pytest.raises(RuntimeError, match="sample_prior_predictive"):
         prior.extend(10)
