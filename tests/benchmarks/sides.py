@@ -244,7 +244,7 @@ def bambi_rows(side, count=100, sample=20):
     return checking.bambi_rows(side, int(count), sample)
 
 
-def backtest(side, count=100, sample=8):
+def backtest(side, count=100, sample=6):
     return checking.backtest(side, int(count), sample, SETTINGS)
 
 

@@ -13,7 +13,7 @@ from scipy import stats
 import pymc_rivals as pmr
 from pymc_rivals.backends import memory
 from pymc_rivals.models.batch import rules
-from pymc_rivals.predict import reading
+from pymc_rivals.predict import reading, scores
 
 from ..helpers import build, location_model, location_posterior
 from .peers import entry_of, fit_from
@@ -188,7 +188,9 @@ def test_a_logp_with_terms_of_its_own(fit, terms, recwarn):
 
     def body():
         own = {"logp": lambda y, mu: -abs(y - mu)[:terms], "observed": [0.0, 1.0, 2.0]}
-        pm.CustomDist("y", pm.Flat("mu"), dist=lambda mu, size: pm.Normal.dist(mu, size=size), **own)
+        pm.CustomDist(
+            "y", pm.Flat("mu"), dist=lambda mu, size: pm.Normal.dist(mu, size=size), **own
+        )
 
     found = pointwise(fit, body)
     expected = of_normal([0, 1, 2], 1).mean(axis=0)[1:] if terms == 1 else np.full(3, np.nan)
@@ -249,14 +251,24 @@ def test_exact_refits_agree_with_loo_and_go_into_compare():
     refits = fit_of({i: np.delete(y, i) for i in range(8)})
     assert_close(pmr.score(refits, map(location_model, y[:, None]))["elpd"], loo["elpd"])
 
-    def scores(sd):
+    def scored(sd):
         model = build(lambda: pm.Normal("y", pm.Flat("mu"), sd, observed=y))
         return pmr.score(refits, [model], pointwise=True)
 
-    tables = {"wide": scores(4.0), "right": scores(1.0)}
+    tables = {"wide": scored(4.0), "right": scored(1.0)}
     ranks = pmr.compare(tables).loc[0]
     assert ranks.index.tolist() == ["right", "wide"]
     np.testing.assert_allclose(ranks["elpd"], [tables[name]["elpd"].sum() for name in ranks.index])
+
+
+def test_ctrl_c_keeps_the_figures_that_were_finished(fit, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(scores, "distances", interrupt)
+    with pytest.warns(UserWarning, match="were interrupted, and have no crps"):
+        found = pointwise(fit, lambda: pm.Normal("y", pm.Flat("mu"), observed=[1.0]))
+    assert_close(found, of_normal([1.0], 1) * [1, np.nan, np.nan, np.nan])
 
 
 def test_failures_and_bad_input(fit):
