@@ -24,6 +24,11 @@ _ON_OTHER_OBSERVATIONS = {
     "posterior_predictive": "For new rows pass predictions=True. Otherwise check the keys.",
     PRIOR: "Their entries keep the fitted observed_data. If that is not meant, check the keys.",
 }
+_TO_REDRAW = (
+    "Name it in sample_vars to draw it afresh, or in freeze_vars to keep its fitted values without "
+    "this warning."
+)
+_TO_RENAME = "If it belongs to the held-out rows, give it a new name, and it is drawn afresh."
 
 
 class Fitted:
@@ -84,17 +89,13 @@ def caveats_of(query: Query, fitted: Fitted, wanted: Wanted) -> list[Remark]:
         found.append(("have a Potential", "It has no part in their scores."))
     if query.has_potentials and wanted.group != LOG_LIKELIHOOD:
         found.append(("have a Potential", "As in PyMC, it has no part in what is drawn afresh."))
-    if wanted.group in (LOG_LIKELIHOOD, PRIOR):
-        return found
-    by_default = not (wanted.var_names or wanted.sample_vars)
+    is_prediction = wanted.group not in (LOG_LIKELIHOOD, PRIOR)
+    by_default = is_prediction and not (wanted.var_names or wanted.sample_vars)
     if by_default and (new := [name for name in query.unused if name not in fitted.names]):
         remedy = f"In the first, that is {new}. To draw it, name it in var_names."
         found.append(("have a new unobserved variable that was left out", remedy))
-    if stale := _with_changed_prior(query, fitted, wanted):
-        remedy = (
-            f"In the first, {stale}. Name it in sample_vars to draw it afresh, or in freeze_vars "
-            "to keep its fitted values without this warning."
-        )
+    if (is_prediction or wanted.held_out) and (stale := _with_changed_prior(query, fitted, wanted)):
+        remedy = f"In the first, {stale}. {_TO_REDRAW if is_prediction else _TO_RENAME}"
         found.append(("kept a fitted variable although its prior has changed", remedy))
     return found
 

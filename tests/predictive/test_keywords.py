@@ -83,6 +83,11 @@ def test_a_kept_variable_whose_prior_changed_is_named(fit, size, options, cause)
     assert warned.equals(predict(fit, clinics(size=size), freeze_vars="effect", **options))
 
 
+def test_a_score_names_it_too(fit):
+    with pytest.warns(UserWarning, match="'effect' depends on 'size'.*give it a new name"):
+        pmr.score(fit, [clinics(size=2.0)])
+
+
 def test_a_new_variable_that_is_left_out_is_named(fit):
     with clinics() as model:
         pm.Normal("next_year", model["mu"])

@@ -25,6 +25,7 @@ class BambiQuery(Query):
         self.layout = dataclasses.replace(self.layout, attrs=reported.attrs)
         self.given_dims |= reported.reordered
         self.fresh = [reported.effects.get(name, name) for name in self.fresh]
+        self.unused = [reported.effects.get(name, name) for name in self.unused]
         if self.group != LOG_LIKELIHOOD and bambi_predicts_latent(target):
 
             def predict(entry: Any, seed: int) -> dict[str, np.ndarray]:

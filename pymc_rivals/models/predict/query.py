@@ -93,12 +93,9 @@ class Query:
             if v.name in question.freeze_vars and v.name not in sources:
                 sources[v.name] = cuts[v] = v.type()
         is_likelihood = self.group == LOG_LIKELIHOOD
-        roots, known = wanted, {}
+        roots, known = wanted, _known(model, wanted, question)
         if is_likelihood:
             roots = [v for rv in wanted for v in (*rv.owner.inputs, *rv.owner.outputs)]
-            known = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        elif question.held_out:
-            known = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv not in wanted}
         reached = set(ancestors(roots, blockers=[*cuts, *known]))
         fresh = [rv for rv in model.free_RVs if rv in reached and rv not in cuts]
         self.fresh = [rv.name for rv in fresh]
@@ -212,6 +209,16 @@ class Query:
         wanted = [observed[i] for i in self._wanted or ()]
         terms = transformed_conditional_logp(wanted, rvs_to_values=values, rvs_to_transforms={})
         return clone_replace(terms, dict(zip(stand_ins, drawn, strict=True))) if drawn else terms
+
+
+def _known(
+    model: pm.Model, wanted: Sequence[Variable], question: Question
+) -> dict[Variable, Variable]:
+    """Return the values of the observed variables that are taken as observed, and not drawn."""
+    values = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    if question.group == LOG_LIKELIHOOD:
+        return values
+    return {rv: x for rv, x in values.items() if question.held_out and rv not in wanted}
 
 
 def _parents(model: pm.Model, rv: Variable) -> set[str]:
