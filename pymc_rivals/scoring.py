@@ -87,13 +87,13 @@ def score(
     ...         pm.Normal("y", pm.Normal("mu", 0, 10), 1, observed=y)
     ...     return model
     >>> fit = pmr.sample({"a": build([1.0, 2.0, 3.0])}, random_seed=1)
-    >>> table = pmr.score(fit, {"a": build([2.0, 4.5])}, random_seed=1)
+    >>> table = pmr.score(fit, {"a": build([2.0, 4.8])}, random_seed=1)
     >>> table[["elpd", "coverage", "n_obs"]].round({"elpd": 0})
             elpd  coverage  n_obs
     target
-    a       -4.0       0.5      2
+    a       -5.0       0.5      2
     """
-    from .predict.scores import Scorer  # which imports PyMC, and so is slow to import
+    from .predict.scores import HeldOutScoring  # which imports PyMC, and so is slow to import
 
     record = checked_fit("fit", fit)._current()
     if not isinstance(name := getattr(var_name, "name", var_name), str | None):
@@ -108,13 +108,13 @@ def score(
         sample_new_groups=rows.allows_new_groups(sample_new_groups, data),
         held_out=True,
     )
-    scorer = Scorer(
+    scoring = HeldOutScoring(
         record,
         checked_settings(random_seed, progressbar, cores, executor, on_error),
         values.probability("ci_prob", ci_prob),
         values.flag("pointwise", pointwise),
     )
-    table, warning = scorer.score(models, wanted)
+    table, warning = scoring.score(models, wanted)
     if warning:
         warnings.warn(warning, stacklevel=2)
     return table

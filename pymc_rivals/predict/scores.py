@@ -51,12 +51,14 @@ class _Scores:
         return math.prod(self.rows.shape) - len(self.rows.positions)
 
 
-class _Scoring(Evaluation):
+class _OneAtATime(Evaluation):
+    """An evaluation that turns each result into figures, and so keeps none."""
+
     holds_all = False
     to_save_memory = "Score some of its rows at a time, or thin the fit."
 
 
-class Scorer(_Scoring):
+class HeldOutScoring(_OneAtATime):
     """One call of `score`. It finds each batch's elpd, and then has `_Forecasts` add the rest."""
 
     def __init__(self, record: Record, settings: Settings, prob: float, pointwise: bool) -> None:
@@ -132,7 +134,7 @@ class Scorer(_Scoring):
         ]
 
 
-class _Forecasts(_Scoring):
+class _Forecasts(_OneAtATime):
     """Draws the observations, and fills in the figures that compare those with the real ones."""
 
     def __init__(
