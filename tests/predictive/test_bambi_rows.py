@@ -131,9 +131,9 @@ def by_bambi(method, entry, **options):
 
 
 def in_the_zoo_but(names, *quick):
-    """PyTensor takes up to half a minute to compile a hurdle or a mixture with zero."""
-    slow = [name for name in names if name.startswith(("hurdle", "zero_inflated"))]
-    marks = dict.fromkeys(slow, pytest.mark.slow) | dict.fromkeys(quick, ())
+    """Most families take the same path through our code, and PyTensor is slow to compile some."""
+    usual = {"negativebinomial", "beta", "binomial", "cumulative", "multinomial"}
+    marks = dict.fromkeys(FAMILIES.keys() - usual, pytest.mark.slow) | dict.fromkeys(quick, ())
     return [pytest.param(name, marks=marks.get(name, pytest.mark.zoo)) for name in names]
 
 

@@ -188,7 +188,9 @@ def test_a_logp_with_terms_of_its_own(fit, terms, recwarn):
 
     def body():
         own = {"logp": lambda y, mu: -abs(y - mu)[:terms], "observed": [0.0, 1.0, 2.0]}
-        pm.CustomDist("y", pm.Flat("mu"), dist=lambda mu, size: pm.Normal.dist(mu, size=size), **own)
+        pm.CustomDist(
+            "y", pm.Flat("mu"), dist=lambda mu, size: pm.Normal.dist(mu, size=size), **own
+        )
 
     found = pointwise(fit, body)
     expected = of_normal([0, 1, 2], 1).mean(axis=0)[1:] if terms == 1 else np.full(3, np.nan)
