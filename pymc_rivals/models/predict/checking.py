@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
@@ -15,6 +17,7 @@ from ...targets.protocol import LOG_LIKELIHOOD
 from ..batch.base import Batch, is_array
 from ..batch.plan import Plan
 from ..batch.shapes import LengthMismatch
+from ..compat import own_graph
 from ..compile.interpret import Interpreted, bears_out
 from .evaluators import Batched
 from .query import Query
@@ -29,10 +32,21 @@ def own_function(query: Query, draws: Draws) -> Callable[..., list[np.ndarray]]:
     (given, rngs, outputs), held = query.formula(), query.signature.shared_values
     inputs = {v: v.type() for v in (*rngs, *held)}
     graph = with_stand_ins([*given, *inputs.values()], clone_replace(outputs, inputs))
-    own = Interpreted(*graph, query.check_bounds)
-    return lambda row, as_compiled=False: (own.as_compiled if as_compiled else own)(
-        *_given(query, draws, row), *_generators(row, len(rngs)), *held.values()
-    )
+    copy = own_graph(*graph)  # an op keeps the function of its inner graph, so spare the user's
+    with _without_compiler():
+        own = Interpreted(copy.inputs, copy.outputs, query.check_bounds)
+
+    def evaluate(row: int, as_compiled: bool = False) -> list[np.ndarray]:
+        arguments = *_given(query, draws, row), *_generators(row, len(rngs)), *held.values()
+        with _without_compiler():
+            return (own.as_compiled if as_compiled else own)(*arguments)
+
+    return evaluate
+
+
+def _without_compiler() -> Any:
+    """Keep PyTensor from compiling each op of an inner graph to C, for the sake of three draws."""
+    return pytensor.config.change_flags(cxx="")
 
 
 def cross_check(query: Query, draws: Draws, evaluator: Batched) -> None:
