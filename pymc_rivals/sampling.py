@@ -153,8 +153,9 @@ def sample(
     initvals : Fit, dict or sequence of dict, optional
         From an earlier `Fit`, each model starts at draws of its own key, a different one for each
         chain, matched by variable name and coordinate label. New keys, variables and labels start
-        as usual. With ``target_accept="auto"`` it also starts from the value that it ended with.
-        Dicts are as in ``pm.sample``, for every model. Those for one model go in its ``initval``.
+        as usual. An automatic ``target_accept`` starts at the model's value in that fit. Dicts are
+        as in ``pm.sample``, and apply to every model. To start one model elsewhere, give its
+        variables an ``initval`` as you build it.
     var_names : str or sequence of str, optional
         The variables of the posterior group, by default all. Monitored ones stay in memory too.
     idata_kwargs : dict, optional

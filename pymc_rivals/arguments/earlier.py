@@ -40,9 +40,10 @@ class EarlierFit:
     def warn_if_unused(self, rivals: Sequence[Rival]) -> None:
         if not any(rival.earlier for rival in rivals):
             warnings.warn(
-                "initvals is a Fit that has no draws of these models' free variables under their "
-                f"keys, so all start as usual. Its keys begin {list(self._entries)[:5]}, and the "
-                f"targets' {[rival.key for rival in rivals[:5]]}.",
+                "initvals is a Fit, but all targets start as usual. Only a PyMC or Bambi model "
+                "starts from it, if it has draws of the model's free variables under the same "
+                f"key. Its keys begin {list(self._entries)[:5]}, and the targets' "
+                f"{[rival.key for rival in rivals[:5]]}.",
                 stacklevel=6,
             )
 

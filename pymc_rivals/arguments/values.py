@@ -120,7 +120,8 @@ def initvals(value: Any, chains: int) -> tuple[dict[str, Any], ...]:
     sets = [value] if value is None or isinstance(value, Mapping) else value
     if not isinstance(sets, Sequence) or not all(isinstance(s, Mapping | None) for s in sets):
         raise TypeError(
-            f"initvals must be a dict, a list of one for each chain, or a Fit, not {value!r}."
+            f"initvals must be a dict, a list of one for each chain, or a Fit, not {value!r}. "
+            "For a saved fit, pass pmr.load(path)."
         )
     if sets is value and len(sets) != chains:
         raise ValueError(f"initvals has {len(sets)} dicts for {chains} chains. Give one for each.")

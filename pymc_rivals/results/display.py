@@ -59,7 +59,7 @@ def _headline(record: Record) -> list[str]:
         lines.append(f"Draws: {mean} on average, from {draws.min():,} to {draws.max():,}")
     if compilations := table["structure"][table["structure"] >= 0].nunique():
         lines.append(f"Compilations: {compilations}")
-    loss = "none, as its runs differ in loss or criterion"
+    loss = "none, as runs that differ in loss or criterion were merged"
     if settings["loss"] and settings["criterion"]:
         loss = f"{record.loss:.3g} ({settings['loss']}, {settings['criterion']})"
     stopped = f", stopped by {record.stopped_by}" if record.stopped_by else ""

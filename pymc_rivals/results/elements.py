@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Choice(NamedTuple):
+class ChosenElements(NamedTuple):
     positions: dict[str, np.ndarray]
     """The flat positions of the chosen elements, by variable, in the order that was asked for."""
     matched: set[str]
@@ -17,7 +17,7 @@ class Choice(NamedTuple):
 
 def choose(
     names: Sequence[str] | None, labels: Mapping[str, Sequence[str]], literal: Collection[str] = ()
-) -> Choice:
+) -> ChosenElements:
     """Apply ``names`` to the ``labels`` of each variable's elements.
 
     A name that starts with "~" leaves something out, unless it is among the ``literal`` ones. If
@@ -36,7 +36,7 @@ def choose(
             chosen[variable] = [at for at in chosen.get(variable, ()) if at not in positions]
         else:
             chosen[variable] = list(dict.fromkeys([*chosen.get(variable, ()), *positions]))
-    return Choice({name: np.array(own) for name, own in chosen.items() if own}, matched)
+    return ChosenElements({name: np.array(own) for name, own in chosen.items() if own}, matched)
 
 
 def _find(name: str, labels: Mapping[str, Sequence[str]]) -> tuple[str, Sequence[int]] | None:

@@ -144,7 +144,7 @@ def estimates(
         return _Rows(labels, estimate(draws, float(prob), kind, tail, more), matched, some)
 
     found: dict[Hashable, _Rows] = {}
-    if record.keys:
+    if record.entries:
         found, known = over_groups(record, group, partial(rows, ()), "Estimates")
         if literal := [name for name in names or () if name.startswith("~") and name in known]:
             found, known = over_groups(record, group, partial(rows, literal), "Estimates")

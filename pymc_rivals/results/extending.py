@@ -18,7 +18,7 @@ def extend(
     """Extend the runs in turn. Each gets a share of the seconds, in proportion to its targets."""
     _check_runs(record)
     for origin, keys in record.runs.items():
-        if origin.extend is None:  # these have all failed
+        if origin.extend is None:  # by the check above, none of these has any draws
             continue
         try:
             share = len(keys) / len(record.keys)
@@ -43,10 +43,8 @@ def _updated(record: Record, longer: Record) -> Record:
 
 
 def _check_runs(record: Record) -> None:
-    if not record.keys:
-        raise RuntimeError("This Fit has no targets to draw for.")
     loaded = [key for key in record.entries if record.origins[key].extend is None]
-    if not any(origin.extend for origin in record.runs):
+    if record.runs and not any(origin.extend for origin in record.runs):
         raise RuntimeError(
             "A loaded Fit has no models to draw from. For a run that goes on in another "
             "process, pass checkpoint= to pmr.sample, and call it again with more draws."

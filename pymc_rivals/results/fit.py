@@ -215,7 +215,8 @@ class Fit(Mapping[Any, Any]):
         ----------
         var_names : str or sequence of str, optional
             Variables such as "beta", single elements such as "beta[price]", or either with "~" in
-            front, to leave it out. By default all. A target that lacks one has no row for it.
+            front, to leave it out. By default all. A target that lacks one has no row for it, and
+            one that failed has no rows.
         group : str, default "posterior"
             Another group of draws, such as "predictions".
         ci_prob : float, default 0.94
@@ -272,11 +273,12 @@ class Fit(Mapping[Any, Any]):
     ) -> Fit:
         """Go on from the same chains, with no new warm-up, and return a new `Fit`.
 
-        This one is left as it is, and its draws are a prefix of the new one's. Groups that were
+        This one is left as it is, and the new one's chains begin with its draws. Groups that were
         added after sampling, such as predictions, are not carried over.
 
         A selection draws for its own targets alone. A union extends one of its runs after another,
-        each with the ``draws`` and ``tolerance`` given, and with a share of the ``seconds``.
+        each with the ``draws`` and ``tolerance`` given, and with its targets' share of the
+        ``seconds``. Targets from different calls of `sample` or `extend` do not compete for draws.
 
         Parameters
         ----------
@@ -303,7 +305,7 @@ class Fit(Mapping[Any, Any]):
         Parameters
         ----------
         var_names : str or sequence of str, optional
-            By default, the variables that every target has.
+            Whole variables. By default, those that every target has.
         group : str, default "posterior"
             Another group, such as "predictions" or "observed_data".
         draws : int, optional
@@ -313,7 +315,8 @@ class Fit(Mapping[Any, Any]):
         Returns
         -------
         InferenceData or DataTree
-            With that one group. Tuple keys label ``target`` as text, and their parts are the
+            With that one group. Keys that are all numbers or all timestamps label ``target`` as
+            they are, and any others as text. The parts of tuple keys are also the
             coords ``target_0``, ``target_1`` and so on.
         """
         stacked, warning = stack(self._current(), var_names, group, draws)

@@ -29,7 +29,8 @@ def retry_line(summary: pd.DataFrame) -> str:
         options += f", draws={1000 * math.ceil(_MORE_DRAWS * short.mean() / 1000)}"
     if has_diverged.any():
         options += f", target_accept={MOST_CAUTIOUS_ACCEPT}"
+    mended = " once the failed ones are mended" if (flagged["status"] == "failed").any() else ""
     return (
-        f"To retry the {len(flagged)} flagged, with any other options of yours: "
+        f"To retry the {len(flagged)} flagged{mended}, with any other options of yours: "
         f"fit |= pmr.sample({{k: models[k] for k in fit.flagged}}{options})"
     )

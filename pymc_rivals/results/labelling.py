@@ -28,7 +28,7 @@ def key_columns(keys: Sequence[Hashable]) -> dict[str, pd.Index]:
     if not any(isinstance(key, tuple) for key in keys):
         return {"target": key_index(keys)}
     parts = zip_longest(*(key if isinstance(key, tuple) else (key,) for key in keys))
-    return {f"target_{i}": pd.Index(own, tupleize_cols=False) for i, own in enumerate(parts)}
+    return {f"target_{i}": key_index(own).to_flat_index() for i, own in enumerate(parts)}
 
 
 def key_text(key: Any) -> str:

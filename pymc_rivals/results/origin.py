@@ -1,4 +1,4 @@
-"""The call of `sample` that a target of a `Fit` came from. A union has several."""
+"""The run that a target of a `Fit` came from: one call of `sample` or `extend`, or a stored fit."""
 
 from __future__ import annotations
 

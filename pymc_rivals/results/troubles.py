@@ -45,7 +45,9 @@ def misfit_trouble(misfits: Mapping[Hashable, str | None]) -> Trouble:
 
 
 def first_line(error: Exception | None) -> str:
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+    """Return an error in brief, as the end of a sentence."""
+    line = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+    return line if line.endswith((".", "?", "!")) else f"{line}."
 
 
 def some_keys(keys: Sequence[Hashable]) -> str:

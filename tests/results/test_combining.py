@@ -90,8 +90,8 @@ def test_the_plots_of_a_union_of_unlike_runs():
     both = normals("ab") | normals("cd", criterion="jsd", chains=2, tolerance=0.1, draws=None)
     assert np.isnan(both.loss)
     assert both.stopped_by is None
-    assert "its runs differ" in repr(both)
-    assert "its runs differ" in both._repr_html_()
+    assert "runs that differ" in repr(both)
+    assert "runs that differ" in both._repr_html_()
     assert both.select(["c", "d"]).stopped_by == "tolerance"
     assert "each run" in pmr.plot_history(both).get_ylabel()
     assert len(pmr.plot_history(both).lines) == 4
@@ -159,6 +159,7 @@ def test_a_failure_replaces_only_another_failure():
         both = left | right
     assert list(both) == ["a", "b"]
     assert group(both["a"]).equals(group(left["a"]))
+    assert both.select(["d"]).estimates().empty
     assert both.flagged == list(both.failures) == ["c", "d"]
     assert list(both.salvaged) == list(both.select(["c"]).salvaged) == ["c"]
     with pytest.warns(UserWarning, match="2 of 4 targets failed in the fit on the right"):
@@ -178,6 +179,7 @@ def test_an_empty_selection(tmp_path):
     assert (len(none), none.flagged, repr(none)) == (0, [], "Fit of 0 targets")
     assert list(none.summary()) == list(fit.summary())
     assert none.history.empty
+    assert len(none.extend(100)) == 0
     assert none.estimates().empty
     assert none.estimates(tidy=True).empty
     none.save(tmp_path / "none.nc")

@@ -182,3 +182,8 @@ def test_tidy_labels_keep_their_types_beside_gaps(tmp_path):
             "bare_dim_0": {8: 0, 9: 1},
         }
         assert (back["year"].dtype, back["mean_"].dtype) == ("Int64", "boolean")
+
+
+def test_tuple_keys_of_different_lengths_keep_their_integers():
+    table = normals([("a", 2**53 + 1), ("b",)], 100).estimates(tidy=True)
+    assert table["target_1"].tolist() == [2**53 + 1, None]

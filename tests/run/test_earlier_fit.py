@@ -170,6 +170,6 @@ def test_the_new_fit_does_not_keep_the_old_one_alive():
 
 def test_a_fit_that_matches_nothing_draws_a_warning():
     earlier = pmr.sample({"other": stats.norm()}, 100, **SEEDED)
-    with pytest.warns(UserWarning, match=r"all start as usual.*\['other'\]") as caught:
+    with pytest.warns(UserWarning, match=r"all targets start as usual.*\['other'\]") as caught:
         pmr.sample(stores(), 100, initvals=earlier, **SEEDED)
     assert caught[0].filename == __file__

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...words import gist
 from ..share.common_graphs import Conversions, conversions_of
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def start_from_earlier(sampler: ModelSampler, model: BoundModel, rng: np.random.
             ]
     except Exception as error:
         logger.debug("Earlier draws cannot be made into a start.", exc_info=True)
-        remark = _NOT_FROM_EARLIER, f"A transform cannot be inverted ({type(error).__name__})."
+        remark = _NOT_FROM_EARLIER, f"Converting its draws to a start failed: {gist(error)}."
         sampler.adopt_starts([], remark)
         return
     is_exact = all(is_exact for _, is_exact in found)
@@ -61,10 +62,8 @@ def _position(
     ]
     moved = conversions.to_unconstrained(*mixed, *data)
     # A variable with new elements may break its constraint, such as an order, through those alone.
-    is_exact = all(
-        np.isfinite(new).all() or not np.isfinite(own).all()
-        for new, own in zip(moved, wanted, strict=True)
-    )
+    unchanged = (new for new, own in zip(moved, wanted, strict=True) if np.isfinite(own).all())
+    is_exact = all(np.isfinite(new).all() for new in unchanged)
     position = np.concatenate([np.ravel(x) for x in moved], dtype=float)
     position = np.where(np.isfinite(position), position, usual)
     try:
