@@ -6,11 +6,13 @@ from .error.custom import Criterion
 from .plots.bins import plot_bins
 from .plots.estimates import plot_estimates
 from .plots.overview import plot_allocation, plot_error, plot_history
-from .predictive import compute_log_likelihood, sample_posterior_predictive
+from .plots.predictions import plot_predictions
+from .predictive import compute_log_likelihood, sample_posterior_predictive, sample_prior_predictive
 from .results.fit import Fit, load
 from .results.measure import divergence_error, replicate_error
 from .results.trace_entry import own_version as _own_version
 from .sampling import Scheduler, sample
+from .scoring import score
 from .targets.changepoints.target import PoissonChangepoints
 from .targets.protocol import Target
 
@@ -32,7 +34,10 @@ __all__ = [
     "plot_error",
     "plot_estimates",
     "plot_history",
+    "plot_predictions",
     "replicate_error",
     "sample",
     "sample_posterior_predictive",
+    "sample_prior_predictive",
+    "score",
 ]

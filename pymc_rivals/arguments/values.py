@@ -68,6 +68,12 @@ def weight(name: str, value: Any) -> float:
     return float(value)
 
 
+def probability(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.94, not {value!r}.")
+    return float(value)
+
+
 def target_accept(name: str, value: Any) -> float | None:
     if _is_auto(value):
         return None
@@ -120,7 +126,8 @@ def initvals(value: Any, chains: int) -> tuple[dict[str, Any], ...]:
     sets = [value] if value is None or isinstance(value, Mapping) else value
     if not isinstance(sets, Sequence) or not all(isinstance(s, Mapping | None) for s in sets):
         raise TypeError(
-            f"initvals must be a dict, a list of one for each chain, or a Fit, not {value!r}."
+            f"initvals must be a dict, a list of one for each chain, or a Fit, not {value!r}. "
+            "For a saved fit, pass pmr.load(path)."
         )
     if sets is value and len(sets) != chains:
         raise ValueError(f"initvals has {len(sets)} dicts for {chains} chains. Give one for each.")

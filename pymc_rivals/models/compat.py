@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.backends.arviz import find_constants, find_observations
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_with_updates
@@ -210,6 +211,18 @@ def with_deterministics(model: pm.Model, deterministics: list[Any]) -> pm.Model:
     return view
 
 
+def observed_positions(joined: Any, observed: Any) -> np.ndarray:
+    """Return the mask by which PyMC puts the ``observed`` part into a variable that has gaps."""
+    nodes = (v.owner for v in ancestors([joined]) if v.owner)
+    return next(node.inputs[2].data for node in nodes if node.inputs[1:2] == [observed])
+
+
+def gaps_within_terms(observed: Any) -> int:
+    """Return how many last axes one term of the density covers, if gaps split such terms, or 0."""
+    op = observed.owner.op
+    return op.ndim_supp if isinstance(op, PartialObservedRV) else 0
+
+
 BAMBI_ROWS = "__obs__"
 BAMBI_FACTOR_SUFFIX = "__factor_dim"
 BAMBI_OFFSET_SUFFIX = "_offset"
@@ -226,9 +239,27 @@ def bambi_centring(model: Any) -> list[tuple[str, list[str], np.ndarray]]:
     return found
 
 
+def bambi_response(model: Any) -> Any:
+    return getattr(model, "response_term", None) or model.response_component.term
+
+
+def bambi_likelihood(model: Any, weighted: bool = False) -> Any:
+    """Return the PyMC distribution of the response. A ``weighted`` one takes the weights first."""
+    from bambi.backend.utils import get_distribution_from_likelihood, make_weighted_distribution
+
+    plain = get_distribution_from_likelihood(model.family.likelihood)
+    return make_weighted_distribution(plain) if weighted else plain
+
+
+def bambi_inverse_link(model: Any, parameter: str) -> Any:
+    from bambi.backend.utils import get_linkinv
+
+    return get_linkinv(model.family.link[parameter], model.backend.INVLINKS)
+
+
 def bambi_predicts_latent(model: Any) -> bool:
     """Tell whether Bambi's ``predict`` draws from another distribution than the observed one."""
-    term = getattr(model, "response_term", None) or model.response_component.term
+    term = bambi_response(model)
     return term.is_censored or term.is_truncated or term.is_weighted
 
 

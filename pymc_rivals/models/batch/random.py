@@ -60,10 +60,24 @@ def _together(op: Any, generator: Any, n: int, shape: Any, parameters: Any) -> n
 
 def _categorical(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     uniform, below, drawn = rng.uniform(size=size), 0.0, np.zeros(size, np.int64)
+    if (p < 0).any():  # as from the prior of cutpoints, whose draws PyMC does not put in order
+        return _bisected(p.cumsum(axis=-1), uniform)
     for k in range(p.shape[-1] - 1):
         below = below + p[..., k]
         drawn += below < uniform
     return drawn
+
+
+def _bisected(totals: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Do as ``np.searchsorted`` does in each row of ``totals``, even if that is not sorted."""
+    length = totals.shape[-1]
+    totals = np.broadcast_to(totals, (*values.shape, length))
+    low, high = np.zeros(values.shape, np.int64), np.full(values.shape, length)
+    for _ in range(length.bit_length()):
+        middle = np.minimum((low + high) // 2, length - 1)
+        is_above = np.take_along_axis(totals, middle[..., None], -1)[..., 0] < values
+        low, high = np.where(is_above, middle + 1, low), np.where(is_above, high, middle)
+    return low
 
 
 _QUICKER: dict[str, Any] = {

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pytensor
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
@@ -15,6 +17,7 @@ from ...targets.protocol import LOG_LIKELIHOOD
 from ..batch.base import Batch, is_array
 from ..batch.plan import Plan
 from ..batch.shapes import LengthMismatch
+from ..compat import own_graph
 from ..compile.interpret import Interpreted, bears_out
 from .evaluators import Batched
 from .query import Query
@@ -29,10 +32,21 @@ def own_function(query: Query, draws: Draws) -> Callable[..., list[np.ndarray]]:
     (given, rngs, outputs), held = query.formula(), query.signature.shared_values
     inputs = {v: v.type() for v in (*rngs, *held)}
     graph = with_stand_ins([*given, *inputs.values()], clone_replace(outputs, inputs))
-    own = Interpreted(*graph, query.check_bounds)
-    return lambda row, as_compiled=False: (own.as_compiled if as_compiled else own)(
-        *_given(query, draws, row), *_generators(row, len(rngs)), *held.values()
-    )
+    copy = own_graph(*graph)  # an op keeps the function of its inner graph, so spare the user's
+    with _without_compiler():
+        own = Interpreted(copy.inputs, copy.outputs, query.check_bounds)
+
+    def evaluate(row: int, as_compiled: bool = False) -> list[np.ndarray]:
+        arguments = *_given(query, draws, row), *_generators(row, len(rngs)), *held.values()
+        with _without_compiler():
+            return (own.as_compiled if as_compiled else own)(*arguments)
+
+    return evaluate
+
+
+def _without_compiler() -> Any:
+    """Keep PyTensor from compiling each op of an inner graph to C, for the sake of three draws."""
+    return pytensor.config.change_flags(cxx="")
 
 
 def cross_check(query: Query, draws: Draws, evaluator: Batched) -> None:
@@ -47,6 +61,16 @@ def cross_check(query: Query, draws: Draws, evaluator: Batched) -> None:
         ours = [x[i] for x in found]
         if not bears_out(ours, own(row), partial(own, row, as_compiled=True), single):
             raise ArithmeticError("Shared code differs from the model's own graph")
+
+
+def flat_prior_in(query: Query) -> ValueError | None:
+    """Return an error that names the variables whose prior cannot be drawn from, if any."""
+    if not query.flat:
+        return None
+    return ValueError(
+        f"There are no draws from the Flat or HalfFlat prior of {query.flat}. Use a proper prior, "
+        "such as a wide pm.Normal, or name in var_names only what does not depend on it."
+    )
 
 
 def mismatch_in(query: Query, draws: Draws) -> ValueError | None:
