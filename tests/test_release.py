@@ -46,6 +46,7 @@ SIGNATURES = {
     "Fit.items": "self",
     "Fit.extend": STOPPING,
     "Fit.stack": "self, var_names=None",
+    "Fit.select": "self, keys",
     "Fit.save": "self, path",
     "load": "path",
     "Criterion.error": "self, look",
@@ -58,6 +59,7 @@ SIGNATURES = {
     "bayesian_bins": "x, range=None",
     "divergence_error": "data, var_names=None, bins='auto', autocorrelation=True",
     "replicate_error": "runs, bins",
+    "plot_predictions": "fit, var_name, keys=None, *, group='predictions', ci_prob=0.94",
     "plot_allocation": "fit, ax=None",
     "plot_bins": "fit, key=None, var_name=None, *, coords=None, ax=None",
     "plot_error": "fit, ax=None",
@@ -65,7 +67,7 @@ SIGNATURES = {
     "plot_history": "fit, ax=None",
 }
 PROPERTIES = [
-    *("Fit.loss", "Fit.stopped_by", "Fit.history", "Fit.failures", "Fit.salvaged"),
+    *("Fit.loss", "Fit.stopped_by", "Fit.history", "Fit.failures", "Fit.salvaged", "Fit.flagged"),
     "Scheduler.errors",
 ]
 COLUMNS = [

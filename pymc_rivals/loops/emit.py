@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 from llvmlite import ir
@@ -68,17 +67,9 @@ class Emitter:
 
     def _cycle(self, cycle: Cycle) -> None:
         """Emit a recurrence. The scalars that are the same in every step are computed before."""
-        written = cycle.written
-
-        @cache
-        def is_fixed(e: Expr) -> bool:
-            varies = e.op == "place" or (e.op in ("fetch", "run") and e.detail in written)
-            return not varies and all(map(is_fixed, e.args))
-
-        passes = (step for step in cycle.steps if isinstance(step, Pass))
-        roots = [e for step in passes for e in step.expressions]
-        for e in walk(roots, lambda e: bool(e.loops) or not is_fixed(e)):
-            if not e.loops and is_fixed(e):
+        varying = dict.fromkeys(cycle.varying())
+        for e in walk(varying, lambda e: bool(e.loops) or e in varying):
+            if not e.loops and e not in varying:
                 self._value(e)
         with self._loop(None, cycle.count) as number:
             self._store(self._pointer(cycle.counter), WORD(0), number)

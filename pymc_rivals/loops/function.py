@@ -14,7 +14,7 @@ from .arrays import Array
 from .binding import DataEvaluator
 from .checks import CheckingEmitter, checks_are_wanted
 from .emit import NAME, Emitter
-from .expressions import Expr, constant, flat_index, product, walk
+from .expressions import Expr, constant, flat_index, product
 from .fusion import Branch, Called, Cycle, Pass, Step, steps_for
 from .layout import LANES, MemoryLayout
 from .lengths import Lengths
@@ -88,12 +88,15 @@ def _laid_out(step: Step, layout: MemoryLayout) -> Step:
 def _work(step: Step) -> Expr:
     if isinstance(step, Branch):
         return _work(max(step.then, step.otherwise, key=lambda version: version.cost))
-    if isinstance(step, Cycle):
-        return step.count * sum(map(_work_in_a_cycle, step.steps), constant(0.0))
+    if isinstance(step, Cycle):  # here straight-line code counts, which elsewhere is too little
+        scalars = (e for e in step.varying() if e.kind == "f" and not e.loops)
+        straight = _NANOSECONDS["instruction"] * sum(min(cost(e.op), _SCALAR_CALL) for e in scalars)
+        others = (x for x in step.steps if not isinstance(x, Pass) or x.row is not None)
+        return step.count * sum(map(_work, others), constant(straight))
     if isinstance(step, Called):
         if isinstance(call := step.call, FortranCall):
-            each = call.operations * _NANOSECONDS["operation in Fortran"]
-            return call.count * (each + _NANOSECONDS["call of Fortran"])
+            arithmetic = call.operations * _NANOSECONDS["operation in Fortran"]
+            return call.count * (arithmetic + _NANOSECONDS["call of Fortran"])
         elements = sum((product(shape) for _, shape in call.arguments), call.size)
         return _NANOSECONDS["call"] + _NANOSECONDS["element of a call"] * elements
     counts: dict[tuple[Expr, ...], float] = {}
@@ -102,12 +105,3 @@ def _work(step: Step) -> Expr:
     each = _NANOSECONDS["instruction"] / (1 if step.row is None else LANES)
     terms = (product(i.length for i in loops) * (n * each) for loops, n in counts.items())
     return sum(terms, constant(_NANOSECONDS["pass"]))
-
-
-def _work_in_a_cycle(step: Step) -> Expr:
-    """Count straight-line code too, which outside a cycle is too little to matter."""
-    if not isinstance(step, Pass) or step.row is not None:
-        return _work(step)
-    moving = (e for e in walk(step.expressions, lambda e: e.moving) if e.moving and e.kind == "f")
-    operations = sum(min(cost(e.op), _SCALAR_CALL) for e in moving if e.op != "load")
-    return constant(_NANOSECONDS["instruction"] * operations)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 from .arrays import room
@@ -75,6 +76,18 @@ class Cycle:
             else:
                 found.update(b for b, _ in (step.then if isinstance(step, Branch) else step).writes)
         return found
+
+    def varying(self) -> list[Expr]:
+        """Return the expressions of its own passes that may change from one time to the next."""
+        written = self.written
+
+        @cache
+        def varies(e: Expr) -> bool:
+            is_access = e.op in ("load", "fetch", "run", "place")
+            return (is_access and e.detail in written) or any(map(varies, e.args))
+
+        roots = (e for step in self.steps if isinstance(step, Pass) for e in step.expressions)
+        return [*filter(varies, walk(roots, varies))]
 
 
 Step = Pass | Branch | Called | Cycle

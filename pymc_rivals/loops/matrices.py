@@ -103,6 +103,21 @@ def permutation(swaps: Array, undone: bool) -> Array:
     return _by_elements(swaps, swaps.shape[:-1], (n,), elements, "i")
 
 
+def sorting_order(x: Array) -> Array:
+    """Return the indices that sort a short vector of integers. Equal ones keep their order."""
+
+    def elements(batch: Index) -> list[Expr]:
+        items, zero = x.elements, constant(0)
+        ranks = [
+            sum((other <= own if j < i else other < own for j, other in enumerate(items)), zero)
+            for i, own in enumerate(items)
+        ]
+        places = range(len(items))
+        return [sum((apply("eq", ranks[i], k) * i for i in places), zero) for k in places]
+
+    return _by_elements(x, (), (x.shape[0].value,), elements, "i")
+
+
 def _order(a: Array) -> int:
     """Require the matrices to be square. Return their number of rows if it is small, or else 0."""
     n = a.lengths.plain(a.lengths.equal(*a.shape[-2:])).value

@@ -105,7 +105,8 @@ class _Store:
         track, shape = self.track, self.row_shape
         if offset + 1 not in track.writes:
             return Array(self.lengths, shape, track.kind, True, self._reader(step + offset))
-        assert (initial := track.initial) is not None
+        initial = track.initial
+        assert initial is not None
         first = Array(
             self.lengths, shape, track.kind, True, lambda i: initial.at((constant(offset), *i))
         )
@@ -113,7 +114,7 @@ class _Store:
         return Array.over(self.lengths, first.memory, shape, track.kind)
 
     def take(self, written: Mapping[int, Array]) -> None:
-        """Note the rows that each step writes. They wait in buffers until it has read all it needs."""
+        """Note the rows that each step writes. They wait in buffers until the step's end."""
         for offset, row in written.items():
             if self.track.initial is None:
                 self.row_shape = row.shape
@@ -136,7 +137,7 @@ class _Store:
         """Write the initial rows, and zeros beyond those that the steps will write."""
         if (rows := self.track.rows) is None:
             return []
-        initial, writes = self.track.initial, []
+        initial, writes = self.track.initial, list[Write]()
         given = constant(0) if initial is None else initial.shape[0]
         if initial is not None:
             writes += mapped(lambda e: e, self.track.kind, initial).copied(self._place)()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..results.fit import Fit
+from ..results.prior import holds_only_priors
 from .axes import literals, new_axes
 
 if TYPE_CHECKING:
@@ -36,6 +37,15 @@ def table_of(fit: Fit) -> pd.DataFrame:
     diverged = (table["status"] == "ok") & (table["divergences"] > 0)
     names = literals(fit._record.keys)
     return table.assign(name=names, mark=table["status"].mask(diverged, "divergences"))
+
+
+def refuse_priors(fit: Fit) -> None:
+    """Raise for a fit that came from no run, and so has no errors, bins or history."""
+    if isinstance(fit, Fit) and holds_only_priors(fit._record):
+        raise ValueError(
+            "This plot shows a run of pmr.sample, but the fit has only draws of priors. Plot those "
+            'with pmr.plot_estimates(fit, var_name, group="prior").'
+        )
 
 
 def lay_out(table: pd.DataFrame, ax: Axes | None, ranked_by: str) -> Axes:

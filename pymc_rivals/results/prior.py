@@ -34,11 +34,15 @@ def prior_record(
     return Record(origin, entries, failures)
 
 
+def holds_only_priors(record: Record) -> bool:
+    return set(record.summary["sampler"][record.summary["status"] != "failed"]) == {_SAMPLER}
+
+
 def prior_lines(record: Record) -> list[str]:
     """Describe a record that holds only priors. For any other, return no lines."""
-    drawn = record.summary[record.summary["status"] != "failed"]
-    if set(drawn["sampler"]) != {_SAMPLER}:
+    if not holds_only_priors(record):
         return []
+    drawn = record.summary[record.summary["status"] != "failed"]
     size, failed = len(record.keys), [key for key in record.keys if key in record.failures]
     lines = [
         f"Fit of {size} target{'s' * (size != 1)}, with draws of the prior and no posterior",

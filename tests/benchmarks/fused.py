@@ -46,7 +46,7 @@ def exp(x):
 
 @inline
 def log(x):
-    """For x of at least 1."""
+    """For a normal x above 0."""
     k = np.int64(np.uint64(bits(x) - 0x3FE6A09E667F3BCD + (1023 << 52)) >> np.uint64(52))
     m = real(bits(x) - ((k - 1023) << 52))
     s, c = (m - 1) / (m + 1), ATANH
@@ -147,7 +147,7 @@ def by_hand(made, model):
 
 
 def gradients(calls=2000):
-    """Microseconds for each, the best of five. At the origin, both must have the same slopes."""
+    """Microseconds for each, the best of six. At the origin, both must have the same slopes."""
     figures = {}
     for made in models.REGRESSIONS:
         model = made()
@@ -158,16 +158,18 @@ def gradients(calls=2000):
             "ours": lambda s=sampler, x=x, out=out: evaluate_rows(s.density.logp(), x, out),
             "by hand": lambda hand=hand: hand(calls),
         }
-        figures[made.__name__] = {side: _best(run) / calls * 1e6 for side, run in sides.items()}
+        figures[made.__name__] = {
+            side: best_of_six(run) / calls * 1e6 for side, run in sides.items()
+        }
         slopes = sampler.split(out[0, :size])[[v.name for v in model.value_vars].index("b")]
         np.testing.assert_allclose(hand(1), slopes, rtol=1e-9)
     return figures
 
 
-def _best(run):
+def best_of_six(run, *arguments):
     times = []
     for _ in range(6):
         begun = time.perf_counter()
-        run()
+        run(*arguments)
         times.append(time.perf_counter() - begun)
     return min(times)

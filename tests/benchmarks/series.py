@@ -10,6 +10,12 @@ def scan(step, **options):
     return pytensor.scan(step, return_updates=False, **options)
 
 
+def with_rows(model, y, x=()):
+    """Keep the data with the model, for the loop that is written by hand."""
+    model.rows = np.asarray(y), np.asarray(x)
+    return model
+
+
 def smoothing(rows=144, season=12):
     """Holt and Winters' additive method, with a level, a trend and a season."""
     rng = np.random.default_rng(rows)
@@ -31,7 +37,7 @@ def smoothing(rows=144, season=12):
         start = [pm.Normal("level", 10, 5), pm.Normal("trend", 0, 0.5), effects, None]
         mean = scan(step, sequences=[pt.as_tensor(y)], outputs_info=start, non_sequences=rates)[-1]
         pm.Normal("y", mean, pm.HalfNormal("sigma", 2), observed=y)
-    return model
+    return with_rows(model, y)
 
 
 def arma(rows=200):
@@ -48,7 +54,7 @@ def arma(rows=200):
             non_sequences=weights,
         )
         pm.Potential("y", pm.logp(pm.Normal.dist(0, pm.HalfNormal("sigma", 2)), errors))
-    return model
+    return with_rows(model, y)
 
 
 def garch(rows=500):
@@ -61,7 +67,7 @@ def garch(rows=500):
         omega, alpha = pm.HalfNormal("omega"), pm.Beta("alpha", 2, 4)
         beta = pm.Beta("share", 3, 2) * (1 - alpha)
         pm.GARCH11("y", omega, alpha, beta, initial_vol=1.0, observed=y)
-    return model
+    return with_rows(model, y)
 
 
 def hidden_markov(rows=300, states=3):
@@ -81,7 +87,7 @@ def hidden_markov(rows=300, states=3):
             non_sequences=[pt.log(moves)],
         )
         pm.Potential("y", pt.logsumexp(forward[-1]))
-    return model
+    return with_rows(model, y)
 
 
 def adstock(rows=156, channels=3):
@@ -101,7 +107,7 @@ def adstock(rows=156, channels=3):
         reach = stock / (pm.Gamma("half", 4, 4, shape=channels) + stock)
         mean = pm.Normal("base", 2) + reach @ pm.HalfNormal("effect", 2, shape=channels)
         pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=y)
-    return model
+    return with_rows(model, y, spend)
 
 
 def kalman(rows=120):
@@ -126,7 +132,7 @@ def kalman(rows=120):
             non_sequences=[pt.diag(shocks**2), noise**2],
         )[-1]
         pm.Potential("y", logp)
-    return model
+    return with_rows(model, y)
 
 
 def _outcomes(likelihood, rows, columns, outcomes, **more):
@@ -138,7 +144,7 @@ def _outcomes(likelihood, rows, columns, outcomes, **more):
         factor = pm.LKJCholeskyCov("cov", n=outcomes, eta=2, sd_dist=pm.Exponential.dist(1))[0]
         mean = pm.Normal("a", 0, 5, shape=outcomes) + x @ pm.Normal("b", shape=(columns, outcomes))
         likelihood("y", mu=mean, chol=factor, observed=y, **more)
-    return model
+    return with_rows(model, y, x)
 
 
 def correlated_outcomes(rows=500, columns=4, outcomes=3):
@@ -158,7 +164,7 @@ def softmax(rows=1000, columns=4, classes=4):
             "b", 1, shape=(columns, classes)
         )
         pm.Categorical("y", p=pm.math.softmax(scores, axis=1), observed=y)
-    return model
+    return with_rows(model, y, x)
 
 
 def mixture(rows=1000, parts=3):
@@ -169,18 +175,19 @@ def mixture(rows=1000, parts=3):
         means = pm.Normal("means", centres, 2, transform=ordered, initval=centres)
         shares, sd = pm.Dirichlet("shares", np.full(parts, 3)), pm.HalfNormal("sd", 2, shape=parts)
         pm.NormalMixture("y", shares, means, sd, observed=y)
-    return model
+    return with_rows(model, y)
 
 
 def gaussian_process(rows=100):
     rng = np.random.default_rng(rows)
     x = np.sort(rng.uniform(0, 10, rows))
+    y = rng.normal(np.sin(1.5 * x), 0.3)
     with pm.Model() as model:
         kernel = pm.HalfNormal("size", 2) ** 2 * pm.gp.cov.ExpQuad(1, pm.Gamma("length", 4, 3))
         pm.gp.Marginal(cov_func=kernel).marginal_likelihood(
-            "y", x[:, None], rng.normal(np.sin(1.5 * x), 0.3), sigma=pm.HalfNormal("sigma")
+            "y", x[:, None], y, sigma=pm.HalfNormal("sigma")
         )
-    return model
+    return with_rows(model, y, (x - x[:, None]) ** 2)
 
 
 def autoregression(rows=500):
@@ -190,8 +197,8 @@ def autoregression(rows=500):
     with pm.Model() as model:
         rho, start = pm.Normal("rho", 0, 2, shape=3), pm.Normal.dist(0, 10, shape=2)
         pm.AR("y", rho, pm.HalfNormal("sigma", 2), constant=True, init_dist=start, observed=y)
-    return model
+    return with_rows(model, y)
 
 
 RECURRENCES = (smoothing, arma, garch, hidden_markov, adstock, kalman, correlated_outcomes)
-OTHERS = (student_outcomes, softmax, mixture, gaussian_process, autoregression)
+OTHERS = (softmax, mixture, gaussian_process, autoregression, student_outcomes)

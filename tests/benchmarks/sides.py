@@ -21,10 +21,11 @@ from scipy import stats
 
 import pymc_rivals as pmr
 from pymc_rivals.run.options import Limits
+from pymc_rivals.workers.blas import single_threaded_blas
 
 from .. import workloads
 from ..helpers import traces_of
-from . import checking, fused, hierarchies, large, models
+from . import checking, fused, hierarchies, large, models, series, series_by_hand
 from .breakdown import breakdown
 from .timing import scaled_up, timed
 
@@ -123,8 +124,18 @@ def regressions():
     return ess_rates({made.__name__: made() for made in models.REGRESSIONS})
 
 
-def ess_rates(everything):
-    """The smallest bulk ESS a second over five seeds, once both sides have compiled.
+def series_a_second():
+    """Two seeds each, as nutpie takes up to a minute for one."""
+    return ess_rates({made.__name__: made() for made in series.RECURRENCES + series.OTHERS}, 2)
+
+
+def series_gradients():
+    with single_threaded_blas():
+        return series_by_hand.gradients()
+
+
+def ess_rates(everything, seeds=5):
+    """The smallest bulk ESS a second over some seeds, once both sides have compiled.
 
     nutpie's is the better of its adaptations. One that a short trial puts at a quarter of the other
     is not run further, as it can take minutes.
@@ -148,7 +159,7 @@ def ess_rates(everything):
         rate("ours", [0])
         trials = {side: rate(side, [0], chains=2, draws=200) for side in ("diag", "low_rank")}
         sides = ["ours", *(s for s, trial in trials.items() if trial > max(trials.values()) / 4)]
-        rates[name] = {side: rate(side, range(1, 6)) for side in sides}
+        rates[name] = {side: rate(side, range(1, 1 + seeds)) for side in sides}
         print(name, rates[name], file=sys.stderr, flush=True)
     return rates
 

@@ -76,12 +76,24 @@ def alone(run, side="alone"):
         ratios[name] = ours / rates[best]
         print(f"{name}: {ours:,.0f} against {rates[best]:,.0f} ({best}), {ratios[name]:.2f} times")
     print(f"ESS a second, geometric mean: {gmean(list(ratios.values())):.2f} times")
+    return ratios
 
 
 def regressions(run):
     alone(run, "regressions")
-    for name, times in run("gradients").items():
+    gradients(run("gradients"))
+
+
+def gradients(figures):
+    for name, times in figures.items():
         print(f"a gradient of {name}: {times['ours']:.3g} us, and {times['by hand']:.3g} by hand")
+
+
+def series(run):
+    ratios = alone(run, "series_a_second")
+    first = gmean([*ratios.values()][:7])
+    print(f"the six recurrences and correlated outcomes, geometric mean: {first:.2f} times")
+    gradients(run("series_gradients"))
 
 
 def hierarchies(run):
@@ -150,6 +162,7 @@ COMPARISONS = {
         defaults,
         alone,
         regressions,
+        series,
         hierarchies,
         discrete,
         zero_inflated,

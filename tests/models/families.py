@@ -303,7 +303,7 @@ LIKELIHOODS = {
 
 
 def member(seed, number, recipe=None):
-    """The model, and its story for a failing test to tell. A ``recipe`` sets terms and likelihood."""
+    """The model, and its story for a failing test to tell. A ``recipe`` names its parts."""
     m = Member(seed, number)
     terms = [m.common(list(TERMS)) for _ in range(m.common([1, 1, 2]))]
     likelihood = m.common(list(LIKELIHOODS))

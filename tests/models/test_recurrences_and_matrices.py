@@ -126,7 +126,7 @@ ONLY_IF_SMALL = {
 
 
 def check(graph, columns, sizes, with_gradient=True):
-    """Compile once, for that many ``columns`` or for any. Return the ops that were left to Numba."""
+    """Compile once, for that many ``columns`` or for any. Return the ops left to Numba."""
     v, m = pt.vector(shape=(columns,), dtype="float64"), pt.matrix(shape=(None, columns))
     outputs = [value := graph(v, m)]
     if with_gradient:

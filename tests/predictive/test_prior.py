@@ -89,6 +89,12 @@ def test_what_needs_a_posterior_says_so(prior):
         prior.extend(10)
 
 
+@pytest.mark.parametrize("plot", ["plot_allocation", "plot_bins", "plot_error", "plot_history"])
+def test_the_plots_of_a_run_say_what_to_use(prior, plot):
+    with pytest.raises(ValueError, match="only draws of priors"):
+        getattr(pmr, plot)(prior)
+
+
 def test_a_seed_gives_the_same_draws_on_any_workers_and_in_a_fit(prior):
     fit = fit_from({k: entry_of(m, mu=np.zeros((2, 5))) for k, m in models().items()})
     with ThreadPoolExecutor(3) as threads:

@@ -19,8 +19,8 @@ _CUTOFF, _RIDGE, _EXTREME = 2.0, 1e-9, 1e7
 _WORTH = 1.3
 """The factor by which "auto" must expect to cut the cost of an effective draw."""
 _CUT_SHORT = 3.0
-"""Up to about this stretch, the narrow directions end a trajectory before it has crossed the widest.
-The chain then walks at random along that, which takes steps in proportion to its variance."""
+"""Up to about this stretch, the narrow directions end a trajectory before it has crossed the
+widest. The chain then walks at random along that, in steps that go as its variance."""
 
 
 def estimate(q: np.ndarray, g: np.ndarray, diagonal: np.ndarray, kind: str, work: float) -> Metric:
@@ -96,8 +96,9 @@ def _worth_keeping(stretch: np.ndarray, fit: float, size: int, kind: str, work: 
     """Return the number of directions to keep.
 
     The steps for an effective draw go as the widest scale left, times the 4-norm of the inverse
-    scales (Langmore et al., 2019, arXiv 1905.09813), or faster (`_CUT_SHORT`). Each direction adds to the cost of a step.
-    That holds for a Gaussian. In a funnel, where no one metric fits, the gain is discounted.
+    scales (Langmore et al., 2019, arXiv 1905.09813), or faster (`_CUT_SHORT`). Each direction adds
+    to the cost of a step. That holds for a Gaussian. In a funnel, where no one metric fits, the
+    gain is discounted.
     """
     if kind != "auto":
         return stretch.size if kind == "dense" else int(_is_strong(stretch).sum())

@@ -73,7 +73,7 @@ class Lowering:
     def apart(
         self, inputs: Mapping[Variable, Array], outputs: Sequence[Variable]
     ) -> tuple[list[Array], list[Array]]:
-        """Lower a further graph on ``inputs``. Return its outputs, and the conditions it requires."""
+        """Lower a further graph on ``inputs``. Return its outputs, and its conditions."""
         self._moving.update(inputs)
         for v, array in inputs.items():
             self._note(v, array)

@@ -122,14 +122,13 @@ def _permutation(op: Any, swaps: Array) -> Array:
     return matrices.permutation(swaps, undone=not op.inverse)
 
 
-@rule("ArgSortOp")
-def _undone(c: LoweringContext, node: Apply, order: Variable, *axis: Variable) -> Array:
-    """Lower the sort by which PyTensor inverts the permutation of an LU factorisation."""
-    source = order.owner and getattr(order.owner.op, "core_op", order.owner.op)
-    if type(source).__name__ != "PivotToPermutations" or order.ndim != 1:
+@_core_rule("ArgSortOp")
+def _order(op: Any, x: Array, *axis: Array) -> Array:
+    """Lower the sort of a few integers, by which PyTensor inverts a permutation of rows."""
+    is_short = len(x.shape) == 1 and x.shape[0].value in range(1, x.lengths.SHORT)
+    if x.kind != "i" or not is_short:
         raise NoRule
-    only_if_moving(c, node)
-    return _permutation(type(source)(inverse=not source.inverse), c(order.owner.inputs[0]))
+    return matrices.sorting_order(x)
 
 
 @_core_rule("MatrixInverse")
