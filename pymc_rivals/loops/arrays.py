@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property, partial, reduce
 
 from .expressions import Expr, apply, constant, flat_index, make, product, select
 from .lengths import Lengths
@@ -13,6 +13,7 @@ from .operations import IDENTITIES
 from .statements import Buffer, Data, Stage, Write, in_memory
 
 Index = tuple[Expr, ...]
+_SHORT_AXIS, _MOST_SLICES = 4, 16
 
 
 class Array:
@@ -182,6 +183,8 @@ def swapped(array: Array) -> Array:
 
 def reduced(array: Array, op: str, axes: Sequence[int]) -> Array:
     """Reduce over ``axes``: in a pass of its own if the longest is among them, and else inline."""
+    if (short := _axis_to_unroll(array, axes)) is not None:
+        return _reduced_by_slices(array, op, axes, short)
     lengths, kind = array.lengths, in_memory(array.kind)
     kept = [axis for axis in range(len(array.shape)) if axis not in axes]
     identity = constant(IDENTITIES[op, kind])
@@ -220,6 +223,35 @@ def reduced(array: Array, op: str, axes: Sequence[int]) -> Array:
 
     result = array.derived([array.shape[axis] for axis in kept], element)
     return result
+
+
+def _axis_to_unroll(array: Array, axes: Sequence[int]) -> int | None:
+    """Return a short axis beside a long one that is being reduced, if there are few such.
+
+    Reductions over the short axis alone are unrolled. If this one is too, all share their work on
+    each row, as the terms of a softmax and of its gradient then do.
+    """
+    sizes = [array.lengths.guess(length) for length in array.shape]
+    if not array.moving or max((sizes[axis] for axis in axes), default=0) <= _MOST_SLICES:
+        return None
+    short = [axis for axis, n in enumerate(array.shape) if n.value in range(2, _SHORT_AXIS + 1)]
+    return short[0] if short and math.prod(sizes[axis] for axis in short) <= _MOST_SLICES else None
+
+
+def _reduced_by_slices(array: Array, op: str, axes: Sequence[int], short: int) -> Array:
+    shape = [constant(1) if axis == short else n for axis, n in enumerate(array.shape)]
+    slices = [
+        array.derived(shape, lambda index, at=at: array.at(_shifted(index, short, at)))  # type: ignore[misc]
+        for at in range(array.shape[short].value)
+    ]
+    if short in axes:
+        kind = in_memory(array.kind)
+        merged = mapped(
+            lambda *x: reduce(partial(apply, op), (e.to(kind) for e in x)), array.kind, *slices
+        )
+        return reduced(merged, op, axes)
+    place = short - sum(axis < short for axis in axes)
+    return joined([reduced(one, op, axes) for one in slices], place, array.kind)
 
 
 def part(array: Array, axis: int, start: Expr, length: Expr) -> Array:

@@ -54,9 +54,16 @@ def selection(array: Array, key: Sequence[slice | Array | None]) -> Selection:
 
 def taken(array: Array, chosen: Selection) -> Array:
     moving = array.moving or chosen.moving
-    result = Array(
-        array.lengths, chosen.shape, array.kind, moving, lambda i: array.looked_up(chosen.source(i))
-    )
+
+    def element(index: Index) -> Expr:
+        source = chosen.source(index)
+        pairs = zip(source, array.shape, strict=True)
+        is_in_step = all(
+            i.value is not None or (i.op == "index" and i.length is n) for i, n in pairs
+        )
+        return array.at(source) if is_in_step else array.looked_up(source)
+
+    result = Array(array.lengths, chosen.shape, array.kind, moving, element)
     result.is_view = array.is_view and chosen.is_regular
     return result
 

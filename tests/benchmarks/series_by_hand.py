@@ -183,7 +183,7 @@ def kalman(p, y, x, work, g):
 
 @fast
 def _linear(p, x, eta):
-    """Fill ``eta`` (outcome, row), from the intercepts and then the slopes that ``p`` starts with."""
+    """Fill ``eta`` (outcome, row), from the intercepts and slopes that ``p`` starts with."""
     for k in range(len(eta)):
         eta[k, : x.shape[1]] = p[k]
         for j in range(len(x)):
