@@ -16,7 +16,7 @@ from ..compile.gradient import on_doubles
 from ..compile.nuts_program import NutsProgram
 from ..lock import LOCK
 from .hierarchy import Hierarchy
-from .recurrences import cut, is_recurrence
+from .recurrences import cut, is_recurrence, shaped_like_states
 from .rewrites import prepared
 from .roles import Roles
 
@@ -57,7 +57,8 @@ class _Finder:
             if is_recurrence(node) and (drivers := arrays.intersection(ancestors(node.inputs)))
         }
         """The variables that might be the innovations of each recurrence."""
-        self._states = Plan(inputs, [v for node in self._drivers for v in node.outputs])
+        self._states = {v: x for node in self._drivers for v, x in shaped_like_states(node).items()}
+        self._like_states = Plan(inputs, list(self._states.values()))
         self._by_sizes: dict[Hashable, Hierarchy] = {}
         self._by_roles: dict[Hashable, Hierarchy] = {}
 
@@ -65,7 +66,7 @@ class _Finder:
         states = []
         if self._drivers:
             with np.errstate(all="ignore"):
-                states = self._states(Batch(1), *(x[..., None] for x in (*values, *data)))
+                states = self._like_states(Batch(1), *(x[..., None] for x in (*values, *data)))
         sizes = tuple(math.prod(x.shape) for x in (*values, *states))
         if sizes not in self._by_sizes:
             self._by_sizes[sizes] = self._analyse(sizes)
@@ -73,7 +74,7 @@ class _Finder:
 
     def _analyse(self, sizes: Sequence[int]) -> Hierarchy:
         """Cut the graph at each recurrence that is affine, with an innovation for most steps."""
-        size = dict(zip([*self._values, *self._states.outputs], sizes, strict=True))
+        size = dict(zip([*self._values, *self._states], sizes, strict=True))
         nodes: set[Apply] = {
             node
             for node, drivers in self._drivers.items()

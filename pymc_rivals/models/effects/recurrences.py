@@ -34,6 +34,15 @@ def is_recurrence(node: Apply) -> bool:
     return is_native(type(op)) and type(op).__name__ == "CumOp" and op.mode == "add"
 
 
+def shaped_like_states(node: Apply) -> dict[Variable, Variable]:
+    """Map a recurrence's states to inputs of their sizes, which cost far less to compute."""
+    if not isinstance(node.op, Scan):
+        return {node.outputs[0]: node.inputs[0]}
+    info = node.op.info
+    buffers = node.inputs[1 + info.n_seqs :][: info.n_mit_sot + info.n_sit_sot]
+    return dict(zip(node.outputs, buffers, strict=False))
+
+
 def cut(logp: Variable, nodes: Collection[Apply]) -> tuple[Variable, list[CutRecurrence]]:
     """Return ``logp`` without those recurrences, and each of them after any that it depends on."""
     new: dict[Variable, Variable] = {}
