@@ -14,6 +14,8 @@ from .statements import Buffer, Data, Stage, Write, in_memory
 
 Index = tuple[Expr, ...]
 _SHORT_AXIS, _MOST_SLICES = 4, 16
+_LONGEST = 16
+"""An axis that is longer than this runs faster on vectors than unrolled."""
 
 
 class Array:
@@ -125,7 +127,7 @@ class Array:
     def few_indices(self, shape: Sequence[Expr]) -> list[Index]:
         """List every index of a shape that is too small for a loop. A larger shape gives none."""
         sizes = [self.lengths.plain(length).value for length in shape]
-        if None in sizes or math.prod(sizes) > self._unrolled:
+        if None in sizes or math.prod(sizes) > self._unrolled or max(sizes, default=0) > _LONGEST:
             return []
         return [tuple(map(constant, index)) for index in itertools.product(*map(range, sizes))]
 
