@@ -211,6 +211,7 @@ TERMS = {
     "smoothing": _smoothing,
     "filtered": _filtered,
     "whitened": _whitened,
+    "masked": lambda m: (x := m.real() * m.column())[x > 0.5].set(m.real()),
     "paths": _paths,
     "loadings": _loadings,
     "correlated": _correlated,

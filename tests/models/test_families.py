@@ -26,7 +26,7 @@ IN_CI = {
     25: ("euler steps", "categorical"),
     29: ("loadings", "hinge", "censored"),
     34: ("paths", "student"),
-    1: ("smoothing", "two outcomes"),
+    1: ("smoothing", "masked", "two outcomes"),
     2: ("filtered", "whitened", "normal"),
 }
 """Between them, these have the terms with matrices, stored indices and recurrences."""

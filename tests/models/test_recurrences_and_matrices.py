@@ -69,6 +69,15 @@ def looked_up(v, m):
     return steps(step, sequences=[m], outputs_info=[np.int64(0), v])[1]
 
 
+def masked(v, m):
+    """As a Kalman filter skips the gaps in its data."""
+
+    def step(row, state):
+        return pt.sin((state * row)[row < 0].set(v[0]) + state[state > 0.1].inc(0.5))
+
+    return steps(step, sequences=[m], outputs_info=[v])
+
+
 def factored_in_each_step(v, m):
     def step(row, cov):
         gain = linalg.solve(cov + pt.eye(v.shape[0]), row * v, assume_a="pos", b_ndim=1)
@@ -108,7 +117,7 @@ GRAPHS = {
     graph.__name__: graph
     for graph in (
         *(taps, several_outputs, matrix_state, nested, looked_up, factored_in_each_step),
-        *(triangles, stacked, products),
+        *(masked, triangles, stacked, products),
     )
 } | {
     "factors": lambda v, m: (

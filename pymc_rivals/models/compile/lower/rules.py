@@ -281,7 +281,18 @@ _UPDATES = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 @rule(*_UPDATES)
 def _update(c: LoweringContext, node: Apply, x: Variable, y: Variable, *given: Variable) -> Array:
     only_if_moving(c, node)
-    chosen, add = _selection(c, node, x, given), not node.op.set_instead_of_inc
+    add, key = not node.op.set_instead_of_inc, index_of(node.op, given)
+    is_mask = len(key) == 1 and getattr(key[0], "dtype", None) == "bool" and key[0].ndim == x.ndim
+    if is_mask and all(y.type.broadcastable):  # one value for all, so none need be counted
+        shape = c(x).shape
+        return arrays.mapped(
+            lambda old, is_chosen, new: select(is_chosen, old + new if add else new, old),
+            _kind(node),
+            c(x),
+            arrays.broadcast(c(key[0]), shape, [False] * x.ndim),
+            _spread(c, y, shape),
+        )
+    chosen = _selection(c, node, x, given)
     new = _spread(c, y, chosen.shape)
     if add and getattr(node.op, "ignore_duplicates", False):
         old = indexing.taken(c(x), chosen)
