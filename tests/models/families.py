@@ -211,7 +211,7 @@ TERMS = {
     "smoothing": _smoothing,
     "filtered": _filtered,
     "whitened": _whitened,
-    "masked": lambda m: (x := m.real() * m.column())[x > 0.5].set(m.real()),
+    "masked": lambda m: (x := m.real() * m.column())[x > 0.5].set(m.number()),
     "paths": _paths,
     "loadings": _loadings,
     "correlated": _correlated,

@@ -73,7 +73,7 @@ def masked(v, m):
     """As a Kalman filter skips the gaps in its data."""
 
     def step(row, state):
-        return pt.sin((state * row)[row < 0].set(v[0]) + state[state > 0.1].inc(0.5))
+        return pt.sin((state * row)[row < 0].set(0.3) + state[state > 0.1].inc(0.5))
 
     return steps(step, sequences=[m], outputs_info=[v])
 
