@@ -103,6 +103,14 @@ def test_each_metric_gives_the_exact_posterior_and_says_which_it_was():
     assert steps["auto"] < 4 < steps["diag"] / 4
 
 
+def test_a_mild_correlation_is_taken_into_the_metric_as_it_costs_half_the_ess():
+    model = build(lambda: pm.MvNormal("x", np.zeros(3), [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]]))
+    kinds = {"auto": "auto", "diag": "diag"}
+    fit = pmr.sample(dict.fromkeys(kinds, model), metric=kinds, criterion="equal", random_seed=0)
+    ess = fit.summary()["ess_bulk"]
+    assert ess["auto"] > 1.5 * ess["diag"]
+
+
 def test_a_model_with_a_discrete_variable_gets_the_metric():
     y = X @ [3, 0.2] + np.random.default_rng(0).normal(size=20)
     entry = pmr.sample([build(line, y, True)], random_seed=0)[0]

@@ -105,7 +105,9 @@ def _worth_keeping(stretch: np.ndarray, fit: float, size: int, kind: str, work: 
     kept = np.arange(stretch.size + 1)
     widest = np.maximum.accumulate(np.append(stretch, 1.0)[::-1])[::-1]
     stiffness = np.cumsum(np.append(stretch**-2.0, 0.0)[::-1])[::-1] + size - stretch.size + kept
-    steps = np.sqrt(widest * np.minimum(widest, _CUT_SHORT)) * stiffness**0.25
+    # Unless every direction has been estimated, mild stretches are mostly noise.
+    walk = np.minimum(widest, _CUT_SHORT if stretch.size == size else 1)
+    steps = np.sqrt(widest * walk) * stiffness**0.25
     cost = steps * (work + kept * (10 + 0.6 * size))
     best = int(cost.argmin())
     return best if cost[best] * _WORTH < cost[0] * max(fit, 0) ** 2 else 0
