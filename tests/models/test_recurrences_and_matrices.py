@@ -123,7 +123,6 @@ GRAPHS = {
     "factors": lambda v, m: (
         linalg.cholesky(positive(v)) @ linalg.cholesky(positive(v), lower=False)
     ),
-    "from a factor": lambda v, m: linalg.cho_solve((linalg.cholesky(positive(v)), True), m.T),
     "maxima": lambda v, m: pt.logsumexp(m * v, axis=0) + pt.special.log_softmax(m * v, axis=1),
 }
 ONLY_IF_SMALL = {
@@ -163,9 +162,12 @@ def test_open_sizes(name, checked_loops):
     assert check(GRAPHS[name], None, [(2, 2), (9, 3), (4, 8), (17, 11)]) == []
 
 
-def test_a_diagonal_of_ones_is_not_read(checked_loops):
+def test_solves_by_a_unit_triangle_and_by_a_factor(checked_loops):
     def graph(v, m):
-        return linalg.solve_triangular(lopsided(v), m.T, lower=True, unit_diagonal=True)
+        ones_on_the_diagonal = linalg.solve_triangular(
+            lopsided(v), m.T, lower=True, unit_diagonal=True
+        )
+        return linalg.cho_solve((linalg.cholesky(positive(v)), True), ones_on_the_diagonal)
 
     for columns in (3, None):
         assert check(graph, columns, [(5, 3)], with_gradient=False) == []
