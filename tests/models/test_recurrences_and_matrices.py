@@ -181,7 +181,18 @@ def test_a_scan_of_no_steps_and_of_one(checked_loops):
 
 
 @pytest.mark.zoo
-def test_a_scan_that_stops_by_itself_is_left_to_numba():
+def test_a_scan_that_counts_a_mask_is_left_to_numba_and_says_so():
+    def body():
+        v = pm.Normal("v", shape=2)
+        last = steps(lambda z: z / 2 + z[z > 0].sum(), outputs_info=[v], n_steps=3)[-1]
+        pm.Normal("y", last, observed=[0.0, 1.0])
+
+    (sampler,) = samplers_of([build(body)])
+    assert sampler.remark[1].startswith("Their scan could not be fused: the shape of Nonzero")
+
+
+@pytest.mark.zoo
+def test_a_scan_that_stops_by_itself_is_left_to_numba_and_says_so():
     def graph(v, m):
         return steps(lambda z: (z / 2, until(z < 0.1)), outputs_info=[1 + v[0] ** 2], n_steps=50)[
             -1
@@ -191,7 +202,7 @@ def test_a_scan_that_stops_by_itself_is_left_to_numba():
         pm.Normal("y", graph(pm.Normal("v", shape=2), None), observed=0.0)
 
     (sampler,) = samplers_of([model := build(body)], WITH_LIKELIHOOD)
-    assert getattr(sampler.program.density, "called", True)
+    assert "could not be fused" in sampler.remark[1]
     assert check_member(model, sampler, np.random.default_rng(0))
 
 

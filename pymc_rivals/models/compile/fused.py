@@ -70,6 +70,7 @@ class FusedFunction:
         self.loops = LoopFunction(lowering.lengths, lowering.x, outputs, conditions)
         self.called = lowering.called
         """The functions that Numba compiled, for the ops that have no rule."""
+        self.setbacks = lowering.setbacks
         self._more = lowering.inputs[len(graph.inputs) :]
         of_data = [pt.as_tensor(v) for v in self._more if not isinstance(v, Constant)]
         data = graph.inputs[self.n_values :]

@@ -56,7 +56,7 @@ class NutsProgram(Program):
         self.graphs = graphs._replace(initial=[], categories=[])
         self.inputs, self.kinds, self.check_bounds, self.plain = inputs, kinds, check_bounds, plain
         self.setback: str | None = None
-        """The reason why its loops are not vectorised, if they are not."""
+        """The reason why its loops are not all fused, if they are not."""
         if plain:
             values, density, outputs = as_pymc_derives(graphs, kinds, bool(inputs))
             hoisted = expressions = inputs
@@ -68,6 +68,8 @@ class NutsProgram(Program):
             (logp, bare, *outputs), hoisted, expressions = hoist([*both, *outputs], values, inputs)
             density = [*gradients(bare, values, kinds), logp]
         self.density = self._compiled(values, hoisted, density)
+        if isinstance(self.density, FusedFunction) and self.density.setbacks:
+            self.setback = self.density.setbacks[0]
         self.expand = self._compiled(values, hoisted, outputs)
         self.precompute = Interpreted(inputs, expressions, check_bounds)
 

@@ -37,6 +37,7 @@ class Lowering:
     def __init__(self, graph: FunctionGraph, n_values: int, check_bounds: bool) -> None:
         self.graph, self.check_bounds, self.lengths = graph, check_bounds, Lengths()
         self.required: list[Array] = []
+        self.setbacks: list[str] = []
         self.inputs: list[Variable] = []
         """The graph's inputs, then constants and the functions of data that NumPy must compute."""
         self.called: list[NativeFunction] = []

@@ -27,6 +27,8 @@ class LoweringContext(Protocol):
 
     lengths: Lengths
     check_bounds: bool
+    setbacks: list[str]
+    """A sentence for the user on each part that is far slower than it could be."""
     required: list[Array]
     """Scalar conditions that must be true, or the graph would raise."""
 

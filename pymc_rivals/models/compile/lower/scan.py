@@ -24,11 +24,12 @@ from .scalars import kind_of
 def _scan(c: LoweringContext, node: Apply, steps: Variable, *given: Variable) -> list[Array]:
     """Lower a scan of a set number of steps. Any other, or one with ``ifelse``, goes to Numba."""
     only_if_moving(c, node)
-    if node.op.info.as_while:
-        raise NoRule
     try:
+        if node.op.info.as_while:
+            raise Unsupported("it stops by `until`")
         return _recurrence(c, node, steps, given)
-    except Unsupported:
+    except Unsupported as error:
+        c.setbacks.append(f"Their scan could not be fused: {error}.")
         raise NoRule from None
 
 
