@@ -13,6 +13,7 @@ from .arguments.fits import checked_fit
 from .predict import Wanted, checked_settings
 from .results.fit import Fit
 from .targets.protocol import LOG_LIKELIHOOD
+from .words import checked_ci_prob
 
 
 def score(
@@ -111,7 +112,7 @@ def score(
     scoring = HeldOutScoring(
         record,
         checked_settings(random_seed, progressbar, cores, executor, on_error),
-        values.probability("ci_prob", ci_prob),
+        checked_ci_prob(ci_prob),
         values.flag("pointwise", pointwise),
     )
     table, warning = scoring.score(models, wanted)

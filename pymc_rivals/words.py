@@ -1,7 +1,8 @@
-"""Helpers for arguments and messages: variables' names, suggestions, and errors in brief."""
+"""Helpers for arguments and messages: names, ``ci_prob``, suggestions, and errors in brief."""
 
 import difflib
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 
@@ -16,6 +17,12 @@ def names_in(argument: str, value: Any) -> list[str] | None:
     if not found or not all(isinstance(item, str) for item in found):
         raise ValueError(f"{argument} must name at least one variable, not {value!r}.")
     return list(dict.fromkeys(found))
+
+
+def checked_ci_prob(value: Any) -> float:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise ValueError(f"ci_prob must lie between 0 and 1, such as 0.94, not {value!r}.")
+    return float(value)
 
 
 def gist(error: Exception) -> str:

@@ -68,12 +68,6 @@ def weight(name: str, value: Any) -> float:
     return float(value)
 
 
-def probability(name: str, value: Any) -> float:
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{name} must lie between 0 and 1, such as 0.94, not {value!r}.")
-    return float(value)
-
-
 def target_accept(name: str, value: Any) -> float | None:
     if _is_auto(value):
         return None

@@ -6,13 +6,13 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..results.labelling import key_text
+from ..words import checked_ci_prob
 
 _LONGEST_LABEL = 32
 
@@ -87,9 +87,7 @@ def _without_common_words(texts: list[str]) -> list[str]:
 
 def interval_text(prob: Any) -> str:
     """Check ``ci_prob``, and return the name of its interval."""
-    if not (isinstance(prob, Real) and 0 < float(prob) < 1):
-        raise ValueError(f"ci_prob must lie between 0 and 1, such as 0.94, not {prob!r}.")
-    return f"{100 * float(prob):g}% interval"
+    return f"{100 * checked_ci_prob(prob):g}% interval"
 
 
 def date_ticks(axis: Any, zone: Any) -> None:

@@ -15,7 +15,7 @@ import pandas as pd
 from ..error.bins import flat
 from ..error.estimates import COLUMNS, MoreColumns, estimate
 from ..threads import thread_map
-from ..words import names_in, suggestion
+from ..words import checked_ci_prob, names_in, suggestion
 from .compat import tail_probability
 from .elements import choose
 from .entry import Entry
@@ -126,8 +126,7 @@ def estimates(
     more: MoreColumns,
     tidy: bool,
 ) -> pd.DataFrame:
-    if not (isinstance(prob, Real) and 0 < float(prob) < 1):
-        raise ValueError(f"ci_prob must lie between 0 and 1, such as 0.94, not {prob!r}.")
+    prob = checked_ci_prob(prob)
     if kind not in ("eti", "hdi"):
         raise ValueError(f"ci_kind must be 'eti' or 'hdi', not {kind!r}.")
     names, tail = names_in("var_names", var_names), tail_probability()
@@ -144,7 +143,7 @@ def estimates(
         )
         unmatched = [name.lstrip("~") for name in names or () if name not in matched]
         some = [x for name in unmatched for x in texts.get(name.partition("[")[0], [])[:20]]
-        return _Rows(labels, estimate(draws, float(prob), kind, tail, more), matched, some)
+        return _Rows(labels, estimate(draws, prob, kind, tail, more), matched, some)
 
     found: dict[Hashable, _Rows] = {}
     if record.entries:

@@ -28,7 +28,7 @@ _FAILED = {
     "structure": -1,
     "target_accept": np.nan,
 }
-"""The row of a target that failed. An older release's summary gets its last columns from here."""
+"""The row of a target that failed. It also fills any column that an old saved fit lacks."""
 
 
 class Tables(NamedTuple):
@@ -129,7 +129,6 @@ def _row(prefix: Prefix) -> dict[str, Any]:
         "seconds": trace.seconds_for(prefix.length),
         "sampler": trace.description.sampler,
         "status": prefix.status,
-        "structure": -1,
         "target_accept": trace.attributes.get("target_accept", np.nan),
     }
 
