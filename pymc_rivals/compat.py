@@ -92,9 +92,15 @@ def row_view(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     matrix, row, start, length = args
     whole = context.make_array(signature.args[0])(context, builder, matrix)
     first = builder.add(builder.mul(row, builder.extract_value(whole.shape, 1)), start)
-    return _vector(
-        context, builder, signature.return_type, builder.gep(whole.data, [first]), length
-    )
+    return _array(context, builder, signature.return_type, builder.gep(whole.data, [first]), length)
+
+
+def matrix_view(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Generate the code of the start of ``matrix[row]`` as a matrix, for a Numba intrinsic."""
+    matrix, row, *shape = args
+    whole = context.make_array(signature.args[0])(context, builder, matrix)
+    first = builder.mul(row, builder.extract_value(whole.shape, 1))
+    return _array(context, builder, signature.return_type, builder.gep(whole.data, [first]), *shape)
 
 
 def vector_at(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -103,15 +109,18 @@ def vector_at(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = builder.inttoptr(
         address, context.get_data_type(signature.return_type.dtype).as_pointer()
     )
-    return _vector(context, builder, signature.return_type, data, length)
+    return _array(context, builder, signature.return_type, data, length)
 
 
-def _vector(context: Any, builder: Any, kind: Any, data: Any, length: Any) -> Any:
-    vector, size = context.make_array(kind)(context, builder), length.type(kind.dtype.bitwidth // 8)
+def _array(context: Any, builder: Any, kind: Any, data: Any, *shape: Any) -> Any:
+    """Generate a contiguous vector or matrix."""
+    array = context.make_array(kind)(context, builder)
+    size = shape[0].type(kind.dtype.bitwidth // 8)
+    strides = [*(builder.mul(width, size) for width in shape[1:]), size]
     context.populate_array(
-        vector, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+        array, data=data, shape=list(shape), strides=strides, itemsize=size, meminfo=None
     )
-    return vector._getvalue()
+    return array._getvalue()
 
 
 def c_address(dispatcher: Any, signature: Any) -> int:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..error.criteria import Rule, fixed_length
-from ..error.diagnostics import Diagnostics, diagnose
-from ..error.stall import is_stalled
-from ..error.tally import Tally
+from ..batches import in_groups
+from ..error.criteria import Rule
+from ..error.diagnostics import Diagnostics, diagnose_all
+from ..error.stall import stalled
+from ..error.tally import ScoredDraws, Tally
 
 
 class Assessment(NamedTuple):
@@ -28,23 +29,38 @@ class Assessment(NamedTuple):
         return max(means, key=lambda pair: pair[1])
 
 
-def assess(
-    scored: Tally, stored: Mapping[str, np.ndarray], criterion: Rule | None, patience: int
-) -> Assessment:
-    """Take the errors from the ``scored`` draws, and the diagnostics from all ``stored`` ones.
+class Evidence(NamedTuple):
+    """All that an assessment of one target works from."""
 
-    With fewer than ``patience`` scored draws in each chain, a target is not called stalled.
-    """
-    scheme = scored.scheme
-    return Assessment(
-        scored.divergence_errors(),
-        np.nan if criterion is None else float(unless_frozen(criterion.errors(scored), scored)[-1]),
-        diagnose(fixed_length(Tally(stored, scheme)), scheme.tail),
-        is_stalled(scored, patience),
-        float((scored.counts == 1).sum() / scored.n[0, 0]) if scheme.joint else 0.0,
+    scored: ScoredDraws
+    """The draws that the errors are taken from."""
+    stored: ScoredDraws
+    """The draws that the diagnostics are taken from."""
+    criterion: Rule | None
+    patience: int
+    """With fewer scored draws than this in each chain, it is not called stalled."""
+
+    def likeness(self) -> object:
+        return self.scored.likeness(), self.scored.scheme.tail, id(self.criterion)
+
+
+def assess(targets: Sequence[Evidence]) -> list[Assessment]:
+    return in_groups(targets, Evidence.likeness, _assess_alike)
+
+
+def _assess_alike(targets: Sequence[Evidence]) -> list[Assessment]:
+    tally, criterion = Tally([target.scored for target in targets]), targets[0].criterion
+    scheme = targets[0].scored.scheme
+    errors, alone = np.full(len(targets), np.nan), np.zeros(len(targets))
+    if criterion is not None:
+        errors = tally.unless_frozen(criterion.errors(tally))
+    if scheme.joint:
+        alone = (tally.total(lambda counts: (counts == 1) * 1.0) / tally.n)[:, 0]
+    columns = (
+        tally.divergence_errors(),
+        errors.tolist(),
+        diagnose_all([target.stored.fixed_length() for target in targets], scheme.tail),
+        stalled(tally, np.array([target.patience for target in targets])).tolist(),
+        alone.tolist(),
     )
-
-
-def unless_frozen(errors: np.ndarray, scored: Tally) -> np.ndarray:
-    """Make the errors infinite if a chain never moved, since its histogram would look exact."""
-    return np.full_like(errors, np.inf) if scored.scheme.corrected and scored.frozen else errors
+    return [*map(Assessment, *columns)]

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from ..batches import portions
 from ..error.diagnostics import TOO_DIVERGENT
 from ..threads import thread_map
+from . import assessment
 from .assessment import Assessment
 from .trace import Trace
 
-_WORTH_THREADS = 1 << 22
-"""The bytes of draws below which assessing them is quicker on one thread."""
+_BYTES_AT_ONCE = 1 << 22
+"""The size of the traces that one thread assesses as a batch."""
 
 
 class Prefix(NamedTuple):
@@ -46,6 +48,11 @@ class Prefix(NamedTuple):
 def assess_all(prefixes: Iterable[Prefix], cores: int) -> None:
     """Assess one prefix each of many traces, so that their ``assessment`` is ready."""
     new = [prefix for prefix in prefixes if not prefix.trace.is_assessed(prefix.length)]
-    if sum(prefix.trace.nbytes for prefix in new) < _WORTH_THREADS:
-        cores = 1
-    thread_map(lambda prefix: prefix.assessment, new, cores)
+    batches = [*portions(new, lambda prefix: prefix.trace.nbytes, _BYTES_AT_ONCE)]
+    thread_map(_assess_together, batches, cores if len(batches) > 1 else 1)
+
+
+def _assess_together(prefixes: Sequence[Prefix]) -> None:
+    found = assessment.assess([trace.evidence(length) for trace, length in prefixes])
+    for (trace, length), own in zip(prefixes, found, strict=True):
+        trace.remember(length, own)

@@ -5,18 +5,19 @@ Lengths count each chain's transitions after the warm-up, whether or not they ar
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..error.criteria import Rule
-from ..error.tally import Scheme, Tally
-from ..targets.protocol import POSTERIOR, USUAL_ACCEPT, Draws, Layout, Remark, Slot, pad
+from ..error.tally import Scheme, ScoredDraws
+from ..targets.draws import concatenate, pad, size_in_bytes
+from ..targets.protocol import POSTERIOR, USUAL_ACCEPT, Draws, Layout, NewDraws, Remark, Slot
 from . import assessment
-from .assessment import Assessment
+from .assessment import Assessment, Evidence
 from .blobs import Blob, InMemory, Readable
-from .draws import NewDraws, concatenate, size_in_bytes
 
 _PATIENCE = 750
 """The transitions per chain that a target gets before it can be called stalled."""
@@ -146,6 +147,18 @@ class Trace:
         return self.length if self.upcoming is None else int(self.upcoming[-1])
 
     @property
+    def is_due(self) -> bool:
+        """Whether it has a whole stretch that has not been scored."""
+        return self.upcoming is not None and self.upcoming[-1] <= self.length
+
+    @property
+    def elements(self) -> int:
+        """The numbers in one draw of its posterior."""
+        return sum(
+            [math.prod(shape) for slot, shape in self.shapes.items() if slot[0] == POSTERIOR]
+        )
+
+    @property
     def patience(self) -> int:
         """The length below which it is never called stalled."""
         return max(_PATIENCE, 2 * self.tuning.pilot)
@@ -230,11 +243,20 @@ class Trace:
         kept = slice(step - 1, length // self.tuning.stride, step)
         return {name: x[:, kept] for (_, name), x in self._read(length, others=False).items()}
 
-    def tally(self, length: int, looks: np.ndarray | None = None) -> Tally:
-        """Count the scored draws in the bins, up to ``length`` or up to each of ``looks``."""
+    def to_score(self, stretches: Sequence[np.ndarray]) -> ScoredDraws:
+        """Return the draws for some stretches, each of which is given by its looks."""
         assert self.scheme is not None
-        rows = None if looks is None else looks // self.tuning.thin
-        return Tally(self.scored(length), self.scheme, rows)
+        thin = self.tuning.thin
+        rows = stretches if thin == 1 else [looks // thin for looks in stretches]
+        return ScoredDraws(self.scored(int(stretches[-1][-1])), self.scheme, rows)
+
+    def evidence(self, length: int) -> Evidence:
+        """Return what an assessment of the first ``length`` transitions works from."""
+        whole = self.portable()
+        scored = whole.to_score([np.array([length])])
+        stored = {name: x for (_, name), x in whole.stored(length, others=False).items()}
+        patience = self.patience // self.tuning.thin
+        return Evidence(scored, ScoredDraws.whole(stored, scored.scheme), self._criterion, patience)
 
     def divergences(self, length: int) -> int:
         return int((self.divergent < length).sum())
@@ -246,10 +268,7 @@ class Trace:
     def assess(self, length: int) -> Assessment:
         """Return the errors and diagnostics of the first ``length`` transitions."""
         if (found := self._assessments.get(length)) is None:
-            whole = self.portable()
-            stored = {name: x for (_, name), x in whole.stored(length, others=False).items()}
-            patience = self.patience // self.tuning.thin
-            found = assessment.assess(whole.tally(length), stored, self._criterion, patience)
+            (found,) = assessment.assess([self.evidence(length)])
             self.remember(length, found)
         return found
 
@@ -273,4 +292,4 @@ class Trace:
             parts.append(draws)
             if (reached := chunk.stop) >= length:
                 break
-        return concatenate(parts, self.layout)
+        return concatenate(parts, self.layout.varying)

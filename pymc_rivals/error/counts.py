@@ -6,8 +6,7 @@ from functools import cache, wraps
 import numpy as np
 from scipy.special import digamma, xlogy
 
-from ..jit import brief
-from .bins import Cells
+from ..jit import entry_point
 
 OfCount = Callable[[np.ndarray], np.ndarray]
 _TABLE = 1 << 15
@@ -54,46 +53,75 @@ def occupied(counts: np.ndarray) -> np.ndarray:
     return (counts > 0).astype(float)
 
 
-def by_element(values: np.ndarray, cells: Cells) -> np.ndarray:
-    """Sum the last axis, which runs over the cells, within each element."""
-    return np.add.reduceat(values, cells.offsets[:-1], axis=-1)
+def by_element(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Sum ``values`` over the cells of each element, which begin at ``offsets``.
+
+    They are added strictly in order, so that no empty cell changes the rounding.
+    """
+    totals = np.empty(len(offsets) - 1)
+    _add_up(values, offsets, totals)
+    return totals
 
 
-def running_total(cells: Cells, looks: np.ndarray, function: OfCount) -> np.ndarray:
+def running_total(
+    cells: np.ndarray, widths: np.ndarray, looks: np.ndarray, function: OfCount
+) -> np.ndarray:
     """Sum ``function`` over each element's bin counts at each look, as (look, element).
 
+    ``cells`` is (chain, draw, element), and numbers the ``widths`` cells of each element in turn.
     ``looks`` are numbers of draws per chain. A draw changes one count from ``k - 1`` to ``k``, and
     so changes the sum by ``function(k) - function(k - 1)``.
     """
-    ids = cells.ids
-    counts = batch_counts(np.ascontiguousarray(ids[:, : looks[0]]), cells.offsets[-1], 1).sum(
-        axis=0
-    )
-    arrivals = np.empty((len(ids), looks[-1] - looks[0], ids.shape[2]), np.int64)
-    _arrive(ids, looks[0], counts.copy(), arrivals)
+    offsets = np.concatenate([[0], widths.cumsum()])
+    counts = np.bincount(cells[:, : looks[0]].ravel(), minlength=offsets[-1])
+    arrivals = np.empty((len(cells), looks[-1] - looks[0], cells.shape[2]), np.int64)
+    _arrive(np.ascontiguousarray(cells), looks[0], counts.copy(), arrivals)
     changes = (function(arrivals) - function(arrivals - 1)).sum(axis=0)
-    first = by_element(function(counts), cells)
+    first = by_element(function(counts), offsets)
     return np.cumsum(np.concatenate([first[None], changes]), axis=0)[looks - looks[0]]
 
 
-def batch_counts(ids: np.ndarray, size: int, pieces: int) -> np.ndarray:
-    """Count the draws in ``pieces`` contiguous batches of each chain, as (batch, cell)."""
-    counts = np.zeros((len(ids) * pieces, size), np.int64)
-    _count(ids.reshape(len(ids), ids[0].size), ids.shape[1], ids.shape[2], counts)
-    return counts
+def batch_counts(
+    ids: np.ndarray, starts: np.ndarray, lengths: np.ndarray, offsets: np.ndarray, pieces: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Count the draws of some stretches, in ``pieces`` contiguous batches of each chain.
+
+    Each stretch has ``lengths`` draws from its place in ``starts``. ``offsets`` has the first cell
+    of each of its elements. Return the counts as (batch, cell), and their sum over the batches.
+    """
+    counts = np.zeros((len(ids) * pieces + 1, offsets[-1]), np.int64)
+    _count(ids, starts, lengths, offsets, counts)
+    return counts[:-1], counts[-1]
 
 
-@brief
-def _count(ids: np.ndarray, n: int, width: int, counts: np.ndarray) -> None:
-    pieces = len(counts) // len(ids)
-    for chain in range(len(ids)):
-        for piece in range(pieces):
-            row = counts[chain * pieces + piece]
-            for i in range(n * piece // pieces * width, n * (piece + 1) // pieces * width):
-                row[np.uint32(ids[chain, np.uint64(i)])] += 1
+@entry_point
+def _add_up(values: np.ndarray, offsets: np.ndarray, totals: np.ndarray) -> None:
+    for e in range(totals.size):
+        total = 0.0
+        for cell in range(offsets[e], offsets[e + 1]):
+            total += values[np.uint64(cell)]
+        totals[e] = total
 
 
-@brief
+@entry_point
+def _count(
+    ids: np.ndarray, starts: np.ndarray, lengths: np.ndarray, offsets: np.ndarray, out: np.ndarray
+) -> None:
+    chains, elements, batches = len(ids), ids.shape[2], len(out) - 1
+    pieces = batches // chains
+    for stretch in range(lengths.size):
+        n, own = lengths[stretch], offsets[stretch * elements :]
+        for batch in range(batches):
+            piece, row, x = batch % pieces, out[batch], ids[batch // pieces, starts[stretch] :]
+            for draw in range(n * piece // pieces, n * (piece + 1) // pieces):
+                for e in range(elements):
+                    row[np.uint64(own[e] + x[np.uint64(draw), e])] += 1
+    for batch in range(batches):
+        for cell in range(out.shape[1]):
+            out[batches, cell] += out[batch, cell]
+
+
+@entry_point
 def _arrive(ids: np.ndarray, first: int, counts: np.ndarray, arrivals: np.ndarray) -> None:
     """Record the count to which each draw after the ``first`` brings its cell, in ``arrivals``."""
     for draw in range(arrivals.shape[1]):

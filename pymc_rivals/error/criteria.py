@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import chdtri
 
-from .bins import Cells, flat
+from .bins import flat
 from .counts import k_log_k, occupied, phi_gain, phi_of_count, running_total
 from .diagnostics import diagnose, mean_ess
-from .tally import Tally
+from .tally import ScoredDraws, Tally
 
 
 class Rule(ABC):
@@ -109,16 +109,29 @@ class JensenShannon(Binned):
     """``H(all) - (H(odd) + H(even)) / 2``: the divergence between the odd and the even draws."""
 
     def error(self, tally: Tally) -> np.ndarray:
-        halves = np.zeros(1)
-        for first in (0, 1):
-            cells = Cells(np.ascontiguousarray(tally.cells.ids[:, first::2]), tally.cells.offsets)
-            looks = (tally.looks + 1 - first) // 2
-            n = np.maximum(tally.chains * looks, 1)[:, None]
-            halves = halves + _entropy(running_total(cells, looks, k_log_k), n)
+        halves = np.concatenate([self._halves(tally, i) for i in range(len(tally.stretches))])
         return np.maximum(_entropy(tally.total(k_log_k), tally.n) - halves / 2, 0)
 
+    def _halves(self, tally: Tally, stretch: int) -> np.ndarray:
+        cells, widths, total = tally.cells_of(stretch), tally.widths_of(stretch), np.zeros(1)
+        for first in (0, 1):
+            looks = (tally.stretches[stretch] + 1 - first) // 2
+            n = np.maximum(tally.chains * looks, 1)[:, None]
+            total = total + _entropy(running_total(cells[:, first::2], widths, looks, k_log_k), n)
+        return total
 
-class Variance(Rule):
+
+class OfDraws(Rule):
+    """A criterion that needs the draws themselves, and so takes one stretch at a time."""
+
+    @abstractmethod
+    def of_stretch(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray: ...
+
+    def errors(self, tally: Tally) -> np.ndarray:
+        return np.concatenate([*map(self.of_stretch, tally.each_stretch(), tally.stretches)])
+
+
+class Variance(OfDraws):
     """``sum Var(x) / n`` over the monitored elements (after Sisson and Fan, 2007).
 
     Where the error is corrected for dependence, n is each element's effective sample size.
@@ -126,33 +139,32 @@ class Variance(Rule):
 
     incremental = True
 
-    def errors(self, tally: Tally) -> np.ndarray:
-        total, first = np.zeros(len(tally.looks)), tally.looks[0]
-        for values in fixed_length(tally):
+    def of_stretch(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray:
+        total, first, n = np.zeros(len(looks)), looks[0], scored.chains * looks[:, None]
+        for values in scored.fixed_length():
             # Centring on a draw keeps the running sums from cancelling.
-            x = flat(values) - flat(values)[0, 0].astype(float)
+            x = np.ascontiguousarray(flat(values) - flat(values)[0, 0].astype(float))
             if not np.isfinite(x.sum()):
                 x = np.where(np.isfinite(x), x, 0)
             sums, squares = (
                 np.cumsum(np.r_[y[:, :first].sum(axis=(0, 1))[None], y[:, first:].sum(axis=0)], 0)[
-                    tally.looks - first
+                    looks - first
                 ]
                 for y in (x, x * x)
             )
-            variance = (squares - sums**2 / tally.n) / np.maximum(tally.n - 1, 1)
-            if tally.scheme.corrected:
-                variance *= tally.n[-1] / mean_ess(x)
-            total += (variance / tally.n).sum(axis=1)
+            variance = (squares - sums**2 / n) / np.maximum(n - 1, 1)
+            if scored.scheme.corrected:
+                variance *= n[-1] / mean_ess(x)
+            total += (variance / n).sum(axis=1)
         return total
 
 
-class EffectiveSampleSize(Rule):
+class EffectiveSampleSize(OfDraws):
     """``1 / ESS``, for the smallest bulk or tail ESS of any monitored element."""
 
-    def errors(self, tally: Tally) -> np.ndarray:
-        draws = fixed_length(tally)
-        found = [diagnose([x[:, :n] for x in draws], tally.scheme.tail)[:2] for n in tally.looks]
-        return 1 / np.where(np.isnan(ess := np.min(found, axis=1)), tally.looks, ess)
+    def of_stretch(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray:
+        found = [diagnose(scored.upto(n).fixed_length(), scored.scheme.tail)[:2] for n in looks]
+        return 1 / np.where(np.isnan(ess := np.min(found, axis=1)), looks, ess)
 
 
 CRITERIA: dict[str, Rule] = {
@@ -165,11 +177,6 @@ CRITERIA: dict[str, Rule] = {
     "ess": EffectiveSampleSize(),
     "equal": Equal(),
 }
-
-
-def fixed_length(tally: Tally) -> list[np.ndarray]:
-    """Return the draws of the monitored variables whose length does not vary."""
-    return [tally.draws[n] for n in tally.scheme.monitored if n not in tally.scheme.varying]
 
 
 def _entropy(sum_k_log_k: np.ndarray, n: np.ndarray) -> np.ndarray:

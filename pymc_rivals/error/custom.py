@@ -10,30 +10,30 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from .criteria import Rule
-from .tally import Tally
+from .tally import ScoredDraws, Tally
 
 
 class Look:
     """A target's scored draws at one moment, as a `Criterion` is shown them."""
 
-    def __init__(self, tally: Tally) -> None:
-        self._tally = tally
+    def __init__(self, scored: ScoredDraws) -> None:
+        self._scored = scored
 
     @property
     def n(self) -> int:
-        return self._tally.chains * self._tally.length
+        return self._scored.chains * int(self._scored.stretches[0][0])
 
     @cached_property
     def draws(self) -> Mapping[str, np.ndarray]:
-        views = {name: self._tally.draws[name].view() for name in self._tally.scheme.monitored}
+        views = {name: self._scored.draws[name].view() for name in self._scored.scheme.monitored}
         for view in views.values():
             view.flags.writeable = False
         return views
 
     @cached_property
     def counts(self) -> Mapping[str, list[np.ndarray]]:
-        tally = self._tally
-        each = iter(c[c > 0] for c in np.split(tally.counts, tally.cells.offsets[1:-1]))
+        tally = Tally([self._scored])
+        each = iter(c[c > 0] for c in np.split(tally.counts, tally.offsets[1:-1]))
         return {name: [next(each) for _ in range(size)] for name, size in tally.sizes.items()}
 
 
@@ -96,7 +96,9 @@ class CustomRule(Rule):
         return self._ask("error", tally), self._ask("gain", tally)
 
     def _ask(self, method: str, tally: Tally) -> np.ndarray:
-        answers = [getattr(self.criterion, method)(Look(tally.prefix(n))) for n in tally.looks]
+        pairs = zip(tally.each_stretch(), tally.stretches, strict=True)
+        ask = getattr(self.criterion, method)
+        answers = [ask(Look(scored.upto(n))) for scored, looks in pairs for n in looks]
         for answer in answers:
             value = answer.item() if isinstance(answer, np.ndarray) and answer.size == 1 else answer
             if not isinstance(value, numbers.Real) or not float(value) >= 0:

@@ -13,9 +13,8 @@ from functools import cache
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from ..jit import brief, kernel
-from .bins import Cells
-from .counts import by_element, phi
+from ..jit import entry_point, kernel
+from .counts import phi
 
 _BATCHES = 8
 _EXACT = 256
@@ -25,46 +24,54 @@ def pieces_per_chain(chains: int) -> int:
     return max(2, math.ceil(_BATCHES / chains))
 
 
-def batch_divergence(counts: np.ndarray, cells: Cells) -> np.ndarray:
-    """Return each element's Jensen-Shannon divergence among ``counts`` of (batch, cell)."""
-    by_cell, sizes = np.empty(counts.shape[1]), np.zeros(len(counts), np.int64)
-    _by_cell(counts, cells.offsets[1], _k_log_k(), by_cell, sizes)
-    n = max(sum(sizes.tolist()), 1)
-    return (
-        np.maximum(by_element(by_cell, cells) - xlogy(sizes, sizes).sum() + n * math.log(n), 0) / n
-    )
+def batch_divergence(counts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return each element's Jensen-Shannon divergence among ``counts`` of (batch, cell).
+
+    Its cells begin at its place in ``offsets``.
+    """
+    result = np.empty(len(offsets) - 1)
+    _diverge(counts, offsets, _table_of_k_log_k(), result)
+    return result
 
 
 @cache
-def _k_log_k() -> np.ndarray:
+def _table_of_k_log_k() -> np.ndarray:
     k = np.arange(4096.0)
     return xlogy(k, k)
 
 
-@brief
-def _by_cell(
-    counts: np.ndarray, width: int, table: np.ndarray, by_cell: np.ndarray, sizes: np.ndarray
+@kernel
+def _k_log_k(table: np.ndarray, k: int) -> float:
+    return table[np.uint64(k)] if k < table.size else k * math.log(k)
+
+
+@entry_point
+def _diverge(
+    counts: np.ndarray, offsets: np.ndarray, table: np.ndarray, result: np.ndarray
 ) -> None:
-    """Fill in each cell's ``sum(k log k) - K log K`` for ``K = sum(k)``, and each batch's size."""
-    for cell in range(by_cell.size):
-        pooled, total = 0, 0.0
-        for row in range(len(counts)):
-            k = counts[row, cell]
-            pooled += k
-            sizes[row] += k * (cell < width)
-            total += table[k] if k < table.size else k * math.log(k)
-        by_cell[cell] = total - (
-            table[pooled] if pooled < table.size else pooled * math.log(pooled)
-        )
+    for e in range(result.size):
+        total, n = 0.0, 0
+        for cell in range(offsets[e], offsets[e + 1]):
+            pooled, own = 0, 0.0
+            for batch in range(len(counts)):
+                pooled += counts[batch, cell]
+                own += _k_log_k(table, counts[batch, cell])
+            total += own - _k_log_k(table, pooled)
+        for batch in range(len(counts)):
+            size = 0
+            for cell in range(offsets[e], offsets[e + 1]):
+                size += counts[batch, cell]
+            total, n = total - _k_log_k(table, size), n + size
+        result[e] = max(total + _k_log_k(table, n), 0.0) / max(n, 1)
 
 
-def inflation(counts: np.ndarray, pooled: np.ndarray, cells: Cells) -> np.ndarray:
+def inflation(counts: np.ndarray, pooled: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Return each element's corrected error over the paper's, from ``counts`` of (batch, cell).
 
     ``pooled`` is their sum over the batches.
     """
-    result = batch_divergence(counts, cells)
-    _inflate(pooled, cells.offsets, result, _null(len(counts)), _phi())
+    result = batch_divergence(counts, offsets)
+    _inflate(pooled, offsets, result, _null(len(counts)), _phi())
     return result
 
 
@@ -96,7 +103,7 @@ def _total(table: np.ndarray, counts: np.ndarray, left_out: int, tau: float) -> 
     return tau * total
 
 
-@brief
+@entry_point
 def _inflate(
     counts: np.ndarray, offsets: np.ndarray, result: np.ndarray, null: np.ndarray, phi: np.ndarray
 ) -> None:

@@ -1,14 +1,15 @@
 """Rank-normalised ESS and R-hat (Vehtari et al., 2021), as in ArviZ but many times quicker."""
 
 import math
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Iterator, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
+from ..batches import in_groups, portions
 from ..jit import entry_point, kernel, reduction, subroutine
 from .bins import flat
 
@@ -40,24 +41,36 @@ class Diagnostics(NamedTuple):
 
 def diagnose(draws: list[np.ndarray], tail: float = 0.05) -> Diagnostics:
     """Diagnose some (chain, draw, ...) arrays. ``tail`` is the probability for the tail ESS."""
-    found = [np.full((1, 3), np.nan)]
-    for values in in_batches(draws):
+    return diagnose_all([draws], tail)[0]
+
+
+def diagnose_all(targets: Sequence[list[np.ndarray]], tail: float) -> list[Diagnostics]:
+    """Diagnose the arrays of many targets. Those of equal lengths are taken together."""
+    return in_groups(
+        targets, lambda draws: draws[0].shape[:2] if draws else (), partial(_diagnose_alike, tail)
+    )
+
+
+def _diagnose_alike(tail: float, targets: Sequence[list[np.ndarray]]) -> list[Diagnostics]:
+    found = [np.empty((0, 3))]
+    for values in in_batches([x for draws in targets for x in draws]):
         order = np.argsort(values.reshape(len(values), -1), axis=1)
         found.append(diagnose_each(values, order, tail))
-    table = np.concatenate(found)
-    bulk, tails = np.fmin.reduce(table[:, :2])
-    return Diagnostics(bulk, tails, np.fmax.reduce(table[:, 2]))
+    counts = [sum(math.prod(x.shape[2:]) for x in draws if x.size) for draws in targets]
+    owners, table = np.repeat(np.arange(len(targets)), counts), np.concatenate(found)
+    worst = np.full((3, len(targets)), np.nan)
+    for row, function, column in zip(worst, (np.fmin, np.fmin, np.fmax), table.T, strict=True):
+        function.at(row, owners, column)
+    return [*map(Diagnostics, *worst)]
 
 
 def in_batches(draws: list[np.ndarray]) -> Iterator[np.ndarray]:
     """Yield the elements of all the arrays in order, in batches of (element, chain, draw)."""
-    columns = [flat(x) for x in draws if x.size]
-    if columns and sum(column.size for column in columns) <= _VALUES_AT_ONCE:
-        columns = [np.concatenate(columns, axis=2, dtype=float)]
-    for column in columns:
-        step = max(_VALUES_AT_ONCE // math.prod(column.shape[:2]), 1)
-        for first in range(0, column.shape[2], step):
-            yield np.ascontiguousarray(np.moveaxis(column[..., first : first + step], 2, 0), float)
+    columns = [flat(x).transpose(2, 0, 1) for x in draws if x.size]
+    step = max(_VALUES_AT_ONCE // columns[0][0].size, 1) if columns else 1
+    parts = (x[first : first + step] for x in columns for first in range(0, len(x), step))
+    for some in portions(parts, len, step):
+        yield np.concatenate(some, out=np.empty((sum(map(len, some)), *some[0].shape[1:])))
 
 
 def diagnose_each(values: np.ndarray, order: np.ndarray, tail: float) -> np.ndarray:

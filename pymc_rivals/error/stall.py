@@ -2,55 +2,58 @@
 
 import numpy as np
 
-from .dependence import batch_divergence
 from .tally import Tally
 
 _APART, _SETTLED, _DRIFTING, _DEPENDENT = 0.1, 20.0, 0.5, 5.0
 
 
-def is_stalled(tally: Tally, patience: float) -> bool:
-    """Return whether a target's chains are frozen, in separate modes, or drifting.
+def stalled(tally: Tally, patience: np.ndarray) -> np.ndarray:
+    """Return a mask of the stretches whose chains are frozen, in separate modes, or drifting.
 
-    Only frozen chains count before there are ``patience`` scored draws per chain.
+    Only frozen chains count before a target has its ``patience`` of scored draws per chain.
     """
-    if not tally.scheme.markov:
-        return False
-    if tally.frozen:
-        return True
-    if tally.length < max(patience, 32):
-        return False
-    return _in_separate_modes(tally) or (tally.length >= 4 * patience and _drifting(tally))
+    patience, found = patience[tally.owners], tally.frozen & tally.markov
+    is_ripe = ~found & (tally.lengths >= np.maximum(patience, 32))
+    if not (tally.markov and is_ripe.any()):
+        return found
+    between, total = _between_chains(tally), tally.divergence(tally.batches)
+    for i in np.flatnonzero(is_ripe & (between.max(axis=1) >= _APART)):
+        found[i] = _in_separate_modes(tally, i, between[i], total[i])
+    is_old = is_ripe & ~found & (tally.lengths >= 4 * patience)
+    for i in np.flatnonzero(is_old & (tally.by_variable(total).max(axis=1) >= _DRIFTING)):
+        found[i] = _drifting(tally, i, total[i])
+    return found
 
 
 def _between_chains(tally: Tally) -> np.ndarray:
     by_chain = tally.batches.reshape(tally.chains, -1, tally.batches.shape[1]).sum(axis=1)
-    return batch_divergence(by_chain, tally.cells)
+    return tally.divergence(by_chain)
 
 
-def _in_separate_modes(tally: Tally) -> bool:
+def _earlier(tally: Tally, stretch: int, times_shorter: int) -> Tally:
+    return Tally([tally.stretch(stretch).upto(tally.lengths[stretch] // times_shorter)])
+
+
+def _in_separate_modes(tally: Tally, stretch: int, between: np.ndarray, total: np.ndarray) -> bool:
     """Return whether the chains are each settled, but as far apart as at a quarter the length.
 
     A slow chain is told apart by its halves, which differ about as much as the chains do.
     """
-    between = _between_chains(tally)
-    if between.max() < _APART:
-        return False
-    total = batch_divergence(tally.batches, tally.cells)
     within = (total - between) / (len(tally.batches) - tally.chains)
     stuck = (between >= _APART) & (between / (tally.chains - 1) > _SETTLED * within)
     if not stuck.any():
         return False
-    stuck &= between > 0.7 * _between_chains(tally.prefix(tally.length // 4))
+    stuck &= between > 0.7 * _between_chains(_earlier(tally, stretch, 4))[0]
     # A few stuck elements of a long vector leave the error room to fall.
     return bool(tally.by_variable(total * stuck).max() > 0.5 * tally.by_variable(total).max())
 
 
-def _drifting(tally: Tally) -> bool:
-    """Return whether the batches differ widely, and hardly less than at an eighth the length."""
-    now = tally.by_variable(batch_divergence(tally.batches, tally.cells))
+def _drifting(tally: Tally, stretch: int, total: np.ndarray) -> bool:
+    """Return whether batches that differ widely do so hardly less than at an eighth the length."""
+    now = tally.by_variable(total)
     worst = int(now.argmax())
-    if now[worst] < _DRIFTING or tally.by_variable(tally.inflation)[worst] < _DEPENDENT:
+    if tally.by_variable(tally.inflation[stretch])[worst] < _DEPENDENT:
         return False
-    earlier = tally.prefix(tally.length // 8)
-    before = earlier.by_variable(batch_divergence(earlier.batches, earlier.cells))
+    earlier = _earlier(tally, stretch, 8)
+    before = earlier.by_variable(earlier.divergence(earlier.batches)[0])
     return bool(now[worst] > 0.85 * before[worst])

@@ -1,11 +1,12 @@
-"""One target's scored draws, binned: what every criterion works from."""
+"""The scored draws of many like targets, binned: what every criterion works from."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from .bins import Bins, Cells, joint_cells, marginal_cells
 from .counts import OfCount, batch_counts, by_element, phi_of_count, running_total
 
 JOINT = "joint"
+MOST_VALUES = 1 << 21
+"""A tally should count no more numbers than this, over all its stretches, if that can be helped."""
 _ENOUGH_TO_MOVE = 50
 
 
@@ -34,70 +37,171 @@ class Scheme:
     """The probability in each tail, for the tail ESS."""
 
 
-class Tally:
-    """The bin counts of one target's draws, which are (chain, draw, ...) arrays by variable.
+class ScoredDraws(NamedTuple):
+    """One target's draws, as (chain, draw, ...) arrays by variable, and where to score them."""
 
-    Each of ``looks`` is a number of draws per chain at which errors are wanted. By default there is
-    one, at all the draws. Arrays by element run over the elements of all variables in turn.
-    """
+    draws: Mapping[str, np.ndarray]
+    scheme: Scheme
+    stretches: Sequence[np.ndarray]
+    """The *looks* of each stretch: the numbers of draws per chain at which errors are wanted. The
+    correction for dependence is worked out once for a stretch, at its last look."""
 
-    def __init__(
-        self, draws: Mapping[str, np.ndarray], scheme: Scheme, looks: np.ndarray | None = None
-    ) -> None:
-        self.draws, self.scheme = draws, scheme
-        self.chains, self.length = draws[scheme.monitored[0]].shape[:2]
-        self.looks = np.array([self.length]) if looks is None else looks
-        self.n = (self.chains * self.looks).astype(float)[:, None]
-        """The number of draws over all chains, as a column."""
-        counted = ((name, math.prod(draws[name].shape[2:])) for name in scheme.bins)
-        self.sizes = {JOINT: 1} if scheme.joint else {name: n for name, n in counted if n}
-        """The number of elements of each variable that has any."""
-        self.sizes = self.sizes or {JOINT: 1}
+    @classmethod
+    def whole(cls, draws: Mapping[str, np.ndarray], scheme: Scheme) -> ScoredDraws:
+        """Score the draws once, at their end."""
+        return cls(draws, scheme, [np.array([draws[scheme.monitored[0]].shape[1]])])
 
-    def prefix(self, length: int) -> Tally:
-        return Tally({name: x[:, :length] for name, x in self.draws.items()}, self.scheme)
+    @property
+    def chains(self) -> int:
+        return len(self.draws[self.scheme.monitored[0]])
 
-    @cached_property
-    def cells(self) -> Cells:
-        draws, bins = [self.draws[name] for name in self.scheme.bins], [*self.scheme.bins.values()]
-        is_joint = self.scheme.joint or not any(x.size for x in draws)
-        return joint_cells(draws, bins) if is_joint else marginal_cells(draws, bins)
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The number of elements of each variable that has any. Joint cells are one element."""
+        counted = ((name, math.prod(self.draws[name].shape[2:])) for name in self.scheme.bins)
+        return ({} if self.scheme.joint else {name: n for name, n in counted if n}) or {JOINT: 1}
 
-    @cached_property
-    def batches(self) -> np.ndarray:
-        """The counts in contiguous batches of each chain, as (batch, cell)."""
-        pieces = dependence.pieces_per_chain(self.chains)
-        return batch_counts(self.cells.ids, self.cells.offsets[-1], pieces)
+    def likeness(self) -> Hashable:
+        """Return a key that is equal for targets that can be in one `Tally`."""
+        scheme = self.scheme
+        edges = [
+            (name, b.edges.tobytes()) for name, b in scheme.bins.items() if b.edges is not None
+        ]
+        settings = self.chains, scheme.joint, scheme.markov, scheme.corrected
+        return settings, *self.sizes.items(), *edges
 
-    @cached_property
-    def counts(self) -> np.ndarray:
-        return self.batches.sum(axis=0)
+    def upto(self, length: int) -> ScoredDraws:
+        """Return the first ``length`` draws of each chain, to be scored at their end."""
+        return self.whole({name: x[:, :length] for name, x in self.draws.items()}, self.scheme)
 
-    @cached_property
-    def inflation(self) -> np.ndarray:
-        """The factor by which dependence raises each element's error."""
-        return dependence.inflation(self.batches, self.counts, self.cells)
-
-    @cached_property
-    def frozen(self) -> tuple[str, ...]:
-        """The variables that should move, but in no chain ever did."""
-        if self.length < _ENOUGH_TO_MOVE:
-            return ()
+    def frozen(self, length: int) -> tuple[str, ...]:
+        """Return the variables that should move, but did in no chain's first ``length`` draws."""
         stuck: list[str] = []
-        for names in self.scheme.moving:
+        for names in self.scheme.moving if length >= _ENOUGH_TO_MOVE else ():
             draws = [self.draws[name] for name in names if name in self.draws]
-            if draws and all(map(_is_constant, draws)):
+            if draws and all(_is_constant(x, length) for x in draws):
                 stuck += names
         return tuple(stuck)
 
+    def fixed_length(self) -> list[np.ndarray]:
+        """Return the draws of the monitored variables whose length does not vary."""
+        return [self.draws[n] for n in self.scheme.monitored if n not in self.scheme.varying]
+
+
+class Tally:
+    """The bin counts of targets of one `ScoredDraws.likeness`, in all their stretches.
+
+    Arrays by look or by stretch run over those of all targets in turn, and arrays by element over
+    the elements of all variables. No target's numbers depend on the others, even in their rounding.
+    """
+
+    def __init__(self, targets: Sequence[ScoredDraws]) -> None:
+        self.targets, first = targets, targets[0]
+        self.chains, self.sizes = first.chains, first.sizes
+        self.markov, self.is_corrected = first.scheme.markov, first.scheme.corrected
+        self.stretches = [looks for target in targets for looks in target.stretches]
+        self.owners = np.repeat(np.arange(len(targets)), [len(t.stretches) for t in targets])
+        """The target of each stretch."""
+        self.looks = np.concatenate(self.stretches)
+        self._looks_in_each = np.array([*map(len, self.stretches)])
+        self.lengths = self.looks[self._looks_in_each.cumsum() - 1]
+        """The draws of each chain at the end of each stretch."""
+        self.n = (self.chains * self.looks).astype(float)[:, None]
+        """The number of draws over all chains at each look, as a column."""
+
+    def stretch(self, i: int) -> ScoredDraws:
+        """Return a target's draws up to the end of one of its stretches."""
+        return self.targets[self.owners[i]].upto(self.lengths[i])
+
+    def each_stretch(self) -> Iterator[ScoredDraws]:
+        return map(self.stretch, range(len(self.stretches)))
+
+    def cells_of(self, stretch: int) -> np.ndarray:
+        """Return the cell of each draw of a stretch, as (chain, draw, element), all from 0 on."""
+        ids, starts, widths = self._cells
+        owner = self.owners[stretch]
+        before = (widths[owner].cumsum() - widths[owner]).astype(ids.dtype)
+        return ids[:, starts[owner] : starts[owner] + self.lengths[stretch]] + before
+
+    def widths_of(self, stretch: int) -> np.ndarray:
+        """Return the number of cells of each element."""
+        return self._cells.widths[self.owners[stretch]]
+
+    @cached_property
+    def _cells(self) -> Cells:
+        targets, first = self.targets, self.targets[0]
+        if first.scheme.joint or not any(first.draws[name].size for name in first.scheme.bins):
+            return joint_cells([(target.draws, target.scheme.bins) for target in targets])
+        draws = [[target.draws[name] for target in targets] for name in self.sizes]
+        bins = [[target.scheme.bins[name] for target in targets] for name in self.sizes]
+        return marginal_cells(draws, bins)
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """The first cell of each element of each stretch, followed by the count of all cells."""
+        offsets = np.zeros(1 + len(self.owners) * self._cells.widths.shape[1], np.int64)
+        self._cells.widths[self.owners].cumsum(out=offsets[1:])
+        return offsets
+
+    @cached_property
+    def _counted(self) -> tuple[np.ndarray, np.ndarray]:
+        ids, starts, _ = self._cells
+        pieces = dependence.pieces_per_chain(self.chains)
+        return batch_counts(ids, starts[self.owners], self.lengths, self.offsets, pieces)
+
+    @property
+    def batches(self) -> np.ndarray:
+        """The counts in contiguous batches of each chain, as (batch, cell)."""
+        return self._counted[0]
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self._counted[1]
+
+    @cached_property
+    def inflation(self) -> np.ndarray:
+        """The factor by which dependence raises an error, as (stretch, element)."""
+        return self._by_stretch(dependence.inflation(self.batches, self.counts, self.offsets))
+
+    def divergence(self, batches: np.ndarray) -> np.ndarray:
+        """Return the divergence among counts of shape (batch, cell), as (stretch, element)."""
+        return self._by_stretch(dependence.batch_divergence(batches, self.offsets))
+
+    @cached_property
+    def frozen(self) -> np.ndarray:
+        """A mask of the stretches by whose end some variable that should move never has."""
+        frozen, moved = np.zeros(len(self.owners), bool), -1
+        for i, (owner, length) in enumerate(
+            zip(self.owners.tolist(), self.lengths.tolist(), strict=True)
+        ):
+            if owner != moved and length >= _ENOUGH_TO_MOVE:
+                frozen[i] = is_frozen = bool(self.targets[owner].frozen(length))
+                moved = moved if is_frozen else owner
+        return frozen
+
     def total(self, function: OfCount) -> np.ndarray:
         """Sum a function of the counts over each element's bins, as (look, element)."""
-        if len(self.looks) == 1:
-            return by_element(function(self.counts), self.cells)[None]
-        return running_total(self.cells, self.looks, function)
+        totals = self._by_stretch(by_element(function(self.counts), self.offsets))
+        if len(self.looks) == len(totals):
+            return totals
+        return np.concatenate(
+            [
+                running_total(self.cells_of(i), self.widths_of(i), looks, function)
+                if len(looks) > 1
+                else totals[i : i + 1]
+                for i, looks in enumerate(self.stretches)
+            ]
+        )
+
+    def by_look(self, by_stretch: np.ndarray) -> np.ndarray:
+        return by_stretch.repeat(self._looks_in_each, axis=0)
 
     def corrected(self, by_element: np.ndarray) -> np.ndarray:
-        return by_element * self.inflation if self.scheme.corrected else by_element
+        return by_element * self.by_look(self.inflation) if self.is_corrected else by_element
+
+    def unless_frozen(self, errors: np.ndarray) -> np.ndarray:
+        """Make the error infinite where a chain never moved, as its histogram looks exact."""
+        return np.where(self.by_look(self.frozen), np.inf, errors) if self.is_corrected else errors
 
     def by_variable(self, by_element: np.ndarray) -> np.ndarray:
         """Average the last axis over the elements of each variable."""
@@ -106,19 +210,30 @@ class Tally:
         counts = np.array([*self.sizes.values()])
         return np.add.reduceat(by_element, counts.cumsum() - counts, axis=-1) / counts
 
-    def per_variable(self, by_element: np.ndarray) -> dict[str, np.ndarray]:
-        parts = np.split(by_element, np.cumsum([*self.sizes.values()])[:-1])
-        return dict(zip(self.sizes, parts, strict=True))
+    def divergence_errors(self) -> list[dict[str, np.ndarray]]:
+        """Return each element's divergence error at each look, by variable.
 
-    def divergence_errors(self) -> dict[str, np.ndarray]:
-        """Return each element's divergence error, which is infinite if the chains never moved."""
-        errors = self.per_variable(self.corrected(self.total(phi_of_count) / self.n)[-1])
-        if self.frozen and self.scheme.corrected:
-            for name in set(self.frozen).intersection(errors) or errors:
-                errors[name] = np.full(errors[name].shape, np.inf)
-        return errors
+        It is infinite if the chains never moved.
+        """
+        ends = np.cumsum([*self.sizes.values()]).tolist()
+        parts = [slice(end - n, end) for end, n in zip(ends, self.sizes.values(), strict=True)]
+        found = [
+            {name: row[part] for name, part in zip(self.sizes, parts, strict=True)}
+            for row in self.corrected(self.total(phi_of_count) / self.n)
+        ]
+        stretch_of = self.by_look(np.arange(len(self.stretches)))
+        for look in np.flatnonzero(self.frozen[stretch_of] & self.is_corrected):
+            errors, i = found[look], stretch_of[look]
+            stuck = self.targets[self.owners[i]].frozen(self.lengths[i])
+            for name in errors.keys() & stuck or errors:
+                errors[name][:] = np.inf
+        return found
+
+    def _by_stretch(self, by_element: np.ndarray) -> np.ndarray:
+        return by_element.reshape(len(self.stretches), -1)
 
 
-def _is_constant(x: np.ndarray) -> bool:
-    """Return whether every chain is constant. Comparing two draws first is mostly enough."""
-    return not (x.size and x.item(0) != x[0, -1].item(0)) and bool((x == x[:, :1]).all())
+def _is_constant(x: np.ndarray, length: int) -> bool:
+    """Return whether every chain is constant so far. Comparing two draws is mostly enough."""
+    has_moved = x.size and x.item(0) != x[0, length - 1, ...].item(0)
+    return not has_moved and bool((x[:, :length] == x[:, :1]).all())

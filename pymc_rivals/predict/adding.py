@@ -12,13 +12,13 @@ import numpy as np
 
 from ..backends import memory
 from ..backends.blobs import Scratch
-from ..backends.draws import size_in_bytes
 from ..results.entry import AmendedEntry, BuiltEntry, Changes, SpilledGroup
 from ..results.groups import Group
 from ..results.prior import prior_record
 from ..results.record import Record
 from ..results.trace_entry import data_group, draws_group
 from ..results.troubles import in_words, misfit_trouble
+from ..targets.draws import size_in_bytes
 from ..targets.protocol import LOG_LIKELIHOOD
 from . import PRIOR, PRIOR_PREDICTIVE, Settings, Wanted
 from .call import Evaluation

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..targets.protocol import Draws, Routine, Span
 from ..workers.blas import single_threaded_blas
 from ..workers.dispatcher import Dispatcher, Done
@@ -55,8 +53,5 @@ def _task(target: int, work: Work) -> Draw:
 
 
 def _joined(finished: Iterator[Done]) -> Iterator[tuple[int, Draws | Exception, float]]:
-    for task, (blocks, error, seconds, _) in finished:
-        found = error or {
-            slot: np.stack([block.draws[slot] for block in blocks]) for slot in blocks[0].draws
-        }
-        yield task.target, found, seconds
+    for task, (new, error, seconds) in finished:
+        yield task.target, error or new.draws, seconds

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..arguments import kinds
 from ..arguments.collection import items_of
-from ..backends.draws import size_in_bytes
 from ..backends.memory import Allowance
 from ..models import is_bambi, is_model
 from ..models.lock import LOCK
@@ -21,6 +20,7 @@ from ..results.entry import Entry
 from ..results.groups import Group
 from ..results.observations import attributes_for, same_observations
 from ..results.record import Record
+from ..targets.draws import size_in_bytes
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, Remark, TypeRefusal, naming
 from ..words import suggestion
 from . import PRIOR, Wanted

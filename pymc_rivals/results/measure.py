@@ -13,7 +13,7 @@ import xarray as xr
 from ..error.bins import Bins
 from ..error.choose import Pilot, check_bins, choose_bins
 from ..error.replicate import Replicates
-from ..error.tally import Scheme, Tally
+from ..error.tally import Scheme, ScoredDraws, Tally
 from . import mc_error
 from .compat import groups_of, is_inference_data
 from .labelling import SAMPLE_DIMS
@@ -75,7 +75,8 @@ def divergence_error(
         corrected=scored.scheme.corrected and bool(autocorrelation),
     )
     shapes = {name: draws[name].shape[2:] for name in scheme.monitored}
-    errors = mc_error.error_arrays(Tally(draws, scheme).divergence_errors(), shapes, scheme)
+    (by_variable,) = Tally([ScoredDraws.whole(draws, scheme)]).divergence_errors()
+    errors = mc_error.error_arrays(by_variable, shapes, scheme)
     if not _is_labelled(data):
         return float(errors["x"])
     result = xr.Dataset({n: (posterior[n].dims[2:][: e.ndim], e) for n, e in errors.items()})

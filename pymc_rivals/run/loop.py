@@ -292,10 +292,10 @@ class Loop:
             trace.copy(),
             self.state.scorer,
             span,
-            self.options.chains,
             threshold,
             min(expected, most),
             may_leap,
+            max(trace.seconds / trace.length, 1e-9),
         )
         self.workers.add(
             sampler, task if self.options.criterion.thread_safe else task.plain(), urgent

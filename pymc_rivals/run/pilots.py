@@ -5,11 +5,9 @@ from __future__ import annotations
 import dataclasses
 import logging
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from ..backends.draws import NewDraws
 from ..backends.policy import Policy
 from ..backends.trace import Description, Trace, Tuning
 from ..error.diagnostics import diagnose
@@ -18,12 +16,12 @@ from ..targets.protocol import (
     CAUTIOUS_ACCEPT,
     MOST_CAUTIOUS_ACCEPT,
     USUAL_ACCEPT,
-    Block,
+    NewDraws,
     Sampler,
     Span,
     Warmup,
 )
-from ..workers.tasks import Draw, Outcome
+from ..workers.tasks import Draw
 from .options import DEFAULT_DRAWS, Options
 
 logger = logging.getLogger("pymc_rivals")
@@ -126,54 +124,52 @@ class PilotRun:
             )
         return Draw(target, Span(0, tuning.pilot, tuning.stride), warmups)
 
-    def must_repeat(self, outcome: Outcome, policy: Policy) -> bool:
+    def must_repeat(self, pilot: NewDraws, policy: Policy) -> bool:
         """Mend what went wrong in a try, and return whether that calls for another."""
-        blocks = outcome.result
         again = (
-            (policy.restarts_lost_chains and self._restart_lost_chains(blocks))
-            or self._shrink_steps(blocks)
-            or self._replace_wrong_code(blocks)
+            (policy.restarts_lost_chains and self._restart_lost_chains(pilot))
+            or self._shrink_steps(pilot)
+            or self._replace_wrong_code(pilot)
         )
-        spent = outcome.warmup_seconds + (outcome.seconds if again else 0)
+        spent = pilot.warmup_seconds + (pilot.seconds if again else 0)
         self.tuning = self.tuning._replace(warmup_seconds=self.tuning.warmup_seconds + spent)
         return again
 
-    def trace(self, outcome: Outcome) -> Trace:
+    def trace(self, pilot: NewDraws) -> Trace:
         """Make the target's trace from a pilot for which `must_repeat` returned False."""
         description, tuning = self.description, self.tuning
-        new = NewDraws.of_chains(outcome.result, tuning.pilot, outcome.seconds, description.layout)
-        trace = Trace(description, tuning._replace(attrs=self.sampler.settings(new.states)))
-        trace.append(new)
+        trace = Trace(description, tuning._replace(attrs=self.sampler.settings(pilot.states)))
+        trace.append(pilot)
         if self._rival.thin is None:
             trace.thin_out(_transitions_per_draw(trace), self._options.keep_all)
         return trace
 
-    def _restart_lost_chains(self, blocks: Sequence[Block]) -> bool:
+    def _restart_lost_chains(self, pilot: NewDraws) -> bool:
         """Give lost chains new seeds, and return whether there are any. The rest repeat theirs."""
         restarts, key = self.tuning.restarts, self.description.key
-        lost = self.sampler.lost(blocks) if self.description.tune else []
+        lost = self.sampler.lost(pilot) if self.description.tune else []
         if lost := [chain for chain in lost if restarts.count(chain) < _MOST_RESTARTS]:
             logger.info("Target %r starts chains %s again, as they were lost.", key, lost)
             self.tuning = self.tuning._replace(restarts=(*restarts, *lost))
         return bool(lost)
 
-    def _shrink_steps(self, blocks: Sequence[Block]) -> bool:
+    def _shrink_steps(self, pilot: NewDraws) -> bool:
         """Raise an automatic ``target_accept`` if the pilot diverged, and return whether it did."""
         sampler, rival, tried = self.sampler, self._rival, self.tuning.target_accept
         may_rise = rival.target_accept is None and tried == rival.first_accept
         is_tunable = sampler.has_target_accept and sampler.resumable and self.description.tune
-        if not (may_rise and is_tunable and any(block.divergent.size for block in blocks)):
+        if not (may_rise and is_tunable and pilot.divergent.size):
             return False
-        used = sampler.settings([block.state for block in blocks]).get("target_accept")
+        used = sampler.settings(pilot.states).get("target_accept")
         if (used := used or tried or USUAL_ACCEPT) >= MOST_CAUTIOUS_ACCEPT:
             return False
         higher = MOST_CAUTIOUS_ACCEPT if used >= CAUTIOUS_ACCEPT else CAUTIOUS_ACCEPT
         self.tuning = self.tuning._replace(target_accept=higher)
         return True
 
-    def _replace_wrong_code(self, blocks: Sequence[Block]) -> bool:
+    def _replace_wrong_code(self, pilot: NewDraws) -> bool:
         """Have the sampler check its code at the pilot's draws. Return whether it got new code."""
-        old, new = self.sampler, self.sampler.checked(blocks)
+        old, new = self.sampler, self.sampler.checked(pilot)
         if new is not old:
             self.description = self.description._replace(
                 program=new.program.token, remark=new.remark

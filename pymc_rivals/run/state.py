@@ -9,7 +9,6 @@ import numpy as np
 from ..backends.binning import Binning
 from ..backends.checkpoint.folder import Folder
 from ..backends.checkpoint.writer import CheckpointWriter
-from ..backends.draws import NewDraws
 from ..backends.policy import Policy
 from ..backends.prefix import Prefix, assess_all
 from ..backends.seeds import stream_numbers
@@ -23,7 +22,7 @@ from . import minima
 from .description import describe
 from .options import Options
 from .pilots import PilotLengths, PilotRun
-from .scoring import Looks, Scorer, joined
+from .scoring import Looks, Scorer
 
 
 class RunState:
@@ -107,8 +106,7 @@ class RunState:
         """Take up the draws that the checkpoint has read."""
         for trace in checkpoint.resume({t: pilot.description for t, pilot in self.pilots.items()}):
             self._add(trace)
-        for target in self.traces if self.settled else ():
-            self._score(target)
+        self._score(self.traces if self.settled else ())
 
     def record(self, task: Task, outcome: Outcome) -> bool:
         """Add what a task gave to its target's trace. Return whether its pilot must be repeated."""
@@ -116,17 +114,18 @@ class RunState:
             return self._record_pilot(target, outcome)
         trace = self.traces[target]
         if outcome.result is not None:
-            if isinstance(task, Draw):
-                blocks, stop = outcome.result, task.span.stop
-                trace.append(NewDraws.of_chains(blocks, stop, outcome.seconds, trace.layout))
-            else:
-                new, looks, upcoming = outcome.result
+            is_plain = isinstance(task, Draw)
+            spans, looks, upcoming = (
+                ([outcome.result], None, trace.upcoming) if is_plain else outcome.result
+            )
+            start = trace.length
+            for new in spans:
                 trace.append(new)
-                trace.score_next_at(upcoming)
-                self._enter(target, looks)
+            trace.score_next_at(upcoming)
+            self._enter(trace, looks)
             if self.checkpoint:
-                self.checkpoint.note(trace)
-            self._score(target)
+                self.checkpoint.note(trace, start)
+            self._score([target])
         if outcome.error is not None:  # it counts only if the allocation gets this far
             self.failures[target] = outcome.error
             self.ledger.fail(target)
@@ -150,7 +149,7 @@ class RunState:
         for target, trace in traces.items():
             trace.start_scoring(binning.scheme(trace.description, bins[target]), options.criterion)
             self.ledger.rising[target] = policy.raises_minima and minima.may_rise(trace, options)
-            self._score(target)
+        self._score(traces)
         self.settled = complete
 
     def allocation(self, earlier: Allocation | None = None) -> Allocation:
@@ -206,30 +205,31 @@ class RunState:
             self._fail_pilot(target, outcome.error)
             return False
         if self.checkpoint:
-            self.checkpoint.check_state(target, outcome.result[0].state)
+            self.checkpoint.check_state(target, outcome.result.states[0])
         pilot = self.pilots[target]
         try:
-            if pilot.must_repeat(outcome, self.policy):
+            if pilot.must_repeat(outcome.result, self.policy):
                 return True
         except Exception as error:
             self._fail_pilot(target, error)
             return False
-        self._add(trace := pilot.trace(outcome))
+        self._add(trace := pilot.trace(outcome.result))
         if self.checkpoint:
-            self.checkpoint.note(trace)
+            self.checkpoint.note(trace, 0)
         return False
 
-    def _score(self, target: int) -> None:
-        """Score every whole stretch of the trace that has not been scored."""
-        looks = list[Looks]()
-        if self.ledger.first[target] == NONE or self.ledger.goes_on(target):
-            try:
-                looks += self.scorer.stretches(self.traces[target])
-            finally:
-                self._enter(target, joined(looks))
+    def _score(self, targets: Iterable[int]) -> None:
+        """Score every whole stretch of these targets that has not been scored."""
+        ledger, due = self.ledger, []
+        for target in targets:
+            if ledger.first[target] == NONE or ledger.goes_on(target):
+                due.append(trace := self.traces[target])
+                ledger.reach[target] = trace.length
+        for trace, looks in self.scorer.score(due):
+            self._enter(trace, looks)
 
-    def _enter(self, target: int, looks: Looks | None) -> None:
-        trace = self.traces[target]
+    def _enter(self, trace: Trace, looks: Looks | None) -> None:
+        target = trace.description.position
         self.ledger.reach[target] = trace.length
         if looks:
             self.ledger.add(target, *looks, ENDS if trace.upcoming is None else GOES_ON)

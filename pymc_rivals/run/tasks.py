@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Hashable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..backends.draws import NewDraws, concatenate
+from ..backends.prefix import Prefix, assess_all
 from ..backends.trace import Trace
-from ..targets.protocol import Routine, Span
-from ..workers.tasks import Draw, Outcome, TraceTask
+from ..targets.protocol import NewDraws, Order, Routine, Span
+from ..workers.tasks import Draw, Outcome, TraceTask, fill
 from .scoring import Looks, Scorer, joined
 
 _LONGEST = 2.0
@@ -31,7 +31,7 @@ def next_span(trace: Trace, may_leap: bool, expected: float) -> Span:
 class Progress(NamedTuple):
     """The result of `DrawAndScore`, with which the run brings its own trace up to date."""
 
-    new: NewDraws
+    spans: list[NewDraws]
     looks: Looks | None
     upcoming: np.ndarray | None
 
@@ -43,56 +43,88 @@ class DrawAndScore(TraceTask):
     held: Trace
     scorer: Scorer
     span: Span
-    chains: int
     threshold: float = math.inf
     expected: int = 0
     """The length at which the priority should reach ``threshold``. No later stretch passes it."""
     may_leap: bool = False
+    pace: float = 1.0
+    """The seconds that a transition of all the chains has taken so far."""
 
-    @property
-    def size(self) -> int:
-        return self.chains * (max(self.span.stop, self.expected) - self.span.start)
+    def size(self, routine: Routine) -> float:
+        return self.pace * (max(self.span.stop, self.expected) - self.span.start)
 
     def plain(self) -> Draw:
         return Draw(self.target, self.span, self.held.states)
 
-    def perform(self, routine: Routine, stop: np.ndarray) -> Outcome:
-        begun, span, trace = time.perf_counter(), self.span, self.held
-        parts: list[NewDraws] = []
-        looks: list[Looks] = []
-        while (made := Draw(self.target, span, trace.states).perform(routine, stop)).error is None:
-            parts.append(NewDraws.of_chains(made.result, span.stop, made.seconds, trace.layout))
-            trace = trace.copy()
-            trace.append(parts[-1])
+    @classmethod
+    def perform(cls, job: Sequence[tuple[Routine, Self]], stop: np.ndarray) -> list[Outcome]:
+        """Draw and score in rounds, each of which takes all the targets that go on as a batch."""
+        begun, scorer = time.perf_counter(), job[0][1].scorer
+        going = walks = [_Walk(routine, task) for routine, task in job]
+        while going:
+            made = fill([walk.order for walk in going], stop)
+            going = [walk for walk, own in zip(going, made, strict=True) if walk.took(own)]
             try:
-                self.held = trace = trace.portable()
-                looks += self.scorer.stretches(trace)
+                drawn = {walk.in_memory(): walk for walk in going}
+                for trace, looks in scorer.score(drawn):
+                    drawn[trace].looks.append(looks)
             except Exception:  # the caller meets it too, once it has the draws
                 break
-            if not self._goes_on(trace, looks) or time.perf_counter() > begun + _LONGEST:
-                break
-            fall = min(float(looks[-1].priorities[-1]) / self.threshold, 1e6)
-            expected = looks[-1].draws[-1] * fall ** (0.5 if self.scorer.average else 1)
-            span = next_span(trace, self.may_leap, min(expected, self.expected))
-        if not parts:
-            return made
-        new = NewDraws(
-            concatenate([part.draws for part in parts], trace.layout),
-            np.concatenate([part.divergent for part in parts]),
-            trace.states,
-            trace.length,
-            sum(part.seconds for part in parts),
-            trace.remark,
-        )
-        # The dispatcher divides the time by `size`, so scale it to the expected length.
-        seconds = (time.perf_counter() - begun) * self.size
-        seconds /= self.chains * (trace.length - self.span.start)
-        return Outcome(Progress(new, joined(looks), trace.upcoming), made.error, seconds)
+            has_time = time.perf_counter() < begun + _LONGEST
+            going = [walk for walk in going if has_time and walk.goes_on()]
+        seconds, work = time.perf_counter() - begun, sum(walk.work for walk in walks)
+        # The dispatcher divides the time by the size, so scale it to the expected length.
+        return [walk.outcome(work and seconds / work) for walk in walks]
 
-    def _goes_on(self, trace: Trace, looks: list[Looks]) -> bool:
-        if not looks or trace.upcoming is None or trace.stretch_end > self.expected:
+
+class _Walk:
+    """One `DrawAndScore` while it is being done."""
+
+    def __init__(self, routine: Routine, task: DrawAndScore) -> None:
+        self.task, self.order = task, Order(routine, task.held.states, task.span)
+        self.spans: list[NewDraws] = []
+        self.looks: list[Looks] = []
+        self.error: Exception | None = None
+
+    @property
+    def work(self) -> float:
+        """The size of what has been done."""
+        return self.task.pace * (self.task.held.length - self.task.span.start)
+
+    def took(self, made: Outcome) -> bool:
+        """Add the draws of `order`, and return whether there are any."""
+        self.error = made.error
+        if made.error is None:
+            self.spans.append(made.result)
+            trace = self.task.held.copy()
+            trace.append(made.result)
+            self.task.held = trace
+        return made.error is None
+
+    def in_memory(self) -> Trace:
+        """Gather the trace's draws in one piece, and return it."""
+        self.task.held = self.task.held.portable()
+        return self.task.held
+
+    def goes_on(self) -> bool:
+        """Make the next `order`, and return whether there is one."""
+        task, trace = self.task, self.task.held
+        if not self.looks or trace.upcoming is None or trace.stretch_end > task.expected:
             return False
-        return all(stretch.priorities.min() > self.threshold for stretch in looks)
+        draws, _, priorities = self.looks[-1]
+        if min(own.priorities.min() for own in self.looks) <= task.threshold:
+            return False
+        fall = min(float(priorities[-1]) / task.threshold, 1e6)
+        expected = draws[-1] * fall ** (0.5 if task.scorer.average else 1)
+        span = next_span(trace, task.may_leap, min(expected, task.expected))
+        self.order = Order(self.order.routine, trace.states, span)
+        return True
+
+    def outcome(self, rate: float) -> Outcome:
+        if not self.spans:
+            return Outcome(error=self.error)
+        progress = Progress(self.spans, joined(self.looks), self.task.held.upcoming)
+        return Outcome(progress, self.error, rate * self.task.size(self.order.routine))
 
 
 @dataclass(eq=False)
@@ -102,18 +134,15 @@ class Assess(TraceTask):
     held: Trace
     length: int
 
-    @property
-    def size(self) -> int:
+    def size(self, routine: Routine) -> float:
         return self.length
 
-    @property
-    def pace(self) -> Hashable:
-        return "review"
-
-    def perform(self, routine: Routine, stop: np.ndarray) -> Outcome:
-        begun = time.perf_counter()
+    @classmethod
+    def perform(cls, job: Sequence[tuple[Routine, Self]], stop: np.ndarray) -> list[Outcome]:
+        begun, prefixes = time.perf_counter(), [Prefix(task.held, task.length) for _, task in job]
         try:
-            assessment = self.held.assess(self.length)
-        except Exception as error:
-            return Outcome(error=error)
-        return Outcome(assessment, None, time.perf_counter() - begun)
+            assess_all(prefixes, cores=1)
+        except Exception as error:  # the caller then assesses them itself
+            return [Outcome(error=error)] * len(job)
+        rate = (time.perf_counter() - begun) / sum(prefix.length for prefix in prefixes)
+        return [Outcome(prefix.assessment, None, rate * prefix.length) for prefix in prefixes]

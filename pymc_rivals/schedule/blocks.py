@@ -22,5 +22,6 @@ def next_looks(
     scored = done // thin
     stretch = max(scored // _GROWTH, min(_SMALLEST, pilot // thin // 5), 1)
     block = block or (max(stretch // _GROWTH, 1) if fine else stretch)
-    looks = thin * (scored + block * np.arange(1, max(stretch // block, 1) + 1))
-    return looks if looks[-1] < cap else np.r_[looks[looks < cap], cap]
+    last = thin * (scored + block * max(stretch // block, 1))
+    looks = np.arange(thin * (scored + block), last + 1, thin * block)
+    return looks if last < cap else np.r_[looks[looks < cap], cap]

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .content import data_in, exact_digest
+from .draws import Block, ChainByChain, pad
 from .protocol import (
     POSTERIOR,
-    Block,
     Fingerprint,
     Layout,
     Refusal,
@@ -21,7 +21,6 @@ from .protocol import (
     Target,
     Warmup,
     digest,
-    pad,
 )
 from .random import generator
 
@@ -60,7 +59,7 @@ def from_scipy(distribution: Any) -> Independent:
     return Independent(draw)
 
 
-class CustomSampler(Sampler):
+class CustomSampler(ChainByChain, Sampler):
     """The sampler of a user's `Target`, which checks all that the target returns."""
 
     def __init__(self, target: Target, request: Request) -> None:

@@ -172,20 +172,8 @@ class Span(NamedTuple):
         return slice(-(self.start + 1) % self.stride, None, self.stride)
 
 
-class Block(NamedTuple):
-    """The draws of one chain over one span, each of shape (kept draw, ...), and its new state."""
-
-    draws: Draws
-    state: Any
-    divergent: np.ndarray = np.empty(0, np.int64)
-    """The numbers of the transitions that diverged, counted from the chain's first draw."""
-    remark: Remark | None = None
-    positions: np.ndarray | None = None
-    """(draw, size): a few of a pilot's draws in unconstrained space, for `Sampler.checked`."""
-
-
 class Warmup(NamedTuple):
-    stream: tuple[int | Sequence[int], tuple[int, ...]]
+    stream: tuple[int | tuple[int, ...], tuple[int, ...]]
     """The entropy and the spawn key, which cost less to make and to send than a seed."""
     chain: int
     tune: int
@@ -202,6 +190,35 @@ class Warmup(NamedTuple):
     @property
     def seed(self) -> np.random.SeedSequence:
         return np.random.SeedSequence(self.stream[0], spawn_key=self.stream[1])
+
+
+class Order(NamedTuple):
+    """Asks a routine for the draws of some chains of its target."""
+
+    routine: Any
+    states: Sequence[Any]
+    """Each chain's state, or for a pilot its `Warmup`."""
+    span: Span
+
+    @property
+    def is_pilot(self) -> bool:
+        return isinstance(self.states[0], Warmup)
+
+
+class NewDraws(NamedTuple):
+    """The answer to an `Order`: the draws that take its chains on to transition ``stop``."""
+
+    draws: Draws
+    """Arrays of shape (chain, kept draw, ...)."""
+    divergent: np.ndarray
+    """The number of each divergent transition, of any chain."""
+    states: list[Any]
+    stop: int
+    seconds: float
+    remark: Remark | None = None
+    warmup_seconds: float = 0.0
+    positions: np.ndarray | None = None
+    """(chain, draw, size): a few of a pilot's draws in unconstrained space, for its check."""
 
 
 class Fingerprint(NamedTuple):
@@ -235,13 +252,22 @@ class Routine(ABC):
     lane: Lane = "inline"
     remark: Remark | None = None
     program: Any = None
+    varying: tuple[str, ...] = ()
+    """The variables whose length changes from draw to draw."""
+    effort = 1.0
+    """The time of a transition, relative to that of other routines with the same program."""
 
+    def likeness(self, order: Order) -> Hashable:
+        """Return a key that is equal for the orders that can be drawn as one batch."""
+        return self
+
+    @staticmethod
     @abstractmethod
-    def advance(self, state: Any, span: Span, stop: np.ndarray) -> Block:
-        """Return the draws of ``span``, leaving ``state`` as it was."""
+    def draw(orders: Sequence[Order], stop: np.ndarray) -> list[NewDraws]:
+        """Fill a batch of orders, whose states stay as they were. ``stop[0]`` may cancel it.
 
-    def advance_all(self, states: Sequence[Any], span: Span, stop: np.ndarray) -> list[Block]:
-        return [self.advance(state, span, stop) for state in states]
+        No order's draws may depend on the others.
+        """
 
 
 class Sampler(Routine):
@@ -261,15 +287,7 @@ class Sampler(Routine):
     """Sets of variables, none of which can be wholly constant in a working chain."""
     apart: Split | None = None
 
-    @abstractmethod
-    def start(self, warmup: Warmup, stop: np.ndarray) -> Any:
-        """Warm a chain up and return its state. A raised ``stop[0]`` may cancel it."""
-
-    def start_all(self, warmups: Sequence[Warmup], stop: np.ndarray) -> list[Any]:
-        """Warm up several chains, which a sampler may do at less cost than one by one."""
-        return [self.start(warmup, stop) for warmup in warmups]
-
-    def lost(self, pilots: Sequence[Block]) -> list[int]:
+    def lost(self, pilot: NewDraws) -> list[int]:
         """Return the chains that are stuck where the posterior has next to no mass."""
         return []
 
@@ -277,11 +295,11 @@ class Sampler(Routine):
         """Tell whether ``reparameterize="auto"`` could apply to the target."""
         return False
 
-    def checked(self, pilots: Sequence[Block]) -> Sampler:
-        """Check the code that drew the pilots, and return the sampler to go on with.
+    def checked(self, pilot: NewDraws) -> Sampler:
+        """Check the code that drew the pilot, and return the sampler to go on with.
 
         That is this one if all is well, and otherwise one with a remark. If it has another program
-        too, the pilots must be drawn again.
+        too, the pilot must be drawn again.
         """
         return self
 
@@ -318,14 +336,3 @@ def digest(text: Any, arrays: Iterable[Any] = ()) -> str:
         sha.update(repr(np.shape(array)).encode())
         sha.update(np.asarray(array, "<f8").tobytes())
     return sha.hexdigest()
-
-
-def pad(arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    """Widen draws of varying length with NaN, until their last axes agree."""
-    width = max(a.shape[-1] for a in arrays)
-    return [
-        a
-        if a.shape[-1] == width
-        else np.concatenate([a, np.full((*a.shape[:-1], width - a.shape[-1]), np.nan)], axis=-1)
-        for a in arrays
-    ]

@@ -4,7 +4,9 @@ The compiled samplers use xoshiro256++ (Blackman and Vigna, 2021): its state is 
 whereas handing a NumPy generator to Numba costs as much as ten NUTS transitions on each call.
 """
 
+import hashlib
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,13 @@ from ..jit import kernel
 def stream(rng: np.random.Generator) -> np.ndarray:
     """Seed a xoshiro256++ state, of shape (4,), from a NumPy generator."""
     return rng.bit_generator.random_raw(4)
+
+
+def random_words(seeds: Sequence[Sequence[int]], count: int) -> np.ndarray:
+    """Return ``count`` random 64-bit words for each seed, far sooner than a generator could."""
+    texts = (",".join(map(str, seed)).encode() for seed in seeds)
+    content = b"".join([hashlib.shake_128(text).digest(8 * count) for text in texts])
+    return np.frombuffer(content, "<u8").reshape(len(seeds), count)
 
 
 def generator(state: dict[str, Any]) -> np.random.Generator:

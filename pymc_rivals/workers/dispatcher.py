@@ -206,7 +206,8 @@ class Dispatcher:
 
     def _seconds(self, item: _Item) -> float:
         """Estimate an item's time, which is infinite until one like it has been timed."""
-        return self._rates.get((_kind(item.routine), item.task.pace), math.inf) * item.task.size
+        routine, task, _ = item
+        return self._rates.get((_kind(routine), type(task)), math.inf) * task.size(routine)
 
     def _start(self, backlog: _Backlog, worker: Hashable, everything: bool) -> bool:
         """Make a job of the first tasks that wait for ``worker``. Return whether any moved."""
@@ -248,7 +249,7 @@ class Dispatcher:
         with self.stop.interruptible():
             outcomes = perform([item[:2]], self.stop.flag)
         if item.routine.lane == "process":
-            self._python_seconds += outcomes[0].seconds + outcomes[0].warmup_seconds
+            self._python_seconds += outcomes[0].seconds
         yield from self._gather([item], outcomes)
 
     def _submit(
@@ -288,15 +289,15 @@ class Dispatcher:
                 if outcome.result is None:
                     continue
                 outcome = outcome._replace(error=None)
-            if seconds := outcome.seconds + outcome.warmup_seconds:
-                rate, kind = seconds / task.size, (_kind(routine), task.pace)
+            if outcome.seconds:
+                rate, kind = outcome.seconds / task.size(routine), (_kind(routine), type(task))
                 self._rates[kind] = min(0.8 * self._rates.get(kind, rate) + 0.2 * rate, 4 * rate)
             if chain is not None:
                 task, parts = self._split[task.target]
                 parts[chain] = outcome
                 if not all(parts):
                     continue
-                outcome = of_all_chains(self._split.pop(task.target)[1])
+                outcome = of_all_chains(routine, self._split.pop(task.target)[1])
             self._working.remove(task.target)
             yield task, outcome
 

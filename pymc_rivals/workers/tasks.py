@@ -1,16 +1,21 @@
-"""Tasks: units of work on one target. They are pure, so any worker may do one, and do it twice."""
+"""Tasks: units of work on one target, which a worker does in batches.
+
+They are pure, so any worker may do one, in any batch, and do it twice.
+"""
 
 from __future__ import annotations
 
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..targets.protocol import Cancelled, Routine, Sampler, Span, Warmup
+from ..batches import in_groups
+from ..targets.draws import side_by_side
+from ..targets.protocol import Cancelled, Order, Routine, Span, Warmup
 from .blas import single_threaded_blas
 
 
@@ -20,24 +25,21 @@ class Outcome(NamedTuple):
     result: Any = None
     error: Exception | None = None
     seconds: float = 0.0
-    warmup_seconds: float = 0.0
+    """The task's share of the time, if it was done in a batch."""
 
 
 @dataclass(eq=False)
 class Task(ABC):
     target: int
 
-    @property
     @abstractmethod
-    def size(self) -> int:
-        """The amount of work. Among tasks of one `pace`, time is about proportional to it."""
+    def size(self, routine: Routine) -> float:
+        """The amount of work. Among tasks of one class and program, time goes about as this."""
 
-    @property
-    def pace(self) -> Hashable:
-        return None
-
+    @classmethod
     @abstractmethod
-    def perform(self, routine: Routine, stop: np.ndarray) -> Outcome: ...
+    def perform(cls, job: Sequence[tuple[Routine, Self]], stop: np.ndarray) -> list[Outcome]:
+        """Do many tasks of this class at once. One's error must not affect the others."""
 
     def plain(self) -> Draw | None:
         """Return the part of the task that needs only the chains' states, if it has one."""
@@ -46,32 +48,19 @@ class Task(ABC):
 
 @dataclass(eq=False)
 class Draw(Task):
-    """A task that advances some chains over ``span``, and returns a `Block` for each."""
+    """A task that advances some chains over ``span``, and returns their `NewDraws`."""
 
     span: Span
     states: Sequence[Any]
     """Each chain's state, or for a pilot its `Warmup`."""
 
-    @property
-    def is_pilot(self) -> bool:
-        return isinstance(self.states[0], Warmup)
+    def size(self, routine: Routine) -> float:
+        tune = self.states[0].tune if isinstance(self.states[0], Warmup) else 0
+        return len(self.states) * (self.span.length + tune) * routine.effort
 
-    @property
-    def size(self) -> int:
-        return len(self.states) * (self.span.length + (self.is_pilot and self.states[0].tune))
-
-    def perform(self, routine: Routine, stop: np.ndarray) -> Outcome:
-        try:
-            if stop[0]:
-                raise Cancelled
-            begun, states = time.perf_counter(), self.states
-            if isinstance(routine, Sampler) and self.is_pilot:
-                states = routine.start_all(states, stop)
-            warm = time.perf_counter()
-            blocks = routine.advance_all(states, self.span, stop)
-        except Exception as error:
-            return Outcome(error=error)
-        return Outcome(blocks, None, time.perf_counter() - warm, warm - begun)
+    @classmethod
+    def perform(cls, job: Sequence[tuple[Routine, Self]], stop: np.ndarray) -> list[Outcome]:
+        return fill([Order(routine, task.states, task.span) for routine, task in job], stop)
 
     def plain(self) -> Draw:
         return self
@@ -80,13 +69,31 @@ class Draw(Task):
         return [replace(self, states=[state]) for state in self.states]
 
 
-def of_all_chains(outcomes: Sequence[Outcome]) -> Outcome:
+def fill(orders: Sequence[Order], stop: np.ndarray) -> list[Outcome]:
+    """Draw for all the orders, in as few batches as their routines allow."""
+    return in_groups(orders, lambda order: order.routine.likeness(order), partial(_fill, stop))
+
+
+def _fill(stop: np.ndarray, batch: Sequence[Order]) -> list[Outcome]:
+    """Draw one batch. If it fails, draw each order alone, so that only those at fault do."""
+    try:
+        if stop[0]:
+            raise Cancelled
+        made = batch[0].routine.draw(batch, stop)
+    except Exception as error:
+        if len(batch) == 1:
+            return [Outcome(error=error)]
+    else:
+        return [Outcome(new, None, new.seconds + new.warmup_seconds) for new in made]
+    return [outcome for order in batch for outcome in _fill(stop, [order])]
+
+
+def of_all_chains(routine: Routine, outcomes: Sequence[Outcome]) -> Outcome:
     """Join the outcomes of the parts of a `Draw` that was split by chain."""
     if error := next((o.error for o in outcomes if o.error is not None), None):
         return Outcome(error=error)
-    blocks = [block for outcome in outcomes for block in outcome.result]
-    seconds, warmup = sum(o.seconds for o in outcomes), sum(o.warmup_seconds for o in outcomes)
-    return Outcome(blocks, None, seconds, warmup)
+    new = side_by_side([outcome.result for outcome in outcomes], routine.varying)
+    return Outcome(new, None, sum(outcome.seconds for outcome in outcomes))
 
 
 class Cacheable(Protocol):
@@ -113,4 +120,4 @@ Job = Sequence[tuple[Routine, Task]]
 
 def perform(job: Job, stop: np.ndarray) -> list[Outcome]:
     with single_threaded_blas():
-        return [task.perform(routine, stop) for routine, task in job]
+        return in_groups(job, lambda pair: type(pair[1]), lambda own: own[0][1].perform(own, stop))

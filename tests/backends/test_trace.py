@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from pymc_rivals.backends.blobs import Scratch
-from pymc_rivals.backends.draws import NewDraws
 from pymc_rivals.backends.trace import Chunk, Description, Trace, Tuning
-from pymc_rivals.targets.protocol import Layout, Span
+from pymc_rivals.targets.protocol import Layout, NewDraws, Span
 
 X, LIKELIHOOD = ("posterior", "x"), ("log_likelihood", "y")
 TRANSITIONS = np.random.default_rng(0).normal(size=(2, 60))

@@ -56,7 +56,7 @@ def test_bayesian_bins_refuse_what_has_no_histogram(x, bounds):
 def test_edges_are_closed_on_the_left_with_tails_and_a_bin_for_nan():
     x = np.array([[-np.inf, -1, 0, 0.5, 1, 2.9, 3, np.inf, np.nan]])
     for bins in (Bins(edges=np.arange(4.0)), Bins(grid=np.array([[0.0, 1, 3]]))):
-        assert marginal_cells([x], [bins]).ids.ravel().tolist() == [0, 0, 1, 1, 2, 3, 4, 4, 5]
+        assert marginal_cells([[x]], [[bins]]).ids.ravel().tolist() == [0, 0, 1, 1, 2, 3, 4, 4, 5]
 
 
 def test_a_joint_cell_ignores_padding_but_not_order():

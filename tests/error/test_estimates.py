@@ -14,7 +14,7 @@ from pymc_rivals.error.bins import Bins
 from pymc_rivals.error.counts import phi_gain, phi_of_count
 from pymc_rivals.error.criteria import CRITERIA
 from pymc_rivals.error.diagnostics import diagnose
-from pymc_rivals.error.tally import Scheme, Tally
+from pymc_rivals.error.tally import Scheme, ScoredDraws, Tally
 from pymc_rivals.results.compat import tail_probability
 
 from ..helpers import Autoregression, Sticky
@@ -30,7 +30,7 @@ from ..reference import direct
 def test_incremental_estimates_equal_the_direct_formulas(name, seed, chains, values, data):
     looks = np.array(sorted(data.draw(st.sets(st.integers(2, 80), min_size=1, max_size=6))))
     x = np.random.default_rng(seed).integers(values, size=(chains, looks[-1]))
-    tally = Tally({"x": x}, Scheme({"x": Bins()}, ("x",), corrected=False), looks)
+    tally = Tally([ScoredDraws({"x": x}, Scheme({"x": Bins()}, ("x",), corrected=False), [looks])])
     found = np.transpose(CRITERIA[name].errors_and_gains(tally))
     np.testing.assert_allclose(
         found, [direct(name, x[:, :n]) for n in looks], rtol=1e-8, atol=1e-11
@@ -52,7 +52,9 @@ def test_a_target_is_as_bad_as_its_worst_variable_and_a_variable_as_its_mean_ele
     scheme = Scheme({"a": Bins(), "b": Bins()}, ("a", "b"), corrected=False)
     a = np.mean([direct("grassberger", draws["a"][..., i])[0] for i in range(2)])
     assert direct("grassberger", draws["b"])[0] < a
-    assert CRITERIA["grassberger"].errors(Tally(draws, scheme))[0] == pytest.approx(a)
+    assert CRITERIA["grassberger"].errors(Tally([ScoredDraws.whole(draws, scheme)]))[
+        0
+    ] == pytest.approx(a)
 
 
 def chains_of(target, chains, n):

@@ -8,7 +8,7 @@ from pymc_rivals.targets.nuts.density import evaluate_rows
 
 def learnt_from(sampler, positions, most_work=10**6):
     """Return packed coordinates fitted to these positions, whether or not they would gain."""
-    reparameterizer = sampler.chains.reparameterizer
+    reparameterizer = sampler.model.reparameterizer
     values = reparameterizer._split(positions)
     return reparameterizer._hierarchy.learn(values, sampler.data, most_work).coordinates.packed()
 
@@ -30,7 +30,7 @@ def check_coordinates(sampler, packed, positions):
 
     Return the gradients in the standardised effects, and those effects.
     """
-    reparameterizer, size = sampler.chains.reparameterizer, positions.shape[1]
+    reparameterizer, size = sampler.model.reparameterizer, positions.shape[1]
     mapping, points = reparameterizer.map_of(packed), reparameterizer.points_at(packed, positions)
     mapping._memory[:] = np.nan  # so that reading what was never written shows
     np.testing.assert_allclose(mapping.to_model(points)[0], positions, 1e-7, 1e-7)

@@ -16,7 +16,7 @@ from pymc_rivals.backends.policy import VERSION_0_2
 from pymc_rivals.models.effects.hierarchy import Hierarchy
 from pymc_rivals.targets.conditional.affine import CannotBuild
 from pymc_rivals.targets.nuts.state import extras_of, unpacked, with_extras
-from pymc_rivals.targets.protocol import Span, Warmup
+from pymc_rivals.targets.protocol import Order, Span, Warmup
 
 from ..helpers import assert_same_draws, build, group, samplers_of, standard_errors_off
 from ..workloads import kl_divergence
@@ -162,23 +162,27 @@ def warmups(chains=3):
     ]
 
 
+def warmed(sampler, warmups):
+    return sampler.draw([Order(sampler, warmups, Span(0, 0))], STOP)[0].states
+
+
 @pytest.mark.parametrize("precision", [1, 100])
 def test_chains_that_are_warmed_up_apart_agree_with_those_warmed_up_together(precision):
     def fresh():
         return samplers_of([studies(8, precision).model(True)])[0]
 
-    together, one = fresh().start_all(warmups(), STOP), fresh()
+    together, one = warmed(fresh(), warmups()), fresh()
     assert (extras_of(together[0]).coordinates is None) == (precision == 100)
     for apart in (
-        [fresh().start(warmup, STOP) for warmup in warmups()],
-        [one.start(warmup, STOP) for warmup in warmups()[::-1]][::-1],
+        [warmed(fresh(), [warmup])[0] for warmup in warmups()],
+        [warmed(one, [warmup])[0] for warmup in warmups()[::-1]][::-1],
     ):
         assert [*map(pickle.dumps, apart)] == [*map(pickle.dumps, together)]
 
 
 def test_a_map_outlives_the_function_that_another_thread_binds_in_its_place():
     (sampler,) = samplers_of([studies().model(True)])
-    state, reparameterizer = sampler.start(warmups()[0], STOP), sampler.chains.reparameterizer
+    state, reparameterizer = warmed(sampler, warmups(1))[0], sampler.model.reparameterizer
     mapping = reparameterizer.map_of(extras_of(state).coordinates)
     bound = weakref.ref(vars(reparameterizer).pop("_factors")[0])
     assert bound() is not None
@@ -201,12 +205,13 @@ def test_a_checkpoint_of_an_earlier_policy_goes_on_in_the_models_own_coordinates
 def test_a_chain_whose_coordinates_have_lost_their_meaning_is_warmed_up_again(caplog):
     """Those of other data stand for what another release of PyMC would make of the same model."""
     sampler, other = samplers_of([studies().model(True), studies(8, 1.5).model(True)])
-    state, foreign = (s.start(warmups()[0], STOP) for s in (sampler, other))
+    state, foreign = (warmed(s, warmups(1))[0] for s in (sampler, other))
     extras = extras_of(state)._replace(coordinates=extras_of(foreign).coordinates)
-    block = sampler.advance(with_extras(state["chain"], extras), Span(0, 4000), STOP)
-    assert extras_of(block.state).coordinates not in (None, extras.coordinates)
+    order = Order(sampler, [with_extras(state["chain"], extras)], Span(0, 4000))
+    (new,) = sampler.draw([order], STOP)
+    assert extras_of(new.states[0]).coordinates not in (None, extras.coordinates)
     assert "warmed up again" in caplog.text
-    tau = block.draws["posterior", "tau"]
+    tau = new.draws["posterior", "tau"][0]
     assert kl_divergence(tau, studies().tau_edges(), np.full(20, 0.05)) < 0.012
 
 

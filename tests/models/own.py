@@ -15,10 +15,13 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
+from pymc_rivals.models.compile.model_density import Again
+from pymc_rivals.models.samplers.nuts_chains import Space, check
 from pymc_rivals.targets.nuts import chains
-from pymc_rivals.targets.nuts.state import Extras
+from pymc_rivals.targets.nuts.density import evaluate_rows
+from pymc_rivals.targets.nuts.state import blank
 from pymc_rivals.targets.nuts.trajectory import CURRENT
-from pymc_rivals.targets.protocol import Span, Warmup
+from pymc_rivals.targets.protocol import Order, Span, Warmup
 
 # PyTensor's algebra, as under pm.sample, but no compiler.
 MODE = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
@@ -66,15 +69,24 @@ def ours_at(sampler, position):
     if not sampler.name.startswith("nuts"):
         logp, outputs = sampler.evaluate(position)
         return [logp, None, *outputs]
-    state = chains.cold(position, np.arange(1, 5, dtype=np.uint64), sampler.discrete)
-
-    def stand(workspace, mapping):
-        chains.draw(workspace, Span(0, 0), sampler._expand(), sum(sampler.sizes), GO_ON)
-        return workspace.points[0, CURRENT, position.size :]
-
-    row = sampler.chains._run([state], Extras(), stand, GO_ON)[1]
+    model, states = sampler.model, blank(1, position.size, sampler.discrete.at.size, 0)
+    states.position[:] = position
+    workspace = chains.workspace_for(states, model.discrete, 1)
+    while True:
+        with suppress(Again):
+            workspace.densities[:], workspace.not_finite[:] = (
+                (space := Space(model)).addresses,
+                False,
+            )
+            workspace.fault[:] = np.nan
+            chains.draw(
+                workspace, chains.buffers_for(position.size, [Span(0, 0)], [1], [[]]), GO_ON
+            )
+            check(workspace, [space], GO_ON)
+            break
+    row = workspace.points[CURRENT, position.size :]
     flat = np.empty((1, sum(sampler.sizes)))
-    assert chains.evaluate_rows(sampler._expand(), position[None], flat) < 0
+    assert evaluate_rows(sampler._expand(), position[None], flat) < 0
     sampler.density.mend(position[None], flat, sampler.sizes)
     outputs = sampler._outputs(flat[0])
     return [row[position.size], row[: position.size][sampler.continuous], *outputs]
@@ -82,10 +94,10 @@ def ours_at(sampler, position):
 
 def checked_pilot(sampler, seed):
     """Draw a short pilot, which must pass the sampler's own check. Returns its positions."""
-    states = sampler.start_all([Warmup((seed, (0,)), 0, 100, None)], GO_ON)
-    blocks = sampler.advance_all(states, Span(0, 16), GO_ON)
-    assert not sampler.checked(blocks).is_doubted
-    return blocks[0].positions
+    order = Order(sampler, [Warmup((seed, (0,)), 0, 100, None)], Span(0, 16))
+    (pilot,) = sampler.draw([order], GO_ON)
+    assert not sampler.checked(pilot).is_doubted
+    return None if pilot.positions is None else pilot.positions[0]
 
 
 def has_single_precision(model, function):

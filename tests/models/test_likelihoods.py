@@ -27,7 +27,7 @@ class Uncompiled(ModelSampler):
     """The shared graph as Python runs it: all of the sharing, at a tenth of the cost."""
 
     name = "pymc"
-    start = advance = position_of = None
+    draw = position_of = None
 
     def __init__(self, target, model, attempt, setback):
         self.program, self.data = model.structure, model.data

@@ -27,9 +27,9 @@ def test_a_worker_goes_on_to_the_expected_length_and_no_further(piloted, may_lea
     (trace, sampler), scorer = piloted, Scorer(CRITERIA["grassberger"], False, False, None)
     span = next_span(trace, may_leap, 2000)
     assert span.stop == (450 if may_leap else trace.stretch_end)
-    task = DrawAndScore(0, trace.copy(), scorer, span, 4, 1e-30, 2000, may_leap)
-    new, looks, upcoming = task.perform(sampler, np.zeros(1, bool)).result
-    assert looks.draws[-1] <= new.stop <= 2000 < upcoming[-1]
+    task = DrawAndScore(0, trace.copy(), scorer, span, 1e-30, 2000, may_leap)
+    spans, looks, upcoming = task.perform([(sampler, task)], np.zeros(1, bool))[0].result
+    assert looks.draws[-1] <= spans[-1].stop <= 2000 < upcoming[-1]
     assert trace.length == 250
 
 

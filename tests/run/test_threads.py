@@ -106,7 +106,7 @@ def test_blas_is_limited_until_the_last_call_ends(blas_threads):
 @pytest.mark.parametrize("own_pool", [True, False], ids=["cores", "executor"])
 def test_a_limit_that_is_each_threads_own_reaches_the_pools(blas_threads, own_pool, monkeypatch):
     """The libraries are made to behave as MKL does."""
-    limits, seen, advance = threading.local(), set(), NutsSampler.advance_all
+    limits, seen, advance = threading.local(), set(), NutsSampler.draw
     for kind in {type(library) for library in blas_threads.libraries.lib_controllers}:
         monkeypatch.setattr(kind, "get_num_threads", lambda self: getattr(limits, self.filepath, 8))
         monkeypatch.setattr(
@@ -117,7 +117,7 @@ def test_a_limit_that_is_each_threads_own_reaches_the_pools(blas_threads, own_po
         seen.add((threading.current_thread() is threading.main_thread(), blas_threads()))
         return advance(*args)
 
-    monkeypatch.setattr(NutsSampler, "advance_all", watched)
+    monkeypatch.setattr(NutsSampler, "draw", staticmethod(watched))
     with ThreadPoolExecutor(1) as thread:
         options = {"cores": 2} if own_pool else {"executor": thread}
         pmr.sample(location_models(2), 50, tune=50, **options)

@@ -26,11 +26,24 @@ def window(covariance, n, rng):
     return q, -np.linalg.solve(covariance, q.T).T
 
 
+@numba.njit
+def _estimate(*arguments):
+    return directions.estimate(*arguments)
+
+
+def estimate(q, g, kind, work):
+    n, size = q.shape
+    room = metric.Metric(np.ones(size), np.empty((size, size)), np.empty(size))
+    kind, scratch = directions.KINDS.index(kind), directions.scratch_for(n, size)
+    rank = _estimate(np.array([q, g]), n, n, kind, float(work), room, scratch)
+    return room._replace(directions=room.directions[:rank], stretch=room.stretch[:rank])
+
+
 def test_a_dense_metric_is_exact_for_a_gaussian():
     rng = np.random.default_rng(0)
     factor = rng.normal(size=(6, 6)) * np.logspace(-4, 4, 6)[:, None]
     covariance = factor @ factor.T
-    found = directions.estimate(*window(covariance, 14, rng), np.ones(6), "dense", 0)
+    found = estimate(*window(covariance, 14, rng), "dense", 0)
     np.testing.assert_allclose(covariance_of(found), covariance, rtol=1e-6)
 
 
@@ -38,7 +51,7 @@ def test_a_few_directions_are_found_from_fewer_draws_than_dimensions():
     rng, size = np.random.default_rng(0), 400
     units = np.linalg.qr(rng.normal(size=(size, 2)))[0]
     covariance = np.eye(size) + units * (np.array([900, 1 / 400]) - 1) @ units.T
-    found = directions.estimate(*window(covariance, 100, rng), np.ones(size), "auto", 1e4)
+    found = estimate(*window(covariance, 100, rng), "auto", 1e4)
     left = np.linalg.eigvals(np.linalg.solve(covariance_of(found), covariance)).real
     assert found.stretch.size <= 10
     assert left.max() / left.min() < 30  # from 360,000
@@ -47,7 +60,7 @@ def test_a_few_directions_are_found_from_fewer_draws_than_dimensions():
 @pytest.mark.parametrize("kind", ["auto", "low_rank"])
 def test_a_round_posterior_keeps_its_diagonal(kind):
     q, g = window(np.diag([1.0, 1e4, 1e-3]), 30, np.random.default_rng(0))
-    assert directions.estimate(q, g, np.ones(3), kind, 1e4).stretch.size == 0
+    assert estimate(q, g, kind, 1e4).stretch.size == 0
 
 
 def test_the_kernels_agree_with_the_matrix():
@@ -164,12 +177,11 @@ def modes(weight, wide):
 
 
 def test_a_chain_in_a_mode_without_mass_is_started_again(monkeypatch, tmp_path):
-    find_start = NutsSampler.find_start
+    def now_and_then_astray(self, warmup):
+        rng = np.random.default_rng(warmup.seed)
+        return self.find_start(warmup.chain, rng) + 1e4 * (rng.random() < 0.3)
 
-    def now_and_then_astray(self, chain, rng):
-        return find_start(self, chain, rng) + 1e4 * (rng.random() < 0.3)
-
-    monkeypatch.setattr(NutsSampler, "find_start", now_and_then_astray)
+    monkeypatch.setattr(NutsSampler, "earlier_start", now_and_then_astray)
     models = [build(modes, -500.0, 1.5)] * 4
     fit = pmr.sample(models, random_seed=3, cores=2, checkpoint=tmp_path)
     assert set(fit.summary()["status"]) == {"ok"}

@@ -63,14 +63,14 @@ def test_workers_draw_score_and_assess_and_the_folder_is_the_clients(client, tmp
             owner, name, lambda *a: on_client.update([(name, is_main())]) or function(*a)
         )
 
-    watch(scoring.Scorer, "_looks")
-    watch(assessment, "diagnose")
+    watch(scoring.Scorer, "_due")
+    watch(assessment, "Assessment")
     client.cluster.scale(2)
     client.wait_for_workers(2)
     fit = pmr.sample(targets, executor=client, checkpoint=tmp_path / "run", **options)
     assert_same_draws(alone, fit)
-    assert on_client["_looks", True] < on_client["_looks", False] / 3  # mostly the pilots'
-    assert (on_client["diagnose", True], on_client["diagnose", False] >= 12) == (0, True)
+    assert on_client["_due", True] < on_client["_due", False] / 3  # mostly the pilots'
+    assert (on_client["Assessment", True], on_client["Assessment", False] >= 12) == (0, True)
 
 
 def test_a_worker_that_forgets_costs_only_time(client, monkeypatch):

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ...error.bins import Bins
+from ...targets.draws import concatenate
 from ...targets.protocol import Layout
 from ..blobs import Packed, Readable, pack
 from ..codec import encode
-from ..draws import concatenate
 from ..memory import Allowance
 from ..policy import VERSION_0_2, Policy
 from ..trace import Chunk, Description, Trace, Tuning
@@ -146,8 +146,8 @@ def chunk_blobs(trace: Trace, saved: int) -> Blobs:
     """Pack all that follows the first ``saved`` transitions, as one chunk."""
     chunks = [chunk for chunk in trace.chunks if chunk.stop > saved]
     start, position = chunks[0].start, trace.description.position
-    posterior = concatenate([chunk.posterior.read() for chunk in chunks], trace.layout)
-    others = concatenate([chunk.others.read() for chunk in chunks], trace.layout)
+    posterior = concatenate([chunk.posterior.read() for chunk in chunks], trace.layout.varying)
+    others = concatenate([chunk.others.read() for chunk in chunks], ())
     state = {
         "divergent": trace.divergent[trace.divergent >= start],
         "states": trace.states,

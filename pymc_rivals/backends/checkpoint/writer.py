@@ -124,13 +124,13 @@ class CheckpointWriter:
                 f"{error}: make it of arrays, numbers and strings, in tuples, lists and dicts."
             ) from None
 
-    def note(self, trace: Trace) -> None:
-        """Note that the trace has a new chunk, for the next `flush` to write."""
-        position, chunk = trace.description.position, trace.chunks[-1]
-        self._unsaved.setdefault(position, chunk.start)
-        self._unsaved_bytes += chunk.nbytes
+    def note(self, trace: Trace, start: int) -> None:
+        """Note that the trace has new chunks from transition ``start``, for `flush` to write."""
+        position = trace.description.position
+        self._unsaved.setdefault(position, start)
+        self._unsaved_bytes += sum(chunk.nbytes for chunk in trace.chunks if chunk.stop > start)
         stored = self.folder.traces[position]
-        if chunk.start and any(stored.following(trace.length)):
+        if start and any(stored.following(trace.length)):
             self.flush(wait=True)  # it has filled a gap, and what lies beyond is sound
             stored.extend(trace, self._allowance)
 

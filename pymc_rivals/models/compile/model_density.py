@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...targets.nuts.density import NULL, Density, NativeCall, evaluate, evaluate_rows, for_chains
+from ...targets.nuts.density import NULL, NativeCall, evaluate, evaluate_rows
 from ...targets.protocol import Remark
 from ..lock import LOCK
 from .bound import BoundFunction
@@ -23,6 +23,10 @@ from .interpret import tolerating_bad_matrices
 from .nuts_program import NutsProgram
 
 _folding_tests: WeakKeyDictionary[NutsProgram, FoldingTest] = WeakKeyDictionary()
+
+
+class Again(Exception):
+    """A model has been given its fallback, so the work on its chains has to be done again."""
 
 
 class ModelDensity:
@@ -62,17 +66,15 @@ class ModelDensity:
         """Return the shared code of a draw's outputs, for this thread to call."""
         return self._bind(self.program.expand, self.hoisted, width).native()
 
-    def for_chains(self, chains: int) -> Density:
-        """Return the density that NUTS calls, with the fallback if that has been compiled."""
-        fallback = NULL if self._own is None else self._own_logp()
-        return for_chains(self.logp(), fallback, chains, self.size)
+    def fallback(self) -> NativeCall:
+        """Return the model's own code of the same as `logp`, or `NULL` if it is not compiled."""
+        return NULL if self._own is None else self._own_logp()
 
-    def compile_fallback_if_needed(self, used: Density) -> bool:
-        """Compile the fallback if ``used`` lacked it and it may help. Return True if so."""
-        if used.fallback is NULL and self._may_fold():
+    def compile_fallback(self) -> bool:
+        """Compile the fallback if it may help, and return whether it may."""
+        if self._may_fold():
             self._own_program()
-            return True
-        return False
+        return self._own is not None
 
     def evaluate_few(self, positions: np.ndarray, out: np.ndarray, outputs: np.ndarray) -> bool:
         """Fill ``out`` and ``outputs`` as a chain would. Return False if the code raised."""

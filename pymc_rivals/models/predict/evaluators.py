@@ -14,7 +14,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
-from ...targets.protocol import Block, Cancelled, Program, Routine, Span
+from ...targets.draws import Block, ChainByChain
+from ...targets.protocol import Cancelled, Program, Span
 from ..batch.base import Batch
 from ..batch.plan import Plan
 from ..compat import bounds_rewrite, compile_with_updates, own_graph, reseed_rngs
@@ -55,7 +56,7 @@ class BatchProgram(Program):
         return {name: vars(self)[name] for name in ("token", "plan", "n_rngs")}
 
 
-class Evaluator(Routine):
+class Evaluator(ChainByChain):
     """The routine that answers one query. It learns its answers' shapes from a first few draws."""
 
     shapes: list[tuple[int, ...]]

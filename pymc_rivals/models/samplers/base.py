@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from ...targets.protocol import Block, Fingerprint, Remark, Sampler, Warmup, digest
+from ...targets.protocol import Fingerprint, NewDraws, Remark, Sampler, Warmup, digest
 from ..compile.model_density import split
 from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import Structure
@@ -128,10 +128,14 @@ class ModelSampler(Sampler):
         if remark:
             logger.info("A target %s. %s", *remark)
 
-    def start_for(self, warmup: Warmup, rng: np.random.Generator) -> np.ndarray:
-        """Return where a warm-up begins. A chain that was lost does not go back to its old draw."""
+    def earlier_start(self, warmup: Warmup) -> np.ndarray | None:
+        """Return a chain's draw from an earlier fit. One that was lost does not go back to it."""
         has_earlier = self._earlier_starts and not warmup.is_restart
-        earlier = self._earlier_starts[warmup.chain] if has_earlier else None
+        return self._earlier_starts[warmup.chain] if has_earlier else None
+
+    def start_for(self, warmup: Warmup, rng: np.random.Generator) -> np.ndarray:
+        """Return where a warm-up begins."""
+        earlier = self.earlier_start(warmup)
         return self.find_start(warmup.chain, rng) if earlier is None else earlier.copy()
 
     def find_start(self, chain: int, rng: np.random.Generator) -> np.ndarray:
@@ -165,12 +169,11 @@ class ModelSampler(Sampler):
         logp, outputs = self.evaluate_all(positions)
         return Measurement(logp, None, outputs)
 
-    def checked(self, pilots: Sequence[Block]) -> ModelSampler:
+    def checked(self, pilot: NewDraws) -> ModelSampler:
         if self.runs_own_model or self.structure.rngs:
             return self
-        chains = [
-            self.position_of(p.state)[None] if p.positions is None else p.positions for p in pilots
-        ]
+        if (chains := pilot.positions) is None:
+            chains = np.array([[self.position_of(state)] for state in pilot.states])
         positions, directions = chosen_draws(chains)
         try:
             if (found := difference(self, positions, directions * self.continuous)) is None:

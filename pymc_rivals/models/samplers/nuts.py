@@ -3,32 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from itertools import groupby
-from typing import Any
+import time
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ...targets.nuts import chain, chains
 from ...targets.nuts.density import NativeCall, evaluate, evaluate_rows
 from ...targets.nuts.discrete import DiscreteElements
-from ...targets.nuts.state import State, extras_of, on_plain_code, unpacked
-from ...targets.protocol import (
-    NOT_REPARAMETERIZED,
-    STATS,
-    Block,
-    Sampler,
-    Span,
-    Warmup,
-)
-from ...targets.random import stream
-from ..compile.model_density import ModelDensity
+from ...targets.nuts.state import State, extras_of, on_plain_code, rank_of, unpacked
+from ...targets.protocol import NOT_REPARAMETERIZED, STATS, NewDraws, Order, Sampler, Span
+from ...targets.random import random_words
+from ..compile.model_density import Again, ModelDensity
 from ..compile.nuts_program import NutsProgram
 from ..share.common_graphs import NotCompiled, Structure
+from . import nuts_chains, nuts_warmup
 from .base import BoundModel, ModelSampler
-from .nuts_chains import DEFAULT_TUNE, NutsChains, Start
+from .nuts_chains import Made, NutsModel, Wanted
+from .nuts_warmup import DEFAULT_TUNE, Cold
 from .pilot_check import DRAWS, Measurement
 
+T = TypeVar("T")
 _ON_SCALARS = "had their gradients computed without vector instructions, which is slower"
 _ON_PLAIN_CODE = (
     "were drawn on PyTensor's own compilation, as ours did not give their model's density",
@@ -85,83 +84,85 @@ class NutsSampler(ModelSampler):
 
     def _adopt(self, program: NutsProgram) -> None:
         self.program, self.density = program, ModelDensity(program, self.data, self.shapes)
-        self.chains = NutsChains(
+        self.model = NutsModel(
             self.density,
             self.discrete,
             self.structure.transforms,
             self.starts[0],
             self.max_treedepth,
         )
+        self.effort = self.model.work
+        self._likeness = self.model.likeness, len(self.slots)
         if program.plain:
             self.remark, self.is_doubted = _ON_PLAIN_CODE, True
         elif program.setback:
             self.remark = _ON_SCALARS, program.setback
 
-    def start(self, warmup: Warmup, stop: np.ndarray) -> State:
-        return self.start_all([warmup], stop)[0]
+    def likeness(self, order: Order) -> Hashable:
+        first = order.states[0]
+        return self._likeness, order.is_pilot and (first.tune, first.metric)
 
-    def advance(self, state: State, span: Span, stop: np.ndarray) -> Block:
-        return self.advance_all([state], span, stop)[0]
-
-    def start_all(self, warmups: Sequence[Warmup], stop: np.ndarray) -> list[State]:
-        return self._marked(self.chains.warm_up(warmups, self._start_of, stop))
-
-    def advance_all(self, states: Sequence[State], span: Span, stop: np.ndarray) -> list[Block]:
-        states = [self.chains.usable(state, stop) for state in states]
-        alike = groupby(states, key=lambda state: extras_of(state).coordinates)
-        return [block for _, some in alike for block in self._advance([*some], span, stop)]
-
-    def _start_of(self, warmup: Warmup) -> Start:
-        rng = np.random.default_rng(warmup.seed)
-        return Start(self.start_for(warmup, rng), stream(rng))
-
-    def _marked(self, states: list[State]) -> list[State]:
-        return [*map(on_plain_code, states)] if self.program.plain else states
-
-    def _advance(self, states: Sequence[State], span: Span, stop: np.ndarray) -> list[Block]:
-        states, drawn = self.chains.draw(states, span, sum(self.sizes), stop)
-        for i, row in enumerate(drawn.failed.tolist()):
-            if row >= 0:
-                self._refuse(drawn.positions[i, row])
-        self.density.mend(drawn.positions, drawn.outputs, self.sizes)
-        columns = dict(zip(self.slots, self._outputs(drawn.outputs), strict=True))
-        columns[STATS] = drawn.stats
-        remark = None if self.is_doubted else self.density.remark
-        to_check = span.start == 0 and span.rows > 0
-        few = drawn.positions[:, :: max(span.rows // DRAWS, 1)].copy() if to_check else None
-        blocks = [
-            Block(
-                {slot: x[i] for slot, x in columns.items()},
-                state,
-                remark=remark,
-                positions=None if few is None else few[i],
-            )
-            for i, state in enumerate(self._marked(states))
+    @staticmethod
+    def draw(orders: Sequence[Order], stop: np.ndarray) -> list[NewDraws]:
+        """Warm up and draw all the orders' chains together. Each gets its share of the time."""
+        begun, warmup_work = time.perf_counter(), np.ones(len(orders))
+        if orders[0].is_pilot:
+            states, warmup_work = _until_it_stands(_warm_up, orders, stop)
+        else:
+            states = [[_usable(order.routine, s, stop) for s in order.states] for order in orders]
+        warm = time.perf_counter() if orders[0].is_pilot else begun
+        wanted = [
+            Wanted(sampler.model, own, span, sampler.sizes)
+            for (sampler, _, span), own in zip(orders, states, strict=True)
         ]
-        if not np.count_nonzero(drawn.diverging):
-            return blocks
-        pairs = zip(blocks, drawn.diverging, strict=True)
-        return [block._replace(divergent=at.nonzero()[0] + span.start) for block, at in pairs]
+        made = _until_it_stands(nuts_chains.draw, wanted, stop)
+        pace = (time.perf_counter() - warm) / sum(own.work for own in made)
+        warmup_seconds = (warmup_work * (warm - begun) / warmup_work.sum()).tolist()
+        return [
+            sampler._new_draws(own, span, pace * own.work, seconds)
+            for (sampler, _, span), own, seconds in zip(orders, made, warmup_seconds, strict=True)
+        ]
 
-    def lost(self, pilots: Sequence[Block]) -> list[int]:
+    def _new_draws(self, made: Made, span: Span, seconds: float, warmup: float) -> NewDraws:
+        if made.failure is not None:
+            self._refuse(made.failure)
+        if made.is_finite:
+            outputs = self._typed(made.outputs)
+        else:
+            flat = np.concatenate(made.outputs, axis=-1)
+            self.density.mend(made.positions, flat, self.sizes)
+            outputs = [*map(np.ascontiguousarray, self._outputs(flat))]
+        to_check = span.start == 0 and span.rows > 0
+        return NewDraws(
+            dict(zip(self.slots, outputs, strict=True)) | {STATS: made.stats},
+            made.divergent,
+            [*map(on_plain_code, made.states)] if self.program.plain else made.states,
+            span.stop,
+            seconds,
+            None if self.is_doubted else self.density.remark,
+            warmup,
+            made.positions[:, :: max(span.rows // DRAWS, 1)].copy() if to_check else None,
+        )
+
+    def lost(self, pilot: NewDraws) -> list[int]:
         """Return the chains whose density, and mass by Laplace's method, are far below the best.
 
         A wide mode has a low density but may hold much mass, so both must be low. The margin grows
         with the size, as the error of Laplace's method does.
         """
         margin = _NO_MASS + 2 * self.continuous.size
-        if not pilots[0].draws[STATS].size:
+        if not pilot.draws[STATS].size:
             return []
-        density = np.array([pilot.draws[STATS]["lp"].mean() for pilot in pilots])
-        if np.ptp(density) < margin:
+        density = pilot.draws[STATS]["lp"].mean(axis=1)
+        if density.max() - density.min() < margin:
             return []
-        mass = density + [self.chains.log_volume(pilot.state) for pilot in pilots]
+        mass = density + np.array([*map(self.model.log_volume, pilot.states)])
         best = mass.argmax()
         low = (density < density[best] - margin) & (mass < mass[best] - margin)
         return np.flatnonzero(low).tolist()
 
     def has_scales(self) -> bool:
-        return self.chains.reparameterizer.may_apply()
+        return self.model.reparameterizer.may_apply()
 
     def plainer(self) -> ModelSampler:
         if self.program.plain:
@@ -186,12 +187,12 @@ class NutsSampler(ModelSampler):
         return Measurement(out[:, -1], (out[:, :-1] * directions).sum(axis=1), self._outputs(flat))
 
     def settings(self, states: Sequence[State]) -> dict[str, Any]:
-        rank = max(unpacked(state).metric.stretch.size for state in states)
+        rank = max(map(rank_of, states))
         kind = "diag" if not rank else "dense" if rank == self.continuous.sum() else "low_rank"
         found = {"metric": kind, "metric_rank": rank, "max_treedepth": self.max_treedepth}
         for extras in map(extras_of, states):
             if extras.coordinates is not None:
-                found |= self.chains.reparameterizer.attributes(extras.coordinates, self.free)
+                found |= self.model.reparameterizer.attributes(extras.coordinates, self.free)
             if extras.obstacle is not None:
                 found[NOT_REPARAMETERIZED] = extras.obstacle
             if extras.target_accept is not None:
@@ -239,11 +240,66 @@ class NutsSampler(ModelSampler):
 
     def _outputs(self, flat: np.ndarray) -> list[np.ndarray]:
         """Split ``flat`` (..., width) into the outputs, each (..., *shape) in its dtype."""
-        outputs, at = [], 0
-        for size, shape, carrier, dtype in zip(
-            self.sizes, self.output_shapes, self.program.expand.carriers, self.dtypes, strict=True
-        ):
-            column = flat.view(carrier)[..., at : at + size].reshape(flat.shape[:-1] + shape)
-            outputs.append(column.astype(dtype, copy=False))
-            at += size
-        return outputs
+        pairs = zip(accumulate(self.sizes), self.sizes, strict=True)
+        return self._typed([flat[..., end - size : end] for end, size in pairs])
+
+    def _typed(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Give each output (..., size) its own shape and dtype.
+
+        If one needs a copy then all get one, so that the memory that they shared can be freed.
+        """
+        carriers = self.program.expand.carriers
+        is_converted = self.dtypes != carriers
+        return [
+            x.view(carrier).reshape(x.shape[:-1] + shape).astype(dtype, copy=is_converted)
+            for x, shape, carrier, dtype in zip(
+                columns, self.output_shapes, carriers, self.dtypes, strict=True
+            )
+        ]
+
+
+def _until_it_stands(work: Callable[..., T], *arguments: Any) -> T:
+    while True:
+        with suppress(Again):
+            return work(*arguments)
+
+
+def _usable(sampler: NutsSampler, state: State, stop: np.ndarray) -> State:
+    if isinstance(state, bytes):  # so it is in the model's own coordinates
+        return state
+    return _until_it_stands(nuts_warmup.usable, sampler.model, state, stop)
+
+
+def _warm_up(orders: Sequence[Order], stop: np.ndarray) -> tuple[list[list[State]], np.ndarray]:
+    """Return each order's states after the warm-up, and a guess at the nanoseconds that it took."""
+    cold = [Cold(sampler.model, warmup) for sampler, warmups, _ in orders for warmup in warmups]
+    samplers = {sampler.model: sampler for sampler, _, _ in orders}
+    states, work = nuts_warmup.warm_up(cold, partial(_starts, samplers), stop)
+    ends = [0, *accumulate(len(order.states) for order in orders)]
+    return [states[a:b] for a, b in pairwise(ends)], np.add.reduceat(work, ends[:-1])
+
+
+def _starts(
+    samplers: Mapping[NutsModel, NutsSampler], cold: Sequence[Cold]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each chain's position and random stream, as (chain, size) and (chain, 4).
+
+    All are jittered at once. The few that then cannot start look further, one by one.
+    """
+    first = samplers[cold[0].model]
+    seeds = [(warmup.stream[0], *warmup.stream[1]) for _, warmup in cold]
+    words = random_words(seeds, 4 + first.continuous.size)
+    positions = first.continuous * (words[:, 4:] * 2.0**-63 - 1)
+    out = np.zeros((len(cold), positions.shape[1] + 1))
+    for (model, warmup), position, row in zip(cold, positions, out, strict=True):
+        sampler = samplers[model]
+        if (earlier := sampler.earlier_start(warmup)) is not None:
+            position[:] = earlier
+        else:
+            position += sampler.starts[warmup.chain % len(sampler.starts)]
+            if not evaluate(model.density.logp(), position, row):
+                row[:] = np.nan
+    for i in np.flatnonzero(~np.isfinite(out).all(axis=1)):
+        model, warmup = cold[i]
+        positions[i] = samplers[model].find_start(warmup.chain, np.random.default_rng(warmup.seed))
+    return positions, words[:, :4]

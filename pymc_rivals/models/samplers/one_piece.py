@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...targets.protocol import STATS, USUAL_ACCEPT, Block, Draws, Span, Warmup
+from ...targets.draws import Block
+from ...targets.protocol import STATS, USUAL_ACCEPT, Draws, Span, Warmup
 from ..compat import begin_chain, reseed_rngs
 from ..lock import holding
 from .base import BoundModel

@@ -60,15 +60,14 @@ class NoReference(Exception):
     """The density cannot be evaluated in any way but by the sampler's own code."""
 
 
-def chosen_draws(chains: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def chosen_draws(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return positions from each of the chains, and for each a direction to another of its chain.
 
     Two draws differ by about a standard deviation in every element. The directions are shortened
     to about one in all, so that the density bends as little along them in any number of dimensions.
     """
     each = math.ceil(DRAWS / len(chains))
-    positions = np.concatenate([own[:each] for own in chains])
-    others = np.concatenate([own[::-1][:each] for own in chains])
+    positions, others = np.concatenate(chains[:, :each]), np.concatenate(chains[:, ::-1][:, :each])
     return positions, (others - positions) / math.sqrt(max(positions.shape[1], 1))
 
 

@@ -18,7 +18,7 @@ from ...targets.nuts.state import Extras
 from ...targets.protocol import HIERARCHY_SCALES, REPARAMETERIZED, Cancelled
 from ...words import gist
 from ..compile.bound import BoundFunction
-from ..compile.model_density import ModelDensity, split
+from ..compile.model_density import Again, ModelDensity, split
 from ..effects.finding import hierarchy_of
 from ..effects.hierarchy import Hierarchy, Learnt
 
@@ -139,7 +139,7 @@ class Reparameterizer:
         try:
             is_suspect = thorough or self._is_suspect(own)
             return self._try(own.points, trial, work, thorough) if is_suspect else Choice()
-        except Cancelled:
+        except (Cancelled, Again):
             raise
         except CannotBuild as error:
             return Choice(obstacle=str(error))

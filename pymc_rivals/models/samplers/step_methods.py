@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from ...targets.protocol import STATS, USUAL_ACCEPT, Block, Cancelled, Draws, Lane, Span, Warmup
+from ...targets.draws import Block, ChainByChain
+from ...targets.protocol import STATS, USUAL_ACCEPT, Cancelled, Draws, Lane, Span, Warmup
 from ..compat import begin_chain, reseed_rngs, set_target_accept
 from ..lock import holding
 from .base import BoundModel, ModelSampler
@@ -23,7 +24,7 @@ def is_step_state(state: Any) -> bool:
     return isinstance(state, dict) and "methods" in state
 
 
-class StepSampler(ModelSampler):
+class StepSampler(ChainByChain, ModelSampler):
     """Draws with PyMC's step methods, whose state it saves and restores around each span."""
 
     lane: Lane = "process"

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..draws import Block, ChainByChain
 from ..protocol import (
     POSTERIOR,
-    Block,
     Cancelled,
     Fingerprint,
     Layout,
@@ -22,10 +22,11 @@ from . import moves, summaries
 _AT_POINTS = ("intensity", "nearest_changepoint")
 
 
-class ChangepointSampler(Sampler):
+class ChangepointSampler(ChainByChain, Sampler):
     name = "reversible jump"
     lane = "thread"
     divisible = True
+    varying = ("changepoints",)
 
     def __init__(
         self,
@@ -39,7 +40,7 @@ class ChangepointSampler(Sampler):
         self.layout = Layout(
             names=free if points is None else free + _AT_POINTS,
             free=free,
-            varying=("changepoints",),
+            varying=self.varying,
             edges={"changepoints": np.linspace(process.start, process.end, n_bins + 1)},
             dims={"changepoints": ["changepoint"], "times": ["event"]}
             | {name: ["reference_point"] for name in _AT_POINTS},

@@ -14,8 +14,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from ...compat import c_address, vector_at
-from ...jit import brief, kernel, view
-from ..nuts.density import NULL, NativeCall, evaluate, evaluate_rows
+from ...jit import brief, view
+from ..nuts.density import NULL, NativeCall, call_at, evaluate, evaluate_rows
 from . import kernels
 from .coordinates import Coordinates
 from .kernels import Tableau
@@ -55,11 +55,15 @@ class CoordinateMap:
         """Return the gradient and the log density in these coordinates, given the model's own."""
         return NULL if of_model is NULL else self._call(_DENSITY, of_model)
 
+    def conversion(self) -> NativeCall:
+        """Return the function that writes the model's position, and then the log Jacobian."""
+        return self._call(_TO_MODEL)
+
     def to_model(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the model's positions (..., size) and the log Jacobians (...) at ``z``."""
         rows = np.ascontiguousarray(z).reshape(-1, self._size)
         out = np.full((len(rows), self._size + 1), np.nan)
-        evaluate_rows(self._call(_TO_MODEL), rows, out)
+        evaluate_rows(self.conversion(), rows, out)
         return out[:, :-1].copy().reshape(z.shape), out[:, -1].reshape(z.shape[:-1])
 
     def from_model(self, positions: np.ndarray, effects: np.ndarray) -> np.ndarray:
@@ -132,11 +136,6 @@ def _tableau(address: int, slots: int, entries: int, effects: int) -> Tableau:
     )
 
 
-@kernel
-def _native(table: np.ndarray, at: int) -> NativeCall:
-    return NativeCall(table[at], table[at + 1], table[at + 2])
-
-
 @brief
 def _run(given: int, result: int, data: int, memory: int) -> int:
     """Do the table's job, with the arguments and the status of a `NativeCall`."""
@@ -154,7 +153,7 @@ def _run(given: int, result: int, data: int, memory: int) -> int:
     kernels.fill(asked, 0.0)
     for i in range(scales):
         asked[i] = x[c.scales[i]]
-    if not evaluate(_native(table, _FACTORS), asked, answer):
+    if not evaluate(call_at(table, _FACTORS), asked, answer):
         return 1
     t.slots[0] = 1.0
     for i in range(factors):
@@ -181,7 +180,7 @@ def _run(given: int, result: int, data: int, memory: int) -> int:
     if not math.isfinite(log_jacobian):
         kernels.fill(out, -math.inf)
         return 0
-    if not evaluate(_native(table, _MODEL), q, out):
+    if not evaluate(call_at(table, _MODEL), q, out):
         return 1
     out[size] += log_jacobian
     kernels.fill(_reals(memory + 8 * room, room), 0.0)
@@ -192,7 +191,7 @@ def _run(given: int, result: int, data: int, memory: int) -> int:
         asked[scales + i] = g.slots[1 + i]
     for i in range(scales):
         asked[scales + factors + i] = out[c.scales[i]]
-    if not evaluate(_native(table, _FACTORS), asked, answer):
+    if not evaluate(call_at(table, _FACTORS), asked, answer):
         return 1
     for i in range(scales):
         out[c.scales[i]] = answer[factors + scales + 1 + i]

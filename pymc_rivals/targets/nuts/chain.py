@@ -37,12 +37,15 @@ def draw(
     stats: np.ndarray,
     diverging: np.ndarray,
     stop: np.ndarray,
-) -> None:
-    """Fill ``positions`` (kept draw, size), ``stats`` (kept draw,) and ``diverging`` (draw,)."""
+) -> int:
+    """Fill ``positions`` (kept draw, size), ``stats`` (kept draw,) and ``diverging`` (draw,).
+
+    Return the number of leapfrog steps.
+    """
     system.settled[0] = True
     refresh_density(system, CURRENT, CURRENT)
     q = position(system, CURRENT)
-    row = 0
+    row = steps = 0
     for t in range(span.start, span.stop):
         if stop[0]:
             break
@@ -51,6 +54,7 @@ def draw(
         step = mean_step * (1 + _JITTER * (2 * uniform(system.rng) - 1))
         result = transition(system, step, deepest(system), np.bool_(False))
         diverging[t - span.start] = result.diverging
+        steps += result.steps
         if span.stride == 1 or (t + 1) % span.stride == 0:
             for i in range(q.size):
                 positions[row, i] = q[i]
@@ -65,3 +69,4 @@ def draw(
             record.diverging = result.diverging
             record.reached_max_treedepth = result.reached_max_depth
             row += 1
+    return steps

@@ -1,270 +1,309 @@
-"""Several chains of one model in one compiled call.
+"""Warm up or draw a whole batch of chains in one compiled call, which does not hold the GIL.
 
-Threads lose most of their time in handing the GIL back and forth, so each call should be long.
+The chains may be of different models, if their positions have one size and the same discrete
+elements. They are run one after another, and none has any effect on another's draws.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numba import typeof
 
-from ...jit import entry_point, view
+from ...jit import entry_point, subroutine, view
 from ..protocol import Span
-from . import chain, diagonal, directions, warmup
-from .density import NULL, Density, NativeCall, evaluate_rows, for_chains, of_chain
+from . import chain, diagonal, directions, review, warmup
+from .density import Density, call_at, evaluate
 from .discrete import DiscreteElements
-from .integrator import System
+from .integrator import System, position
 from .metric import Metric
-from .state import ChainState, State, unpacked
+from .state import Stacked, blank
 from .trajectory import CURRENT, rows_for
 
 _HISTORY = 200
 """The most draws that a metric is estimated from, unless it is dense."""
 _SCOUTED_AT, _SCOUTED = 130, 50
-"""The latest transition at which a `Review` is asked, and the number of draws that it is shown."""
-
-Review = Callable[[np.ndarray, np.ndarray], float | None]
-"""Takes a chain's latest positions and gradients, (draw, size). Returns the ``target_accept`` to go
-on with, or None to abandon the warm-up."""
+"""The latest transition at which a chain is scouted, and the number of draws that are shown."""
 
 
 class Workspace(NamedTuple):
-    """The working memory of one model's chains. Each array has the chains on its first axis."""
+    """A batch of chains. The arrays before ``discrete`` have the chains on their first axis."""
 
-    density: Density
-    discrete: DiscreteElements
-    variance: np.ndarray
-    directions: np.ndarray
-    """(chain, room, size): the metric's directions, with room for more."""
-    stretch: np.ndarray
-    rank: np.ndarray
-    """The number of directions in use."""
-    points: np.ndarray
-    rng: np.ndarray
+    states: Stacked
+    densities: np.ndarray
+    """(chain, 6): the `NativeCall` of each chain's density, and then that of its fallback."""
+    not_finite: np.ndarray
+    fault: np.ndarray
+    """This and ``not_finite`` are as in `Density`."""
     settled: np.ndarray
-    jump_scale: np.ndarray
-    step_size: np.ndarray
+    discrete: DiscreteElements
+    points: np.ndarray
+    """The memory in which each chain in turn is integrated."""
 
 
 class DrawBuffers(NamedTuple):
-    """The arrays that `draw` fills. The first three have shape (chain, kept draw, ...)."""
+    """What each chain is to draw, and the arrays that `draw` fills, one chain after another."""
 
+    spans: np.ndarray
+    """(chain, 3): each chain's `Span`."""
+    calls: np.ndarray
+    """(chain, 6): the `NativeCall` of a draw's outputs, and that which takes a point of the chain's
+    own coordinates to the model's. The second is `NULL` if they are the same."""
+    sizes: np.ndarray
+    """(chain, output): the elements of each output in one draw."""
+    places: np.ndarray
+    """(chain, output): where in ``outputs`` the chain's draws of each output begin."""
+    first_row: np.ndarray
+    first_transition: np.ndarray
+    """(chain + 1,): where each chain's kept draws, and its transitions, begin and end."""
     positions: np.ndarray
-    outputs: np.ndarray
+    """(kept draw, size), in the model's coordinates."""
     stats: np.ndarray
+    outputs: np.ndarray
     diverging: np.ndarray
-    """(chain, transition): a flag for every transition, kept or not."""
+    """A flag for every transition, kept or not."""
+    steps: np.ndarray
+    """(chain,): the leapfrog steps of all its transitions."""
     failed: np.ndarray
-    """(chain,): the first draw whose outputs could not be computed, or -1."""
+    """(chain,): the first row whose outputs could not be computed, or -1."""
+    is_finite: np.ndarray
+    """(chain,): True if all its outputs are finite."""
+    row: np.ndarray
+    """Room for one draw."""
 
 
-def cold(position: np.ndarray, rng: np.ndarray, discrete: DiscreteElements) -> State:
-    """Return the state of a chain that has yet to be warmed up."""
-    variance = np.ones(position.size)
-    variance[discrete.at] = 0
-    diagonal_only = Metric(variance, np.empty((0, position.size)), np.empty(0))
-    return ChainState(1.0, rng, position.astype(float), discrete.scale, diagonal_only).packed()
-
-
-def load(
-    density: Density,
-    discrete: DiscreteElements,
-    states: Sequence[State],
-    max_depth: int,
-    room: int = 0,
-) -> Workspace:
-    """Copy the states into a workspace, with ``room`` for that many directions of the metric."""
-    steps, rngs, positions, jump_scales, metrics = zip(*map(unpacked, states), strict=True)
-    n, size = len(states), positions[0].size
-    points = np.empty((n, rows_for(max_depth), 3 * size + 1))
-    points[:, CURRENT, :size] = positions
-    room = max(room, *(metric.stretch.size for metric in metrics))
-    workspace = Workspace(
-        density,
+def workspace_for(states: Stacked, discrete: DiscreteElements, max_depth: int) -> Workspace:
+    """Make a workspace, whose ``densities`` the caller fills in."""
+    chains, size = states.position.shape
+    return Workspace(
+        states,
+        np.zeros((chains, 6), np.int64),
+        np.zeros((chains, 1), bool),
+        np.full((chains, size), np.nan),
+        np.zeros((chains, 1), bool),
         discrete,
-        variance=np.array([metric.variance for metric in metrics]),
-        directions=np.empty((n, room, size)),
-        stretch=np.empty((n, room)),
-        rank=np.zeros(n, np.int64),
-        points=points,
-        rng=np.array(rngs),
-        settled=np.zeros((n, 1), bool),
-        jump_scale=np.array(jump_scales),
-        step_size=np.array(steps),
+        np.empty((rows_for(max_depth), 3 * size + 1)),
     )
-    for i, metric in enumerate(metrics):
-        if metric.stretch.size:
-            _set_metric(workspace, i, metric)
-    return workspace
 
 
-def positions_of(workspace: Workspace) -> np.ndarray:
-    return workspace.points[:, CURRENT, : workspace.variance.shape[1]]
+class Warming:
+    """The warm-up of a batch of ``chains``, for a metric of this ``kind``.
 
-
-def states_of(workspace: Workspace) -> list[State]:
-    positions = positions_of(workspace)
-    return [
-        ChainState(
-            workspace.step_size[i],
-            workspace.rng[i],
-            positions[i],
-            workspace.jump_scale[i],
-            Metric(
-                workspace.variance[i], workspace.directions[i, :rank], workspace.stretch[i, :rank]
-            ),
-        ).packed()
-        for i, rank in enumerate(workspace.rank.tolist())
-    ]
-
-
-def _set_metric(workspace: Workspace, i: int, metric: Metric) -> None:
-    rank = workspace.rank[i] = metric.stretch.size
-    workspace.variance[i], workspace.directions[i, :rank], workspace.stretch[i, :rank] = metric
-
-
-def room_for(kind: str, size: int, tune: int) -> int:
-    """Return the most directions that a warm-up can find, for a metric of this ``kind``."""
-    return min({"diag": 0, "dense": tune}.get(kind, directions.MOST), size)
-
-
-def warm_up(
-    workspace: Workspace,
-    tune: int,
-    target_accept: float,
-    kind: str,
-    work: float,
-    stop: np.ndarray,
-    review: Review | None = None,
-) -> None:
-    """Warm up every chain in place, and estimate its metric whenever its kernel pauses for that.
-
-    ``kind`` is the kind of metric, and ``work`` a guess at the nanoseconds of a gradient. Any
-    ``review`` is asked once, early in the first chain's warm-up.
+    Each chain waits until `begin` is called for it.
     """
-    size = workspace.variance.shape[1]
-    scouted_at = min(tune // 3, _SCOUTED_AT) if review else 0
-    plan = _plan(size, tune, target_accept, kind if size > 1 else "diag", scouted_at)
-    # Beside such costly gradients, a review of the metric costs little.
-    if plan.reviews == warmup.IF_IT_MAY_PAY and work > 3000 + 200 * size:
-        plan = plan._replace(reviews=warmup.ALSO_LATE)
-    at, i = plan.progress[0], 0
-    while (i := _work(workspace, plan, i, *_NO_DRAWS, stop)) >= 0:
-        recorded, ring = int(at["recorded"]), plan.history.shape[1]
-        count = min(math.ceil(0.6 * recorded), ring)  # earlier draws are far from the mode
-        q, g = plan.history[:, np.arange(recorded - count, recorded) % ring]
-        if review and at["t"] == plan.scouted_at:
-            if (accept := review(q[-_SCOUTED:], g[-_SCOUTED:])) is None:
+
+    def __init__(
+        self,
+        chains: int,
+        size: int,
+        discrete: DiscreteElements,
+        max_depth: int,
+        tune: int,
+        kind: str,
+    ) -> None:
+        self._kind = directions.KINDS.index(kind if size > 1 else "diag")
+        self.scouted_at = min(tune // 3, _SCOUTED_AT)
+        """The transition at which a chain can wait to be `scouted`."""
+        room, rows = 0, self.scouted_at
+        if self._kind != directions.DIAG:
+            is_dense = self._kind == directions.DENSE
+            room = min(tune if is_dense else directions.MOST, size)
+            rows = min(tune, max(_HISTORY, 5 * size * is_dense))
+        states = blank(chains, size, discrete.at.size, room)
+        self.workspace = workspace_for(states, discrete, max_depth)
+        self._plan = warmup.Adaptation(
+            tune,
+            np.zeros(chains, warmup.PROGRESS),
+            np.empty((chains, 2, diagonal.WINDOW_ROWS, size)),
+            np.empty((chains, 2, rows, size)),
+        )
+
+    def begin(
+        self,
+        at: Sequence[int],
+        points: np.ndarray,
+        rngs: np.ndarray,
+        target_accepts: Sequence[float],
+        works: Sequence[float],
+        pause: bool = False,
+    ) -> None:
+        """Start those chains afresh, for the next `run`. With ``pause`` they wait to be `scouted`.
+
+        ``works`` has a guess at the nanoseconds of each one's gradient.
+        """
+        states, new = self.workspace.states, np.zeros(len(at), warmup.PROGRESS)
+        variance = np.ones(states.position.shape[1])
+        variance[self.workspace.discrete.at] = 0
+        states.position[at], states.rng[at], states.variance[at] = points, rngs, variance
+        states.jump_scale[at], states.rank[at] = 1, 0
+        self.workspace.settled[at], self._plan.windows[at] = False, 0
+        new["target_accept"], new["work"] = target_accepts, works
+        new["until"] = self.scouted_at if pause else warmup.NO_PAUSE
+        new["reviews"] = warmup.NEVER if self._kind == directions.DIAG else warmup.ALWAYS
+        if self._kind == directions.AUTO:
+            # Beside such costly gradients, a review of the metric costs little.
+            is_dear = new["work"] > 3000 + 200 * variance.size
+            new["reviews"] = np.where(is_dear, warmup.ALSO_LATE, warmup.IF_IT_MAY_PAY)
+        self._plan.progress[at] = new
+
+    def resume(self, at: Sequence[int], target_accepts: Sequence[float]) -> None:
+        """Let chains that have been scouted go on, in the next `run`."""
+        progress = self._plan.progress
+        progress["until"][at], progress["target_accept"][at] = warmup.NO_PAUSE, target_accepts
+
+    def run(self, stop: np.ndarray) -> None:
+        """Take each chain that does not wait to its pause or its end, or until ``stop[0]``."""
+        workspace, plan, scratch = self.workspace, self._plan, None
+        while True:
+            _work(workspace, plan, _NO_DRAWS, stop)
+            if stop[0] or not plan.progress["wants_review"].any():
                 return
-            plan = plan._replace(scouted_at=0, target_accept=accept)
-        if count >= 4 and at["t"] == at["estimated"]:
-            metric = directions.estimate(q, g, workspace.variance[i], kind, work)
-            had, has = workspace.rank[i] > 0, metric.stretch.size > 0
-            at["new_metric"] |= had != has or (has and at["t"] < tune // 2)
-            _set_metric(workspace, i, metric)
+            scratch = scratch or directions.scratch_for(*plan.history.shape[2:])
+            review.review(
+                workspace.states, plan.tune, plan.progress, plan.history, self._kind, scratch
+            )
+
+    def scouted(self, i: int) -> np.ndarray:
+        """Return a chain's latest positions and gradients, as (2, draw, size)."""
+        recorded, ring = int(self._plan.progress["recorded"][i]), self._plan.history.shape[2]
+        count = min(review.usable(recorded, ring), _SCOUTED)
+        return self._plan.history[i].take(np.arange(recorded - count, recorded), 1, mode="wrap")
+
+    @property
+    def work_done(self) -> np.ndarray:
+        """A guess at the nanoseconds that each chain has taken."""
+        return (1 + self._plan.progress["all_steps"]) * self._plan.progress["work"]
 
 
-def _plan(
-    size: int, tune: int, target_accept: float, kind: str, scouted_at: int = 0
-) -> warmup.Adaptation:
-    reviews = {"diag": warmup.NEVER, "auto": warmup.IF_IT_MAY_PAY}.get(kind, warmup.ALWAYS)
-    rows = min(tune, max(_HISTORY, 5 * size * (kind == "dense"))) if reviews else scouted_at
-    return warmup.Adaptation(
-        tune,
-        target_accept,
-        reviews,
-        scouted_at,
-        np.zeros(1, warmup.PROGRESS),
-        np.zeros((2, diagonal.WINDOW_ROWS, size)),
-        np.empty((2, rows, size)),
+def buffers_for(
+    size: int, spans: Sequence[Span], chains: Sequence[int], sizes: Sequence[Sequence[int]]
+) -> DrawBuffers:
+    """Make room for the draws of some targets, whose ``calls`` the caller fills in.
+
+    Each target has a span, a number of ``chains`` and the ``sizes`` of its outputs. The draws of
+    one output of one target lie together, so that they can be used as they are.
+    """
+    by_chain = np.repeat(np.array(spans, np.int64).reshape(-1, 3), chains, axis=0)
+    start, stop, stride = by_chain.T
+    first_row, first_transition = _starts(stop // stride - start // stride), _starts(stop - start)
+    owner, each = np.repeat(np.arange(len(spans)), chains), np.array(sizes, np.int64, ndmin=2)
+    target_rows = first_row[_starts(np.array(chains, np.int64))]
+    places = _starts(each * np.diff(target_rows)[:, None])
+    rows_before = first_row[:-1] - target_rows[owner]
+    return DrawBuffers(
+        by_chain,
+        np.zeros((len(owner), 6), np.int64),
+        each[owner],
+        places[:-1].reshape(each.shape)[owner] + each[owner] * rows_before[:, None],
+        first_row,
+        first_transition,
+        np.empty((first_row[-1], size)),
+        np.empty(first_row[-1], chain.STATS),
+        np.empty(places[-1]),
+        np.empty(first_transition[-1], bool),
+        np.zeros(len(owner), np.int64),
+        np.full(len(owner), -1),
+        np.ones(len(owner), bool),
+        np.empty(max(size + 1, each.sum(axis=1).max(initial=0))),
     )
 
 
-def draw(
-    workspace: Workspace, span: Span, expand: NativeCall, width: int, stop: np.ndarray
-) -> DrawBuffers:
-    """Draw ``span`` of every chain. ``expand``, unless `NULL`, gives ``width`` outputs a draw."""
-    chains, size = workspace.variance.shape
-    drawn = _blank(chains, size, span, width)
-    _work(workspace, _NO_PLAN, _WARM, span, expand, drawn, stop)
-    return drawn
+def draw(workspace: Workspace, out: DrawBuffers, stop: np.ndarray) -> None:
+    """Draw every chain's span into ``out``, or until ``stop[0]``."""
+    _work(workspace, _NO_PLAN, out, stop)
 
 
 @cache
 def load_kernels() -> None:
     """Compile the kernels now, where Ctrl-C can reach and no target's clock is running."""
-    none, stop = np.empty(0, np.int64), np.zeros(1, bool)
-    discrete = DiscreteElements(none, none, np.empty(0))
-    state = cold(np.zeros(1), np.zeros(4, np.uint64), discrete)
-    workspace = load(for_chains(NULL, NULL, 1, 1), discrete, [state], 1)
-    _work.compile(tuple(map(typeof, (workspace, _NO_PLAN, 0, *_NO_DRAWS, stop))))
+    none = np.empty(0, np.int64)
+    workspace = workspace_for(blank(1, 1, 0, 0), DiscreteElements(none, none, np.empty(0)), 1)
+    _work.compile(tuple(map(typeof, (workspace, _NO_PLAN, _NO_DRAWS, np.zeros(1, bool)))))
+    review.load_kernel()
 
 
-def _blank(chains: int, size: int, span: Span, width: int) -> DrawBuffers:
-    return DrawBuffers(
-        np.empty((chains, span.rows, size)),
-        np.empty((chains, span.rows, width)),
-        np.empty((chains, span.rows), chain.STATS),
-        np.empty((chains, span.length), bool),
-        np.empty(chains, np.int64),
-    )
+def _starts(lengths: np.ndarray) -> np.ndarray:
+    starts = np.zeros(lengths.size + 1, np.int64)
+    lengths.cumsum(out=starts[1:])
+    return starts
 
 
-_WARM = -1
-_NO_PLAN, _NO_DRAWS = _plan(1, 0, 0.8, "diag"), (Span(0, 0), NULL, _blank(0, 0, Span(0, 0), 0))
+_NO_PLAN = warmup.Adaptation(0, np.zeros(0, warmup.PROGRESS), *np.empty((2, 0, 0, 0, 0)))
+_NO_DRAWS = buffers_for(0, [Span(0, 0)], [0], [[]])
 
 
 @view
 def _one(workspace: Workspace, i: int) -> tuple[System, DiscreteElements]:
+    states, calls = workspace.states, workspace.densities[i]
     return (
         System(
-            of_chain(workspace.density, i),
-            Metric(
-                workspace.variance[i],
-                workspace.directions[i],
-                workspace.stretch[i, : workspace.rank[i]],
+            Density(
+                call_at(calls, np.int64(0)),
+                call_at(calls, np.int64(3)),
+                workspace.not_finite[i],
+                workspace.fault[i],
             ),
-            workspace.points[i],
-            workspace.rng[i],
+            Metric(states.variance[i], states.directions[i], states.stretch[i, : states.rank[i]]),
+            workspace.points,
+            states.rng[i],
             workspace.settled[i],
         ),
         DiscreteElements(
-            workspace.discrete.at, workspace.discrete.categories, workspace.jump_scale[i]
+            workspace.discrete.at, workspace.discrete.categories, states.jump_scale[i]
         ),
     )
 
 
 @entry_point
 def _work(
-    workspace: Workspace,
-    plan: warmup.Adaptation,
-    first: int,
-    span: Span,
-    expand: NativeCall,
-    out: DrawBuffers,
-    stop: np.ndarray,
-) -> int:
-    """Warm up from chain ``first``, or draw if that is `_WARM`. Return a paused chain, or -1.
+    workspace: Workspace, plan: warmup.Adaptation, out: DrawBuffers, stop: np.ndarray
+) -> None:
+    """Warm the chains up if ``plan`` has any, and otherwise draw.
 
     It is one function so that the transition is compiled once.
     """
-    for i in range(max(first, 0), workspace.step_size.size):
+    states = workspace.states
+    for i in range(states.rank.size):
         system, discrete = _one(workspace, i)
-        if first == _WARM:
-            positions, step = out.positions[i], workspace.step_size[i]
-            chain.draw(
-                system, discrete, step, span, positions, out.stats[i], out.diverging[i], stop
-            )
-            if expand.function and not stop[0]:
-                out.failed[i] = evaluate_rows(expand, positions, out.outputs[i])
-        elif warmup.go_on(system, discrete, plan, stop):
-            return i
-        else:
-            at = plan.progress[0]
-            workspace.step_size[i] = math.exp(at.log_mean_step)
-            at.t = at.in_older = at.in_newer = at.recorded = at.reviewed = at.steps = 0
-            at.adopted, at.estimated = False, 0
-    return -1
+        q = position(system, CURRENT)
+        for j in range(q.size):
+            q[j] = states.position[i, j]
+        if not plan.progress.size:
+            span = Span(out.spans[i, 0], out.spans[i, 1], out.spans[i, 2])
+            row, flags = out.first_row[i], out.diverging[out.first_transition[i] :]
+            step, rows, stats = states.step_size[i], out.positions[row:], out.stats[row:]
+            out.steps[i] = chain.draw(system, discrete, step, span, rows, stats, flags, stop)
+            _record_outputs(out, i, stop)
+        elif not (plan.progress[i].is_over or plan.progress[i].t == plan.progress[i].until):
+            warmup.go_on(system, discrete, plan, i, stop)
+            states.step_size[i] = math.exp(plan.progress[i].log_mean_step)
+        for j in range(q.size):
+            states.position[i, j] = q[j]
+
+
+@subroutine
+def _record_outputs(out: DrawBuffers, i: int, stop: np.ndarray) -> None:
+    """Take the draws of chain ``i`` to the model's coordinates, and compute their outputs."""
+    expand, to_model = call_at(out.calls[i], np.int64(0)), call_at(out.calls[i], np.int64(3))
+    values = out.row
+    for row in range(out.first_row[i], out.first_row[i + 1]):
+        q = out.positions[row]
+        if to_model.function:
+            is_sound = evaluate(to_model, q, values)
+            for j in range(q.size):
+                q[j] = values[j] if is_sound else math.nan
+            out.stats[row].lp -= values[q.size]
+        if stop[0] or not evaluate(expand, q, values):
+            out.failed[i] = row
+            return
+        at, total = 0, 0.0
+        for output in range(out.sizes.shape[1]):
+            size = out.sizes[i, output]
+            place = out.places[i, output] + (row - out.first_row[i]) * size
+            for j in range(size):
+                out.outputs[np.uint64(place + j)] = value = values[np.uint64(at + j)]
+                total += value
+            at += size
+        out.is_finite[i] &= math.isfinite(total)

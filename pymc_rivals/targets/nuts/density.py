@@ -9,7 +9,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ...compat import NO_REFERENCE_COUNTS
-from ...jit import cached, entry_point, kernel, reduction, view
+from ...jit import cached, entry_point, kernel, reduction
 
 
 class NativeCall(NamedTuple):
@@ -26,10 +26,7 @@ FINITE, NOT_FINITE, RAISED = range(3)
 
 
 class Density(NamedTuple):
-    """A log density with its gradient, and a record of where they were unexpectedly not finite.
-
-    The shapes are those of one chain. `for_chains` adds a leading axis, and `of_chain` drops it.
-    """
+    """A log density with its gradient, and a record of where they were unexpectedly not finite."""
 
     function: NativeCall
     fallback: NativeCall
@@ -40,13 +37,10 @@ class Density(NamedTuple):
     """(size,): the first such point at which the code raised. NaN until then."""
 
 
-def for_chains(function: NativeCall, fallback: NativeCall, chains: int, size: int) -> Density:
-    return Density(function, fallback, np.zeros((chains, 1), bool), np.full((chains, size), np.nan))
-
-
-@view
-def of_chain(density: Density, i: int) -> Density:
-    return Density(density.function, density.fallback, density.not_finite[i], density.fault[i])
+@kernel
+def call_at(addresses: np.ndarray, at: int) -> NativeCall:
+    """Return the call whose three addresses begin ``at`` that place of a table."""
+    return NativeCall(addresses[at], addresses[at + 1], addresses[at + 2])
 
 
 @intrinsic

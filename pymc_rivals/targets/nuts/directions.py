@@ -4,15 +4,22 @@ The covariance ``M`` that minimises the Fisher divergence solves ``M cov(g) M = 
 Carlson and Carpenter, arXiv 2603.18845). For a Gaussian it is exact once there are more draws than
 dimensions. With fewer, we solve it in the span of the leading principal components of ``q + g``:
 in the right scale that sum is zero along every direction that needs no stretching.
+
+Below, ``x`` and ``h`` are the draws and the gradients, centred and scaled, as (draw, element).
 """
 
-from __future__ import annotations
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from ...jit import subroutine
+from .linalg import Lapack, aligned, lapack_for, multiply, principal_axes
 from .metric import Metric
+from .rows import part_of_row, row_as_matrix
 
 KINDS = ("auto", "diag", "dense", "low_rank")
+AUTO, DIAG, DENSE, LOW_RANK = range(len(KINDS))
 MOST = 48
 """The most directions in a metric that is not dense."""
 _CUTOFF, _RIDGE, _EXTREME = 2.0, 1e-9, 1e7
@@ -22,92 +29,250 @@ _CUT_SHORT = 3.0
 """Up to about this stretch, the narrow directions end a trajectory before it has crossed the
 widest. The chain then walks at random along that, in steps that go as its variance."""
 
+_X, _H, _BASIS, _UNITS, _A, _B, _OF_X, _OF_H = range(8)
+"""The rows of `Scratch.matrices`."""
+_SCALE, _LENGTHS, _REST_OF_X, _REST_OF_H = range(4)
+"""The rows of `Scratch.vectors`."""
 
-def estimate(q: np.ndarray, g: np.ndarray, diagonal: np.ndarray, kind: str, work: float) -> Metric:
-    """Estimate a metric from draws ``q`` and gradients ``g``, both of shape (draw, size).
 
-    The variances ``diagonal`` serve where the draws tell nothing. ``work`` is a gradient's cost in
-    nanoseconds.
+class Scratch(NamedTuple):
+    """The working memory of `estimate`, as a kernel may not allocate."""
+
+    lapack: Lapack
+    matrices: np.ndarray
+    vectors: np.ndarray
+    live: np.ndarray
+    """The elements of which the draws tell something."""
+
+
+def scratch_for(draws: int, size: int) -> Scratch:
+    return Scratch(
+        lapack_for(draws, size), aligned(8, draws * size), aligned(4, size), np.empty(size, int)
+    )
+
+
+@subroutine
+def estimate(
+    window: np.ndarray, end: int, n: int, kind: int, work: float, metric: Metric, scratch: Scratch
+) -> int:
+    """Estimate a metric, write it into ``metric``, and return its number of directions.
+
+    ``window`` is (2, draw, size): ring buffers of positions and of gradients, of which the ``n``
+    before ``end`` count. ``work`` is a gradient's cost in nanoseconds. The variances that
+    ``metric`` has are kept where the draws tell nothing, or if no direction is worth having.
     """
-    size = q.shape[1]
-    x, h = q - q.mean(axis=0), g - g.mean(axis=0)
-    with np.errstate(all="ignore"):
-        scale = _balance(x, h)
-        live = np.flatnonzero((scale > 0) & (scale < np.inf) & (diagonal > 0))
-        x, h, scale = x[:, live], h[:, live], scale[live]
-        rank = min(live.size, len(x) // 2, size if kind == "dense" else MOST)
-        try:
-            units, stretch, fit = _spectrum(x / scale, h * scale, rank)
-            if rank < live.size and (strong := units[_is_strong(stretch)]).size:
-                scale = scale * _balance_of_rest(x / scale, h * scale, strong)
-                units, stretch, fit = _spectrum(x / scale, h * scale, rank)
-        except np.linalg.LinAlgError:
-            units, stretch, fit = np.empty((0, live.size)), np.empty(0), 0.0
-    kept = _worth_keeping(stretch, fit, live.size, kind, work)
-    variance, directions = diagonal.copy(), np.zeros((kept, size))
-    if kept:
-        variance[live], directions[:, live] = scale**2, units[:kept] * scale
-    return Metric(variance, directions, stretch[:kept])
+    size = _standardise(window, end, n, metric.variance, scratch)
+    most = min(size, n // 2, size if kind == DENSE else MOST)
+    if not most:
+        return 0
+    x, h = (
+        row_as_matrix(scratch.matrices, _X, n, size),
+        row_as_matrix(scratch.matrices, _H, n, size),
+    )
+    stretch = metric.stretch
+    rank, fit = _spectrum(x, h, most, stretch, scratch)
+    strong = _count_strong(stretch, rank)
+    if most < size and strong > 0:
+        _balance_the_rest(x, h, row_as_matrix(scratch.matrices, _UNITS, strong, size), scratch)
+        rank, fit = _spectrum(x, h, most, stretch, scratch)
+    if kind == AUTO:
+        rank = _worth_keeping(stretch, rank, fit, size, work)
+    elif kind == LOW_RANK:
+        rank = _count_strong(stretch, rank)
+    units = row_as_matrix(scratch.matrices, _UNITS, rank, size)
+    for k in range(rank):
+        for i in range(metric.variance.size):
+            metric.directions[k, i] = 0.0
+        for j in range(size):
+            i, scale = scratch.live[j], scratch.vectors[_SCALE, j]
+            metric.variance[i], metric.directions[k, i] = scale * scale, units[k, j] * scale
+    return rank
 
 
-def _balance(x: np.ndarray, h: np.ndarray) -> np.ndarray:
-    """Return the scale in which each element's draws ``x`` and gradients ``h`` vary equally."""
-    return ((x * x).sum(axis=0) / (h * h).sum(axis=0)) ** 0.25
+@subroutine
+def _standardise(
+    window: np.ndarray, end: int, n: int, variance: np.ndarray, scratch: Scratch
+) -> int:
+    """Make ``x`` and ``h`` in the scale in which both vary equally. Count their elements."""
+    ring, vectors, size = window.shape[1], scratch.vectors, 0
+    for i in range(variance.size):
+        mean_q = mean_g = of_q = of_g = 0.0
+        for t in range(n):
+            row = (end - n + t) % ring
+            dq, dg = window[0, row, i] - mean_q, window[1, row, i] - mean_g
+            mean_q, mean_g = mean_q + dq / (t + 1), mean_g + dg / (t + 1)
+            of_q, of_g = of_q + dq * dq * t / (t + 1), of_g + dg * dg * t / (t + 1)
+        scale = math.sqrt(math.sqrt(of_q / of_g))
+        if 0 < scale < math.inf and variance[i] > 0:
+            scratch.live[size], vectors[_SCALE, size] = i, scale
+            vectors[_REST_OF_X, size], vectors[_REST_OF_H, size] = mean_q, mean_g
+            size += 1
+    x, h = (
+        row_as_matrix(scratch.matrices, _X, n, size),
+        row_as_matrix(scratch.matrices, _H, n, size),
+    )
+    for t in range(n):
+        row = (end - n + t) % ring
+        for j in range(size):
+            i, scale = scratch.live[j], vectors[_SCALE, j]
+            x[t, j] = (window[0, row, i] - vectors[_REST_OF_X, j]) / scale
+            h[t, j] = (window[1, row, i] - vectors[_REST_OF_H, j]) * scale
+    return size
 
 
-def _balance_of_rest(x: np.ndarray, h: np.ndarray, units: np.ndarray) -> np.ndarray:
+@subroutine
+def _balance_the_rest(x: np.ndarray, h: np.ndarray, units: np.ndarray, scratch: Scratch) -> None:
     """Balance the scales again without the directions ``units``, which inflate their elements."""
-    rest = _balance(x - x @ units.T @ units, h - h @ units.T @ units)
-    share = np.clip(1 - (units**2).sum(axis=0), 0, 1)
-    return np.where((rest > 0) & (rest < np.inf), rest**share, 1)
+    of_x = part_of_row(scratch.vectors, _REST_OF_X, 0, x.shape[1])
+    of_h = part_of_row(scratch.vectors, _REST_OF_H, 0, x.shape[1])
+    _squares_beside(x, units, of_x, scratch)
+    _squares_beside(h, units, of_h, scratch)
+    for j in range(x.shape[1]):
+        share = 1.0
+        for k in range(len(units)):
+            share -= units[k, j] * units[k, j]
+        if 0 < of_x[j] / of_h[j] < math.inf:
+            change = (of_x[j] / of_h[j]) ** (max(share, 0.0) / 4)
+            scratch.vectors[_SCALE, j] *= change
+            for t in range(len(x)):
+                x[t, j] /= change
+                h[t, j] *= change
 
 
-def _spectrum(x: np.ndarray, h: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return orthonormal directions and their stretches, strongest first, and how well they fit.
+@subroutine
+def _squares_beside(x: np.ndarray, units: np.ndarray, out: np.ndarray, scratch: Scratch) -> None:
+    """Write each element's sum of squares once the directions ``units`` are taken out of ``x``."""
+    amounts = row_as_matrix(scratch.matrices, _A, len(x), len(units))
+    along = row_as_matrix(scratch.matrices, _B, len(x), x.shape[1])
+    multiply(scratch.lapack, x, units, amounts, np.bool_(True))
+    multiply(scratch.lapack, amounts, units, along, np.bool_(False))
+    for j in range(out.size):
+        out[j] = 0.0
+        for t in range(len(x)):
+            out[j] += (x[t, j] - along[t, j]) * (x[t, j] - along[t, j])
 
-    The fit is the correlation of draws with minus their gradients, once stretched. It is 1
-    for a Gaussian.
+
+@subroutine
+def _spectrum(
+    x: np.ndarray, h: np.ndarray, most: int, stretch: np.ndarray, scratch: Scratch
+) -> tuple[int, float]:
+    """Write orthonormal directions into `_UNITS`, and their ``stretch``, the strongest first.
+
+    Return their number, and how well they fit. The fit is the correlation of draws with minus their
+    gradients, once stretched. It is 1 for a Gaussian.
     """
-    basis = np.eye(x.shape[1]) if rank == x.shape[1] else _components(x + h, rank)
-    if not len(basis):
-        return basis, np.empty(0), 0.0
-    both = np.stack([x, h]) @ basis.T
-    ridge = _RIDGE * np.abs(both).max() * np.eye(len(basis))
+    lapack, matrices, n, size = scratch.lapack, scratch.matrices, len(x), x.shape[1]
+    rank, turned, plain = _find_basis(x, h, most, scratch), np.bool_(True), np.bool_(False)
+    if not rank:
+        return 0, 0.0
+    basis = row_as_matrix(matrices, _BASIS, rank, size)
+    lengths = part_of_row(scratch.vectors, _LENGTHS, 0, rank)
+    xs, hs = row_as_matrix(matrices, _A, n, rank), row_as_matrix(matrices, _B, n, rank)
+    multiply(lapack, x, basis, xs, turned)
+    multiply(lapack, h, basis, hs, turned)
+    largest = agreement = total = 0.0
+    for i in range(n * rank):
+        largest = max(largest, abs(matrices[_A, i]), abs(matrices[_B, i]))
+        agreement -= matrices[_A, i] * matrices[_B, i]
+
     # Factors, not covariances, whose condition numbers would be the squares.
-    of_x, of_h = np.linalg.qr(np.concatenate([both, [ridge, ridge]], axis=1), mode="r")
-    left, singular, _ = np.linalg.svd(of_x @ of_h.T)
-    _, roots, units = np.linalg.svd(left.T @ of_x / np.sqrt(singular)[:, None])
-    stretch = np.clip(roots**2, 1 / _EXTREME, _EXTREME)
-    order = np.argsort(-np.abs(np.log(stretch)), kind="stable")
-    return units[order] @ basis, stretch[order], -np.vdot(*both) / singular.sum()
+    of_x = row_as_matrix(matrices, _OF_X, rank, rank)
+    of_h = row_as_matrix(matrices, _OF_H, rank, rank)
+    ridge = _RIDGE * largest
+    if not (
+        _factor(lapack, xs, ridge, of_x, lengths) and _factor(lapack, hs, ridge, of_h, lengths)
+    ):
+        return 0, 0.0
+    product, axes = row_as_matrix(matrices, _A, rank, rank), row_as_matrix(matrices, _B, rank, rank)
+    multiply(lapack, of_h, of_x, product, turned)
+    if not (principal_axes(lapack, product, axes, lengths) and lengths[rank - 1] > 0):
+        return 0, 0.0
+    multiply(lapack, axes, of_x, product, plain)
+    for k in range(rank):
+        total += lengths[k]
+        _scale_row(product, k, 1 / math.sqrt(lengths[k]))
+    if not principal_axes(lapack, product, axes, lengths):
+        return 0, 0.0
+    _strongest_first(axes, lengths, product, stretch)
+    multiply(lapack, product, basis, row_as_matrix(matrices, _UNITS, rank, size), plain)
+    return rank, agreement / total
 
 
-def _components(rows: np.ndarray, count: int) -> np.ndarray:
-    power, mixtures = np.linalg.eigh(rows @ rows.T)
-    count = min(count, int((power > 1e-14 * power[-1]).sum()))
-    return np.linalg.qr(rows.T @ mixtures[:, len(power) - count :])[0].T
+@subroutine
+def _find_basis(x: np.ndarray, h: np.ndarray, most: int, scratch: Scratch) -> int:
+    """Write the leading principal components of ``x + h`` into `_BASIS`, and count them."""
+    n, size, count = len(x), x.shape[1], min(len(x), x.shape[1])
+    total = row_as_matrix(scratch.matrices, _A, n, size)
+    lengths = part_of_row(scratch.vectors, _LENGTHS, 0, count)
+    for t in range(n):
+        for j in range(size):
+            total[t, j] = x[t, j] + h[t, j]
+    basis = row_as_matrix(scratch.matrices, _BASIS, count, size)
+    if not principal_axes(scratch.lapack, total, basis, lengths):
+        return 0
+    while 0 < most < size and not lengths[most - 1] > 1e-7 * lengths[0]:
+        most -= 1
+    return most
 
 
-def _is_strong(stretch: np.ndarray) -> np.ndarray:
-    return (stretch > _CUTOFF) | (stretch < 1 / _CUTOFF)
+@subroutine
+def _factor(
+    lapack: Lapack, rows: np.ndarray, ridge: float, out: np.ndarray, lengths: np.ndarray
+) -> bool:
+    """Make ``out.T @ out`` equal ``rows.T @ rows``, with ``ridge**2`` added to the diagonal."""
+    is_found = principal_axes(lapack, rows, out, lengths)
+    for k in range(len(out)):
+        _scale_row(out, k, math.sqrt(lengths[k] * lengths[k] + ridge * ridge))
+    return is_found
 
 
-def _worth_keeping(stretch: np.ndarray, fit: float, size: int, kind: str, work: float) -> int:
-    """Return the number of directions to keep.
+@subroutine
+def _scale_row(matrix: np.ndarray, row: int, factor: float) -> None:
+    for j in range(matrix.shape[1]):
+        matrix[row, j] *= factor
+
+
+@subroutine
+def _strongest_first(
+    axes: np.ndarray, roots: np.ndarray, ordered: np.ndarray, stretch: np.ndarray
+) -> None:
+    """Order ``axes`` by how far their stretch is from 1. Its ``roots`` come in falling order."""
+    widest, narrowest = 0, len(axes) - 1
+    for k in range(len(axes)):
+        is_wide = roots[widest] * roots[narrowest] >= 1
+        taken = widest if is_wide else narrowest
+        widest, narrowest = widest + is_wide, narrowest - (not is_wide)
+        stretch[k] = min(max(roots[taken] * roots[taken], 1 / _EXTREME), _EXTREME)
+        for j in range(len(axes)):
+            ordered[k, j] = axes[taken, j]
+
+
+@subroutine
+def _count_strong(stretch: np.ndarray, rank: int) -> int:
+    count = 0
+    while count < rank and not 1 / _CUTOFF <= stretch[count] <= _CUTOFF:
+        count += 1
+    return count
+
+
+@subroutine
+def _worth_keeping(stretch: np.ndarray, rank: int, fit: float, size: int, work: float) -> int:
+    """Return the number of directions that "auto" keeps.
 
     The steps for an effective draw go as the widest scale left, times the 4-norm of the inverse
     scales (Langmore et al., 2019, arXiv 1905.09813), or faster (`_CUT_SHORT`). Each direction adds
     to the cost of a step. That holds for a Gaussian. In a funnel, where no one metric fits, the
     gain is discounted.
     """
-    if kind != "auto":
-        return stretch.size if kind == "dense" else int(_is_strong(stretch).sum())
-    kept = np.arange(stretch.size + 1)
-    widest = np.maximum.accumulate(np.append(stretch, 1.0)[::-1])[::-1]
-    stiffness = np.cumsum(np.append(stretch**-2.0, 0.0)[::-1])[::-1] + size - stretch.size + kept
     # Unless every direction has been estimated, mild stretches are mostly noise.
-    walk = np.minimum(widest, _CUT_SHORT if stretch.size == size else 1)
-    steps = np.sqrt(widest * walk) * stiffness**0.25
-    cost = steps * (work + kept * (10 + 0.6 * size))
-    best = int(cost.argmin())
-    return best if cost[best] * _WORTH < cost[0] * max(fit, 0) ** 2 else 0
+    cut_short = _CUT_SHORT if rank == size else 1.0
+    widest, stiffness, cost, least, best = 1.0, float(size), 0.0, math.inf, 0
+    for kept in range(rank, -1, -1):
+        if kept < rank:
+            widest = max(widest, stretch[kept])
+            stiffness += 1 / (stretch[kept] * stretch[kept]) - 1
+        steps = math.sqrt(widest * min(widest, cut_short) * math.sqrt(stiffness))
+        cost = steps * (work + kept * (10 + 0.6 * size))
+        if cost <= least:
+            least, best = cost, kept
+    return best if fit > 0 and least * _WORTH < cost * fit * fit else 0

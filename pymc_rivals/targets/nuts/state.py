@@ -7,7 +7,8 @@ for each chain, they would cost more there than the draws. ``docs/formats.md`` h
 from __future__ import annotations
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,9 @@ import numpy as np
 from .metric import Metric
 
 State = bytes | Mapping[str, Any]
-"""A packed `ChainState`. It is in a dict if it has `Extras` or is `on_plain_code`, and in format 1
-it is a dict of arrays."""
-_HEAD = struct.Struct("<3Qd")
+"""One chain's state, as `packed` gives it. It is in a dict if it has `Extras` or is
+`on_plain_code`, and in format 1 it is a dict of arrays."""
+_HEAD = struct.Struct("<3Q")
 _STREAM = 4
 
 
@@ -25,14 +26,7 @@ class ChainState(NamedTuple):
     step_size: float
     rng: np.ndarray
     position: np.ndarray
-    jump_scale: np.ndarray
     metric: Metric
-
-    def packed(self) -> bytes:
-        variance, directions, stretch = self.metric
-        head = _HEAD.pack(variance.size, self.jump_scale.size, stretch.size, self.step_size)
-        floats = self.position, self.jump_scale, variance, directions, stretch
-        return b"".join([head, self.rng.tobytes(), *[x.tobytes() for x in floats]])
 
 
 class Extras(NamedTuple):
@@ -48,17 +42,20 @@ class Extras(NamedTuple):
     """The value that the warm-up chose, if it was left to it and is not the usual one."""
 
 
+NO_EXTRAS = Extras()
+
+
 def with_extras(state: State, extras: Extras) -> State:
-    given = {name: value for name, value in extras._asdict().items() if value is not None}
+    given = {name: x for name, x in zip(Extras._fields, extras, strict=True) if x is not None}
     return {"chain": state, **given} if given else state
 
 
 def extras_of(state: State) -> Extras:
     if isinstance(state, bytes):
-        return Extras()
+        return NO_EXTRAS
     if "plain" in state:
         return extras_of(state["plain"])
-    return Extras(*map(state.get, Extras._fields)) if "chain" in state else Extras()
+    return Extras(*map(state.get, Extras._fields)) if "chain" in state else NO_EXTRAS
 
 
 def on_plain_code(state: State) -> State:
@@ -70,19 +67,105 @@ def is_on_plain_code(state: Any) -> bool:
     return isinstance(state, Mapping) and "plain" in state
 
 
+class Stacked(NamedTuple):
+    """The states of many chains of one size. Each array has the chains on its first axis."""
+
+    step_size: np.ndarray
+    rng: np.ndarray
+    position: np.ndarray
+    jump_scale: np.ndarray
+    variance: np.ndarray
+    directions: np.ndarray
+    """(chain, room, size): the metric's directions, with room for more."""
+    stretch: np.ndarray
+    rank: np.ndarray
+    """The number of directions in use."""
+
+
+def blank(chains: int, size: int, jumps: int, room: int) -> Stacked:
+    return Stacked(
+        np.ones(chains),
+        np.zeros((chains, _STREAM), np.uint64),
+        np.zeros((chains, size)),
+        np.ones((chains, jumps)),
+        np.ones((chains, size)),
+        np.empty((chains, room, size)),
+        np.empty((chains, room)),
+        np.zeros(chains, np.int64),
+    )
+
+
+def stacked(states: Sequence[State]) -> Stacked:
+    """Unpack states of any format."""
+    contents = [*map(_bytes_of, states)]
+    size, jumps, _ = _HEAD.unpack_from(contents[0])
+    ranks = np.array([_HEAD.unpack_from(content)[2] for content in contents])
+    chains = blank(len(contents), size, jumps, ranks.max())
+    chains.rank[:] = ranks
+    for rank, at in _by_rank(ranks):
+        records = np.frombuffer(b"".join([contents[i] for i in at]), _record(size, jumps, rank))
+        for name, array in _parts(chains, rank):
+            array[at] = records[name]
+    return chains
+
+
+def packed(chains: Stacked) -> list[bytes]:
+    size, jumps, states = chains.position.shape[1], chains.jump_scale.shape[1], {}
+    for rank, at in _by_rank(chains.rank):
+        records = np.empty(len(at), _record(size, jumps, rank))
+        records["lengths"] = size, jumps, rank
+        for name, array in _parts(chains, rank):
+            records[name] = array[at]
+        states.update(zip(at, records.view(f"V{records.itemsize}").tolist(), strict=True))
+    return [states[i] for i in range(len(states))]
+
+
 def unpacked(state: State) -> ChainState:
-    """Unpack a state of any format. The arrays are views of it, and must not be written to."""
-    if not isinstance(state, bytes) and (inner := state.get("plain") or state.get("chain")):
-        return unpacked(inner)
-    if not isinstance(state, bytes):
-        none = np.empty((0, state["variance"].size))
-        metric = Metric(state["variance"], none, none[:, 0])
-        return ChainState(
-            state["step_size"], state["rng"], state["position"], state["jump_scale"], metric
-        )
-    size, jumps, rank, step_size = _HEAD.unpack_from(state)
-    words = np.frombuffer(state, "<f8", offset=_HEAD.size)
-    rng, x = words[:_STREAM].view("<u8"), words[_STREAM:]
-    a, b, c = size + jumps, 2 * size + jumps, x.size - rank
-    metric = Metric(x[a:b], x[b:c].reshape(rank, size), x[c:])
-    return ChainState(step_size, rng, x[:size], x[size:a], metric)
+    """Unpack one state of any format. The arrays are views of it, and must not be written to."""
+    content = _bytes_of(state)
+    record = np.frombuffer(content, _record(*_HEAD.unpack_from(content)))[0]
+    metric = Metric(record["variance"], record["directions"], record["stretch"])
+    return ChainState(record["step_size"], record["rng"], record["position"], metric)
+
+
+def rank_of(state: State) -> int:
+    return _HEAD.unpack_from(_bytes_of(state))[2]
+
+
+@lru_cache(maxsize=256)
+def _record(size: int, jumps: int, rank: int) -> np.dtype:
+    """Return the layout of a packed state."""
+    return np.dtype(
+        [
+            ("lengths", "<u8", (3,)),
+            ("step_size", "<f8"),
+            ("rng", "<u8", (_STREAM,)),
+            ("position", "<f8", (size,)),
+            ("jump_scale", "<f8", (jumps,)),
+            ("variance", "<f8", (size,)),
+            ("directions", "<f8", (rank, size)),
+            ("stretch", "<f8", (rank,)),
+        ]
+    )
+
+
+def _by_rank(ranks: np.ndarray) -> list[tuple[int, list[int]]]:
+    return [(rank, np.flatnonzero(ranks == rank).tolist()) for rank in set(ranks.tolist())]
+
+
+def _parts(chains: Stacked, rank: int) -> Iterable[tuple[str, np.ndarray]]:
+    """Return the array for each field of a packed state of that rank."""
+    used = chains._replace(directions=chains.directions[:, :rank], stretch=chains.stretch[:, :rank])
+    return zip(Stacked._fields[:-1], used, strict=False)
+
+
+def _bytes_of(state: State) -> bytes:
+    """Return the chain's own part of a state, in today's format."""
+    if isinstance(state, bytes):
+        return state
+    if inner := state.get("plain") or state.get("chain"):
+        return _bytes_of(inner)
+    chains = blank(1, state["variance"].size, state["jump_scale"].size, 0)
+    for name in state.keys() & Stacked._fields:
+        getattr(chains, name)[0] = state[name]
+    return packed(chains)[0]
