@@ -17,10 +17,10 @@ def stalled(tally: Tally, patience: np.ndarray) -> np.ndarray:
     if not (tally.markov and is_ripe.any()):
         return found
     between, total = _between_chains(tally), tally.divergence(tally.batches)
-    for i in np.flatnonzero(is_ripe & (between.max(axis=1) >= _APART)):
+    for i in np.flatnonzero(is_ripe & (between.max(axis=1) >= _APART)).tolist():
         found[i] = _in_separate_modes(tally, i, between[i], total[i])
     is_old = is_ripe & ~found & (tally.lengths >= 4 * patience)
-    for i in np.flatnonzero(is_old & (tally.by_variable(total).max(axis=1) >= _DRIFTING)):
+    for i in np.flatnonzero(is_old & (tally.by_variable(total).max(axis=1) >= _DRIFTING)).tolist():
         found[i] = _drifting(tally, i, total[i])
     return found
 

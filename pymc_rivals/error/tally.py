@@ -15,7 +15,7 @@ from .bins import Bins, Cells, joint_cells, marginal_cells
 from .counts import OfCount, batch_counts, by_element, phi_of_count, running_total
 
 JOINT = "joint"
-MOST_VALUES = 1 << 21
+MOST_VALUES = 1 << 19
 """A tally should count no more numbers than this, over all its stretches, if that can be helped."""
 _ENOUGH_TO_MOVE = 50
 

@@ -71,7 +71,7 @@ class Scorer(NamedTuple):
         fine = trace.layout.independent and self.criterion.incremental and not equal
         pilot, thin, cap = trace.tuning.pilot, trace.tuning.thin, trace.description.cap
         per_transition = len(trace.states) * trace.elements / thin
-        looks, stretches, values = trace.upcoming, [], 0
+        looks, stretches, values = trace.upcoming, list[np.ndarray](), 0
         while looks is not None and (done := int(looks[-1])) <= trace.length:
             own = math.ceil(done * per_transition)
             if stretches and values + own > MOST_VALUES:

@@ -23,7 +23,7 @@ from ..compile.nuts_program import NutsProgram
 from ..share.common_graphs import NotCompiled, Structure
 from . import nuts_chains, nuts_warmup
 from .base import BoundModel, ModelSampler
-from .nuts_chains import Made, NutsModel, Wanted
+from .nuts_chains import Made, NutsModel, ToDraw
 from .nuts_warmup import DEFAULT_TUNE, Cold
 from .pilot_check import DRAWS, Measurement
 
@@ -112,7 +112,7 @@ class NutsSampler(ModelSampler):
             states = [[_usable(order.routine, s, stop) for s in order.states] for order in orders]
         warm = time.perf_counter() if orders[0].is_pilot else begun
         wanted = [
-            Wanted(sampler.model, own, span, sampler.sizes)
+            ToDraw(sampler.model, own, span, sampler.sizes)
             for (sampler, _, span), own in zip(orders, states, strict=True)
         ]
         made = _until_it_stands(nuts_chains.draw, wanted, stop)
@@ -287,7 +287,7 @@ def _starts(
     All are jittered at once. The few that then cannot start look further, one by one.
     """
     first = samplers[cold[0].model]
-    seeds = [(warmup.stream[0], *warmup.stream[1]) for _, warmup in cold]
+    seeds: list[Any] = [(warmup.stream[0], *warmup.stream[1]) for _, warmup in cold]
     words = random_words(seeds, 4 + first.continuous.size)
     positions = first.continuous * (words[:, 4:] * 2.0**-63 - 1)
     out = np.zeros((len(cold), positions.shape[1] + 1))
@@ -299,7 +299,7 @@ def _starts(
             position += sampler.starts[warmup.chain % len(sampler.starts)]
             if not evaluate(model.density.logp(), position, row):
                 row[:] = np.nan
-    for i in np.flatnonzero(~np.isfinite(out).all(axis=1)):
+    for i in np.flatnonzero(~np.isfinite(out).all(axis=1)).tolist():
         model, warmup = cold[i]
         positions[i] = samplers[model].find_start(warmup.chain, np.random.default_rng(warmup.seed))
     return positions, words[:, :4]

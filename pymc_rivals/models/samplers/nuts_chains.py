@@ -112,7 +112,7 @@ def check(
         raise Again
 
 
-class Wanted(NamedTuple):
+class ToDraw(NamedTuple):
     """The draws to make for some chains of one model."""
 
     model: NutsModel
@@ -123,7 +123,7 @@ class Wanted(NamedTuple):
 
 
 class Made(NamedTuple):
-    """What a `Wanted` gave. The arrays are (chain, kept draw, ...), and views of the batch's."""
+    """What a `ToDraw` gave. The arrays are (chain, kept draw, ...), and views of the batch's."""
 
     states: list[State]
     positions: np.ndarray
@@ -140,7 +140,7 @@ class Made(NamedTuple):
     """A guess at the nanoseconds that it took."""
 
 
-def draw(batch: Sequence[Wanted], stop: np.ndarray) -> list[Made]:
+def draw(batch: Sequence[ToDraw], stop: np.ndarray) -> list[Made]:
     """Draw for models of one `NutsModel.likeness`, in one compiled call."""
     first, extras = batch[0].model, [extras_of(state) for one in batch for state in one.states]
     counts, spaces, calls = [len(one.states) for one in batch], list[Space](), []
@@ -163,7 +163,7 @@ def draw(batch: Sequence[Wanted], stop: np.ndarray) -> list[Made]:
 
 
 def _split(
-    batch: Sequence[Wanted], out: chains.DrawBuffers, states: list[State], work: np.ndarray
+    batch: Sequence[ToDraw], out: chains.DrawBuffers, states: list[State], work: np.ndarray
 ) -> list[Made]:
     """Give each model its part of the buffers."""
     starts = [0, *accumulate(len(one.states) for one in batch)]

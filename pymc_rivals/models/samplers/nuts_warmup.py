@@ -62,8 +62,8 @@ def warm_up(
     batch.begin({place[lead]: Choice() for lead in undecided}, pause=True)
     batch.run()
     for lead in undecided:
-        choices[lead] = _choose(lead, Scouted(*batch.warming.scouted(place[lead])), stop)
-        lead.model.latest_choice = lead.warmup, choices[lead]
+        choice = _choose(lead, Scouted(*batch.warming.scouted(place[lead])), stop)
+        choices[lead], lead.model.latest_choice = choice, (lead.warmup, choice)
 
     chosen = {i: choices[lead] or Choice() for i, lead in enumerate(leads)}
     scouts = {place[lead] for lead in undecided}

@@ -206,7 +206,7 @@ def buffers_for(
         np.zeros(len(owner), np.int64),
         np.full(len(owner), -1),
         np.ones(len(owner), bool),
-        np.empty(max(size + 1, each.sum(axis=1).max(initial=0))),
+        np.empty(each.sum(axis=1).max(initial=size + 1)),
     )
 
 

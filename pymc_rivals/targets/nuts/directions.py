@@ -30,12 +30,12 @@ _CUT_SHORT = 3.0
 widest. The chain then walks at random along that, in steps that go as its variance."""
 
 _X, _H, _BASIS, _UNITS, _A, _B, _OF_X, _OF_H = range(8)
-"""The rows of `Scratch.matrices`."""
+"""The rows of `WorkingMemory.matrices`."""
 _SCALE, _LENGTHS, _REST_OF_X, _REST_OF_H = range(4)
-"""The rows of `Scratch.vectors`."""
+"""The rows of `WorkingMemory.vectors`."""
 
 
-class Scratch(NamedTuple):
+class WorkingMemory(NamedTuple):
     """The working memory of `estimate`, as a kernel may not allocate."""
 
     lapack: Lapack
@@ -45,15 +45,21 @@ class Scratch(NamedTuple):
     """The elements of which the draws tell something."""
 
 
-def scratch_for(draws: int, size: int) -> Scratch:
-    return Scratch(
+def scratch_for(draws: int, size: int) -> WorkingMemory:
+    return WorkingMemory(
         lapack_for(draws, size), aligned(8, draws * size), aligned(4, size), np.empty(size, int)
     )
 
 
 @subroutine
 def estimate(
-    window: np.ndarray, end: int, n: int, kind: int, work: float, metric: Metric, scratch: Scratch
+    window: np.ndarray,
+    end: int,
+    n: int,
+    kind: int,
+    work: float,
+    metric: Metric,
+    scratch: WorkingMemory,
 ) -> int:
     """Estimate a metric, write it into ``metric``, and return its number of directions.
 
@@ -91,7 +97,7 @@ def estimate(
 
 @subroutine
 def _standardise(
-    window: np.ndarray, end: int, n: int, variance: np.ndarray, scratch: Scratch
+    window: np.ndarray, end: int, n: int, variance: np.ndarray, scratch: WorkingMemory
 ) -> int:
     """Make ``x`` and ``h`` in the scale in which both vary equally. Count their elements."""
     ring, vectors, size = window.shape[1], scratch.vectors, 0
@@ -121,7 +127,9 @@ def _standardise(
 
 
 @subroutine
-def _balance_the_rest(x: np.ndarray, h: np.ndarray, units: np.ndarray, scratch: Scratch) -> None:
+def _balance_the_rest(
+    x: np.ndarray, h: np.ndarray, units: np.ndarray, scratch: WorkingMemory
+) -> None:
     """Balance the scales again without the directions ``units``, which inflate their elements."""
     of_x = part_of_row(scratch.vectors, _REST_OF_X, 0, x.shape[1])
     of_h = part_of_row(scratch.vectors, _REST_OF_H, 0, x.shape[1])
@@ -140,7 +148,9 @@ def _balance_the_rest(x: np.ndarray, h: np.ndarray, units: np.ndarray, scratch: 
 
 
 @subroutine
-def _squares_beside(x: np.ndarray, units: np.ndarray, out: np.ndarray, scratch: Scratch) -> None:
+def _squares_beside(
+    x: np.ndarray, units: np.ndarray, out: np.ndarray, scratch: WorkingMemory
+) -> None:
     """Write each element's sum of squares once the directions ``units`` are taken out of ``x``."""
     amounts = row_as_matrix(scratch.matrices, _A, len(x), len(units))
     along = row_as_matrix(scratch.matrices, _B, len(x), x.shape[1])
@@ -154,7 +164,7 @@ def _squares_beside(x: np.ndarray, units: np.ndarray, out: np.ndarray, scratch: 
 
 @subroutine
 def _spectrum(
-    x: np.ndarray, h: np.ndarray, most: int, stretch: np.ndarray, scratch: Scratch
+    x: np.ndarray, h: np.ndarray, most: int, stretch: np.ndarray, scratch: WorkingMemory
 ) -> tuple[int, float]:
     """Write orthonormal directions into `_UNITS`, and their ``stretch``, the strongest first.
 
@@ -199,7 +209,7 @@ def _spectrum(
 
 
 @subroutine
-def _find_basis(x: np.ndarray, h: np.ndarray, most: int, scratch: Scratch) -> int:
+def _find_basis(x: np.ndarray, h: np.ndarray, most: int, scratch: WorkingMemory) -> int:
     """Write the leading principal components of ``x + h`` into `_BASIS`, and count them."""
     n, size, count = len(x), x.shape[1], min(len(x), x.shape[1])
     total = row_as_matrix(scratch.matrices, _A, n, size)

@@ -20,7 +20,7 @@ def review(
     progress: np.ndarray,
     history: np.ndarray,
     kind: int,
-    scratch: directions.Scratch,
+    scratch: directions.WorkingMemory,
 ) -> None:
     """Give those chains their new metrics. The other arguments are as in `Adaptation`."""
     for i in range(len(progress)):

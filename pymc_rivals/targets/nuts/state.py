@@ -110,7 +110,8 @@ def stacked(states: Sequence[State]) -> Stacked:
 
 
 def packed(chains: Stacked) -> list[bytes]:
-    size, jumps, states = chains.position.shape[1], chains.jump_scale.shape[1], {}
+    size, jumps = chains.position.shape[1], chains.jump_scale.shape[1]
+    states: dict[int, bytes] = {}
     for rank, at in _by_rank(chains.rank):
         records = np.empty(len(at), _record(size, jumps, rank))
         records["lengths"] = size, jumps, rank
