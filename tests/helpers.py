@@ -5,6 +5,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
+import xarray as xr
 from scipy import signal, stats
 
 from pymc_rivals.arguments.kinds import read
@@ -155,10 +156,14 @@ def standard_errors_off(entry, name, mean, sd=None):
     return np.abs(off)
 
 
-def assert_same_draws(one, other):
+def assert_same_draws(one, other, across_releases=False):
+    """Errors that another release has stored were added up in another order."""
     assert list(one) == list(other)
-    columns = ["draws", "thin", "error", "divergences", "status"]
+    columns, rtol = ["draws", "thin", "divergences", "status"], 1e-13 * across_releases
     assert one.summary()[columns].equals(other.summary()[columns])
+    np.testing.assert_allclose(one.summary()["error"], other.summary()["error"], rtol=rtol)
     for key in one:
-        for name in ("posterior", "sample_stats", "mc_error"):
+        for name in ("posterior", "sample_stats"):
             assert group(one[key], name).equals(group(other[key], name)), (key, name)
+        errors = (group(fit[key], "mc_error") for fit in (one, other))
+        xr.testing.assert_allclose(*errors, rtol=rtol, atol=0)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from ..jit import entry_point, kernel
-from .counts import by_element, phi
+from .counts import phi
 
 _BATCHES = 8
 _EXACT = 256
@@ -29,11 +29,9 @@ def batch_divergence(counts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
     Its cells begin at its place in ``offsets``.
     """
-    by_cell, sizes = np.empty(counts.shape[1]), np.zeros((len(offsets) - 1, len(counts)), np.int64)
-    _by_cell(counts, offsets, _table_of_k_log_k(), by_cell, sizes)
-    n = np.maximum(sizes.sum(axis=1), 1)
-    total = by_element(by_cell, offsets) - xlogy(sizes, sizes).sum(axis=1) + xlogy(n, n)
-    return np.maximum(total, 0) / n
+    result = np.empty(len(offsets) - 1)
+    _diverge(counts, offsets, _table_of_k_log_k(), result)
+    return result
 
 
 @cache
@@ -48,26 +46,23 @@ def _k_log_k(table: np.ndarray, k: int) -> float:
 
 
 @entry_point
-def _by_cell(
-    counts: np.ndarray,
-    offsets: np.ndarray,
-    table: np.ndarray,
-    by_cell: np.ndarray,
-    sizes: np.ndarray,
+def _diverge(
+    counts: np.ndarray, offsets: np.ndarray, table: np.ndarray, result: np.ndarray
 ) -> None:
-    """Fill in each cell's ``sum(k log k) - K log K`` for ``K = sum(k)``.
-
-    ``sizes`` gets the draws in each batch, as (element, batch).
-    """
-    for element in range(len(sizes)):
-        for cell in range(offsets[element], offsets[element + 1]):
-            pooled, total = 0, 0.0
+    for e in range(result.size):
+        total, n = 0.0, 0
+        for cell in range(offsets[e], offsets[e + 1]):
+            pooled, own = 0, 0.0
             for batch in range(len(counts)):
-                k = counts[batch, cell]
-                pooled += k
-                sizes[element, batch] += k
-                total += _k_log_k(table, k)
-            by_cell[cell] = total - _k_log_k(table, pooled)
+                pooled += counts[batch, cell]
+                own += _k_log_k(table, counts[batch, cell])
+            total += own - _k_log_k(table, pooled)
+        for batch in range(len(counts)):
+            size = 0
+            for cell in range(offsets[e], offsets[e + 1]):
+                size += counts[batch, cell]
+            total, n = total - _k_log_k(table, size), n + size
+        result[e] = max(total + _k_log_k(table, n), 0.0) / max(n, 1)
 
 
 def inflation(counts: np.ndarray, pooled: np.ndarray, offsets: np.ndarray) -> np.ndarray:

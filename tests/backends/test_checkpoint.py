@@ -264,8 +264,8 @@ def test_each_format_from_either_stack(samples, stack, tmp_path):
             np.testing.assert_array_equal(x, theirs[name].values[tuple(map(slice, x.shape))])
     assert np.isfinite(opened.summary()["error"]).all()
     options = format_1.OPTIONS | {"checkpoint": tmp_path / "run"}
-    assert_same_draws(saved, pmr.sample(format_1.targets(), 40, **options))
-    assert_same_draws(saved, pmr.load(tmp_path / "run"))
+    assert_same_draws(saved, pmr.sample(format_1.targets(), 40, **options), across_releases=True)
+    assert_same_draws(saved, pmr.load(tmp_path / "run"), across_releases=True)
     longer = pmr.sample(format_1.targets(), tolerance=0.05, **options)
     assert not longer.failures
     assert all(group(longer[key]).sizes["draw"] > group(saved[key]).sizes["draw"] for key in saved)

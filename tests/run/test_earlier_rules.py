@@ -38,7 +38,7 @@ def test_a_run_whose_minima_took_the_budget_keeps_their_draws(folder):
     assert draws_of(given) == tight.GIVEN[tight.DRAWS]
     assert draws_of(sample_tight(tight.DRAWS))[0] < draws_of(given)[0]  # the rules do differ
     resumed = sample_tight(tight.DRAWS, checkpoint=folder)
-    assert_same_draws(resumed, given)
+    assert_same_draws(resumed, given, across_releases=True)
     assert_begins_with(resumed.extend(1), given)
     for draws in (900, 3000):
         longer = resumed.extend(draws - tight.DRAWS)
