@@ -19,6 +19,7 @@ import numpy as np
 from .codec import decode, describe_array, encode, read_array
 
 _ALIGNMENT, _PREFIX = 16, 4
+_JSON = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 Packed = list[Any]
 """The buffers that make up a blob."""
 
@@ -75,7 +76,7 @@ def pack(tree: Any) -> Packed:
     """Make a blob of a tree. Its arrays are not copied, and must not change until it is written."""
     arrays: list[np.ndarray] = []
     form = encode(tree, arrays)
-    header = json.dumps([form, [*map(describe_array, arrays)]], separators=(",", ":")).encode()
+    header = _JSON.encode([form, [*map(describe_array, arrays)]]).encode()
     packed: Packed = [len(header).to_bytes(_PREFIX, "little") + header]
     at = _PREFIX + len(header)
     for array in arrays:

@@ -12,6 +12,7 @@ import sys
 import uuid
 import zoneinfo
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,7 @@ def _array(descr: Any, shape: tuple[int, ...], content: Any) -> np.ndarray:
     return np.ndarray(shape, dtype, content).copy()
 
 
+_PLAIN = frozenset([type(None), bool, int, str])
 _Form = tuple[type, Callable[[Any], Sequence[Any]], Callable[..., Any]]
 # A subclass comes before its base. The tags are part of the file formats.
 _FORMS: dict[str, _Form] = {
@@ -96,25 +98,37 @@ _FORMS: dict[str, _Form] = {
 
 def encode(value: Any, arrays: list[np.ndarray] | None = None) -> Any:
     """Return a form of ``value`` for JSON. Arrays are added to ``arrays``, and cited by index."""
-    cls = type(value)
-    if cls in (type(None), bool, int, str) or (cls is float and math.isfinite(value)):
+    cls: Any = type(value)
+    if cls in _PLAIN or (cls is float and math.isfinite(value)):
         return value
-    if arrays is not None and cls is dict and all(type(key) is str for key in value):
+    if arrays is not None and cls is dict and {*map(type, value)} <= {str}:
         return {key: encode(part, arrays) for key, part in value.items()}
     if arrays is not None and isinstance(value, np.ndarray) and not value.dtype.hasobject:
         arrays.append(value)
         return ["array", len(arrays) - 1]
-    if isinstance(value, enum.Enum):
-        return ["enum", cls.__module__, cls.__qualname__, value.name, encode(value.value)]
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
+    if (tag := _tag_of(cls)) in _FORMS:
+        parts = _FORMS[tag][1](value)
+        return [tag, *[x if type(x) in _PLAIN else encode(x, arrays) for x in parts]]
+    if tag == "enum":
+        return [tag, cls.__module__, cls.__qualname__, value.name, encode(value.value)]
+    if tag == "namedtuple":
         fields = dict(zip(value._fields, value, strict=True))
-        return ["namedtuple", cls.__module__, cls.__qualname__, encode(fields, arrays)]
-    if dataclasses.is_dataclass(cls):
+    else:
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(cls)}
-        return ["dataclass", cls.__module__, cls.__qualname__, encode(fields, arrays)]
-    for tag, (kind, parts, _) in _FORMS.items():
-        if isinstance(value, kind):
-            return [tag, *(encode(part, arrays) for part in parts(value))]
+    return [tag, cls.__module__, cls.__qualname__, encode(fields, arrays)]
+
+
+@lru_cache(maxsize=256)
+def _tag_of(cls: type) -> str:
+    if issubclass(cls, enum.Enum):
+        return "enum"
+    if issubclass(cls, tuple) and hasattr(cls, "_fields"):
+        return "namedtuple"
+    if dataclasses.is_dataclass(cls):
+        return "dataclass"
+    for tag, (kind, _, _) in _FORMS.items():
+        if issubclass(cls, kind):
+            return tag
     raise TypeError(f"A {cls.__name__} cannot be stored")
 
 
@@ -156,6 +170,7 @@ def _instance(tag: str, cls: Any, *parts: Any) -> Any:
     return instance
 
 
+@lru_cache(maxsize=256)
 def describe_dtype(dtype: np.dtype) -> Any:
     return "T" if dtype.kind == "T" else dtype_to_descr(dtype)
 

@@ -175,7 +175,7 @@ class Loop:
         else:
             self._opening = allocation.copy() if allocation.ledger.rising.any() else None
             allocation.open(self.total, self.limits.tolerance)
-            self._frontier = Frontier(allocation, self._is_parallel)
+            self._frontier = Frontier(allocation, self._works_ahead)
         while not self.stop.reason and not self.stopped_by:
             verdict, target = allocation.advance()
             if verdict == greedy.WAITING:
@@ -206,8 +206,8 @@ class Loop:
             wanting.update(minima.judge(batch, ledger, state.policy))
         return sorted(wanting)
 
-    def _is_parallel(self, target: int) -> bool:
-        return self.workers.is_parallel(self.samplers[target])
+    def _works_ahead(self, target: int) -> bool:
+        return self.workers.works_ahead(self.samplers[target])
 
     def _assess_on_workers(self, prefixes: Iterable[Prefix]) -> None:
         """Have a cluster assess the draws that its workers hold, which spares the client."""
@@ -244,7 +244,7 @@ class Loop:
             allocation.rewind(self._opening)
         allocation.open(self.total, self.limits.tolerance)
         for target in np.compress(last, wanting).tolist():
-            if self._is_parallel(target) and not self.workers.is_working_on(target):
+            if self._works_ahead(target) and not self.workers.is_working_on(target):
                 self._start_stretch(target, urgent=False)
         return True
 
@@ -265,7 +265,7 @@ class Loop:
         frontier = self._frontier
         if not self.workers.is_working_on(target):
             self._start_stretch(target, urgent=True)
-            if frontier and self._is_parallel(target):
+            if frontier and self._works_ahead(target):
                 for other in frontier.overlooked(lambda t: self.traces[t].stretch_end):
                     self._start_stretch(other, urgent=False)
         while frontier and self.workers.hungry and (ahead := frontier.next()) is not None:
@@ -278,7 +278,7 @@ class Loop:
         if (looks := trace.upcoming) is None:
             return
         threshold, expected, rival = math.inf, 0, self.allocation.rivals[target]
-        if frontier and self.limits.fixed and (sampler.divisible or self._is_parallel(target)):
+        if frontier and self.limits.fixed and (sampler.divisible or self._works_ahead(target)):
             threshold, expected = frontier.goal(target)
         most = int(min(rival["limit"], rival["used"] + self.allocation.remaining))
         may_leap = sampler.divisible and len(looks) == 1 and not self.options.block

@@ -24,10 +24,10 @@ _MANY, _UNSEEN = 16, 0.25
 
 
 class Frontier:
-    """The draws that are planned beyond an allocation, for the targets that run in ``parallel``."""
+    """The draws that are planned beyond an allocation, for the targets that may work ``ahead``."""
 
-    def __init__(self, allocation: Allocation, parallel: Callable[[int], bool]) -> None:
-        self.allocation, self.ledger, self.parallel = allocation, allocation.ledger, parallel
+    def __init__(self, allocation: Allocation, ahead: Callable[[int], bool]) -> None:
+        self.allocation, self.ledger, self.ahead = allocation, allocation.ledger, ahead
         self._power = 0.5 if allocation.average else 1.0
         """Errors fall as 1 / n, and gains as its square."""
         self._heap: list[tuple[float, int, int]] = []
@@ -35,8 +35,8 @@ class Frontier:
         """Each busy target's mass, and the lengths from and to which it is drawing."""
         self._mass = self._busy_draws = self._unseen = 0.0
         rivals = allocation.rivals
-        ahead = (self.ledger.reach - rivals["used"])[rivals["active"]].sum()
-        self._planned = allocation.spent + int(ahead)
+        unused = (self.ledger.reach - rivals["used"])[rivals["active"]].sum()
+        self._planned = allocation.spent + int(unused)
         self._threshold, self._round_end = math.inf, 0.0
         for target in np.flatnonzero(rivals["active"]).tolist():
             self._offer(target)
@@ -98,7 +98,7 @@ class Frontier:
         if self._planned - self.allocation.spent < self.allocation.remaining:
             return []
         awaited = self.allocation.awaited(next_look)
-        return [target for target in awaited if target not in self._busy and self.parallel(target)]
+        return [target for target in awaited if target not in self._busy and self.ahead(target)]
 
     @property
     def _is_blind(self) -> bool:
@@ -142,5 +142,5 @@ class Frontier:
         reach, floor = int(ledger.reach[target]), float(ledger.floor[target])
         done = floor <= allocation.tolerance and not (allocation.average or allocation.equal)
         wanted = not done and reach < allocation.rivals["limit"][target]
-        if wanted and ledger.goes_on(target) and self.parallel(target):
+        if wanted and ledger.goes_on(target) and self.ahead(target):
             heapq.heappush(self._heap, (-floor, target, reach))

@@ -37,6 +37,7 @@ class WrongWorker(RuntimeError):
 
 
 class Cluster(RemotePool):
+    least_seconds = 0.1
     worth_splitting = 1.0  # a target that is split is scored by the client
     takes_traces = True
 

@@ -91,10 +91,14 @@ class Dispatcher:
         self.dispatch()
         return any(backlog.pool.has_room for backlog in self._backlogs.values())
 
-    def is_parallel(self, routine: Routine) -> bool:
+    def works_ahead(self, routine: Routine) -> bool:
+        """Return whether draws are worth making before they are asked for.
+
+        They are if that keeps more workers busy or, even on one core, fills a batch.
+        """
         if self.executor is not None:
             return routine.lane != "home"
-        return self.cores > 1 and routine.lane in ("thread", "process")
+        return routine.lane == "thread" or (routine.lane == "process" and self.cores > 1)
 
     def is_kept_afar(self, routine: Routine) -> bool:
         """Return whether a worker on another machine may hold the routine's draws."""
@@ -213,9 +217,11 @@ class Dispatcher:
         """Make a job of the first tasks that wait for ``worker``. Return whether any moved."""
         pool, waiting, size, seconds = backlog.pool, backlog.queues[worker], 0, 0.0
         job_seconds = pool.job_seconds
+        # The last jobs get shorter and shorter, so that all workers finish at about the same time.
+        share = len(waiting) * len(backlog.queues) / pool.workers if everything else math.inf
         for item in waiting:
             size, seconds = size + 1, seconds + self._seconds(item)
-            if seconds >= job_seconds:
+            if seconds >= job_seconds or (size >= share and seconds >= pool.least_seconds):
                 break
         if seconds < job_seconds and not everything:
             return False
@@ -229,9 +235,6 @@ class Dispatcher:
         ):
             backlog.add(self._by_chain(*backlog.take(worker, 1)[0][:2]), urgent=True)
             return True
-        if job_seconds / 10 <= seconds < job_seconds:
-            idle = max(pool.workers - len(pool.running), 1)
-            size = math.ceil(size / math.ceil(idle / len(backlog.queues)))
         self._submit(pool, backlog.take(worker, size))
         return True
 

@@ -22,8 +22,10 @@ from .tasks import Job, Outcome, Task, perform
 class Pool:
     """A pool of threads. They share our memory, and so see the stop flag."""
 
-    job_seconds = 0.02
+    job_seconds = 0.1
     """Tasks are batched into jobs of about this many seconds."""
+    least_seconds = 0.005
+    """A job is not made shorter than this for the sake of sharing out the work."""
     worth_splitting = 0.002
     """A task of at least this many seconds is split by chain, if workers are idle."""
     takes_traces = True
@@ -73,7 +75,7 @@ class Pool:
 class RemotePool(Pool):
     """A pool of other processes, any of which may take any job."""
 
-    job_seconds, worth_splitting = 0.2, 0.02
+    job_seconds, least_seconds, worth_splitting = 0.2, 0.02, 0.02
     takes_traces = False
 
     def __init__(self, executor: Any, workers: int, stop: np.ndarray, shipper: Shipper) -> None:
