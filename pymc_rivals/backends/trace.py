@@ -82,11 +82,14 @@ class Chunk(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        parts = self.posterior, self.others
-        return sum(x.size if isinstance(x, Blob) else size_in_bytes(x.read()) for x in parts)
+        return _size(self.posterior) + _size(self.others)
 
     def read(self, others: bool = True) -> Draws:
         return self.posterior.read() | self.others.read() if others else self.posterior.read()
+
+
+def _size(part: Readable) -> int:
+    return part.size if isinstance(part, Blob) else size_in_bytes(part.read())
 
 
 class Trace:

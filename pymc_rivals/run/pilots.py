@@ -21,8 +21,8 @@ from ..targets.protocol import (
     Span,
     Warmup,
 )
-from ..workers.tasks import Draw
 from .options import DEFAULT_DRAWS, Options
+from .tasks import DrawPilot
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -92,7 +92,7 @@ class PilotRun:
         )
         self.tuning = Tuning(length, thin, 1 if options.keep_all else thin, rival.first_accept)
 
-    def task(self, entropy: int, stream_number: int, policy: Policy) -> Draw:
+    def task(self, entropy: int, stream_number: int, policy: Policy) -> DrawPilot:
         """Return the task of the next warm-up and pilot.
 
         A chain gets a new seed each time it is restarted, and all do at a higher ``target_accept``.
@@ -122,7 +122,7 @@ class PilotRun:
                     restarts > 0,
                 )
             )
-        return Draw(target, Span(0, tuning.pilot, tuning.stride), warmups)
+        return DrawPilot(target, Span(0, tuning.pilot, tuning.stride), warmups)
 
     def must_repeat(self, pilot: NewDraws, policy: Policy) -> bool:
         """Mend what went wrong in a try, and return whether that calls for another."""

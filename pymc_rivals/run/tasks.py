@@ -1,4 +1,4 @@
-"""The tasks that a worker does on its own copy of a trace: draw and score, or assess."""
+"""A run's tasks: draw a pilot and check it, draw and score, or assess."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -26,6 +26,18 @@ def next_span(trace: Trace, may_leap: bool, expected: float) -> Span:
     """Return the next stretch. If ``may_leap``, it may go on over several, towards ``expected``."""
     leap = int(min(expected, _LEAP * trace.length)) if may_leap else 0
     return Span(trace.length, max(trace.stretch_end, leap), trace.tuning.stride)
+
+
+class DrawPilot(Draw):
+    """Warm up, draw the pilot, and spare the caller its check if that passes at once."""
+
+    @classmethod
+    def perform(cls, job: Sequence[tuple[Any, Self]], stop: np.ndarray) -> list[Outcome]:
+        outcomes = super().perform(job, stop)
+        for i, (sampler, _) in enumerate(job):
+            if (pilot := outcomes[i].result) and not stop[0] and sampler.quick_check(pilot):
+                outcomes[i] = outcomes[i]._replace(result=pilot._replace(is_checked=True))
+        return outcomes
 
 
 class Progress(NamedTuple):

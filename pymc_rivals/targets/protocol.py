@@ -219,6 +219,8 @@ class NewDraws(NamedTuple):
     warmup_seconds: float = 0.0
     positions: np.ndarray | None = None
     """(chain, draw, size): a few of a pilot's draws in unconstrained space, for its check."""
+    is_checked: bool = False
+    """True if they are a pilot that has passed `Sampler.quick_check`."""
 
 
 class Fingerprint(NamedTuple):
@@ -293,6 +295,10 @@ class Sampler(Routine):
 
     def has_scales(self) -> bool:
         """Tell whether ``reparameterize="auto"`` could apply to the target."""
+        return False
+
+    def quick_check(self, pilot: NewDraws) -> bool:
+        """Return True only if `checked` would find all well. Unlike that, a worker can run it."""
         return False
 
     def checked(self, pilot: NewDraws) -> Sampler:

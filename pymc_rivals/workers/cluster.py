@@ -126,11 +126,11 @@ class Cluster(RemotePool):
         if fetched is None:
             return None
         address, fault, reply = fetched
-        if fault:
-            self._leave_out(address, fault)
+        if reply is None:
+            self._leave_out(address, str(fault))
             return None
         self._holders.update((task.target, address) for _, task in job)
-        if (finished := pickle.loads(reply)) is None:
+        if (finished := pickle.loads(reply.data)) is None:
             return None
         self._sent[address].update(finished.holds)
         return finished.outcomes

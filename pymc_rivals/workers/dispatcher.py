@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..compat import worker_count
 from ..targets.protocol import Cancelled, Routine
@@ -25,11 +25,13 @@ _POLL, _RETRIES = 0.1, 2
 Done = tuple[Task, Outcome]
 
 
-class _Item(NamedTuple):
-    routine: Routine
-    task: Task
-    chain: int | None = None
-    """The chain, if the task is one part of a `Draw` that was split."""
+class _Item:
+    """A task in a queue. ``chain`` is given if it is one part of a `Draw` that was split."""
+
+    def __init__(self, routine: Routine, task: Task, chain: int | None = None) -> None:
+        self.routine, self.task, self.chain = routine, task, chain
+        self.size, self.kind = task.size(routine), (_kind(routine), type(task))
+        """Items of one kind take about the same time for the same size."""
 
 
 class _Backlog:
@@ -210,8 +212,7 @@ class Dispatcher:
 
     def _seconds(self, item: _Item) -> float:
         """Estimate an item's time, which is infinite until one like it has been timed."""
-        routine, task, _ = item
-        return self._rates.get((_kind(routine), type(task)), math.inf) * task.size(routine)
+        return self._rates.get(item.kind, math.inf) * item.size
 
     def _start(self, backlog: _Backlog, worker: Hashable, everything: bool) -> bool:
         """Make a job of the first tasks that wait for ``worker``. Return whether any moved."""
@@ -233,7 +234,8 @@ class Dispatcher:
             and self._seconds(first) >= pool.worth_splitting
             and first.task.plain()
         ):
-            backlog.add(self._by_chain(*backlog.take(worker, 1)[0][:2]), urgent=True)
+            backlog.take(worker, 1)
+            backlog.add(self._by_chain(first.routine, first.task), urgent=True)
             return True
         self._submit(pool, backlog.take(worker, size))
         return True
@@ -250,7 +252,7 @@ class Dispatcher:
             backlog.add([item], urgent=False)
             return
         with self.stop.interruptible():
-            outcomes = perform([item[:2]], self.stop.flag)
+            outcomes = perform([(item.routine, item.task)], self.stop.flag)
         if item.routine.lane == "process":
             self._python_seconds += outcomes[0].seconds
         yield from self._gather([item], outcomes)
@@ -259,7 +261,7 @@ class Dispatcher:
         self, pool: pools.Pool, items: list[_Item], crashes: int = 0, again: bool = False
     ) -> None:
         seconds = sum(map(self._seconds, items))
-        future = pool.submit([item[:2] for item in items], seconds, again)
+        future = pool.submit([(item.routine, item.task) for item in items], seconds, again)
         pool.running.add(future)
         self._jobs[future] = pool, items, crashes
         future.add_done_callback(self._finished.put)
@@ -287,13 +289,14 @@ class Dispatcher:
             self._submit(pool, items, crashes, again=True)
 
     def _gather(self, items: Sequence[_Item], outcomes: Sequence[Outcome]) -> Iterator[Done]:
-        for (routine, task, chain), outcome in zip(items, outcomes, strict=True):
+        for item, outcome in zip(items, outcomes, strict=True):
+            routine, task, chain = item.routine, item.task, item.chain
             if isinstance(outcome.error, Cancelled):
                 if outcome.result is None:
                     continue
                 outcome = outcome._replace(error=None)
             if outcome.seconds:
-                rate, kind = outcome.seconds / task.size(routine), (_kind(routine), type(task))
+                rate, kind = outcome.seconds / item.size, item.kind
                 self._rates[kind] = min(0.8 * self._rates.get(kind, rate) + 0.2 * rate, 4 * rate)
             if chain is not None:
                 task, parts = self._split[task.target]

@@ -15,6 +15,8 @@ from importlib.metadata import PackageNotFoundError, version
 from operator import attrgetter, methodcaller
 from typing import Any
 
+import numpy as np
+
 from . import shipping
 
 _QUESTIONS: dict[str, tuple[Any, ...]] = {
@@ -24,8 +26,9 @@ _QUESTIONS: dict[str, tuple[Any, ...]] = {
 """For each version that must match, the call into the standard library that gives it."""
 
 
-Answer = tuple[str, str | None, bytes]
-"""A worker's address, why it cannot run our jobs, and otherwise its reply to one."""
+Answer = tuple[str, str | None, np.ndarray | None]
+"""A worker's address, why it cannot run our jobs, and otherwise its reply to one. That is an array
+of bytes, which Dask hands over without copying it."""
 
 
 @cache
@@ -83,9 +86,9 @@ def serve(expected: Mapping[str, str | None], message: bytes) -> Answer:
     worker = get_worker()
     for name, clients in expected.items():
         if fault := _mismatch(name, own_versions().get(name), clients):
-            return worker.address, fault, b""
+            return worker.address, fault, None
     room = (worker.memory_manager.memory_limit or 4e9) / 4
-    return worker.address, None, shipping.perform_remotely(message, room)
+    return worker.address, None, np.frombuffer(shipping.perform_remotely(message, room), np.uint8)
 
 
 forget = shipping.forget

@@ -54,15 +54,20 @@ class _RoutinePickler(cloudpickle.Pickler):
         super().__init__(file)
         self.program = program
 
-    def persistent_id(self, thing: Any) -> str | None:
-        return "program" if thing is self.program and thing is not None else None
+    def reducer_override(self, thing: Any) -> Any:
+        return (_its_program, ()) if thing is self.program else super().reducer_override(thing)
+
+
+def _its_program() -> None:
+    """Stand in a routine's pickle for its program, which `_RoutineUnpickler` puts back."""
 
 
 class _RoutineUnpickler(pickle.Unpickler):
     program: Any
 
-    def persistent_load(self, name: str) -> Any:
-        return self.program
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        return (lambda: self.program) if found is _its_program else found
 
 
 class Shipper:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -66,7 +66,7 @@ class Draw(Task):
         return self
 
     def by_chain(self) -> list[Draw]:
-        return [replace(self, states=[state]) for state in self.states]
+        return [Draw(self.target, self.span, [state]) for state in self.states]
 
 
 def fill(orders: Sequence[Order], stop: np.ndarray) -> list[Outcome]:

@@ -17,6 +17,7 @@ from ...targets.protocol import Fingerprint, NewDraws, Remark, Sampler, Warmup, 
 from ..compile.model_density import split
 from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import Structure
+from ..share.reference import Reference
 from .pilot_check import Measurement, NoReference, chosen_draws, difference
 
 logger = logging.getLogger("pymc_rivals")
@@ -87,8 +88,12 @@ class ModelSampler(Sampler):
         )
 
     def __getstate__(self) -> dict[str, object]:
-        """Leave out what only the checks need, since a worker makes none."""
+        """Leave out what no worker needs."""
         return vars(self) | {"observed": {}, "structure": None}
+
+    @property
+    def reference(self) -> Reference:
+        return self.structure.reference
 
     def remarked(self, remark: Remark) -> Self:
         """Return a copy of this sampler, with a ``remark`` on the outcome of its check."""
@@ -170,18 +175,21 @@ class ModelSampler(Sampler):
         return Measurement(logp, None, outputs)
 
     def checked(self, pilot: NewDraws) -> ModelSampler:
-        if self.runs_own_model or self.structure.rngs:
+        if pilot.is_checked or self.runs_own_model or self.structure.rngs:
             return self
-        if (chains := pilot.positions) is None:
-            chains = np.array([[self.position_of(state)] for state in pilot.states])
-        positions, directions = chosen_draws(chains)
         try:
-            if (found := difference(self, positions, directions * self.continuous)) is None:
+            if (found := self._difference(pilot)) is None:
                 return self
         except NoReference as error:
             return self.remarked((_UNCHECKED, f"Python cannot evaluate their density ({error})."))
         logger.info("Compiled code failed its check: %s.", found)
         return self.plainer()
+
+    def _difference(self, pilot: NewDraws, quick: bool = False) -> str | None:
+        if (chains := pilot.positions) is None:
+            chains = np.array([[self.position_of(state)] for state in pilot.states])
+        positions, directions = chosen_draws(chains)
+        return difference(self, positions, directions * self.continuous, quick)
 
     def plainer(self) -> ModelSampler:
         """Return the sampler to go on with, now that this one's code has failed its check."""

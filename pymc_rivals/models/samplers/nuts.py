@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from ...targets.random import random_words
 from ..compile.model_density import Again, ModelDensity
 from ..compile.nuts_program import NutsProgram
 from ..share.common_graphs import NotCompiled, Structure
+from ..share.reference import Reference
 from . import nuts_chains, nuts_warmup
 from .base import BoundModel, ModelSampler
 from .nuts_chains import Made, NutsModel, ToDraw
@@ -35,6 +37,7 @@ _ON_PLAIN_CODE = (
 )
 _NO_MASS = 25.0
 """The gap in log mass at which a chain counts as lost: a share of 1e-11."""
+_references: WeakKeyDictionary[NutsProgram, Reference] = WeakKeyDictionary()
 
 
 def obstacle(structure: Structure) -> str | None:
@@ -163,6 +166,20 @@ class NutsSampler(ModelSampler):
 
     def has_scales(self) -> bool:
         return self.model.reparameterizer.may_apply()
+
+    @property
+    def reference(self) -> Reference:
+        """It is built from the program, since a worker has that and not the structure."""
+        if (known := _references.get(program := self.program)) is None:
+            new = Reference(program.graphs, program.inputs, program.kinds, program.check_bounds)
+            known = _references.setdefault(program, new)
+        return known
+
+    def quick_check(self, pilot: NewDraws) -> bool:
+        try:
+            return self._difference(pilot, quick=True) is None
+        except Exception:  # `checked` will meet it too, and knows what to do
+            return False
 
     def plainer(self) -> ModelSampler:
         if self.program.plain:

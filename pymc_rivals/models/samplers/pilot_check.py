@@ -11,6 +11,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -51,6 +52,9 @@ class CheckableSampler(Protocol):
     structure_data: list[np.ndarray]
     is_single: bool
 
+    @property
+    def reference(self) -> Reference: ...
+
     def split(self, position: np.ndarray) -> list[np.ndarray]: ...
 
     def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measurement: ...
@@ -72,18 +76,18 @@ def chosen_draws(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def difference(
-    sampler: CheckableSampler, positions: np.ndarray, directions: np.ndarray
+    sampler: CheckableSampler, positions: np.ndarray, directions: np.ndarray, quick: bool = False
 ) -> str | None:
     """Say how the sampler's numbers differ from the model's, or return None if they do not.
 
     It is enough that one reference agrees: the graph as it is written can overflow where PyTensor's
-    rewrites are stable, and these can in turn lose accuracy.
+    rewrites are stable, and these can in turn lose accuracy. If ``quick``, only the first is tried.
     """
     ours = sampler.measure(positions, directions)
     if ours.slope is not None:
         ours = ours._replace(slope=ours.slope[_WITH_SLOPE])
     first, noise, errors = None, 0.0, []
-    for evaluate in _references(sampler, ours.slope is not None):
+    for evaluate in islice(_references(sampler, ours.slope is not None), 1 if quick else None):
         try:
             theirs = evaluate(positions, directions)
         except Exception as error:
@@ -116,7 +120,7 @@ def _as_written(
     points = np.concatenate([positions, *(positions[_WITH_SLOPE] + s for s in (steps, -steps))]).T
     at_once = max(_ELEMENTS // max(len(points), *(x.size for x in data), 1), 1)
     parts = [
-        sampler.structure.reference.as_written(sampler.split(points[:, i : i + at_once]), data)
+        sampler.reference.as_written(sampler.split(points[:, i : i + at_once]), data)
         for i in range(0, points.shape[1], at_once)
     ]
     logp, *outputs = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
