@@ -18,6 +18,7 @@ import pandas as pd
 from .arguments.options import check_limits, check_options
 from .backends.failures import unfinished
 from .error.custom import Criterion
+from .garbage import ignoring_existing_objects
 from .results.closing import closing_warning
 from .results.fit import Fit
 from .results.keys import comparable
@@ -211,7 +212,8 @@ def sample(
     """
     options = {name: value for name, value in locals().items() if name in _DEFAULTS}
     limits = check_limits(draws, tolerance, seconds)
-    return Scheduler(targets, **options, **pm_sample_kwargs)._run(limits)
+    with ignoring_existing_objects():
+        return Scheduler(targets, **options, **pm_sample_kwargs)._run(limits)
 
 
 _DEFAULTS = {

@@ -1,4 +1,4 @@
-"""Compile the scoring kernels on a second core while NUTS takes the first, if caches are empty.
+"""Compile the other kernels on a second core while NUTS takes the first, if caches are empty.
 
 Numba compiles one function at a time in a process, so another one does it, and leaves them in the
 cache. If anything goes wrong there, they are compiled here when they are needed.
@@ -20,6 +20,11 @@ logger = logging.getLogger("pymc_rivals")
 
 _EXERCISE = """
 import pymc_rivals
+from pymc_rivals.targets.conditional import mapping
+from pymc_rivals.targets.nuts import review
+
+review.load_kernel()
+mapping.address()
 
 class Chain:
     def init(self, rng, tune):

@@ -1,0 +1,36 @@
+"""Keep Python's garbage collector from going over the user's models while we work.
+
+A few hundred models are a million objects, and each full pass over them takes as long as sampling
+fifty small models. Hiding them also has the graphs that a generator leaves behind freed sooner.
+"""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_FROZEN_BY_PYTHON = 10_000
+"""Python 3.12 freezes a few hundred objects of its own. More than this many are someone else's."""
+_full_passes_at_thaw = -1
+
+
+@contextmanager
+def ignoring_existing_objects() -> Iterator[None]:
+    """Have the collector look only at objects that are made within this block.
+
+    Nothing is changed if the program has frozen objects itself. Nor is it if the collector has made
+    no full pass since the last such block, or a loop of calls might never free its garbage.
+    """
+    global _full_passes_at_thaw
+    if _full_passes() == _full_passes_at_thaw or gc.get_freeze_count() > _FROZEN_BY_PYTHON:
+        yield
+        return
+    try:
+        gc.freeze()
+        yield
+    finally:
+        gc.unfreeze()
+        _full_passes_at_thaw = _full_passes()
+
+
+def _full_passes() -> int:
+    return gc.get_stats()[-1]["collections"]
