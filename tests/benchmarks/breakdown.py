@@ -1,41 +1,51 @@
-"""Where the time of the radon workload goes, in CPU seconds of each thread."""
+"""Where the time of the radon workload goes, and how much of it a further core can take over."""
 
+import gc
+import sys
 import threading
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import wraps
+from unittest import mock
 
+import numba
 import numpy as np
 
 import pymc_rivals as pmr
 from pymc_rivals import sampling
-from pymc_rivals.backends import binning, draws, trace
+from pymc_rivals.backends import binning, prefix, trace
 from pymc_rivals.models import grouping
-from pymc_rivals.models.samplers import base
-from pymc_rivals.run import scoring
+from pymc_rivals.models.samplers import nuts, nuts_warmup
+from pymc_rivals.run import scoring, state
 from pymc_rivals.targets.nuts import chains
-from pymc_rivals.targets.nuts.density import evaluate_rows
-from pymc_rivals.targets.protocol import STATS
-from pymc_rivals.workers import tasks
 
-from ..helpers import samplers_in, traces_of
 from . import models
+from .timing import timed
 
-PARTS = {
+SERIAL = {
     "reading": [(sampling, "check_options")],
     "compiling and binding": [(grouping._Preparer, "_together"), (grouping._Preparer, "_sampler")],
-    "checking the pilots": [(base.ModelSampler, "checked")],
-    "warm-up kernel": [(chains, "warm_up")],
-    "draw kernel": [(chains, "draw")],
-    "starts and states": [(tasks.Draw, "perform")],
-    "storing": [(draws, "_stack"), (trace.Trace, "append"), (trace.Trace, "portable")],
-    "bins": [(binning.Binning, "choose")],
-    "scoring": [(scoring.Scorer, "_looks"), (scoring, "is_stalled")],
-    "errors, ESS and R-hat": [(trace.Trace, "assess")],
+    "bins": [(binning.Binning, "choose"), (state.RunState, "fix_bins")],
+    "the summary and the warning": [(sampling.Scheduler, "_conclude")],
 }
+PARTS = SERIAL | {
+    "warm-up": [(chains.Warming, "run")],
+    "trying new coordinates": [(nuts_warmup, "_choose")],
+    "drawing": [(chains, "draw")],
+    "starts, states and buffers": [(nuts.NutsSampler, "draw")],
+    "checking the pilots": [(nuts.NutsSampler, "quick_check")],
+    "storing": [(trace.Trace, "append"), (trace.Trace, "portable")],
+    "scoring": [(scoring.Scorer, "_score_alike")],
+    "errors, ESS and R-hat": [(prefix, "_assess_together")],
+}
+FREE = "without the GIL"
 
 
-def breakdown(settings):
+@contextmanager
+def clocking(parts):
+    """Yield a list that gets each part's name and CPU seconds, less those of parts within it."""
     events, local = [], threading.local()
 
     def clocked(part, function):
@@ -52,30 +62,83 @@ def breakdown(settings):
 
         return wrapper
 
-    for part, places in PARTS.items():
-        for owner, name in places:
-            setattr(owner, name, clocked(part, getattr(owner, name)))
-    targets = models.radon()
-    wall, cpu = time.perf_counter(), time.process_time()
-    fit = pmr.sample(targets, random_seed=1, **settings)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    with ExitStack() as stack:
+        for part, places in parts.items():
+            for owner, name in places:
+                wrapper = clocked(part, getattr(owner, name))
+                is_static = isinstance(vars(owner).get(name), staticmethod)
+                patch = staticmethod(wrapper) if is_static else wrapper
+                stack.enter_context(mock.patch.object(owner, name, patch))
+        yield events
+
+
+def cpu_by_part(parts, call):
+    with clocking(parts) as events:
+        begun = time.process_time()
+        call()
+        cpu = time.process_time() - begun
     seconds = Counter()
     for part, spent in events:
         seconds[part] += spent
     seconds["scheduling and the rest"] = cpu - seconds.total()
-    gradients = sum(map(bare_gradients, traces_of(fit), samplers_in(fit)))
-    # Warm-up transitions are not recorded, so theirs are taken to have the same share.
-    kernels = seconds["draw kernel"] + seconds.pop("warm-up kernel")
-    seconds["gradients"] = kernels * gradients / seconds.pop("draw kernel")
-    seconds["the rest of NUTS, and outputs"] = kernels - seconds["gradients"]
-    shares = {part: f"{s:.2f} s, {s / cpu:.1%}" for part, s in seconds.most_common()}
-    return shares | {"wall": wall, "cpu": cpu, "cpu over gradients": cpu / seconds["gradients"]}
+    return seconds
 
 
-def bare_gradients(own, sampler):
-    """The seconds that a target's gradients take with no sampler around them."""
-    x, out = np.zeros((3000, 3)), np.zeros((3000, 4))
-    evaluate_rows(sampler.density.logp(), x, out)
-    begun = time.thread_time()
-    evaluate_rows(sampler.density.logp(), x, out)
-    return (time.thread_time() - begun) / len(x) * own.stored(own.length)[STATS]["n_steps"].sum()
+def sampler(settings):
+    """A function that samples radon on so many cores. It has been called once."""
+    targets = models.radon()
+
+    def call(cores):
+        return pmr.sample(targets, random_seed=1, **settings | {"cores": cores}).summary()
+
+    call(2)
+    return call
+
+
+def breakdown(settings):
+    call, seconds = sampler(settings), Counter()
+    for _ in range(5):
+        gc.collect()
+        seconds += cpu_by_part(PARTS, lambda: call(1))
+    cpu = seconds.total()
+    return {part: f"{s / cpu:.1%}" for part, s in seconds.most_common()} | {"CPU seconds": cpu / 5}
+
+
+def kernels_without_the_gil():
+    modules = [module for name, module in sys.modules.items() if name.startswith("pymc_rivals.")]
+    return [
+        (module, name)
+        for module in modules
+        for name, thing in vars(module).items()
+        if numba.extending.is_jitted(thing) and thing.targetoptions.get("nogil")
+    ]
+
+
+def cores(settings, pairs=8):
+    """Whole calls on one core and on two, beside a bare loop that shows what the machine gives.
+
+    All that is not in one of our kernels counts as holding the GIL, although NumPy lets go of it.
+    """
+    spin = numba.njit(
+        lambda n: sum([np.sin(np.arange(1000.0) + i).sum() for i in range(n)]), nogil=True
+    )
+    spin(1)
+    call, seconds, cpu = sampler(settings), {1: np.zeros(2), 2: np.zeros(2)}, Counter()
+    for n in [1, 2, 2, 1] * (pairs // 2):
+        gc.collect()  # or the last run's garbage would be charged to this one
+        seconds[n][0] += timed(call, n)[0]
+        with ThreadPoolExecutor(n) as threads:
+            seconds[n][1] += timed(lambda: list(threads.map(spin, [5000] * 20)))[0]
+    for _ in range(3):
+        gc.collect()
+        cpu += cpu_by_part(SERIAL | {FREE: kernels_without_the_gil()}, lambda: call(1))
+    serial, held = sum(cpu[part] for part in SERIAL) / cpu.total(), 1 - cpu[FREE] / cpu.total()
+    ours, bare = seconds[1] / seconds[2]
+    return {
+        "seconds on one core and on two": [seconds[n][0] / pairs for n in (1, 2)],
+        "two cores over one": ours,
+        "the same for the bare loop": bare,
+        "share that holds the GIL": held,
+        "share in which no worker runs": serial,
+        "estimated gain at most": {n: 1 / max(held, serial + (1 - serial) / n) for n in (2, 8, 32)},
+    }

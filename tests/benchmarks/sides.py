@@ -8,11 +8,9 @@ import sys
 import tempfile
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import arviz as az
-import numba
 import numpy as np
 import pandas as pd
 import psutil
@@ -20,13 +18,11 @@ import pymc as pm
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.run.options import Limits
 from pymc_rivals.workers.blas import single_threaded_blas
 
 from .. import workloads
 from ..helpers import traces_of
-from . import checking, fused, hierarchies, large, models, series, series_by_hand
-from .breakdown import breakdown
+from . import breakdown, checking, fused, hierarchies, large, models, series, series_by_hand
 from .timing import scaled_up, timed
 
 SETTINGS = {"draws": 1000, "chains": 4, "cores": 2, "tune": 400, "target_accept": 0.8}
@@ -167,26 +163,11 @@ def ess_rates(everything, seeds=5):
 
 
 def cores():
-    """Sampling once the pilots are over, beside a bare loop that shows what the machine gives."""
-    spin = numba.njit(
-        lambda n: sum([np.sin(np.arange(1000.0) + i).sum() for i in range(n)]), nogil=True
-    )
-    spin(1)
-    targets, seconds = models.radon(), {}
-    for n in (1, 2, 1, 2):
-        scheduler = pmr.Scheduler(targets, random_seed=1, cores=n, target_accept=0.8)
-        scheduler.step()
-        sampling = timed(scheduler._spend, Limits(750))[0]
-        with ThreadPoolExecutor(n) as threads:
-            bare = timed(lambda: list(threads.map(spin, [20_000] * 20)))[0]
-        seconds[n] = seconds.get(n, 0) + np.array([sampling, bare])
-    return dict(
-        zip(
-            ("two cores over one", "the same for the bare loop"),
-            seconds[1] / seconds[2],
-            strict=True,
-        )
-    )
+    return breakdown.cores(SETTINGS)
+
+
+def parts():
+    return breakdown.breakdown(SETTINGS)
 
 
 def long_runs():
@@ -269,4 +250,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     name, *arguments = sys.argv[1:]
-    print(json.dumps(breakdown(SETTINGS) if name == "breakdown" else globals()[name](*arguments)))
+    print(json.dumps(globals()[name](*arguments)))

@@ -114,7 +114,7 @@ def hierarchies(run):
 
 
 def large(run):
-    sides = {count: run(f"from_a_generator {count}") for count in (2000, 20_000)}
+    sides = {count: run(f"from_a_generator {count}") for count in (770, 7700)}
     for count, side in sides.items():
         print(f"{count} models: {json.dumps(side, indent=1)}")
     few, many = sides.values()
@@ -170,7 +170,7 @@ COMPARISONS = {
         scaling,
         large,
     )
-} | {side: report(side) for side in ("breakdown", "cores", "long_runs", "repeats", "paper", "dask")}
+} | {side: report(side) for side in ("parts", "cores", "long_runs", "repeats", "paper", "dask")}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
