@@ -14,6 +14,7 @@ REMEDIES = "Store less with `var_names` (and `monitor`), raise `thin`, or ask fo
 ON_DISK = "Pass `checkpoint=` with a folder, and the draws live there."
 _KEPT = 64 << 20
 """The bytes in an allowance. A fit that is smaller than this never reads its files."""
+_OUTGROWN = 4
 _SHARE = 0.5
 """The draws' share of the free memory. The rest is for scoring, and for the entries' copies."""
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -28,6 +29,11 @@ class Allowance:
     @property
     def is_spent(self) -> bool:
         return self._on_disk and self._used > _KEPT
+
+    @property
+    def is_outgrown(self) -> bool:
+        """Whether so much is on disk alone that the part in memory saves few reads."""
+        return self._on_disk and self._used > _OUTGROWN * _KEPT
 
     def take(self, nbytes: int) -> bool:
         """Count that many more bytes, and return whether they may stay in memory."""

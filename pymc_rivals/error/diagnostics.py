@@ -18,7 +18,7 @@ TOO_DIVERGENT = 0.1
 """The share of divergent transitions beyond which draws cannot be trusted, however well mixed."""
 _DIRECT_LAGS = 400
 """Geyer's sum mostly ends within a few lags. Beyond these, an FFT is quicker."""
-_VALUES_AT_ONCE = 1 << 20
+_VALUES_AT_ONCE, _MOST_CACHED = 1 << 20, 1 << 15
 
 
 class Diagnostics(NamedTuple):
@@ -82,7 +82,8 @@ def diagnose_each(values: np.ndarray, order: np.ndarray, tail: float) -> np.ndar
     if n < 4:
         return result
     pooled, size = values.reshape(len(values), chains * n), 2 * chains * (n // 2)
-    series, scores = np.empty((4, 2 * chains, n // 2)), _normal_scores(size)
+    scores = (_few_normal_scores if size <= _MOST_CACHED else _normal_scores)(size)
+    series = np.empty((4, 2 * chains, n // 2))
     work = _Buffers(
         series, series.reshape(4, size), np.empty((2, size)), np.empty((3, chains * n), int)
     )
@@ -121,11 +122,13 @@ class _Buffers(NamedTuple):
     places: np.ndarray
 
 
-@lru_cache(maxsize=16)
 def _normal_scores(size: int) -> np.ndarray:
     """Return Blom's normal score of the ranks 1, 1.5, 2, ..., ``size``."""
     lower = ndtri((np.arange(2, size + 2) / 2 - 3 / 8) / (size + 1 / 4))
     return np.r_[lower, -lower[-2::-1]]
+
+
+_few_normal_scores = lru_cache(maxsize=16)(_normal_scores)
 
 
 def _ess_by_fft(x: np.ndarray) -> float:

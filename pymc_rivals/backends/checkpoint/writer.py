@@ -15,7 +15,7 @@ from .. import format_1
 from ..codec import encode
 from ..memory import Allowance
 from ..policy import Policy
-from ..trace import Description, Trace
+from ..trace import Chunk, Description, Trace
 from . import contents, manifest, recognition
 from .folder import Folder
 from .options import differences
@@ -49,6 +49,8 @@ class CheckpointWriter:
         self.tail: float = options["tail"]
         """The probability for the tail ESS in the run's first call, whatever ArviZ's is now."""
         self._policy, self._allowance = Policy(), Allowance()
+        self._kept: list[tuple[Trace, Chunk]] = []
+        """The saved chunks that their traces still have in memory."""
         self._unsaved: dict[int, int] = {}
         """The transition from which a target's draws are in memory alone."""
         self._unsaved_bytes = 0
@@ -191,12 +193,16 @@ class CheckpointWriter:
         return blobs
 
     def _mark_as_saved(self, reached: Mapping[int, int]) -> None:
-        """Record draws as saved. Once the allowance is spent, drop their copies in memory."""
+        """Record draws as saved, and drop the copies in memory that the allowance does not keep."""
         for position, stop in reached.items():
             trace, start = self._traces[position], self._unsaved.pop(position)
             if trace.length > stop:
                 self._unsaved[position] = stop
             chunks = (chunk for chunk, _ in reversed(self.folder.traces[position].chunks))
             saved = next(chunk for chunk in chunks if (chunk.start, chunk.stop) == (start, stop))
-            if not self._allowance.take(saved.nbytes):
+            if self._allowance.take(saved.nbytes):
+                self._kept.append((trace, saved))
+            else:
                 trace.move_to_disk(saved)
+        while self._kept and self._allowance.is_outgrown:
+            Trace.move_to_disk(*self._kept.pop())

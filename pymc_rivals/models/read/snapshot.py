@@ -105,8 +105,14 @@ class ModelSnapshot(Shelvable):
             shelf.put(self._shelvables())
 
     def finish(self) -> None:
-        """Drop whatever is still on the shelf, once the model has its sampler."""
-        discard(self._shelvables())
+        """Drop whatever is still on the shelf, once the model has its sampler.
+
+        Its signatures go too, as the sampler has the data that it needs of them.
+        """
+        if "parcel" in vars(self):
+            discard(self._shelvables())
+            del self.signature, self.written_signature
+            self._signatures = []
 
     def _shelvables(self) -> list[Shelvable]:
         return [self, *(part for signature in self._signatures for part in signature.nested())]
