@@ -49,8 +49,9 @@ def assess(targets: Sequence[Evidence]) -> list[Assessment]:
 
 
 def _assess_alike(targets: Sequence[Evidence]) -> list[Assessment]:
-    tally, criterion = Tally([target.scored for target in targets]), targets[0].criterion
-    scheme = targets[0].scored.scheme
+    scheme, criterion = targets[0].scored.scheme, targets[0].criterion
+    diagnostics = diagnose_all([target.stored.fixed_length() for target in targets], scheme.tail)
+    tally = Tally([target.scored for target in targets])
     errors, alone = np.full(len(targets), np.nan), np.zeros(len(targets))
     if criterion is not None:
         errors = tally.unless_frozen(criterion.errors(tally))
@@ -59,7 +60,7 @@ def _assess_alike(targets: Sequence[Evidence]) -> list[Assessment]:
     columns = (
         tally.divergence_errors(),
         errors.tolist(),
-        diagnose_all([target.stored.fixed_length() for target in targets], scheme.tail),
+        diagnostics,
         stalled(tally, np.array([target.patience for target in targets])).tolist(),
         alone.tolist(),
     )

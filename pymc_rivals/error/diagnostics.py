@@ -18,7 +18,7 @@ TOO_DIVERGENT = 0.1
 """The share of divergent transitions beyond which draws cannot be trusted, however well mixed."""
 _DIRECT_LAGS = 400
 """Geyer's sum mostly ends within a few lags. Beyond these, an FFT is quicker."""
-_VALUES_AT_ONCE, _MOST_CACHED = 1 << 20, 1 << 15
+_VALUES_AT_ONCE, _MOST_CACHED = 1 << 18, 1 << 15
 
 
 class Diagnostics(NamedTuple):
@@ -85,7 +85,7 @@ def diagnose_each(values: np.ndarray, order: np.ndarray, tail: float) -> np.ndar
     scores = (_few_normal_scores if size <= _MOST_CACHED else _normal_scores)(size)
     series = np.empty((4, 2 * chains, n // 2))
     work = _Buffers(
-        series, series.reshape(4, size), np.empty((2, size)), np.empty((3, chains * n), int)
+        series, series.reshape(4, size), np.empty((2, size)), np.empty((3, chains * n), np.int32)
     )
     _diagnose(pooled, order, scores, tail, work, result)
     for e in np.flatnonzero((result[:, :2] < 0).any(axis=1)):

@@ -14,6 +14,7 @@ from scipy import stats
 
 import pymc_rivals as pmr
 from pymc_rivals.backends import memory
+from pymc_rivals.backends.blobs import Blob, InMemory
 from pymc_rivals.backends.checkpoint import writer
 from pymc_rivals.backends.checkpoint.folder import Folder
 from pymc_rivals.backends.netcdf import sealed
@@ -30,6 +31,7 @@ from ..helpers import (
     group_names,
     location_model,
     location_models,
+    traces_of,
 )
 from .test_checkpoint import Counted, contents, mixture
 
@@ -339,3 +341,15 @@ def test_only_what_a_damaged_file_lost_is_drawn_again(share, tmp_path):
     assert_same_draws(pmr.sample(targets, 3000, checkpoint=tmp_path, random_seed=0), whole)
     assert Counted.transitions < 4 * 8 * (400 if share == 1 else 100)
     assert_same_draws(pmr.load(tmp_path), whole)
+
+
+@pytest.mark.parametrize(("kept", "in_memory"), [(4e5, True), (1e5, False)])
+def test_a_run_keeps_some_draws_in_memory_until_it_has_far_outgrown_it(
+    kept, in_memory, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(memory, "_KEPT", kept)
+    fit = pmr.sample([stats.norm()] * 20, 1000, chains=4, checkpoint=tmp_path, random_seed=0)
+    chunks = [chunk for trace in traces_of(fit) for chunk in trace.chunks]
+    assert sum(isinstance(chunk.posterior, Blob) for chunk in chunks) > 0
+    assert any(isinstance(chunk.posterior, InMemory) for chunk in chunks) is in_memory
+    assert_same_draws(fit, pmr.sample([stats.norm()] * 20, 1000, chains=4, random_seed=0))

@@ -1,0 +1,198 @@
+"""Targets are drawn, scored and assessed in batches, and none may notice the others."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_rivals as pmr
+from pymc_rivals.backends import assessment
+from pymc_rivals.batches import in_groups, portions
+from pymc_rivals.error.criteria import CRITERIA
+from pymc_rivals.models.samplers import base, nuts_chains
+from pymc_rivals.models.samplers.nuts import NutsSampler
+from pymc_rivals.run.scoring import Scorer
+from pymc_rivals.targets.protocol import REPARAMETERIZED, Order, Span, Warmup
+from pymc_rivals.workers import pools
+from pymc_rivals.workers.tasks import fill
+
+from ..helpers import (
+    Autoregression,
+    Modes,
+    assert_same_draws,
+    build,
+    group,
+    location_models,
+    samplers_in,
+    samplers_of,
+    switch_model,
+    traces_of,
+)
+
+GO_ON = np.zeros(1, bool)
+
+
+def trend(x, y):
+    pm.Normal("y", pm.Normal("a", 0, 50) + pm.Normal("b") * x, pm.HalfNormal("noise"), observed=y)
+
+
+def schools(y, error):
+    effects = pm.Normal("effects", pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 5), shape=len(y))
+    pm.Normal("y", effects, error, observed=y)
+
+
+@pytest.fixture(scope="module")
+def models():
+    """Within each family, some need correlations in their metric or new coordinates, and some do not."""
+    rng, x = np.random.default_rng(0), np.linspace(-1, 1, 30)
+    return [
+        *(build(trend, x[:n] + far, rng.normal(size=n)) for n in (3, 30) for far in (0, 100)),
+        *(build(schools, rng.normal(0, 4, 30), np.full(30, error)) for error in (0.01, 9, 20)),
+        *(switch_model(rng.normal(mean, 1, 3)) for mean in (0, 2)),
+    ]
+
+
+@pytest.fixture
+def batch_sizes(monkeypatch):
+    sizes, draw = [], NutsSampler.draw
+
+    def counted(orders, stop):
+        sizes.append(len(orders))
+        return draw(orders, stop)
+
+    monkeypatch.setattr(NutsSampler, "draw", staticmethod(counted))
+    return sizes
+
+
+def pilots_of(samplers):
+    leads = [Warmup((i, (0,)), 0, 300, None, reparameterize=True) for i in range(len(samplers))]
+    return [
+        Order(sampler, [lead, lead._replace(stream=(i, (1,)), chain=1, lead=lead)], Span(0, 20 + i))
+        for i, (sampler, lead) in enumerate(zip(samplers, leads, strict=True))
+    ]
+
+
+def assert_same(one, other):
+    np.testing.assert_equal((one.draws, one.states), (other.draws, other.states))
+    np.testing.assert_array_equal(one.divergent, other.divergent)
+
+
+def test_a_batch_gives_the_draws_that_each_order_gets_alone(models, batch_sizes):
+    samplers, apart = samplers_of(models), samplers_of(models)
+    pilots = [outcome.result for outcome in fill(pilots_of(samplers), GO_ON)]
+    assert batch_sizes == [4, 3, 2]
+    settings = [*map(NutsSampler.settings, samplers, (pilot.states for pilot in pilots))]
+    assert {own["metric"] for own in settings[:4]} == {"diag", "low_rank"}
+    assert {REPARAMETERIZED in own for own in settings[4:7]} == {False, True}
+    for order, pilot in zip(pilots_of(apart), pilots, strict=True):
+        assert_same(fill([order], GO_ON)[0].result, pilot)
+    later = [
+        Order(sampler, pilot.states, Span(pilot.stop, 90 + 7 * i, 1 + i % 3))
+        for i, (sampler, pilot) in enumerate(zip(samplers, pilots, strict=True))
+    ]
+    for order, outcome in zip(later[::-1], fill(later[::-1], GO_ON), strict=True):
+        assert_same(fill([order], GO_ON)[0].result, outcome.result)
+
+
+def test_a_run_is_the_same_in_the_smallest_and_the_largest_batches(
+    models, batch_sizes, monkeypatch
+):
+    fits, largest = [], []
+    for seconds, cores in ((1e-9, 2), (1e3, 1)):
+        monkeypatch.setattr(pools.Pool, "job_seconds", seconds)
+        batch_sizes.clear()
+        fits.append(pmr.sample(models, 500, cores=cores, random_seed=0))
+        largest.append(max(batch_sizes))
+    assert largest[0] == 1 < largest[1]
+    assert_same_draws(*fits)
+    assert fits[0].history.equals(fits[1].history)
+
+
+@pytest.mark.parametrize("start", [0, 250], ids=["in the pilot", "later"])
+def test_a_target_that_fails_takes_none_of_its_batch_with_it(start, monkeypatch):
+    models, draw, company = location_models(8), nuts_chains.draw, []
+    options = {"draws": 600, "criterion": "equal", "cores": 1, "random_seed": 0, "bins": "own"}
+    sound = pmr.sample(models, **options)
+    data = samplers_in(sound)[5].data
+
+    def is_faulty(one):
+        same = all(map(np.array_equal, one.model.density.data, data))
+        return same and one.span.start >= start
+
+    def failing(batch, stop):
+        if any(map(is_faulty, batch)):
+            company.append(len(batch))
+            raise FloatingPointError("only this one")
+        return draw(batch, stop)
+
+    monkeypatch.setattr(nuts_chains, "draw", failing)
+    monkeypatch.setattr(pools.Pool, "job_seconds", 1e3)
+    fit = pmr.sample(models, **options)
+    assert max(company) > 1
+    assert [type(error) for error in fit.failures.values()] == [FloatingPointError]
+    assert len(fit) == 7
+    for key, entry in fit.items():
+        np.testing.assert_array_equal(group(entry)["mu"][:, :600], group(sound[key])["mu"])
+
+
+@pytest.mark.parametrize("name", CRITERIA)
+def test_traces_are_scored_and_assessed_together_exactly_as_alone(name):
+    targets = [Autoregression(0.9), Autoregression(0, 3), Modes(), Autoregression(0.99, 0.1)]
+    fit = pmr.sample(targets, 1500, criterion=name, random_seed=0)
+    scorer, traces = Scorer(CRITERIA[name], True, False, None), traces_of(fit)
+
+    def looks_of(traces):
+        found = {trace.copy(): [] for trace in traces}
+        for trace in found:
+            trace.start_scoring(trace.scheme, CRITERIA[name])
+        for trace, looks in scorer.score(found):
+            found[trace] += zip(*looks, strict=True)
+        return [*found.values()]
+
+    together = looks_of(traces)
+    assert min(map(len, together)) >= 1 < max(map(len, together))
+    assert together == [looks_of([trace])[0] for trace in traces]
+    for lengths in ([250] * 4, [trace.length for trace in traces]):
+        evidence = [trace.evidence(n) for trace, n in zip(traces, lengths, strict=True)]
+        alone = [assessment.assess([own])[0] for own in evidence]
+        np.testing.assert_equal(assessment.assess(evidence), alone)
+
+
+def test_a_pilot_that_passed_its_check_on_the_worker_is_not_checked_again(monkeypatch):
+    calls, difference = [], base.difference
+
+    def counted(sampler, positions, directions, quick):
+        calls.append(quick)
+        return difference(sampler, positions, directions, quick)
+
+    monkeypatch.setattr(base, "difference", counted)
+    pmr.sample(location_models(6), 50, tune=200, target_accept=0.8, cores=1, random_seed=0)
+    assert calls == [True] * 6
+
+
+def test_dear_targets_each_get_a_job_of_their_own(monkeypatch):
+    jobs, submit = [], pools.Pool.submit
+
+    def noted(pool, job, seconds, again):
+        jobs.append([task.target for _, task in job])
+        return submit(pool, job, seconds, again)
+
+    monkeypatch.setattr(pools.Pool, "submit", noted)
+    monkeypatch.setattr(pools.Pool, "job_seconds", 1e-6)  # beside which every task is dear
+    with ThreadPoolExecutor(4) as threads:
+        pmr.sample(location_models(8), 300, executor=threads)
+    assert {len(job) for job in jobs} == {1}
+    assert set(itertools.chain(*jobs)) == set(range(8))
+
+
+def test_results_come_back_in_the_order_of_the_things():
+    words = ["bb", "a", "cc", "d"]
+    assert in_groups(words, len, lambda like: [f"{w}/{like[0]}" for w in like]) == [
+        "bb/bb",
+        "a/a",
+        "cc/bb",
+        "d/a",
+    ]
+    assert [*portions([1, 2, 9, 3, 1, 1], float, 4)] == [[1, 2], [9], [3, 1], [1]]

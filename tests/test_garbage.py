@@ -1,0 +1,60 @@
+"""Hiding objects from the garbage collector must not keep any of them alive."""
+
+import gc
+import weakref
+
+import pytest
+
+import pymc_rivals as pmr
+from pymc_rivals.garbage import ignoring_existing_objects
+
+from .helpers import GAUSSIANS
+
+
+class Cycle:
+    def __init__(self):
+        self.itself = self
+
+
+@pytest.fixture(autouse=True)
+def collected():
+    gc.unfreeze()
+    gc.collect()
+    yield
+    gc.unfreeze()
+
+
+def is_seen(thing):
+    return any(other is thing for other in gc.get_objects())
+
+
+def test_a_call_hides_what_was_there_and_frees_what_its_generator_drops():
+    old, seen = Cycle(), []
+
+    def targets():
+        new = weakref.ref(Cycle())
+        gc.collect()
+        seen.extend([is_seen(old), new()])
+        yield from GAUSSIANS
+        raise KeyError
+
+    with pytest.raises(KeyError):
+        pmr.sample(targets())
+    assert seen == [False, None]
+    assert is_seen(old)
+
+
+def test_the_programs_own_frozen_objects_stay_frozen():
+    old = Cycle()
+    gc.freeze()
+    with ignoring_existing_objects():
+        pass
+    assert not is_seen(old)
+
+
+def test_a_loop_of_calls_frees_the_garbage_of_earlier_ones():
+    with ignoring_existing_objects():
+        garbage = weakref.ref(Cycle())
+    with ignoring_existing_objects():
+        gc.collect()
+        assert garbage() is None
