@@ -45,7 +45,7 @@ def schools(y, error):
 
 @pytest.fixture(scope="module")
 def models():
-    """Within each family, some need correlations in their metric or new coordinates, and some do not."""
+    """In each family some need correlations in their metric, or new coordinates, and some not."""
     rng, x = np.random.default_rng(0), np.linspace(-1, 1, 30)
     return [
         *(build(trend, x[:n] + far, rng.normal(size=n)) for n in (3, 30) for far in (0, 100)),
