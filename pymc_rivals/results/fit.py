@@ -170,7 +170,8 @@ class Fit(Mapping[Any, Any]):
             ``draws`` (transitions per chain) and ``thin``; ``error``, the divergence error of the
             scored draws, and ``worst``, the variable that sets it; the worst ``ess_bulk``,
             ``ess_tail`` and ``r_hat`` of the monitored variables; ``divergences``, over every
-            transition; ``seconds`` of sampling over all chains; ``sampler``; ``status``, which is
+            transition; ``seconds`` of sampling over all chains, which for models that were drawn
+            together is their share by leapfrog steps; ``sampler``; ``status``, which is
             "ok", "unconverged", "stalled" or "failed"; ``structure``, the number of the
             compilation that it used, or -1; and the ``target_accept`` that it ended with, or NaN if
             its sampler has none. In a union, targets from different runs never share a
