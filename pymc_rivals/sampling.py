@@ -42,7 +42,7 @@ def sample(
     targets: Mapping[Any, Any] | Iterable[Any],
     draws: int | None = None,
     *,
-    loss: Literal["max", "avg"] = "max",
+    loss: Literal["max", "avg"] | float = "max",
     criterion: str | Criterion = "grassberger",
     weights: PerTarget[float] = 1,
     min_draws: PerTarget[int] | None = None,
@@ -91,8 +91,9 @@ def sample(
         copied as it is read, and no model is changed.
     draws : int, optional
         The mean over the targets. By default 1000, or no limit with ``tolerance`` or ``seconds``.
-    loss : {"max", "avg"}, default "max"
-        Make the largest error small, or the mean error.
+    loss : {"max", "avg"} or float, default "max"
+        Make the largest error small, or the mean error. A number ``p`` of at least 1 lies between
+        them: it makes the power mean, ``mean(error**p) ** (1 / p)``, small.
     criterion : str or Criterion, default "grassberger"
         The error by which targets compete. Also "miller_madow", "fox", "extent", "jsd", "variance",
         "ess" (one over the smallest bulk or tail ESS), and "equal" for no competition.
@@ -110,7 +111,8 @@ def sample(
     seconds : float, optional
         Return at about this wall time from the call.
     cost : {"draws", "seconds"}, default "draws"
-        What the gain is divided by under "avg". Measured "seconds" favour cheap models.
+        What the gain is divided by, unless the loss is "max". Measured "seconds" favour cheap
+        models.
     thin : int or "auto", default 1
         Per target. Every ``thin``-th transition is scored and stored. "auto" asks the pilot.
     keep_all : bool, default False

@@ -40,7 +40,10 @@ def one_draw_at_a_time(streams, total, minimum, criterion, loss, weights):
     """The target that gets each draw after the pilots. ``streams`` hold each target's cells."""
 
     def priority(j):
-        return weights[j] * direct(criterion, streams[j][None, : sizes[j]])[loss == "avg"]
+        error, gain = direct(criterion, streams[j][None, : sizes[j]])
+        if isinstance(loss, str):
+            return weights[j] * (gain if loss == "avg" else error)
+        return weights[j] ** loss * error ** (loss - 1) * gain
 
     sizes, order = [minimum] * len(streams), []
     priorities = [priority(j) for j in range(len(streams))]

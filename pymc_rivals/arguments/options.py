@@ -51,7 +51,7 @@ def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str,
         include_transformed=idata["include_transformed"],
     )
     options = Options(
-        loss=values.choice("loss", given["loss"], ("max", "avg")),
+        loss=values.loss(given["loss"]),
         criterion=values.criterion(given["criterion"]),
         cost=values.choice("cost", given["cost"], ("draws", "seconds")),
         keep_all=values.flag("keep_all", given["keep_all"]),

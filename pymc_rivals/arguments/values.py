@@ -15,6 +15,7 @@ import numpy as np
 from ..compat import is_closed
 from ..error.criteria import CRITERIA, Rule
 from ..error.custom import Criterion, CustomRule
+from ..schedule.loss import NAMED
 from ..threads import cpu_count
 from ..words import names_in, suggestion
 
@@ -60,6 +61,13 @@ def count_or_none(name: str, value: Any, least: int = 1) -> int | None:
 
 def count_or_auto(name: str, value: Any) -> int | None:
     return None if _is_auto(value) else whole_number(name, value, alternative=' or "auto"')
+
+
+def loss(value: Any) -> str | float:
+    """Return the loss's name if it has one, and otherwise its power."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value) >= 1:
+        return next((name for name, power in NAMED.items() if power == value), float(value))
+    return choice("loss", value, [*NAMED], ", or a power of at least 1")
 
 
 def weight(name: str, value: Any) -> float:

@@ -53,8 +53,8 @@ class Criterion(Protocol):
 
     Notes
     -----
-    An optional method ``gain(look)`` gives the fall in error expected from one more draw, for
-    ``loss="avg"``. Without it the gain is ``error / (n + 1)``. Your error is used as it is, with no
+    An optional method ``gain(look)`` gives the fall in error expected from one more draw, for any
+    loss but "max". Without it the gain is ``error / (n + 1)``. Your error is used as it is, with no
     correction for autocorrelation.
 
     Examples

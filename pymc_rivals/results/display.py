@@ -66,7 +66,9 @@ def _headline(record: Record) -> list[str]:
         lines.append(f"Compilations: {compilations}")
     loss = "none, as runs that differ in loss or criterion were merged"
     if settings["loss"] and settings["criterion"]:
-        loss = f"{record.loss:.3g} ({settings['loss']}, {settings['criterion']})"
+        kind = settings["loss"]
+        kind = kind if isinstance(kind, str) else f"power {kind:g}"
+        loss = f"{record.loss:.3g} ({kind}, {settings['criterion']})"
     stopped = f", stopped by {record.stopped_by}" if record.stopped_by else ""
     return [*lines, f"Loss: {loss}{stopped}"]
 

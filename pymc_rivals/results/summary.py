@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..backends.prefix import Prefix
-from ..schedule.allocation import overall, weighted
 from ..schedule.ledger import LOOK
+from ..schedule.loss import Loss, weighted
 from .labelling import key_index
 
 _FAILED = {
@@ -39,7 +39,7 @@ class Tables(NamedTuple):
     losses: np.ndarray
     """Each target's weighted error by the criterion, from which a selection gets its loss."""
 
-    def of_rows(self, positions: Sequence[int], loss: str | None) -> Tables:
+    def of_rows(self, positions: Sequence[int], loss: str | float | None) -> Tables:
         """Return the tables of some targets, in that order. ``loss`` is the run's option."""
         new_position = np.full(len(self.summary), -1)
         new_position[list(positions)] = np.arange(len(positions))
@@ -50,7 +50,7 @@ class Tables(NamedTuple):
 
 
 def tabulate(
-    keys: Sequence[Hashable], drawn: Mapping[Hashable, Prefix], looks: np.ndarray, loss: str
+    keys: Sequence[Hashable], drawn: Mapping[Hashable, Prefix], looks: np.ndarray, loss: str | float
 ) -> Tables:
     """Make the tables from the allocation's ``looks``. A key that ``drawn`` lacks has failed."""
     prefixes = {position: drawn[key] for position, key in enumerate(keys) if key in drawn}
@@ -70,7 +70,7 @@ def stored_tables(
     history: dict[str, np.ndarray],
     total: float,
     losses: np.ndarray | None,
-    loss: str | None,
+    loss: str | float | None,
 ) -> Tables:
     """Make the tables of a stored fit, with whatever an older release did not store.
 
@@ -87,7 +87,9 @@ def stored_tables(
 
 
 def merged_tables(
-    keys: Sequence[Hashable], parts: Sequence[tuple[Sequence[int], Tables]], loss: str | None
+    keys: Sequence[Hashable],
+    parts: Sequence[tuple[Sequence[int], Tables]],
+    loss: str | float | None,
 ) -> Tables:
     """Join the tables of several runs. Each part comes with its targets' positions in ``keys``."""
     if not parts:
@@ -109,9 +111,9 @@ def merged_tables(
     return Tables(summary, history, _loss(summary, losses, loss), losses)
 
 
-def _loss(summary: pd.DataFrame, losses: np.ndarray, loss: str | None) -> float:
+def _loss(summary: pd.DataFrame, losses: np.ndarray, loss: str | float | None) -> float:
     standing = (summary["status"] != "failed").to_numpy()
-    return np.nan if loss is None else overall(losses[standing], loss == "avg")
+    return np.nan if loss is None else Loss.of(loss).overall(losses[standing])
 
 
 def _row(prefix: Prefix) -> dict[str, Any]:

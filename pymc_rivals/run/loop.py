@@ -257,7 +257,7 @@ class Loop:
         if endless and limits.tolerance and not reason:
             rival, row_bytes = self.options.rivals[target], self.samplers[target].row_bytes
             loss = rival.weight * self.allocation.rivals["error"][target]
-            loss /= self.allocation.size if self.options.average else 1
+            loss /= self.allocation.size ** (1 / self.allocation.objective.power)
             reason = self._memory.why_endless(trace, row_bytes, limits.tolerance, loss)
         if reason:
             self.stopped_by, self.reason = "exhausted", reason

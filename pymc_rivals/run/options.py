@@ -50,7 +50,8 @@ class Rival:
 @dataclass(frozen=True)
 class Options:
     rivals: tuple[Rival, ...]
-    loss: str
+    loss: str | float
+    """The option as a fit stores it: "max", "avg", or a power between theirs."""
     criterion: Rule
     cost: str
     keep_all: bool
@@ -68,10 +69,6 @@ class Options:
     on_error: str
     checkpoint: Path | None
     executor: Any
-
-    @property
-    def average(self) -> bool:
-        return self.loss == "avg"
 
     @property
     def equal(self) -> bool:

@@ -19,6 +19,7 @@ from ..error.criteria import Equal, Rule
 from ..error.stall import stalled
 from ..error.tally import MOST_VALUES, ScoredDraws, Tally
 from ..schedule.blocks import next_looks
+from ..schedule.loss import Loss
 
 
 class Looks(NamedTuple):
@@ -49,7 +50,7 @@ class Scorer(NamedTuple):
     """The options of a run that bear on a look."""
 
     criterion: Rule
-    average: bool
+    loss: Loss
     by_seconds: bool
     block: int | None
 
@@ -105,12 +106,13 @@ class Scorer(NamedTuple):
         looks = np.concatenate([looks for due in dues for looks in due.stretches])
         owners = tally.by_look(tally.owners)
         if isinstance(self.criterion, Equal):
-            errors, priorities = self.criterion.errors(tally), looks ** -(1.0 + self.average)
-        elif self.average:
-            errors, gains = self.criterion.errors_and_gains(tally)
-            priorities = gains / np.array([*map(self._cost, traces)])[owners]
-        else:
+            errors, priorities = self.criterion.errors(tally), looks ** (-1 / self.loss.growth)
+        elif self.loss.is_max:
             priorities = errors = self.criterion.errors(tally)
+        else:
+            errors, gains = self.criterion.errors_and_gains(tally)
+            costs = np.array([*map(self._cost, traces)])[owners]
+            priorities = self.loss.priorities(errors, gains / costs)
         weights = np.array([trace.description.weight for trace in traces])[owners]
         return Looks(looks, tally.unless_frozen(errors), weights * np.minimum(priorities, 1e200))
 

@@ -15,6 +15,7 @@ from ..backends.seeds import stream_numbers
 from ..backends.trace import Trace
 from ..schedule.allocation import Allocation
 from ..schedule.ledger import ENDS, GOES_ON, NONE, Ledger
+from ..schedule.loss import Loss
 from ..targets.protocol import Refusal, Sampler, naming
 from ..workers.shipping import Shipper
 from ..workers.tasks import Draw, Outcome, Task
@@ -44,7 +45,7 @@ class RunState:
         """Threads that extend fits of one run take turns."""
         self.shipper = Shipper()
         by_seconds = options.cost == "seconds"
-        self.scorer = Scorer(options.criterion, options.average, by_seconds, options.block)
+        self.scorer = Scorer(options.criterion, Loss.of(options.loss), by_seconds, options.block)
         self._entropy = int(np.random.SeedSequence(options.seed).generate_state(1, np.uint64)[0])
         self._streams = stream_numbers(self.keys)
         self._lengths: PilotLengths | None = None
@@ -158,7 +159,7 @@ class RunState:
         if earlier is not None and earlier.ledger is ledger:
             return earlier
         weights = np.array([rival.weight for rival in options.rivals])
-        allocation = Allocation(ledger, weights, options.average, options.equal, self.policy.share)
+        allocation = Allocation(ledger, weights, self.scorer.loss, options.equal, self.policy.share)
         for target in np.flatnonzero(ledger.first != NONE).tolist():
             allocation.admit(target, self.traces[target].description.cap)
         return allocation

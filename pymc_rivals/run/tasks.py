@@ -127,7 +127,7 @@ class _Walk:
         if min(own.priorities.min() for own in self.looks) <= task.threshold:
             return False
         fall = min(float(priorities[-1]) / task.threshold, 1e6)
-        expected = draws[-1] * fall ** (0.5 if task.scorer.average else 1)
+        expected = draws[-1] * fall**task.scorer.loss.growth
         span = next_span(trace, task.may_leap, min(expected, task.expected))
         self.order = Order(self.order.routine, trace.states, span)
         return True

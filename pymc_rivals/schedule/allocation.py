@@ -13,21 +13,11 @@ import numpy as np
 
 from . import greedy
 from .ledger import GOES_ON, NONE, WANTING, Ledger
+from .loss import Loss, weighted
 from .queue import queue_of
 from .quotas import quotas
 
 UNLIMITED = 2**61
-
-
-def weighted(weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Return each target's loss. A weight of 0 gives 0, even if the error is infinite."""
-    return weights * np.where(weights > 0, errors, 0)
-
-
-def overall(losses: np.ndarray, average: bool) -> float:
-    if not losses.size:
-        return np.nan
-    return float(losses.mean() if average else losses.max())
 
 
 class Allocation:
@@ -38,16 +28,16 @@ class Allocation:
     """
 
     def __init__(
-        self, ledger: Ledger, weights: np.ndarray, average: bool, equal: bool, extra_share: float
+        self, ledger: Ledger, weights: np.ndarray, loss: Loss, equal: bool, extra_share: float
     ) -> None:
-        self.ledger, self.average, self.equal = ledger, average, equal
+        self.ledger, self.objective, self.equal = ledger, loss, equal
         self.extra_share = extra_share
         self.rivals = np.zeros(len(weights), greedy.RIVAL)
         self.rivals["weight"], self.rivals["look"], self.rivals["error"] = weights, NONE, np.nan
         self.members = np.ones(len(weights), bool)
         """A mask of the targets that it is for: all of them, until `restrict` is called."""
         self._books = np.zeros(1, greedy.BOOK)
-        self._books["average"], self._books["held_back"] = average, NONE
+        self._books["power"], self._books["held_back"] = loss.power, NONE
         self._books["extra_share"] = extra_share if ledger.rising.any() else 1
         self._log = np.empty(len(weights), np.int64)
         self._fill_queues()
@@ -141,7 +131,7 @@ class Allocation:
 
     @property
     def loss(self) -> float:
-        return overall(self.losses[self.standing], self.average)
+        return self.objective.overall(self.losses[self.standing])
 
     def admit(self, target: int, cap: int) -> None:
         """Pay for a target's pilot, which is its first look."""
@@ -162,7 +152,7 @@ class Allocation:
         book["tolerance"] = -1 if tolerance is None else tolerance
         rivals["limit"] = self._caps
         if self.equal and total < UNLIMITED:
-            shares = rivals["weight"] ** (0.5 if self.average else 1)
+            shares = rivals["weight"] ** self.objective.growth
             caps = np.where(rivals["active"], self._caps, rivals["used"])
             rivals["limit"] = quotas(total, shares, rivals["used"], caps)
         self._fill_queues()
@@ -234,16 +224,19 @@ class Allocation:
         )
 
     def _set_allowance(self) -> None:
-        """Set the summed error that the active targets may keep, under the average loss.
+        """Set the summed excess that the active targets may keep, unless the loss is the max.
 
-        If the inactive targets use up nearly all of it, the tolerance is out of reach. The active
-        ones are then only brought down to the tolerance themselves.
+        A target at the tolerance has an excess of 1. If the inactive targets use up nearly all of
+        the allowance, the tolerance is out of reach. The active ones are then only brought down to
+        the tolerance themselves.
         """
         if self.tolerance < 0:
             return
         book, active = self._books[0], self.rivals["active"]
-        if self.average:
-            own = self.tolerance * active.sum()
-            left = self.tolerance * self.standing.sum() - self.losses[self.standing & ~active].sum()
+        if not self.objective.is_max:
+            inactive = self.losses[self.standing & ~active] / self.tolerance
+            with np.errstate(over="ignore"):
+                left = self.standing.sum() - (inactive**self.objective.power).sum()
+            own = active.sum()
             book["allowance"] = left * (1 - 1e-12) if left >= 0.1 * own else own
         greedy.recount(self.rivals, self._books)

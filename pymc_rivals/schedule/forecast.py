@@ -14,7 +14,7 @@ def sufficient_budget(
     """Return the total draws, spent ones included, at which each target would have its need.
 
     Errors are taken to fall as 1 / n. The rule then gives each target draws in proportion to its
-    *mass*: its draws times its priority, or under the average loss times the priority's root.
+    *mass*: its draws times its priority to the power of `Loss.growth`.
     Rising minima add what their share allows. The result is infinite if no budget would do.
 
     Each target has a need, a ceiling up to which its minimum can rise, and a cap on its draws.
@@ -26,7 +26,7 @@ def sufficient_budget(
     pilots = looks["draws"][allocation.ledger.first[standing]]
     caps = np.where(rivals["active"], caps[standing], used)
     priorities = np.clip(latest["priority"], 0, _LARGEST)
-    masses = latest["draws"] * priorities ** (0.5 if allocation.average else 1)
+    masses = latest["draws"] * priorities**allocation.objective.growth
 
     def total_at(level: float) -> float:
         """Return the total at ``level`` draws per unit of mass, or infinity if a need is unmet."""

@@ -28,8 +28,7 @@ class Frontier:
 
     def __init__(self, allocation: Allocation, ahead: Callable[[int], bool]) -> None:
         self.allocation, self.ledger, self.ahead = allocation, allocation.ledger, ahead
-        self._power = 0.5 if allocation.average else 1.0
-        """Errors fall as 1 / n, and gains as its square."""
+        self._power = allocation.objective.growth
         self._heap: list[tuple[float, int, int]] = []
         self._busy: dict[int, tuple[float, int, int]] = {}
         """Each busy target's mass, and the lengths from and to which it is drawing."""
@@ -140,7 +139,8 @@ class Frontier:
     def _offer(self, target: int) -> None:
         ledger, allocation = self.ledger, self.allocation
         reach, floor = int(ledger.reach[target]), float(ledger.floor[target])
-        done = floor <= allocation.tolerance and not (allocation.average or allocation.equal)
+        is_error = allocation.objective.is_max and not allocation.equal
+        done = is_error and floor <= allocation.tolerance
         wanted = not done and reach < allocation.rivals["limit"][target]
         if wanted and ledger.goes_on(target) and self.ahead(target):
             heapq.heappush(self._heap, (-floor, target, reach))

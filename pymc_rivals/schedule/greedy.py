@@ -9,6 +9,7 @@ The loop is compiled because with ``block=1`` it runs once for every draw. Each 
 logarithm of the number of targets.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -45,9 +46,9 @@ BOOK = np.dtype(
         ("extra_share", "f8"),  # the most that "extra" may be of the two together
         ("held_back", "i8"),  # "logged" when that share was last used up, or NONE
         ("tolerance", "f8"),
-        ("excess", "f8"),  # the summed loss if "average", or else the targets above the tolerance
+        ("excess", "f8"),  # the sum of `_excess` over the targets
         ("allowance", "f8"),
-        ("average", "?"),
+        ("power", "f8"),  # that of the `Loss`
     ],
     align=True,
 )
@@ -73,10 +74,13 @@ def withdraw(queues: Queues, target: int) -> None:
 def _excess(rivals: np.ndarray, target: int, books: np.ndarray) -> float:
     """Return what a target adds to the total that must fall to the book's ``allowance``."""
     rival, book = rivals[target], books[0]
-    if not rival.active or rival.weight == 0:
+    if not rival.active or rival.weight == 0 or book.tolerance < 0:
         return 0.0
     loss = rival.weight * rival.error
-    return loss if book.average else 1.0 * (loss > book.tolerance)
+    if book.power == math.inf:
+        return 1.0 * (loss > book.tolerance)
+    # A larger term is over any allowance too, and would leave its rounding in the running total.
+    return min((loss / book.tolerance) ** book.power, len(rivals) + 1.0)
 
 
 @brief

@@ -99,13 +99,14 @@ def test_the_plots_of_a_union_of_unlike_runs():
     plt.close("all")
 
 
-@pytest.mark.parametrize("loss", ["max", "avg"])
+@pytest.mark.parametrize("loss", ["max", "avg", 3])
 def test_the_loss_is_over_the_fits_own_weighted_errors(loss, tmp_path):
     weights = {"a": 5.0, "b": 0.5, "c": 2.0}
     normals("abc", loss=loss, weights=weights).save(tmp_path / "fit.nc")
     both = pmr.load(tmp_path / "fit.nc").select(["b", "c"]) | normals("d", loss=loss)
     losses = both.summary()["error"] * [0.5, 2.0, 1.0]
-    assert both.loss == pytest.approx(losses.max() if loss == "max" else losses.mean())
+    expected = {"max": losses.max(), "avg": losses.mean(), 3: (losses**3).mean() ** (1 / 3)}
+    assert both.loss == pytest.approx(expected[loss])
 
 
 def test_a_union_can_be_saved_over_the_file_that_it_reads(tmp_path):

@@ -14,6 +14,7 @@ from pymc_rivals.error.criteria import CRITERIA
 from pymc_rivals.models.samplers import base, nuts_chains
 from pymc_rivals.models.samplers.nuts import NutsSampler
 from pymc_rivals.run.scoring import Scorer
+from pymc_rivals.schedule.loss import Loss
 from pymc_rivals.targets.protocol import REPARAMETERIZED, Order, Span, Warmup
 from pymc_rivals.workers import pools
 from pymc_rivals.workers.tasks import fill
@@ -141,7 +142,7 @@ def test_a_target_that_fails_takes_none_of_its_batch_with_it(start, monkeypatch)
 def test_traces_are_scored_and_assessed_together_exactly_as_alone(name):
     targets = [Autoregression(0.9), Autoregression(0, 3), Modes(), Autoregression(0.99, 0.1)]
     fit = pmr.sample(targets, 1500, criterion=name, random_seed=0)
-    scorer, traces = Scorer(CRITERIA[name], True, False, None), traces_of(fit)
+    scorer, traces = Scorer(CRITERIA[name], Loss(2), False, None), traces_of(fit)
 
     def looks_of(traces):
         found = {trace.copy(): [] for trace in traces}

@@ -1,7 +1,10 @@
 """The default allocation against equal shares, and against the rule with minima that stay put."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+from scipy import stats
 
 import pymc_rivals as pmr
 
@@ -16,7 +19,7 @@ from ..workloads import (
     weekly_series,
 )
 
-LOSSES = {"max": np.max, "avg": np.mean}
+LOSSES = {"max": np.max, "avg": np.mean, 3: partial(stats.pmean, p=3)}
 ONE_STICKY = [*[Autoregression(0.85)] * 20, Autoregression(0.985)]
 SOME_WIDE = [*[Autoregression(0.85, 0.3)] * 12, *[Autoregression(0.3, 2)] * 3]
 
@@ -29,7 +32,9 @@ def inverse_ess(table):
     return 1 / table[["ess_bulk", "ess_tail"]].min(axis=1)
 
 
-def assert_gain(targets, draws, alike, seeds, criterion="grassberger", **options):
+def assert_gain(
+    targets, draws, alike, seeds, criterion="grassberger", losses=("max", "avg"), **options
+):
     """Compare the losses, as means over the seeds. One seed gives all the rules the same chains."""
     errors_of = inverse_ess if criterion == "ess" else divergence_errors
 
@@ -38,8 +43,8 @@ def assert_gain(targets, draws, alike, seeds, criterion="grassberger", **options
         return [errors_of(fit.summary()) for fit in fits]
 
     by_equal = errors(criterion="equal")
-    for loss, overall in LOSSES.items():
-        rule = {"loss": loss, "criterion": criterion}
+    for loss in losses:
+        overall, rule = LOSSES[loss], {"loss": loss, "criterion": criterion}
         default, bare, equal = (
             overall(found, axis=1).mean()
             for found in (errors(**rule), errors(min_draws=250, **rule), by_equal)
@@ -68,7 +73,7 @@ def test_many_nearly_converged_targets_do_not_starve_the_worst(criterion):
     ],
 )
 def test_the_gain_on_tight_and_ample_budgets(targets, criterion, alike, draws):
-    assert_gain(targets, draws, alike, seeds=3, criterion=criterion, cores=1)
+    assert_gain(targets, draws, alike, seeds=3, criterion=criterion, losses=LOSSES, cores=1)
 
 
 @pytest.mark.claims

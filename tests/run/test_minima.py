@@ -90,7 +90,7 @@ def test_judging_only_where_it_matters_gives_what_judging_every_look_gives(seed)
         assert fit.summary()["draws"].tolist() == expected.tolist()
 
 
-@pytest.mark.parametrize("loss", ["max", "avg"])
+@pytest.mark.parametrize("loss", ["max", "avg", 3])
 @pytest.mark.parametrize("draws", [500, 900])
 def test_the_minima_take_a_fifth_of_what_the_pilots_leave(loss, draws):
     """The narrow targets want far more than that, and at their weight the rule gives none."""
@@ -100,7 +100,7 @@ def test_the_minima_take_a_fifth_of_what_the_pilots_leave(loss, draws):
     assert taken == pytest.approx(left / 5, abs=80)  # about one block
 
 
-@pytest.mark.parametrize("loss", ["max", "avg"])
+@pytest.mark.parametrize("loss", ["max", "avg", 3])
 def test_on_a_tight_budget_steps_extensions_and_workers_give_the_same_draws(loss):
     targets = [*(Autoregression(0.85, scale) for scale in (0.01, 0.3, 1) * 3), *WIDE]
     options = BINS | {"loss": loss}

@@ -45,7 +45,7 @@ def assert_prefix(earlier, later):
         assert before.equals(group(later[key]).isel(draw=slice(before.sizes["draw"])))
 
 
-@pytest.mark.parametrize("loss", ["max", "avg"])
+@pytest.mark.parametrize("loss", ["max", "avg", 3])
 @pytest.mark.parametrize("options", [{}, {"block": 1}, {"criterion": "equal"}])
 def test_tolerance(loss, options):
     targets = [*GAUSSIANS, Autoregression(0.8)]
@@ -64,7 +64,7 @@ def test_until_every_model_has_an_ess():
     assert ess["slow"] < 600
 
 
-@pytest.mark.parametrize("loss", ["max", "avg"])
+@pytest.mark.parametrize("loss", ["max", "avg", 3])
 @pytest.mark.parametrize(
     ("first", "options", "why"),
     [

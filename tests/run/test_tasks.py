@@ -11,6 +11,7 @@ from pymc_rivals.error.criteria import CRITERIA
 from pymc_rivals.run import first_call
 from pymc_rivals.run.scoring import Scorer
 from pymc_rivals.run.tasks import DrawAndScore, next_span
+from pymc_rivals.schedule.loss import Loss
 
 from ..helpers import location_model, samplers_in, traces_of
 
@@ -24,7 +25,7 @@ def piloted():
 @pytest.mark.parametrize("may_leap", [False, True])
 def test_a_worker_goes_on_to_the_expected_length_and_no_further(piloted, may_leap, monkeypatch):
     monkeypatch.setattr("pymc_rivals.run.tasks._LONGEST", 600)
-    (trace, sampler), scorer = piloted, Scorer(CRITERIA["grassberger"], False, False, None)
+    (trace, sampler), scorer = piloted, Scorer(CRITERIA["grassberger"], Loss.of("max"), False, None)
     span = next_span(trace, may_leap, 2000)
     assert span.stop == (450 if may_leap else trace.stretch_end)
     task = DrawAndScore(0, trace.copy(), scorer, span, 1e-30, 2000, may_leap)

@@ -6,6 +6,7 @@ import pytest
 from pymc_rivals.schedule.allocation import UNLIMITED, Allocation
 from pymc_rivals.schedule.frontier import Frontier
 from pymc_rivals.schedule.ledger import GOES_ON, Ledger
+from pymc_rivals.schedule.loss import Loss
 
 PILOT = 100
 
@@ -17,7 +18,7 @@ def look(ledger, target, mass, draws):
 
 def frontier_of(masses, budget):
     ledger = Ledger(len(masses))
-    allocation = Allocation(ledger, np.ones(len(masses)), False, False, extra_share=1)
+    allocation = Allocation(ledger, np.ones(len(masses)), Loss.of("max"), False, extra_share=1)
     for target, mass in enumerate(masses):
         look(ledger, target, mass, PILOT)
         allocation.admit(target, UNLIMITED)

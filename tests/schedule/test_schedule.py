@@ -12,6 +12,7 @@ import pymc_rivals as pmr
 from pymc_rivals.schedule import greedy
 from pymc_rivals.schedule.allocation import UNLIMITED, Allocation
 from pymc_rivals.schedule.ledger import GOES_ON, Ledger
+from pymc_rivals.schedule.loss import Loss
 
 from ..helpers import GAUSSIANS, PAPER, Autoregression, assert_same_draws, group
 from ..reference import one_draw_at_a_time
@@ -21,7 +22,7 @@ def draws_of(*args, **options):
     return pmr.sample(*args, **{"random_seed": 0} | options).summary()["draws"].to_numpy()
 
 
-@pytest.mark.parametrize("loss", ["max", "avg"])
+@pytest.mark.parametrize("loss", ["max", "avg", 3])
 @pytest.mark.parametrize("criterion", ["grassberger", "miller_madow", "fox", "extent", "jsd"])
 def test_block_one_is_the_papers_algorithm_draw_for_draw(criterion, loss):
     targets, weights = [*GAUSSIANS, stats.expon()], [1.0, 0.73, 1.31]
@@ -62,7 +63,7 @@ def test_the_targets_that_may_be_waited_for_are_known_at_once(seed):
         priority = rng.uniform(1, 2, 1) / (draws := ledger.reach[[target]] + 10)
         ledger.add(target, draws, priority, priority, GOES_ON)
 
-    allocation = Allocation(ledger, np.ones(50), average=False, equal=False, extra_share=1)
+    allocation = Allocation(ledger, np.ones(50), Loss.of("max"), equal=False, extra_share=1)
     for target in range(50):
         for _ in range(rng.integers(1, 3)):
             look(target)
@@ -87,7 +88,7 @@ def runs(draw):
     kinds = st.sampled_from([stats.norm(), stats.norm(0, 3), stats.poisson(3), Autoregression(0.7)])
     return [draw(kinds) for _ in range(size)], {
         "draws": draws,
-        "loss": draw(st.sampled_from(["max", "avg"])),
+        "loss": draw(st.sampled_from(["max", "avg", 1.5, 1e4])),
         "criterion": draw(st.sampled_from(["grassberger", "equal", "fox", "variance"])),
         "weights": some(st.floats(0.01, 100)),
         "min_draws": some(st.integers(7, 40)),
@@ -117,7 +118,7 @@ def test_budget_minima_caps_and_determinism(run):
         assert_same_draws(fit, pmr.sample(targets, executor=threads, **options))
 
 
-@pytest.mark.parametrize("loss", ["max", "avg"])
+@pytest.mark.parametrize("loss", ["max", "avg", 3])
 def test_equal_gives_each_the_same(loss):
     targets = [*GAUSSIANS, Autoregression(0.9)]
     assert draws_of(targets, 777, criterion="equal", loss=loss).tolist() == [777] * 3
@@ -125,7 +126,7 @@ def test_equal_gives_each_the_same(loss):
     assert capped.tolist() == [300, 1016, 1015]
 
 
-@pytest.mark.parametrize(("loss", "ratio"), [("max", 4), ("avg", 2)])
+@pytest.mark.parametrize(("loss", "ratio"), [("max", 4), ("avg", 2), (3, 4**0.75)])
 def test_variance_gives_the_optimal_ratio(loss, ratio):
     narrow, wide = draws_of(GAUSSIANS, 10_000, criterion="variance", loss=loss)
     assert wide / narrow == pytest.approx(ratio, rel=0.06)
@@ -136,7 +137,7 @@ def test_variance_allows_for_autocorrelation():
     assert slow / quick == pytest.approx((1 + 0.6) / (1 - 0.6), rel=0.25)
 
 
-@pytest.mark.parametrize(("loss", "ratio"), [("max", 4), ("avg", 2)])
+@pytest.mark.parametrize(("loss", "ratio"), [("max", 4), ("avg", 2), (3, 4**0.75)])
 def test_weights_multiply_errors(loss, ratio):
     twins = [stats.randint(0, 10)] * 2
     light, heavy = draws_of(twins, 5000, weights={1: 4}, loss=loss)
@@ -147,7 +148,7 @@ def test_a_weight_of_zero_gets_only_the_pilot():
     assert draws_of(GAUSSIANS, 1000, weights={1: 0}).tolist() == [1750, 250]
 
 
-@pytest.mark.parametrize(("loss", "ratio"), [("max", 4), ("avg", 2)])
+@pytest.mark.parametrize(("loss", "ratio"), [("max", 4), ("avg", 2), (3, 4**0.75)])
 def test_the_budget_counts_transitions_not_scored_draws(loss, ratio):
     plain, thinned = draws_of([stats.randint(0, 10)] * 2, 5000, thin={1: 4}, loss=loss)
     assert thinned / plain == pytest.approx(ratio, rel=0.05)

@@ -8,6 +8,7 @@ import pytest
 from pymc_rivals.schedule import greedy
 from pymc_rivals.schedule.allocation import UNLIMITED, Allocation
 from pymc_rivals.schedule.ledger import ENDS, SATISFIED, UNJUDGED, WANTING, Ledger
+from pymc_rivals.schedule.loss import Loss
 
 PILOT = 20
 
@@ -60,7 +61,7 @@ def one_block_at_a_time(courses, total, share):
 def pilots_of(courses, share):
     ledger = Ledger(len(courses))
     ledger.rising[:] = True
-    allocation = Allocation(ledger, np.ones(len(courses)), False, False, share)
+    allocation = Allocation(ledger, np.ones(len(courses)), Loss.of("max"), False, share)
     for target, (draws, priorities, _) in enumerate(courses):
         ledger.add(target, draws, priorities, priorities, ENDS)
         allocation.admit(target, UNLIMITED)
