@@ -151,7 +151,7 @@ class Tally:
 
     @property
     def batches(self) -> np.ndarray:
-        """The counts in contiguous batches of each chain, as (batch, cell)."""
+        """The counts in contiguous pieces of each chain, as (piece, cell): batches, as in MCMC."""
         return self._counted[0]
 
     @property

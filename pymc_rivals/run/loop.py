@@ -281,7 +281,7 @@ class Loop:
         if frontier and self.limits.fixed and (sampler.divisible or self._works_ahead(target)):
             threshold, expected = frontier.goal(target)
         most = int(min(rival["limit"], rival["used"] + self.allocation.remaining))
-        may_leap = sampler.divisible and len(looks) == 1 and not self.options.block
+        may_leap = self.state.may_leap(target) and len(looks) == 1 and not self.options.block
         span = next_span(trace, may_leap, expected)
         if sampler.divisible and len(looks) == 1:  # no need to draw what cannot be paid for
             span = span._replace(stop=min(span.stop, most))

@@ -38,6 +38,7 @@ class RunState:
         self.pilots: dict[int, PilotRun] = {}
         self.traces: dict[int, Trace] = {}
         self.failures: dict[int, Exception] = {}
+        self._has_raised: set[int] = set()
         self.ledger = Ledger(len(self.keys))
         self.settled = False
         """Whether every pilot is over, so that the bins are fixed for good."""
@@ -127,10 +128,17 @@ class RunState:
             if self.checkpoint:
                 self.checkpoint.note(trace, start)
             self._score([target])
-        if outcome.error is not None:  # it counts only if the allocation gets this far
+        if outcome.error is not None and self.may_leap(target):
+            # How far it leapt depended on timing, so find the stretch in which it fails.
+            self._has_raised.add(target)
+        elif outcome.error is not None:  # it counts only if the allocation gets this far
             self.failures[target] = outcome.error
             self.ledger.fail(target)
         return False
+
+    def may_leap(self, target: int) -> bool:
+        """Return whether the target may draw several stretches as one span."""
+        return self.samplers[target].divisible and target not in self._has_raised
 
     def fix_bins(self) -> None:
         """Choose bins from the pilots, and score the traces.

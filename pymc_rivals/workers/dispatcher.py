@@ -68,6 +68,7 @@ class Dispatcher:
         self._inline: deque[_Item] = deque()
         self._jobs: dict[Any, tuple[pools.Pool, list[_Item], int]] = {}
         self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._uncollected: deque[Done] = deque()
         self._working: set[int] = set()
         self._split: dict[int, tuple[Draw, list[Any]]] = {}
         self._rates: dict[Hashable, float] = {}
@@ -152,24 +153,30 @@ class Dispatcher:
         self.dispatch(everything=True)
         wait = not self._inline
         if self._inline:
-            yield from self._work_here()
+            yield from self._hand_over(self._work_here())
         # Take only what is finished now, or busy workers would never let the caller have a turn.
         for _ in range(max(self._finished.qsize(), 1)):
             try:
                 future = self._finished.get(wait, _POLL)
             except queue.Empty:
                 return
-            yield from self._receive(future)
+            yield from self._hand_over(self._receive(future))
 
     def close(self) -> list[Done]:
         """Stop the workers, and return what they had finished."""
         self.stop.flag[0] = True
         backlogs, self._backlogs = self._backlogs, {}
-        done: list[Done] = []
+        done = list(self._uncollected)
         for future in [future for backlog in backlogs.values() for future in backlog.pool.close()]:
             with suppress(Exception):  # its worker may have gone since
                 done += self._receive(future)
         return done
+
+    def _hand_over(self, done: Iterator[Done]) -> Iterator[Done]:
+        """Yield a job's outcomes. If the caller raises at one, `close` returns the rest."""
+        self._uncollected.extend(done)
+        while self._uncollected:
+            yield self._uncollected.popleft()
 
     def _backlog_for(self, routine: Routine) -> _Backlog | None:
         lane = routine.lane if self.executor is None else "executor"

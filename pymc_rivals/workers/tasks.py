@@ -39,7 +39,7 @@ class Task(ABC):
     @classmethod
     @abstractmethod
     def perform(cls, job: Sequence[tuple[Routine, Self]], stop: np.ndarray) -> list[Outcome]:
-        """Do many tasks of this class at once. One's error must not affect the others."""
+        """Do many tasks of this class at once. One's error must cost no other its draws."""
 
     def plain(self) -> Draw | None:
         """Return the part of the task that needs only the chains' states, if it has one."""

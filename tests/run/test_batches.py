@@ -13,6 +13,7 @@ from pymc_rivals.batches import in_groups, portions
 from pymc_rivals.error.criteria import CRITERIA
 from pymc_rivals.models.samplers import base, nuts_chains
 from pymc_rivals.models.samplers.nuts import NutsSampler
+from pymc_rivals.run import tasks
 from pymc_rivals.run.scoring import Scorer
 from pymc_rivals.schedule.loss import Loss
 from pymc_rivals.targets.protocol import REPARAMETERIZED, Order, Span, Warmup
@@ -50,7 +51,7 @@ def models():
     rng, x = np.random.default_rng(0), np.linspace(-1, 1, 30)
     return [
         *(build(trend, x[:n] + far, rng.normal(size=n)) for n in (3, 30) for far in (0, 100)),
-        *(build(schools, rng.normal(0, 4, 30), np.full(30, error)) for error in (0.01, 9, 20)),
+        *(build(schools, rng.normal(0, 4, 30), np.full(30, error)) for error in (0.01, 9.0, 20.0)),
         *(switch_model(rng.normal(mean, 1, 3)) for mean in (0, 2)),
     ]
 
@@ -136,6 +137,41 @@ def test_a_target_that_fails_takes_none_of_its_batch_with_it(start, monkeypatch)
     assert len(fit) == 7
     for key, entry in fit.items():
         np.testing.assert_array_equal(group(entry)["mu"][:, :600], group(sound[key])["mu"])
+
+
+def test_how_far_a_failing_target_got_does_not_depend_on_how_far_ahead_it_drew(monkeypatch):
+    draw, lengths = nuts_chains.draw, set()
+
+    def failing(batch, stop):
+        late = [one.model.density.data for one in batch if one.span.stop > 700]
+        if any(x.size == 2 for data in late for x in data):  # the rows of "m0"
+            raise FloatingPointError
+        return draw(batch, stop)
+
+    monkeypatch.setattr(nuts_chains, "draw", failing)
+    for leap in (1, 1.8, 10):
+        monkeypatch.setattr(tasks, "_LEAP", leap)
+        fit = pmr.sample(location_models(), 3000, random_seed=0)
+        lengths.add(group(fit.salvaged["m0"]).sizes["draw"])
+    (length,) = lengths
+    assert 700 * 8 / 9 <= length <= 700
+
+
+def test_an_error_that_is_raised_keeps_the_later_pilots_of_its_job(monkeypatch):
+    draw, drawn = nuts_chains.draw, []
+
+    def failing(batch, stop):
+        if len(batch) > 1 or len(drawn) == 2:
+            drawn.extend([None] * (len(batch) == 1))
+            raise FloatingPointError
+        drawn.append(batch[0].model)
+        return draw(batch, stop)
+
+    monkeypatch.setattr(nuts_chains, "draw", failing)
+    monkeypatch.setattr(pools.Pool, "job_seconds", 1e3)
+    with pytest.raises(FloatingPointError) as raised:
+        pmr.sample(location_models(8), cores=1, target_accept=0.8, on_error="raise")
+    assert len(raised.value.partial_fit) == 7
 
 
 @pytest.mark.parametrize("name", CRITERIA)

@@ -95,7 +95,8 @@ class NutsSampler(ModelSampler):
             self.max_treedepth,
         )
         self.effort = self.model.work
-        self._likeness = self.model.likeness, len(self.slots)
+        # A batch's time is shared out by guesses, which hold only among models of one program.
+        self._likeness = program.token, self.model.likeness
         if program.plain:
             self.remark, self.is_doubted = _ON_PLAIN_CODE, True
         elif program.setback:

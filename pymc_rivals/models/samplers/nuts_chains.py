@@ -141,7 +141,7 @@ class Made(NamedTuple):
 
 
 def draw(batch: Sequence[ToDraw], stop: np.ndarray) -> list[Made]:
-    """Draw for models of one `NutsModel.likeness`, in one compiled call."""
+    """Draw for models of one program and one `NutsModel.likeness`, in one compiled call."""
     first, extras = batch[0].model, [extras_of(state) for one in batch for state in one.states]
     counts, spaces, calls = [len(one.states) for one in batch], list[Space](), []
     for model, states, _, sizes in batch:
