@@ -1,7 +1,7 @@
 """Choose the *looks*: the numbers of draws at which a target's error is computed.
 
-They depend on that target's own history alone. A *stretch* is the draws that are made and scored
-in one go, and it holds one look or several.
+They depend on that target's own history alone. A *stretch* is the draws that are scored in one
+go, and it holds one look or several.
 """
 
 import numpy as np

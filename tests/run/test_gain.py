@@ -86,7 +86,7 @@ def test_the_gain_on_tight_and_ample_budgets(targets, criterion, alike, draws):
     ],
 )
 def test_the_gain_on_short_time_series(drifts, draws, alike):
-    assert_gain(weekly_series(drifts), draws, alike, seeds=1, **SHORT_STEPS)
+    assert_gain(weekly_series(drifts), draws, alike, seeds=2, **SHORT_STEPS)
 
 
 def true_errors_of_radon(seeds, **options):
