@@ -15,6 +15,7 @@ from .sampling import Scheduler, sample
 from .scoring import score
 from .targets.changepoints.target import PoissonChangepoints
 from .targets.protocol import Target
+from .targets.weighted import Weighted
 
 __version__ = _own_version()
 
@@ -24,6 +25,7 @@ __all__ = [
     "PoissonChangepoints",
     "Scheduler",
     "Target",
+    "Weighted",
     "bayesian_bins",
     "compare",
     "compute_log_likelihood",

@@ -86,9 +86,9 @@ def sample(
     ----------
     targets : mapping or iterable
         PyMC or Bambi models, frozen SciPy distributions, functions ``f(rng, n)`` of ``n``
-        independent draws, `PoissonChangepoints` and `Target` objects, in any mixture. An iterable
-        holds ``(key, target)`` pairs, or else gets the keys 0, 1, and so on. Each model's data are
-        copied as it is read, and no model is changed.
+        independent draws, `Weighted`, `PoissonChangepoints` and `Target` objects, in any mixture.
+        An iterable holds ``(key, target)`` pairs, or else gets the keys 0, 1, and so on. Each
+        model's data are copied as it is read, and no model is changed.
     draws : int, optional
         The mean over the targets. By default 1000, or no limit with ``tolerance`` or ``seconds``.
     loss : {"max", "avg"} or float, default "max"

@@ -5,12 +5,15 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytest
 import xarray as xr
 from scipy import signal, stats
 
 from pymc_rivals.arguments.kinds import read
 from pymc_rivals.models.grouping import prepare_models
 from pymc_rivals.targets.protocol import Request
+
+from . import format_1, format_3
 
 ROOT = Path(__file__).parents[1]
 PAPER = {"block": 1, "chains": 1, "min_draws": 500, "bins": np.linspace(-10, 10, 101)}
@@ -167,3 +170,11 @@ def assert_same_draws(one, other, across_releases=False):
             assert group(one[key], name).equals(group(other[key], name)), (key, name)
         errors = (group(fit[key], "mc_error") for fit in (one, other))
         xr.testing.assert_allclose(*errors, rtol=rtol, atol=0)
+
+
+def each_format(test):
+    """Give a test the folder of each format's samples, and the call that made them."""
+    calls = {"format_1": format_1, "format_2": format_1, "format_3": format_3}
+    cases = [pytest.param(ROOT / "tests" / name, call, id=name) for name, call in calls.items()]
+    on_each_stack = pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+    return on_each_stack(pytest.mark.parametrize(("here", "call"), cases)(test))

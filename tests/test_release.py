@@ -5,7 +5,6 @@ import pickle
 from collections.abc import Mapping
 from functools import cached_property
 from operator import attrgetter
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,8 +12,7 @@ from scipy import stats
 
 import pymc_rivals as pmr
 
-from . import format_1, format_2
-from .helpers import group, group_names, location_model, location_posterior
+from .helpers import each_format, group, group_names, location_model, location_posterior
 
 STOPPING = "self, draws=None, *, tolerance=None, seconds=None"
 SIGNATURES = {
@@ -52,6 +50,7 @@ SIGNATURES = {
     "Criterion.error": "self, look",
     "Target.init": "self, rng, tune",
     "Target.step": "self, state, rng, n",
+    "Weighted": "f",
     "PoissonChangepoints": "times, window, *, expected_changepoints=1, shape=1, rate=None, "
     "exposure=None, n_bins=50, reference_points=None",
     "PoissonChangepoints.init": "self, rng, tune",
@@ -187,17 +186,16 @@ def test_a_program_written_against_the_first_release(tmp_path):
     assert 0 < pmr.replicate_error(runs, bins=pmr.bayesian_bins(runs[0]).edges) < 0.02
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-@pytest.mark.parametrize("samples", [format_1, format_2], ids=["format 1", "format 2"])
-def test_a_pickle_of_each_format(samples, stack, tmp_path):
-    fit = pickle.loads(Path(samples.__file__).with_name(f"{stack}.pickle").read_bytes())
-    assert list(fit) == list(format_1.targets())
+@each_format
+def test_a_pickle_of_each_format(here, call, stack, tmp_path):
+    fit = pickle.loads((here / f"{stack}.pickle").read_bytes())
+    assert list(fit) == list(call.targets())
     assert group(fit["a/b"], "observed_data")["y"].sel(side="right") == 2
     table = fit.summary()
     assert [group(entry).sizes["draw"] for entry in fit.values()] == table["draws"].tolist()
     errors = [max(float(x.mean()) for x in pmr.divergence_error(e).values()) for e in fit.values()]
     np.testing.assert_allclose(errors, table["error"])
-    assert "Fit of 4 targets" in repr(fit)
+    assert f"Fit of {len(fit)} targets" in repr(fit)
     fit.save(tmp_path / "fit.nc")
     loaded = pmr.load(tmp_path / "fit.nc")
     assert loaded.summary().fillna(-1).to_dict() == table.fillna(-1).to_dict()

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 from ..models import is_bambi, is_model, is_pymc
 from ..targets.changepoints.target import PoissonChangepoints, sampler_for
-from ..targets.custom import CustomSampler, Independent, from_scipy
+from ..targets.custom import CustomSampler, Independent, from_scipy, takes_two
 from ..targets.protocol import Request, Sampler, Source, Target, TypeRefusal
+from ..targets.weighted import Weighted, WeightedSampler
 
 
 def has_data(target: Any) -> bool:
@@ -26,7 +26,8 @@ def _is_scipy(target: Any) -> bool:
 
 def is_single(target: Any) -> bool:
     """Return whether ``target`` is one target, and not a collection of them."""
-    return is_model(target) or _is_scipy(target) or isinstance(target, Target) or callable(target)
+    is_ours = isinstance(target, Target | Weighted)
+    return is_model(target) or _is_scipy(target) or is_ours or callable(target)
 
 
 def shelver() -> Callable[[Source], None]:
@@ -62,6 +63,8 @@ def read(target: Any, request: Request) -> Source:
             return ModelSnapshot(target, request)
     if isinstance(target, PoissonChangepoints):
         return sampler_for(target, request)
+    if isinstance(target, Weighted):
+        return WeightedSampler(target, request)
     if isinstance(target, type):
         raise TypeRefusal(f"It is the class {target.__name__}. Pass an instance of it.")
     if isinstance(target, Target):
@@ -74,16 +77,6 @@ def read(target: Any, request: Request) -> Source:
         return CustomSampler(Independent(target), request)
     raise TypeRefusal(
         f"A {type(target).__name__} cannot be sampled. Pass a pm.Model, a bmb.Model, a frozen "
-        "SciPy distribution, a function f(rng, n), a pmr.PoissonChangepoints or a pmr.Target."
-        + (" If this function builds a model, call it." if callable(target) else "")
+        "SciPy distribution, a function f(rng, n), a pmr.Weighted, a pmr.PoissonChangepoints or a "
+        "pmr.Target." + (" If this function builds a model, call it." if callable(target) else "")
     )
-
-
-def takes_two(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind(None, 1)
-    except TypeError:
-        return False
-    except ValueError:  # no signature to inspect
-        pass
-    return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ class Assessment(NamedTuple):
     stalled: bool
     alone: float
     """The share of the draws that have a joint cell to themselves."""
+    pareto_k: float
+    """The shape of the tail of a weighted target's weights, and otherwise NaN."""
 
     def worst(self) -> tuple[str, float]:
         """Return the variable whose elements have the largest mean error, and that error."""
@@ -50,7 +53,12 @@ def assess(targets: Sequence[Evidence]) -> list[Assessment]:
 
 def _assess_alike(targets: Sequence[Evidence]) -> list[Assessment]:
     scheme, criterion = targets[0].scored.scheme, targets[0].criterion
-    diagnostics = diagnose_all([target.stored.fixed_length() for target in targets], scheme.tail)
+    if resamples := [target.scored.resample for target in targets if target.scored.resample]:
+        sizes = (own.stored.chains * own.stored.stretches[0][0] for own in targets)
+        each_ess = (float(n * own.efficiency) for n, own in zip(sizes, resamples, strict=True))
+        diagnostics = [Diagnostics(ess, ess, math.nan) for ess in each_ess]
+    else:
+        diagnostics = diagnose_all([own.stored.fixed_length() for own in targets], scheme.tail)
     tally = Tally([target.scored for target in targets])
     errors, alone = np.full(len(targets), np.nan), np.zeros(len(targets))
     if criterion is not None:
@@ -63,5 +71,6 @@ def _assess_alike(targets: Sequence[Evidence]) -> list[Assessment]:
         diagnostics,
         stalled(tally, np.array([target.patience for target in targets])).tolist(),
         alone.tolist(),
+        [own.pareto_k for own in resamples] or [math.nan] * len(targets),
     )
     return [*map(Assessment, *columns)]

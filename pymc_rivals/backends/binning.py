@@ -9,7 +9,7 @@ from ..error.bins import Bins
 from ..error.choose import Pilot, choose_bins
 from ..error.tally import Scheme
 from ..targets.protocol import HIERARCHY_SCALES, Layout
-from .trace import Description, Trace
+from .trace import Trace
 
 
 class Binning(NamedTuple):
@@ -33,15 +33,15 @@ class Binning(NamedTuple):
         chosen = choose_bins(map(_pilots, traces.values()), bins)
         return dict(zip(traces, chosen, strict=True))
 
-    def scheme(self, description: Description, bins: Mapping[str, Bins]) -> Scheme:
-        layout = description.layout
+    def scheme(self, trace: Trace, bins: Mapping[str, Bins]) -> Scheme:
+        description, layout = trace.description, trace.layout
         return Scheme(
             bins,
             description.monitored,
             joint=self.joint or bool(layout.varying),
             varying=layout.varying,
             markov=not layout.independent,
-            corrected=self.autocorrelation and not layout.independent,
+            corrected=trace.is_weighted or (self.autocorrelation and not layout.independent),
             moving=description.moving,
             tail=self.tail,
         )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..batches import portions
 from ..error.diagnostics import TOO_DIVERGENT
+from ..error.importance import TOO_HEAVY
 from ..threads import thread_map
 from . import assessment
 from .assessment import Assessment
@@ -34,6 +35,16 @@ class Prefix(NamedTuple):
         return self.divergences > TOO_DIVERGENT * len(self.trace.states) * self.length
 
     @property
+    def has_heavy_weights(self) -> bool:
+        """Whether its importance weights have so heavy a tail that it cannot be trusted."""
+        return self.assessment.pareto_k > TOO_HEAVY
+
+    @property
+    def lacks_only_draws(self) -> bool:
+        """Whether it is unconverged, and nothing says that more draws would not mend that."""
+        return self.status == "unconverged" and not (self.divergences or self.has_heavy_weights)
+
+    @property
     def shortfall(self) -> float:
         """About how many times as many draws it needs to converge. At most 1 if it has."""
         return self.assessment.diagnostics.shortfall(len(self.trace.states))
@@ -42,7 +53,8 @@ class Prefix(NamedTuple):
     def status(self) -> str:
         if self.assessment.stalled:
             return "stalled"
-        return "ok" if self.shortfall <= 1 and not self.diverged else "unconverged"
+        is_sound = not (self.diverged or self.has_heavy_weights)
+        return "ok" if self.shortfall <= 1 and is_sound else "unconverged"
 
 
 def assess_all(prefixes: Iterable[Prefix], cores: int) -> None:

@@ -12,9 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..error.criteria import Rule
+from ..error.importance import Resample
 from ..error.tally import Scheme, ScoredDraws
 from ..targets.draws import concatenate, pad, size_in_bytes
-from ..targets.protocol import POSTERIOR, USUAL_ACCEPT, Draws, Layout, NewDraws, Remark, Slot
+from ..targets.protocol import (
+    IMPORTANCE,
+    LOG_WEIGHTS,
+    ORIGINS,
+    POSTERIOR,
+    USUAL_ACCEPT,
+    Draws,
+    Layout,
+    NewDraws,
+    Remark,
+    Slot,
+)
 from . import assessment
 from .assessment import Assessment, Evidence
 from .blobs import Blob, InMemory, Readable
@@ -71,13 +83,14 @@ class Chunk(NamedTuple):
     start: int
     stop: int
     posterior: Readable
+    """What scoring reads: the posterior's draws, and any log weights."""
     others: Readable
     """The other groups, which are kept apart because scoring never reads them."""
 
     @classmethod
     def of(cls, start: int, stop: int, draws: Draws) -> Chunk:
-        posterior = {slot: x for slot, x in draws.items() if slot[0] == POSTERIOR}
-        others = {slot: x for slot, x in draws.items() if slot[0] != POSTERIOR}
+        posterior = {slot: x for slot, x in draws.items() if slot[0] in (POSTERIOR, IMPORTANCE)}
+        others = {slot: x for slot, x in draws.items() if slot not in posterior}
         return cls(start, stop, InMemory(posterior), InMemory(others))
 
     @property
@@ -90,6 +103,10 @@ class Chunk(NamedTuple):
 
 def _size(part: Readable) -> int:
     return part.size if isinstance(part, Blob) else size_in_bytes(part.read())
+
+
+def _posterior(draws: Draws, rows: slice) -> dict[str, np.ndarray]:
+    return {name: x[:, rows] for (group, name), x in draws.items() if group == POSTERIOR}
 
 
 class Trace:
@@ -127,6 +144,11 @@ class Trace:
     @property
     def layout(self) -> Layout:
         return self.description.layout
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether it holds raw draws with log weights, so that its posterior is their resample."""
+        return LOG_WEIGHTS in self.shapes
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -230,34 +252,34 @@ class Trace:
         self.upcoming = looks
 
     def stored(self, length: int, others: bool = True) -> Draws:
-        """Return what is stored of the first ``length`` transitions. Do not write to it."""
-        rows = length // self.tuning.stride
-        draws = {slot: x[:, :rows] for slot, x in self._read(length, others).items()}
+        """Return what an entry shows of the first ``length`` transitions. Do not write to it."""
+        draws, resample = self._resampled(length, others)
         for name in self.layout.varying:
             if (slot := (POSTERIOR, name)) in draws:  # drop the padding that later draws needed
                 used = np.flatnonzero(~np.isnan(draws[slot]).all(axis=(0, 1)))
                 draws[slot] = draws[slot][..., : used[-1] + 1 if used.size else 1]
                 draws[slot] = pad([draws[slot], np.empty(1)])[0]  # but keep one column
-        return draws
+        return draws | {ORIGINS: resample.origins} if resample else draws
 
     def scored(self, length: int) -> dict[str, np.ndarray]:
         """Return the posterior at every ``thin``-th of the first ``length`` transitions."""
-        step = self.tuning.thin // self.tuning.stride
-        kept = slice(step - 1, length // self.tuning.stride, step)
-        return {name: x[:, kept] for (_, name), x in self._read(length, others=False).items()}
+        return _posterior(self._resampled(length, others=False)[0], self._scored_rows)
 
     def to_score(self, stretches: Sequence[np.ndarray]) -> ScoredDraws:
         """Return the draws for some stretches, each of which is given by its looks."""
         assert self.scheme is not None
-        thin = self.tuning.thin
+        thin, kept = self.tuning.thin, self._scored_rows
         rows = stretches if thin == 1 else [looks // thin for looks in stretches]
-        return ScoredDraws(self.scored(int(stretches[-1][-1])), self.scheme, rows)
+        draws, resample = self._resampled(int(stretches[-1][-1]), others=False)
+        return ScoredDraws(
+            _posterior(draws, kept), self.scheme, rows, resample and resample.part(kept)
+        )
 
     def evidence(self, length: int) -> Evidence:
         """Return what an assessment of the first ``length`` transitions works from."""
         whole = self.portable()
         scored = whole.to_score([np.array([length])])
-        stored = {name: x for (_, name), x in whole.stored(length, others=False).items()}
+        stored = _posterior(whole.stored(length, others=False), slice(None))
         patience = self.patience // self.tuning.thin
         return Evidence(scored, ScoredDraws.whole(stored, scored.scheme), self._criterion, patience)
 
@@ -281,6 +303,22 @@ class Trace:
     def remember(self, length: int, found: Assessment) -> None:
         """Keep an assessment, which may have been made of a copy of this trace."""
         self._assessments = dict([*self._assessments.items(), (length, found)][-_REMEMBERED:])
+
+    @property
+    def _scored_rows(self) -> slice:
+        step = self.tuning.thin // self.tuning.stride
+        return slice(step - 1, None, step)
+
+    def _resampled(self, length: int, others: bool) -> tuple[Draws, Resample | None]:
+        """Read the first ``length`` transitions, and resample them if they are weighted."""
+        rows = length // self.tuning.stride
+        draws = {slot: x[:, :rows] for slot, x in self._read(length, others).items()}
+        if not self.is_weighted:
+            return draws, None
+        resample = Resample.of(draws[LOG_WEIGHTS])
+        for name, raw in _posterior(draws, slice(None)).items():
+            draws[IMPORTANCE, name], draws[POSTERIOR, name] = raw, resample.apply(raw)
+        return draws, resample
 
     def _replace_draws(self, draws: Draws) -> None:
         self.chunks, self.nbytes = (Chunk.of(0, self.length, draws),), size_in_bytes(draws)

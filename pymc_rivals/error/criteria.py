@@ -160,9 +160,14 @@ class Variance(OfDraws):
 
 
 class EffectiveSampleSize(OfDraws):
-    """``1 / ESS``, for the smallest bulk or tail ESS of any monitored element."""
+    """``1 / ESS``, for the smallest bulk or tail ESS of any monitored element.
+
+    A weighted target has the ESS of its weights.
+    """
 
     def of_stretch(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray:
+        if scored.resample:
+            return 1 / (scored.resample.efficiency * scored.chains * looks)
         found = [diagnose(scored.upto(n).fixed_length(), scored.scheme.tail)[:2] for n in looks]
         return 1 / np.where(np.isnan(ess := np.min(found, axis=1)), looks, ess)
 

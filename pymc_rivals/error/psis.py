@@ -12,6 +12,8 @@ from scipy.special import softmax
 
 _FEWEST, _PRIOR_WEIGHT, _PRIOR_SHAPE = 5, 10, 0.5
 _VALUES_AT_ONCE = 1 << 17
+_ROUNDING = 1e-8
+"""Log weights that differ by less than this count as equal."""
 
 
 class Pointwise(NamedTuple):
@@ -72,6 +74,19 @@ def _batch(values: np.ndarray, length: int, arviz_0: bool) -> list[np.ndarray]:
         np.log(draws - length - 1), np.logaddexp.reduce(smoothed - log_tail, axis=1)
     )
     return [least + weighted - np.log(body + np.exp(smoothed).sum(axis=1)), fitted, shape]
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """Return the shape of the tail of some importance weights, or NaN if they have no tail."""
+    n = log_weights.size
+    length = min(math.ceil(min(n / 5, 3 * math.sqrt(n))), n - 1)
+    log_cut = np.partition(log_weights, -length - 1)[-length - 1]
+    tail = np.sort(log_weights[log_weights > log_cut + _ROUNDING])
+    if tail.size < _FEWEST:
+        return math.nan
+    with np.errstate(all="ignore"):
+        (k,), _ = _fit((np.exp(tail - tail[-1]) - np.exp(log_cut - tail[-1]))[None])
+    return math.inf if math.isnan(k) else float(k)  # NaN if most of the tail underflowed
 
 
 def _quartile(n: int) -> int:

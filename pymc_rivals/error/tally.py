@@ -13,6 +13,7 @@ import numpy as np
 from . import dependence
 from .bins import Bins, Cells, joint_cells, marginal_cells
 from .counts import OfCount, batch_counts, by_element, phi_of_count, running_total
+from .importance import Resample
 
 JOINT = "joint"
 MOST_VALUES = 1 << 19
@@ -45,11 +46,15 @@ class ScoredDraws(NamedTuple):
     stretches: Sequence[np.ndarray]
     """The *looks* of each stretch: the numbers of draws per chain at which errors are wanted. The
     correction for dependence is worked out once for a stretch, at its last look."""
+    resample: Resample | None = None
+    """How the draws were resampled, if the target is weighted."""
 
     @classmethod
-    def whole(cls, draws: Mapping[str, np.ndarray], scheme: Scheme) -> ScoredDraws:
+    def whole(
+        cls, draws: Mapping[str, np.ndarray], scheme: Scheme, resample: Resample | None = None
+    ) -> ScoredDraws:
         """Score the draws once, at their end."""
-        return cls(draws, scheme, [np.array([draws[scheme.monitored[0]].shape[1]])])
+        return cls(draws, scheme, [np.array([draws[scheme.monitored[0]].shape[1]])], resample)
 
     @property
     def chains(self) -> int:
@@ -67,12 +72,13 @@ class ScoredDraws(NamedTuple):
         edges = [
             (name, b.edges.tobytes()) for name, b in scheme.bins.items() if b.edges is not None
         ]
-        settings = self.chains, scheme.joint, scheme.markov, scheme.corrected
+        settings = self.chains, scheme.joint, scheme.markov, scheme.corrected, not self.resample
         return settings, *self.sizes.items(), *edges
 
     def upto(self, length: int) -> ScoredDraws:
         """Return the first ``length`` draws of each chain, to be scored at their end."""
-        return self.whole({name: x[:, :length] for name, x in self.draws.items()}, self.scheme)
+        draws = {name: x[:, :length] for name, x in self.draws.items()}
+        return self.whole(draws, self.scheme, self.resample and self.resample.part(slice(length)))
 
     def frozen(self, length: int) -> tuple[str, ...]:
         """Return the variables that should move, but did in no chain's first ``length`` draws."""
@@ -160,7 +166,12 @@ class Tally:
 
     @cached_property
     def inflation(self) -> np.ndarray:
-        """The factor by which dependence raises an error, as (stretch, element)."""
+        """The factor by which dependence or weights raise an error, as (stretch, element)."""
+        if self.targets[0].resample:
+            resamples = enumerate(scored.resample for scored in self.each_stretch())
+            return np.array(
+                [own.inflation(self.cells_of(i), self.widths_of(i)) for i, own in resamples if own]
+            )
         return self._by_stretch(dependence.inflation(self.batches, self.counts, self.offsets))
 
     def divergence(self, batches: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from ..results.entry import Entry
 from ..results.groups import Group
 from ..results.observations import attributes_for, same_observations
 from ..results.record import Record
+from ..targets.custom import takes_two
 from ..targets.draws import size_in_bytes
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, Remark, TypeRefusal, naming
 from ..words import suggestion
@@ -118,7 +119,7 @@ def _rows(key: Hashable, model: Any, wanted: Wanted) -> NewRows | None:
 def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> Reading:
     group = wanted.group
     if not is_model(model):
-        is_target = kinds.is_single(model) and (not callable(model) or kinds.takes_two(model))
+        is_target = kinds.is_single(model) and (not callable(model) or takes_two(model))
         raise (TypeError if is_target else TypeRefusal)(
             f"A {type(model).__name__} has no {group}. Pass a pm.Model or a bmb.Model."
         )

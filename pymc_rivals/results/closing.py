@@ -7,6 +7,7 @@ from collections.abc import Container, Hashable, Mapping, Sequence
 from ..backends.prefix import Prefix
 from ..backends.trace import Trace
 from ..error.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
+from ..error.importance import TOO_HEAVY
 from ..targets.protocol import MOST_CAUTIOUS_ACCEPT, NOT_REPARAMETERIZED, Remark, Split
 from .flags import retry_line
 from .labelling import fitting_dims
@@ -39,9 +40,7 @@ def closing_warning(
         record.keys[at] for at in (-record.summary["error"].to_numpy()).argsort(stable=True)
     ]
     ranked = {key: drawn[key] for key in worst_first if key in drawn}
-    unconverged = [
-        k for k, own in ranked.items() if own.status == "unconverged" and not own.divergences
-    ]
+    unconverged = [key for key, own in ranked.items() if own.lacks_only_draws]
     what = f"unconverged (R-hat above {R_HAT}, or an ESS below {ESS_PER_CHAIN} a chain)"
     divergent = sorted(
         (key for key, own in drawn.items() if own.divergences), key=lambda k: -drawn[k].divergences
@@ -56,6 +55,11 @@ def closing_warning(
         ),
         *by_remark({key: (what, advice[key]) for key in unconverged if key in advice}),
         Trouble([key for key in unconverged if key not in advice], what, _NO_BUDGET),
+        Trouble(
+            [key for key, own in ranked.items() if own.has_heavy_weights],
+            f"unconverged, as their importance weights have a Pareto k above {TOO_HEAVY}",
+            "More draws will hardly help: use a wider proposal, or sample the model itself.",
+        ),
         *by_remark({key: _on_divergences(drawn[key], key in kept) for key in divergent}),
         Trouble(
             [key for key, own in drawn.items() if own.assessment.alone > _SATURATED],

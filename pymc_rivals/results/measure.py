@@ -12,8 +12,10 @@ import xarray as xr
 
 from ..error.bins import Bins
 from ..error.choose import Pilot, check_bins, choose_bins
+from ..error.importance import Resample
 from ..error.replicate import Replicates
 from ..error.tally import Scheme, ScoredDraws, Tally
+from ..targets.protocol import IMPORTANCE, ORIGINS, POSTERIOR
 from . import mc_error
 from .compat import groups_of, is_inference_data
 from .labelling import SAMPLE_DIMS
@@ -26,6 +28,7 @@ class Scored(NamedTuple):
     scheme: Scheme
     names: list[str]
     """The variables to bin."""
+    resample: Resample | None
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -50,8 +53,9 @@ def divergence_error(
         As in `sample`. With "auto", an entry of a `Fit` keeps the bins of its ``mc_error`` group.
         Errors are comparable only on the same bins.
     autocorrelation : bool, default True
-        Correct for dependence within and between chains. An entry of a `Fit` that was scored
-        without the correction is not corrected here either, so that it agrees with the summary.
+        Correct for dependence within and between chains, or for the weights of a `Weighted`
+        target. An entry of a `Fit` that was scored without the correction is not corrected here
+        either, so that it agrees with the summary.
 
     Returns
     -------
@@ -75,7 +79,7 @@ def divergence_error(
         corrected=scored.scheme.corrected and bool(autocorrelation),
     )
     shapes = {name: draws[name].shape[2:] for name in scheme.monitored}
-    (by_variable,) = Tally([ScoredDraws.whole(draws, scheme)]).divergence_errors()
+    (by_variable,) = Tally([ScoredDraws.whole(draws, scheme, scored.resample)]).divergence_errors()
     errors = mc_error.error_arrays(by_variable, shapes, scheme)
     if not _is_labelled(data):
         return float(errors["x"])
@@ -129,7 +133,8 @@ def replicate_error(runs: Iterable[Any], bins: Any) -> float:
 
 
 def prepare(data: Any, var_names: str | Sequence[str] | None) -> Scored:
-    posterior, group = _posterior(data)
+    groups = _groups(data)
+    posterior, group = groups[POSTERIOR], groups.get("mc_error")
     scheme, thin = (Scheme({}, ()), 1) if group is None else mc_error.read(group, posterior)
     available = [str(name) for name in posterior.data_vars]
     wanted = [var_names] if isinstance(var_names, str) else var_names
@@ -151,7 +156,19 @@ def prepare(data: Any, var_names: str | Sequence[str] | None) -> Scored:
     if not monitored or not posterior.sizes["draw"]:
         raise ValueError("There are no draws to score.")
     scheme = dataclasses.replace(scheme, monitored=tuple(monitored), joint=joint)
-    return Scored(posterior, scheme, list(scheme.bins) if joint else monitored)
+    return Scored(
+        posterior, scheme, list(scheme.bins) if joint else monitored, _resample(groups, posterior)
+    )
+
+
+def _resample(groups: Mapping[str, xr.Dataset], posterior: xr.Dataset) -> Resample | None:
+    """Return how the draws in ``posterior`` were resampled, if they are a weighted target's."""
+    attrs = groups[IMPORTANCE].attrs if IMPORTANCE in groups else {}
+    origins = groups[ORIGINS[0]].get(ORIGINS[1]) if ORIGINS[0] in groups else None
+    if origins is None or "pareto_k" not in attrs:
+        return None
+    origins = origins.sel({dim: posterior[dim] for dim in SAMPLE_DIMS}).transpose(*SAMPLE_DIMS)
+    return Resample(origins.to_numpy(), efficiency=np.nan, pareto_k=attrs["pareto_k"])
 
 
 def bins_for(runs: Sequence[Scored], bins: Any) -> dict[str, Bins]:
@@ -184,21 +201,22 @@ def _is_labelled(data: Any) -> bool:
     return named or isinstance(data, xr.Dataset) or is_inference_data(data)
 
 
-def _posterior(data: Any) -> tuple[xr.Dataset, xr.Dataset | None]:
+def _groups(data: Any) -> Mapping[str, xr.Dataset]:
+    """Return the groups of any draws, among which is a posterior."""
     if isinstance(data, xr.DataTree) and not data.children:
         data = data.to_dataset()
     if is_inference_data(data):
         groups = groups_of(data)
-        if "posterior" not in groups:
+        if POSTERIOR not in groups:
             raise ValueError(
                 f"There is no posterior group, only {list(groups)}. Pass one of those."
             )
-        return groups["posterior"], groups.get("mc_error")
+        return groups
     if _is_labelled(data):
-        return data if isinstance(data, xr.Dataset) else data.to_dataset(), None
+        return {POSTERIOR: data if isinstance(data, xr.Dataset) else data.to_dataset()}
     if isinstance(data, Mapping):
         raise TypeError("Pass the draws of one target, such as fit[key], rather than a mapping.")
     array = np.atleast_2d(data)
     if array.ndim != 2:
         raise ValueError(f"An array must have the axes (chain, draw), not the shape {array.shape}.")
-    return xr.Dataset({"x": (SAMPLE_DIMS, array)}), None
+    return {POSTERIOR: xr.Dataset({"x": (SAMPLE_DIMS, array)})}

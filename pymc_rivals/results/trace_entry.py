@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from ..backends.trace import Trace
-from ..targets.protocol import POSTERIOR, STATS, Draws, Layout
+from ..targets.protocol import IMPORTANCE, LOG_WEIGHTS, POSTERIOR, STATS, Draws, Layout
 from . import mc_error
 from .compat import uses_datatree
 from .entry import Datasets, Entry
@@ -58,6 +58,9 @@ class TraceEntry(Entry):
         attrs |= trace.attributes
         if name == POSTERIOR and (omitted := [n for n in trace.layout.free if n not in arrays]):
             attrs[OMITTED] = omitted
+        if name == IMPORTANCE:
+            found = trace.assess(self.length)
+            attrs |= {"ess": found.diagnostics.ess_bulk, "pareto_k": found.pareto_k}
         return draws_group(name, arrays, trace.layout, self._created_at, **attrs)
 
     def _copy(self, group: str, name: str, values: np.ndarray) -> np.ndarray:
@@ -106,8 +109,9 @@ def _groups_of_draws(trace: Trace) -> list[str]:
 
 def _arrays(draws: Draws, name: str, shown: tuple[str, ...]) -> dict[str, np.ndarray]:
     """Pick one group out of ``draws``. Its arrays may be views of them."""
-    if name == POSTERIOR:
-        return {variable: draws[POSTERIOR, variable] for variable in shown}
+    if name in (POSTERIOR, IMPORTANCE):
+        variables = shown if name == POSTERIOR else (*shown, LOG_WEIGHTS[1])
+        return {variable: draws[name, variable] for variable in variables}
     arrays = {
         variable: values.astype(object) if values.dtype.kind == "U" else values
         for (group, variable), values in draws.items()

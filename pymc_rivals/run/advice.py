@@ -25,7 +25,7 @@ def advise(allocation: Allocation, allocated: Mapping[int, Prefix]) -> dict[Hash
         caps[target] = prefix.trace.description.cap
         ceilings[target] = minima.ceiling(prefix.trace) * ledger.rising[target]
         competes = rivals["active"][target] and ledger.looks["priority"][rivals["look"][target]] > 0
-        if competes and prefix.status == "unconverged" and not prefix.divergences:
+        if competes and prefix.lacks_only_draws:
             need = _draws_needed(prefix)
             needs[target] = need if need <= caps[target] else 0
     if not needs.any():

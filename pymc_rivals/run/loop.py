@@ -346,7 +346,8 @@ class Loop:
             keys = [self.options.rivals[target].key for target in np.flatnonzero(over)[:5]]
             self.reason = (
                 f"tolerance={tolerance:g} cannot be reached (the loss is {allocation.loss:.3g}): "
-                f"targets such as {keys} have stalled or are at max_draws."
+                f"targets such as {keys} have stalled or are at max_draws, or their importance "
+                "weights are too heavy."
             )
 
     def _wind_down(self) -> None:

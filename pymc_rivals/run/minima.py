@@ -28,7 +28,8 @@ def may_rise(trace: Trace, options: Options) -> bool:
     """Return False if the user set the minimum, or asked for equal shares or the paper's rule."""
     rival = options.rivals[trace.description.position]
     ours = options.autocorrelation and options.block != 1 and not options.equal
-    return ours and rival.min_draws is None and rival.weight > 0 and not trace.layout.independent
+    can_lack_ess = trace.is_weighted or not trace.layout.independent
+    return ours and can_lack_ess and rival.min_draws is None and rival.weight > 0
 
 
 def ceiling(trace: Trace) -> int:
@@ -64,7 +65,7 @@ def judge(looks: Mapping[int, Prefix], ledger: Ledger, policy: Policy) -> list[i
 
 def _is_wanting(prefix: Prefix, policy: Policy) -> bool:
     """Whether a target needs more draws to converge, and would do so by its ceiling."""
-    if not (has_hope(prefix) and prefix.shortfall > 1):
+    if not (has_hope(prefix) and prefix.shortfall > 1) or prefix.has_heavy_weights:
         return False
     by_ess = prefix.assessment.diagnostics.ess_shortfall(len(prefix.trace.states))
     growth = prefix.shortfall if policy.gives_up_on_r_hat else by_ess

@@ -16,10 +16,14 @@ import numpy as np
 from ..backends.trace import Trace
 from ..batches import in_groups, portions
 from ..error.criteria import Equal, Rule
+from ..error.importance import Resample
 from ..error.stall import stalled
 from ..error.tally import MOST_VALUES, ScoredDraws, Tally
 from ..schedule.blocks import next_looks
 from ..schedule.loss import Loss
+
+_PATIENCES_FOR_WEIGHTS = 4
+"""A target whose weights are too heavy stops competing at this many times its `Trace.patience`."""
 
 
 class Looks(NamedTuple):
@@ -69,13 +73,15 @@ class Scorer(NamedTuple):
 
     def _due(self, trace: Trace) -> _Due:
         equal = isinstance(self.criterion, Equal)
-        fine = trace.layout.independent and self.criterion.incremental and not equal
+        # Each length of a weighted trace has a resample of its own, and so is scored by itself.
+        is_alone = trace.is_weighted
+        fine = trace.layout.independent and self.criterion.incremental and not (equal or is_alone)
         pilot, thin, cap = trace.tuning.pilot, trace.tuning.thin, trace.description.cap
         per_transition = len(trace.states) * trace.elements / thin
         looks, stretches, values = trace.upcoming, list[np.ndarray](), 0
         while looks is not None and (done := int(looks[-1])) <= trace.length:
             own = math.ceil(done * per_transition)
-            if stretches and values + own > MOST_VALUES:
+            if stretches and (is_alone or values + own > MOST_VALUES):
                 break
             stretches.append(looks)
             values += own
@@ -92,6 +98,8 @@ class Scorer(NamedTuple):
         if not isinstance(self.criterion, Equal):
             patience = [due.trace.patience // due.trace.tuning.thin for due in dues]
             stalls = stalled(tally, np.array(patience)).tolist()
+            for i in _too_heavy(tally):
+                stalls[i] = tally.lengths[i] >= _PATIENCES_FOR_WEIGHTS * patience[i]
         starts, first, found = [0, *accumulate(map(len, tally.stretches))], 0, []
         for due in dues:
             own = stalls[first : first + len(due.stretches)]
@@ -113,10 +121,21 @@ class Scorer(NamedTuple):
             errors, gains = self.criterion.errors_and_gains(tally)
             costs = np.array([*map(self._cost, traces)])[owners]
             priorities = self.loss.priorities(errors, gains / costs)
-        weights = np.array([trace.description.weight for trace in traces])[owners]
-        return Looks(looks, tally.unless_frozen(errors), weights * np.minimum(priorities, 1e200))
+        weights = np.array([trace.description.weight for trace in traces], float)
+        if not isinstance(self.criterion, Equal):
+            # Such an error hardly falls, so it competes about as it would without its weights.
+            for i, resample in _too_heavy(tally).items():
+                weights[i] *= resample.efficiency
+        priorities = weights[owners] * np.minimum(priorities, 1e200)
+        return Looks(looks, tally.unless_frozen(errors), priorities)
 
     def _cost(self, trace: Trace) -> float:
         """Return the cost of one scored draw of each chain."""
         each = max(trace.seconds, 1e-9) / trace.length if self.by_seconds else 1.0
         return trace.tuning.thin * each
+
+
+def _too_heavy(tally: Tally) -> dict[int, Resample]:
+    """Return the resamples whose Pareto k is too high, by target. Each has but one stretch."""
+    resamples = (scored.resample for scored in tally.targets)
+    return {i: own for i, own in enumerate(resamples) if own and own.is_too_heavy}

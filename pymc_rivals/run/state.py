@@ -156,7 +156,7 @@ class RunState:
             self.checkpoint.fix_bins(bins)
         self.ledger, policy = Ledger(len(options.rivals)), self.policy
         for target, trace in traces.items():
-            trace.start_scoring(binning.scheme(trace.description, bins[target]), options.criterion)
+            trace.start_scoring(binning.scheme(trace, bins[target]), options.criterion)
             self.ledger.rising[target] = policy.raises_minima and minima.may_rise(trace, options)
         self._score(traces)
         self.settled = complete

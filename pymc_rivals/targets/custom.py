@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from .content import data_in, exact_digest
 from .draws import Block, ChainByChain, pad
 from .protocol import (
     POSTERIOR,
+    Draws,
     Fingerprint,
     Layout,
     Refusal,
@@ -43,6 +45,16 @@ class Independent:
         return self.function(rng, n), None
 
 
+def takes_two(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None, 1)
+    except TypeError:
+        return False
+    except ValueError:  # no signature to inspect
+        pass
+    return True
+
+
 def from_scipy(distribution: Any) -> Independent:
     """Wrap a frozen distribution, or one of the newer kind such as ``scipy.stats.Normal``."""
     if not hasattr(distribution, "rvs"):
@@ -68,22 +80,24 @@ class CustomSampler(ChainByChain, Sampler):
         self.varying = tuple(getattr(target, "varying", ()))
         trial = self._trial(_TRIAL_DRAWS)
         self.shapes = self._shapes(trial)
+        names = tuple(self.shapes)
         self.layout = Layout(
-            names=tuple(trial),
-            free=tuple(trial),
+            names=names,
+            free=names,
             independent=bool(getattr(target, "independent", False)),
             varying=self.varying,
             dims=dict(getattr(target, "dims", {})),
             coords=dict(getattr(target, "coords", {})),
         )
-        if unknown := set(self.varying) - set(trial):
-            raise Refusal(f"`varying` names {sorted(unknown)}, but the draws are {list(trial)}.")
+        if unknown := set(self.varying) - set(names):
+            raise Refusal(f"`varying` names {sorted(unknown)}, but the draws are {list(names)}.")
         if self.layout.independent:
             self.default_tune = 0
         elif not self.varying and any(v.dtype.kind == "f" for v in trial.values()):
-            self.moving = (tuple(trial),)
-        self.stored = request.stored(self.layout)
-        self.row_bytes = sum(trial[name][0].nbytes for name in self.stored)
+            self.moving = (names,)
+        stored = request.stored(self.layout)
+        self.stored = [slot for slot in trial if slot[0] != POSTERIOR or slot[1] in stored]
+        self.row_bytes = sum(trial[slot][0].nbytes for slot in self.stored)
 
     def start(self, warmup: Warmup, stop: np.ndarray) -> dict[str, Any]:
         rng = np.random.default_rng(warmup.seed)
@@ -97,7 +111,7 @@ class CustomSampler(ChainByChain, Sampler):
                 f"The draws changed from {self.shapes} to {self._shapes(values)}. Return the same "
                 "variables and shapes on every call, or name those that vary in `varying`."
             )
-        draws = {(POSTERIOR, name): values[name][span.kept].copy() for name in self.stored}
+        draws = {slot: values[slot][span.kept].copy() for slot in self.stored}
         return Block(draws, {"chain": chain, "rng": rng.bit_generator.state})
 
     def content(self) -> str:
@@ -117,25 +131,31 @@ class CustomSampler(ChainByChain, Sampler):
             np.concatenate(draws, dtype=float)[:4096],
         )
 
-    def _shapes(self, values: Mapping[str, np.ndarray]) -> dict[str, tuple[int, ...] | None]:
-        return {k: None if k in self.varying else v.shape[1:] for k, v in values.items()}
+    def _shapes(self, values: Draws) -> dict[str, tuple[int, ...] | None]:
+        variables = ((name, x) for (group, name), x in values.items() if group == POSTERIOR)
+        return {name: None if name in self.varying else x.shape[1:] for name, x in variables}
 
-    def _trial(self, n: int) -> dict[str, np.ndarray]:
+    def _trial(self, n: int) -> Draws:
         rng = np.random.default_rng(0)
         return self._step(self.target.init(rng, 0), rng, n)[0]
 
-    def _step(
-        self, state: Any, rng: np.random.Generator, n: int
-    ) -> tuple[dict[str, np.ndarray], Any]:
+    def _step(self, state: Any, rng: np.random.Generator, n: int) -> tuple[Draws, Any]:
         result = self.target.step(state, rng, n)
         if not isinstance(result, tuple) or len(result) != 2:
             raise Refusal("`step` must return a pair: the draws, then the new state.")
-        draws, state = result
-        if not isinstance(draws, Mapping):
-            draws = {"x": draws}
+        return self._read(result[0], n), result[1]
+
+    def _read(self, returned: Any, n: int) -> Draws:
+        """Check what the target returned as ``n`` draws, and put each array in its slot."""
+        if isinstance(returned, tuple) and len(returned) == 2 != n:
+            raise Refusal(
+                "It returned a pair as its draws. Return an array or a dict of arrays. If the pair "
+                "is (draws, log_weights), wrap the function in pmr.Weighted."
+            )
+        draws = returned if isinstance(returned, Mapping) else {"x": returned}
         if not draws:
             raise Refusal("It returned no variables. Return an array, or a dict of arrays.")
-        return {name: self._checked(name, values, n) for name, values in draws.items()}, state
+        return {(POSTERIOR, name): self._checked(name, x, n) for name, x in draws.items()}
 
     def _checked(self, name: str, values: Any, n: int) -> np.ndarray:
         if not isinstance(name, str) or name in ("chain", "draw") or "/" in name:

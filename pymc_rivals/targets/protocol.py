@@ -65,6 +65,11 @@ Draws = dict[Slot, np.ndarray]
 POSTERIOR, LOG_LIKELIHOOD = "posterior", "log_likelihood"
 STATS: Slot = ("sample_stats", "")
 """The slot of a sampler's statistics, which all travel as one record array."""
+IMPORTANCE = "importance"
+LOG_WEIGHTS: Slot = (IMPORTANCE, "log_weights")
+"""The slot that only a weighted target has. Its posterior's slots hold raw draws until read."""
+ORIGINS: Slot = ("sample_stats", "importance_draw")
+"""The slot that says, of each draw of a resampled posterior, which raw draw it is."""
 REPARAMETERIZED, NOT_REPARAMETERIZED = "reparameterized", "not_reparameterized"
 """The attributes that name a posterior's reparameterised variables, or say why it has none."""
 HIERARCHY_SCALES = "hierarchy_scales"

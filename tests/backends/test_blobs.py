@@ -1,4 +1,4 @@
-"""The bytes of format 2, read as ``docs/formats.md`` describes them and with none of our code."""
+"""A checkpoint's bytes, read as ``docs/formats.md`` describes them and with none of our code."""
 
 import json
 import struct

@@ -20,13 +20,13 @@ import pymc_rivals as pmr
 from pymc_rivals.backends.checkpoint import manifest, recognition
 from pymc_rivals.backends.checkpoint.folder import Folder
 
-from .. import format_1, format_2
 from ..helpers import (
     GAUSSIANS,
     ROOT,
     Autoregression,
     assert_same_draws,
     count_model,
+    each_format,
     group,
     location_model,
     location_models,
@@ -249,13 +249,11 @@ def test_a_state_that_cannot_be_stored_is_refused(tmp_path):
         pmr.sample({"odd": Opaque()}, checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-@pytest.mark.parametrize("samples", [format_1, format_2], ids=["format 1", "format 2"])
-def test_each_format_from_either_stack(samples, stack, tmp_path):
-    here = Path(samples.__file__).parent
+@each_format
+def test_each_format_from_either_stack(here, call, stack, tmp_path):
     shutil.copytree(here / stack, tmp_path / "run")
     saved = pmr.load(here / f"{stack}.nc")
-    with pytest.warns(match="has format 1") if samples is format_1 else nullcontext():
+    with pytest.warns(match="has format 1") if here.name == "format_1" else nullcontext():
         opened = pmr.load(tmp_path / "run")
     for key in saved:
         mine, theirs = group(saved[key]), group(opened[key])
@@ -263,10 +261,10 @@ def test_each_format_from_either_stack(samples, stack, tmp_path):
         for name, x in mine.items():
             np.testing.assert_array_equal(x, theirs[name].values[tuple(map(slice, x.shape))])
     assert np.isfinite(opened.summary()["error"]).all()
-    options = format_1.OPTIONS | {"checkpoint": tmp_path / "run"}
-    assert_same_draws(saved, pmr.sample(format_1.targets(), 40, **options), across_releases=True)
+    options = call.OPTIONS | {"checkpoint": tmp_path / "run"}
+    assert_same_draws(saved, pmr.sample(call.targets(), 40, **options), across_releases=True)
     assert_same_draws(saved, pmr.load(tmp_path / "run"), across_releases=True)
-    longer = pmr.sample(format_1.targets(), tolerance=0.05, **options)
+    longer = pmr.sample(call.targets(), tolerance=0.05, **options)
     assert not longer.failures
     assert all(group(longer[key]).sizes["draw"] > group(saved[key]).sizes["draw"] for key in saved)
 

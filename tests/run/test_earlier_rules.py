@@ -1,16 +1,14 @@
 """A checkpoint goes on under the rule that it began with, and so keeps every draw that it gave."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import pymc_rivals as pmr
 
-from .. import format_1, format_2
 from ..format_2 import tight
-from ..helpers import assert_same_draws, group
+from ..helpers import assert_same_draws, each_format, group
 
 
 def assert_begins_with(later, earlier):
@@ -58,12 +56,10 @@ def test_a_new_checkpoint_resumes_with_limited_minima(tmp_path):
         assert draws_of(fit)[3] > 2 * tight.GIVEN[draws][3]
 
 
-@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-@pytest.mark.parametrize("samples", [format_1, format_2], ids=["format 1", "format 2"])
-def test_extending_a_resumed_fit_of_each_format(samples, stack, tmp_path):
-    here = Path(samples.__file__).parent
+@each_format
+def test_extending_a_resumed_fit_of_each_format(here, call, stack, tmp_path):
     folder = shutil.copytree(here / stack, tmp_path / "run")
-    resumed = pmr.sample(format_1.targets(), 40, checkpoint=folder, **format_1.OPTIONS)
+    resumed = pmr.sample(call.targets(), 40, checkpoint=folder, **call.OPTIONS)
     longer = resumed.extend(10)
-    assert sum(draws_of(longer)) == 4 * 50
+    assert sum(draws_of(longer)) == len(longer) * 50
     assert_begins_with(longer, pmr.load(here / f"{stack}.nc"))

@@ -14,7 +14,7 @@ from typing import Any
 
 from ..files import atomic
 
-FORMAT = 2
+FORMAT = 3
 NAME = "manifest.json"
 _BUILDERS = (
     *("pymc", "pytensor", "numpy", "scipy", "pandas"),

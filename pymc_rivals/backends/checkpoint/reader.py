@@ -59,7 +59,7 @@ class CheckpointReader:
                     self._bins_for_now = self._binning.choose(traces)
             bins = dict(self._bins_for_now[position])
         criterion = CRITERIA.get(self.options["criterion"])  # the user's own is not stored
-        trace.start_scoring(self._binning.scheme(trace.description, bins), criterion)
+        trace.start_scoring(self._binning.scheme(trace, bins), criterion)
         return trace
 
     def _unscored(self, position: int) -> Trace:
