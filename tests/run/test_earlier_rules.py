@@ -8,13 +8,14 @@ import pytest
 import pymc_rivals as pmr
 
 from ..format_2 import tight
-from ..helpers import assert_same_draws, each_format, group
+from ..helpers import assert_same_draws, each_format, group, group_names
 
 
 def assert_begins_with(later, earlier):
     for key in earlier:
-        for name, x in group(earlier[key]).items():
-            start = group(later[key])[name].to_numpy()[tuple(map(slice, x.shape))]
+        raw = "importance" if "importance" in group_names(earlier[key]) else "posterior"
+        for name, x in group(earlier[key], raw).items():
+            start = group(later[key], raw)[name].to_numpy()[tuple(map(slice, x.shape))]
             np.testing.assert_array_equal(start, x)
 
 

@@ -201,7 +201,7 @@ def test_a_function_and_its_wrapper_are_not_mixed_up():
         pmr.sample([lambda rng, n: ({"x": plain(rng, n)}, np.zeros(n))])
     with pytest.raises(TypeError, match=r"needs a function f\(rng, n\)"):
         pmr.Weighted(stats.norm())
-    with pytest.raises(TypeError, match="one target|single"):
+    with pytest.raises(TypeError, match=r"one target|single"):
         pmr.sample(normal_from(0, 1))
 
 
