@@ -101,9 +101,9 @@ def sample(
         Per target. Multiplies its error in the loss.
     min_draws : int, optional
         Per target. The pilot: by default 250, raised to give 500 scored draws over all chains, and
-        at most half of ``draws``. By default, too, a Markov chain that is unconverged only for want
-        of draws gets them before any other, up to 16 times its pilot. Such draws take at most a
-        fifth of the budget that the pilots leave.
+        at most half of ``draws``. By default, too, a Markov chain or a `Weighted` target that is
+        unconverged only for want of draws gets them before any other, up to 16 times its pilot.
+        Such draws take at most a fifth of the budget that the pilots leave.
     max_draws : int, optional
         Per target. A cap.
     tolerance : float, optional
@@ -128,7 +128,8 @@ def sample(
     joint : bool, default False
         Score the monitored variables' joint cells, not their marginals.
     autocorrelation : bool, default True
-        Correct the errors of Markov chains for dependence. False is the paper's estimate.
+        Correct the errors of Markov chains for dependence. False is the paper's estimate, with
+        minima that do not rise. Importance weights are corrected for in any case.
     block : int or "auto", default "auto"
         Scored draws per chain between two looks at an error. 1 is the paper's algorithm.
     step : callable, optional

@@ -19,6 +19,11 @@ def names_in(argument: str, value: Any) -> list[str] | None:
     return list(dict.fromkeys(found))
 
 
+def is_auto(value: Any) -> bool:
+    """Tell whether an argument, which may be an array, is "auto"."""
+    return isinstance(value, str) and value == "auto"
+
+
 def checked_ci_prob(value: Any) -> float:
     if not (isinstance(value, Real) and 0 < float(value) < 1):
         raise ValueError(f"ci_prob must lie between 0 and 1, such as 0.94, not {value!r}.")

@@ -17,7 +17,7 @@ from ..error.criteria import CRITERIA, Rule
 from ..error.custom import Criterion, CustomRule
 from ..schedule.loss import NAMED
 from ..threads import cpu_count
-from ..words import names_in, suggestion
+from ..words import is_auto, names_in, suggestion
 
 _DEEPEST = 30
 _DENSITIES = ("log_likelihood", "log_prior")
@@ -60,7 +60,7 @@ def count_or_none(name: str, value: Any, least: int = 1) -> int | None:
 
 
 def count_or_auto(name: str, value: Any) -> int | None:
-    return None if _is_auto(value) else whole_number(name, value, alternative=' or "auto"')
+    return None if is_auto(value) else whole_number(name, value, alternative=' or "auto"')
 
 
 def loss(value: Any) -> str | float:
@@ -77,7 +77,7 @@ def weight(name: str, value: Any) -> float:
 
 
 def target_accept(name: str, value: Any) -> float | None:
-    if _is_auto(value):
+    if is_auto(value):
         return None
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f'{name} must lie between 0 and 1, or be "auto", not {value!r}.')
@@ -85,7 +85,7 @@ def target_accept(name: str, value: Any) -> float | None:
 
 
 def reparameterize(name: str, value: Any) -> Literal["auto", False]:
-    if _is_auto(value):
+    if is_auto(value):
         return "auto"
     if value is not False and value is not np.False_:
         raise ValueError(
@@ -188,7 +188,3 @@ def executor(value: Any) -> Any:
     raise TypeError(
         f"executor must be a Dask Client or a concurrent.futures.Executor, not {value!r}."
     )
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"

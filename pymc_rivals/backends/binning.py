@@ -9,6 +9,7 @@ from ..error.bins import Bins
 from ..error.choose import Pilot, choose_bins
 from ..error.tally import Scheme
 from ..targets.protocol import HIERARCHY_SCALES, Layout
+from ..words import is_auto
 from .trace import Trace
 
 
@@ -26,10 +27,10 @@ class Binning(NamedTuple):
         The scales of a hierarchy matter in proportion to their size, so "auto" gives them their own
         widths. A shared one would hide the shape of a small scale, which is where a funnel shows.
         """
-        bins = {} if _is_auto(self.bins) else self.bins
+        bins = {} if is_auto(self.bins) else self.bins
         if isinstance(bins, dict):
             scales = (trace.tuning.attrs.get(HIERARCHY_SCALES, ()) for trace in traces.values())
-            bins = bins | {n: "own" for own in scales for n in own if _is_auto(bins.get(n, "auto"))}
+            bins = bins | {n: "own" for own in scales for n in own if is_auto(bins.get(n, "auto"))}
         chosen = choose_bins(map(_pilots, traces.values()), bins)
         return dict(zip(traces, chosen, strict=True))
 
@@ -45,10 +46,6 @@ class Binning(NamedTuple):
             moving=description.moving,
             tail=self.tail,
         )
-
-
-def _is_auto(bins: Any) -> bool:
-    return isinstance(bins, str) and bins == "auto"
 
 
 def _pilots(trace: Trace) -> dict[str, Pilot]:

@@ -279,7 +279,9 @@ class Trace:
         """Return what an assessment of the first ``length`` transitions works from."""
         whole = self.portable()
         scored = whole.to_score([np.array([length])])
-        stored = _posterior(whole.stored(length, others=False), slice(None))
+        stored = scored.draws
+        if self.tuning.stride < self.tuning.thin:
+            stored = _posterior(whole.stored(length, others=False), slice(None))
         patience = self.patience // self.tuning.thin
         return Evidence(scored, ScoredDraws.whole(stored, scored.scheme), self._criterion, patience)
 

@@ -99,6 +99,7 @@ def _fit(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     points = 30 + math.isqrt(n)
     grid = 1 - np.sqrt(points / (np.arange(points) + 0.5))
     theta = 1 / excess[:, -1:] + grid / (3 * excess[:, _quartile(n), None])
+    theta = np.where(theta == 0, 1e-12 / excess[:, -1:], theta)  # as with ties, and gives 0 / 0
     shapes = np.log1p(-theta[:, :, None] * excess[:, None, :]).mean(axis=2)
     weights = softmax(n * (np.log(-theta / shapes) - shapes - 1), axis=1)
     best = (weights * theta).sum(axis=1)

@@ -142,7 +142,7 @@ def product(lengths: Iterable[Expr]) -> Expr:
     return reduce(lambda a, b: a * b, lengths, constant(1))
 
 
-def walk(roots: Iterable[Expr], into: Callable[[Expr], bool] = lambda e: True) -> Iterator[Expr]:
+def walk(roots: Iterable[Expr], into: Callable[[Expr], bool]) -> Iterator[Expr]:
     """Yield each expression once, before its arguments. Visit those only where ``into`` is true."""
     seen, waiting = set(), [*roots][::-1]
     while waiting:

@@ -52,14 +52,14 @@ class LoopFunction:
         out = Buffer(starts[-1], lambda: [write for stage in stages for write in stage()])
         failure = ~reduce(lambda a, b: a & b, conditions, constant(True))
         failed = Buffer(constant(1), lambda: [Write((), None, constant(0), failure.to("i"))])
-        self.steps = steps_for([out, failed], lengths)
+        steps = steps_for([out, failed], lengths)
         layout = MemoryLayout()
-        laid_out = [_laid_out(step, layout) for step in self.steps]
+        laid_out = [_laid_out(step, layout) for step in steps]
         emitter = (CheckingEmitter if checks_are_wanted() else Emitter)(layout)
         emitter.function(laid_out, x, out, failed)
         self._conditions = [c for c in dict.fromkeys(lengths.conditions) if c.value is not True]
         self._contents, self._size, self._room = list(layout.slots), out.size, emitter.room
-        self._work = sum(map(_work, self.steps), constant(0.0))
+        self._work = sum(map(_work, steps), constant(0.0))
         self._compiled = MachineCode(emitter.module, NAME)
         self.address = self._compiled.address
 

@@ -1,8 +1,8 @@
 """Factors and solutions of stacks of matrices, whose last two axes are the rows and the columns.
 
 A small matrix of a known size is worked out element by element, in straight-line code. All the
-matrices of a stack, and all the columns of a right-hand side, then share one pass on vectors. Any
-other matrix goes to `lapack`.
+matrices of a stack, and all the columns of a right-hand side, then share one pass on vectors. For
+other matrices, Cholesky factors and triangular solves go to `lapack`.
 """
 
 from __future__ import annotations

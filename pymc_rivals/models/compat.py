@@ -4,9 +4,10 @@ This is also the list of their private and undocumented names that we use.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pymc as pm
@@ -76,6 +77,36 @@ def stabilise_inner_graphs(graph: FunctionGraph) -> None:
 def inlined(node: Apply) -> list[Any]:
     """Return the outputs of an ``OpFromGraph`` node, as its inner graph applied to its inputs."""
     return inner_outputs_at(node.op, node.inputs)
+
+
+def inline_all(graph: Any, is_wanted: Callable[[Any], bool]) -> bool:
+    """Inline each wanted op of a ``FunctionGraph``, however deep. Return whether there was any."""
+    found = False
+    while wrapper := next((n for n in graph.toposort() if is_wanted(n.op)), None):
+        graph.replace_all(list(zip(wrapper.outputs, inlined(wrapper), strict=True)))
+        found = True
+    return found
+
+
+class ScanInputs(NamedTuple):
+    """The inputs of a scan, or their values, by kind."""
+
+    steps: Any
+    sequences: list[Any]
+    buffers: list[Any]
+    """The room for each output that later steps read. It begins with the initial values."""
+    untraced: list[Any]
+    """The start of each state of which only the last value is kept."""
+    lengths: list[Any]
+    """The length of each output that no step reads."""
+    constants: list[Any]
+
+    @classmethod
+    def of(cls, op: Any, inputs: Sequence[Any]) -> Self:
+        info, rest = op.info, iter(inputs[1:])
+        tapped = info.n_mit_mot + info.n_mit_sot + info.n_sit_sot
+        sizes = info.n_seqs, tapped, info.n_untraced_sit_sot, info.n_nit_sot, None
+        return cls(inputs[0], *(list(islice(rest, n)) for n in sizes))
 
 
 def inner_outputs_at(op: Any, arguments: Sequence[Any]) -> list[Any]:
@@ -152,6 +183,13 @@ def index_layout(node: Apply) -> list[int | None]:
 def index_of(op: Any, given: Sequence[Any]) -> tuple[Any, ...]:
     """Return the NumPy index that an indexing op makes of the ``given`` index inputs."""
     return tuple(subtensor.indices_from_subtensor(given, getattr(op, "idx_list", None)))
+
+
+def first_index(node: Apply | None) -> Any:
+    """Return the index on the first axis if ``node`` is a plain ``x[...]``, and otherwise None."""
+    if node is None or type(node.op).__name__ != "Subtensor":
+        return None
+    return index_of(node.op, node.inputs[1:])[0]
 
 
 def with_rewritten_inner_graph(op: Any, rewriter: Any) -> Any:

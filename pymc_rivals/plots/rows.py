@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..results.fit import Fit
+from ..results.flags import marked_status
 from ..results.prior import holds_only_priors
 from .axes import literals, new_axes
 
@@ -34,9 +35,8 @@ def table_of(fit: Fit) -> pd.DataFrame:
     if not fit:
         raise ValueError("No target has any draws to plot.")
     table = fit.summary().reset_index(drop=True)
-    diverged = (table["status"] == "ok") & (table["divergences"] > 0)
     names = literals(fit._record.keys)
-    return table.assign(name=names, mark=table["status"].mask(diverged, "divergences"))
+    return table.assign(name=names, mark=marked_status(table, "divergences"))
 
 
 def refuse_priors(fit: Fit) -> None:

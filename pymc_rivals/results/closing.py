@@ -14,7 +14,7 @@ from .labelling import fitting_dims
 from .record import Record
 from .troubles import Trouble, by_remark, first_line, in_words, misfit_trouble, some_keys
 
-_SATURATED = 0.5
+_SATURATED, _ESS_FOR_BINS = 0.5, 10
 _MANY_SPLITS, _SECONDS_FOR_MANY, _SECONDS_FOR_FEW = 2, 3.0, 10.0
 _NO_BUDGET = "A larger budget alone may not help them: raise their min_draws or max_draws."
 
@@ -58,7 +58,12 @@ def closing_warning(
         Trouble(
             [key for key, own in ranked.items() if own.has_heavy_weights],
             f"unconverged, as their importance weights have a Pareto k above {TOO_HEAVY}",
-            "More draws will hardly help: use a wider proposal, or sample the model itself.",
+            "More draws will hardly help: use a proposal closer to the target, with wide tails.",
+        ),
+        Trouble(
+            [key for key, own in drawn.items() if _has_blind_bins(own)],
+            "have bins that rest on a handful of weighted draws, so their errors say little",
+            "Raise their min_draws, or give the bins' edges.",
         ),
         *by_remark({key: _on_divergences(drawn[key], key in kept) for key in divergent}),
         Trouble(
@@ -100,6 +105,15 @@ def _on_divergences(prefix: Prefix, is_kept: bool) -> Remark:
             "which the density or its gradient is not finite"
         )
     return what, f"More draws will not help. Instead, {'. Failing that, '.join(remedies)}."
+
+
+def _has_blind_bins(prefix: Prefix) -> bool:
+    """Tell whether a weighted target's bins were chosen from a pilot with hardly any ESS."""
+    trace = prefix.trace
+    if not (trace.is_weighted and trace.scheme) or prefix.has_heavy_weights:
+        return False
+    is_chosen = any(bins.grid is not None for bins in trace.scheme.bins.values())
+    return is_chosen and trace.assess(trace.tuning.pilot).diagnostics.ess_bulk < _ESS_FOR_BINS
 
 
 def _misfit(trace: Trace) -> str | None:

@@ -7,7 +7,7 @@ import html
 import numpy as np
 import pandas as pd
 
-from .flags import is_flagged, retry_line
+from .flags import is_flagged, marked_status, retry_line
 from .labelling import key_text
 from .prior import prior_lines
 from .record import Record
@@ -53,8 +53,7 @@ def as_html(record: Record) -> str:
 
 def _headline(record: Record) -> list[str]:
     table, settings = record.summary, record.settings
-    has_diverged = (table["status"] == "ok") & (table["divergences"] > 0)
-    states = table["status"].mask(has_diverged, "with divergences").value_counts()
+    states = marked_status(table, "with divergences").value_counts()
     counts = ", ".join(f"{n} {state}" for state, n in states.items())
     draws = table["draws"][table["status"] != "failed"]
     lines = [f"Fit of {len(table)} target{'s' * (len(table) != 1)}: {counts}"]

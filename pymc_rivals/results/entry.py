@@ -31,7 +31,14 @@ class Entry(ABC):
         return None if (group := self.group(name)) is None else group.dataset()
 
 
-class BuiltEntry(Entry):
+class _OfDatasets(Entry):
+    """An entry whose groups are Datasets to begin with, so that it overrides `dataset`."""
+
+    def group(self, name: str) -> Group | None:
+        return None if (data := self.dataset(name)) is None else Group.of(data)
+
+
+class BuiltEntry(_OfDatasets):
     """An entry whose Datasets are in memory already, where the user may be changing them."""
 
     def __init__(self, read: Callable[[], Datasets]) -> None:
@@ -40,14 +47,11 @@ class BuiltEntry(Entry):
     def datasets(self) -> Datasets:
         return self._read()
 
-    def group(self, name: str) -> Group | None:
-        return None if (data := self.dataset(name)) is None else Group.of(data)
-
     def dataset(self, name: str) -> xr.Dataset | None:
         return self._read().get(name)
 
 
-class SavedEntry(Entry):
+class SavedEntry(_OfDatasets):
     """An entry in a netCDF file."""
 
     def __init__(self, file: SavedFit, position: int) -> None:
@@ -55,9 +59,6 @@ class SavedEntry(Entry):
 
     def datasets(self) -> Datasets:
         return self._file.read(self._position)
-
-    def group(self, name: str) -> Group | None:
-        return None if (data := self.dataset(name)) is None else Group.of(data)
 
     def dataset(self, name: str) -> xr.Dataset | None:
         return self._file.read(self._position, only=name).get(name)

@@ -117,7 +117,7 @@ class Fit(Mapping[Any, Any]):
 
     @property
     def loss(self) -> float:
-        """The final loss: the largest, or the mean, of the weighted errors of the criterion.
+        """The final loss: the largest, mean or power mean of the criterion's weighted errors.
 
         For a selection or a union it is over that one's own targets. It is NaN for a union of runs
         that differ in ``loss`` or ``criterion``.
@@ -175,7 +175,7 @@ class Fit(Mapping[Any, Any]):
             "ok", "unconverged", "stalled" or "failed"; ``structure``, the number of the
             compilation that it used, or -1; and the ``target_accept`` that it ended with, or NaN if
             its sampler has none. In a union, targets from different runs never share a
-            ``structure``.
+            ``structure``. A `Weighted` target has the ESS of its weights, and no ``r_hat``.
         """
         return self._record.summary.copy()
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from ..targets.protocol import MOST_CAUTIOUS_ACCEPT
+from ..targets.protocol import IMPORTANCE, MOST_CAUTIOUS_ACCEPT
 
 _MORE_DRAWS = 4
 """A retry gives unconverged targets this many times their draws."""
@@ -18,13 +18,19 @@ def is_flagged(summary: pd.DataFrame) -> np.ndarray:
     return ((summary["status"] != "ok") | (summary["divergences"] > 0)).to_numpy()
 
 
+def marked_status(summary: pd.DataFrame, mark: str) -> pd.Series:
+    """Return each target's status, with ``mark`` in place of "ok" if it had divergences."""
+    return summary["status"].mask((summary["status"] == "ok") & (summary["divergences"] > 0), mark)
+
+
 def retry_line(summary: pd.DataFrame) -> str:
     """Return a sentence with the code that retries the flagged targets, or "" if there are none."""
     flagged, options = summary[is_flagged(summary)], ""
     if flagged.empty:
         return ""
     has_diverged = flagged["divergences"] > 0
-    short = flagged["draws"][(flagged["status"] == "unconverged") & ~has_diverged]
+    needs_other_remedy = has_diverged | (flagged["sampler"] == IMPORTANCE)
+    short = flagged["draws"][(flagged["status"] == "unconverged") & ~needs_other_remedy]
     if len(short):
         options += f", draws={1000 * math.ceil(_MORE_DRAWS * short.mean() / 1000)}"
     if has_diverged.any():

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..error.diagnostics import mean_ess
 from ..error.psis import Pointwise, leave_one_out
-from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR
+from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Remark
 from ..words import names_in
 from .compat import uses_datatree
 from .entry import Entry
@@ -31,8 +31,6 @@ GOOD_K = 0.7
 """The highest Pareto k that is reliable, given 2,200 draws or more."""
 
 
-Caveat = tuple[str, str]
-"""What is wrong with the LOO of some targets, and the remedy."""
 HIGH_K = (
     "have a Pareto k so high that their elpd is unreliable",
     "Look for outliers, or for too few observations.",
@@ -75,7 +73,7 @@ class Loo(NamedTuple):
         return float(self.pointwise.fitted.sum()) - self.elpd
 
     @property
-    def caveats(self) -> list[Caveat]:
+    def caveats(self) -> list[Remark]:
         """The reasons to distrust it. A high Pareto k is left out if LOO is not valid anyway."""
         invalid = [_ONE_TERM] * (self.pointwise.elpd.size == 1) + [_HELD_OUT] * self.is_held_out
         return invalid or [HIGH_K] * (self.n_high_k > 0)
@@ -85,7 +83,7 @@ def loo(record: Record, var_names: Sequence[str] | None, pointwise: Any) -> pd.D
     if not isinstance(pointwise, bool | np.bool_):
         raise TypeError(f"pointwise must be True or False, not {pointwise!r}.")
 
-    def of_target(key: Hashable, group: Group) -> tuple[Any, list[Caveat]] | None:
+    def of_target(key: Hashable, group: Group) -> tuple[Any, list[Remark]] | None:
         if not (likelihood := likelihood_of(key, record.entries[key], group, var_names)):
             return None
         own = loo_of(likelihood)
@@ -123,7 +121,7 @@ def check_known(var_names: Sequence[str] | None, known: list[str]) -> None:
     check_variables(whole, known, "var_name", LOG_LIKELIHOOD)
 
 
-def warn(lacking: Trouble, caveats: Mapping[Hashable, Sequence[Caveat]], total: int) -> None:
+def warn(lacking: Trouble, caveats: Mapping[Hashable, Sequence[Remark]], total: int) -> None:
     """Warn once, of the targets that are ``lacking`` and of those that have ``caveats``."""
     troubles = (
         Trouble([key for key, own in caveats.items() if caveat in own], *caveat)

@@ -16,6 +16,7 @@ from ..error.importance import Resample
 from ..error.replicate import Replicates
 from ..error.tally import Scheme, ScoredDraws, Tally
 from ..targets.protocol import IMPORTANCE, ORIGINS, POSTERIOR
+from ..words import is_auto
 from . import mc_error
 from .compat import groups_of, is_inference_data
 from .labelling import SAMPLE_DIMS
@@ -179,7 +180,7 @@ def bins_for(runs: Sequence[Scored], bins: Any) -> dict[str, Bins]:
 
     def is_open(name: str) -> bool:
         own = spec.get(name, "auto") if isinstance(spec, dict) else spec
-        return isinstance(own, str) and own == "auto"
+        return is_auto(own)
 
     kept = {
         name: b for name, b in first.scheme.bins.items() if name in first.names and is_open(name)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from ..targets.protocol import LOG_LIKELIHOOD
+from ..targets.protocol import LOG_LIKELIHOOD, Remark
 from ..threads import thread_map
 from . import loo
 from .estimates import draws_of, no_such_group
@@ -41,7 +41,7 @@ def of_fits(records: Mapping[Hashable, Record], var_names: Sequence[str] | None)
     names, keys = list(records), _common_keys(records)
     known: dict[Hashable, dict[str, None]] = {name: {} for name in names}
 
-    def ranked(key: Hashable) -> tuple[Ranks, list[loo.Caveat]] | None:
+    def ranked(key: Hashable) -> tuple[Ranks, list[Remark]] | None:
         likelihoods = []
         for name, record in records.items():
             if (entry := record.entries.get(key)) and (group := draws_of(entry, LOG_LIKELIHOOD)):

@@ -131,7 +131,7 @@ def _read_tables(
     columns: dict[str, Any],
     history: dict[str, np.ndarray],
     total: float,
-    loss: str | None,
+    loss: str | float | None,
 ) -> Tables:
     """Undo `_columns`. ``total`` is the stored loss, and ``loss`` the option."""
     shown = {name: np.asarray(x).tolist() for name, x in columns.items() if name != _LOSSES}

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from ..targets.protocol import Remark
+from ..words import gist
 from .labelling import key_text
 
 _NAMED = 5
@@ -26,9 +28,9 @@ def in_words(troubles: Iterable[Trouble], total: int) -> str:
     )
 
 
-def by_remark(remarks: Mapping[Hashable, tuple[str, str] | None]) -> list[Trouble]:
+def by_remark(remarks: Mapping[Hashable, Remark | None]) -> list[Trouble]:
     """Gather the targets that have the same remark."""
-    keys: dict[tuple[str, str] | None, list[Hashable]] = {}
+    keys: dict[Remark | None, list[Hashable]] = {}
     for key, remark in remarks.items():
         keys.setdefault(remark, []).append(key)
     return [Trouble(own, *remark) for remark, own in keys.items() if remark]
@@ -44,10 +46,10 @@ def misfit_trouble(misfits: Mapping[Hashable, str | None]) -> Trouble:
     )
 
 
-def first_line(error: Exception | None) -> str:
+def first_line(error: Exception) -> str:
     """Return an error in brief, as the end of a sentence."""
-    line = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-    return line if line.endswith((".", "?", "!")) else f"{line}."
+    line = f"{type(error).__name__}: {gist(error)}"
+    return line if line.endswith(("?", "!")) else f"{line}."
 
 
 def some_keys(keys: Sequence[Hashable]) -> str:

@@ -254,7 +254,8 @@ class Loop:
             limits.draws is None and limits.deadline is None and trace.length >= trace.patience
         )
         reason = self._memory.why_full(trace)
-        if endless and limits.tolerance and not reason:
+        is_awaited = not self.allocation.rivals["hopeless"][target]
+        if endless and limits.tolerance and is_awaited and not reason:
             rival, row_bytes = self.options.rivals[target], self.samplers[target].row_bytes
             loss = rival.weight * self.allocation.rivals["error"][target]
             loss /= self.allocation.size ** (1 / self.allocation.objective.power)
@@ -340,9 +341,7 @@ class Loop:
                 return  # the last looks read too low
         self.stopped_by = "budget" if verdict == greedy.BUDGET else "exhausted"
         if tolerance is not None and verdict != greedy.BUDGET:
-            over = (
-                allocation.standing & ~allocation.rivals["active"] & (allocation.losses > tolerance)
-            )
+            over = allocation.standing & ~allocation.improving & (allocation.losses > tolerance)
             keys = [self.options.rivals[target].key for target in np.flatnonzero(over)[:5]]
             self.reason = (
                 f"tolerance={tolerance:g} cannot be reached (the loss is {allocation.loss:.3g}): "

@@ -16,20 +16,18 @@ import numpy as np
 from ..backends.trace import Trace
 from ..batches import in_groups, portions
 from ..error.criteria import Equal, Rule
-from ..error.importance import Resample
 from ..error.stall import stalled
 from ..error.tally import MOST_VALUES, ScoredDraws, Tally
 from ..schedule.blocks import next_looks
 from ..schedule.loss import Loss
-
-_PATIENCES_FOR_WEIGHTS = 4
-"""A target whose weights are too heavy stops competing at this many times its `Trace.patience`."""
 
 
 class Looks(NamedTuple):
     draws: np.ndarray
     errors: np.ndarray
     priorities: np.ndarray
+    hopeless: np.ndarray
+    """A mask of the looks at which importance weights are too heavy for the error to fall."""
 
 
 def joined(stretches: Sequence[Looks]) -> Looks | None:
@@ -73,7 +71,7 @@ class Scorer(NamedTuple):
 
     def _due(self, trace: Trace) -> _Due:
         equal = isinstance(self.criterion, Equal)
-        # Each length of a weighted trace has a resample of its own, and so is scored by itself.
+        # Each stretch of a weighted trace has a resample of its own, and so is scored by itself.
         is_alone = trace.is_weighted
         fine = trace.layout.independent and self.criterion.incremental and not (equal or is_alone)
         pilot, thin, cap = trace.tuning.pilot, trace.tuning.thin, trace.description.cap
@@ -98,8 +96,6 @@ class Scorer(NamedTuple):
         if not isinstance(self.criterion, Equal):
             patience = [due.trace.patience // due.trace.tuning.thin for due in dues]
             stalls = stalled(tally, np.array(patience)).tolist()
-            for i in _too_heavy(tally):
-                stalls[i] = tally.lengths[i] >= _PATIENCES_FOR_WEIGHTS * patience[i]
         starts, first, found = [0, *accumulate(map(len, tally.stretches))], 0, []
         for due in dues:
             own = stalls[first : first + len(due.stretches)]
@@ -122,20 +118,16 @@ class Scorer(NamedTuple):
             costs = np.array([*map(self._cost, traces)])[owners]
             priorities = self.loss.priorities(errors, gains / costs)
         weights = np.array([trace.description.weight for trace in traces], float)
-        if not isinstance(self.criterion, Equal):
-            # Such an error hardly falls, so it competes about as it would without its weights.
-            for i, resample in _too_heavy(tally).items():
-                weights[i] *= resample.efficiency
+        hopeless = np.zeros(len(traces), bool)
+        for i, resample in enumerate(scored.resample for scored in tally.targets):
+            if resample and resample.is_too_heavy:
+                # Its error hardly falls, so it competes about as it would without its weights.
+                weights[i] *= 1 if isinstance(self.criterion, Equal) else resample.efficiency
+                hopeless[i] = True
         priorities = weights[owners] * np.minimum(priorities, 1e200)
-        return Looks(looks, tally.unless_frozen(errors), priorities)
+        return Looks(looks, tally.unless_frozen(errors), priorities, hopeless[owners])
 
     def _cost(self, trace: Trace) -> float:
         """Return the cost of one scored draw of each chain."""
         each = max(trace.seconds, 1e-9) / trace.length if self.by_seconds else 1.0
         return trace.tuning.thin * each
-
-
-def _too_heavy(tally: Tally) -> dict[int, Resample]:
-    """Return the resamples whose Pareto k is too high, by target. Each has but one stretch."""
-    resamples = (scored.resample for scored in tally.targets)
-    return {i: own for i, own in enumerate(resamples) if own and own.is_too_heavy}

@@ -241,7 +241,10 @@ class RunState:
         target = trace.description.position
         self.ledger.reach[target] = trace.length
         if looks:
-            self.ledger.add(target, *looks, ENDS if trace.upcoming is None else GOES_ON)
+            fate = ENDS if trace.upcoming is None else GOES_ON
+            self.ledger.add(
+                target, looks.draws, looks.errors, looks.priorities, fate, looks.hopeless
+            )
 
 
 def _samplers(

@@ -123,7 +123,7 @@ class _Walk:
         task, trace = self.task, self.task.held
         if not self.looks or trace.upcoming is None or trace.stretch_end > task.expected:
             return False
-        draws, _, priorities = self.looks[-1]
+        draws, _, priorities, _ = self.looks[-1]
         if min(own.priorities.min() for own in self.looks) <= task.threshold:
             return False
         fall = min(float(priorities[-1]) / task.threshold, 1e6)

@@ -117,12 +117,17 @@ class Allocation:
         return (self.rivals["look"] != NONE) & ~self.rivals["failed"]
 
     @property
+    def improving(self) -> np.ndarray:
+        """A mask of the targets that can go on, and whose errors would then fall."""
+        return self.rivals["active"] & ~self.rivals["hopeless"]
+
+    @property
     def history(self) -> np.ndarray:
         return self.ledger.looks.take(self._log[: self._books["logged"][0]])
 
     @property
     def is_content(self) -> bool:
-        """Whether the targets that can go on are within the tolerance."""
+        """Whether the `improving` targets are within the tolerance."""
         return bool(self._books["excess"][0] <= self._books["allowance"][0])
 
     @property
@@ -139,6 +144,7 @@ class Allocation:
         look, rival, book = self.ledger.looks[at], self.rivals[target], self._books[0]
         rival["used"], rival["look"], rival["active"] = look["draws"], at, look["fate"] == GOES_ON
         rival["bare_look"], rival["error"] = at, look["error"]
+        rival["hopeless"] = look["hopeless"]
         self._caps[target] = cap
         self._log[book["logged"]] = at
         book["logged"] += 1
@@ -172,7 +178,7 @@ class Allocation:
             verdict, target = greedy.allocate(
                 ledger.looks, ledger.reach, self.rivals, self._queues, self._books, self._log
             )
-            if verdict != greedy.RETIRED:
+            if verdict != greedy.CHANGED:
                 return verdict, target
             self._set_allowance()
 
@@ -224,19 +230,19 @@ class Allocation:
         )
 
     def _set_allowance(self) -> None:
-        """Set the summed excess that the active targets may keep, unless the loss is the max.
+        """Set the summed excess that the `improving` targets may keep, unless the loss is the max.
 
-        A target at the tolerance has an excess of 1. If the inactive targets use up nearly all of
-        the allowance, the tolerance is out of reach. The active ones are then only brought down to
+        A target at the tolerance has an excess of 1. If the other targets use up nearly all of the
+        allowance, the tolerance is out of reach. The improving ones are then only brought down to
         the tolerance themselves.
         """
         if self.tolerance < 0:
             return
-        book, active = self._books[0], self.rivals["active"]
+        book, improving = self._books[0], self.improving
         if not self.objective.is_max:
-            inactive = self.losses[self.standing & ~active] / self.tolerance
+            others = self.losses[self.standing & ~improving] / self.tolerance
             with np.errstate(over="ignore"):
-                left = self.standing.sum() - (inactive**self.objective.power).sum()
-            own = active.sum()
+                left = self.standing.sum() - (others**self.objective.power).sum()
+            own = improving.sum()
             book["allowance"] = left * (1 - 1e-12) if left >= 0.1 * own else own
         greedy.recount(self.rivals, self._books)

@@ -18,9 +18,9 @@ from ..jit import brief, kernel
 from .ledger import ENDS, FAILS, NONE, WANTING
 from .queue import Queue, move, remove
 
-WAITING, FAILED, RETIRED, STEPPED, BUDGET, TOLERANCE, EMPTY = range(7)
-"""Why `allocate` stops: a target lacks draws, has failed or has ended; the steps or the budget are
-spent; the tolerance is met; or no target can go on."""
+WAITING, FAILED, CHANGED, STEPPED, BUDGET, TOLERANCE, EMPTY = range(7)
+"""Why `allocate` stops: a target lacks draws, or has failed; it has ended, or has become or ceased
+to be hopeless; the steps or the budget are spent; the tolerance is met; or no target can go on."""
 
 RIVAL = np.dtype(
     [
@@ -32,6 +32,7 @@ RIVAL = np.dtype(
         ("error", "f8"),
         ("active", "?"),
         ("failed", "?"),
+        ("hopeless", "?"),  # as at its last allocated look
     ],
     align=True,
 )
@@ -74,7 +75,7 @@ def withdraw(queues: Queues, target: int) -> None:
 def _excess(rivals: np.ndarray, target: int, books: np.ndarray) -> float:
     """Return what a target adds to the total that must fall to the book's ``allowance``."""
     rival, book = rivals[target], books[0]
-    if not rival.active or rival.weight == 0 or book.tolerance < 0:
+    if not rival.active or rival.hopeless or rival.weight == 0 or book.tolerance < 0:
         return 0.0
     loss = rival.weight * rival.error
     if book.power == math.inf:
@@ -156,7 +157,8 @@ def allocate(
         before = _excess(rivals, target, books)
         book.extra += looks[at].draws - looks[rival.look].draws
         rival.look, rival.error = at, looks[at].error
-        rival.active = looks[at].fate != ENDS
+        has_changed = looks[at].fate == ENDS or looks[at].hopeless != rival.hopeless
+        rival.active, rival.hopeless = looks[at].fate != ENDS, looks[at].hopeless
         book.excess += _excess(rivals, target, books) - before
         log[book.logged] = at
         book.logged += 1
@@ -166,5 +168,5 @@ def allocate(
             move(minima, target, (looks[at].need == WANTING) / looks[at].draws)
         else:
             withdraw(queues, target)
-        if book.steps == 0 or not rival.active:
-            return STEPPED if book.steps == 0 else RETIRED, target
+        if book.steps == 0 or has_changed:
+            return STEPPED if book.steps == 0 else CHANGED, target

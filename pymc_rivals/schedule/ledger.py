@@ -12,7 +12,8 @@ LOOK = np.dtype(
     [
         ("target", "i4"),
         ("fate", "i2"),
-        ("need", "i2"),
+        ("need", "i1"),
+        ("hopeless", "?"),  # more draws would hardly lower the error, so no tolerance waits for it
         ("draws", "i8"),
         ("error", "f8"),
         ("priority", "f8"),
@@ -37,7 +38,13 @@ class Ledger:
         """Each target's lowest priority so far. A threshold below it calls for the next look."""
 
     def add(
-        self, target: int, draws: np.ndarray, errors: np.ndarray, priorities: np.ndarray, fate: int
+        self,
+        target: int,
+        draws: np.ndarray,
+        errors: np.ndarray,
+        priorities: np.ndarray,
+        fate: int,
+        hopeless: np.ndarray | bool = False,
     ) -> None:
         start, self.count = self.count, self.count + len(draws)
         if self.count > len(self.looks):
@@ -47,6 +54,7 @@ class Ledger:
         new = self.looks[start : self.count]
         new["target"], new["fate"], new["next"] = target, GOES_ON, np.arange(start, self.count) + 1
         new["draws"], new["error"], new["priority"] = draws, errors, priorities
+        new["hopeless"] = hopeless
         new["need"] = UNJUDGED if self.rising[target] else SATISFIED
         new["fate"][-1], new["next"][-1] = fate, NONE
         if self.first[target] == NONE:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .custom import CustomSampler, Independent, takes_two
-from .protocol import LOG_WEIGHTS, POSTERIOR, Draws, NewDraws, Refusal, Request, Sampler
+from .protocol import IMPORTANCE, LOG_WEIGHTS, POSTERIOR, Draws, NewDraws, Refusal, Request, Sampler
 
 
 class Weighted:
@@ -29,7 +29,7 @@ class Weighted:
     attributes ``ess`` and ``pareto_k``. The ESS in the summary is that of the weights.
 
     A Pareto k above 0.7 means that a few draws have most of the weight. The target is then
-    ``unconverged``, and needs a wider proposal rather than more draws.
+    ``unconverged``, and needs a better proposal rather than more draws.
 
     Examples
     --------
@@ -57,7 +57,7 @@ class WeightedSampler(CustomSampler):
 
     def __init__(self, target: Weighted, request: Request) -> None:
         super().__init__(Independent(target._f), request)
-        self.name = "importance"
+        self.name = IMPORTANCE
 
     def checked(self, pilot: NewDraws) -> Sampler:
         if np.isneginf(log_weights := pilot.draws[LOG_WEIGHTS]).all():

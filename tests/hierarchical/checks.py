@@ -10,7 +10,9 @@ def learnt_from(sampler, positions, most_work=10**6):
     """Return packed coordinates fitted to these positions, whether or not they would gain."""
     reparameterizer = sampler.model.reparameterizer
     values = reparameterizer._split(positions)
-    return reparameterizer._hierarchy.learn(values, sampler.data, most_work).coordinates.packed()
+    return reparameterizer._hierarchy.learn(
+        values, sampler.structure_data, most_work
+    ).coordinates.packed()
 
 
 def near_the_start(sampler, rng, count=24):

@@ -30,7 +30,7 @@ def assert_rewrites_keep_the_density(sampler, positions):
     inputs, logp = prepared([*structure.graphs.values, *structure.inputs], structure.graphs.logp[0])
     rewritten = Interpreted(inputs, [logp], True)
     for position in positions:
-        arguments = *sampler.split(position), *sampler.data
+        arguments = *sampler.split(position), *sampler.structure_data
         assert rewritten(*arguments)[0] == pytest.approx(structure.logp(*arguments)[0], rel=1e-6)
 
 

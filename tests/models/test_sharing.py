@@ -10,6 +10,7 @@ import pymc_rivals as pmr
 from pymc_rivals.arguments import kinds
 from pymc_rivals.models.compile.interpret import Interpreted, bears_out
 from pymc_rivals.models.read import signature
+from pymc_rivals.models.share import common_graphs
 from pymc_rivals.targets.protocol import Request
 
 from ..helpers import (
@@ -225,3 +226,16 @@ def test_large_integers_come_back_whole(dtype):
 def test_only_a_finite_second_opinion_overrules_the_models_own_graph(rewritten, accepted):
     found, own = [np.array(2.0)], [np.array(1.0)]
     assert bears_out(found, own, lambda: [np.array(rewritten)], single=False) == accepted
+
+
+def test_step_methods_are_shared_however_many_shapes_there_are(monkeypatch):
+    def model(size, y):
+        with pm.Model() as built:
+            pm.Normal("y", pm.Normal("mu", shape=size), observed=np.full(size, y))
+        return built
+
+    monkeypatch.setattr(common_graphs, "_recent", {})
+    monkeypatch.setattr(common_graphs, "_STEP_PROGRAMS_KEPT", 1)
+    models = [model(size, y) for y in (0.5, 1.5) for size in (2, 3)]
+    fit = pmr.sample(models, 20, tune=5, chains=1, step=pm.Slice)
+    assert fit.summary()["structure"].tolist() == [0, 1, 0, 1]

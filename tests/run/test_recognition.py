@@ -119,6 +119,14 @@ def test_draws_from_a_density_that_was_wrong_are_not_continued(tmp_path, monkeyp
     assert_same_draws(fit, pmr.load(tmp_path))
 
 
+def test_other_events_after_an_upgrade_are_not_blamed_on_the_release(tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(manifest, "libraries", (manifest.libraries() | {"pymc-rivals": "0.1"}).copy)
+        pmr.sample([pmr.PoissonChangepoints([1, 2], 10)], 40, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="model or data of target 0"):
+        pmr.sample([pmr.PoissonChangepoints([1, 7], 10)], 40, checkpoint=tmp_path)
+
+
 def test_the_content_counts_again_after_the_first_call_of_an_upgrade(tmp_path, monkeypatch):
     fit = pmr.sample([build(unvisited, 30.0)], checkpoint=tmp_path, **OPTIONS)
     upgrade(monkeypatch)

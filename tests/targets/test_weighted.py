@@ -129,7 +129,9 @@ def test_pareto_k_of_degenerate_weights():
     noise = np.random.default_rng(0).standard_cauchy(1000)
     assert np.isnan(pareto_k(1e-14 * noise))
     assert pareto_k(-1e6 * np.abs(noise)) > 10
-    assert pareto_k(np.where(noise > 10, 0, -np.inf)) < 0
+    for ties in range(5, 190):
+        for light in (-np.inf, -0.1):
+            assert pareto_k(np.where(np.arange(4000) < ties, 0, light)) < 0
 
 
 @pytest.mark.parametrize("criterion", sorted(set(CRITERIA) - {"equal", "jsd"}))
@@ -146,9 +148,11 @@ def test_a_poorer_proposal_gets_more_draws(criterion, loss):
 @pytest.mark.parametrize("draws", [500, 5000])
 def test_heavy_weights_are_flagged_and_leave_the_budget_to_the_others(draws, loss):
     targets = {"heavy": normal_from(6, 1), "good": normal_from(0, 1.5), "plain": plain}
-    with pytest.warns(UserWarning, match="Pareto k above 0.7: 'heavy'.*wider proposal") as caught:
+    with pytest.warns(
+        UserWarning, match="Pareto k above 0.7: 'heavy'.*a proposal closer"
+    ) as caught:
         fit = pmr.sample(targets, draws, loss=loss, random_seed=0)
-    assert "fit.extend" not in str(caught[0].message)
+    assert "draws=" not in str(caught[0].message)
     table = fit.summary()
     assert table["status"].tolist() == ["unconverged", "ok", "ok"]
     assert table["draws"]["heavy"] <= draws
@@ -173,11 +177,29 @@ def test_a_heavy_tail_is_unconverged_whatever_the_ess():
     assert row["status"] == "unconverged"
 
 
-def test_heavy_weights_end_a_run_to_a_tolerance():
+@pytest.mark.parametrize("options", [{}, {"loss": "avg"}, {"loss": 3}, {"criterion": "equal"}])
+def test_no_tolerance_waits_for_heavy_weights(options):
+    options = options | {"tolerance": 0.004, "bins": EDGES, "random_seed": 0}
     with pytest.warns(UserWarning, match="cannot be reached.*weights are too heavy"):
-        fit = pmr.sample([normal_from(6, 1), plain], tolerance=0.002, random_seed=0)
+        fit = pmr.sample({"heavy": normal_from(6, 1), "plain": plain}, **options)
     assert fit.stopped_by == "exhausted"
-    assert fit.summary()["error"][1] <= 0.002
+    alone = pmr.sample({"plain": plain}, **options)
+    assert group(fit["plain"]).equals(group(alone["plain"]))
+
+
+def test_a_target_whose_first_weights_look_heavy_can_recover():
+    """The proposal is so wide that few of its early draws have any weight."""
+    fit = pmr.sample([normal_from(0, 200)], 2000, bins=EDGES, random_seed=0)
+    assert fit[0].importance.attrs["pareto_k"] > 0.7
+    assert fit.extend(48_000).flagged == []
+
+
+def test_bins_from_a_pilot_with_hardly_any_weight_are_warned_of():
+    rare = pmr.Weighted(lambda rng, n: (x := plain(rng, n), np.where(x > 2.7, 0, -np.inf)))
+    with pytest.warns(UserWarning, match="bins that rest on a handful"):
+        pmr.sample([rare], 40_000, random_seed=0)
+    with warnings.catch_warnings(action="error"):
+        pmr.sample([rare], 40_000, min_draws=5000, random_seed=0)
 
 
 @pytest.mark.parametrize(

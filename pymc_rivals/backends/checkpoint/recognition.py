@@ -43,7 +43,7 @@ def check_targets(
         is_rebuilt = old.get("content", content) != content
         if sampler and (upgraded or not is_rebuilt) and _behaves_as_before(sampler, old, stored):
             rebuilt.update(upgraded if is_rebuilt else ())
-        elif sampler and "pymc-rivals" in upgraded and old.get("content") == content:
+        elif sampler and "pymc-rivals" in upgraded and _has_same_data(sampler, content, old):
             corrected.append(repr(key))
         else:
             changed.append(f"the model or data of target {key!r}")
@@ -53,7 +53,7 @@ def check_targets(
         raise ValueError(
             f"The checkpoint {path} cannot be continued. Targets "
             f"{', '.join(corrected[:5])} have the same graphs and data as before, but not the "
-            "same densities or deterministics. Unless you have changed an Op of your own, the "
+            "same densities or deterministics. Unless you have changed code of your own, the "
             "release that began the checkpoint computed them wrongly, and their stored draws "
             "are wrong. pmr.load still opens it. Choose a new folder for checkpoint=."
         )
@@ -71,6 +71,11 @@ def other_run(path: Path, changes: Sequence[str]) -> ValueError:
         f"The checkpoint {path} belongs to another run. This call differs in "
         f"{'; '.join(changes)}. Repeat the first call, or choose a new folder for checkpoint=."
     )
+
+
+def _has_same_data(sampler: Sampler, content: str, marks: Mapping[str, Any]) -> bool:
+    exact = Fingerprint(*marks["fingerprint"]).exact
+    return marks.get("content") == content and exact == sampler.fingerprint().exact
 
 
 def _behaves_as_before(sampler: Sampler, marks: Mapping[str, Any], stored: StoredTrace) -> bool:

@@ -17,7 +17,7 @@ from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
 from ..compat import index_of
-from ..read.identity import is_native
+from ..read.identity import is_native, native_names
 from .base import OneByOne, is_array, plain, same_for_all, shape_from
 from .shapes import check_lengths, lengths_of
 
@@ -26,8 +26,8 @@ _RULES: dict[str, Rule] = {}
 
 
 def rule_for(node: Apply) -> Rule:
-    """Return the rule of a node's op. A user's subclass may do anything, so it gets none."""
-    names = [cls.__name__ for cls in type(node.op).__mro__] if is_native(type(node.op)) else []
+    """Return the rule of a node's op."""
+    names = native_names(node.op)
     if "Elemwise" in names:
         return _elementwise(node)
     return next((_RULES[name] for name in names if name in _RULES), _no_rule)

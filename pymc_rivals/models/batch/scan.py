@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import islice
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply, Constant, Variable
 
-from ..compat import index_of
+from ..compat import ScanInputs, first_index
 from .base import Batch, OneByOne, is_array, same_for_all
 
 
@@ -17,10 +16,8 @@ def only_last_is_read(node: Apply, readers: Mapping[Variable, Sequence[Apply | N
     """Tell whether a scan's outputs are read only as ``x[-1]``, as in rejection sampling."""
 
     def reads_last(reader: Apply | None) -> bool:
-        if reader is None or type(reader.op).__name__ != "Subtensor":
-            return False
-        first = index_of(reader.op, reader.inputs[1:])[0]
-        if isinstance(first, slice):  # ``x[1:]`` only drops the initial value
+        first = first_index(reader)
+        if reader and isinstance(first, slice):  # ``x[1:]`` only drops the initial value
             is_rest = _is(first.start, 1) and first.stop is first.step is None
             return is_rest and all(map(reads_last, readers[reader.outputs[0]]))
         return _is(first, -1)
@@ -36,7 +33,7 @@ def _is(index: Any, value: int) -> bool:
 def scan(
     body: Callable[..., list[Any]], only_last: bool, node: Apply, batch: Batch, *arguments: Any
 ) -> list[Any]:
-    info, given = node.op.info, iter(arguments)
+    info = node.op.info
     if info.mit_mot_in_slices:
         raise NotImplementedError("The gradient of a scan cannot be taken for all draws at once.")
     if info.as_while and batch.size > 1:
@@ -45,16 +42,11 @@ def scan(
         if apart or not only_last:
             raise OneByOne
     taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
-    steps = int(same_for_all(next(given)))
-    sequences, buffers, carried, _ = (
-        list(islice(given, n))
-        for n in (info.n_seqs, len(taps), info.n_untraced_sit_sot, info.n_nit_sot)
-    )
-    constants = list(given)
+    steps, sequences, buffers, carried, _, constants = ScanInputs.of(node.op, arguments)
     histories = [list(x[: -min(own)]) for x, own in zip(buffers, taps, strict=True)]
     histories += [[] for _ in range(info.n_nit_sot)]
     done = np.zeros(1, bool)
-    for t in range(steps):
+    for t in range(int(same_for_all(steps))):
         past = [history[tap] for history, own in zip(histories, taps, strict=False) for tap in own]
         try:
             results = body(batch, *(x[t] for x in sequences), *past, *carried, *constants)

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -18,11 +17,9 @@ from ...targets.nuts.density import NULL, NativeCall, evaluate, evaluate_rows
 from ...targets.protocol import Remark
 from ..lock import LOCK
 from .bound import BoundFunction
-from .folding import COMPILED_ALONE, FoldingTest, with_constants
+from .folding import COMPILED_ALONE, with_constants
 from .interpret import tolerating_bad_matrices
 from .nuts_program import NutsProgram
-
-_folding_tests: WeakKeyDictionary[NutsProgram, FoldingTest] = WeakKeyDictionary()
 
 
 class Again(Exception):
@@ -123,9 +120,7 @@ class ModelDensity:
 
     def _may_fold(self) -> bool:
         if self._can_fold is None:
-            shared, graphs = self.program, self.program.graphs
-            test = FoldingTest(graphs.computed, graphs.values, shared.inputs, shared.check_bounds)
-            self._can_fold = _folding_tests.setdefault(shared, test)(self.data)
+            self._can_fold = self.program.may_fold(self.data)
         return self._can_fold
 
 

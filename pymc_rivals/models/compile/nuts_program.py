@@ -16,6 +16,7 @@ from ...words import gist
 from ..compat import op_without_numba
 from ..lock import LOCK
 from ..read.graphs import Graphs
+from .folding import FoldingTest
 from .fused import FusedFunction
 from .gradient import as_pymc_derives, gradients, graph_of, on_doubles
 from .hoist import hoist
@@ -50,13 +51,11 @@ class NutsProgram(Program):
         inputs: list[Variable],
         kinds: Sequence[str],
         check_bounds: bool,
-        plain: bool = False,
+        plain: bool,
     ) -> None:
         super().__init__()
         self.graphs = graphs._replace(initial=[], categories=[])
         self.inputs, self.kinds, self.check_bounds, self.plain = inputs, kinds, check_bounds, plain
-        self.setback: str | None = None
-        """The reason why its loops are not all fused, if they are not."""
         if plain:
             values, density, outputs = as_pymc_derives(graphs, kinds, bool(inputs))
             hoisted = expressions = inputs
@@ -67,27 +66,36 @@ class NutsProgram(Program):
             both = with_less_work(graph.outputs[0], values, check_bounds)
             (logp, bare, *outputs), hoisted, expressions = hoist([*both, *outputs], values, inputs)
             density = [*gradients(bare, values, kinds), logp]
-        self.density = self._compiled(values, hoisted, density)
-        if isinstance(self.density, FusedFunction) and self.density.setbacks:
-            self.setback = self.density.setbacks[0]
-        self.expand = self._compiled(values, hoisted, outputs)
+        self.density, of_density = self._compiled(values, hoisted, density)
+        self.expand, of_outputs = self._compiled(values, hoisted, outputs)
+        self.setback = of_density
+        """The reason why its loops are not all fused, if they are not."""
+        if not of_density and of_outputs and isinstance(self.expand, NativeFunction):
+            self.setback = f"{of_outputs} That slows only their deterministics, not the gradient."
         self.precompute = Interpreted(inputs, expressions, check_bounds)
 
-    def _compiled(self, *parts: Sequence[Variable]) -> FusedFunction | NativeFunction:
+    def _compiled(
+        self, *parts: Sequence[Variable]
+    ) -> tuple[FusedFunction | NativeFunction, str | None]:
+        """Return a function, and the reason why its loops are not all fused, if they are not."""
         values, data, outputs = parts
         if self.plain:
-            return NativeFunction(values, data, outputs, self.check_bounds)
+            return NativeFunction(values, data, outputs, self.check_bounds), None
         try:
-            return FusedFunction(values, data, outputs, self.check_bounds)
+            fused = FusedFunction(values, data, outputs, self.check_bounds)
+            return fused, next(iter(fused.setbacks), None)
         except Exception as error:
             logger.debug("A graph is left to PyTensor and Numba.", exc_info=True)
             cause = str(error) if isinstance(error, Unsupported) else gist(error)
-        function = NativeFunction(values, data, outputs, self.check_bounds)
-        self.setback = f"Their loops could not be fused: {cause}."
-        return function
+        setback = f"Their loops could not be fused: {cause}."
+        return NativeFunction(values, data, outputs, self.check_bounds), setback
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if not isinstance(v, Interpreted)}
+        return {k: v for k, v in vars(self).items() if not isinstance(v, Interpreted | FoldingTest)}
+
+    @cached_property
+    def may_fold(self) -> FoldingTest:
+        return FoldingTest(self.graphs.computed, self.graphs.values, self.inputs, self.check_bounds)
 
     def reproduce(self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]) -> None:
         """Raise in Python whatever made the C code fail at this point."""

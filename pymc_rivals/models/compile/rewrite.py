@@ -11,7 +11,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
-from ..compat import bounds_rewrite, inlined, own_graph, stabilise_inner_graphs
+from ..compat import bounds_rewrite, inline_all, own_graph, stabilise_inner_graphs
 from . import distributive
 
 _NOT_FOR_US = (
@@ -34,11 +34,7 @@ def rewritten(
     graph = own_graph(inputs, outputs)
     query = _query(["fast_run", bounds_rewrite(check_bounds)], _NOT_FOR_US)
     optdb.query(query).rewrite(graph)
-    opened = False
-    while wrapper := next((n for n in graph.toposort() if isinstance(n.op, OpFromGraph)), None):
-        graph.replace_all(list(zip(wrapper.outputs, inlined(wrapper), strict=True)))
-        opened = True
-    if opened:
+    if inline_all(graph, lambda op: isinstance(op, OpFromGraph)):
         graph = own_graph(graph.inputs, graph.outputs)
         query = query.excluding("local_logsoftmax", "symbolic_op_recognition")
         optdb.query(query).rewrite(graph)

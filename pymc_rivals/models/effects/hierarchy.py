@@ -29,8 +29,6 @@ from .recurrences import CutRecurrence
 from .roles import Roles, read_inputs
 from .rules import Known
 
-Shapes = Sequence[tuple[int, ...]]
-
 
 class Learnt(NamedTuple):
     coordinates: Coordinates

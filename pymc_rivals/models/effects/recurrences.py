@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from itertools import islice
 from typing import NamedTuple
 
 import pytensor.tensor as pt
@@ -12,7 +11,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 
-from ..compat import inner_outputs_at
+from ..compat import ScanInputs, inner_outputs_at
 from ..read.identity import is_native
 
 
@@ -38,8 +37,7 @@ def shaped_like_states(node: Apply) -> dict[Variable, Variable]:
     """Map a recurrence's states to inputs of their sizes, which cost far less to compute."""
     if not isinstance(node.op, Scan):
         return {node.outputs[0]: node.inputs[0]}
-    info = node.op.info
-    buffers = node.inputs[1 + info.n_seqs :][: info.n_mit_sot + info.n_sit_sot]
+    buffers = ScanInputs.of(node.op, node.inputs).buffers
     return dict(zip(node.outputs, buffers, strict=False))
 
 
@@ -70,16 +68,13 @@ def _running_sum(node: Apply, inputs: Sequence[Variable]) -> tuple[list[Variable
 
 def _scan(node: Apply, inputs: Sequence[Variable]) -> tuple[list[Variable], list[Variable]]:
     """Take all steps at once. The states of a scan begin with its initial values."""
-    info, given = node.op.info, iter(inputs)
-    taps, steps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices], next(given)
-    sequences, buffers, _ = (
-        list(islice(given, n)) for n in (info.n_seqs, len(taps), info.n_nit_sot)
-    )
+    steps, sequences, buffers, _, _, constants = ScanInputs.of(node.op, inputs)
+    taps = [*node.op.info.mit_sot_in_slices, *node.op.info.sit_sot_in_slices]
     states = [v.type() for v in node.outputs[: len(taps)]]
     series = [x[:steps] for x in sequences]
     series += [x[t - min(own) :][:steps] for x, own in zip(states, taps, strict=True) for t in own]
     one_step = [v.type() for v in node.op.inner_inputs[: len(series)]]
-    results = inner_outputs_at(node.op, [*one_step, *given])
+    results = inner_outputs_at(node.op, [*one_step, *constants])
     results = vectorize_graph(results, dict(zip(one_step, series, strict=True)))
     gaps = [
         x - pt.concatenate([buffer[: -min(own)], result])

@@ -12,15 +12,14 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
-from ..compat import inlined, is_transparent, own_graph
+from ..compat import inline_all, is_transparent, own_graph
 from ..compile.rows import scalar_op
 
 
 def prepared(inputs: Sequence[Variable], logp: Variable) -> tuple[list[Variable], Variable]:
     """Return new ``inputs``, and the same log density as a function of them."""
     graph = own_graph(inputs, [logp])
-    while wrapper := next((n for n in graph.toposort() if is_transparent(n.op)), None):
-        graph.replace_all(list(zip(wrapper.outputs, inlined(wrapper), strict=True)))
+    inline_all(graph, is_transparent)
     in2out(_log_of_exp, _scale_inside, _solve_by_inverse, ignore_newtrees=True).rewrite(graph)
     return list(graph.inputs), graph.outputs[0]
 

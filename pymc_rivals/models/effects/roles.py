@@ -11,7 +11,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.scalar import TrueDiv
 
+from ..compile.rows import scalar_op
 from .rules import AffineRule, affine_rule
 
 Sources = frozenset[Variable]
@@ -78,7 +80,7 @@ class Roles:
             if not self.affine.intersection(unknown) or any(map(self.sources, settings)):
                 continue
             if rule.multiplies:
-                numerators = operands[:1] if _divides(node) else operands
+                numerators = operands[:1] if scalar_op(node.outputs[0]) is TrueDiv else operands
                 if not (candidates := [v for v in numerators if v in self.affine]):
                     continue
                 unknown.remove(x := max(candidates, key=lambda v: self._size(self._free(v))))
@@ -115,7 +117,3 @@ def _split(node: Apply, rule: AffineRule) -> tuple[list[Variable], list[Variable
     at = range(len(node.inputs))[rule.operands]
     others = [v for i, v in enumerate(node.inputs) if i not in at and v in read_inputs(node)]
     return node.inputs[rule.operands], others
-
-
-def _divides(node: Apply) -> bool:
-    return type(getattr(node.op, "scalar_op", None)).__name__ == "TrueDiv"

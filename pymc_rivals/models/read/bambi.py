@@ -140,7 +140,7 @@ class BambiSnapshot(ModelSnapshot):
             changed[name] = changed.get(name, model[name]).transpose(reported.axes(name))
         for name, variable in changed.items():
             variable.name = name
-        starts = tuple(_centred_start(model, centrings, given) for given in request.initvals)
+        starts = tuple(_centred_start(reported, given) for given in request.initvals)
         super().__init__(
             with_deterministics(model, list((named | changed).values())),
             dataclasses.replace(request, initvals=starts),
@@ -174,17 +174,14 @@ def _reordered_dims(model: pm.Model) -> dict[str, tuple[str, ...]]:
     return found
 
 
-def _centred_start(
-    model: pm.Model, centrings: Sequence[Centring], initvals: Mapping[str, Any]
-) -> Mapping[str, Any]:
+def _centred_start(reported: ReportedVariables, initvals: Mapping[str, Any]) -> Mapping[str, Any]:
     """Convert ``initvals`` of the reported variables into values of the sampled ones."""
-    start = dict(initvals)
+    model, start = reported.model, dict(initvals)
     names = {v.name for v in (*model.free_RVs, *model.value_vars)}
-    for name, dims in _reordered_dims(model).items():
+    for name, dims in reported.reordered.items():
         if name in names and np.ndim(start.get(name, 0)) == len(dims):
-            axes = [dims.index(dim) for dim in model.named_vars_to_dims[name]]
-            start[name] = np.transpose(start[name], axes)
-    for centring in centrings:
+            start[name] = np.transpose(start[name], np.argsort(reported.axes(name)))
+    for centring in reported.centrings:
         name = centring.intercept.name
         if isinstance(start.get(name), str | None):
             continue

@@ -42,6 +42,11 @@ def _is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in ("pymc", "pytensor")
 
 
+def native_names(op: Any) -> list[str]:
+    """Return the names of an op's classes. A user's subclass may do anything, so it has none."""
+    return [cls.__name__ for cls in type(op).__mro__] if is_native(type(op)) else []
+
+
 def is_native(cls: type) -> bool:
     """Tell whether PyMC or PyTensor define this class, and it wraps no function of the user's."""
     return (

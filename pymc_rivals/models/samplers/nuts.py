@@ -30,7 +30,7 @@ from .nuts_warmup import DEFAULT_TUNE, Cold
 from .pilot_check import DRAWS, Measurement
 
 T = TypeVar("T")
-_ON_SCALARS = "had their gradients computed without vector instructions, which is slower"
+_ON_SCALARS = "run partly without vector instructions, which is slower"
 _ON_PLAIN_CODE = (
     "were drawn on PyTensor's own compilation, as ours did not give their model's density",
     "The posteriors are right, but it is slower. Please report the model.",
@@ -73,20 +73,23 @@ class NutsSampler(ModelSampler):
 
     def __init__(self, model: BoundModel, program: NutsProgram) -> None:
         super().__init__(model)
-        self.data, self.max_treedepth = model.data, model.snapshot.max_treedepth
+        self.max_treedepth = model.snapshot.max_treedepth
         self.free = model.snapshot.layout.free
         self.discrete = _discrete(model)
         self._adopt(program)
         if self.discrete.at.size:
             self.name, self.default_tune = "nuts + metropolis", Sampler.default_tune
         start = self.find_start(0, np.random.default_rng(0))
-        self.describe(model.snapshot, self.structure.outputs(*self.split(start), *self.data))
+        self.describe(model.snapshot, self.structure.outputs(*self.split(start), *model.data))
         self.sizes = [math.prod(shape) for shape in self.output_shapes]
         self.row_bytes += chain.STATS.itemsize
         chains.load_kernels()
 
     def _adopt(self, program: NutsProgram) -> None:
-        self.program, self.density = program, ModelDensity(program, self.data, self.shapes)
+        self.program, self.density = (
+            program,
+            ModelDensity(program, self.structure_data, self.shapes),
+        )
         self.model = NutsModel(
             self.density,
             self.discrete,

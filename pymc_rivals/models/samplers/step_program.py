@@ -31,7 +31,6 @@ RENAMED = {
 }
 UNRECORDED = ("tune", "in_warmup", "divergences", "perf_counter", "process_time")
 """Prefixes of the statistics that we drop: warm-up flags, clocks, and a running total."""
-_MOST_KEPT = 16
 
 
 class StepProgram(Program):
@@ -111,11 +110,11 @@ class StepProgram(Program):
 
 def shared_step_program(model: BoundModel) -> StepProgram:
     """Return the structure's program for these settings and shapes, and build it if it is new."""
-    shapes, programs = tuple(x.shape for x in model.points[0]), model.structure.programs
+    shapes, structure = tuple(x.shape for x in model.points[0]), model.structure
     key = (model.snapshot.step, model.snapshot.max_treedepth, shapes, model.categories())
-    program = programs.get(key) or StepProgram(model)
-    if len(programs) < _MOST_KEPT:
-        programs[key] = program
+    if not isinstance(program := structure.step_programs.get(key), StepProgram):
+        program = structure.step_programs[key] = StepProgram(model)
+        structure.latest_step_programs.append(program)
     return program
 
 

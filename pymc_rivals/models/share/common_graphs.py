@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import logging
+from collections import deque
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
-from weakref import WeakSet
+from weakref import WeakSet, WeakValueDictionary
 
 import numpy as np
 import pymc as pm
@@ -14,6 +15,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from ...targets.protocol import Program
 from ..compat import find_rng_nodes
 from ..compile.folding import FoldingTest, with_constants
 from ..compile.interpret import Interpreted
@@ -28,6 +30,7 @@ from .widening import with_real_dtypes
 
 logger = logging.getLogger("pymc_rivals")
 
+_STEP_PROGRAMS_KEPT = 16
 _REMEMBERED = 64
 _recent: dict[Hashable, Structure] = {}
 
@@ -79,7 +82,10 @@ class Structure:
         for i, value in enumerate(self.graphs.values):
             value.name = f"v{i}"
         self.rngs = find_rng_nodes(self.graphs.computed)
-        self.programs: dict[Hashable, Any] = {}
+        self._nuts_programs: dict[bool, NutsProgram | str] = {}
+        self.step_programs = WeakValueDictionary[Hashable, Program]()
+        """The compiled step methods that a sampler or `latest_step_programs` still holds."""
+        self.latest_step_programs = deque[Program](maxlen=_STEP_PROGRAMS_KEPT)
         self._points: list[list[np.ndarray]] | None = None
         self.checked: WeakSet[Any] = WeakSet()
         """The models whose own densities have been found to agree."""
@@ -124,18 +130,18 @@ class Structure:
                 graphs = with_constants(self.graphs, self.inputs, data)
             yield Reference(graphs, [], self.kinds, self.check_bounds), []
 
-    def nuts_program(self, plain: bool = False) -> NutsProgram:
+    def nuts_program(self, plain: bool) -> NutsProgram:
         """Compile the density, once. If that cannot be done, raise `NotCompiled` every time."""
         with LOCK:
-            if (key := ("nuts", plain)) not in self.programs:
+            if plain not in self._nuts_programs:
                 try:
-                    self.programs[key] = NutsProgram(
+                    self._nuts_programs[plain] = NutsProgram(
                         self.graphs, self.inputs, self.kinds, self.check_bounds, plain
                     )
                 except Exception as error:
                     logger.debug("A density cannot be compiled for our NUTS.", exc_info=True)
-                    self.programs[key] = why_not_compiled(error)
-        if isinstance(program := self.programs[key], str):
+                    self._nuts_programs[plain] = why_not_compiled(error)
+        if isinstance(program := self._nuts_programs[plain], str):
             raise NotCompiled(program)
         return program
 

@@ -1,6 +1,7 @@
 """`PoissonChangepoints`: the model, and the checks of its arguments."""
 
 import numbers
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -93,9 +94,11 @@ class PoissonChangepoints:
             shape,
             rate,
         )
-        if not isinstance(n_bins, numbers.Integral) or n_bins < 1:
+        if not isinstance(n_bins, numbers.Integral) or isinstance(n_bins, bool) or n_bins < 1:
             raise ValueError(f"n_bins must be a positive integer, not {n_bins!r}.")
         self._n_bins: int = int(n_bins)
+        if isinstance(reference_points, bool):
+            raise ValueError("reference_points must be a count or an array of times, not a bool.")
         if isinstance(reference_points, numbers.Integral):
             count = int(_positive("reference_points", reference_points))
             reference_points = np.linspace(start, end, count)
@@ -165,7 +168,7 @@ def _exposure(
 ) -> tuple[np.ndarray, np.ndarray]:
     if exposure is None:
         return np.array([start]), np.ones(1)
-    if len(exposure) != 2:
+    if not isinstance(exposure, Collection) or len(exposure) != 2:
         raise ValueError("exposure must be a pair, (starts, levels).")
     starts, levels = (_numbers("exposure", part) for part in exposure)
     if starts.size != levels.size or (np.diff(starts) <= 0).any() or (levels < 0).any():

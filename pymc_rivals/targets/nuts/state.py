@@ -23,7 +23,6 @@ _STREAM = 4
 
 
 class ChainState(NamedTuple):
-    step_size: float
     rng: np.ndarray
     position: np.ndarray
     metric: Metric
@@ -126,7 +125,7 @@ def unpacked(state: State) -> ChainState:
     content = _bytes_of(state)
     record = np.frombuffer(content, _record(*_HEAD.unpack_from(content)))[0]
     metric = Metric(record["variance"], record["directions"], record["stretch"])
-    return ChainState(record["step_size"], record["rng"], record["position"], metric)
+    return ChainState(record["rng"], record["position"], metric)
 
 
 def rank_of(state: State) -> int:

@@ -14,7 +14,7 @@ from ....loops.arrays import Array
 from ....loops.expressions import Expr, Unsupported, apply, constant, flat_index, product, select
 from ....loops.lengths import Lengths
 from ...compat import axis_and_rest, index_of
-from ...read.identity import is_native
+from ...read.identity import native_names
 from .scalars import ASSOCIATIVE, kind_of, name_of, scalar_rule
 
 Rule = Callable[..., Array | Sequence[Array]]
@@ -50,8 +50,8 @@ class NoRule(Exception):
 
 
 def lowered(context: LoweringContext, node: Apply) -> Sequence[Array]:
-    """Apply the rule of a node's op. A user's subclass may do anything, so it gets none."""
-    names = [cls.__name__ for cls in type(node.op).__mro__] if is_native(type(node.op)) else []
+    """Apply the rule of a node's op."""
+    names = native_names(node.op)
     for name in names:
         if name in _RULES:
             result = _RULES[name](context, node, *node.inputs)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import islice
 
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
@@ -13,7 +12,7 @@ from ....loops import arrays
 from ....loops.arrays import Array
 from ....loops.expressions import Unsupported, constant
 from ....loops.recurrence import Track, recur
-from ...compat import index_of, inner_outputs_at
+from ...compat import ScanInputs, first_index, index_of, inner_outputs_at
 from ..promotion import with_explicit_casts
 from ..rewrite import rewritten
 from .rules import LoweringContext, NoRule, only_if_moving, rule
@@ -36,12 +35,9 @@ def _scan(c: LoweringContext, node: Apply, steps: Variable, *given: Variable) ->
 def _recurrence(
     c: LoweringContext, node: Apply, steps: Variable, given: Sequence[Variable]
 ) -> list[Array]:
-    info, count = node.op.info, c.lengths.computed(c(steps).at(()))
-    traced = len(node.outputs) - info.n_untraced_sit_sot
-    sizes = info.n_seqs, traced - info.n_nit_sot, info.n_untraced_sit_sot, info.n_nit_sot
-    rest = iter(given)
-    sequences, buffers, untraced, lengths = (list(islice(rest, n)) for n in sizes)
-    fixed, kinds = list(rest), [str(kind_of(v.dtype)) for v in node.outputs]
+    count = c.lengths.computed(c(steps).at(()))
+    _, sequences, buffers, untraced, lengths, fixed = ScanInputs.of(node.op, [steps, *given])
+    kinds = [str(kind_of(v.dtype)) for v in node.outputs]
     tracks = [_tapped(c, node, at, buffer) for at, buffer in enumerate(buffers)]
     for length in lengths:
         rows = c.lengths.computed(c(length).at(()))
@@ -118,9 +114,7 @@ def _last_only(start: Array) -> Track:
 
 
 def _reads_last_row(reader: Apply | None) -> bool:
-    if reader is None or type(reader.op).__name__ != "Subtensor":
-        return False
-    first = index_of(reader.op, reader.inputs[1:])[0]
+    first = first_index(reader)
     return isinstance(first, Constant) and first.data == -1
 
 
