@@ -151,7 +151,9 @@ def test_the_streams(fitted):
     np.testing.assert_array_equal(draw(keys=["twin"], cores=2), first[1:])
     others = [draw(x=(1, 3)), draw(random_seed=2), draw(random_seed=None), draw(random_seed=None)]
     streams = np.array([first, *others]).reshape(20, -1)
-    assert np.abs(np.corrcoef(streams) - np.eye(20)).max() < 4.5 / np.sqrt(streams.shape[1])
+    standard_errors = np.abs(np.corrcoef(streams) - np.eye(20)) * np.sqrt(streams.shape[1])
+    assert standard_errors[:12, :12].max() < 4.5
+    assert standard_errors.max() < 6  # the unseeded ones are new each time, and a copy gives 45
 
 
 def test_a_wrong_rule_is_caught_and_pymcs_own_way_serves(fitted, monkeypatch):
