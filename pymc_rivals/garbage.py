@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 _FROZEN_BY_PYTHON = 10_000
 """Python 3.12 freezes a few hundred objects of its own. More than this many are someone else's."""
-_full_passes_at_thaw = -1
+_full_passes_at_last_block = -1
 
 
 @contextmanager
@@ -20,16 +20,19 @@ def ignoring_existing_objects() -> Iterator[None]:
     Nothing is changed if the program has frozen objects itself. Nor is it if the collector has made
     no full pass since the last such block, or a loop of calls might never free its garbage.
     """
-    global _full_passes_at_thaw
-    if _full_passes() == _full_passes_at_thaw or gc.get_freeze_count() > _FROZEN_BY_PYTHON:
-        yield
-        return
+    global _full_passes_at_last_block
+    # Counting the frozen objects walks over them all, so that too waits for a full pass.
+    is_due = _full_passes() != _full_passes_at_last_block
+    may_freeze = is_due and gc.get_freeze_count() <= _FROZEN_BY_PYTHON
     try:
-        gc.freeze()
+        if may_freeze:
+            gc.freeze()
         yield
     finally:
-        gc.unfreeze()
-        _full_passes_at_thaw = _full_passes()
+        if may_freeze:
+            gc.unfreeze()
+        if is_due:
+            _full_passes_at_last_block = _full_passes()
 
 
 def _full_passes() -> int:

@@ -52,6 +52,16 @@ def test_the_programs_own_frozen_objects_stay_frozen():
     assert not is_seen(old)
 
 
+def test_its_frozen_objects_are_not_counted_in_every_call(monkeypatch):
+    count, counts = gc.get_freeze_count, []
+    monkeypatch.setattr(gc, "get_freeze_count", lambda: counts.append(count()) or counts[-1])
+    gc.freeze()
+    for _ in range(3):
+        with ignoring_existing_objects():
+            pass
+    assert len(counts) == 1
+
+
 def test_a_loop_of_calls_frees_the_garbage_of_earlier_ones():
     with ignoring_existing_objects():
         garbage = weakref.ref(Cycle())

@@ -355,7 +355,7 @@ def _no_fit(operand: Any) -> TypeError:
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file that `Fit.save` wrote, or a checkpoint, on either stack. No code in it is run.
+    """Open a file that `Fit.save` wrote, or a checkpoint, under any PyMC. No code in it is run.
 
     Parameters
     ----------

@@ -29,7 +29,7 @@ class Weighted:
     attributes ``ess`` and ``pareto_k``. The ESS in the summary is that of the weights.
 
     A Pareto k above 0.7 means that a few draws have most of the weight. The target is then
-    ``unconverged``, and needs a better proposal rather than more draws.
+    ``unconverged``, and usually needs a better proposal rather than more draws.
 
     Examples
     --------
