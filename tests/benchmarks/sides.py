@@ -155,6 +155,7 @@ def ess_rates(everything, seeds=5):
         rate("ours", [0])
         gc.collect()
         gc.freeze()  # or a pass over all the models' graphs would land in some side's time
+        rate("ours", [0])  # this call pays for noticing that, which takes such a pass
         trials = {side: rate(side, [0], chains=2, draws=200) for side in ("diag", "low_rank")}
         sides = ["ours", *(s for s, trial in trials.items() if trial > max(trials.values()) / 4)]
         rates[name] = {side: rate(side, range(1, 1 + seeds)) for side in sides}
