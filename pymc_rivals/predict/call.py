@@ -36,6 +36,8 @@ class Evaluation(ABC):
     """True if all targets' results stay in memory, and False if only one does at a time."""
     to_save_memory: str
     """The remedy for results that would not fit in memory."""
+    phase = ""
+    """The progress bar's title, if that is not the name of what is computed."""
 
     def __init__(
         self,
@@ -152,8 +154,8 @@ class Evaluation(ABC):
             reading = self._readings[key]
             self.keep(key, reading, {name: values for (_, name), values in found.items()})
             self.notes.add(key, reading.caveats, evaluator)
-        phase, count = self._what.replace("_", " "), len(self.notes) + len(self.failures)
-        self.display.count(phase.capitalize(), count, len(self._asked))
+        phase = self.phase or self._what.replace("_", " ").capitalize()
+        self.display.count(phase, len(self.notes) + len(self.failures), len(self._asked))
         return None
 
     def _fail(self, key: Hashable, error: Exception) -> None:

@@ -148,7 +148,7 @@ class _Forecasts(_OneAtATime):
         # A likelihood that cannot be drawn from still has its elpd, so that never ends the call.
         lenient = settings._replace(on_error="skip")
         super().__init__("crps, mae or coverage", record, lenient, display)
-        self._scores, self._prob = scores, prob
+        self.phase, self._scores, self._prob = "Scores", scores, prob
 
     def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:
         (draws,), own = arrays.values(), self._scores[key]

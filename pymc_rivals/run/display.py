@@ -20,5 +20,6 @@ def show_sampling(
     bar.show(
         f"Stopped by {stopped_by}" if stopped_by else "Sampling",
         max(shares),
-        f"{size} targets, {allocation.spent / size:,.0f} draws on average, loss {loss:.2g}",
+        f"{size} target{'s' * (size != 1)}, {allocation.spent / size:,.0f} draws on average, "
+        f"loss {loss:.2g}",
     )

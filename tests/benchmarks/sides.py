@@ -152,7 +152,7 @@ def ess_rates(everything, seeds=5):
             seconds, total = np.sum([timed(ess, side, seed, **changes) for seed in seeds], axis=0)
             return total / seconds
 
-        rate("ours", [0])
+        rate("ours", range(1, 1 + seeds))  # any seed may be the first to try new coordinates
         gc.collect()
         gc.freeze()  # or a pass over all the models' graphs would land in some side's time
         rate("ours", [0])  # this call pays for noticing that, which takes such a pass
