@@ -168,6 +168,22 @@ def test_a_small_ess_raises_the_minimum():
     assert pmr.sample(targets, 2000, **options).flagged == []
 
 
+@pytest.mark.parametrize("draws", [500, 2000])
+@pytest.mark.parametrize("loss", ["max", "avg"])
+def test_the_loss_against_equal_allocation_and_the_bare_rule(loss, draws):
+    targets = [normal_from(0, sd) for sd in (1.2, 1.5, 2, 2, 4, 12)]
+
+    def mean_loss(**options):
+        options |= {"loss": loss, "bins": EDGES}
+        return np.mean(
+            [pmr.sample(targets, draws, random_seed=s, **options).loss for s in range(3)]
+        )
+
+    ours = mean_loss()
+    assert ours < (0.7 if loss == "max" else 0.95) * mean_loss(criterion="equal")
+    assert ours < 1.25 * mean_loss(min_draws=250)
+
+
 def test_a_heavy_tail_is_unconverged_whatever_the_ess():
     def rarely_heavy(rng, n):
         return rng.normal(size=n), np.log1p(1e-4 * rng.pareto(0.9, n))
