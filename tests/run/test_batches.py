@@ -117,7 +117,7 @@ def test_a_target_that_fails_takes_none_of_its_batch_with_it(start, monkeypatch)
     models, draw, company = location_models(8), nuts_chains.draw, []
     options = {"draws": 600, "criterion": "equal", "cores": 1, "random_seed": 0, "bins": "own"}
     sound = pmr.sample(models, **options)
-    data = samplers_in(sound)[5].data
+    data = samplers_in(sound)[5].structure_data
 
     def is_faulty(one):
         same = all(map(np.array_equal, one.model.density.data, data))
