@@ -126,8 +126,11 @@ def test_the_defaults_lower_the_true_errors_of_radon():
 
 @pytest.mark.slow
 def test_on_fixed_bins_the_worst_true_error_of_radon_is_halved():
-    """The largest of 342 level errors is overstated by their noise, so this needs many seeds."""
+    """The rule alone, with the bins and the sampler held fixed.
+
+    The largest of 342 level errors is overstated by their noise, so this needs many seeds.
+    """
     bins = {name: np.arange(-80, 101) * width for name, width in RADON_WIDTHS.items()}
-    errors = true_errors_of_radon(seeds=24, bins=bins, target_accept=0.8)
+    errors = true_errors_of_radon(seeds=24, bins=bins, target_accept=0.8, reparameterize=False)
     assert errors["max"].max() <= errors["equal"].max() / 2
     assert errors["avg"].mean() <= errors["equal"].mean()
