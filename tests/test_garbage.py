@@ -6,9 +6,10 @@ import weakref
 import pytest
 
 import pymc_rivals as pmr
+from pymc_rivals.backends.trace import Trace
 from pymc_rivals.garbage import ignoring_existing_objects
 
-from .helpers import GAUSSIANS
+from .helpers import GAUSSIANS, location_models
 
 
 class Cycle:
@@ -68,3 +69,23 @@ def test_a_loop_of_calls_frees_the_garbage_of_earlier_ones():
     with ignoring_existing_objects():
         gc.collect()
         assert garbage() is None
+
+
+@pytest.mark.parametrize("kind", ["distributions", "models"])
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_a_dropped_fit_frees_its_draws_without_the_collector(kind, on_disk, tmp_path):
+    """Arrays do not count towards a collection, so one could be hundreds of calls away."""
+
+    def traces():
+        return sum(type(thing) is Trace for thing in gc.get_objects())
+
+    targets = GAUSSIANS if kind == "distributions" else location_models()
+    before = traces()
+    gc.disable()
+    try:
+        fit = pmr.sample(targets, checkpoint=tmp_path / "run" if on_disk else None).extend(500)
+        assert traces() > before
+        del fit
+        assert traces() == before
+    finally:
+        gc.enable()

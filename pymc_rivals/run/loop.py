@@ -351,6 +351,7 @@ class Loop:
 
     def _wind_down(self) -> None:
         """Keep all that is finished, whatever ended the call."""
+        self._frontier = None  # it refers back to us, and a cycle would outlive the user's fit
         try:
             for task, outcome in self.workers.close():
                 if outcome.result is not None:
