@@ -41,7 +41,7 @@ def in_double_precision(outputs):
     return [new.get(x, x) for x in outputs]
 
 
-def own_function(model, smooth, double=False):
+def own_function(model, smooth, double=False, mode=MODE):
     """The log density, then its gradient (or 0 unless ``smooth``), then the outputs."""
     recorded = model.replace_rvs_by_values(model.free_RVs + model.deterministics)
     recorded += model.logp(model.observed_RVs, sum=False) if model.observed_RVs else []
@@ -61,7 +61,7 @@ def own_function(model, smooth, double=False):
         gradient = pt.concatenate([getattr(s, "values", s).ravel() for s in slopes])
     with model:
         outputs = [logp, gradient, *recorded]
-        return compile_function(model.value_vars, outputs, mode=MODE, on_unused_input="ignore")
+        return compile_function(model.value_vars, outputs, mode=mode, on_unused_input="ignore")
 
 
 def ours_at(sampler, position):
@@ -126,7 +126,11 @@ def check_member(model, sampler, rng, random=()):
     for reach in (0.3, 1, 1, 3, 3):
         position = sampler.starts[0] + rng.uniform(-reach, reach, sampler.continuous.size)
         position = np.where(sampler.continuous, position, rng.integers(2, size=position.size))
-        expected = own(*sampler.split(position))
+        try:
+            expected = own(*sampler.split(position))
+        except IndexError:  # PyTensor's rewrites can break the gradient of a scan of two steps
+            own = own_function(model, smooth, mode=MODE.excluding("scan"))
+            expected = own(*sampler.split(position))
         if not np.isfinite(np.hstack(expected[:2])).all():
             continue
         compared += 1

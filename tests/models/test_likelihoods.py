@@ -9,6 +9,8 @@ import pytensor
 import pytest
 
 from pymc_rivals.models import grouping
+from pymc_rivals.models.compile.folding import with_constants
+from pymc_rivals.models.compile.interpret import Interpreted
 from pymc_rivals.models.samplers.base import ModelSampler
 from pymc_rivals.models.samplers.nuts import obstacle
 from pymc_rivals.targets.protocol import Request
@@ -37,8 +39,12 @@ class Uncompiled(ModelSampler):
         return True
 
     def evaluate(self, position):
-        arguments = [*self.split(position), *self.data]
-        return self.program.logp(*arguments)[0], self.program.outputs(*arguments)
+        shared, values = self.program, self.split(position)
+        logp, outputs = shared.logp(*values, *self.data)[0], shared.outputs(*values, *self.data)
+        if not np.isfinite(logp) and shared.may_fold(self.data):  # as the real samplers fall back
+            own = with_constants(shared.graphs, shared.inputs, self.data)
+            logp, *outputs = Interpreted(own.values, own.computed, shared.check_bounds)(*values)
+        return logp, outputs
 
 
 def prepared(name):
