@@ -102,7 +102,8 @@ def sample_posterior_predictive(
         From `sample` or `load`. It is left as it is.
     models : mapping or iterable
         As the targets of `sample`, with the fit's keys: the fitted models, or others built on new
-        rows. A key that is left out gets no new group, and one whose target failed is skipped.
+        rows. A key whose target failed is skipped. One that is left out is without the group in
+        the result, even if an earlier call added it, so that no total mixes two scenarios.
     var_names : str or sequence of str, optional
         By default ``sample_vars`` or, without those, the variables that are or were observed, and
         the deterministics of those. A name applies where a model has it.
@@ -115,7 +116,8 @@ def sample_posterior_predictive(
     predictions : bool, default False
         Add ``predictions`` and ``predictions_constant_data``, not ``posterior_predictive``.
     draws : int, optional
-        Take at most this many evenly spaced draws of each chain. They keep their labels.
+        Take at most this many draws of each chain. They are the same for every target, evenly
+        spaced over the length of the shortest, and keep their ``draw`` labels.
     data : DataFrame or mapping of DataFrames, optional
         New rows for the fitted Bambi models: by key, or the same for all. The response is drawn as
         by ``model.predict(kind="response", data=...)``, into the group ``predictions``.

@@ -17,7 +17,7 @@ from ..results.groups import Group
 from ..results.prior import prior_record
 from ..results.record import Record
 from ..results.trace_entry import data_group, draws_group
-from ..results.troubles import in_words, misfit_trouble
+from ..results.troubles import Trouble, in_words, misfit_trouble
 from ..targets.draws import size_in_bytes
 from ..targets.protocol import LOG_LIKELIHOOD
 from . import PRIOR, PRIOR_PREDICTIVE, Settings, Wanted
@@ -27,6 +27,8 @@ from .reading import Reading, read_queries
 _CONSTANT = "predictions_constant_data"
 _COMPANIONS = {"predictions": [_CONSTANT], PRIOR: [PRIOR_PREDICTIVE]}
 """The further groups that come and go with a group."""
+_SCENARIOS = ("predictions", "posterior_predictive")
+"""The groups that depend on the data of one call, so that two calls' draws must not be mixed."""
 
 
 class Addition(Evaluation):
@@ -48,10 +50,17 @@ class Addition(Evaluation):
         """Return the new record, and the text of the closing warning."""
         old = self._record
         asked = self.run(read_queries(old, models, self._wanted))
-        new = self._amended(old, asked) if old else self._of_priors(asked)
+        stale = self._stale(old, asked) if old else []
+        new = self._amended(old, [*asked, *stale]) if old else self._of_priors(asked)
         troubles = self.notes.troubles(asked, self.failures, len(new.keys))
         misfits = misfit_trouble({key: self._misfits.get(key) for key in asked})
-        return new, in_words([*troubles, misfits], len(new.keys))
+        dropped = Trouble(
+            stale,
+            f"have no model in this call, and so lost their earlier {self._wanted.group}",
+            "A total would otherwise mix two scenarios. To change some targets and keep the "
+            "others, use `fit |= pmr.sample_posterior_predictive(fit.select(keys), ...)`.",
+        )
+        return new, in_words([*troubles, misfits, dropped], len(new.keys))
 
     def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:
         group, layout = self._wanted.group, reading.query.layout
@@ -76,11 +85,18 @@ class Addition(Evaluation):
         labels = {dim: x for dim, x in reading.posterior.coords.items() if dim in new.leading}
         return replace(new, coords={**new.coords, **labels})
 
-    def _amended(self, old: Record, asked: Sequence[Hashable]) -> Record:
+    def _stale(self, old: Record, asked: Sequence[Hashable]) -> list[Hashable]:
+        """Return the targets that this call leaves out, and that hold an earlier scenario."""
+        if (group := self._wanted.group) not in _SCENARIOS:
+            return []
+        given = set(asked)
+        return [key for key, entry in old.entries.items() if key not in given and entry.has(group)]
+
+    def _amended(self, old: Record, keys: Sequence[Hashable]) -> Record:
         return old.with_entries(
             {
                 key: AmendedEntry(old.entries[key], self._changes.get(key, self._gone))
-                for key in asked
+                for key in keys
             }
         )
 

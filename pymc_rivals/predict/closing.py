@@ -62,7 +62,7 @@ class Notes:
             Trouble(
                 [key for key in asked if key not in done and key not in failures],
                 f"were interrupted, and have no {self._what}",
-                "Call again with their models.",
+                "Call again on `fit.select(keys)` with their models, and merge the results.",
             ),
             *(Trouble(keys, what, remedy) for what, (keys, remedy) in caveats.items()),
             *by_remark(remarks),

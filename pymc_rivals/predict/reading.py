@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..arguments import kinds
 from ..arguments.collection import items_of
@@ -20,6 +20,7 @@ from ..results.entry import Entry
 from ..results.groups import Group
 from ..results.observations import attributes_for, same_observations
 from ..results.record import Record
+from ..results.spacing import at_draws, shared_draws
 from ..targets.custom import takes_two
 from ..targets.draws import size_in_bytes
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, Remark, TypeRefusal, naming
@@ -64,6 +65,8 @@ def read_queries(
     known: set[str] | None = None
     on_disk = record is not None and record.on_disk
     allowance = Allowance(on_disk)
+    count = (wanted.group != PRIOR and wanted.draws) or 0
+    labels = shared_draws(record, count) if record and count else None
     for key, entry, model in _targets(record, models):
         if allowance.is_spent or (on_disk and len(found) >= _MOST_MODELS):
             yield found, False
@@ -76,6 +79,7 @@ def read_queries(
         except Exception as error:
             found[key] = error
         else:
+            reading = reading if labels is None else _thinned(reading, labels, count)
             known = known or set()
             known.update(reading.query.choices)
             allowance.take(size_in_bytes(reading.posterior.arrays))
@@ -150,8 +154,7 @@ def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> R
     check_match(query, fitted, wanted)
     now = query.layout.data["observed_data"]
     attrs = attributes_for(now, fitted.observed) if group == LOG_LIKELIHOOD else {}
-    posterior = _spaced(fitted.posterior, wanted.draws)
-    return Reading(query, posterior, caveats_of(query, fitted, wanted), attrs, forecast)
+    return Reading(query, fitted.posterior, caveats_of(query, fitted, wanted), attrs, forecast)
 
 
 def _check_bambi_rows(query: Query, fitted: Fitted, wanted: Wanted) -> None:
@@ -169,15 +172,16 @@ def _check_bambi_rows(query: Query, fitted: Fitted, wanted: Wanted) -> None:
         )
 
 
-def _spaced(posterior: Group, draws: int | None) -> Group:
-    """Take at most that many evenly spaced draws of each chain, with their labels."""
-    length = next(iter(posterior.arrays.values())).shape[1]
-    if draws is None or draws >= length:
-        return posterior
-    at = np.arange(draws) * length // draws
-    labels = np.asarray(posterior.coords.get("draw", range(length)))[at]
-    arrays = {name: x[:, at] for name, x in posterior.arrays.items()}
-    return replace(posterior, arrays=arrays, coords={**posterior.coords, "draw": labels})
+def _thinned(reading: Reading, labels: pd.Index, asked: int) -> Reading:
+    """Keep the draws with these labels, and say so if the target could have given more."""
+    caveats = reading.caveats
+    if len(labels) < min(asked, reading.chains_and_draws[1]):
+        remedy = (
+            "All targets get the same draws, and the shortest has no more. Leave out `draws` to "
+            "use all that each has."
+        )
+        caveats = [*caveats, (f"got {len(labels)} draws a chain, not draws={asked}", remedy)]
+    return reading._replace(posterior=at_draws(reading.posterior, labels), caveats=caveats)
 
 
 def _nothing(query: Query, wanted: Wanted) -> ValueError:

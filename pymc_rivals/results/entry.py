@@ -6,10 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
+import pandas as pd
 import xarray as xr
 
 from ..backends.blobs import Scratch
 from ..backends.netcdf.loading import SavedFit
+from ..targets.protocol import POSTERIOR
 from .groups import Group
 
 Datasets = dict[str, xr.Dataset]
@@ -29,6 +31,14 @@ class Entry(ABC):
     def dataset(self, name: str) -> xr.Dataset | None:
         """Return one group as `group` does, but as a Dataset with all of its coords."""
         return None if (group := self.group(name)) is None else group.dataset()
+
+    @abstractmethod
+    def has(self, name: str) -> bool:
+        """Return whether the entry has that group, without reading any draws."""
+
+    @abstractmethod
+    def draw_labels(self) -> pd.Index | None:
+        """Return the posterior's labels along ``draw``, if it has any, without reading draws."""
 
 
 class _OfDatasets(Entry):
@@ -50,6 +60,12 @@ class BuiltEntry(_OfDatasets):
     def dataset(self, name: str) -> xr.Dataset | None:
         return self._read().get(name)
 
+    def has(self, name: str) -> bool:
+        return name in self._read()
+
+    def draw_labels(self) -> pd.Index | None:
+        return _draw_labels(self.dataset(POSTERIOR))
+
 
 class SavedEntry(_OfDatasets):
     """An entry in a netCDF file."""
@@ -62,6 +78,14 @@ class SavedEntry(_OfDatasets):
 
     def dataset(self, name: str) -> xr.Dataset | None:
         return self._file.read(self._position, only=name).get(name)
+
+    def has(self, name: str) -> bool:
+        return name in self._file.paths(self._position)
+
+    def draw_labels(self) -> pd.Index | None:
+        labels = _draw_labels(self._file.read(self._position, POSTERIOR, True).get(POSTERIOR))
+        # If the user has dropped that coord, only the draws themselves tell how many there are.
+        return _draw_labels(self.dataset(POSTERIOR)) if labels is None else labels
 
 
 class SpilledGroup:
@@ -101,6 +125,18 @@ class AmendedEntry(Entry):
 
     def dataset(self, name: str) -> xr.Dataset | None:
         return super().dataset(name) if name in self.changes else self.base.dataset(name)
+
+    def has(self, name: str) -> bool:
+        return self.changes[name] is not None if name in self.changes else self.base.has(name)
+
+    def draw_labels(self) -> pd.Index | None:
+        return self.base.draw_labels()
+
+
+def _draw_labels(posterior: xr.Dataset | None) -> pd.Index | None:
+    return (
+        posterior.get_index("draw") if posterior is not None and "draw" in posterior.dims else None
+    )
 
 
 def _copies(groups: Datasets) -> Datasets:

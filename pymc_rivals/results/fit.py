@@ -12,7 +12,6 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from . import combining, display, estimates, extending, loo, stored
@@ -140,9 +139,7 @@ class Fit(Mapping[Any, Any]):
         A union has each target's first look, and then the later looks of one run after another.
         """
         history = self._record.history
-        keys = np.fromiter(self._record.keys, object)
-        index = key_index(self._record.keys)
-        targets = (keys if isinstance(index, pd.MultiIndex) else index).take(history["target"])
+        targets = key_index(self._record.keys).take(history["target"])
         return pd.DataFrame(history | {"target": targets})
 
     @property

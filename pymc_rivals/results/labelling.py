@@ -14,11 +14,10 @@ SAMPLE_DIMS = ("chain", "draw")
 
 
 def key_index(keys: Sequence[Hashable], name: str | None = "target") -> pd.Index:
-    """Make an index in which each key finds its own row, and keeps its type."""
-    if keys and all(isinstance(k, tuple) and len(k) == len(keys[0]) > 1 for k in keys):  # type: ignore[arg-type]
-        index = pd.MultiIndex.from_tuples(keys)
-        if index.is_unique or len(set(keys)) < len(keys):  # it reads None, NaT and NA all as NaN
-            return index
+    """Make the index by which every table labels its targets, so that any two tables join.
+
+    Each key keeps its type, and a tuple is one label.
+    """
     alike = len({type(key) for key in keys}) == 1
     return pd.Index(list(keys), dtype=None if alike else object, name=name, tupleize_cols=False)
 
@@ -28,7 +27,7 @@ def key_columns(keys: Sequence[Hashable]) -> dict[str, pd.Index]:
     if not any(isinstance(key, tuple) for key in keys):
         return {"target": key_index(keys)}
     parts = zip_longest(*(key if isinstance(key, tuple) else (key,) for key in keys))
-    return {f"target_{i}": key_index(own).to_flat_index() for i, own in enumerate(parts)}
+    return {f"target_{i}": key_index(own) for i, own in enumerate(parts)}
 
 
 def key_text(key: Any) -> str:
@@ -108,5 +107,15 @@ def _index(labels: Any) -> Any:
     if not all(isinstance(label, str) for label in labels) and not all(
         isinstance(label, int | float | np.number | np.datetime64) for label in labels
     ):
-        return key_index(labels, None)
+        return _nested_index(labels)
     return np.array(labels)
+
+
+def _nested_index(labels: Sequence[Hashable]) -> pd.Index:
+    """Make an index of a dim's labels, which is a MultiIndex if they are tuples of one length."""
+    lengths = {len(label) if isinstance(label, tuple) else 0 for label in labels}
+    if len(lengths) == 1 and min(lengths) > 1:
+        index = pd.MultiIndex.from_tuples(labels)
+        if index.is_unique or len(set(labels)) < len(labels):  # it reads None, NaT and NA as NaN
+            return index
+    return key_index(labels, None)

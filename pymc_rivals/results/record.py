@@ -11,6 +11,7 @@ import pandas as pd
 
 from .entry import BuiltEntry, Entry
 from .keys import ByKey
+from .labelling import key_index
 from .origin import Origin
 from .summary import Tables, merged_tables, stored_tables
 
@@ -97,7 +98,8 @@ class Record:
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
         keys, builders = state["keys"], {**state["builders"], **state["salvaged"]}
-        stored = state["summary"], state["history"], state["loss"], state.get("losses")
+        summary = state["summary"].set_axis(key_index(keys))  # a pickle may have split tuple keys
+        stored = summary, state["history"], state["loss"], state.get("losses")
         tables = partial(stored_tables, *stored, state["settings"].get("loss"))
         Record.__init__(
             self,

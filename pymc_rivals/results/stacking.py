@@ -14,6 +14,7 @@ from ..words import names_in
 from .estimates import no_such_group
 from .labelling import SAMPLE_DIMS, key_columns, key_index, key_text
 from .record import Record
+from .spacing import evenly_spaced
 from .troubles import Trouble, in_words, some_keys
 
 
@@ -29,7 +30,7 @@ def stack(record: Record, var_names: Any, group: str, draws: Any) -> tuple[xr.Da
     lengths = [part.sizes["draw"] for part in parts.values() if "draw" in part.sizes]
     length = draws or min(lengths, default=0)
     stacked = xr.concat(
-        [_evenly_spaced(part, length) for part in parts.values()],
+        [_of_length(part, length) for part in parts.values()],
         "target",
         join="outer",
         data_vars="all",
@@ -88,11 +89,11 @@ def _check_dims(parts: Mapping[Hashable, xr.Dataset]) -> None:
         )
 
 
-def _evenly_spaced(part: xr.Dataset, length: int) -> xr.Dataset:
+def _of_length(part: xr.Dataset, length: int) -> xr.Dataset:
     if "draw" not in part.sizes:
         return part
-    places = np.arange(length)
-    return part.isel(draw=places * part.sizes["draw"] // length).assign_coords(draw=places)
+    chosen = part.isel(draw=evenly_spaced(part.sizes["draw"], length))
+    return chosen.assign_coords(draw=np.arange(length))
 
 
 def _coords(keys: list[Hashable], stacked: xr.Dataset) -> dict[str, Any]:

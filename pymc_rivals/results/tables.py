@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,8 @@ def two_levels(
     codes = {label: code for code, label in enumerate(order)}
     inner = [codes.setdefault(label, len(codes)) for own in labels for label in own]
     outer = np.repeat(np.arange(len(keys)), [len(own) for own in labels])
-    levels = [_level(keys), _level(codes)]
+    levels = [key_index(keys), key_index(list(codes))]
     # Verifying makes every label that pandas reads as missing into NaN, which `loc` can then find.
     # Several such labels would become one.
     verify = all(level.isna().sum() < 2 for level in levels)
     return pd.MultiIndex(levels, [outer, inner], names=["target", name], verify_integrity=verify)
-
-
-def _level(labels: Iterable[Hashable]) -> pd.Index:
-    index = key_index(list(labels), None)
-    return index.to_flat_index() if isinstance(index, pd.MultiIndex) else index

@@ -11,6 +11,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
+import pandas as pd
 
 from ..backends.trace import Trace
 from ..targets.protocol import IMPORTANCE, LOG_WEIGHTS, POSTERIOR, STATS, Draws, Layout
@@ -46,6 +47,13 @@ class TraceEntry(Entry):
 
     def group(self, name: str) -> Group | None:
         return self._group(self.trace(), name)
+
+    def has(self, name: str) -> bool:
+        trace = self.trace()
+        return name in (*_groups_of_draws(trace), "mc_error") or bool(trace.layout.data.get(name))
+
+    def draw_labels(self) -> pd.Index:
+        return pd.RangeIndex(self.length // self.trace().tuning.stride)
 
     def _group(self, trace: Trace, name: str, draws: Draws | None = None) -> Group | None:
         if name == "mc_error":

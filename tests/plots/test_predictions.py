@@ -80,7 +80,7 @@ def test_which_targets_get_a_panel():
     own = entry()
     bare = {"posterior": own["posterior"]}
     fit = fit_from({("shop", i): own if i else bare for i in range(15)})
-    fit._record.summary.loc[("shop", 2), "status"] = "stalled"
+    fit._record.summary.at[("shop", 2), "status"] = "stalled"
 
     def titles(*keys):
         return [ax.get_title() for ax in pmr.plot_predictions(fit, "y", *keys)]

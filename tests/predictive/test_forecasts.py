@@ -78,9 +78,10 @@ def test_one_model_yielded_again_and_again_with_deterministics_and_fewer_draws(f
         fitted[1], each(), var_names=["y", "mean", "a"], predictions=True, draws=100, random_seed=1
     )
     assert "predictions" not in group_names(fit["r"])
-    for key, step in {"p": 3, "q": 4}.items():
+    shortest = min(group(entry).sizes["draw"] for entry in fit.values())
+    for key in "pq":
         drawn = group(fit[key], "predictions")
-        assert drawn["draw"].values.tolist() == list(range(0, 100 * step, step))
+        assert drawn["draw"].values.tolist() == [i * shortest // 100 for i in range(100)]
         assert drawn["week"].values.tolist() == [f"{key}{i}" for i in x[key]]
         given = group(fit[key]).sel(draw=drawn["draw"])
         assert drawn["a"].equals(given["a"])

@@ -71,7 +71,7 @@ def test_a_normal_mean(fit):
         ddof = pm.__version__.startswith("6.")  # as in that stack's az.loo
         se = np.sqrt(len(y) * own["elpd"].var(ddof=ddof))
         expected = [own["elpd"].sum(), se, *own.mean()[1:], len(y)]
-        np.testing.assert_allclose(table.loc[key], expected)
+        np.testing.assert_allclose(table.xs(key), expected)
     assert pmr.score(fit, models, ci_prob=0.5)["coverage"].tolist()[::2] == [1 / 2, 1 / 3]
 
 

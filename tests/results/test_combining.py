@@ -49,7 +49,7 @@ def assert_whole(fit, tmp_path):
         assert table.xs(key, level="target")["mean"].to_numpy() == pytest.approx(
             level_of(key).mean(), abs=0.1
         )
-        assert group(fit[key]).sizes["draw"] == fit.summary().loc[key, "draws"]
+        assert group(fit[key]).sizes["draw"] == fit.summary().at[key, "draws"]
     assert list(fit.summary().index) == list(fit)
     assert fit.loss == pytest.approx(fit.summary()["error"].max())
     assert fit.history.groupby("target")["draws"].max().to_dict() == draws_of(fit)
@@ -62,7 +62,7 @@ def assert_whole(fit, tmp_path):
         pd.testing.assert_frame_equal(fit.history, again.history)
         assert (again.loss, again.stopped_by) == (fit.loss, fit.stopped_by)
         last = list(fit)[-1]
-        assert again.select([last]).loss == pytest.approx(fit.summary().loc[last, "error"])
+        assert again.select([last]).loss == pytest.approx(fit.summary().at[last, "error"])
 
 
 def test_a_selection_is_a_whole_fit(stores_fit, tmp_path):

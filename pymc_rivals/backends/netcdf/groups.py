@@ -72,14 +72,16 @@ def write(parent: Any, name: str, data: xr.Dataset, lost: Lost) -> None:
     group.attrs.update(native(data.attrs) | listed | {_INDEX: json.dumps(index)})
 
 
-def read(group: Any, version: int) -> xr.Dataset:
-    """Read an h5py group of a file of that format."""
+def read(group: Any, version: int, coords_only: bool = False) -> xr.Dataset:
+    """Read an h5py group of a file of that format, or just its coords."""
     index = (
         format_1.netcdf_index(group, _INDEX) if version == 1 else json.loads(group.attrs[_INDEX])
     )
     variables: dict[Any, xr.Variable] = {}
     coords: dict[Any, xr.Variable] = {}
     for key, link, dims, (form, dtype), is_coord, attrs in index["variables"]:
+        if coords_only and not is_coord:
+            continue
         array = group[link]
         raw = np.asarray(array[()]) if form == "numbers" else np.asarray(array.asstr()[()], object)
         values = restored(raw, form, dtype)

@@ -45,16 +45,28 @@ class SavedFit:
                 if position not in self.failures or f"target_{position}" in file
             ]
 
-    def read(self, position: int, only: str | None = None) -> dict[str, xr.Dataset]:
+    def paths(self, position: int) -> list[str]:
+        """Return the paths of a target's groups, without reading any."""
+        with self._opened() as file:
+            return list(self._links(file[f"target_{position}"]))
+
+    def read(
+        self, position: int, only: str | None = None, coords_only: bool = False
+    ) -> dict[str, xr.Dataset]:
         """Return a target's groups by their paths: all of them, or ``only`` that one."""
         with self._opened() as file:
             entry = file[f"target_{position}"]
-            if self._format == 1:
-                links = {name: name for name in entry}
-            else:
-                links = {path: escaped(path) for path in json.loads(entry.attrs["groups"])}
-            wanted = (path for path in links if only in (None, path))
-            return {path: groups.read(entry[links[path]], self._format) for path in wanted}
+            return {
+                path: groups.read(entry[link], self._format, coords_only)
+                for path, link in self._links(entry).items()
+                if only in (None, path)
+            }
+
+    def _links(self, entry: Any) -> dict[str, str]:
+        """Return the name in the file of each of an entry's groups, by its path."""
+        if self._format == 1:
+            return {name: name for name in entry}
+        return {path: escaped(path) for path in json.loads(entry.attrs["groups"])}
 
     def _table(self, group: Any) -> dict[str, np.ndarray]:
         columns = groups.read(group, self._format).variables

@@ -1,0 +1,98 @@
+"""Figures that combine targets are of the same scenario and draws, or say what is missing."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_rivals as pmr
+
+from ..helpers import group, group_names
+from .weekly import KEYS, QUIET, stores
+
+
+def scaled(factor):
+    """A forecast of a store's levels, times ``factor``, with no noise."""
+    with pm.Model() as model:
+        pm.Deterministic("y", factor * pm.Normal("level", shape=2))
+    return model
+
+
+def predict(fit, factors, **options):
+    models = {key: scaled(factor) for key, factor in factors.items()}
+    options = {"var_names": "y", "predictions": True, **QUIET, **options}
+    return pmr.sample_posterior_predictive(fit, models, **options)
+
+
+def lengths(fit):
+    return [group(entry).sizes["draw"] for entry in fit.values()]
+
+
+def test_few_draws_are_the_same_ones_in_every_target(stores_fit):
+    assert len(set(lengths(stores_fit))) > 1
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        fit = predict(stores_fit, dict.fromkeys(KEYS, 2.0), draws=100)
+    total = sum(entry.predictions["y"] for entry in fit.values())
+    assert total["draw"].values.tolist() == [i * min(lengths(fit)) // 100 for i in range(100)]
+    levels = [group(entry)["level"].sel(draw=total["draw"]).values for entry in fit.values()]
+    np.testing.assert_allclose(total, 2 * sum(levels))
+
+
+def test_more_draws_than_the_shortest_target_has(stores_fit):
+    shortest = min(lengths(stores_fit))
+    with pytest.warns(UserWarning, match=f"got {shortest} draws a chain, not draws={shortest + 9}"):
+        fit = predict(stores_fit, dict.fromkeys(KEYS, 1.0), draws=shortest + 9)
+    for entry in fit.values():
+        assert entry.predictions["draw"].values.tolist() == list(range(shortest))
+
+
+def test_few_draws_of_a_posterior_that_the_user_has_cut(stores_fit):
+    def keep(key, draws):
+        cut = group(fit[key]).isel(draw=draws)
+        fit[key]["posterior"] = xr.DataTree(cut) if isinstance(fit[key], xr.DataTree) else cut
+
+    fit = stores_fit.select(KEYS[:2])
+    keep(KEYS[1], slice(50, 90))
+    for entry in predict(fit, dict.fromkeys(fit, 1.0), draws=4).values():
+        level = group(entry)["level"].sel(draw=[50, 60, 70, 80])
+        np.testing.assert_array_equal(entry.predictions["draw"], level["draw"])
+        np.testing.assert_array_equal(entry.predictions["y"], level)
+    keep(KEYS[0], slice(50))
+    with pytest.raises(ValueError, match=r"draws=4.*\('north', 2\) has none of the `draw` labels"):
+        predict(fit, dict.fromkeys(fit, 1.0), draws=4)
+
+
+@pytest.mark.parametrize("name", ["predictions", "posterior_predictive"])
+def test_a_second_forecast_leaves_nothing_of_the_first(stores_fit, name):
+    options = {"predictions": name == "predictions", "draws": 5}
+    first = predict(stores_fit, dict.fromkeys(KEYS[:3], 1.0), **options)
+    with pytest.warns(UserWarning, match=r"2 of 4 targets have no model in this call.*fit.select"):
+        second = predict(first, {KEYS[0]: 5.0}, **options)
+    assert [name in group_names(entry) for entry in second.values()] == [True, False, False, False]
+    assert [name in group_names(entry) for entry in first.values()] == [True, True, True, False]
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        mixed = first | predict(first.select(KEYS[:1]), {KEYS[0]: 5.0}, **options)
+    for key, factor in zip(KEYS, [5, 1, 1], strict=False):
+        y = group(mixed[key], name)["y"]
+        np.testing.assert_allclose(y, factor * group(mixed[key])["level"].sel(draw=y["draw"]))
+
+
+def test_the_tables_of_tuple_keys_join(stores_fit):
+    fit = pmr.compute_log_likelihood(stores_fit, stores(), **QUIET)
+    estimates = fit.estimates("level")
+    for table, column in [
+        (fit.summary(), "draws"),
+        (pickle.loads(pickle.dumps(fit)).summary(), "draws"),
+        (fit.select(KEYS[::-1]).summary(), "draws"),
+        (fit.loo(), "n_obs"),
+        (pmr.score(fit, stores(), **QUIET), "n_obs"),
+    ]:
+        joined = estimates.join(table[column])
+        assert joined.index.equals(estimates.index)
+        assert joined[column].tolist() == [table.at[key, column] for key in KEYS for _ in range(2)]
+    assert len(fit.history.join(fit.summary()["status"], on="target").dropna()) == len(fit.history)
+    regions = fit.loo().rename(lambda key: key[0], level="target").groupby("target")["n_obs"].sum()
+    assert regions.to_dict() == {"north": 20, "south": 68}
