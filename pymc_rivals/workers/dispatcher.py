@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import queue
 from collections import deque
@@ -17,6 +18,8 @@ from .cluster import Cluster
 from .shipping import Shipper
 from .stopping import StopFlag
 from .tasks import Draw, Outcome, Task, of_all_chains, perform
+
+logger = logging.getLogger("pymc_rivals")
 
 _WORTH_PROCESSES = 3.0
 """The seconds of Python sampling after which it pays to start processes, each importing PyMC."""
@@ -182,7 +185,7 @@ class Dispatcher:
         lane = routine.lane if self.executor is None else "executor"
         if routine.lane == "home" or lane == "inline":
             return None
-        if lane == "process" and not self._needs_processes(routine):
+        if lane == "process" and not (self._needs_processes(routine) and self._start_processes()):
             return None
         return self._backlog_of(lane)
 
@@ -216,6 +219,24 @@ class Dispatcher:
             except Exception:
                 self._unshippable.add(_kind(routine))
         return _kind(routine) not in self._unshippable
+
+    def _start_processes(self) -> bool:
+        """Start our own processes unless they run already, and return whether they run.
+
+        A daemon, such as a worker of a ``multiprocessing.Pool``, may not start any. Nor can a
+        system that has no semaphores, or no room for more processes.
+        """
+        try:
+            self._backlog_of("process")
+        except Exception as error:
+            self._may_use_processes = False
+            logger.warning(
+                "No worker processes could be started (%s: %s), so PyMC's step methods go on in "
+                "this one. The draws are the same. Pass cores=1 to do without trying.",
+                type(error).__name__,
+                error,
+            )
+        return self._may_use_processes
 
     def _seconds(self, item: _Item) -> float:
         """Estimate an item's time, which is infinite until one like it has been timed."""

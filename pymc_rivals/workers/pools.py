@@ -106,7 +106,13 @@ class ProcessPool(RemotePool):
     def _start(workers: int) -> Executor:
         import loky
 
-        return loky.ProcessPoolExecutor(workers, initializer=_init_process, initargs=(os.getpid(),))
+        pool = loky.ProcessPoolExecutor(workers, initializer=_init_process, initargs=(os.getpid(),))
+        try:
+            pool.submit(int)  # the first job starts the processes, and raises if it cannot
+        except BaseException:
+            pool.shutdown(kill_workers=True)
+            raise
+        return pool
 
     def submit(self, job: Job, seconds: float, again: bool) -> Future[Any]:
         try:

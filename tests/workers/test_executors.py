@@ -63,6 +63,16 @@ def test_our_own_processes(alone, monkeypatch):
     assert used
 
 
+def test_a_daemon_that_may_not_start_processes_goes_on_by_itself(monkeypatch, caplog):
+    """A worker of a ``multiprocessing.Pool`` is one."""
+    targets = [count_model([1.0, 2.0])]
+    expected = pmr.sample(targets, cores=1, **OPTIONS)
+    monkeypatch.setattr(dispatcher, "_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert_same_draws(expected, pmr.sample(targets, cores=2, **OPTIONS))
+    assert caplog.text.count("No worker processes could be started") == 1
+
+
 def test_processes_need_no_main_guard(tmp_path):
     script = tmp_path / "unguarded.py"
     script.write_text(
