@@ -155,13 +155,16 @@ def scipy_function(name: str, arguments: int) -> int:
 
 
 def fortran_function(name: str) -> int:
-    """Return the address of a routine of SciPy's BLAS or LAPACK, whose integers have 32 bits."""
+    """Return the address of a routine of SciPy's BLAS or LAPACK.
+
+    Its integers have 32 or 64 bits, depending on how SciPy was built. Callers always pass the
+    addresses of 64-bit ones, and set those that it writes to 0 first. That suits both, because the
+    low half comes first in memory on all the processors that Numba supports.
+    """
     from numba.extending import get_cython_function_address
     from scipy.linalg import cython_blas, cython_lapack
 
     module = cython_blas if name in cython_blas.__pyx_capi__ else cython_lapack
-    if " int *" not in repr(module.__pyx_capi__[name]):
-        raise ImportError(f"SciPy's {name} takes integers of another width")
     return get_cython_function_address(module.__name__, name)
 
 

@@ -306,7 +306,7 @@ class Emitter:
                 at = b.add(whole(x.start), b.mul(number, whole(x.stride)))
                 return b.gep(self._pointer(x.memory), [at])
             if isinstance(x, Expr):
-                value = b.trunc(whole(x), ir.IntType(32))
+                value = whole(x)
             else:
                 value = ir.IntType(8)(ord(x)) if isinstance(x, str) else DOUBLE(x)
             b.store(value, place := self._entry.alloca(value.type))

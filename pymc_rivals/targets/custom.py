@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -28,6 +29,12 @@ from .random import generator
 
 _TRIAL_DRAWS = 3
 _PROBE_DRAWS = 32
+_UNEVALUATED: dict[str, Any] = {}
+"""Keeps ``inspect.signature`` from evaluating annotations, which may name what is not imported."""
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    _UNEVALUATED["annotation_format"] = Format.FORWARDREF
 
 
 class Independent:
@@ -47,7 +54,7 @@ class Independent:
 
 def takes_two(function: Any) -> bool:
     try:
-        inspect.signature(function).bind(None, 1)
+        inspect.signature(function, **_UNEVALUATED).bind(None, 1)
     except TypeError:
         return False
     except ValueError:  # no signature to inspect

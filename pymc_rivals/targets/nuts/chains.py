@@ -18,6 +18,7 @@ from . import chain, diagonal, directions, review, warmup
 from .density import Density, call_at, evaluate
 from .discrete import DiscreteElements
 from .integrator import System, position
+from .linalg import has_lapack
 from .metric import Metric
 from .state import Stacked, blank
 from .trajectory import CURRENT, rows_for
@@ -103,7 +104,8 @@ class Warming:
         tune: int,
         kind: str,
     ) -> None:
-        self._kind = directions.KINDS.index(kind if size > 1 else "diag")
+        is_diagonal = kind == "diag" or size <= 1 or not has_lapack()
+        self._kind = directions.KINDS.index("diag" if is_diagonal else kind)
         self.scouted_at = min(tune // 3, _SCOUTED_AT)
         """The transition at which a chain can wait to be `scouted`."""
         room, rows = 0, self.scouted_at

@@ -4,6 +4,7 @@ Numba's own ``@`` and ``svd`` allocate, and take seconds to compile. All matrice
 contiguous. Fortran stores matrices by columns, so it sees the transpose of each.
 """
 
+import logging
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from numba.extending import intrinsic
 
 from ...compat import fortran_function
 from ...jit import subroutine
+
+logger = logging.getLogger("pymc_rivals")
 
 _LINE = 8
 _AS_IT_IS, _TRANSPOSED, _THIN = range(3)
@@ -39,7 +42,7 @@ def lapack_for(rows: int, columns: int) -> Lapack:
         *_addresses(),
         np.array([*b"NTS"], np.uint8),
         np.array([0.0, 1.0]),
-        np.empty(_NUMBERS + 8 * least, np.int32),
+        np.empty(_NUMBERS + 8 * least, np.int64),
         aligned(2, max(4 * least**2 + 64 * (rows + columns), rows * least)),
     )
 
@@ -53,6 +56,23 @@ def aligned(count: int, room: int) -> np.ndarray:
     memory = np.empty(count * room + _LINE)
     start = -(memory.ctypes.data // 8) % _LINE
     return memory[start : start + count * room].reshape(count, room)
+
+
+@cache
+def has_lapack() -> bool:
+    """Tell whether SciPy gives us the routines. If it does not, say so once."""
+    try:
+        _addresses()
+    except Exception as error:
+        logger.warning(
+            "SciPy's BLAS and LAPACK cannot be called directly (%s: %s), so NUTS uses a diagonal "
+            "metric, which is slower for correlated posteriors. Install SciPy from PyPI or "
+            "conda-forge to have the other metrics.",
+            type(error).__name__,
+            error,
+        )
+        return False
+    return True
 
 
 @cache
@@ -77,7 +97,7 @@ def multiply(lapack: Lapack, a: np.ndarray, b: np.ndarray, out: np.ndarray, turn
     numbers, letters = lapack.integers, lapack.letters.ctypes.data
     numbers[0], numbers[1], numbers[2], numbers[3] = out.shape[1], len(out), a.shape[1], b.shape[1]
     at, zero = numbers.ctypes.data, lapack.zero_and_one.ctypes.data
-    width, height, inner, width_of_b, one = at, at + 4, at + 8, at + 12, zero + 8
+    width, height, inner, width_of_b, one = at, at + 8, at + 16, at + 24, zero + 8
     shapes = letters + (_TRANSPOSED if turned else _AS_IT_IS), letters, width, height, inner
     operands = one, b.ctypes.data, width_of_b, a.ctypes.data, inner
     _call(lapack.gemm, shapes + operands + (zero, out.ctypes.data, width))
@@ -92,10 +112,10 @@ def principal_axes(lapack: Lapack, a: np.ndarray, axes: np.ndarray, lengths: np.
     """
     numbers, room = lapack.integers, lapack.work.shape[1]
     numbers[0], numbers[1], numbers[2] = a.shape[1], len(a), min(len(a), a.shape[1])
-    numbers[3] = room
+    numbers[3], numbers[4] = room, 0
     at, work = numbers.ctypes.data, lapack.work.ctypes.data
-    width, height, count, size_of_work, status = at, at + 4, at + 8, at + 12, at + 16
+    width, height, count, size_of_work, status = at, at + 8, at + 16, at + 24, at + 32
     given = lapack.letters.ctypes.data + _THIN, width, height, a.ctypes.data, width
     results = lengths.ctypes.data, axes.ctypes.data, width, work + 8 * room, count
-    _call(lapack.gesdd, given + results + (work, size_of_work, at + 4 * _NUMBERS, status))
+    _call(lapack.gesdd, given + results + (work, size_of_work, at + 8 * _NUMBERS, status))
     return numbers[4] == 0
