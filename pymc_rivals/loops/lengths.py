@@ -34,6 +34,10 @@ class Lengths:
         finally:
             self.unrolled = before
 
+    @property
+    def is_unrolling(self) -> bool:
+        return self.unrolled > _UNROLLED
+
     def given(self, number: int, axis: int, guess: int) -> Expr:
         length = make("length", "i", (), (number, axis))
         self._guesses[length] = guess

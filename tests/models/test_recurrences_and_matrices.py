@@ -11,6 +11,7 @@ from pytensor.scan.utils import until
 from scipy import stats
 
 import pymc_rivals as pmr
+from pymc_rivals.loops.machine import MachineCode
 from pymc_rivals.models.compile.fused import FusedFunction
 from pymc_rivals.targets.nuts.density import evaluate
 
@@ -171,6 +172,27 @@ def test_solves_by_a_unit_triangle_and_by_a_factor(checked_loops):
 
     for columns in (3, None):
         assert check(graph, columns, [(5, 3)], with_gradient=False) == []
+
+
+def test_wide_products_in_a_step_are_not_written_out(monkeypatch):
+    """Compiling takes as long as the code is, and that must not grow with the cube of the size."""
+    lines, compile_module = [], MachineCode.__init__
+
+    def counted(self, module, name):
+        lines.append(str(module).count("\n"))
+        compile_module(self, module, name)
+
+    def graph(v, m):
+        def step(row, state, moves):
+            return pt.tanh(state @ moves) + row
+
+        start, moves = v * np.arange(4.0)[:, None], pt.outer(v, v) / 9
+        return steps(step, sequences=[m], outputs_info=[start], non_sequences=moves)[-1]
+
+    monkeypatch.setattr(MachineCode, "__init__", counted)
+    for columns in (8, 16):
+        assert check(graph, columns, [(3, columns)]) == []
+    assert lines[1] < 1.5 * lines[0]
 
 
 def test_a_scan_of_no_steps_and_of_one(checked_loops):

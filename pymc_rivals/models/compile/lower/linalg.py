@@ -18,6 +18,8 @@ from .rules import LoweringContext, NoRule, only_if_moving, rule
 CoreRule = Callable[..., Array | Sequence[Array]]
 """A rule that gets the core op, and then its inputs as arrays whose stacks have one shape."""
 _CORE_RULES: dict[str, CoreRule] = {}
+_MOST_UNROLLED = 256
+"""The most multiplications of a product of matrices that are written out in the step of a scan."""
 
 
 def _core_rule(name: str) -> Callable[[CoreRule], CoreRule]:
@@ -58,6 +60,9 @@ def _on_stacks(c: LoweringContext, node: Apply, *inputs: Variable) -> Array | Se
 def _is_thin(c: LoweringContext, a: Variable, b: Variable) -> bool:
     """Tell whether a product is better fused. BLAS reuses the elements of a wide one better."""
     n, k, m = map(c.lengths.guess, (*c(a).shape[-2:], c(b).shape[-1]))
+    is_known = a.ndim == b.ndim == 2 and all(x.value for x in (*c(a).shape, *c(b).shape))
+    if c.lengths.is_unrolling and is_known and min(n, m, k) > 1 and n * k * m > _MOST_UNROLLED:
+        return False
     stored = [min(k, length) for v, length in ((a, n), (b, m)) if c(v).moving]
     return min(n, k, m) <= COLUMNS and max(stored, default=0) <= PARAMETERS
 
