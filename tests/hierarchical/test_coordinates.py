@@ -1,5 +1,7 @@
 """The conditional coordinates themselves, apart from any choice to use them."""
 
+import tracemalloc
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -8,6 +10,7 @@ import pytest
 from pymc_rivals.models.compile.interpret import Interpreted
 from pymc_rivals.models.effects.rewrites import prepared
 from pymc_rivals.models.samplers.nuts import NutsSampler
+from pymc_rivals.targets.conditional import affine, precision
 from pymc_rivals.targets.conditional.affine import CannotBuild
 from pymc_rivals.targets.conditional.coordinates import Coordinates
 
@@ -121,3 +124,35 @@ def test_the_operations_grow_linearly_with_the_effects(make):
         packed = learnt_from(sampler, near_the_start(sampler, rng), 50 * sampler.continuous.size)
         counts.append(len(packed))
     assert counts[1] < 11 * counts[0]
+
+
+def ridge(x):
+    beta = pm.Normal("beta", 0, pm.HalfNormal("tau"), shape=x.shape[1])
+    pm.Bernoulli("y", logit_p=x @ beta, observed=x[:, 0] > 0)
+
+
+@pytest.mark.parametrize("columns", [50, 120])
+def test_learning_takes_memory_of_a_small_multiple_of_the_design_matrix(columns):
+    rng = np.random.default_rng(0)
+    (sampler,) = samplers_of([build(ridge, x := rng.normal(size=(10**6 // columns, columns)))])
+    positions = near_the_start(sampler, rng)
+    tracemalloc.start()
+    try:
+        learnt_from(sampler, positions)
+        assert tracemalloc.get_traced_memory()[1] < 12 * x.nbytes
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("most_work", [10**6, 300], ids=["whole", "untied"])
+def test_coordinates_that_are_learnt_in_pieces_are_the_same(most_work, monkeypatch):
+    (sampler,), rng = samplers_of([crossed(12, np.random.default_rng(0))]), np.random.default_rng(0)
+    draws = near_the_start(sampler, rng)
+    at_once = learnt_from(sampler, draws, most_work)
+    for module in (affine, precision):
+        monkeypatch.setattr(module, "TERMS_AT_ONCE", 17)
+    points = (
+        sampler.model.reparameterizer.points_at(packed, draws)
+        for packed in (at_once, learnt_from(sampler, draws, most_work))
+    )
+    np.testing.assert_allclose(*points, atol=1e-8)

@@ -278,3 +278,15 @@ def test_the_scale_of_a_hierarchy_gets_bins_of_its_own_width_unless_they_are_giv
 
     assert widths("tau") > 4
     assert widths("mu") == widths("tau", bins={"tau": "shared"}) == 1
+
+
+def test_a_latent_gp_gets_new_coordinates_only_if_its_funnel_pays_for_them():
+    def body(points, noise):
+        x = np.linspace(0, 6, points)
+        cov = pm.HalfNormal("height") ** 2 * pm.gp.cov.Exponential(1, ls=1.0)
+        f = pm.gp.Latent(cov_func=cov).prior("f", x[:, None])
+        pm.Normal("y", f, noise, observed=np.random.default_rng(0).normal(np.cos(x), noise))
+
+    models = {"many vague": build(body, 60, 1.0), "few precise": build(body, 15, 0.03)}
+    fit = pmr.sample(models, 20, tune=200, chains=1, target_accept=0.9, random_seed=0)
+    assert [changed(entry) for entry in fit.values()] == [[], ["f_rotated_"]]

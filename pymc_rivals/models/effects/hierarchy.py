@@ -27,7 +27,7 @@ from .factors import compile_factors
 from .polar import to_polar
 from .recurrences import CutRecurrence
 from .roles import Roles, read_inputs
-from .rules import Known
+from .rules import MATRIX_PRODUCT, Known
 
 
 class Learnt(NamedTuple):
@@ -82,6 +82,17 @@ class Hierarchy:
         """Fit the coordinates to the ``values``, which have the draws on their last axis."""
         with np.errstate(all="ignore"):
             return self._learn(values, data, most_work)
+
+    def matrix_size(self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]) -> int:
+        """Measure the largest matrix that depends on the scales and multiplies the effects.
+
+        The Cholesky factor of a latent GP is one. Return its shorter side, or 0 if there is none.
+        """
+        products = (node for node in self._nodes if self._roles.rules[node] is MATRIX_PRODUCT)
+        if not (matrices := [v for node in products for v in node.inputs if v in self._factors]):
+            return 0
+        found = _run(self._plan, self._inputs(values, data))
+        return max(min(found[v].shape[-3:-1]) for v in matrices)
 
     def effects_and_states(
         self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]
@@ -143,7 +154,9 @@ class Hierarchy:
         numbers: Mapping[Variable, np.ndarray],
         products: Products,
     ) -> dict[Variable, Affine]:
-        """Follow the effects, which have these ``numbers``, through the affine nodes."""
+        """Follow the effects, which have these ``numbers``, to the predictors and the gaps."""
+        wanted = {*self._predictors, *(r.gap for r in self._recurrences)}
+        last_reader = {v: node for node in self._nodes for v in node.inputs if v not in wanted}
         coefficients, slots = products.of_factors()
         operands: dict[Variable, Any] = {v: affine.of_effects(x) for v, x in numbers.items()}
         for v, at in _numbered(self._factors, found).items():
@@ -153,10 +166,11 @@ class Hierarchy:
             arguments = [_one_draw(v, found[v]) for v in node.inputs]
             for i in range(len(arguments))[rule.operands]:
                 if (v := node.inputs[i]) not in operands:
-                    constant = found[v][..., 0].astype(float)
-                    operands[v] = Known(constant, np.full(constant.shape, ONE))
+                    constant = found[v][..., 0].astype(float, copy=False)
+                    operands[v] = Known(constant, np.broadcast_to(ONE, constant.shape))
                 arguments[i] = operands[v]
             operands.update(zip(node.outputs, rule.apply(node, arguments, products), strict=True))
+            operands = {v: x for v, x in operands.items() if last_reader.get(v) is not node}
         return operands
 
     @property

@@ -114,7 +114,9 @@ def _weighted(
     x: Affine, source: np.ndarray, known: Known, into: np.ndarray, products: Products
 ) -> Affine:
     """Add ``known * x[source]`` to the flat elements ``into``. The three are broadcast together."""
-    *spread, coefficient = np.broadcast_arrays(into, source, known.slot, known.coefficient)
+    # Each of these is about to be copied for every element of a design matrix, so make it small.
+    indices = (index.astype(np.int32) for index in (into, source, known.slot))
+    *spread, coefficient = np.broadcast_arrays(*indices, known.coefficient)
     is_term = coefficient != 0
     to, source, slot = (array[is_term] for array in spread)
     return affine.mapped(x, into.shape, to, source, (coefficient[is_term], slot, products))
@@ -147,6 +149,7 @@ def _dot(node: Apply, operands: Sequence[Any], products: Products) -> list[Affin
 
 
 _FIRST, _ALL = slice(1), slice(None)
+MATRIX_PRODUCT = AffineRule(_dot, _ALL, multiplies=True)
 _RULES = {
     **dict.fromkeys(
         ("Identity", "Cast", "ViewOp", "DeepCopyOp", "SpecifyShape", "SpecifyAssumptions"),
@@ -171,5 +174,5 @@ _RULES = {
     "Sum": AffineRule(_sum, _ALL),
     "Mul": AffineRule(_multiply, _ALL, multiplies=True),
     "TrueDiv": AffineRule(_divide, _ALL, multiplies=True),
-    "Dot": AffineRule(_dot, _ALL, multiplies=True),
+    "Dot": MATRIX_PRODUCT,
 }

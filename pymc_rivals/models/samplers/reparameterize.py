@@ -37,6 +37,10 @@ than this over ``sqrt(n)`` is held by many more rows of data, as most noise scal
 _TIED, _STILL_TIED = 3.5, 12.0
 """The inflation of a scale above which effects may be holding it back, and that above which a dear
 factorisation is tried in place of a cheap one."""
+_BREAK_EVEN = 7
+"""If the effects are multiplied by a matrix that depends on the scales, a step in new coordinates
+does more work for each of its rows. That can pay only if the square root of some scale's inflation
+is above the number of rows divided by this."""
 _FAR, _NEGLIGIBLE, _MOST_PROBED = 2.0, 15.0, 100
 """A neck is sought this far along each of the first so many scales, down to so many nats."""
 _GAIN_IF_LOOSE, _GAIN_IF_TIGHT, _WORST_LOSS = 1.2, 2.5, 0.4
@@ -148,8 +152,11 @@ class Reparameterizer:
             return Choice(obstacle=f"{type(error).__name__}: {gist(error)}")
 
     def _is_suspect(self, own: Scouted) -> bool:
-        """Tell whether the first draws show enough of a funnel to be worth a closer look."""
+        """Tell whether the first draws show enough of a funnel to be worth the cost of a trial."""
         scales, shapes = self._scales, self._density.shapes
+        rows = self._hierarchy.matrix_size(self._split(self._start[None]), self._density.data)
+        if own.inflation(scales).max() < (rows / _BREAK_EVEN) ** 2:
+            return False
         effects = sum(math.prod(shapes[i]) for i in self._hierarchy.effects)
         loose = max(_OVER_ONE_EFFECT / math.sqrt(max(effects, 1)), _TIGHT)
         return bool(own.spread(scales).max() > loose or own.inflation(scales).max() > _TIED)

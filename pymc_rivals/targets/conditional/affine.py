@@ -13,6 +13,8 @@ from .products import ONE, Products
 OFFSET = -1
 """Stands in the place of an effect, in a term that has none."""
 MOST_TERMS = 5_000_000
+TERMS_AT_ONCE = 1 << 16
+"""A design matrix gives a term for each of its elements, so they are worked on in pieces."""
 _WIDE, _GROWTH = 64, 16
 
 
@@ -43,7 +45,9 @@ class Affine(NamedTuple):
         return numbered(self.shape)
 
     def terms(self, which: np.ndarray) -> Affine:
-        """Return the array that has only some of the terms."""
+        """Return the array that has only some of the terms, given as a mask or as indices."""
+        if which.dtype == bool and which.all():
+            return self
         return Affine(self.shape, *(column[which] for column in self[1:]))
 
     def merged(self, products: Products) -> Affine:
@@ -51,6 +55,9 @@ class Affine(NamedTuple):
         if not self.element.size:
             return self
         column = (self.effect + 1) * len(products.values) + self.slot
+        (a, b), (c, d) = ((x[:-1], x[1:]) for x in (self.element, column))
+        if ((a < b) | (a == b) & (c < d)).all():  # they are in order, and none are alike
+            return self.terms(self.coefficient != 0)
         order = np.lexsort((column, self.element))
         is_first = np.ones(order.size, bool)
         is_first[1:] = (np.diff(self.element[order]) != 0) | (np.diff(column[order]) != 0)
@@ -84,6 +91,8 @@ def added(parts: Sequence[Affine]) -> Affine:
 
 def joined(parts: Sequence[Affine]) -> Affine:
     """Flatten arrays, and put them end to end."""
+    if len(parts) == 1:
+        return parts[0]._replace(shape=(parts[0].size,))
     size, moved = 0, []
     for part in parts:
         moved.append(part._replace(element=part.element + size))
@@ -112,17 +121,26 @@ def mapped(
         counts = np.where((counts > _WIDE) & (copies > _WIDE), 0, counts)
     if (total := counts.sum()) > MOST_TERMS:
         raise CannotBuild(f"an array of the model has {total:,} terms in the effects")
-    link = np.repeat(np.arange(source.size), counts)
-    shift = (np.cumsum(widths) - widths)[source] - (np.cumsum(counts) - counts)
-    term = np.argsort(x.element, kind="stable")[np.arange(total) + shift[link]]
-    slot, coefficient = x.slot[term], x.coefficient[term]
-    if weights is not None:
-        coefficient, slot = coefficient * weights[0][link], weights[2].times(slot, weights[1][link])
-    return Affine(shape, into[link], x.effect[term], slot, coefficient)
+    by_element, last_of = np.argsort(x.element, kind="stable"), np.cumsum(widths)
+    ends = np.cumsum(counts, out=counts)
+    found = Affine(shape, *(np.empty(total, dtype) for dtype in (int, int, int, float)))
+    for start in range(0, total, TERMS_AT_ONCE):
+        new = np.arange(start, min(start + TERMS_AT_ONCE, total))
+        link = np.searchsorted(ends, new, side="right")
+        term = by_element[last_of[source[link]] - (ends[link] - new)]
+        slot, coefficient = x.slot[term], x.coefficient[term]
+        if weights is not None:
+            coefficient = coefficient * weights[0][link]
+            slot = weights[2].times(slot, weights[1][link])
+        found.element[new], found.effect[new] = into[link], x.effect[term]
+        found.slot[new], found.coefficient[new] = slot, coefficient
+    return found
 
 
 def taken(x: Affine, elements: np.ndarray) -> Affine:
     """Return the array of those flat ``elements`` of ``x``."""
+    if np.array_equal(elements.ravel(), np.arange(x.size)):
+        return x._replace(shape=elements.shape)
     return mapped(x, elements.shape, np.arange(elements.size), elements.ravel())
 
 

@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from . import elimination
-from .affine import OFFSET, Affine, CannotBuild, added, joined, of_offsets, substituted
+from .affine import (
+    OFFSET,
+    TERMS_AT_ONCE,
+    Affine,
+    CannotBuild,
+    added,
+    joined,
+    of_offsets,
+    substituted,
+)
 from .coordinates import Coordinates
 from .products import ONE, Products
 from .recurrences import Solution
@@ -47,6 +57,49 @@ class Predictor(NamedTuple):
         is_gaussian = bool(misfit <= 1e-6 * (1 + np.abs(g).max(initial=0)))
         return cls(terms, curvature, pull, draws, is_gaussian)
 
+    def pieces(self) -> Iterator[Predictor]:
+        """Split a predictor whose terms are merged into runs of elements that have few terms."""
+        element, *others = self.terms[1:]
+        cuts = np.unique([0, *element[TERMS_AT_ONCE::TERMS_AT_ONCE], self.terms.size])
+        for start, stop in pairwise(cuts.tolist()):
+            own = slice(*np.searchsorted(element, [start, stop]))
+            terms = Affine((stop - start,), element[own] - start, *(x[own] for x in others))
+            curvature, pull, draws = (
+                x[start:stop] for x in (self.curvature, self.pull, self.draws)
+            )
+            yield Predictor(terms, curvature, pull, draws, self.is_gaussian)
+
+
+class _Quadratic(NamedTuple):
+    """The sum of some predictors, as a quadratic form in *columns*: an effect times a slot each."""
+
+    keys: np.ndarray
+    """(column,): ``effect * number of slots + slot``, in order."""
+    gram: sparse.coo_array
+    """(column, column): the curvatures."""
+    pull: np.ndarray
+    """(column,)."""
+
+    @classmethod
+    def of(cls, predictors: Sequence[Predictor], n: int, slots: int) -> _Quadratic:
+        """Add predictors up. Their offsets count as the effect ``n``."""
+        x = joined([predictor.terms for predictor in predictors])
+        curvature = np.concatenate([predictor.curvature for predictor in predictors])[x.element]
+        pull = np.concatenate([predictor.pull for predictor in predictors])[x.element]
+        keys, column = np.unique(x.effect % (n + 1) * slots + x.slot, return_inverse=True)
+        roots = np.sqrt(curvature) * x.coefficient
+        matrix = sparse.csr_array((roots, (x.element, column)), (x.size, keys.size))
+        return cls(keys, (matrix.T @ matrix).tocoo(), np.bincount(column, pull * x.coefficient))
+
+    def plus(self, other: _Quadratic) -> _Quadratic:
+        keys, column = np.unique(np.r_[self.keys, other.keys], return_inverse=True)
+        ours, theirs = np.split(column, [self.keys.size])
+        rows = np.r_[ours[self.gram.row], theirs[other.gram.row]]
+        columns = np.r_[ours[self.gram.col], theirs[other.gram.col]]
+        values = np.r_[self.gram.data, other.gram.data]
+        gram = sparse.csr_array((values, (rows, columns)), (keys.size, keys.size)).tocoo()
+        return _Quadratic(keys, gram, np.bincount(column, np.r_[self.pull, other.pull]))
+
 
 class Effects(NamedTuple):
     """The place of the effects in a model. Its recurrences' states are numbered after them."""
@@ -81,15 +134,14 @@ def approximate(
         if left.size < len(effects.draws):
             terms = substituted(terms, effects.solution.effects, products)
         terms = terms._replace(effect=numbers[terms.effect]).merged(products)
-        part = predictor._replace(terms=terms)
-        parts.append(_untied(part, _widths(terms) > _WIDEST, draws, products))
-    is_whole = True
-    while (found := _precision(parts, left.size, products, most_work)) is None:
-        ties = [int((_widths(part.terms) * (_widths(part.terms) - 1)).sum()) for part in parts]
+        parts.append(predictor._replace(terms=terms))
+    is_whole, widest = True, [_WIDEST] * len(parts)
+    while (found := _precision(parts, widest, draws, products, most_work)) is None:
+        widths = (_widths(part.terms) for part in parts)
+        ties = [int((w * (w - 1))[w <= most].sum()) for w, most in zip(widths, widest, strict=True)]
         if not any(ties):
             raise CannotBuild("the precision of its effects has too many terms")
-        worst, is_whole = int(np.argmax(ties)), False
-        parts[worst] = _untied(parts[worst], _widths(parts[worst].terms) > 1, draws, products)
+        is_whole, widest[int(np.argmax(ties))] = False, 1
     plan, precision = found
     readout = effects.solution.effects
     readout = readout.terms(readout.element < effects.at.size)
@@ -131,14 +183,14 @@ def _is_new_effect(terms: Affine) -> np.ndarray:
 
 
 def _untied(
-    predictor: Predictor, which: np.ndarray, effects: np.ndarray, products: Products
+    predictor: Predictor, widest: int, effects: np.ndarray, products: Products
 ) -> Predictor:
-    """Replace each of the elements ``which`` with a copy for each of its effects.
+    """Replace each element that has more than ``widest`` effects with a copy for each of them.
 
     In a copy the other effects stand at their means over the draws ``effects``. They join the
     offset, so that they are still divided by a noise scale if it is.
     """
-    if not which.any():
+    if not (which := _widths(predictor.terms) > widest).any():
         return predictor
     terms = predictor.terms
     offsets = terms.terms(terms.effect == OFFSET)
@@ -163,25 +215,41 @@ def _untied(
     )
 
 
+def _summed(
+    predictors: Sequence[Predictor], widest: Sequence[int], effects: np.ndarray, products: Products
+) -> _Quadratic | None:
+    """Untie the predictors and add them up, piece by piece. Return None if that takes too long."""
+    total, pairs = None, 0
+    for pieces in zip_longest(*(predictor.pieces() for predictor in predictors)):
+        untied = [
+            _untied(piece, most, effects, products)
+            for piece, most in zip(pieces, widest, strict=True)
+            if piece is not None
+        ]
+        pairs += sum(int((np.bincount(piece.terms.element) ** 2).sum()) for piece in untied)
+        if pairs > _MOST_PAIRS:
+            return None
+        more = _Quadratic.of(untied, len(effects), len(products.values))
+        total = more if total is None else total.plus(more)
+    return total
+
+
 def _precision(
-    predictors: Sequence[Predictor], n: int, products: Products, most_work: int
+    predictors: Sequence[Predictor],
+    widest: Sequence[int],
+    effects: np.ndarray,
+    products: Products,
+    most_work: int,
 ) -> tuple[elimination.Elimination, Affine] | None:
     """Return the plan of the factor and the terms of its entries, or None if they are too many.
 
+    ``widest`` has, for each predictor, the most effects that an element may tie together.
     The offsets are an effect ``n`` that is always 1. So their row of the precision is minus the
     precision times the mean.
     """
-    x = joined([predictor.terms for predictor in predictors])
-    if (np.bincount(x.element) ** 2).sum() > _MOST_PAIRS:
+    if (total := _summed(predictors, widest, effects, products)) is None:
         return None
-    curvature = np.concatenate([predictor.curvature for predictor in predictors])[x.element]
-    pull = np.concatenate([predictor.pull for predictor in predictors])[x.element]
-    known = len(products.values)
-    keys, column = np.unique(x.effect % (n + 1) * known + x.slot, return_inverse=True)
-    effect, slot = np.divmod(keys, known)
-    roots = np.sqrt(curvature) * x.coefficient
-    matrix = sparse.csr_array((roots, (x.element, column)), (x.size, keys.size))
-    gram = (matrix.T @ matrix).tocoo()
+    n, gram, (effect, slot) = len(effects), total.gram, np.divmod(total.keys, len(products.values))
     kept = (effect[gram.row] <= effect[gram.col]) & (effect[gram.row] < n)
     a, b, values = gram.row[kept], gram.col[kept], gram.data[kept]
     first, second = effect[a], effect[b]
@@ -195,7 +263,7 @@ def _precision(
     columns = np.append(np.argsort(plan.order), n)
     one = columns[np.concatenate([first, effect[pulled], flat])]
     other = columns[np.concatenate([second, np.full(pulled.size, n), flat])]
-    pulls = np.bincount(column, pull * x.coefficient)[pulled]
+    pulls = total.pull[pulled]
     terms = Affine(
         plan.rows.shape,
         plan.entry(np.minimum(one, other), np.maximum(one, other)),
