@@ -35,6 +35,14 @@ try:
     from pytensor.conditional.op import IfElse
 except ImportError:  # its older place
     from pytensor.ifelse import IfElse
+try:
+    from pytensor.tensor.linalg.solvers.general import Solve
+except ImportError:  # its older place
+    from pytensor.tensor.slinalg import Solve
+
+IS_PYTENSOR_2 = pytensor.__version__.startswith("2.")
+SIGN_LOSING_REWRITES = ["det_of_matrix_factorized_elsewhere"] if IS_PYTENSOR_2 else []
+"""PyTensor 2 takes a determinant from an LU factorisation, and forgets the swaps of rows."""
 
 _FAST_PATH = {
     "rewrite_pregrad": "pymc.pytensorf",
@@ -44,6 +52,7 @@ _FAST_PATH = {
         ("local_greedy_distributor", "local_add_canonizer", "local_mul_canonizer"),
         "pytensor.tensor.rewriting.math",
     ),
+    **dict.fromkeys(SIGN_LOSING_REWRITES, "pytensor.tensor.rewriting.linalg"),
     "numba_funcify_ensure_cache": "pytensor.link.numba.dispatch.basic",
     "compile_numba_function_src": "pytensor.link.numba.cache",
 }
@@ -64,7 +73,7 @@ def upstream(name: str) -> Any:
 
 def own_graph(inputs: Sequence[Any], outputs: Sequence[Any]) -> FunctionGraph:
     """Copy a graph for rewriting, with its inner graphs, which PyTensor 2 changes in place."""
-    inner = {"clone_inner_graphs": True} if pytensor.__version__.startswith("2.") else {}
+    inner = {"clone_inner_graphs": True} if IS_PYTENSOR_2 else {}
     return FunctionGraph(list(inputs), list(outputs), clone=True, **inner)
 
 

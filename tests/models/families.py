@@ -207,7 +207,37 @@ def _whitened(m):
     return pt.linalg.solve_triangular(factor, rows.T, lower=True).max(axis=0)
 
 
+def _correlations(m):
+    """PyMC 5 checks these with an op of its own, and fills their diagonal with another."""
+    k = m.common([2, 3])
+    corr = pm.LKJCorr(m.name("corr"), n=k, eta=2)
+    matrix = pt.fill_diagonal(m.real(shape=(k, k)) * corr.sum(), m.positive())
+    return pt.tanh(matrix[0] @ matrix[:, -1] * m.column())
+
+
+def _determinants(m):
+    """A negative determinant, beside two solves that PyTensor gives one LU factorisation."""
+    a = np.array([[0.0, 3], [3, 0]]) + pt.tanh(m.real(shape=(2, 2)))
+    both = pt.linalg.solve(a, m.real(shape=2)) + pt.linalg.solve(a.T, m.real(shape=2))
+    return pt.tanh(pt.linalg.det(a) / 9 + both.sum() * m.column()) + pm.math.logdet(a)
+
+
+def _forward(m):
+    """The forward recursion of a hidden Markov model, with a state that is a wide matrix."""
+
+    def step(x, log_p, moves):
+        moves = pt.tanh(moves @ moves.T / k)
+        return pt.logsumexp(log_p[:, None] + moves, axis=0) - pt.tanh(x), moves
+
+    k = m.common([2, 7])
+    start = [m.real(shape=k), m.real(shape=(k, 1)) * np.linspace(0, 1, k)]
+    return pt.tanh(_over_rows(step, m.column().astype("float64"), start, [])[0][:, 0])
+
+
 TERMS = {
+    "correlations": _correlations,
+    "determinants": _determinants,
+    "forward": _forward,
     "smoothing": _smoothing,
     "filtered": _filtered,
     "whitened": _whitened,

@@ -23,8 +23,11 @@ from pymc_rivals.targets.nuts.state import blank
 from pymc_rivals.targets.nuts.trajectory import CURRENT
 from pymc_rivals.targets.protocol import Order, Span, Warmup
 
-# PyTensor's algebra, as under pm.sample, but no compiler.
-MODE = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
+# PyTensor's algebra, as under pm.sample, but no compiler. PyTensor 2's rewrite of a determinant
+# can lose its sign.
+MODE = Mode("py", "fast_run").excluding(
+    "fusion", "inplace", "BlasOpt", "det_of_matrix_factorized_elsewhere"
+)
 GO_ON = np.zeros(1, bool)
 
 

@@ -30,6 +30,8 @@ IN_CI = {
     2: ("filtered", "whitened", "normal"),
 }
 """Between them, these have the terms with matrices, stored indices and recurrences."""
+REPAIRED = ("correlations", "determinants", "forward")
+"""The terms that need a repair on PyMC 5. In CI, `test_repairs.py` has a smaller model of each."""
 LONG = range(*map(int, os.environ.get("RIVALS_FAMILIES", "0:40").split(":")))
 
 
@@ -55,6 +57,10 @@ def check_family(seed, size, recipe=None):
     [
         *((seed, 3, recipe) for seed, recipe in QUICK.items()),
         *(pytest.param(seed, 4, recipe, marks=pytest.mark.zoo) for seed, recipe in IN_CI.items()),
+        *(
+            pytest.param(4, 2, (term, "poisson"), marks=pytest.mark.slow, id=term)
+            for term in REPAIRED
+        ),
         *(pytest.param(seed, 6, None, marks=pytest.mark.slow) for seed in LONG),
     ],
 )

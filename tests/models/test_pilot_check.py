@@ -8,6 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile import optdb
+from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.link.numba.dispatch import numba_funcify
 
 import pymc_rivals as pmr
@@ -96,6 +98,30 @@ def test_a_wrong_deterministic_is_found(monkeypatch):
     np.testing.assert_allclose(group(fit[0])["t"], np.tanh(group(fit[0])["x"]))
 
 
+@pytest.mark.parametrize("use", [pm.Deterministic, pm.Potential])
+def test_a_wrong_rewrite_of_pytensors_own_is_found(use):
+    """Our code and ``pm.sample`` then agree, but the graph as it is written does not."""
+
+    @node_rewriter([pt.tanh])
+    def tanh_as_sin(graph, node):
+        return [pt.sin(*node.inputs)]
+
+    optdb["specialize"].register(f"tanh_as_sin_in_{use.__name__}", tanh_as_sin, "fast_run")
+    try:
+        with pytest.warns(UserWarning, match="1 of 1 targets may have wrong posteriors"):
+            pmr.sample([build(lambda: use("t", pt.tanh(pm.Normal("x"))))], 100, random_seed=0)
+    finally:
+        tanh_as_sin.transform = lambda *arguments, **options: None
+
+
+def test_the_warning_does_not_vouch_for_a_target_that_it_flags(monkeypatch):
+    shift_large_data(monkeypatch, 30)
+    with pytest.warns(UserWarning, match=REDRAWN) as caught:
+        fit = pmr.sample(models(), 20, random_seed=0)
+    assert 40 in fit.flagged
+    assert "are right" not in "".join(str(warning.message) for warning in caught)
+
+
 def test_code_that_is_finite_where_the_model_is_not_is_found(monkeypatch):
     def root():
         pm.Potential("p", 1e-6 * pt.sqrt(pm.Normal("x", initval=3.0)))
@@ -165,6 +191,11 @@ def overflowing():
     pm.Potential("p", -pt.log(1 + pt.exp(pm.Normal("x", 800))))
 
 
+def rounded_away():
+    """As it is written this is finite, but 0."""
+    pm.Potential("p", 1e20 * pt.log(1 + 1e-20 * pm.Normal("x")))
+
+
 def stairs():
     """Finite differences see a slope that the gradient does not have."""
     pm.Potential("p", 1e-7 * pt.floor(1e7 * pm.Normal("x")))
@@ -180,7 +211,9 @@ def badly_fitted():
     pm.Normal("y", pm.Normal("a", 0, 1e6), 1e-3, observed=np.linspace(-1e3, 1e3, 5000))
 
 
-@pytest.mark.parametrize("body", [overflowing, stairs, single_precision, badly_fitted])
+@pytest.mark.parametrize(
+    "body", [overflowing, rounded_away, stairs, single_precision, badly_fitted]
+)
 def test_rounding_and_stable_rewrites_raise_no_alarm(body):
     fit = pmr.sample([build(body)], 100, random_seed=0, on_error="raise")
     (sampler,) = samplers_in(fit)

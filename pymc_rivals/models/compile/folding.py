@@ -29,7 +29,7 @@ from .rows import scalar_op
 
 COMPILED_ALONE = (
     "were compiled by themselves, as shared code may not be finite on their data",
-    "A covariate that is all zeros can do this. The posteriors are right, but it takes time.",
+    "Data or hyperparameters that are all 0 or all 1 can do this. Each compilation takes time.",
 )
 
 

@@ -14,6 +14,7 @@ from pytensor.graph.traversal import toposort
 from ..compat import upstream
 from ..read.graphs import Graphs
 from ..read.identity import is_native
+from .repairs import stabilise_further
 
 
 def on_doubles(graphs: Graphs) -> tuple[list[Variable], list[Variable]]:
@@ -51,5 +52,6 @@ def as_pymc_derives(
     None of our own rewrites has touched them.
     """
     values, (logp, *outputs) = on_doubles(graphs)
-    (logp,) = upstream("rewrite_pregrad")(graph_of(logp, has_inputs)).outputs
+    stabilise_further(graph := upstream("rewrite_pregrad")(graph_of(logp, has_inputs)))
+    (logp,) = graph.outputs
     return values, [*gradients(logp, values, kinds), logp], outputs

@@ -16,6 +16,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
 
 from ..compat import index_layout, with_rewritten_inner_graph
+from .repairs import repaired
 
 _IN_RANGE = CheckAndRaise(IndexError, "An index is out of range for the array that it indexes.")
 
@@ -28,8 +29,8 @@ def with_checked_indices(outputs: Sequence[Variable]) -> list[Variable]:
 
 @contextmanager
 def checking_indices() -> Iterator[None]:
-    """Add the checks to whatever PyMC compiles within the block."""
-    with pytensor.config.change_flags(mode=get_default_mode().register((_CHECK, 0.05))):
+    """Add the checks to whatever PyMC compiles within the block, in a mode that is `repaired`."""
+    with pytensor.config.change_flags(mode=repaired(get_default_mode()).register((_CHECK, 0.05))):
         yield
 
 

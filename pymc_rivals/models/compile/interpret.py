@@ -16,6 +16,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from ..compat import IfElse, VMLinker, bounds_rewrite, find_rng_nodes, is_bad_matrix, reseed_rngs
 from ..lock import LOCK
+from .repairs import repaired
 
 FOR_A_COMPILER = (
     *("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "numba", "jax"),
@@ -108,24 +109,32 @@ class Interpreted:
         with LOCK, np.errstate(all="ignore"):
             return self._run(self._fully_rewritten, args, seed)
 
+    def stabilised(self, *args: Any, seed: Any = 0) -> list[np.ndarray]:
+        """Evaluate after the rewrites that simplify and stabilise, but none that is for speed."""
+        with LOCK, np.errstate(all="ignore"):
+            return self._run(self._stabilised, args, seed)
+
     @cached_property
     def _fully_rewritten(self) -> Callable[..., Any]:
-        return self._function("fast_run")
+        return self._function("fast_run", *FOR_A_COMPILER)
+
+    @cached_property
+    def _stabilised(self) -> Callable[..., Any]:
+        return self._function("fast_run", *FOR_A_COMPILER, "specialize", "uncanonicalize")
 
     @cached_property
     def _rewritten(self) -> Callable[..., Any]:
         return self._function("fast_compile")
 
-    def _function(self, rewrites: str) -> Callable[..., Any]:
+    def _function(self, rewrites: str, *excluded: str) -> Callable[..., Any]:
         # Only the VM skips the branch of an `ifelse` that is not taken, but it is slow to load.
         has_branches = any(isinstance(node.op, IfElse) for node in toposort(self.outputs))
         linker = VMLinker(use_cloop=False, c_thunks=False) if has_branches else "py"
         mode = Mode(linker, rewrites).including(bounds_rewrite(self.check_bounds))
-        mode = mode.excluding(*FOR_A_COMPILER) if rewrites == "fast_run" else mode
         return pytensor.function(
             self.inputs,
             self.outputs,
-            mode=mode.register(_AFTER_ALL_OTHERS),
+            mode=repaired(mode).excluding(*excluded).register(_AFTER_ALL_OTHERS),
             on_unused_input="ignore",
             accept_inplace=True,
         )

@@ -24,6 +24,7 @@ from ..compat import OBJECT_MODE_WARNING, bounds_rewrite, upstream
 from ..lock import LOCK
 from .bound import BoundFunction, carriers_of
 from .indices import with_checked_indices
+from .repairs import repaired
 
 logger = logging.getLogger("pymc_rivals")
 _LONGEST_TUPLE = 25
@@ -53,7 +54,7 @@ class NativeFunction:
         outputs: Sequence[Variable],
         check_bounds: bool,
     ) -> None:
-        mode = get_mode("NUMBA").including(bounds_rewrite(check_bounds))
+        mode = repaired(get_mode("NUMBA")).including(bounds_rewrite(check_bounds))
         borrowed = [Out(output, borrow=True) for output in with_checked_indices(outputs)]
         inputs = [In(variable) for variable in (*values, *data)]
         self.fgraph = upstream("FunctionMaker")(

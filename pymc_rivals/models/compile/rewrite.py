@@ -11,8 +11,15 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
-from ..compat import bounds_rewrite, inline_all, own_graph, stabilise_inner_graphs
+from ..compat import (
+    SIGN_LOSING_REWRITES,
+    bounds_rewrite,
+    inline_all,
+    own_graph,
+    stabilise_inner_graphs,
+)
 from . import distributive
+from .repairs import SOUND_DETERMINANTS, stabilise_further
 
 _NOT_FOR_US = (
     *("BlasOpt", "cxx_only", "local_pow_to_nested_squaring", "local_uint_constant_indices"),
@@ -25,6 +32,7 @@ def stabilise(graph: FunctionGraph) -> None:
     """Apply, in place, the rewrites that PyMC applies to a density before taking its gradient."""
     optdb.query(_query(["canonicalize", "stabilize"], ["local_view_op"])).rewrite(graph)
     stabilise_inner_graphs(graph)
+    stabilise_further(graph)
 
 
 def rewritten(
@@ -45,7 +53,7 @@ def rewritten(
 def _query(include: Sequence[str], exclude: Sequence[str]) -> RewriteDatabaseQuery:
     return RewriteDatabaseQuery(
         include,
-        exclude=[*exclude, distributive.PYTENSORS_OWN],
+        exclude=[*exclude, distributive.PYTENSORS_OWN, *SIGN_LOSING_REWRITES],
         position_cutoff=_BEFORE_FUSION,
-        extra_rewrites=distributive.IN_ITS_PLACE,
+        extra_rewrites=[*distributive.IN_ITS_PLACE, *SOUND_DETERMINANTS],
     )

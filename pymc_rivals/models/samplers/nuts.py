@@ -33,7 +33,7 @@ T = TypeVar("T")
 _ON_SCALARS = "run partly without vector instructions, which is slower"
 _ON_PLAIN_CODE = (
     "were drawn on PyTensor's own compilation, as ours did not give their model's density",
-    "The posteriors are right, but it is slower. Please report the model.",
+    "That is slower. Please report the model.",
 )
 _NO_MASS = 25.0
 """The gap in log mass at which a chain counts as lost: a share of 1e-11."""

@@ -80,8 +80,8 @@ def difference(
 ) -> str | None:
     """Say how the sampler's numbers differ from the model's, or return None if they do not.
 
-    It is enough that one reference agrees: the graph as it is written can overflow where PyTensor's
-    rewrites are stable, and these can in turn lose accuracy. If ``quick``, only the first is tried.
+    One reference has to agree: the graph as it is written can overflow where PyTensor's rewrites
+    are stable, and these can in turn lose accuracy. If ``quick``, only the first is tried.
     """
     ours = sampler.measure(positions, directions)
     if ours.slope is not None:
@@ -96,11 +96,33 @@ def difference(
             continue
         noise = max(noise, theirs.noise)  # only the first measures it, but all round alike
         if (found := _compared(ours, theirs, noise, sampler.is_single)) is None:
-            return None
+            is_suspect = first is not None and _is_changed_by_rewrites(
+                sampler, ours, positions, noise
+            )
+            return first if is_suspect else None
         first = first or found
     if first is None:
         raise NoReference(f"{type(errors[0]).__name__}: {gist(errors[0])}")
     return first
+
+
+def _is_changed_by_rewrites(
+    sampler: CheckableSampler, ours: Measurement, positions: np.ndarray, noise: float
+) -> bool:
+    """Tell whether PyTensor's rewrites for speed, which our code shares, change the numbers.
+
+    Only the rewrites for stability may overrule the graph as it is written. So our numbers must be
+    those of the graph that has no others, wherever that one is finite.
+    """
+    data = sampler.structure_data
+    try:
+        rows = [sampler.reference.stabilised(sampler.split(q), data) for q in positions]
+    except Exception:
+        logger.debug("A reference could not be evaluated.", exc_info=True)
+        return False
+    logp, *outputs = map(np.stack, zip(*rows, strict=True))
+    theirs = Measurement(np.where(np.isfinite(logp), logp, ours.logp), None, outputs)
+    return _compared(ours, theirs, noise, sampler.is_single) is not None
 
 
 def _references(

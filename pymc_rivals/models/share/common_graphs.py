@@ -20,6 +20,7 @@ from ..compat import find_rng_nodes
 from ..compile.folding import FoldingTest, with_constants
 from ..compile.interpret import Interpreted
 from ..compile.nuts_program import NutsProgram, why_not_compiled
+from ..compile.repairs import with_compilable_ops
 from ..lock import LOCK
 from ..read.constraints import to_constrained, to_unconstrained
 from ..read.graphs import Graphs, ModelVariables, assemble, derive, unflatten
@@ -73,7 +74,7 @@ class Structure:
             self.model = assemble(parts, snapshot.transforms)
             graphs = derive(self.model, snapshot.outputs, strategies)
             self.graphs = graphs._replace(initial=_reconnect(graphs.initial, self.inputs))
-        logp, *outputs = with_real_dtypes(self.graphs.computed)
+        logp, *outputs = with_real_dtypes(with_compilable_ops(self.graphs.computed))
         self.widened = [
             new.dtype != old.dtype for old, new in zip(self.graphs.outputs, outputs, strict=True)
         ]

@@ -20,7 +20,7 @@ from ..read.graphs import Graphs
 
 
 class Reference:
-    """Two evaluations of ``graphs``, whose data are ``inputs``. Each is set up when first used."""
+    """Three evaluations of ``graphs``, whose data are ``inputs``. Each is set up on first use."""
 
     def __init__(
         self, graphs: Graphs, inputs: list[Variable], kinds: Sequence[str], check_bounds: bool
@@ -55,6 +55,12 @@ class Reference:
             found = self._with_gradient.as_compiled(*(x.astype(float) for x in values), *data)
         n = len(values)
         return [*found[n:], np.concatenate([x.ravel() for x in found[:n]])]
+
+    def stabilised(
+        self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        """Return the log density and outputs at one point, without the rewrites for speed."""
+        return self._density.stabilised(*values, *data)
 
     def can_start(self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]) -> bool:
         """Tell whether PyMC finds the density and its gradient finite at this point."""

@@ -245,6 +245,18 @@ def _eye(c: LoweringContext, node: Apply, n: Variable, m: Variable, k: Variable)
     )
 
 
+@rule("FillDiagonal")
+def _filled_diagonal(c: LoweringContext, node: Apply, x: Variable, value: Variable) -> Array:
+    if x.ndim != 2:
+        raise NoRule
+    matrix, filling = c(x), c(value)
+
+    def element(index: arrays.Index) -> Expr:
+        return select(apply("eq", *index), filling.at(()), matrix.at(index))
+
+    return Array(c.lengths, matrix.shape, _kind(node), matrix.moving or filling.moving, element)
+
+
 @rule("ExtractDiag")
 def _diagonal(c: LoweringContext, node: Apply, x: Variable) -> Array:
     op, array = node.op, c(x)
