@@ -31,6 +31,8 @@ def sample_prior_predictive(
 ) -> Fit:
     """Draw from the prior and the prior predictive distribution of every model.
 
+    A variable with a transform such as ``ordered`` keeps to it, as it does in sampling.
+
     Parameters
     ----------
     models : mapping or iterable
@@ -84,6 +86,7 @@ def sample_posterior_predictive(
     draws: int | None = None,
     data: pd.DataFrame | Mapping[Any, pd.DataFrame] | None = None,
     sample_new_groups: bool | None = None,
+    include_group_specific: bool = True,
     random_seed: Any = None,
     progressbar: bool = True,
     cores: int | None = None,
@@ -94,7 +97,8 @@ def sample_posterior_predictive(
     """Draw from the posterior predictive distribution of every target.
 
     A free variable that the posterior holds is taken from it, by name and draw by draw. Every other
-    random variable is drawn afresh, and deterministics are computed again.
+    random variable is drawn afresh, and deterministics are computed again. What the fitted model
+    observed is never taken from the posterior, and imputed values serve only the fitted rows.
 
     Parameters
     ----------
@@ -106,13 +110,14 @@ def sample_posterior_predictive(
         the result, even if an earlier call added it, so that no total mixes two scenarios.
     var_names : str or sequence of str, optional
         By default ``sample_vars`` or, without those, the variables that are or were observed, and
-        the deterministics of those. A name applies where a model has it.
+        the deterministics of those. A name applies where a model has it. It may also be that of a
+        ``Potential`` or a ``pm.Data``.
     sample_vars : str or sequence of str, optional
         Variables to draw afresh although the posterior holds them, such as the effects of groups
         that ``pm.set_data`` has replaced.
     freeze_vars : str or sequence of str, optional
         Variables to take from the posterior. A deterministic is then not computed again, and a
-        free variable draws no warning if its prior has changed.
+        free variable is kept without a warning or an error although its prior or its rows changed.
     predictions : bool, default False
         Add ``predictions`` and ``predictions_constant_data``, not ``posterior_predictive``.
     draws : int, optional
@@ -122,8 +127,11 @@ def sample_posterior_predictive(
         New rows for the fitted Bambi models: by key, or the same for all. The response is drawn as
         by ``model.predict(kind="response", data=...)``, into the group ``predictions``.
     sample_new_groups : bool, optional
-        Allow levels of a grouping factor in ``data`` that the model was not fitted to. As in Bambi,
-        each draw gives such rows the effects of a fitted group that is picked at random.
+        Allow levels of a grouping factor in ``data`` that the model was not fitted to. In each
+        draw, each new group gets the effects of a fitted group that it picks at random.
+    include_group_specific : bool, default True
+        If False, leave the group effects of Bambi models out, as ``model.predict`` does. That
+        predicts for a typical group, and ``data`` then needs no grouping column.
     random_seed : int, sequence of int or Generator, optional
         The same seed gives the same draws, whatever ``cores`` or ``executor``. Each target and
         chain has a stream of its own, and so has a call on other data.
@@ -145,8 +153,8 @@ def sample_posterior_predictive(
     -----
     UserWarning
         Once, at the end, naming the models that failed or had to go a slower way, and why. It
-        also names a new variable that the default ``var_names`` leaves out, and a fitted one that
-        is kept although its prior has changed.
+        also names what may be a slip: a variable that seems misspelt or is left out, a fitted one
+        whose prior has changed, and a ``pm.Data`` such as a scale that differs from the fit's.
 
     Examples
     --------
@@ -170,13 +178,11 @@ def sample_posterior_predictive(
         "predictions" if is_new else "posterior_predictive",
         values.names("var_names", var_names),
         values.count_or_none("draws", draws),
-        _some("sample_vars", sample_vars),
-        _some("freeze_vars", freeze_vars),
-        rows.checked_data(data, keys),
-        rows.allows_new_groups(sample_new_groups, data),
+        *rows.drawn_and_kept(sample_vars, freeze_vars),
+        data=rows.checked_data(data, keys),
+        sample_new_groups=rows.allows_new_groups(sample_new_groups, data),
+        include_group_specific=values.flag("include_group_specific", include_group_specific),
     )
-    if both := sorted(wanted.sample_vars & wanted.freeze_vars):
-        raise ValueError(f"sample_vars and freeze_vars both name {both}. Keep it in one of them.")
     settings = checked_settings(random_seed, progressbar, cores, executor, on_error)
     return _add(fit, models, wanted, settings)
 
@@ -220,12 +226,6 @@ def compute_log_likelihood(
     wanted = Wanted(LOG_LIKELIHOOD, values.names("var_names", var_names))
     settings = checked_settings(0, progressbar, cores, executor, on_error)
     return _add(checked_fit("fit", fit), models, wanted, settings)
-
-
-def _some(argument: str, names: Any) -> frozenset[str]:
-    """Check names of which there may be none, as PyMC allows."""
-    is_empty = isinstance(names, list | tuple | set) and not names
-    return values.names(argument, None if is_empty else names) or frozenset()
 
 
 def _add(fit: Fit | None, models: Any, wanted: Wanted, settings: Settings) -> Fit:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import pandas as pd
@@ -22,6 +22,9 @@ def score(
     *,
     data: pd.DataFrame | Mapping[Any, pd.DataFrame] | None = None,
     sample_new_groups: bool | None = None,
+    include_group_specific: bool = True,
+    sample_vars: str | Sequence[str] | None = None,
+    freeze_vars: str | Sequence[str] | None = None,
     var_name: str | None = None,
     ci_prob: float = 0.94,
     pointwise: bool = False,
@@ -35,7 +38,8 @@ def score(
 
     A free variable that the posterior holds is taken from it, by name and draw by draw. Any other,
     such as the next steps of a latent walk, is drawn afresh. Each observation is scored by itself,
-    without learning from the other held-out rows. Observations with a gap are skipped.
+    without learning from the other held-out rows: a model that filters those is refused.
+    Observations with a gap are skipped.
 
     Parameters
     ----------
@@ -46,7 +50,7 @@ def score(
         the fitted Bambi models.
     data : DataFrame or mapping of DataFrames, optional
         For Bambi models, the held-out rows with their response: by key, or the same for all.
-    sample_new_groups : bool, optional
+    sample_new_groups, include_group_specific, sample_vars, freeze_vars
         As in `sample_posterior_predictive`.
     var_name : str, optional
         The observed variable, if there are several. The others are taken as known.
@@ -105,9 +109,12 @@ def score(
     wanted = Wanted(
         LOG_LIKELIHOOD,
         values.names("var_name", name),
+        None,
+        *rows.drawn_and_kept(sample_vars, freeze_vars),
         data=rows.checked_data(data, record.keys),
         sample_new_groups=rows.allows_new_groups(sample_new_groups, data),
         held_out=True,
+        include_group_specific=values.flag("include_group_specific", include_group_specific),
     )
     scoring = HeldOutScoring(
         record,

@@ -1,4 +1,4 @@
-"""Check the arguments that give Bambi models new rows."""
+"""Check the arguments that say what is new in a prediction or a score."""
 
 from __future__ import annotations
 
@@ -41,6 +41,19 @@ def allows_new_groups(sample_new_groups: Any, data: Any) -> bool:
             "PyMC model, give the effect of a new group a new name."
         )
     return allowed
+
+
+def drawn_and_kept(sample_vars: Any, freeze_vars: Any) -> tuple[frozenset[str], frozenset[str]]:
+    """Check ``sample_vars`` and ``freeze_vars``, which may be empty, as PyMC allows."""
+    drawn, kept = _some("sample_vars", sample_vars), _some("freeze_vars", freeze_vars)
+    if both := sorted(drawn & kept):
+        raise ValueError(f"sample_vars and freeze_vars both name {both}. Keep it in one of them.")
+    return drawn, kept
+
+
+def _some(argument: str, names: Any) -> frozenset[str]:
+    is_empty = isinstance(names, list | tuple | set) and not names
+    return values.names(argument, None if is_empty else names) or frozenset()
 
 
 def _frame(name: str, frame: Any) -> pd.DataFrame:

@@ -19,6 +19,20 @@ def log_mean_likelihood(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndar
         return np.where(np.isfinite(largest), mean, largest), total**2 / squares
 
 
+def pooled(
+    means: np.ndarray, effective: np.ndarray, draws: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Combine the results of `log_mean_likelihood` on pieces that have so many ``draws`` each.
+
+    ``means`` and ``effective`` have the axes (piece, observation).
+    """
+    with np.errstate(all="ignore"):
+        sums = means + np.log(draws / draws.sum())[:, None]
+        mean = np.logaddexp.reduce(sums)
+        shares = np.exp(sums - mean)
+        return mean, 1 / np.where(shares == 0, 0, shares**2 / effective).sum(axis=0)
+
+
 def distances(draws: np.ndarray, observed: np.ndarray, prob: float) -> np.ndarray:
     """Return the CRPS, the absolute error of the median, and whether the interval holds the value.
 

@@ -15,6 +15,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.transforms import _default_transform as default_transform
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_with_updates

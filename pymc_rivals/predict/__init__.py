@@ -43,3 +43,9 @@ class Wanted(NamedTuple):
     sample_new_groups: bool = False
     held_out: bool = False
     """True if the models' observations are to be scored."""
+    include_group_specific: bool = True
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The variables that were asked for by name. Predictions default to ``sample_vars``."""
+        return self.var_names or (frozenset() if self.held_out else self.sample_vars)

@@ -62,12 +62,17 @@ class Addition(Evaluation):
         )
         return new, in_words([*troubles, misfits, dropped], len(new.keys))
 
-    def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:
+    def keep(
+        self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray], draws: range
+    ) -> None:
         group, layout = self._wanted.group, reading.query.layout
         observed = layout.data["observed_data"] if group == PRIOR else ()
         parts: dict[str, dict[str, np.ndarray]] = {}
         for name, values in arrays.items():
             parts.setdefault(PRIOR_PREDICTIVE if name in observed else group, {})[name] = values
+            # PyMC takes an observed variable with gaps for a deterministic, and so for a prior.
+            if f"{name}_observed" in observed and f"{name}_unobserved" in layout.free:
+                parts.setdefault(PRIOR_PREDICTIVE, {})[name] = values.copy()
         changes = dict(self._gone)
         for name, part in parts.items():
             new = self._labelled(name, part, reading)

@@ -22,6 +22,7 @@ from ..results.groups import Group
 from ..results.record import Record
 from ..targets.protocol import POSTERIOR, Draws, digest, naming
 from . import Settings
+from .caveats import capped_counts
 from .closing import Notes
 from .dispatch import Work, evaluate
 from .reading import Reading, Readings
@@ -34,6 +35,8 @@ class Evaluation(ABC):
 
     holds_all: bool
     """True if all targets' results stay in memory, and False if only one does at a time."""
+    piece_bytes: float = math.inf
+    """The largest result that `keep` gets at once. A larger one comes some draws at a time."""
     to_save_memory: str
     """The remedy for results that would not fit in memory."""
     phase = ""
@@ -56,10 +59,16 @@ class Evaluation(ABC):
         # These two hold only the batch in hand.
         self._readings: dict[Hashable, Reading] = {}
         self._evaluators: dict[Hashable, Evaluator] = {}
+        self._pieces: dict[Hashable, range] = {}
 
     @abstractmethod
-    def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:
-        """Take one target's result. Each array has the axes (chain, draw, ...)."""
+    def keep(
+        self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray], draws: range
+    ) -> None:
+        """Take one target's result for those ``draws``, with the axes (chain, draw, ...).
+
+        The pieces of a result come in order, and may begin again from the first draw.
+        """
 
     def run(self, batches: Iterator[tuple[Readings, bool]]) -> list[Hashable]:
         """Evaluate all batches. Return the keys that were asked for, in the fit's order."""
@@ -86,13 +95,36 @@ class Evaluation(ABC):
             if isinstance(reading, Exception):
                 self._fail(key, reading)
             else:
-                self._readings[key] = reading
+                self._admit(key, reading)
         self._prepare()
         self._check_memory()
-        works = [self._work(key) for key in self._evaluators]
-        is_whole = evaluate(works, self._receive, self._settings.cores, self._settings.executor)
-        self._readings, self._evaluators = {}, {}
+        # A target that comes in pieces runs by itself, so that only one is ever half done.
+        whole = [key for key in self._evaluators if self._size(key) <= self.piece_bytes]
+        apart = [[key] for key in self._evaluators if self._size(key) > self.piece_bytes]
+        on = self._settings.cores, self._settings.executor
+        is_whole = all(
+            evaluate([self._work(key) for key in keys], self._receive, *on)
+            for keys in (whole, *apart)
+        )
+        self._readings, self._evaluators, self._pieces = {}, {}, {}
         return is_whole
+
+    def _admit(self, key: Hashable, reading: Reading) -> None:
+        """Take a reading in, with draws of any variables that a transform restricts."""
+        if restricted := reading.query.restricted:
+            arrays, seed = reading.posterior.arrays, [self._streams[key], *self._seed]
+            try:
+                drawn = restricted.draw(arrays, reading.chains_and_draws, seed)
+            except Exception as error:
+                return self._fail(key, error)
+            reading = reading._replace(
+                posterior=replace(reading.posterior, arrays={**arrays, **drawn})
+            )
+        self._readings[key] = reading
+
+    def _size(self, key: Hashable) -> int:
+        """Return the bytes of a target's whole result."""
+        return self._evaluators[key].row_bytes * math.prod(self._readings[key].chains_and_draws)
 
     def _query(self, key: Hashable) -> PosteriorQuery:
         reading = self._readings[key]
@@ -111,10 +143,7 @@ class Evaluation(ABC):
             self.display.count("Preparing", count, len(keys))
 
     def _check_memory(self) -> None:
-        sizes = {
-            key: evaluator.row_bytes * math.prod(self._readings[key].chains_and_draws)
-            for key, evaluator in self._evaluators.items()
-        }
+        sizes = {key: int(min(self._size(key), self.piece_bytes)) for key in self._evaluators}
         total = sum(sizes.values()) if self.holds_all else max(sizes.values(), default=0)
         if total > (room := memory.room_for_draws()):
             largest = max(sizes, key=sizes.__getitem__)
@@ -124,20 +153,22 @@ class Evaluation(ABC):
                 f"{self.to_save_memory}"
             )
 
-    def _work(self, key: Hashable) -> Work:
-        """Give each chain its draws, and a seed that also depends on the data and the posterior."""
+    def _work(self, key: Hashable, start: int = 0) -> Work:
+        """Give each chain its next draws, and a seed that depends on the data and the posterior."""
         evaluator, reading = self._evaluators[key], self._readings[key]
         chains, length = reading.chains_and_draws
-        arrays = {name: reading.posterior.arrays[name] for name in evaluator.given}
+        pieces = max(math.ceil(self._size(key) / self.piece_bytes), 1)
+        piece = self._pieces[key] = range(start, min(start + math.ceil(length / pieces), length))
+        arrays = {k: reading.posterior.arrays[k][:, start : piece.stop] for k in evaluator.given}
         own = int(digest(reading.query.content(), [x[0, :1] for x in arrays.values()]), 16)
         inputs = [
             ChainInput(
                 {name: x[chain] for name, x in arrays.items()},
-                [own, self._streams[key], chain, *self._seed],
+                [own, self._streams[key], start * chains + chain, *self._seed],
             )
             for chain in range(chains)
         ]
-        return Work(key, evaluator, inputs, length)
+        return Work(key, evaluator, inputs, len(piece))
 
     def _receive(self, key: Hashable, found: Draws | Exception, seconds: float) -> Work | None:
         evaluator = self._evaluators[key]
@@ -151,9 +182,14 @@ class Evaluation(ABC):
         elif isinstance(found, Exception):
             self._fail(key, found)
         else:
-            reading = self._readings[key]
-            self.keep(key, reading, {name: values for (_, name), values in found.items()})
-            self.notes.add(key, reading.caveats, evaluator)
+            reading, piece = self._readings[key], self._pieces[key]
+            arrays = {name: values for (_, name), values in found.items()}
+            self.keep(key, reading, arrays, piece)
+            caveats = [*dict([*reading.caveats, *capped_counts(arrays)]).items()]
+            if piece.stop < reading.chains_and_draws[1]:
+                self._readings[key] = reading._replace(caveats=caveats)
+                return self._work(key, piece.stop)
+            self.notes.add(key, caveats, evaluator)
         phase = self.phase or self._what.replace("_", " ").capitalize()
         self.display.count(phase, len(self.notes) + len(self.failures), len(self._asked))
         return None

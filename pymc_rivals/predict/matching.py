@@ -1,129 +1,77 @@
-"""Hold a model to the fit that it is evaluated over: refuse what is wrong, and note what is odd."""
+"""Refuse a model that does not belong to the fit that it is to be evaluated over."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from functools import cached_property
+from typing import Any
 
-import numpy as np
-
+from ..models.predict.bambi import NewRowsQuery
 from ..models.predict.query import Query
-from ..results.entry import Entry
-from ..results.groups import Group
-from ..results.labelling import label_texts
+from ..models.read.bambi import FITTED_COLUMNS, column_digests
 from ..results.observations import same_observations
-from ..results.trace_entry import OMITTED
-from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, Remark
+from ..targets.protocol import LOG_LIKELIHOOD, Refusal
 from ..words import suggestion
-from . import PRIOR, Wanted
-
-_ON_OTHER_OBSERVATIONS = {
-    LOG_LIKELIHOOD: "LOO is not valid on these: for held-out rows use pmr.score. If that is not "
-    "meant, check the keys.",
-    "posterior_predictive": "For new rows pass predictions=True. Otherwise check the keys.",
-    PRIOR: "Their entries keep the fitted observed_data. If that is not meant, check the keys.",
-}
-_TO_REDRAW = (
-    "Name it in sample_vars to draw it afresh, or in freeze_vars to keep its fitted values without "
-    "this warning."
-)
-_TO_RENAME = "If it belongs to the held-out rows, give it a new name, and it is drawn afresh."
-
-
-class Fitted:
-    """What a fit holds of one target. Without an entry, or without a group, that is empty."""
-
-    def __init__(self, entry: Entry | None, with_posterior: bool) -> None:
-        self._entry = entry
-        self.posterior = self._group(POSTERIOR) if with_posterior else Group({}, {}, {})
-        self.observed = self._group("observed_data").arrays
-
-    @cached_property
-    def constants(self) -> Mapping[str, np.ndarray]:
-        return self._group("constant_data").arrays
-
-    @cached_property
-    def names(self) -> set[str]:
-        """The variables that were fitted, with those that ``var_names`` left out."""
-        errors = self._group("mc_error")  # in a file of format 1, the only sign of omitted ones
-        scored = json.loads(errors.attrs["variables"])["monitored"] if errors.attrs else ()
-        return {*self.posterior.arrays, *self.posterior.attrs.get(OMITTED, ()), *scored}
-
-    def _group(self, name: str) -> Group:
-        return (self._entry and self._entry.group(name)) or Group({}, {}, {})
+from . import Wanted
+from .fitted import Fitted
+from .taken import check_shapes
 
 
 def check_match(query: Query, fitted: Fitted, wanted: Wanted) -> None:
     """Raise a `Refusal` if the posterior is not one of this model's variables."""
     held = fitted.posterior.arrays
-    if unheld := sorted(n for n in wanted.freeze_vars if n in query.choices and n not in held):
+    if unheld := sorted(n for n in wanted.freeze_vars if n in query.variables and n not in held):
         raise Refusal(
             f"freeze_vars names {unheld}, but the posterior has only {list(held)[:20]}. Only what "
             "it holds can be kept."
         )
+    if data := sorted(wanted.sample_vars & query.layout.data["constant_data"].keys()):
+        raise Refusal(f"sample_vars names {data[0]!r}, which is data. Ask for it in var_names.")
     if query.delegate and (wanted.sample_vars or wanted.freeze_vars):
         raise Refusal(
             "Its response is drawn by Bambi's own predict, which has no sample_vars or "
             "freeze_vars. Drop those."
         )
     _check_variables(query, fitted, wanted)
-    _check_shapes(query, fitted.posterior, wanted)
+    check_shapes(query, fitted, wanted)
+    if wanted.held_out and query.reads_observed:
+        raise Refusal(
+            f"The parameters of {query.reads_observed[0]!r} are computed from its held-out values, "
+            "as in a Kalman filter, so its scores would not be those of a forecast. Score a model "
+            "that draws each step from the one before, and starts where the fitted rows end: "
+            "pm.AR, new latent steps, or pm.CustomDist with dist=."
+        )
 
 
-def has_other_observations(query: Query, fitted: Fitted) -> bool:
-    now, before = query.layout.data["observed_data"], fitted.observed
-    return any(not same_observations(now[name], before[name]) for name in now.keys() & before)
-
-
-def caveats_of(query: Query, fitted: Fitted, wanted: Wanted) -> list[Remark]:
-    """Return what the closing warning is to say of a model that can be evaluated."""
-    found = []
-    remedy = None if wanted.held_out else _ON_OTHER_OBSERVATIONS.get(wanted.group)
-    if remedy and has_other_observations(query, fitted):
-        found.append(("have a model with other observations than they were fitted to", remedy))
-    if wanted.held_out and _scores_fitted_rows(query, fitted):
-        remedy = "That flatters them. Build their models on held-out rows, or use fit.loo()."
-        found.append(("were scored on the observations that they were fitted to", remedy))
-    if query.has_potentials and wanted.held_out:
-        found.append(("have a Potential", "It has no part in their scores."))
-    if query.has_potentials and wanted.group != LOG_LIKELIHOOD:
-        found.append(("have a Potential", "As in PyMC, it has no part in what is drawn afresh."))
-    is_prediction = wanted.group not in (LOG_LIKELIHOOD, PRIOR)
-    by_default = is_prediction and not (wanted.var_names or wanted.sample_vars)
-    if by_default and (new := [name for name in query.unused if name not in fitted.names]):
-        remedy = f"In the first, that is {new}. To draw it, name it in var_names."
-        found.append(("have a new unobserved variable that was left out", remedy))
-    if (is_prediction or wanted.held_out) and (stale := _with_changed_prior(query, fitted, wanted)):
-        remedy = f"In the first, {stale}. {_TO_REDRAW if is_prediction else _TO_RENAME}"
-        found.append(("kept a fitted variable although its prior has changed", remedy))
-    return found
-
-
-def _scores_fitted_rows(query: Query, fitted: Fitted) -> bool:
-    """Tell whether they are the fitted values. A few held-out counts may be so by chance."""
-    now = query.layout.data["observed_data"]
-    return any(
-        same_observations(now[name], fitted.observed[name]) and np.unique(now[name]).size > 2
-        for name in fitted.observed.keys() & query.names
+def check_bambi_rows(model: Any, query: Query, fitted: Fitted, wanted: Wanted) -> None:
+    """Refuse a Bambi model that was built on other rows than the fitted ones, or lacks new ones."""
+    if isinstance(query, NewRowsQuery):
+        pairs = ((x, fitted.observed.get(name, x)) for name, x in query.built_on.items())
+        is_wrong = not all(same_observations(*pair) for pair in pairs)
+    else:
+        is_wrong = fitted.has_other_observations(query.layout)
+    now, before = (
+        column_digests(model),
+        json.loads(fitted.posterior.attrs.get(FITTED_COLUMNS, "{}")),
     )
-
-
-def _with_changed_prior(query: Query, fitted: Fitted, wanted: Wanted) -> str | None:
-    """Describe a variable that is taken from the posterior although a parent of it is new."""
-    now = query.layout.data["constant_data"]
-    for name, parents in query.parents.items():
-        for parent in () if name in wanted.freeze_vars else sorted(parents):
-            if parent in wanted.sample_vars or parent in query.fresh:
-                return f"{name!r} depends on {parent!r}, which is drawn afresh"
-            before = fitted.constants.get(parent) if parent in now else None
-            if before is not None and not same_observations(now[parent], before):
-                return f"{name!r} depends on {parent!r}, which has new data"
-    return None
+    others = sorted(name for name in now.keys() & before if now[name] != before[name])
+    lacks_rows = wanted.data is None and (wanted.held_out or wanted.group == "predictions")
+    if is_wrong or others or lacks_rows:
+        call = "sample_posterior_predictive" if wanted.group != LOG_LIKELIHOOD else "score"
+        raise Refusal(
+            (f"The model was built on other values of {others} than the fit. " if others else "")
+            + "A Bambi model takes other rows in data, as its terms and its centring depend on the "
+            f"fitted ones. Pass the fitted models: `pmr.{call}(fit, models, data=new_rows)`."
+        )
 
 
 def _check_variables(query: Query, fitted: Fitted, wanted: Wanted) -> None:
     """Refuse to draw a fitted variable from its prior, which would silently be wrong."""
+    needs_all = query.group == LOG_LIKELIHOOD and not wanted.held_out
+    if needs_all and (imputed := [name for name in query.fresh if name in query.resampled]):
+        raise Refusal(
+            f"The posterior's {imputed} belong to the fitted rows, and the model has others. Use "
+            "pmr.score for those."
+        )
     if not (fresh := [name for name in query.fresh if name not in query.resampled]):
         return
     held = list(fitted.posterior.arrays)
@@ -132,34 +80,8 @@ def _check_variables(query: Query, fitted: Fitted, wanted: Wanted) -> None:
             f"The model needs {lost}, which was fitted but is not in the posterior. Sample again "
             "without var_names, or with that among them."
         )
-    needs_all = query.group == LOG_LIKELIHOOD and not wanted.held_out
     if needs_all or not set(query.layout.free) & set(held):
         raise Refusal(
             f"The model needs {fresh}, but the posterior has only {held[:20]}. Pass the "
             f"fitted model, or one with the same names.{suggestion(fresh[0], held)}"
         )
-
-
-def _check_shapes(query: Query, posterior: Group, wanted: Wanted) -> None:
-    fitted_dims, layout = posterior.fitting_dims()[0], query.layout
-    anew = "Build it with the fitted coords. A variable for new groups or rows needs a new name"
-    anew += "." if wanted.group == LOG_LIKELIHOOD else ", or a place in sample_vars."
-    for name, shape in query.shapes.items():
-        if shape != (fitted := posterior.arrays[name].shape[2:]):
-            raise Refusal(
-                f"{name!r} has shape {shape} in the model, but {fitted} in the posterior. {anew}"
-            )
-        dims, before = query.given_dims.get(name, ()), fitted_dims[name]
-        for axis, (dim, old) in enumerate(zip(dims, before, strict=False)):
-            if dim != old and dim in before:
-                raise Refusal(
-                    f"{name!r} has the dims {tuple(dims)} in the model, but {tuple(before)} in the "
-                    "posterior. Give them in the fitted order."
-                )
-            if dim in layout.coords and old in posterior.coords and old != f"{name}_dim_{axis}":
-                texts = map(label_texts, (layout.coords[str(dim)], posterior.coords[old]))
-                for ours, theirs in (p for p in zip(*texts, strict=False) if p[0] != p[1]):
-                    raise Refusal(
-                        f"Along {dim!r}, {name!r} has the label {ours} in the model where the "
-                        f"posterior has {theirs}. {anew}"
-                    )

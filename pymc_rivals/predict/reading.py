@@ -18,7 +18,7 @@ from ..models.predict.prior import prior_query
 from ..models.predict.query import NewRows, Query, Question
 from ..results.entry import Entry
 from ..results.groups import Group
-from ..results.observations import attributes_for, same_observations
+from ..results.observations import attributes_for
 from ..results.record import Record
 from ..results.spacing import at_draws, shared_draws
 from ..targets.custom import takes_two
@@ -26,7 +26,10 @@ from ..targets.draws import size_in_bytes
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Refusal, Remark, TypeRefusal, naming
 from ..words import suggestion
 from . import PRIOR, Wanted
-from .matching import Fitted, caveats_of, check_match, has_other_observations
+from .caveats import caveats_of, caveats_of_new_model
+from .fitted import Fitted
+from .matching import check_bambi_rows, check_match
+from .taken import check_row_effects, not_of_these_rows
 
 
 class Reading(NamedTuple):
@@ -62,7 +65,7 @@ def read_queries(
     a model that fails by itself gets its exception in place of a reading. A prior needs no fit.
     """
     found: Readings = {}
-    known: set[str] | None = None
+    variables, choices = set[str](), set[str]()
     on_disk = record is not None and record.on_disk
     allowance = Allowance(on_disk)
     count = (wanted.group != PRIOR and wanted.draws) or 0
@@ -80,15 +83,15 @@ def read_queries(
             found[key] = error
         else:
             reading = reading if labels is None else _thinned(reading, labels, count)
-            known = known or set()
-            known.update(reading.query.choices)
+            variables.update(reading.query.variables)
+            choices.update(reading.query.choices)
             allowance.take(size_in_bytes(reading.posterior.arrays))
             found[key] = reading if reading.query.names else _nothing(reading.query, wanted)
     if not found:
         of_fit = " of a target that has draws" if record else ""
         raise ValueError(f"models has no model{of_fit}. A generator can be read only once.")
-    if known is not None:
-        _check_names(known, wanted)
+    if variables:
+        _check_names(variables, choices, wanted)
     yield found, True
 
 
@@ -117,7 +120,14 @@ def _rows(key: Hashable, model: Any, wanted: Wanted) -> NewRows | None:
             f"data gives new rows to Bambi models, but this is a {type(model).__name__}. Build a "
             "PyMC model on its new rows, or give them to pm.set_data."
         )
-    return None if frame is None else NewRows(frame, wanted.sample_new_groups)
+    if not wanted.include_group_specific and not is_bambi(model):
+        raise Refusal(
+            "include_group_specific applies to Bambi models, but this is a "
+            f"{type(model).__name__}. Build a PyMC model without its group effects."
+        )
+    if frame is None and wanted.include_group_specific:
+        return None
+    return NewRows(frame, wanted.sample_new_groups, wanted.include_group_specific)
 
 
 def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> Reading:
@@ -129,47 +139,37 @@ def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> R
         )
     if group == PRIOR:
         with LOCK:
-            query = prior_query(model, Question(group, wanted.var_names, (), ()))
+            query = prior_query(model, Question(group, wanted.var_names, {}, ()))
         labels = Group({}, {}, {"chain": np.arange(1), "draw": np.arange(wanted.draws or 0)})
-        return Reading(query, labels, caveats_of(query, fitted, wanted), {})
+        return Reading(query, labels, list(caveats_of(query, fitted, wanted)), {})
     if not fitted.posterior.arrays:
         raise Refusal(f"Its entry has no {POSTERIOR}. Use a fit that pmr.sample returned.")
     question = Question(
         group,
-        wanted.var_names or wanted.sample_vars or None,
+        wanted.names or None,
         fitted.posterior.arrays,
-        fitted.observed,
+        [*fitted.observed, *fitted.with_gaps],
         rows,
         wanted.sample_vars,
         wanted.freeze_vars,
         wanted.held_out,
+        () if is_bambi(model) else not_of_these_rows(model, fitted, wanted),
     )
     kind, forecast = NewRowsQuery if rows else BambiQuery if is_bambi(model) else Query, None
     with LOCK:
         query = kind(model, question)
-        if query.held_out and query.held_out.has_distance:
+        if query.held_out and query.held_out.has_distance and not query.held_out.has_own_bounds:
             forecast = kind(model, question._replace(group="predictions", var_names=query.names))
-    if is_bambi(model):
-        _check_bambi_rows(query, fitted, wanted)
-    check_match(query, fitted, wanted)
+        if is_bambi(model):
+            check_bambi_rows(model, query, fitted, wanted)
+        check_match(query, fitted, wanted)
+        caveats = list(caveats_of(query, fitted, wanted))
+        if not is_bambi(model):
+            caveats += check_row_effects(model, query, fitted, wanted)
+            caveats += caveats_of_new_model(model, query, fitted)
     now = query.layout.data["observed_data"]
     attrs = attributes_for(now, fitted.observed) if group == LOG_LIKELIHOOD else {}
-    return Reading(query, fitted.posterior, caveats_of(query, fitted, wanted), attrs, forecast)
-
-
-def _check_bambi_rows(query: Query, fitted: Fitted, wanted: Wanted) -> None:
-    if isinstance(query, NewRowsQuery):
-        pairs = ((x, fitted.observed.get(name, x)) for name, x in query.built_on.items())
-        is_wrong = not all(same_observations(*pair) for pair in pairs)
-    else:
-        needs_rows = wanted.held_out or wanted.group == "predictions"
-        is_wrong = needs_rows or has_other_observations(query, fitted)
-    if is_wrong:
-        call = "sample_posterior_predictive" if wanted.group != LOG_LIKELIHOOD else "score"
-        raise Refusal(
-            "A Bambi model takes other rows in data, as its terms and its centring depend on the "
-            f"fitted ones. Pass the fitted models: `pmr.{call}(fit, models, data=new_rows)`."
-        )
+    return Reading(query, fitted.posterior, caveats, attrs, forecast)
 
 
 def _thinned(reading: Reading, labels: pd.Index, asked: int) -> Reading:
@@ -187,7 +187,7 @@ def _thinned(reading: Reading, labels: pd.Index, asked: int) -> Reading:
 def _nothing(query: Query, wanted: Wanted) -> ValueError:
     """Return the error of a model that has none of the variables that are wanted."""
     choices = list(query.choices)[:20]
-    if names := wanted.var_names or wanted.sample_vars:
+    if names := wanted.names:
         return ValueError(f"The model has none of {sorted(names)}, only {choices}.")
     if wanted.group == PRIOR:
         return ValueError("The model has no variable to draw.")
@@ -198,14 +198,15 @@ def _nothing(query: Query, wanted: Wanted) -> ValueError:
     )
 
 
-def _check_names(known: set[str], wanted: Wanted) -> None:
-    kind = "an observed" if wanted.group == LOG_LIKELIHOOD else "such a"
-    for argument, names in {
-        "var_name" if wanted.held_out else "var_names": wanted.var_names or frozenset(),
-        "sample_vars": wanted.sample_vars,
-        "freeze_vars": wanted.freeze_vars,
-    }.items():
-        for name in sorted(names - known):
+def _check_names(variables: set[str], choices: set[str], wanted: Wanted) -> None:
+    """Refuse a name that is none of any model's ``variables``, or of its ``choices`` of results."""
+    of_choices = "an observed" if wanted.group == LOG_LIKELIHOOD else "such a"
+    for argument, names, known, kind in [
+        ("var_name" if wanted.held_out else "var_names", wanted.var_names, choices, of_choices),
+        ("sample_vars", wanted.sample_vars, variables, "such a"),
+        ("freeze_vars", wanted.freeze_vars, variables, "such a"),
+    ]:
+        for name in sorted((names or frozenset()) - known):
             raise ValueError(
                 f"{argument} names {name!r}, but no model has {kind} variable of that name. "
                 f"Choose from {sorted(known)[:20]}.{suggestion(name, known)}"

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..error.scores import distances, log_mean_likelihood
+from ..backends.blobs import Blob, Scratch
+from ..error.scores import distances, log_mean_likelihood, pooled
 from ..models.predict.held_out import ScoredRows
 from ..progress import ProgressBar
 from ..results.compat import uses_datatree
@@ -54,7 +55,7 @@ class _Scores:
 class _OneAtATime(Evaluation):
     """An evaluation that turns each result into figures, and so keeps none."""
 
-    holds_all = False
+    holds_all, piece_bytes = False, 1 << 25
     to_save_memory = "Score some of its rows at a time, or thin the fit."
 
 
@@ -65,6 +66,8 @@ class HeldOutScoring(_OneAtATime):
         super().__init__("score", record, settings)
         self._record, self._pointwise, self._scores = record, pointwise, dict[Hashable, _Scores]()
         self._forecasts = _Forecasts(record, settings, self.display, self._scores, prob)
+        self._earlier: list[tuple[np.ndarray, np.ndarray, int]] = []
+        """For each piece of the latest target, its `log_mean_likelihood` and its draws a chain."""
 
     def score(self, models: Any, wanted: Wanted) -> tuple[pd.DataFrame, str]:
         """Return the table, and the text of the closing warning."""
@@ -89,14 +92,20 @@ class HeldOutScoring(_OneAtATime):
                     forecasts[key] = ValueError("Its logp does not give one term for each row.")
         return self._forecasts.run_batch(forecasts)
 
-    def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:
+    def keep(
+        self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray], draws: range
+    ) -> None:
         (terms,), held_out = arrays.values(), reading.query.held_out
         assert held_out is not None
         rows = held_out.rows(terms.shape[2:])
+        (chains, length), found = reading.chains_and_draws, np.empty((2, len(rows.terms)))
+        for at in _parts(len(rows.terms), chains * len(draws)):
+            found[:, at] = log_mean_likelihood(_by_element(terms, rows.terms[at]))
+        self._earlier = [*(self._earlier if draws.start else ()), (found[0], found[1], len(draws))]
+        if draws.stop < length:
+            return
         figures = np.full((len(_POINTWISE), len(rows.terms)), np.nan)
-        effective = np.empty(len(rows.terms))
-        for at, part in _in_parts(terms, rows.terms):
-            figures[0, at], effective[at] = log_mean_likelihood(part)
+        figures[0], effective = pooled(*map(np.array, zip(*self._earlier, strict=True)))
         labels = _labels(reading, held_out.name, rows) if self._pointwise else []
         self._scores[key] = _Scores(
             rows,
@@ -149,24 +158,48 @@ class _Forecasts(_OneAtATime):
         lenient = settings._replace(on_error="skip")
         super().__init__("crps, mae or coverage", record, lenient, display)
         self.phase, self._scores, self._prob = "Scores", scores, prob
+        self._scratch: Scratch
+        self._earlier: list[list[Blob]] = []
+        """By piece and by part of its elements, the draws so far of a target that is half done."""
 
-    def keep(self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray]) -> None:
-        (draws,), own = arrays.values(), self._scores[key]
+    def keep(
+        self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray], draws: range
+    ) -> None:
+        """A quantile needs all draws of an element, so pieces wait on disk until the last comes."""
+        (values,), own, (chains, length) = (
+            arrays.values(),
+            self._scores[key],
+            reading.chains_and_draws,
+        )
         assert own.rows.elements is not None
         elements = own.rows.elements.ravel()
+        parts = _parts(len(elements), chains * length)
+        earlier, self._earlier = self._earlier if draws.start else [], []
+        if draws.stop < length:
+            scratch = self._scratch = self._scratch if draws.start else Scratch()
+            piece = [scratch.put(_by_element(values, elements[at])) for at in parts]
+            self._earlier = [*earlier, piece]
+            return
         found = np.empty((3, len(elements)))
-        for at, part in _in_parts(draws, elements):
-            found[:, at] = distances(part, own.observed[elements[at]].astype(float), self._prob)
+        for i, at in enumerate(parts):
+            whole = [*(piece[i].read() for piece in earlier), _by_element(values, elements[at])]
+            observed = own.observed[elements[at]].astype(float)
+            found[:, at] = distances(
+                np.hstack(whole) if earlier else whole[0], observed, self._prob
+            )
         own.figures[1:] = found.reshape(3, *own.rows.elements.shape).mean(axis=2)
 
 
-def _in_parts(values: np.ndarray, chosen: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield the ``chosen`` elements of (chain, draw, ...), some at a time, as (element, draw)."""
-    size = math.prod(values.shape[:2])
-    flat, step = values.reshape(size, math.prod(values.shape[2:])), max(_AT_ONCE // size, 1)
-    for start in range(0, len(chosen), step):
-        at = slice(start, start + step)
-        yield at, np.ascontiguousarray(flat[:, chosen[at]].T, float)
+def _parts(elements: int, draws: int) -> list[slice]:
+    """Split the elements into parts whose draws are few enough to copy."""
+    step = max(_AT_ONCE // draws, 1)
+    return [slice(start, start + step) for start in range(0, elements, step)]
+
+
+def _by_element(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Return the ``chosen`` elements of (chain, draw, ...), with the axes (element, draw)."""
+    flat = values.reshape(math.prod(values.shape[:2]), math.prod(values.shape[2:]))
+    return np.ascontiguousarray(flat[:, chosen].T, float)
 
 
 def _labels(reading: Reading, name: str, rows: ScoredRows) -> list[Hashable]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from pymc_rivals.error.scores import distances, log_mean_likelihood
+from pymc_rivals.error.scores import distances, log_mean_likelihood, pooled
 
 
 def test_distances_are_those_of_the_draws_own_distribution():
@@ -32,3 +32,11 @@ def test_the_log_of_the_mean_likelihood():
     found, effective = log_mean_likelihood(terms)
     np.testing.assert_allclose(found, special.logsumexp(terms, axis=1) - np.log(3))
     np.testing.assert_allclose(effective[[0, 2, 3]], [2, 1, np.nan])
+
+
+def test_pieces_of_the_draws_pool_to_what_all_give():
+    terms = np.random.default_rng(0).normal(-900, 3, (5, 12))
+    terms[1, :5], terms[2], terms[3, 7] = -np.inf, -np.inf, np.nan
+    pieces = np.array([log_mean_likelihood(x) for x in np.split(terms, [5, 6], axis=1)])
+    found = pooled(pieces[:, 0], pieces[:, 1], np.array([5, 1, 6]))
+    np.testing.assert_allclose(found, log_mean_likelihood(terms))

@@ -92,7 +92,12 @@ def assert_same_prior(entry, theirs):
     assert group_names(entry) == names
     for name in names:
         check = xr.testing.assert_equal if name.endswith("_data") else assert_same_distribution
-        check(group(entry, name), group(theirs, name))
+        ours = group(entry, name)
+        if name == "prior_predictive":  # PyMC has a variable with gaps only among the priors
+            gappy = [k for k in ours.data_vars if f"{k}_observed" in ours]
+            assert all(ours[k].equals(group(entry, "prior")[k]) for k in gappy)
+            ours = ours[[k for k in ours.data_vars if k not in gappy]]
+        check(ours, group(theirs, name))
 
 
 def assert_same_distribution(ours, theirs):

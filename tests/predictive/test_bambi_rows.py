@@ -1,5 +1,7 @@
 """Bambi models on new rows, against ``model.predict`` and ``model.compute_log_likelihood``."""
 
+import re
+
 import numpy as np
 import pytensor
 import pytest
@@ -7,10 +9,12 @@ import xarray as xr
 from scipy import special, stats
 
 import pymc_rivals as pmr
+from pymc_rivals.arguments.kinds import read
 from pymc_rivals.models.compat import bambi_response
 from pymc_rivals.models.predict import preparing
 from pymc_rivals.models.read.bambi import ReportedVariables
 from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
+from pymc_rivals.targets.protocol import Request
 
 from ..helpers import group
 from ..models.test_bambi import aliased, bmb, hsgp_that_bambi_can_call, table  # noqa: F401
@@ -188,21 +192,24 @@ def test_a_response_that_is_drawn_plainly_has_its_own_likelihood(kind):
     for rows in (slice(None), slice(1)):
         found = scored(fit, model, NEW[rows])
         np.testing.assert_allclose(found["elpd"], elpd_of(expected)[rows], 1e-6)
-        assert found.notna().all(axis=None)
+        assert found.notna().all().tolist() == [True, *[kind != "censored"] * 3]
 
 
-def test_new_groups_borrow_a_fitted_group_in_each_draw():
+def test_each_new_group_borrows_a_fitted_group_of_its_own_in_each_draw():
     model = model_of("positive ~ w + (w|g) + (1|shop)")
-    fit, rows = fit_at_two_points({0: model}), NEW.assign(g=["new", "g01", "newer", *NEW["g"][3:]])
+    fit = fit_at_two_points({0: model})
+    rows = NEW.assign(g=["new", "g01", "newer", "new", *NEW["g"][4:]])
     with pytest.raises(ValueError, match=r"Target 0.*'g'.*\['new', 'newer'\].*sample_new_groups"):
         predicted(fit, [model], rows)
     ours = predicted(fit, [model], rows, sample_new_groups=True, var_names="mu")[0]
     theirs = by_bambi(model.predict, fit[0], data=rows, sample_new_groups=True, random_seed=1)
     ours, theirs = group(ours, "predictions"), group(theirs)[["mu"]]
-    assert_same_distribution(ours, theirs)
     for found, expected in zip(ours["mu"].to_numpy(), theirs["mu"].to_numpy(), strict=True):
-        assert len(np.unique(found, axis=0)) == 5
-        np.testing.assert_allclose(np.unique(found, axis=0), np.unique(expected, axis=0))
+        np.testing.assert_allclose(np.unique(found[:, 0]), np.unique(expected[:, 0]))
+        np.testing.assert_allclose(np.unique(found[:, 2]), np.unique(expected[:, 2]))
+        assert len(np.unique(found[:, [0, 3]], axis=0)) == 5  # two rows of one new group
+        picks = stats.contingency.crosstab(found[:, 0], found[:, 2]).count
+        assert stats.chisquare(picks.ravel()).pvalue > 1e-4  # all 25 pairs are as likely
     sigma = group(fit[0])["sigma"].to_numpy()[..., None]
     terms = stats.norm.pdf(NEW["positive"], theirs["mu"], sigma)
     found = np.exp(scored(fit, model, rows, sample_new_groups=True)["elpd"])
@@ -258,3 +265,103 @@ def test_bad_rows_are_refused_by_name():
         predicted(fit, [model_of("answer ~ x + z", "bernoulli")], NEW)
     with pytest.raises(ValueError, match="Pass the fitted models"):
         predicted(fit, [bmb.Model("answer ~ x", DATA[:30], "bernoulli")], NEW)
+
+
+def mu_on(fit, model, rows, **options):
+    return group(predicted(fit, [model], rows, var_names="mu", **options)[0], "predictions")["mu"]
+
+
+def relative(x):
+    return x / x.max()
+
+
+def standardised(x):
+    return (x - x.mean()) / x.std()
+
+
+LEVELS = ["f02", "f00", "f01"]
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "binary(answer) + binary(f, 'f01'):x",
+        "I(x - np.mean(x)) + np.log(z * np.max(z)) + offset(w - np.median(w))",
+        "C(grade) + T(f, levels=LEVELS) + (1|C(shop)) + (I(x - np.mean(x))|g)",
+        "S(grade) + I(grade > 'a') + relative(x) + bs(z, knots=np.quantile(z, MIDDLE))",
+    ],
+)
+def test_a_fitted_row_has_its_fitted_mean_whichever_rows_come_with_it(terms):
+    names = {"relative": relative, "LEVELS": LEVELS, "MIDDLE": [0.4, 0.6]}
+    model = model_of(f"y ~ {terms}", extra_namespace=names)
+    fit, rng = fit_at_two_points({0: model}, 1), np.random.default_rng(0)
+    expected = group(by_bambi(model.predict, fit[0]))["mu"].to_numpy()
+    for size in (1, 1, 2, 7):
+        at = rng.integers(len(DATA), size=size)
+        rows = DATA.iloc[at].astype({"grade": str})
+        np.testing.assert_allclose(mu_on(fit, model, rows), expected[..., at])
+
+
+@pytest.mark.parametrize(
+    "term", ["standardised(x)", "np.cumsum(w)", "np.roll(x, 1)", "I(x * KEPT)"]
+)
+def test_a_term_that_depends_on_the_other_rows_is_refused(term):
+    names = {"standardised": standardised, "KEPT": DATA["w"].to_numpy()}
+    model = model_of(f"y ~ {term}", extra_namespace=names)
+    for rows in (NEW[:1], DATA.assign(x=DATA["x"] + 1)):
+        with pytest.raises(ValueError, match=rf"Target 0.*{re.escape(term)}.*column"):
+            predicted(fit_at_two_points({0: model}, 1), [model], rows)
+
+
+def test_rows_that_were_dropped_have_no_part_in_a_centre():
+    data = DATA.assign(y=DATA["y"].where(DATA["x"] < 10))
+    model = bmb.Model("y ~ I(x - np.mean(x))", data, dropna=True)
+    fit = fit_at_two_points({0: model}, 1)
+    found = mu_on(fit, model, NEW[:1].assign(x=data.dropna()["x"].mean()))
+    np.testing.assert_allclose(found[..., 0], group(fit[0])["Intercept"])
+
+
+def test_a_model_on_other_predictors_is_refused_also_by_a_loaded_fit(tmp_path):
+    options = {"draws": 20, "tune": 20, "chains": 1, "random_seed": 0}
+    pmr.sample([model_of("y ~ scale(x) + f")], **options).save(tmp_path / "fit.nc")
+    fit, alike = pmr.load(tmp_path / "fit.nc"), DATA.astype({"f": "category"}).assign(z=0)
+    assert predicted(fit, [bmb.Model("y ~ scale(x) + f", alike)], NEW)
+    for name, column in {"x": DATA["x"] + 3, "f": DATA["f"].to_numpy()[::-1]}.items():
+        other = [bmb.Model("y ~ scale(x) + f", DATA.assign(**{name: column}))]
+        for call, rows in [(pmr.score, {"data": NEW}), (pmr.sample_posterior_predictive, {})]:
+            with pytest.raises(ValueError, match=rf"Target 0.*other values of \['{name}'\]"):
+                call(fit, other, **rows)
+
+
+def test_the_mean_of_angles_is_an_angle():
+    model = model_of("score ~ x", "vonmises")
+    fit = fit_at_two_points({0: model}, 1)
+    fit[0].posterior["x"].values[:] = 0.5
+    expected = group(by_bambi(model.predict, fit[0]))["mu"]
+    assert (expected < 0).any()  # although the intercept and the slope are positive
+    np.testing.assert_allclose(mu_on(fit, model, DATA), expected)
+    fitted = predicted(fit, [model], None, var_names="mu")[0]
+    np.testing.assert_allclose(group(fitted, "posterior_predictive")["mu"], expected)
+
+
+def test_the_typical_group():
+    model, without = model_of("y ~ x + (x|g);sigma ~ (1|f)"), {"include_group_specific": False}
+    fit = fit_at_two_points({0: model}, 1)
+    theirs = group(by_bambi(model.predict, fit[0], data=NEW, **without))
+    np.testing.assert_allclose(mu_on(fit, model, NEW[["x"]], **without), theirs["mu"])
+    expected = elpd_of(stats.norm.logpdf(NEW["y"], theirs["mu"], theirs["sigma"]))
+    np.testing.assert_allclose(scored(fit, model, NEW[["x", "y"]], **without)["elpd"], expected)
+    fitted = predicted(fit, [model], None, var_names="mu", **without)[0]
+    theirs = group(by_bambi(model.predict, fit[0], **without))
+    np.testing.assert_allclose(group(fitted, "posterior_predictive")["mu"], theirs["mu"])
+
+
+def test_models_with_sparse_group_effects_share_one_graph(monkeypatch):
+    monkeypatch.setattr(bmb.config, "SPARSE_DOT", True)
+    models = {n: bmb.Model("y ~ x + (x|g)", table(10 * n, groups=n)) for n in (3, 4)}
+    fit = fit_at_two_points(models, 1)
+    assert len({read(model, Request()).signature.tokens for model in models.values()}) == 1
+    found = group(pmr.compute_log_likelihood(fit, models)[4], "log_likelihood")
+    expected = group(by_bambi(models[4].compute_log_likelihood, fit[4]), "log_likelihood")
+    np.testing.assert_allclose(found["y"], expected["y"])
+    assert bmb.config["SPARSE_DOT"]

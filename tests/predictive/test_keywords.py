@@ -84,7 +84,7 @@ def test_a_kept_variable_whose_prior_changed_is_named(fit, size, options, cause)
 
 
 def test_a_score_names_it_too(fit):
-    with pytest.warns(UserWarning, match="'effect' depends on 'size'.*give it a new name"):
+    with pytest.warns(UserWarning, match="'effect' depends on 'size'.*sample_vars.*freeze_vars"):
         pmr.score(fit, [clinics(size=2.0)])
 
 

@@ -45,7 +45,9 @@ class Plan:
         for node, reads in nodes.items():
             for variable in reads:
                 readers.setdefault(variable, []).append(node)
-        self.steps = [_step(node, reads, readers) for node, reads in nodes.items()]
+        steps = (_step(node, reads, readers) for node, reads in nodes.items())
+        # PyTensor 2 rewrites the nodes of an inner graph in place whenever it compiles that.
+        self.steps = [step._replace(inputs=tuple(step.inputs)) for step in steps]
         self.dtypes = [
             [np.dtype(v.dtype) if is_array(v) else None for v in node.outputs] for node in nodes
         ]

@@ -12,11 +12,14 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Apply
-from pytensor.tensor.random.basic import CategoricalRV, MultinomialRV
+from pytensor.tensor.random.basic import CategoricalRV, MultinomialRV, NegBinomialRV, PoissonRV
 
 from ..read.identity import is_native
 from .base import Batch, OneByOne, is_array, plain, shape_from
 from .shapes import LengthMismatch, check_lengths, lengths_of
+
+LARGEST_MEAN = 9e18
+"""The mean at which a count is drawn if its own is larger, so that it fits in 64 bits."""
 
 
 def draw(node: Apply, batch: Batch, rng: Any, size: Any, *parameters: Any) -> list[Any]:
@@ -30,7 +33,7 @@ def draw(node: Apply, batch: Batch, rng: Any, size: Any, *parameters: Any) -> li
     # A user's sampler expects one draw, as do a few of PyMC's. Bad parameters raise again below.
     if is_native(type(op)) and all(map(is_array, node.inputs[2:])):
         with suppress(Exception):
-            return [rng, _together(op, generator, n, shape, parameters)]
+            return [rng, _together(op, generator, batch, shape, parameters)]
     if n > 1:
         raise OneByOne
     given = map(plain, node.inputs[2:], parameters)
@@ -49,18 +52,24 @@ def _check_parameters(node: Apply, shape: Any, parameters: Sequence[Any]) -> Non
             raise
 
 
-def _together(op: Any, generator: Any, n: int, shape: Any, parameters: Any) -> np.ndarray:
+def _together(op: Any, generator: Any, batch: Batch, shape: Any, parameters: Any) -> np.ndarray:
     stacks = [np.moveaxis(x, -1, 0) for x in parameters]
     if shape is None:
         each = zip(stacks, op.ndims_params, strict=True)
         shape = np.broadcast_shapes(*(x.shape[1 : x.ndim - core] for x, core in each))
-    sampler = _QUICKER.get(type(op).rng_fn.__qualname__, op.rng_fn)
-    return np.moveaxis(np.asarray(sampler(generator, *stacks, (n, *shape))), 0, -1)
+    kind, size = type(op).rng_fn.__qualname__, (batch.size, *shape)
+    try:
+        drawn = _QUICKER.get(kind, op.rng_fn)(generator, *stacks, size)
+    except ValueError:
+        if (mean := _POISSON_MEANS.get(type(op))) is None:
+            raise
+        drawn = generator.poisson(np.minimum(mean(generator, *stacks, size), LARGEST_MEAN), size)
+    return np.moveaxis(np.asarray(drawn), 0, -1)
 
 
 def _categorical(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
     uniform, below, drawn = rng.uniform(size=size), 0.0, np.zeros(size, np.int64)
-    if (p < 0).any():  # as from the prior of cutpoints, whose draws PyMC does not put in order
+    if (p < 0).any():  # as from cutpoints that are not in order
         return _bisected(p.cumsum(axis=-1), uniform)
     for k in range(p.shape[-1] - 1):
         below = below + p[..., k]
@@ -79,6 +88,12 @@ def _bisected(totals: np.ndarray, values: np.ndarray) -> np.ndarray:
         low, high = np.where(is_above, middle + 1, low), np.where(is_above, high, middle)
     return low
 
+
+_POISSON_MEANS: dict[type, Any] = {
+    PoissonRV: lambda rng, mean, size: mean,
+    NegBinomialRV: lambda rng, n, p, size: rng.gamma(n, np.minimum((1 - p) / p, 1e300), size),
+}
+"""The counts that NumPy refuses to draw if any mean is too large, each as a Poisson's mean."""
 
 _QUICKER: dict[str, Any] = {
     CategoricalRV.rng_fn.__qualname__: _categorical,

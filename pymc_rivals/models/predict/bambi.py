@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from ...targets.protocol import LOG_LIKELIHOOD, Refusal
 from ..compat import bambi_predicts_latent, bambi_response, find_observations
-from ..read.bambi import ReportedVariables
+from ..read.bambi import ReportedVariables, fitted_rows
 from .bambi_design import Design, filled_in
 from .bambi_rows import ModelOnRows
 from .query import Query, Question
@@ -52,6 +52,9 @@ class BambiQuery(Query):
             cuts[centring.intercept] = cuts[centring.intercept] + shift
         return sources, cuts
 
+    def shown(self, variable: Variable) -> Variable:
+        return self._reported.shown(variable.name, variable)
+
     def shape_of(self, model: pm.Model, name: str) -> tuple[int, ...]:
         dims = self._reported.reordered.get(name) or self.given_dims.get(name, ())
         if len(dims) == model[name].ndim and all(model.coords.get(dim) for dim in dims):
@@ -64,13 +67,13 @@ class NewRowsQuery(Query):
 
     def __init__(self, target: Any, question: Question) -> None:
         assert question.rows is not None
-        frame, sample_new_groups = question.rows
-        reported, gaps = ReportedVariables(target), None
+        rows, reported, fitted = question.rows, ReportedVariables(target), fitted_rows(target)
+        frame, gaps = fitted if rows.frame is None else rows.frame, None
         is_observed = question.held_out or question.group == LOG_LIKELIHOOD
         if question.held_out:
-            frame, gaps = filled_in(frame, target.data, _names_in_formula(target))
-        design = Design(frame, target.data, bool(sample_new_groups))
-        on_rows = ModelOnRows(target, reported, design, is_observed)
+            frame, gaps = filled_in(frame, fitted)
+        design = Design(frame, fitted, rows.sample_new_groups)
+        on_rows = ModelOnRows(target, reported, design, is_observed, rows.include_group_specific)
         super().__init__(on_rows.model, question)
         if lacking := [name for name in self.fresh if name in on_rows.coefficients]:
             raise Refusal(
@@ -81,13 +84,8 @@ class NewRowsQuery(Query):
         if self.held_out:  # which skips the observations that are NaN
             self.held_out.values = self.held_out.values.astype(float)
             self.held_out.values[gaps] = np.nan
+            self.held_out.has_own_bounds |= bambi_response(target).is_censored
         data = self.layout.data if is_observed else {**self.layout.data, "observed_data": {}}
         self.layout = dataclasses.replace(self.layout, attrs=reported.attrs, data=data)
         self.built_on = find_observations(reported.model)
         """The observations of the rows that gave the model its terms."""
-
-
-def _names_in_formula(target: Any) -> set[str]:
-    built = target.backend.distributional_components.values()
-    terms = [bambi_response(target), *(t for own in built for t in own.component.terms.values())]
-    return {name for term in terms for name in term.term.var_names}

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from ...targets.protocol import Refusal
+from .bambi_calls import BesideFitted
 
 _NAMED = 5
 _LEAVE_OUT = "Leave those rows out."
@@ -25,6 +27,7 @@ class Design:
     def __init__(self, frame: pd.DataFrame, fitted: pd.DataFrame, new_groups: bool) -> None:
         self.n_rows = len(frame)
         self._frame, self._fitted, self._new_groups = frame, fitted, new_groups
+        self._beside_fitted = BesideFitted(frame, fitted)
         self._checked: set[str] = set()
 
     def matrix(self, term: Any) -> np.ndarray:
@@ -38,22 +41,32 @@ class Design:
         return values
 
     def groups(self, factor: Any) -> np.ndarray:
-        """Return the position of each row's group among the fitted ones, or -1 if it is new."""
+        """Return the position of each row's group among the fitted ones.
+
+        The groups that are new are numbered -1, -2 and so on.
+        """
         self._check_columns(factor.var_names)
         remedy = "Leave those rows out, or predict them with sample_new_groups=True."
+        labels = [self._labels(part) for part in factor.components]
         codes = [
-            _codes(part.name, self._labels(part), part.levels, None if self._new_groups else remedy)
-            for part in factor.components
+            _codes(part.name, own, part.levels, None if self._new_groups else remedy)
+            for part, own in zip(factor.components, labels, strict=True)
         ]
         lengths = [len(part.levels) for part in factor.components]
-        return np.where(np.min(codes, axis=0) < 0, -1, np.ravel_multi_index(codes, lengths, "clip"))
+        positions = np.ravel_multi_index(codes, lengths, "clip")
+        if (is_new := np.min(codes, axis=0) < 0).any():
+            new = pd.MultiIndex.from_arrays([own[is_new] for own in labels])
+            positions[is_new] = -1 - new.factorize()[0]
+        return positions
 
     def smooth(self, term: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return an HSGP term's inputs, centred and scaled, and each row's level of ``by``."""
         self._check_columns(term.term.var_names)
         by, (part,) = np.zeros(self.n_rows, int), term.term.components
         if term.by_levels is not None:
-            labels = part.call.kwargs["by"].eval(self._frame, part.env)
+            labels = self._beside_fitted.values(
+                part, lambda own, rows: own.call.kwargs["by"].eval(rows, own.env)
+            )
             by = _codes(f"by in {term.name}", labels, term.by_levels, _LEAVE_OUT)
         x = self.matrix(term.term)[:, : term.variables_n] - np.atleast_2d(term.mean)[by]
         return x / (term.maximum_distance if term.scale_predictors else 1), by
@@ -63,9 +76,11 @@ class Design:
         (part,) = term.term.components
         self._check_columns(part.var_names)
         if part.kind == "proportion":
-            values = part.call.eval(self._frame, part.env).eval()
+            values = self._beside_fitted.values(
+                part, lambda own, rows: own.call.eval(rows, own.env).eval()
+            )
         elif getattr(part, "reference", None) is not None:  # as in y['yes'] ~ x
-            values = (np.asarray(self._labels(part)) == part.reference).astype(int)
+            values = (self._labels(part) == part.reference).astype(int)
         else:
             values = self._evaluated(term.term)
         new = copy.copy(term)  # whose `data` is what the family makes of the values
@@ -84,25 +99,22 @@ class Design:
         return values.astype(int)
 
     def _evaluated(self, term: Any) -> np.ndarray:
+        from formulae.utils import get_interaction_matrix
+
         self._check_columns(term.var_names)
-        for part in getattr(term, "components", ()):  # an intercept has none
-            if part.kind == "categoric":
-                _codes(part.name, self._labels(part), part.levels, _LEAVE_OUT)
-        values = np.asarray(term.eval_new_data(self._frame))
-        if len(values) != self.n_rows:
-            raise Refusal(
-                f"{term.name!r} has {len(values)} values, but data has {self.n_rows} rows. Let the "
-                "formula take it from a column, and not from a Python variable."
-            )
-        return values
+        if not hasattr(term, "components"):  # an intercept
+            return np.ones(self.n_rows)
+        return reduce(get_interaction_matrix, map(self._columns, term.components))
 
-    def _labels(self, part: Any) -> Any:
-        from formulae.categorical import CategoricalBox
+    def _columns(self, part: Any) -> np.ndarray:
+        """Return the values of one component of a term, with a factor's coded as in the fit."""
+        if part.kind != "categoric":
+            return self._beside_fitted.values(part, lambda own, rows: own.eval_new_data(rows))
+        codes = _codes(part.name, self._labels(part), part.levels, _LEAVE_OUT)
+        return part.contrast_matrix.matrix[codes]
 
-        if not hasattr(part, "call"):
-            return self._frame[part.name]
-        values = part.call.eval(self._frame, part.env)
-        return values.data if isinstance(values, CategoricalBox) else values
+    def _labels(self, part: Any) -> np.ndarray:
+        return self._beside_fitted.values(part, _labels_in)
 
     def _check_columns(self, names: set[str]) -> None:
         for name in sorted(name for name in names - self._checked if name in self._fitted):
@@ -124,16 +136,25 @@ class Design:
             self._checked.add(name)
 
 
-def filled_in(
-    frame: pd.DataFrame, fitted: pd.DataFrame, names: Collection[str]
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """Put a fitted row in place of each with a gap in those columns, and return a mask of them."""
-    columns = [name for name in names if name in frame and name in fitted]
+def _labels_in(part: Any, rows: pd.DataFrame) -> np.ndarray:
+    """Return each row's level of a factor. A call such as ``C(x)`` only says how to code it."""
+    if not hasattr(part, "call"):
+        return rows[part.name].to_numpy(object)
+    call = part.call
+    while getattr(call, "callee", None) in ("C", "S", "T"):
+        call = call.args[0] if call.args else call.kwargs["data"]
+    values = call.eval(rows, part.env)
+    return np.asarray(values.data if hasattr(values, "contrast") else values, object)
+
+
+def filled_in(frame: pd.DataFrame, fitted: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """Put a fitted row in place of each with a gap in a fitted column, and return their mask."""
+    columns = [name for name in fitted if name in frame]
     gaps = frame[columns].isna().to_numpy().any(axis=1)
     if gaps.any():
-        whole, frame = fitted[columns].dropna(), frame.copy()
+        frame = frame.copy()
         for name in columns:
-            values = np.where(gaps, whole[name].to_numpy(object)[0], frame[name].to_numpy(object))
+            values = np.where(gaps, fitted[name].to_numpy(object)[0], frame[name].to_numpy(object))
             frame[name] = values.tolist()
     return frame, gaps
 

@@ -26,9 +26,15 @@ class ModelOnRows:
     """The ``model`` of the new rows' response: to be drawn, or ``is_observed`` in those rows."""
 
     def __init__(
-        self, target: Any, reported: ReportedVariables, design: Design, is_observed: bool
+        self,
+        target: Any,
+        reported: ReportedVariables,
+        design: Design,
+        is_observed: bool,
+        include_group_specific: bool,
     ) -> None:
         self._target, self._reported, self._design = target, reported, design
+        self._include_group_specific = include_group_specific
         self._fitted, self._response = reported.model, bambi_response(target)
         self._has_categories = bool(self._response.coords)
         """Whether each linear predictor has a last axis for the categories of the response."""
@@ -87,7 +93,9 @@ class ModelOnRows:
             found[name] = bambi_inverse_link(self._target, name)(eta)
         arguments = getattr(family, "transform_backend_kwargs", dict)(dict(found))
         for name, built in backend.distributional_components.items():
-            self._add_deterministic(_name(built.component), arguments.get(name, found[name]))
+            label = _name(built.component)
+            value = self._reported.shown(label, arguments.get(name, found[name]))
+            self._add_deterministic(label, value)
         return arguments
 
     def _linear_predictor(self, component: Any) -> Variable:
@@ -101,8 +109,9 @@ class ModelOnRows:
             eta += pt.dot(matrix, pt.concatenate(slopes))
         for term in component.hsgp_terms.values():
             eta += self._smooth(term)
-        for term in component.group_specific_terms.values():
-            eta += self._group_effect(term)
+        if self._include_group_specific:
+            for term in component.group_specific_terms.values():
+                eta += self._group_effect(term)
         return eta
 
     def _smooth(self, term: Any) -> Variable:
@@ -121,10 +130,10 @@ class ModelOnRows:
     def _group_effect(self, term: Any) -> Variable:
         groups, factor = self._design.groups(term.term.factor), term.term.factor.name
         if (groups < 0).any():
-            # As in Bambi, each draw lends the effects of one fitted group to all the new ones.
-            if (lender := f"{factor}__new_group") not in self.model.named_vars:
-                pm.DiscreteUniform(lender, 0, len(term.groups) - 1)
-            groups = pt.where(groups < 0, self.model[lender], groups)
+            # In each draw, each new group borrows the effects of a fitted one that it picks itself.
+            if (lenders := f"{factor}__new_groups") not in self.model.named_vars:
+                pm.DiscreteUniform(lenders, 0, len(term.groups) - 1, shape=-int(groups.min()))
+            groups = pt.where(groups < 0, self.model[lenders][np.minimum(groups, 0)], groups)
         effects, x = self._coefficient(_name(term))[groups], self._design.matrix(term.term.expr)
         x = x[..., None] if self._has_categories else x
         return (effects * x).sum(axis=1) if effects.ndim == x.ndim else effects * x[:, 0]

@@ -16,6 +16,7 @@ from pytensor.graph.traversal import ancestors
 from ...targets.protocol import LOG_LIKELIHOOD
 from ..batch.base import Batch, is_array
 from ..batch.plan import Plan
+from ..batch.random import LARGEST_MEAN
 from ..batch.shapes import LengthMismatch
 from ..compat import own_graph
 from ..compile.interpret import Interpreted, bears_out
@@ -59,7 +60,13 @@ def cross_check(query: Query, draws: Draws, evaluator: Batched) -> None:
     own, single = own_function(query, draws), "float32" in evaluator.given.values()
     for i, row in enumerate(rows):
         ours = [x[i] for x in found]
-        if not bears_out(ours, own(row), partial(own, row, as_compiled=True), single):
+        try:
+            expected = own(row)
+        except ValueError:
+            if any((x > 0.99 * LARGEST_MEAN).any() for x in ours):  # which NumPy will not draw
+                continue
+            raise
+        if not bears_out(ours, expected, partial(own, row, as_compiled=True), single):
             raise ArithmeticError("Shared code differs from the model's own graph")
 
 

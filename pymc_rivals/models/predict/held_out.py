@@ -39,6 +39,12 @@ class HeldOut:
         self.values = observed[rv.name]
         """The observed values. If there are gaps, these are the rest, along one first axis."""
         self.has_distance = not is_made_with(model, rv, _WITHOUT_DISTANCE)
+        self.has_own_bounds = False
+        """True if it is censored, and only the rows that reached their bound have one."""
+        self.has_lagged_copy = False
+        """True if a predictor holds earlier ones of these values."""
+        self.is_joined = False
+        """True if its terms are given one another, and were added up to one."""
         has_gaps = self.name != rv.name
         self._present = observed_positions(model[self.name], rv) if has_gaps else np.array(True)
         self._joint_axes = gaps_within_terms(rv)
@@ -69,14 +75,22 @@ def with_gaps(model: pm.Model) -> dict[str, str]:
 
     PyMC splits such a variable ``y`` into ``y_observed`` and ``y_unobserved``.
     """
-    observed = {rv.name for rv in model.observed_RVs}
+    observed, free = ({rv.name for rv in own} for own in (model.observed_RVs, model.free_RVs))
     parts = {v.name: f"{v.name}_observed" for v in model.deterministics}
-    return {name: part for name, part in parts.items() if part in observed}
+    return {k: part for k, part in parts.items() if part in observed and f"{k}_unobserved" in free}
 
 
-def imputed_in(model: pm.Model) -> list[str]:
-    """Name the free variables that fill the gaps in observations."""
-    return [f"{name}_unobserved" for name in with_gaps(model)]
+def gaps_in(model: pm.Model) -> dict[str, np.ndarray]:
+    """Map each variable that has gaps to a mask of where it is observed."""
+    parts = with_gaps(model).items()
+    return {name: observed_positions(model[name], model[part]) for name, part in parts}
+
+
+def is_read_by_others(model: pm.Model, name: str) -> bool:
+    """Tell whether a variable with gaps is a predictor of another random variable."""
+    return model[f"{name}_unobserved"] in ancestors(
+        [v for rv in model.basic_RVs for v in rv.owner.inputs]
+    )
 
 
 def is_made_with(model: pm.Model, rv: Variable, ops: tuple[type, ...]) -> bool:

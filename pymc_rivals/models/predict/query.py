@@ -12,9 +12,8 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.shape import Shape, Shape_i
 
 from ...targets.protocol import LOG_LIKELIHOOD, Refusal, Request
 from ..batch.base import Batch, is_array
@@ -27,7 +26,10 @@ from ..read.labelled import lowered
 from ..read.signature import Signature
 from ..read.snapshot import layout_of
 from ..share.widening import with_real_dtypes
-from .held_out import HeldOut, imputed_in, is_made_with, with_gaps
+from . import peeking
+from .axes import summarised_data, values_read
+from .held_out import HeldOut, is_made_with, with_gaps
+from .restricted import RestrictedPrior, is_restricted
 
 _FLAT = (pm.Flat.rv_type, pm.HalfFlat.rv_type)
 
@@ -36,7 +38,9 @@ class NewRows(NamedTuple):
     """The rows on which a Bambi model is evaluated, in place of those that it was fitted to."""
 
     frame: Any
-    sample_new_groups: Any
+    """A DataFrame, or None for the fitted rows without their group effects."""
+    sample_new_groups: bool
+    include_group_specific: bool
 
 
 class Question(NamedTuple):
@@ -44,10 +48,10 @@ class Question(NamedTuple):
 
     group: str
     var_names: Collection[str] | None
-    held: Collection[str]
-    """The names of the variables in its posterior."""
+    held: Mapping[str, np.ndarray]
+    """Its posterior, with the axes (chain, draw, ...)."""
     observed: Collection[str]
-    """The names of the observations that it was fitted to."""
+    """The variables that the fitted model observed, with the observed part of any with gaps."""
     rows: NewRows | None = None
     sample_vars: Collection[str] = ()
     """The variables to draw afresh although the posterior holds them."""
@@ -55,6 +59,8 @@ class Question(NamedTuple):
     """The variables to take from the posterior although they are deterministics."""
     held_out: bool = False
     """True if one observed variable is to be scored, given the values of any others."""
+    not_of_these_rows: Collection[str] = ()
+    """The posterior's observed and imputed values that say nothing of this model's rows."""
 
 
 class Formula(NamedTuple):
@@ -81,12 +87,13 @@ class Query:
         self.given_dims = dict(self.layout.dims)
         """The dims that the posterior's variables should have."""
         self.has_potentials = bool(model.potentials)
+        self.variables = set(model.named_vars)
         self.choices = _choices(model, question.group)
         wanted = [model[name] for name in _names(model, question, self.choices)]
         self.names = [v.name for v in wanted]
         self.dtypes: list[str | None] = [None] * len(wanted)
         """The answers' dtypes. A log likelihood's is known only once it has been evaluated."""
-        self.resampled = {*question.sample_vars, *(imputed_in(model) if question.held_out else ())}
+        self.resampled = {*question.sample_vars, *question.not_of_these_rows}
         """The variables that are drawn afresh even if they were fitted."""
         sources, cuts = self.cuts(model, {*question.held} - self.resampled)
         for v in model.deterministics:
@@ -105,20 +112,37 @@ class Query:
         self.unused = [rv.name for rv in model.free_RVs if rv not in reached and rv not in cuts]
         """The free variables that it does not need, and that the posterior lacks."""
         cuts, known = ({k: v for k, v in own.items() if k in reached} for own in (cuts, known))
-        self.parents = {rv.name: _parents(model, rv) for rv in model.free_RVs if rv in cuts}
-        """The random variables and data in the prior of each variable that is taken as fitted."""
+        self.needs = {name for name, v in model.named_vars.items() if v in reached}
+        """The names of all the variables and data that it needs."""
+        self.parents = {rv.name: _parents(model, rv) for rv in model.free_RVs if rv in reached}
+        """The random variables and data in the prior of each free variable that it needs."""
         used = set(ancestors(list(cuts.values())))
         self.given = {name: v for name, v in sources.items() if v in used}
         self.shapes = {name: self.shape_of(model, name) for name in self.given}
+        """The shape that the model gives each variable that is taken from the posterior."""
+        self.summarised = summarised_data(roots, cuts) if model.data_vars else set()
+        """The ``pm.Data`` of which it takes a mean, a maximum or the like."""
+        self.restricted: RestrictedPrior | None = None
+        """Draws the variables that are ``given`` although they are not the posterior's."""
+        if bounded := [rv for rv in fresh if is_restricted(model, rv) and not self.flat]:
+            self.restricted = RestrictedPrior(model, bounded, self.given, cuts | known)
+            cuts |= {rv: rv.type() for rv in self.restricted.variables}
+            self.given |= {rv.name: cuts[rv] for rv in self.restricted.variables}
+            fresh = [rv for rv in fresh if rv not in cuts]
         self._wanted: list[int] | None = None
         """The observed variables whose log likelihood is yet to be derived, by position."""
         self._siblings: list[tuple[int, int, int]] = []
         self.held_out: HeldOut | None = None
         """The observations, if the query is for the log likelihood in a score."""
+        self.reads_observed: list[str] = []
+        """The variables, to be forecast, whose parameters are computed from their observations."""
+        self._point: peeking.Point | None = None
         if is_likelihood and question.held_out and wanted:
             self.held_out = HeldOut(model, _only(wanted), self.layout.data["observed_data"])
+        if self.held_out or (self.group == "predictions" and not question.held_out):
+            self._look_for_peeking(model, wanted, question.held, cuts, known)
         if not is_likelihood:
-            self._read(clone_replace(wanted, cuts | known))
+            self._read(clone_replace(list(map(self.shown, wanted)), cuts | known))
             self.dtypes = [v.dtype for v in self._formula.outputs]
         elif question.held_out or not fresh:
             self._read_likelihood(model, wanted, cuts, known, fresh)
@@ -129,6 +153,10 @@ class Query:
         """Return an input for each ``held`` name, and the model's variables that they replace."""
         cuts = {rv: rv.type() for rv in model.free_RVs if rv.name in held}
         return {rv.name: new for rv, new in cuts.items()}, cuts
+
+    def shown(self, variable: Variable) -> Variable:
+        """Return a variable in the form in which the model's library reports it."""
+        return variable
 
     def shape_of(self, model: pm.Model, name: str) -> tuple[int, ...]:
         """Return the shape that the model gives a variable, on the data that it has now."""
@@ -169,6 +197,29 @@ class Query:
         self._formula = Formula(plain[:n], find_rng_nodes(outputs), outputs)
         self.signature = Signature(flatten(self._formula))
 
+    def _look_for_peeking(
+        self,
+        model: pm.Model,
+        wanted: Sequence[Variable],
+        posterior: Mapping[str, np.ndarray],
+        cuts: Mapping[Variable, Variable],
+        known: Mapping[Variable, Variable],
+    ) -> None:
+        """Note where the parameters of the ``wanted`` variables hold their own observed values."""
+        if any(posterior[name].shape[2:] != shape for name, shape in self.shapes.items()):
+            return  # such a model is refused
+        first = {name: posterior[name][:1, :1] for name in self.shapes}
+        first |= self.restricted.draw(first, (1, 1), [0]) if self.restricted else {}
+        self._point = {v: np.asarray(first[k][0, 0], v.dtype) for k, v in self.given.items()}
+        observed = self.layout.data["observed_data"]
+        for rv in (v for v in wanted if v.name in observed and (self.held_out or v not in known)):
+            own, ends = (rv, model.rvs_to_values[rv], observed[rv.name]), {**cuts, **known}
+            if peeking.parameters_read_values(*own, ends, self._point):
+                self.reads_observed.append(rv.name)
+            if self.held_out:
+                self.held_out.has_lagged_copy = peeking.has_lagged_copy(*own, ends)
+                self.held_out.has_own_bounds = peeking.has_own_bounds(rv, observed[rv.name])
+
     def _read_likelihood(
         self,
         model: pm.Model,
@@ -196,9 +247,34 @@ class Query:
         self._formula = Formula(given, find_rng_nodes(drawn), [*cut, *drawn])
         self.signature = Signature(flatten(self._formula))
         of_density = Signature([*given, *cut]) if fresh else self.signature
-        if not (of_density.plain and is_native(type(model))):
-            terms, self._wanted = self._derive(self._formula), None
-            self._read(unmerged(terms))
+        if self.held_out and self._point is not None and peeking.has_own_density(model, wanted[0]):
+            others = {rv: x for rv, x in known.items() if rv is not wanted[0]}
+            (path,) = with_real_dtypes(clone_replace(list(wanted), {**cuts, **others}))
+            terms = [self._terms_given_the_fit(self.held_out, len(observed), path, self._point)]
+        elif not (of_density.plain and is_native(type(model))):
+            terms = self._derive(self._formula)
+        else:
+            return
+        self._wanted = None
+        self._read(unmerged(terms))
+
+    def _terms_given_the_fit(
+        self, held_out: HeldOut, n_observed: int, path: Variable, point: peeking.Point
+    ) -> Variable:
+        """Derive the terms of a user's density, so that none is given another held-out value.
+
+        ``path`` draws the held-out variable. Where that cannot serve, the terms become one.
+        """
+        assert self._wanted is not None
+        outputs, at = list(self._formula.outputs), n_observed + self._wanted[0]
+        value, slot = outputs[at], outputs[at].type()
+        outputs[at] = slot
+        (terms,) = self._derive(self._formula._replace(outputs=outputs))
+        if peeking.terms_are_chained(terms, slot, held_out.values, point):
+            if peeking.has_marginals(terms, slot, held_out.values, path, point):
+                return peeking.marginal_terms(terms, slot, value, path)
+            terms, held_out.is_joined = terms.sum(), True
+        return clone_replace(terms, {slot: value})
 
     def _derive(self, read: Formula) -> list[Variable]:
         stand_ins = read.given[len(self.given) :]
@@ -218,18 +294,23 @@ def _known(
     values = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     if question.group == LOG_LIKELIHOOD:
         return values
-    return {rv: x for rv, x in values.items() if question.held_out and rv not in wanted}
+    if question.held_out:
+        return {rv: x for rv, x in values.items() if rv not in wanted}
+    if question.group != "predictions":
+        return {}
+    # A variable without observations is predicted given those that it depends on.
+    parts = with_gaps(model)
+    imputed = {f"{name}_unobserved" for name in parts}
+    unknown = [rv for rv in model.free_RVs if rv.name not in imputed and rv in wanted]
+    parents = set(ancestors(unknown, blockers=list(values)))
+    redrawn = {parts.get(name, name) for name in question.sample_vars}
+    return {rv: x for rv, x in values.items() if rv in parents and rv.name not in redrawn}
 
 
 def _parents(model: pm.Model, rv: Variable) -> set[str]:
     """Name the random variables and data whose values, not just shapes, a prior reads."""
     named = {*model.basic_RVs, *model.data_vars}
-
-    def inputs(v: Variable) -> Sequence[Variable]:
-        is_end = v in named or not v.owner or isinstance(v.owner.op, Shape | Shape_i)
-        return () if is_end else v.owner.inputs
-
-    return {v.name for v in walk(rv.owner.inputs, inputs) if v in named}
+    return {v.name for v in values_read(rv.owner.inputs, named) & named}
 
 
 def _only(observed: Sequence[Variable]) -> Variable:
@@ -243,7 +324,8 @@ def _choices(model: pm.Model, group: str) -> dict[str, str]:
     """Map each name that ``var_names`` may have to the variable that it stands for."""
     observed = {rv.name: rv.name for rv in model.observed_RVs}
     if group != LOG_LIKELIHOOD:
-        return observed | {v.name: v.name for v in (*model.free_RVs, *model.deterministics)}
+        others = (*model.free_RVs, *model.deterministics, *model.potentials, *model.data_vars)
+        return observed | {v.name: v.name for v in others}
     return observed | with_gaps(model)
 
 
@@ -254,8 +336,8 @@ def _names(model: pm.Model, question: Question, choices: Mapping[str, str]) -> l
     names = [rv.name for rv in model.observed_RVs]
     if question.group == LOG_LIKELIHOOD:
         return names
-    fitted = {*question.observed, *(name.removesuffix("_observed") for name in question.observed)}
-    names += [name for name in choices if name in fitted and name not in names]
+    random = (v.name for v in (*model.free_RVs, *model.deterministics))
+    names += [name for name in random if name in question.observed]
     observed = {model[name] for name in names}
     return names + [
         v.name

@@ -6,20 +6,23 @@ axes. Here all that is part of the graph, so that the draws we score are those t
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import inspect
+import json
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
-from ...targets.protocol import Layout, Refusal, Request
+from ...targets.protocol import Layout, Refusal, Request, digest
 from ..compat import (
     BAMBI_FACTOR_SUFFIX,
     BAMBI_OFFSET_SUFFIX,
@@ -33,6 +36,9 @@ from .snapshot import ModelSnapshot
 
 if TYPE_CHECKING:
     import bambi
+
+FITTED_COLUMNS = "fitted_columns"
+"""The attribute that holds the `column_digests` of the fitted model, as JSON."""
 
 
 class Centring(NamedTuple):
@@ -56,8 +62,7 @@ class ReportedVariables:
     def __init__(self, target: bambi.Model) -> None:
         from bambi import __version__
 
-        if not target.built:
-            target.build()
+        target = _built(target)
         self.model = model = target.backend.model
         self.attrs = {"modeling_interface": "bambi", "modeling_interface_version": __version__}
         try:
@@ -78,12 +83,62 @@ class ReportedVariables:
         }
         """The group effect that each standardised offset stands for."""
         self.reordered = _reordered_dims(model)
+        mean = target.backend.distributional_components.get(target.family.likelihood.parent)
+        is_angle = mean is not None and target.family.name == "vonmises"
+        self.angles = {mean.component.alias or mean.component.name} if is_angle else set()
+        """The parameters that are reported between -pi and pi."""
+
+    def shown(self, name: str, value: Variable) -> Variable:
+        """Return a parameter of the response's distribution as Bambi's ``predict`` shows it."""
+        return pt.arctan2(pt.sin(value), pt.cos(value)) if name in self.angles else value
 
     def axes(self, name: str) -> list[int]:
         """Return the order in which a variable's axes are reported."""
         if name not in self.reordered:
             return list(range(self.model[name].ndim))
         return [list(self.model.named_vars_to_dims[name]).index(d) for d in self.reordered[name]]
+
+
+def _built(target: bambi.Model) -> bambi.Model:
+    """Build a model, and return it, or a copy that takes its group effects by their indices.
+
+    With the setting ``SPARSE_DOT``, Bambi multiplies them by a sparse matrix instead. That gives
+    the same numbers, but models could share no compilation.
+    """
+    from bambi import config
+
+    if not target.built:
+        target.build()
+    model = target.backend.model
+    if not any(hasattr(v.type, "format") for v in ancestors(model.observed_RVs)):
+        return target
+    indexed, setting = copy.copy(target), config["SPARSE_DOT"]
+    config["SPARSE_DOT"] = False
+    try:
+        indexed.build()
+    finally:
+        config["SPARSE_DOT"] = setting
+    has_all = indexed.backend.model.named_vars.keys() == model.named_vars.keys()
+    return indexed if has_all else target  # the user may have added to the PyMC model
+
+
+def fitted_rows(target: bambi.Model) -> pd.DataFrame:
+    """Return the columns that a built model's formulas read, less any rows that were dropped."""
+    frames = [
+        own.component.design.data for own in target.backend.distributional_components.values()
+    ]
+    return pd.DataFrame({name: x.reset_index(drop=True) for f in frames for name, x in f.items()})
+
+
+def column_digests(target: bambi.Model) -> dict[str, str]:
+    """Hash each of those columns, so that neither its dtype nor a trip through a file matters."""
+    found = {}
+    for name, column in fitted_rows(target).items():
+        if (values := np.asarray(column)).dtype.kind in "biuf":
+            found[name] = digest("numbers", [values.astype("float32") + 0])[:16]
+        else:
+            found[name] = digest(list(map(str, column)))[:16]
+    return found
 
 
 class ToSampled:
@@ -131,11 +186,13 @@ class BambiSnapshot(ModelSnapshot):
 
     def __init__(self, target: bambi.Model, request: Request) -> None:
         self._reported = reported = ReportedVariables(target)
+        self._columns = json.dumps(column_digests(target), sort_keys=True)
         model, centrings = reported.model, reported.centrings
         named = {v.name: v for v in model.deterministics}
         self.omitted = {*reported.effects, *(named.keys() & set(target.family.likelihood.params))}
         self.omitted -= {*(request.keep or ()), *(request.monitor or ())}
         changed = {c.intercept.name: c.intercept - c.shift(c.slopes) for c in centrings}
+        changed |= {name: reported.shown(name, model[name]) for name in reported.angles}
         for name in reported.reordered:
             changed[name] = changed.get(name, model[name]).transpose(reported.axes(name))
         for name, variable in changed.items():
@@ -159,7 +216,7 @@ class BambiSnapshot(ModelSnapshot):
             free=tuple(reported.effects.get(name, name) for name in layout.free),
             dims={**layout.dims, **reported.reordered},
             group_dims={"log_prior": {name: layout.dims[name] for name in reported.reordered}},
-            attrs=reported.attrs,
+            attrs=reported.attrs | {FITTED_COLUMNS: self._columns},
         )
 
 
