@@ -17,6 +17,7 @@ from typing import Any, BinaryIO, NamedTuple, Protocol
 import numpy as np
 
 from .codec import decode, describe_array, encode, read_array
+from .files import read_at
 
 _ALIGNMENT, _PREFIX = 16, 4
 _JSON = json.JSONEncoder(separators=(",", ":"), check_circular=False)
@@ -117,9 +118,7 @@ class Scratch:
         return blob
 
     def fill(self, buffer: np.ndarray, offset: int) -> int:
-        with self._lock:
-            self._file.seek(offset)
-            return self._file.readinto(buffer.data)
+        return read_at(self._file, self._lock, buffer.data, offset)
 
     def damaged(self, why: str) -> ValueError:
         return ValueError(f"A temporary file is damaged ({why}). Compute the group again.")

@@ -1,17 +1,38 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all, and read one that threads and forked processes share."""
 
 from __future__ import annotations
 
 import errno
+import io
 import os
 import shutil
 import stat
+import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 UNFINISHED = ".unfinished"
+_MOST_AT_ONCE = 1 << 24
+
+
+def read_at(file: IO[bytes], lock: threading.Lock, into: memoryview, offset: int) -> int:
+    """Fill ``into`` from that place in an open file, and return the number of bytes read.
+
+    Forked processes share a file's position, so it is used only where nothing can fork or nothing
+    is shared. There the ``lock`` guards it against other threads.
+    """
+    if not hasattr(os, "pread") or isinstance(file, io.BytesIO):
+        with lock:
+            file.seek(offset)
+            return file.readinto(into)  # type: ignore[attr-defined]
+    done = 0
+    while part := os.pread(file.fileno(), min(len(into) - done, _MOST_AT_ONCE), offset + done):
+        into[done : done + len(part)] = part
+        done += len(part)
+    return done
 
 
 @contextmanager

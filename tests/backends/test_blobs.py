@@ -1,11 +1,13 @@
 """A checkpoint's bytes, read as ``docs/formats.md`` describes them and with none of our code."""
 
 import json
+import os
 import struct
 import zlib
 
 import numpy as np
 import pymc as pm
+import pytest
 
 import pymc_rivals as pmr
 from pymc_rivals.backends import blobs
@@ -67,3 +69,14 @@ def test_arrays_of_any_layout_come_back():
         first, second = blobs.Scratch().put({("posterior", "a"): array, "b": x[:3]}).read().values()
         np.testing.assert_array_equal(first, array, strict=True)
         np.testing.assert_array_equal(second, x[:3], strict=True)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_temporary_file_is_read_without_the_position_that_forks_share():
+    """A second process that moves the position between a seek and a read is a matter of timing."""
+    scratch, arrays = blobs.Scratch(), [np.arange(3_000_000.0), np.arange(9.0)]
+    stored = [scratch.put(x) for x in arrays]
+    os.lseek(descriptor := scratch._file.fileno(), 5, os.SEEK_SET)
+    for blob, x in zip(stored, arrays, strict=True):
+        np.testing.assert_array_equal(blob.read(), x)
+        assert os.lseek(descriptor, 0, os.SEEK_CUR) == 5

@@ -19,6 +19,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..files import read_at
+
 _BLOCK, _SMALL = 1 << 15, 16 << 20
 _MAGIC = b"pmr-seal"
 _TRAILER = struct.Struct("<QI8s")
@@ -43,7 +45,7 @@ class Sealed:
 
     def read(self, offset: int, size: int) -> memoryview:
         first, stop = offset // _BLOCK, min(offset + size, self.size)
-        content = memoryview(self._raw(first * _BLOCK, min(stop + -stop % _BLOCK, self.size)))
+        content = self._raw(first * _BLOCK, min(stop + -stop % _BLOCK, self.size))
         if self.checksums is None:
             if self._changed_at() != self._stamp:
                 raise OSError("it has been changed since it was loaded")
@@ -57,16 +59,9 @@ class Sealed:
     def reader(self) -> io.RawIOBase:
         return _Reader(self)
 
-    def _raw(self, start: int, stop: int) -> bytes:
-        if (
-            hasattr(os, "pread")
-            and not isinstance(self._file, io.BytesIO)
-            and stop - start < 1 << 30
-        ):
-            return os.pread(self._file.fileno(), max(stop - start, 0), start)  # safe after a fork
-        with self._lock:
-            self._file.seek(start)
-            return self._file.read(max(stop - start, 0))
+    def _raw(self, start: int, stop: int) -> memoryview:
+        content = np.empty(max(stop - start, 0), np.uint8).data
+        return content[: read_at(self._file, self._lock, content, start)]
 
     def _changed_at(self) -> int:
         return (
