@@ -7,7 +7,7 @@ import html
 import numpy as np
 import pandas as pd
 
-from .flags import is_flagged, marked_status, retry_line
+from .flags import is_flagged, marked_status, retry_line, status_with_causes
 from .labelling import key_text
 from .prior import prior_lines
 from .record import Record
@@ -17,9 +17,9 @@ _FORMATS = {
     "error": "{:.2g}",
     "worst": "{}",
     "ess_bulk": "{:,.0f}",
+    "ess_tail": "{:,.0f}",
     "r_hat": "{:.3f}",
     "divergences": "{:,}",
-    "status": "{}",
 }
 _GRAVITY = {"failed": 3, "stalled": 2, "unconverged": 1}
 _EMPTY = "Fit of 0 targets"
@@ -77,7 +77,8 @@ def _to_look_at(record: Record, most: int) -> tuple[str, pd.DataFrame]:
     table = record.summary
     gravity = table["status"].map(_GRAVITY).fillna(0).to_numpy()
     divergent = (table["divergences"] / table["draws"].clip(lower=1)).to_numpy()
-    order = np.lexsort((table["ess_bulk"].fillna(np.inf), -divergent, -gravity))
+    ess = np.fmin(table["ess_bulk"], table["ess_tail"]).fillna(np.inf)
+    order = np.lexsort((ess, -divergent, -gravity))
     troubled = int(is_flagged(table).sum())
     if len(table) <= most:
         caption = "Those that need attention first:" if troubled else "None needs attention:"
@@ -91,4 +92,8 @@ def _to_look_at(record: Record, most: int) -> tuple[str, pd.DataFrame]:
     cells = {
         name: [form.format(x) for x in table[name].iloc[order]] for name, form in _FORMATS.items()
     }
+    cells["status"] = [
+        status_with_causes(table.iloc[t], record.origins[record.keys[t]].settings.get("chains"))
+        for t in order
+    ]
     return caption, pd.DataFrame(cells, index=[key_text(record.keys[t]) for t in order])

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -144,3 +145,24 @@ def test_stack_fills_in_what_a_target_lacks(fit):
     stacked = group(fit.stack(["x", "a"]))
     assert stacked["x"].isnull().all(("chain", "draw")).values.tolist() == [True, False, False]
     assert stacked["target"].values.tolist() == ["<b>$x$</b>", "7", "(1, a)"]
+
+
+def test_printing_names_what_makes_each_target_unconverged():
+    def sticky_tails(rng, n):
+        """Independent draws, except that the most extreme ones come in a row."""
+        x = rng.normal(size=n)
+        is_extreme = x < np.quantile(x, 0.07)
+        return np.insert(x[~is_extreme], rng.integers(n // 2), x[is_extreme])
+
+    def heavy_weights(rng, n):
+        quantiles = rng.permutation(np.arange(0.5, n) / n)
+        return rng.normal(size=n), np.log1p(1e-3 / quantiles)
+
+    targets = {"tails": sticky_tails, "weights": pmr.Weighted(heavy_weights), "fine": stats.norm()}
+    fit = pmr.sample(targets, 250, min_draws=250, criterion="equal", random_seed=0)
+    figures = fit.summary()
+    assert figures.at["tails", "ess_tail"] < 400 < figures.at["weights", "ess_tail"]
+    for text in (repr(fit), fit._repr_html_()):
+        assert f"{figures.at['tails', 'ess_tail']:.0f}" in text
+        causes = re.findall(r"unconverged \((.*?)\)", text)
+        assert ("ess_tail" in causes[0], causes[1:]) == (True, ["Pareto k"])
