@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
@@ -15,9 +16,20 @@ from ..backends.netcdf.storable import escaped
 _ROOT = "/"
 
 
-@cache
 def uses_datatree() -> bool:
-    return not version("arviz").startswith("0.")
+    return _release("arviz") >= (1,)
+
+
+def loo_ddof() -> int:
+    """Return the ``ddof`` of the variance from which ``az.loo`` gets its standard error."""
+    if not uses_datatree():
+        return 0
+    return int(_release("arviz-stats") >= (1, 3, 2))
+
+
+@cache
+def _release(package: str) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", version(package))[:3]))
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
@@ -29,7 +41,11 @@ def _tree(groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
     groups = {path: _without_slashes(data) for path, data in groups.items()}
     if not any({"", ".", ".."} & {*path.split("/")} for path in groups if path != _ROOT):
         with contextlib.suppress(ValueError, KeyError):
-            return xr.DataTree.from_dict(groups)
+            if any("/" in path for path in groups):
+                return xr.DataTree.from_dict(groups)
+            tree = xr.DataTree()  # `from_dict` would copy each node, which takes a sixth longer
+            tree.children = {name: xr.DataTree(data) for name, data in groups.items()}
+            return tree
     # The groups of an InferenceData need not align, nor have names that are paths.
     tree = xr.DataTree.from_dict({escaped(path): data for path, data in groups.items()})
     tree.attrs = groups[_ROOT].attrs if _ROOT in groups else {}

@@ -14,7 +14,7 @@ from ..error.diagnostics import mean_ess
 from ..error.psis import Pointwise, leave_one_out
 from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Remark
 from ..words import names_in
-from .compat import uses_datatree
+from .compat import loo_ddof, uses_datatree
 from .entry import Entry
 from .estimates import check_variables, over_groups
 from .groups import Group
@@ -167,7 +167,7 @@ def loo_of(likelihood: Likelihood) -> Loo:
 
 def _row(found: Loo) -> tuple[Any, ...]:
     elpd, _, shapes = found.pointwise
-    se = standard_error(elpd, ddof=uses_datatree())
+    se = standard_error(elpd, loo_ddof())
     return found.elpd, se, found.p, elpd.size, np.fmax.reduce([math.nan, *shapes]), found.n_high_k
 
 

@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_rivals as pmr
+from pymc_rivals.results import compat
 
 from ..helpers import build, group
 from ..predictive.peers import entry_of, fit_from
@@ -102,3 +103,13 @@ def test_a_log_likelihood_of_one_term_is_named_and_has_no_standard_error():
     np.testing.assert_array_equal([*loo["se"], *ranks["dse"]], [np.nan, 0, np.nan])
     said = [str(warning.message) for warning in caught]
     assert [("single term" in text, "outliers" in text) for text in said] == [(True, False)] * 2
+
+
+@pytest.mark.parametrize(("release", "ddof"), [((1, 3, 1), 0), ((1, 3, 2), 1)])
+def test_the_standard_error_follows_the_release_of_arviz_stats(release, ddof, monkeypatch):
+    fit = fit_from({0: entry_of(normal(Y[:5]), mu=MU)})
+    fit = pmr.compute_log_likelihood(fit, [normal(Y[:5])])
+    releases = {"arviz": (1, 0, 0), "arviz-stats": release}
+    monkeypatch.setattr(compat, "_release", releases.get, raising=False)
+    se = fit.loo()["se"][0]
+    assert se == pytest.approx(np.sqrt(5 * fit.loo(pointwise=True)["elpd"].var(ddof=ddof)))
