@@ -24,7 +24,8 @@ def compare(
     fits : mapping
         From each candidate's name to its `Fit`, with a log likelihood. All have the same keys, and
         for each key the same observations. In place of fits it takes the tables that `score` or
-        `Fit.loo` give with ``pointwise=True``, and matches their rows by label.
+        `Fit.loo` give with ``pointwise=True``, and matches their rows by label. No label may
+        repeat within a target.
     var_name : str or sequence of str, optional
         For fits, the observed variables, as in `Fit.loo`.
 

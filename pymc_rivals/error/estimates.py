@@ -34,6 +34,11 @@ class MoreColumns(NamedTuple):
 _NO_MORE = MoreColumns()
 
 
+def is_binary(draws: np.ndarray) -> bool:
+    """Tell whether all draws are 0 or 1. Then so are their quantiles, and only the mean informs."""
+    return bool(((draws == 0) | (draws == 1)).all())
+
+
 def estimate(
     draws: list[np.ndarray], prob: float, kind: str, tail: float, more: MoreColumns = _NO_MORE
 ) -> np.ndarray:

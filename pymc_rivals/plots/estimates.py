@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..results.estimates import of_one_element
 from ..results.fit import Fit
-from .axes import interval_text, literal
+from .axes import BINARY_MEAN, interval_text, literal
 from .rows import AT_EACH_END, MARKS, NAMED, lay_out, lay_out_ends, mark, table_of
 
 if TYPE_CHECKING:
@@ -28,6 +28,8 @@ def plot_estimates(
     ax: Axes | None = None,
 ) -> Axes:
     """Plot each target's median and interval, sorted, with troubled targets marked.
+
+    If all draws are 0 or 1, each target's mean is shown instead.
 
     Parameters
     ----------
@@ -54,19 +56,24 @@ def plot_estimates(
         raise TypeError(f"var_name must be one label, such as 'beta[price]', not {var_name!r}.")
     if ref_val is not None and not (isinstance(ref_val, Real) and math.isfinite(ref_val)):
         raise ValueError(f"ref_val must be one finite number, such as 0, not {ref_val!r}.")
-    found = of_one_element(fit._current(), var_name, group, ci_prob)[["median", "lower", "upper"]]
-    table = table.join(found, how="inner").sort_values("median", ascending=False, kind="stable")
+    found = of_one_element(fit._current(), var_name, group, ci_prob)
+    is_binary = found["is_binary"].all()
+    centre = "mean" if is_binary else "median"
+    table = table.join(found[[centre, "lower", "upper"]], how="inner")
+    table = table.sort_values(centre, ascending=False, kind="stable")
     named = np.ones(len(table), bool)
     if len(table) <= NAMED:
-        ax = lay_out(table, ax, "median")
+        ax = lay_out(table, ax, centre)
     else:
         ax, named[AT_EACH_END:-AT_EACH_END] = lay_out_ends(table, ax), False
-    _draw_intervals(ax, table[named])
-    _draw_intervals(ax, table[~named], are_pressed=True)
-    mark(ax, table, table["median"], enlarged=pd.Series(named, table.index))
+    if not is_binary:
+        _draw_intervals(ax, table[named])
+        _draw_intervals(ax, table[~named], are_pressed=True)
+    mark(ax, table, table[centre], enlarged=pd.Series(named, table.index))
     if ref_val is not None:
         ax.axvline(ref_val, color="0.2", linestyle="--", linewidth=1, zorder=2.5)
-    ax.set_xlabel(f"{literal(var_name)}: median and {interval}")
+    shown = BINARY_MEAN if is_binary else f"median and {interval}"
+    ax.set_xlabel(f"{literal(var_name)}: {shown}")
     ax.legend(loc="lower right", fontsize="small")  # the corner that the sorting leaves empty
     return ax
 

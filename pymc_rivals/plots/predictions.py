@@ -14,7 +14,7 @@ from ..results.estimates import check_variables, draws_of, no_such_group
 from ..results.fit import Fit
 from ..results.record import Record
 from ..words import suggestion
-from .axes import date_ticks, interval_text, literal, literals, new_grid
+from .axes import BINARY_MEAN, date_ticks, interval_text, literal, literals, new_grid
 from .rows import MARKS, table_of
 from .series import Series, series_of
 
@@ -35,6 +35,8 @@ def plot_predictions(
     The observed data are those of the same name, at their own coords. Before a forecast, only the
     latest are shown: 40, or four for each predicted value if that is more. Predictions that are
     numbered from 0 have no place among the fitted rows, so they stand alone, and a note says so.
+
+    Where all draws are 0 or 1, their mean is shown in place of the median and band.
 
     Parameters
     ----------
@@ -68,7 +70,7 @@ def plot_predictions(
         title = textwrap.fill(name if is_ok else f"{name} ({marks[key]})", 34)
         ax.set_title(title, fontsize="small", **colour)
     figure = axes[0].figure
-    some = keys is None and len(chosen) == _BY_DEFAULT < len(fit)
+    some = keys is None and len(chosen) < len(fit)
     scope = f", in {len(chosen)} of {len(fit):,} targets" if some else ""
     figure.suptitle(f"{literal(var_name)}: {group.replace('_', ' ')}{scope}")
     _add_legend(figure, axes, [series.note for series in each])
@@ -121,7 +123,15 @@ def _draw(ax: Any, series: Series, interval: str) -> None:
         ax.set_xticks(
             ticks, literals(names[ticks]), rotation=40, ha="right", rotation_mode="anchor"
         )
-    if series.has_names or x.nunique() < max(len(x), 2):  # no line runs through such points
+    has_line = not series.has_names and x.nunique() >= max(len(x), 2)
+    if "mean" in band:
+        form = "-" if has_line else "_"
+        ax.plot(
+            x, band["mean"], form, color="C2", linewidth=1.2, markeredgewidth=2, label=BINARY_MEAN
+        )
+        ax.update_datalim([(0, 0), (0, 1)], updatex=False)
+        ax.autoscale_view()
+    elif not has_line:
         ax.vlines(x, band["lower"], band["upper"], "C0", alpha=0.4, linewidth=3, label=interval)
         ax.plot(x, band["median"], "_", color="C0", markeredgewidth=2, label="median")
     else:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..error.estimates import is_binary
 from ..results.entry import Entry
 from ..results.estimates import draws_of
 from ..results.groups import Group
@@ -21,7 +22,7 @@ _HISTORY, _HORIZONS = 40, 4
 class Series(NamedTuple):
     dim: str
     band: pd.DataFrame
-    """``lower``, ``median`` and ``upper``, by number, date or name."""
+    """``lower``, ``median`` and ``upper``, or for 0 or 1 the ``mean``, by number, date or name."""
     observed: pd.Series
     note: str
     """Why there are no observed data, if there are none."""
@@ -47,9 +48,12 @@ def series_of(key: Hashable, entry: Entry, name: str, group_name: str, prob: flo
         )
     dim, labels = along
     draws = group.arrays[name].reshape(-1, len(labels)).astype(float)
-    with np.errstate(invalid="ignore"):
-        bounds = np.quantile(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
-    band = pd.DataFrame(bounds.T, labels, ["lower", "median", "upper"])
+    if is_binary(draws):
+        band = pd.DataFrame({"mean": draws.mean(axis=0)}, labels)
+    else:
+        with np.errstate(invalid="ignore"):
+            bounds = np.quantile(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
+        band = pd.DataFrame(bounds.T, labels, ["lower", "median", "upper"])
     observed, note = _observed(entry, name), ""
     is_numbered = labels.equals(pd.RangeIndex(len(labels)))
     if observed is None:
@@ -57,7 +61,7 @@ def series_of(key: Hashable, entry: Entry, name: str, group_name: str, prob: flo
     elif _kind(observed.index) != _kind(labels) or (is_numbered and group_name == "predictions"):
         note = "The observed data are left out, as no coords place these rows among them."
     if observed is None or note:
-        observed = band["median"].iloc[:0]
+        observed = band.iloc[:0, 0]
     if _kind(labels) != "names":
         band, observed = band.sort_index(kind="stable"), observed.sort_index(kind="stable")
         earlier = int((observed.index < band.index[0]).sum())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+import warnings
 from collections.abc import Callable, Collection, Hashable, Iterable
 from functools import partial
 from numbers import Real
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..error.bins import flat
-from ..error.estimates import COLUMNS, MoreColumns, estimate
+from ..error.estimates import COLUMNS, MoreColumns, estimate, is_binary
 from ..threads import thread_map
 from ..words import checked_ci_prob, names_in, suggestion
 from .compat import tail_probability
@@ -23,6 +24,7 @@ from .groups import Group
 from .record import Record
 from .tables import two_levels
 from .tidy import labelled, tidy_table
+from .troubles import Trouble, in_words
 
 T = TypeVar("T")
 _ADDED_BY = {
@@ -69,6 +71,19 @@ def no_such_group(name: str) -> ValueError:
         f"group must name a group of draws, such as {known}, and no target has a {name!r} one."
         + suggestion(name, known)
     )
+
+
+def _warn_of_lacking(record: Record, found: Collection[Hashable], group: str) -> None:
+    """Warn the caller of a public function of the entries that are not among those ``found``."""
+    remedy = (
+        f"`extend` and a new `pmr.sample` do not carry it over. Add it with `{_ADDED_BY[group]}`."
+        if group in _ADDED_BY
+        else "To do without them, use fit.select(keys)."
+    )
+    keys = [key for key in record.entries if key not in found]
+    lacking = Trouble(keys, f"have no {group} group, and so are left out", remedy)
+    if warning := in_words([lacking], len(record.keys)):
+        warnings.warn(warning, stacklevel=4)
 
 
 def check_variables(names: Collection[str], known: list[str], argument: str, group: str) -> None:
@@ -151,6 +166,7 @@ def estimates(
         if literal := [name for name in names or () if name.startswith("~") and name in known]:
             found, known = over_groups(record, group, partial(rows, literal), "Estimates")
         _check_matched(names or (), found.values(), known, group)
+        _warn_of_lacking(record, found, group)
     labels = {key: own.labels for key, own in found.items() if own.labels}
     columns = [*COLUMNS, *more.names]
     figures = np.concatenate([np.empty((0, len(columns))), *(x.figures for x in found.values())])
@@ -181,21 +197,26 @@ def _check_matched(
 
 
 def of_one_element(record: Record, label: str, group: str, prob: float) -> pd.DataFrame:
-    """Return the estimates of one element, by the position of each target that has it."""
+    """Return the estimates of one element, by the position of each target that has it.
+
+    The column ``is_binary`` is 1 where all draws are 0 or 1.
+    """
 
     def row(_: Hashable, own: Group) -> np.ndarray | list[str]:
         """Return the target's row or, if it lacks the element, some labels that it does have."""
         for name, labels in (every := own.labels()).items():
             if label in labels or (label == name and len(labels) == 1):
                 values = flat(own.arrays[name])[..., labels.index(label) if labels[1:] else 0]
-                return estimate([values], prob, "eti", 0.05)
+                return np.append(estimate([values], prob, "eti", 0.05), is_binary(values))
         return [known for labels in every.values() for known in labels[:20]]
 
-    found = record.by_position(over_groups(record, group, row, "Estimates")[0])
+    by_key = over_groups(record, group, row, "Estimates")[0]
+    found = record.by_position(by_key)
     if not (rows := {t: own for t, own in found.items() if isinstance(own, np.ndarray)}):
         seen = dict.fromkeys(known for own in found.values() for known in own)
         raise ValueError(
             f"var_name must be one element of the {group}, such as {list(seen)[:8]}, and no target "
             f"has {label!r} as one.{suggestion(label, seen)}"
         )
-    return pd.DataFrame(np.concatenate(list(rows.values())), list(rows), COLUMNS)
+    _warn_of_lacking(record, by_key, group)
+    return pd.DataFrame(np.array(list(rows.values())), list(rows), [*COLUMNS, "is_binary"])

@@ -117,6 +117,7 @@ def _on_the_same_rows(key: Hashable, each: Mapping[Hashable, _Terms]) -> list[Ca
     wanted, elpd, high = first.labels[first.rows[key]], [], []
     for name, terms in each.items():
         rows = terms.rows[key]
+        _check_unique(key, name, terms.labels[rows])
         if (order := _order(terms.labels[rows], wanted)) is None:
             raise ValueError(
                 f"For target {key!r}, candidates {first_name!r} and {name!r} have different "
@@ -132,11 +133,24 @@ def _on_the_same_rows(key: Hashable, each: Mapping[Hashable, _Terms]) -> list[Ca
     return [Candidate(own, math.nan, k) for own, k in zip(scored, high, strict=True)]
 
 
+def _check_unique(key: Hashable, name: Hashable, labels: pd.Index) -> None:
+    """Refuse labels that repeat. Nothing tells which of such rows belong together."""
+    if not labels.is_unique:
+        twice = some_keys(labels[labels.duplicated()].unique().tolist())
+        raise ValueError(
+            f"For target {key!r}, the table of candidate {name!r} has several observations "
+            f"labelled {twice}, so its rows cannot be paired with another candidate's. Give the "
+            "observations unique coords, or none. To drop the fold from keys such as (store, "
+            "fold), keep it in the labels: "
+            "`table.set_axis(table.index.map(lambda row: (row[0][0], row)))`."
+        )
+
+
 def _order(labels: pd.Index, wanted: pd.Index) -> np.ndarray | None:
     """Return the positions that put ``labels`` in the ``wanted`` order, if any do."""
     if labels.equals(wanted):
         return np.arange(len(labels))
-    if len(labels) != len(wanted) or not (labels.is_unique and wanted.is_unique):
+    if len(labels) != len(wanted):
         return None
     order = labels.get_indexer(wanted)
     return order if (order >= 0).all() else None

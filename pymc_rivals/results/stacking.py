@@ -26,7 +26,9 @@ def stack(record: Record, var_names: Any, group: str, draws: Any) -> tuple[xr.Da
     if not record.entries:
         raise ValueError("No target has any draws to stack.")
     parts = _read(record, group, names_in("var_names", var_names))
+    _check_chains_and_names(parts)
     _check_dims(parts)
+    _check_labels(parts)
     lengths = [part.sizes["draw"] for part in parts.values() if "draw" in part.sizes]
     length = draws or min(lengths, default=0)
     stacked = xr.concat(
@@ -71,7 +73,7 @@ def _only(part: xr.Dataset, names: list[Any]) -> xr.Dataset:
     return part[[*names, *(dim for dim in SAMPLE_DIMS if dim in part.coords)]]
 
 
-def _check_dims(parts: Mapping[Hashable, xr.Dataset]) -> None:
+def _check_chains_and_names(parts: Mapping[Hashable, xr.Dataset]) -> None:
     by_chains: dict[int, list[Hashable]] = {}
     for key, part in parts.items():
         if "target" in part.dims or "target" in part.variables:
@@ -87,6 +89,42 @@ def _check_dims(parts: Mapping[Hashable, xr.Dataset]) -> None:
             f"The targets differ in their number of chains ({counts}), so their draws cannot be "
             "stacked. Sample them with the same `chains`, or stack some with fit.select(keys)."
         )
+
+
+def _check_dims(parts: Mapping[Hashable, xr.Dataset]) -> None:
+    """Refuse a variable whose dims differ. xarray would repeat its values, and inflate a total."""
+    first: dict[Hashable, tuple[Hashable, tuple[Hashable, ...]]] = {}
+    for key, part in parts.items():
+        for name in part.data_vars:
+            dims = part.variables[name].dims
+            other, theirs = first.setdefault(name, (key, dims))
+            if set(dims) != set(theirs):
+                raise ValueError(
+                    f"{name!r} has the dims {theirs} in target {other!r}, but {dims} in target "
+                    f"{key!r}, so their elements cannot be matched. Give it the same `dims` in "
+                    "every model, leave it out with var_names, or stack some targets with "
+                    "fit.select(keys)."
+                )
+
+
+def _check_labels(parts: Mapping[Hashable, xr.Dataset]) -> None:
+    """Refuse a label that repeats, unless all targets have the very same labels along its dim."""
+    by_dim: dict[Hashable, dict[Hashable, pd.Index]] = {}
+    for key, part in parts.items():
+        for dim in (dim for dim in part.dims if dim != "draw"):
+            by_dim.setdefault(dim, {})[key] = part.get_index(dim)
+    for dim, indexes in by_dim.items():
+        if not (repeating := [key for key, own in indexes.items() if not own.is_unique]):
+            continue
+        labels = indexes[repeating[0]]
+        if not all(labels.equals(own) for own in indexes.values()):
+            twice = some_keys(labels[labels.duplicated()].unique().tolist())
+            raise ValueError(
+                f"Labels along {dim!r} repeat in {len(repeating)} of {len(parts)} targets, so "
+                f"their elements cannot be matched with the others': {some_keys(repeating)}. The "
+                f"first has {twice} more than once. Make those coords unique, or leave out the "
+                "variables with that dim through var_names."
+            )
 
 
 def _of_length(part: xr.Dataset, length: int) -> xr.Dataset:

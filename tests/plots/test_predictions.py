@@ -102,3 +102,26 @@ def test_which_targets_get_a_panel():
     ]:
         with pytest.raises(ValueError, match=message):
             pmr.plot_predictions(fit, **{"var_name": "y"} | options)
+
+
+@pytest.mark.parametrize("labels", [DAYS[:4], list("abcd")])
+def test_outcomes_of_0_or_1_are_shown_by_their_mean(labels):
+    def outcomes(chances):
+        y = (np.arange(100)[:, None] < 100 * np.array(chances))[None]
+        return {"predictions": dataset({"y": y}, {"y": ["t"]}, {"t": labels}, SAMPLE_DIMS)}
+
+    fit = fit_from({"a": outcomes([0.4, 0.1, 0.25, 0.3]), "b": outcomes([0.2, 0.5, 0.5, 0.5])})
+    (ax,) = pmr.plot_predictions(fit, "y", "a")
+    assert list(drawn(ax)) == ["mean (probability of 1)"]
+    np.testing.assert_allclose(drawn(ax)["mean (probability of 1)"][:, 1], [0.4, 0.1, 0.25, 0.3])
+    assert not ax.collections
+    assert ax.get_ylim()[0] < 0 < 1 < ax.get_ylim()[1]
+    first = fit.estimates(group="predictions").index[0][1]
+    ax = pmr.plot_estimates(fit, first, group="predictions")
+    assert [x.get_offsets().tolist() for x in ax.collections] == [[[0.4, 1], [0.2, 2]]]
+    assert ax.get_xlabel().endswith("mean (probability of 1)")
+
+
+def test_the_title_counts_the_targets_that_lack_the_group():
+    fit = fit_from({"a": entry(), "b": {"posterior": entry()["posterior"]}})
+    assert pmr.plot_predictions(fit, "y")[0].figure.get_suptitle().endswith("in 1 of 2 targets")

@@ -3,14 +3,19 @@
 import pickle
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_rivals as pmr
+from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
 
 from ..helpers import group, group_names
+from ..predictive.peers import fit_from
 from .weekly import KEYS, QUIET, stores
 
 
@@ -96,3 +101,62 @@ def test_the_tables_of_tuple_keys_join(stores_fit):
     assert len(fit.history.join(fit.summary()["status"], on="target").dropna()) == len(fit.history)
     regions = fit.loo().rename(lambda key: key[0], level="target").groupby("target")["n_obs"].sum()
     assert regions.to_dict() == {"north": 20, "south": 68}
+
+
+def test_estimates_name_a_target_that_lost_its_predictions():
+    fit = pmr.sample({key: stats.norm() for key in "abc"}, 20, random_seed=0, **QUIET)
+    for entry in fit.values():
+        entry["predictions"] = entry["posterior"].copy()
+    fit |= fit.select(["b"]).extend(10)
+    words = r"1 of 3 targets have no predictions group.*'b'.*predictions=True"
+    with pytest.warns(UserWarning, match=words) as caught:
+        assert fit.estimates(group="predictions").index.unique("target").tolist() == ["a", "c"]
+    with pytest.warns(UserWarning, match=words) as by_the_plot:
+        plt.close(pmr.plot_estimates(fit, "x", group="predictions").figure)
+    assert caught[0].filename == by_the_plot[0].filename == __file__
+
+
+def with_sales(**targets):
+    """A fit of one draw of ``sales``, which is given as its labels by dim, or None for none."""
+
+    def posterior(coords):
+        shape = [2 if labels is None else len(labels) for labels in coords.values()]
+        values = np.arange(1.0, np.prod(shape) + 1).reshape(1, 1, *shape)
+        dims = {"sales": [dim if labels else None for dim, labels in coords.items()]}
+        labelled = {dim: labels for dim, labels in coords.items() if labels}
+        return dataset({"sales": values, "mu": np.ones((1, 1))}, dims, labelled, SAMPLE_DIMS)
+
+    return fit_from({key: {"posterior": posterior(own)} for key, own in targets.items()})
+
+
+@pytest.mark.parametrize("odd", [{}, {"week": None}, {"day": [1, 2]}, {"week": [1], "shop": [1]}])
+def test_a_stack_never_repeats_a_value_along_a_dim_that_it_lacks(odd):
+    fit = with_sales(usual={"week": [1, 2]}, odd=odd)
+    with pytest.raises(ValueError, match=r"'sales' .*'week'\) in target 'usual'.* target 'odd'"):
+        fit.stack()
+    assert fit.stack("mu").posterior["mu"].sum() == 2
+
+
+def test_a_stack_matches_dims_in_any_order():
+    fit = with_sales(a={"week": [1, 2], "shop": [7, 8]}, b={"shop": [7, 8], "week": [1, 2]})
+    assert fit.stack().posterior["sales"].sel(week=1, shop=8).values.tolist() == [[[2, 3]]]
+
+
+def test_a_stack_names_a_label_that_repeats():
+    slip = {"week": [1, 5, 5, 3]}
+    with pytest.raises(ValueError, match=r"along 'week' repeat in 1 of 2.*'b'.*has 5 more than"):
+        with_sales(a={"week": [1, 5, 3]}, b=slip).stack("sales")
+    alike = with_sales(a=slip, b=slip).stack("sales").posterior["sales"]
+    assert alike.sum("target").values.tolist() == [[[2, 4, 6, 8]]]
+
+
+def test_folds_are_compared_by_label_and_never_by_order():
+    rows = [(("shop", fold), at) for fold in range(2) for at in range(2)]
+    index = pd.MultiIndex.from_tuples(rows, names=["target", "observation"])
+    one = pd.DataFrame({"elpd": [-1.0, -2.0, -8.0, -9.0]}, index)
+    tables = {"one": one, "other": one.iloc[[2, 3, 0, 1]] - 1}
+    with pytest.raises(ValueError, match=r"'shop'.*'one' has several .* labelled 0, 1") as caught:
+        pmr.compare({n: x.rename(lambda key: key[0], level="target") for n, x in tables.items()})
+    remedy = str(caught.value).split("`")[1]
+    ranks = pmr.compare({name: eval(remedy, {"table": x}) for name, x in tables.items()})
+    assert ranks.loc[("shop", "other"), ["elpd_diff", "dse"]].tolist() == [4, 0]
