@@ -147,7 +147,7 @@ def sample_posterior_predictive(
     Returns
     -------
     Fit
-        A new one, which shares the old one's draws. After Ctrl-C it holds what was finished.
+        A new one, with the old one's draws. After Ctrl-C it holds what was finished.
 
     Warns
     -----
@@ -210,7 +210,7 @@ def compute_log_likelihood(
     Returns
     -------
     Fit
-        A new one with the group ``log_likelihood``, which shares the old one's draws.
+        A new one with the group ``log_likelihood``, and the old one's draws.
 
     Examples
     --------

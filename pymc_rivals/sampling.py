@@ -9,7 +9,6 @@ import os
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
-from functools import partial
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
@@ -17,6 +16,7 @@ import pandas as pd
 
 from .arguments.options import check_limits, check_options
 from .backends.failures import unfinished
+from .backends.trace import Trace
 from .error.custom import Criterion
 from .garbage import ignoring_existing_objects
 from .results.closing import closing_warning
@@ -252,6 +252,8 @@ class Scheduler:
 
     def __init__(self, targets: Mapping[Any, Any] | Iterable[Any], **options: Any) -> None:
         self._state = RunState(check_options(targets, options, _DEFAULTS))
+        self._traces: Mapping[int, Trace] = self._state.traces
+        """Keeps every target's draws alive, which the state stops doing once the bins are fixed."""
         self._allocation: Allocation | None = None
         self._stopped_by: str | None = None
         self._reason: str | None = None
@@ -342,18 +344,23 @@ class Scheduler:
             for target in np.flatnonzero(allocation.members & ~allocation.standing).tolist()
         }
         standing = {key: prefix for key, prefix in drawn.items() if key not in failures}
+        # Every selection shares the origin, so it must hold no draws: each record holds its own.
+        tables, fork = tabulate(keys, standing, looks, options.loss), self._fork()
+        if state.settled:
+            fork._traces = {}
         origin = Origin(
             keys,
-            partial(tabulate, keys, standing, looks, options.loss),
+            lambda: tables,
             self._stopped_by,
             {"loss": options.loss, "chains": options.chains, "criterion": options.criterion.name},
             on_disk=state.checkpoint is not None,
             cores=options.cores,
-            extend=self._fork()._extend,
+            extend=fork._extend,
             has_all_pilots=state.settled,
         )
         entries = {key: TraceEntry(trace.copy, n, now) for key, (trace, n) in drawn.items()}
-        return Record(origin, entries, failures)
+        live = {state.keys[t]: state.traces[t] for t in members.tolist() if t in state.traces}
+        return Record(origin, entries, failures, live)
 
     def _conclude(self) -> tuple[Fit, str]:
         """End a call: write its summary to any checkpoint, and return its `Fit` and warning."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import builtins
 import contextlib
 import json
+import traceback
 
 
 def unfinished(stopped_by: str | None) -> Exception:
@@ -12,6 +13,20 @@ def unfinished(stopped_by: str | None) -> Exception:
     if stopped_by == "seconds":
         return TimeoutError("Time ran out before its pilot was finished.")
     return InterruptedError("The run stopped before its pilot was finished.")
+
+
+def without_frames(error: Exception) -> Exception:
+    """Turn the tracebacks of an exception and its causes into notes, and return it.
+
+    A traceback keeps every calling frame alive with its variables, and so all of a run's draws.
+    """
+    waiting: list[BaseException | None] = [error]
+    while waiting:
+        if (own := waiting.pop()) is not None and own.__traceback__:
+            own.add_note("Raised at:\n" + "".join(traceback.format_tb(own.__traceback__)).rstrip())
+            own.__traceback__ = None
+            waiting += [own.__cause__, own.__context__]
+    return error
 
 
 def describe(error: Exception | None) -> str:

@@ -98,7 +98,18 @@ class Chunk(NamedTuple):
         return _size(self.posterior) + _size(self.others)
 
     def read(self, others: bool = True) -> Draws:
-        return self.posterior.read() | self.others.read() if others else self.posterior.read()
+        """Return the draws in a new dict, so that a caller who adds to it changes no chunk."""
+        return self.posterior.read() | (self.others.read() if others else {})
+
+
+def _apart_from_batch(values: np.ndarray) -> np.ndarray:
+    """Copy a view of a larger array, which would keep other targets' draws in memory too."""
+    whole = values.base
+    if not isinstance(whole, np.ndarray) or whole.nbytes <= values.nbytes:
+        return values
+    if values.dtype.names and values.flags.c_contiguous:  # records copy far faster as bytes
+        return values.view(np.uint8).copy().view(values.dtype)
+    return values.copy()
 
 
 def _size(part: Readable) -> int:
@@ -207,7 +218,8 @@ class Trace:
         return twin
 
     def append(self, new: NewDraws) -> None:
-        chunk = Chunk.of(self.length, new.stop, new.draws)
+        draws = {slot: _apart_from_batch(x) for slot, x in new.draws.items()}
+        chunk = Chunk.of(self.length, new.stop, draws)
         self.add_chunk(chunk, new.states, new.divergent, self.seconds + new.seconds, new.remark)
 
     def add_chunk(
@@ -251,9 +263,12 @@ class Trace:
     def score_next_at(self, looks: np.ndarray | None) -> None:
         self.upcoming = looks
 
-    def stored(self, length: int, others: bool = True) -> Draws:
-        """Return what an entry shows of the first ``length`` transitions. Do not write to it."""
-        draws, resample = self._resampled(length, others)
+    def stored(self, length: int, others: bool = True, copy: bool = False) -> Draws:
+        """Return what an entry shows of the first ``length`` transitions.
+
+        Without ``copy`` the arrays may be the trace's own, so do not write to them.
+        """
+        draws, resample = self._resampled(length, others, copy)
         for name in self.layout.varying:
             if (slot := (POSTERIOR, name)) in draws:  # drop the padding that later draws needed
                 used = np.flatnonzero(~np.isnan(draws[slot]).all(axis=(0, 1)))
@@ -311,10 +326,11 @@ class Trace:
         step = self.tuning.thin // self.tuning.stride
         return slice(step - 1, None, step)
 
-    def _resampled(self, length: int, others: bool) -> tuple[Draws, Resample | None]:
+    def _resampled(
+        self, length: int, others: bool, copy: bool = False
+    ) -> tuple[Draws, Resample | None]:
         """Read the first ``length`` transitions, and resample them if they are weighted."""
-        rows = length // self.tuning.stride
-        draws = {slot: x[:, :rows] for slot, x in self._read(length, others).items()}
+        draws = self._read(length, others, copy)
         if not self.is_weighted:
             return draws, None
         resample = Resample.of(draws[LOG_WEIGHTS])
@@ -325,14 +341,17 @@ class Trace:
     def _replace_draws(self, draws: Draws) -> None:
         self.chunks, self.nbytes = (Chunk.of(0, self.length, draws),), size_in_bytes(draws)
 
-    def _read(self, length: int, others: bool) -> Draws:
-        """Read at least the first ``length`` transitions."""
+    def _read(self, length: int, others: bool, copy: bool = False) -> Draws:
+        """Read the first ``length`` transitions."""
         parts, reached, stride = [], 0, self.tuning.stride
         for chunk in self.chunks:
-            draws = chunk.read(others)
-            if overlap := reached // stride - chunk.start // stride:
-                draws = {slot: x[:, overlap:] for slot, x in draws.items()}
+            draws, first = chunk.read(others), chunk.start // stride
+            if reached > chunk.start or length < chunk.stop:
+                rows = slice(reached // stride - first, length // stride - first)
+                draws = {slot: x[:, rows] for slot, x in draws.items()}
             parts.append(draws)
             if (reached := chunk.stop) >= length:
                 break
+        if copy and len(parts) == 1:  # several parts are copied anyway, as they are joined
+            return {slot: x.copy() for slot, x in parts[0].items()}
         return concatenate(parts, self.layout.varying)

@@ -98,10 +98,11 @@ class Addition(Evaluation):
         return [key for key, entry in old.entries.items() if key not in given and entry.has(group)]
 
     def _amended(self, old: Record, keys: Sequence[Hashable]) -> Record:
+        changes = {key: self._changes.get(key, self._gone) for key in keys}
         return old.with_entries(
             {
-                key: AmendedEntry(old.entries[key], self._changes.get(key, self._gone))
-                for key in keys
+                key: AmendedEntry(entry, changes[key]) if key in changes else entry.frozen()
+                for key, entry in (old.entries | old.salvaged).items()
             }
         )
 

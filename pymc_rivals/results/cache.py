@@ -13,13 +13,15 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ..backends.memory import Allowance
-from .compat import nodes_of, take_apart
+from .compat import groups_of, inference_data, nodes_of, take_apart
+from .entry import BuiltEntry, Entry
 
 _OVERHEAD = 1 << 16
 """About the bytes of an entry besides its arrays."""
@@ -27,31 +29,46 @@ _TRIES = 4
 """After this many entries that the user holds, the search for one to let go is put off."""
 
 
+class LiveEntry(BuiltEntry):
+    """An InferenceData that was handed to the user, who may change it at any time."""
+
+    def __init__(self, source: Entry) -> None:
+        self.data, self._source = inference_data(source.datasets()), source
+        super().__init__(partial(groups_of, self.data))
+        self._as_built = _digest(self.data)
+
+    def is_unchanged(self) -> bool:
+        return self._as_built is not None and self._as_built == _digest(self.data)
+
+    def frozen(self) -> Entry:
+        """Return the entry's source, which costs no memory, or a copy if it has been changed."""
+        return self._source if self.is_unchanged() else BuiltEntry(self.datasets().copy)
+
+
 class _AsBuilt(NamedTuple):
-    digest: bytes | None
     references: list[int]
     nbytes: int
 
 
 class EntryCache:
     def __init__(self, on_disk: bool) -> None:
-        self.entries: dict[Hashable, Any] = {}
+        self.entries: dict[Hashable, LiveEntry] = {}
         self._on_disk, self._allowance, self._lock = on_disk, Allowance(on_disk), threading.Lock()
         self._unchanged: dict[Hashable, _AsBuilt] = {}
         """The entries that are not known to have been changed, the oldest first."""
 
-    def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
+    def get(self, key: Hashable, source: Entry) -> Any:
+        """Return the InferenceData of a key, built from ``source`` unless it is at hand."""
         with self._lock:
             if key not in self.entries:
                 self._let_go()
-                self.entries[key] = build()
+                self.entries[key] = LiveEntry(source)
                 if self._on_disk:
-                    arrays = (x for x in _parts(self.entries[key]) if isinstance(x, np.ndarray))
-                    nbytes = _OVERHEAD + sum(x.nbytes for x in arrays)
-                    digest = _digest(self.entries[key])
-                    self._unchanged[key] = _AsBuilt(digest, self._references(key), nbytes)
+                    parts = _parts(self.entries[key].data)
+                    nbytes = _OVERHEAD + sum(x.nbytes for x in parts if isinstance(x, np.ndarray))
+                    self._unchanged[key] = _AsBuilt(self._references(key), nbytes)
                     self._allowance.take(nbytes)
-            return self.entries[key]
+            return self.entries[key].data
 
     def _let_go(self) -> None:
         held = 0
@@ -61,11 +78,12 @@ class EntryCache:
                 self._unchanged[key], held = built, held + 1
                 continue
             self._allowance.give_back(built.nbytes)
-            if built.digest is not None and built.digest == _digest(self.entries[key]):
-                take_apart(self.entries.pop(key))
+            if self.entries[key].is_unchanged():
+                take_apart(self.entries.pop(key).data)
 
     def _references(self, key: Hashable) -> list[int]:
-        return [*map(sys.getrefcount, list(_parts(self.entries[key])))]
+        """Count the references to an entry's parts. A call that is reading it holds the whole."""
+        return [*map(sys.getrefcount, [self.entries[key], *_parts(self.entries[key].data)])]
 
 
 def _parts(entry: Any) -> Iterator[Any]:

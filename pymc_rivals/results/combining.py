@@ -1,17 +1,22 @@
-"""Selections and unions of fits. They share their parts' entries, and read none of them."""
+"""Selections and unions of fits. They share the sources of their entries, and read no draws."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
+from ..targets.protocol import POSTERIOR
 from ..words import suggestion
-from .entry import AmendedEntry, BuiltEntry
+from .entry import AmendedEntry
 from .keys import comparable
+from .prior import holds_only_priors
 from .record import Record
 from .troubles import Trouble, first_line, in_words
+
+_PRIOR_GROUPS = ("prior", "prior_predictive")
 
 
 def selection(record: Record, keys: Any) -> Record:
@@ -20,38 +25,69 @@ def selection(record: Record, keys: Any) -> Record:
 
 def union(left: Record, right: Record) -> tuple[Record, str]:
     """Return the targets of both, and a warning on those that ``right`` failed to replace."""
-    sources, kept = dict.fromkeys(left.keys, left), []
+    sources, priors, kept = dict.fromkeys(left.keys, left), {}, []
     for key in right.keys:
         if key not in left.origins:
             sources[key] = right
-        elif _worth(right, key) >= _worth(left, key):
-            sources[left.origins.own_key(key)] = right
+            continue
+        own, old, new = left.origins.own_key(key), _content(left, key), _content(right, key)
+        if new == _Content.PRIOR and old != _Content.PRIOR and not _is_failed_prior(left, key):
+            priors[own] = right.entries[key].frozen()
+        elif new >= old:
+            sources[own] = right
         else:
             kept.append(key)
+    record = _gathered(sources)
+    with_priors = {
+        key: AmendedEntry(entry, dict.fromkeys(_PRIOR_GROUPS, priors[key]))
+        for key, entry in (record.entries | record.salvaged).items()
+        if key in priors
+    }
     cause = first_line(right.failures[kept[0]]) if kept else None
-    trouble = Trouble(
-        kept,
-        "failed in the fit on the right of |, and so keep their draws from the one on the left",
-        f"The first raised {cause}",
-    )
-    return _gathered(sources), in_words([trouble], len(sources))
+    troubles = [
+        Trouble(
+            kept,
+            "failed in the fit on the right of |, and so keep their draws from the one on the left",
+            f"The first raised {cause}",
+        ),
+        Trouble(
+            [key for key in priors if key not in with_priors],
+            "failed in the fit on the left of |, and so have no entry to add their prior to",
+            "Sample them again first.",
+        ),
+    ]
+    return record.with_entries(with_priors), in_words(troubles, len(sources))
 
 
-def _worth(record: Record, key: Hashable) -> int:
-    """Rank what a record has of a target: an entry, then salvaged draws, then nothing."""
-    return 2 if key in record.entries else int(key in record.salvaged)
+class _Content(IntEnum):
+    """What a record has of a target. In a union, less never replaces more."""
+
+    NOTHING, PRIOR, SALVAGED, POSTERIOR = range(4)
+
+
+def _content(record: Record, key: Hashable) -> _Content:
+    if (entry := record.entries.get(key)) is None:
+        return _Content.SALVAGED if key in record.salvaged else _Content.NOTHING
+    is_prior = not entry.has(POSTERIOR) and any(map(entry.has, _PRIOR_GROUPS))
+    return _Content.PRIOR if is_prior else _Content.POSTERIOR
+
+
+def _is_failed_prior(record: Record, key: Hashable) -> bool:
+    return key in record.failures and holds_only_priors(record)
 
 
 def _gathered(sources: Mapping[Hashable, Record]) -> Record:
     """Make a record that has each key's target from that key's source."""
-    entries, failures = {}, {}
+    entries, failures, traces = {}, {}, {}
     for key, source in sources.items():
         if entry := source.entries.get(key) or source.salvaged.get(key):
-            # Amending detaches it, so that what the user does to one fit never reaches the other.
-            entries[key] = AmendedEntry(entry, {}) if isinstance(entry, BuiltEntry) else entry
+            entries[key] = entry.frozen()  # what the user does to one fit never reaches the other
         if key in source.failures:
             failures[key] = source.failures[key]
-    return Record({key: source.origins[key] for key, source in sources.items()}, entries, failures)
+        if key in source.live_traces:
+            traces[key] = source.live_traces[key]
+    origins = {key: source.origins[key] for key, source in sources.items()}
+    return Record(origins, entries, failures, traces)
 
 
 def _checked_keys(record: Record, keys: Any) -> list[Hashable]:

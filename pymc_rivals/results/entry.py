@@ -22,7 +22,8 @@ class Entry(ABC):
     """The source of one target's InferenceData."""
 
     @abstractmethod
-    def datasets(self) -> Datasets: ...
+    def datasets(self) -> Datasets:
+        """Return all groups. They belong to the caller, and share no array with anything else."""
 
     @abstractmethod
     def group(self, name: str) -> Group | None:
@@ -40,6 +41,10 @@ class Entry(ABC):
     def draw_labels(self) -> pd.Index | None:
         """Return the posterior's labels along ``draw``, if it has any, without reading draws."""
 
+    def frozen(self) -> Entry:
+        """Return an entry with the present content of this one, which nobody can change."""
+        return self
+
 
 class _OfDatasets(Entry):
     """An entry whose groups are Datasets to begin with, so that it overrides `dataset`."""
@@ -49,13 +54,13 @@ class _OfDatasets(Entry):
 
 
 class BuiltEntry(_OfDatasets):
-    """An entry whose Datasets are in memory already, where the user may be changing them."""
+    """An entry whose Datasets are in memory already."""
 
     def __init__(self, read: Callable[[], Datasets]) -> None:
         self._read = read
 
     def datasets(self) -> Datasets:
-        return self._read()
+        return {name: _copy(data) for name, data in self._read().items()}
 
     def dataset(self, name: str) -> xr.Dataset | None:
         return self._read().get(name)
@@ -98,36 +103,38 @@ class SpilledGroup:
         return replace(self._bare, arrays=self._arrays.read())
 
 
-Changes = Mapping[str, Group | SpilledGroup | None]
-"""Groups to add or replace, by name. None takes a group away."""
+Changes = Mapping[str, Group | SpilledGroup | Entry | None]
+"""Groups to add or replace, by name. An entry gives its group of that name. None takes one away."""
 
 
 class AmendedEntry(Entry):
     """Another entry with some changes, such as predictions."""
 
     def __init__(self, base: Entry, changes: Changes) -> None:
+        base = base.frozen()
         if isinstance(base, AmendedEntry):  # so that what is replaced can be let go
             changes = {**base.changes, **changes}
             base = base.base
-        elif isinstance(base, BuiltEntry):  # so that the user's later changes do not reach it
-            base = BuiltEntry(_copies(base.datasets()).copy)
         self.base: Entry = base
         self.changes: Changes = changes
 
     def datasets(self) -> Datasets:
         kept = {name: x for name, x in self.base.datasets().items() if name not in self.changes}
-        added = {name: self.group(name) for name in self.changes}
-        return _copies(kept) | {name: new.dataset() for name, new in added.items() if new}
+        added = {name: self.dataset(name) for name in self.changes}
+        return kept | {name: _copy(new) for name, new in added.items() if new is not None}
 
     def group(self, name: str) -> Group | None:
-        new = self.changes[name] if name in self.changes else self.base.group(name)
+        if isinstance(new := self.changes.get(name, self.base), Entry):
+            return new.group(name)
         return new.read() if isinstance(new, SpilledGroup) else new
 
     def dataset(self, name: str) -> xr.Dataset | None:
-        return super().dataset(name) if name in self.changes else self.base.dataset(name)
+        new = self.changes.get(name, self.base)
+        return new.dataset(name) if isinstance(new, Entry) else super().dataset(name)
 
     def has(self, name: str) -> bool:
-        return self.changes[name] is not None if name in self.changes else self.base.has(name)
+        new = self.changes.get(name, self.base)
+        return new.has(name) if isinstance(new, Entry) else new is not None
 
     def draw_labels(self) -> pd.Index | None:
         return self.base.draw_labels()
@@ -139,6 +146,8 @@ def _draw_labels(posterior: xr.Dataset | None) -> pd.Index | None:
     )
 
 
-def _copies(groups: Datasets) -> Datasets:
-    """Copy Datasets so that they share their arrays, and nothing else."""
-    return {name: data.copy() for name, data in groups.items()}
+def _copy(data: xr.Dataset) -> xr.Dataset:
+    try:
+        return data.copy(deep=True)
+    except TypeError:  # the user has added an object that cannot be copied, such as an open file
+        return data.copy(data={name: x.data.copy() for name, x in data.data_vars.items()})

@@ -6,7 +6,7 @@ import copy
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from pathlib import Path
 from types import MappingProxyType
@@ -15,9 +15,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from . import combining, display, estimates, extending, loo, stored
-from .cache import EntryCache
-from .compat import groups_of, inference_data
-from .entry import BuiltEntry
+from .cache import EntryCache, LiveEntry
+from .compat import inference_data
 from .flags import is_flagged
 from .keys import ByKey
 from .labelling import key_index
@@ -53,6 +52,7 @@ class Fit(Mapping[Any, Any]):
                 "fit | other."
             )
         self._record, self._cache = record, EntryCache(record.on_disk)
+        self._salvaged: dict[Any, LiveEntry] = {}
 
     def __getitem__(self, key: Any) -> Any:
         if key not in (entries := self._record.entries):
@@ -62,9 +62,7 @@ class Fit(Mapping[Any, Any]):
                     f"Target {key!r} failed with {type(error).__name__}: {error}"
                 ) from error
             raise KeyError(key)
-        return self._cache.get(
-            entries.own_key(key), lambda: inference_data(entries[key].datasets())
-        )
+        return self._cache.get(entries.own_key(key), entries[key])
 
     def __contains__(self, key: object) -> bool:
         return key in self._record.entries
@@ -82,7 +80,8 @@ class Fit(Mapping[Any, Any]):
         """The targets of both. As with dicts, ``other`` wins where both have a key.
 
         A target that failed in ``other`` does not replace one that has draws, and a warning says
-        so. No draws are copied. Each entry keeps its own groups, and its error is on its own bins.
+        so. Draws of the prior alone never replace a posterior, but are added to its entry. Every
+        other entry keeps its own groups, and its error is on its own bins.
 
         Examples
         --------
@@ -155,8 +154,8 @@ class Fit(Mapping[Any, Any]):
     @cached_property
     def salvaged(self) -> Mapping[Any, Any]:
         """For each target that failed in mid-run, an entry of the draws it had finished."""
-        salvaged = self._record.salvaged.items()
-        return MappingProxyType(ByKey((key, inference_data(x.datasets())) for key, x in salvaged))
+        self._salvaged = {key: LiveEntry(x) for key, x in self._record.salvaged.items()}
+        return MappingProxyType(ByKey((key, x.data) for key, x in self._salvaged.items()))
 
     def summary(self) -> pd.DataFrame:
         """A row for every target, failed ones too, in order.
@@ -177,7 +176,10 @@ class Fit(Mapping[Any, Any]):
         return self._record.summary.copy()
 
     def select(self, keys: Iterable[Any]) -> Fit:
-        """A `Fit` of some of the targets, which shares their draws and reads none of them.
+        """A `Fit` of some of the targets, which reads none of their draws.
+
+        It has the changes that were made to their entries so far. Later changes to either fit do
+        not reach the other.
 
         Parameters
         ----------
@@ -214,7 +216,7 @@ class Fit(Mapping[Any, Any]):
         var_names : str or sequence of str, optional
             Variables such as "beta", single elements such as "beta[price]", or either with "~" in
             front, to leave it out. By default all. A target that lacks one has no row for it, and
-            one that failed has no rows.
+            one that failed has no rows. A warning names any target that lacks the group.
         group : str, default "posterior"
             Another group of draws, such as "predictions".
         ci_prob : float, default 0.94
@@ -305,7 +307,7 @@ class Fit(Mapping[Any, Any]):
 
         The targets' draws are independent, so a sum over ``target`` is a draw of the total. What a
         target lacks, be it a variable or a label, is NaN. A warning names the targets that are left
-        out, as they failed or lack the group.
+        out, as they failed or lack the group. A variable must have the same dims in all targets.
 
         Parameters
         ----------
@@ -339,8 +341,7 @@ class Fit(Mapping[Any, Any]):
 
     def _current(self) -> Record:
         """Return the record, with whatever the user has changed in the entries."""
-        built = {**self._cache.entries, **vars(self).get("salvaged", {})}
-        entries = {key: BuiltEntry(partial(groups_of, entry)) for key, entry in built.items()}
+        entries = {**self._cache.entries, **self._salvaged}
         return self._record.with_entries(entries) if entries else self._record
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..backends.trace import Trace
 from .entry import BuiltEntry, Entry
 from .keys import ByKey
 from .labelling import key_index
@@ -21,6 +22,9 @@ class Record:
 
     ``entries`` may include the draws of targets that failed, which become ``salvaged``.
     ``origins`` is one origin for all of its keys, or a mapping from each key to its own.
+
+    ``live_traces`` are the traces that `Fit.extend` goes on from. Their run refers to them weakly,
+    so a target's draws are freed with the last record that has that target.
     """
 
     def __init__(
@@ -28,11 +32,13 @@ class Record:
         origins: Origin | Mapping[Hashable, Origin],
         entries: Mapping[Hashable, Entry],
         failures: Mapping[Hashable, Exception],
+        live_traces: Mapping[Hashable, Trace] | None = None,
     ) -> None:
         if isinstance(origins, Origin):
             origins = dict.fromkeys(origins.keys, origins)
         self.keys, self.origins = tuple(origins), ByKey(origins.items())
         self.failures = ByKey(failures.items())
+        self.live_traces = ByKey((live_traces or {}).items())
         with_draws = [(key, entries[key]) for key in self.keys if key in entries]
         self.entries = ByKey(item for item in with_draws if item[0] not in failures)
         self.salvaged = ByKey(item for item in with_draws if item[0] in failures)

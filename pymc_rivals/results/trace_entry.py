@@ -8,7 +8,6 @@ from datetime import datetime
 from functools import cache
 from importlib.metadata import version
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -28,21 +27,20 @@ OMITTED = "omitted_variables"
 class TraceEntry(Entry):
     """The first ``length`` transitions of a trace, from a run or from a checkpoint.
 
-    ``trace`` returns the trace, so that a folder reads none before it is needed. Datasets get
-    copies of its draws, and all that are in use at once share the same copies.
+    ``trace`` returns the trace, so that a folder reads none before it is needed.
     """
 
     def __init__(self, trace: Callable[[], Trace], length: int, created_at: datetime) -> None:
         self.trace, self.length, self._created_at = trace, length, created_at
-        self._copies: WeakValueDictionary[tuple[str, str], np.ndarray] | None = None
 
     def datasets(self) -> Datasets:
         trace, found = self.trace(), {}
-        draws = trace.stored(self.length)
-        for name in (*_groups_of_draws(trace), *trace.layout.data, "mc_error"):
+        draws, of_draws = trace.stored(self.length, copy=True), _groups_of_draws(trace)
+        for name in (*of_draws, *trace.layout.data, "mc_error"):
             if group := self._group(trace, name, draws):
-                own = {key: self._copy(name, key, x) for key, x in group.arrays.items()}
-                found[name] = replace(group, arrays=own).dataset()
+                if name not in of_draws:
+                    group = replace(group, arrays={k: x.copy() for k, x in group.arrays.items()})
+                found[name] = group.dataset()
         return found
 
     def group(self, name: str) -> Group | None:
@@ -70,12 +68,6 @@ class TraceEntry(Entry):
             found = trace.assess(self.length)
             attrs |= {"ess": found.diagnostics.ess_bulk, "pareto_k": found.pareto_k}
         return draws_group(name, arrays, trace.layout, self._created_at, **attrs)
-
-    def _copy(self, group: str, name: str, values: np.ndarray) -> np.ndarray:
-        if self._copies is None:
-            self._copies = WeakValueDictionary()
-        known = self._copies.get((group, name))
-        return self._copies.setdefault((group, name), values.copy()) if known is None else known
 
 
 @cache

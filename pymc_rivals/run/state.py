@@ -1,14 +1,16 @@
 """What lasts of a run from one call to the next: its traces, its ledger and its failures."""
 
 import threading
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, MutableMapping
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from ..backends.binning import Binning
 from ..backends.checkpoint.folder import Folder
 from ..backends.checkpoint.writer import CheckpointWriter
+from ..backends.failures import without_frames
 from ..backends.policy import Policy
 from ..backends.prefix import Prefix, assess_all
 from ..backends.seeds import stream_numbers
@@ -36,7 +38,9 @@ class RunState:
         self.options, self.keys = options, tuple(rival.key for rival in options.rivals)
         self.samplers: dict[int, Sampler] = {}
         self.pilots: dict[int, PilotRun] = {}
-        self.traces: dict[int, Trace] = {}
+        self.traces: MutableMapping[int, Trace] = {}
+        """Once the bins are fixed, the scheduler and the fits keep the traces alive, and this
+        mapping does not. With a checkpoint it always does, as the draws are then on disk."""
         self.failures: dict[int, Exception] = {}
         self._has_raised: set[int] = set()
         self.ledger = Ledger(len(self.keys))
@@ -132,7 +136,8 @@ class RunState:
             # How far it leapt depended on timing, so find the stretch in which it fails.
             self._has_raised.add(target)
         elif outcome.error is not None:  # it counts only if the allocation gets this far
-            self.failures[target] = outcome.error
+            raises = self.options.on_error == "raise"
+            self.failures[target] = outcome.error if raises else without_frames(outcome.error)
             self.ledger.fail(target)
         return False
 
@@ -160,6 +165,8 @@ class RunState:
             self.ledger.rising[target] = policy.raises_minima and minima.may_rise(trace, options)
         self._score(traces)
         self.settled = complete
+        if complete and not self.checkpoint:
+            self.traces = WeakValueDictionary(self.traces)
 
     def allocation(self, earlier: Allocation | None = None) -> Allocation:
         """Return ``earlier`` if the bins it was made with still hold, or else just the pilots."""
@@ -207,7 +214,7 @@ class RunState:
     def _fail_pilot(self, target: int, error: Exception) -> None:
         if isinstance(error, Refusal) or self.options.on_error == "raise":
             raise naming(self.keys[target], error)
-        self.failures[target] = error
+        self.failures[target] = without_frames(error)
 
     def _record_pilot(self, target: int, outcome: Outcome) -> bool:
         if outcome.error is not None:

@@ -131,7 +131,7 @@ def test_a_real_fit_thinned_with_failures_and_additions_through_files(tmp_path):
     fit["m0"].attrs["note"] = "changed"
     new["m0"].posterior.attrs["later"] = 1
     assert "later" not in fit["m0"].posterior.attrs
-    assert np.shares_memory(*(group(f["m1"])["mu"].values for f in (new, fit)))
+    assert group(new["m1"]).equals(group(fit["m1"]))
     assert group_names(new["m1"]) - group_names(fit["m1"]) == {
         "log_likelihood",
         "posterior_predictive",

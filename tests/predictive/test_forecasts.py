@@ -58,7 +58,7 @@ def test_models_built_anew_and_the_groups_that_pymc_gives(fitted):
     for key in x:
         assert_white(noise(fit[key], x[key]))
         assert group_names(fitted[1][key]) == {"posterior", "observed_data"}
-        assert np.shares_memory(*(group(f[key])["a"].values for f in (fit, fitted[1])))
+        assert group(fit[key]).equals(group(fitted[1][key]))
     theirs = by_pymc(pm.sample_posterior_predictive, fitted[1]["q"], later["q"], predictions=True)
     assert_same_labels(group(fit["q"], "predictions"), group(theirs, "predictions"))
     assert group(fit["q"], "predictions_constant_data").equals(

@@ -1,13 +1,17 @@
 """Selections and unions are whole fits."""
 
+import copy
+import itertools
 import pickle
 import shutil
+import threading
 import time
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pymc_rivals as pmr
@@ -24,7 +28,7 @@ from ..helpers import (
     group_names,
     standard_errors_off,
 )
-from .weekly import KEYS, QUIET, forecast, level_of, sampled
+from .weekly import KEYS, QUIET, forecast, level_of, sampled, store, stores
 
 
 def normals(keys, draws=600, **options):
@@ -118,17 +122,67 @@ def test_a_union_can_be_saved_over_the_file_that_it_reads(tmp_path):
     assert group(pmr.load(path)["a"]).equals(group(first["a"]))
 
 
-def test_draws_are_shared_and_changes_are_not():
-    fit = normals("ab")
-    fit["a"].posterior["twice"] = 2 * fit["a"].posterior["x"]
-    for source in (fit, pickle.loads(pickle.dumps(fit))):
-        for new in (source.select(["a", "b"]), source | normals("c")):
-            assert "twice" in new["a"].posterior
-            for key in "ab":
-                ours, theirs = (one[key].posterior["x"].values for one in (new, source))
-                assert np.shares_memory(ours, theirs)
-                new[key].posterior["mine"] = new[key].posterior["x"]
-                assert "mine" not in source[key].posterior
+def test_changes_so_far_are_taken_along_and_later_ones_reach_no_other_fit():
+    fit = sampled("memory", None, KEYS[:2], draws=20)
+    fit[KEYS[0]].posterior["twice"] = 2 * fit[KEYS[0]].posterior["level"]
+    fit[KEYS[0]].posterior.attrs["notes"] = ["first"]
+    ways = [
+        lambda source: source.select(KEYS[:2]),
+        lambda source: normals("c", 8) | source,
+        lambda source: pmr.compute_log_likelihood(source, stores(KEYS[1:2]), **QUIET),
+        copy.copy,
+    ]
+
+    def content(one):
+        return [group(one[k], name).copy(deep=True) for k in KEYS[:2] for name in names]
+
+    def change(one):
+        one[KEYS[0]].posterior.attrs["notes"].append("more")
+        for key, name in itertools.product(KEYS[:2], names):
+            for x in group(one[key], name).values():
+                x.values[...] = x.values + 1
+
+    names = ["posterior", "sample_stats", "observed_data", "mc_error"]
+    for source, way in itertools.product([fit, pickle.loads(pickle.dumps(fit))], ways):
+        before, new = content(source), way(source)
+        change(source)
+        assert all(map(xr.Dataset.identical, content(new), before))
+        before = content(source)
+        change(new)
+        assert all(map(xr.Dataset.identical, content(source), before))
+
+
+def test_an_attribute_that_cannot_be_copied_is_shared():
+    fit = normals("a", 8)
+    lock = fit["a"].posterior.attrs["lock"] = threading.Lock()
+    new = fit.select(["a"])
+    new["a"].posterior["x"] += 100
+    assert new["a"].posterior.attrs["lock"] is lock
+    assert fit["a"].posterior["x"].max() < 50
+
+
+def test_a_prior_is_added_to_a_posterior_and_never_replaces_it(stores_fit, tmp_path):
+    prior = pmr.sample_prior_predictive(stores(KEYS[2:]), 7, **QUIET)
+    prior.save(tmp_path / "prior.nc")
+    fit = stores_fit.select(KEYS[:3])
+    for right in (prior, pmr.load(tmp_path / "prior.nc")):
+        both = fit | right
+        assert_same_draws(both.select(KEYS[:3]), fit)
+        assert ["prior" in group_names(entry) for entry in both.values()] == [0, 0, 1, 1]
+        for name in ("prior", "prior_predictive"):
+            assert group(both[KEYS[2]], name).equals(group(prior[KEYS[2]], name))
+        assert_same_draws((right | fit).select(KEYS[:3]), fit)
+
+
+def test_a_prior_hides_no_failure():
+    fit = pmr.sample({"a": stats.norm(), "b": broken, "c": Breaks(300)}, random_seed=0, **QUIET)
+    prior = pmr.sample_prior_predictive(dict.fromkeys("abc", store(KEYS[0])), 7, **QUIET)
+    with pytest.warns(UserWarning, match="1 of 3 targets failed in the fit on the left.*'b'"):
+        both = fit | prior
+    assert list(both.failures) == ["b", "c"]
+    assert group(both.salvaged["c"]).equals(group(fit.salvaged["c"]))
+    mended = pmr.sample_prior_predictive({"a": store(KEYS[0]), "b": stats.norm()}, **QUIET) | prior
+    assert [group(entry, "prior").sizes["draw"] for entry in mended.values()] == [7, 7, 7]
 
 
 @pytest.mark.parametrize("place", ["file", "folder", "folder in mid-run"])
