@@ -12,6 +12,7 @@ from scipy import special
 import pymc_rivals as pmr
 
 from ..helpers import group
+from .large import peak_growth
 from .timing import scaled_up, timed
 
 SEEDED = {"progressbar": False, "random_seed": 1}
@@ -62,6 +63,17 @@ def bambi_rows(side, count, sample):
     seconds, fit = timed(pmr.sample_posterior_predictive, fit, models, data=new, **SEEDED)
     assert all(entry["predictions"]["sales"].shape == (4, 1000, 20) for entry in fit.values())
     return {"seconds": seconds}
+
+
+def score_memory(rows):
+    """The growth of memory in scoring that many rows, beside the size of their draws."""
+    figures, (table,) = {}, weekly_sales(1)
+    fit = pmr.sample([demand(table)], 1000, **SEEDED)
+    pmr.score(fit, [demand(table[:8])], **SEEDED)
+    with peak_growth(figures, "score"):
+        pmr.score(fit, [demand(table.sample(rows, replace=True, random_state=0))], **SEEDED)
+    draws = 4 * 1000 * rows * 8 / 1e6
+    return figures | {"draws MB": draws, "ratio": figures["score MB"] / draws}
 
 
 def backtest(side, count, sample, settings):

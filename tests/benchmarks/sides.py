@@ -243,6 +243,10 @@ def backtest(side, count=100, sample=6):
     return checking.backtest(side, int(count), sample, SETTINGS)
 
 
+def score_memory(rows=20_000):
+    return checking.score_memory(int(rows))
+
+
 def dask():
     return large.on_dask(SETTINGS)
 

@@ -170,7 +170,10 @@ COMPARISONS = {
         scaling,
         large,
     )
-} | {side: report(side) for side in ("parts", "cores", "long_runs", "repeats", "paper", "dask")}
+} | {
+    side: report(side)
+    for side in ("parts", "cores", "long_runs", "repeats", "paper", "dask", "score_memory")
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

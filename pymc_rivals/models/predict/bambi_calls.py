@@ -62,13 +62,11 @@ class BesideFitted:
     @cached_property
     def _orders(self) -> list[pd.DataFrame]:
         """The fitted rows alone, with the new ones after them, and with those reversed in front."""
-        fitted = self._fitted[[name for name in self._fitted if name in self._new]]
-        columns = {name: _like(fitted[name], self._new[name]) for name in fitted}
-        new = pd.DataFrame(columns, range(len(self._new)))
-        both = [
-            pd.concat(parts, ignore_index=True) for parts in ([fitted, new], [new[::-1], fitted])
-        ]
-        return [fitted, *both]
+        names = [name for name in self._fitted if name in self._new]
+        n_fitted, n = len(self._fitted), len(self._fitted) + len(self._new)
+        both = pd.DataFrame({k: _joined(self._fitted[k], self._new[k]) for k in names}, range(n))
+        order = np.r_[np.arange(n_fitted, n)[::-1], np.arange(n_fitted)]
+        return [self._fitted, both, both.take(order).reset_index(drop=True)]
 
     def _with_fitted_summaries(self, call: Any, env: Any) -> Any:
         """Copy a call, with the fitted value in place of each argument such as ``np.mean(x)``."""
@@ -89,12 +87,13 @@ class BesideFitted:
         return new
 
 
-def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
-    """Give a new column the fitted categories and their order, if it has no others."""
-    new = new.reset_index(drop=True)
-    if isinstance(fitted.dtype, pd.CategoricalDtype) and new.isin(fitted.dtype.categories).all():
-        return new.astype(object).astype(fitted.dtype)
-    return new
+def _joined(fitted: pd.Series, new: pd.Series) -> Any:
+    """Join two columns. Keep the fitted categories and their order, if the new has no others."""
+    if isinstance(fitted.dtype, pd.CategoricalDtype):
+        codes = fitted.dtype.categories.get_indexer(new.to_numpy())
+        if (codes >= 0).all():
+            return pd.Categorical.from_codes(np.r_[fitted.array.codes, codes], dtype=fitted.dtype)
+    return pd.concat([fitted, new], ignore_index=True)
 
 
 def _same(one: np.ndarray, other: np.ndarray) -> bool:

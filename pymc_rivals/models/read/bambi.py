@@ -124,10 +124,10 @@ def _built(target: bambi.Model) -> bambi.Model:
 
 def fitted_rows(target: bambi.Model) -> pd.DataFrame:
     """Return the columns that a built model's formulas read, less any rows that were dropped."""
-    frames = [
-        own.component.design.data for own in target.backend.distributional_components.values()
-    ]
-    return pd.DataFrame({name: x.reset_index(drop=True) for f in frames for name, x in f.items()})
+    built = target.backend.distributional_components.values()
+    first, *others = (own.component.design.data for own in built)
+    columns = {name: x.array for frame in others for name, x in frame.items()}
+    return first.assign(**columns) if columns else first
 
 
 def column_digests(target: bambi.Model) -> dict[str, str]:
@@ -137,7 +137,8 @@ def column_digests(target: bambi.Model) -> dict[str, str]:
         if (values := np.asarray(column)).dtype.kind in "biuf":
             found[name] = digest("numbers", [values.astype("float32") + 0])[:16]
         else:
-            found[name] = digest(list(map(str, column)))[:16]
+            codes, levels = pd.factorize(values)
+            found[name] = digest(list(map(str, levels)), [codes])[:16]
     return found
 
 
