@@ -14,7 +14,7 @@ from ..backends.blobs import Blob, Scratch
 from ..error.scores import distances, log_mean_likelihood, pooled
 from ..models.predict.held_out import ScoredRows
 from ..progress import ProgressBar
-from ..results.compat import uses_datatree
+from ..results.compat import loo_ddof
 from ..results.groups import Group
 from ..results.labelling import key_index
 from ..results.loo import standard_error
@@ -215,4 +215,4 @@ def _totals(scores: _Scores | None) -> tuple[Any, ...]:
         return *[math.nan] * (len(_TOTALS) - 1), 0
     elpd, others = scores.figures[0], scores.figures[1:]
     with np.errstate(invalid="ignore"):
-        return elpd.sum(), standard_error(elpd, uses_datatree()), *others.mean(axis=1), len(elpd)
+        return elpd.sum(), standard_error(elpd, loo_ddof()), *others.mean(axis=1), len(elpd)

@@ -107,6 +107,13 @@ def test_a_predictor_with_a_gap():
         pmr.compute_log_likelihood(fit, [line([np.nan, 5.0, 2.0], y)])
 
 
+def test_a_stored_deterministic_is_computed_again_on_new_arrays():
+    def body(x):
+        pm.Normal("y", pm.Deterministic("mu", pm.Normal("b") * np.full(2, x)), observed=[2.0, 2.0])
+
+    assert_normal(predicted(fit_of(build(body, 1), b=2, mu=[2, 2]), build(body, 10))["y"], 20)
+
+
 def test_a_name_that_only_looks_like_that_of_an_observed_part():
     model = build(lambda: pm.Normal("y_observed", pm.Normal("y"), observed=[1.0, 2.0]))
     drawn = predicted(fit_of(model, y=9), model)
