@@ -1,9 +1,25 @@
 import signal
 
+import pytensor
 import pytest
 
 from pymc_rivals.loops import checks
 from pymc_rivals.models.share import common_graphs
+
+from .helpers import IS_PYMC_5
+
+# PyTensor calls a C++ compiler for every op inside a scan or another inner graph, even if the graph
+# around it runs in Python. That takes a second an op, for references that run a few times. PyMC 6
+# has no other use for it. The manual's pages run in processes of their own, which keep it.
+if not IS_PYMC_5:
+    pytensor.config.cxx = ""
+
+
+@pytest.fixture
+def no_c_compiler():
+    """Spare PyMC 5 the C++ compiler too, in a test that has no need of its step methods."""
+    with pytensor.config.change_flags(cxx=""):
+        yield
 
 
 @pytest.fixture

@@ -16,6 +16,9 @@ from pymc_rivals.targets.protocol import Request
 from . import format_1, format_3
 
 ROOT = Path(__file__).parents[1]
+IS_PYMC_5 = pm.__version__.startswith("5.")
+ZOO_ON_PYMC_6 = pytest.mark.slow if IS_PYMC_5 else pytest.mark.zoo
+"""Marks a test of the zoo that is about our own code, so that one stack is enough for CI."""
 PAPER = {"block": 1, "chains": 1, "min_draws": 500, "bins": np.linspace(-10, 10, 101)}
 GAUSSIANS = [stats.norm(0, 1), stats.norm(0, 2)]
 

@@ -14,11 +14,13 @@ from pymc_rivals.targets.conditional import affine, precision
 from pymc_rivals.targets.conditional.affine import CannotBuild
 from pymc_rivals.targets.conditional.coordinates import Coordinates
 
-from ..helpers import build, samplers_of
+from ..helpers import ZOO_ON_PYMC_6, build, samplers_of
 from ..models.families import member
 from .checks import check_coordinates, learnt_from, near_the_start
 from .families import effects, local_level
 from .kinds import GROUP, KINDS, X
+
+pytestmark = pytest.mark.usefixtures("no_c_compiler")
 
 QUICK = {("crossed", True), ("local_linear_trend", False), ("counts", False)}
 FORMS = [
@@ -53,7 +55,7 @@ def test_each_kind_keeps_its_density_and_its_gaussian_effects_become_standard(
 @pytest.mark.parametrize(
     "seed",
     [
-        *(pytest.param(seed, marks=pytest.mark.zoo) for seed in (3, 11, 25)),
+        *(pytest.param(seed, marks=ZOO_ON_PYMC_6) for seed in (3, 11, 25)),
         *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(40)),
     ],
 )

@@ -12,11 +12,13 @@ from pymc_rivals.models.compile.interpret import Interpreted
 from pymc_rivals.models.samplers.nuts import NutsSampler
 from pymc_rivals.targets.protocol import Request
 
-from ..helpers import samplers_of
+from ..helpers import ZOO_ON_PYMC_6, samplers_of
 from .families import member
 from .own import check_member, checked_pilot, ours_at
 from .regressions import ROWS, Regression
 from .test_likelihoods import Uncompiled
+
+pytestmark = pytest.mark.usefixtures("no_c_compiler")
 
 QUICK = {12: ("matrix", "binomial"), 19: ("base", "exponential")}
 """Seeds, with recipes whose members are quick to compile."""
@@ -56,7 +58,7 @@ def check_family(seed, size, recipe=None):
     ("seed", "size", "recipe"),
     [
         *((seed, 3, recipe) for seed, recipe in QUICK.items()),
-        *(pytest.param(seed, 4, recipe, marks=pytest.mark.zoo) for seed, recipe in IN_CI.items()),
+        *(pytest.param(seed, 4, recipe, marks=ZOO_ON_PYMC_6) for seed, recipe in IN_CI.items()),
         *(
             pytest.param(4, 2, (term, "poisson"), marks=pytest.mark.slow, id=term)
             for term in REPAIRED
@@ -95,7 +97,7 @@ def check_regressions(seed, **size):
     "seed",
     [
         *range(3),
-        *(pytest.param(seed, marks=pytest.mark.zoo) for seed in range(3, 20)),
+        *(pytest.param(seed, marks=ZOO_ON_PYMC_6) for seed in range(3, 20)),
         *(pytest.param(20 + seed, marks=pytest.mark.slow) for seed in LONG),
     ],
 )
@@ -103,7 +105,7 @@ def test_a_random_family_of_regressions(seed, checked_loops):
     check_regressions(seed)
 
 
-@pytest.mark.zoo
+@ZOO_ON_PYMC_6
 @pytest.mark.parametrize(
     "size", [{"predictors": 100}, {"likelihoods": 200}], ids=lambda size: next(iter(size))
 )

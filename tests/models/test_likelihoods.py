@@ -15,9 +15,11 @@ from pymc_rivals.models.samplers.base import ModelSampler
 from pymc_rivals.models.samplers.nuts import obstacle
 from pymc_rivals.targets.protocol import Request
 
-from ..helpers import ROOT, build, samplers_of
+from ..helpers import IS_PYMC_5, ROOT, build, samplers_of
 from .likelihoods import ARGUMENTS, BODIES, EVERYDAY, NO_LIKELIHOODS, Rows
 from .own import check_member, checked_pilot
+
+pytestmark = pytest.mark.usefixtures("no_c_compiler")
 
 APART = {"Interpolated", "Simulator"}
 NOT_IN_NUMBA = {"Interpolated", "PolyaGamma", "Simulator"}
@@ -70,8 +72,15 @@ def test_the_list_is_whole_and_the_manual_has_the_exceptions():
     )
 
 
+def marks_without_compiling(name):
+    """On PyMC 6, CI prepares most likelihoods only once, for the test that also compiles them."""
+    if name in QUICK:
+        return ()
+    return pytest.mark.zoo if IS_PYMC_5 or name in NOT_IN_NUMBA else pytest.mark.slow
+
+
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.zoo) for name in BODIES]
+    "name", [pytest.param(name, marks=marks_without_compiling(name)) for name in BODIES]
 )
 def test_three_lengths_share_one_graph(name, monkeypatch):
     """The cross-check holds the shortest and the longest to their own densities."""
@@ -91,10 +100,11 @@ NOT_FUSED = {"batched_diagonals"}
 @pytest.mark.claims
 @pytest.mark.parametrize("name", sorted(BODIES.keys() - NOT_IN_NUMBA))
 def test_three_lengths_compile_once_on_the_fast_path(name, checked_loops):
-    if name in NOT_IN_NUMBA_ON_PYMC_5 and pm.__version__.startswith("5."):
+    if name in NOT_IN_NUMBA_ON_PYMC_5 and IS_PYMC_5:
         pytest.skip("the manual lists it")
     models, samplers = prepared(name)
     assert samplers[1].name.startswith("nuts"), samplers[1].remark
+    assert len(samplers[1].structure.checked) >= 2
     setback = samplers[1].program.setback
     assert setback is None or (name in NOT_FUSED and setback in samplers[1].remark)
     with np.errstate(all="ignore"):

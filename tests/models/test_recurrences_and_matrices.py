@@ -17,9 +17,11 @@ from pymc_rivals.targets.nuts.density import evaluate
 
 from ..benchmarks import series
 from ..benchmarks.series import scan
-from ..helpers import build, samplers_of, standard_errors_off
+from ..helpers import ZOO_ON_PYMC_6, build, samplers_of, standard_errors_off
 from .own import check_member
 from .test_fused import WITH_LIKELIHOOD, work_of
+
+pytestmark = pytest.mark.usefixtures("no_c_compiler")
 
 PYTHON = Mode(VMLinker(use_cloop=False, c_thunks=False), None)
 linalg = pt.linalg
@@ -157,7 +159,7 @@ def test_small_and_known_sizes(name, checked_loops):
     assert check((GRAPHS | ONLY_IF_SMALL)[name], 3, [(2, 3), (9, 3), (17, 3)]) == []
 
 
-@pytest.mark.zoo
+@ZOO_ON_PYMC_6
 @pytest.mark.parametrize("name", GRAPHS)
 def test_open_sizes(name, checked_loops):
     assert check(GRAPHS[name], None, [(2, 2), (9, 3), (4, 8), (17, 11)]) == []
