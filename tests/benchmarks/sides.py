@@ -23,6 +23,7 @@ from pymc_rivals.workers.blas import single_threaded_blas
 from .. import workloads
 from ..helpers import traces_of
 from . import breakdown, checking, fused, hierarchies, large, models, series, series_by_hand
+from .growth import kalman_filter, latent_gp, wide_regression  # noqa: F401
 from .timing import scaled_up, timed
 
 SETTINGS = {"draws": 1000, "chains": 4, "cores": 2, "tune": 400, "target_accept": 0.8}

@@ -147,6 +147,15 @@ def scaling(run):
     print(f"memory: {peak:.0f} MB for {stored:.0f} MB of draws, {peak / stored:.2f} times")
 
 
+def growth(run):
+    auto, off = (run(f"latent_gp {option}")["ess a second"] for option in ("auto", "off"))
+    print(f"a latent GP: {auto / off:.2f} times the ESS a second of reparameterize=False")
+    auto, off = (run(f"wide_regression {option}")["peak MB"] for option in ("auto", "off"))
+    print(f"a wide regression: {auto / off:.2f} times the peak memory of reparameterize=False")
+    small, large = (run(f"kalman_filter {states}")["seconds"] for states in (16, 17))
+    print(f"a Kalman filter of 16 states compiles in {small / large:.2f} times the time of 17")
+
+
 def report(side):
     return lambda run: print(f"{side}: {json.dumps(run(side), indent=1)}")
 
@@ -169,6 +178,7 @@ COMPARISONS = {
         unlike,
         scaling,
         large,
+        growth,
     )
 } | {
     side: report(side)

@@ -2,6 +2,7 @@
 
 import runpy
 import warnings
+from itertools import product
 
 import numpy as np
 import pymc as pm
@@ -29,8 +30,13 @@ def test_at_most_one_target_in_twenty_needs_attention():
     assert sum(flagged(family, 20) for family in FAMILIES) <= 0.05 * 40 * len(FAMILIES)
 
 
-@pytest.mark.claims
-@pytest.mark.parametrize("family", [*HELD_OUT, bambi_slopes])
+@pytest.mark.parametrize(
+    "family",
+    [
+        pytest.param(bambi_slopes, marks=pytest.mark.claims),
+        *(pytest.param(family, marks=pytest.mark.slow) for family in HELD_OUT),
+    ],
+)
 def test_at_most_one_in_ten_of_any_further_family(family):
     assert flagged(family, 20) <= 4
 
@@ -83,11 +89,16 @@ def test_the_quickstart_seldom_warns():
     assert warned <= 4
 
 
-@pytest.mark.parametrize("centred", [True, False])
-@pytest.mark.parametrize("name", KINDS)
-@pytest.mark.parametrize(
-    "count", [pytest.param(60, marks=pytest.mark.claims), pytest.param(300, marks=pytest.mark.slow)]
-)
+def calibrations():
+    """CI has each kind in one form, centred and non-centred in turn, on the fewer data sets."""
+    for (i, name), centred, count in product(enumerate(KINDS), (True, False), (60, 300)):
+        is_in_ci = count == 60 and centred == (i % 2 == 1)
+        yield pytest.param(
+            name, centred, count, marks=pytest.mark.claims if is_in_ci else pytest.mark.slow
+        )
+
+
+@pytest.mark.parametrize(("name", "centred", "count"), list(calibrations()))
 def test_simulation_based_calibration(name, centred, count):
     """The truth has a uniform rank, in each variable's first element and its sum of squares."""
     prior = KINDS[name](centred)

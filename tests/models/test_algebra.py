@@ -82,6 +82,7 @@ def test_delays_since_unix_times_do_not_cancel(start):
     ],
     ids=["linear", "a covariate in each step", "not normal"],
 )
+@pytest.mark.usefixtures("no_c_compiler")
 def test_the_graph_of_a_recurrence_grows_in_proportion(likelihood, step):
     def recurrence(steps):
         rng = np.random.default_rng(0)
@@ -99,7 +100,7 @@ def test_the_graph_of_a_recurrence_grows_in_proportion(likelihood, step):
         assert sizes[-1] <= 1.2 * sizes[0] * steps / 4
 
 
-@pytest.mark.parametrize("pairs", [16, pytest.param(200, marks=pytest.mark.zoo)])
+@pytest.mark.parametrize("pairs", [16, pytest.param(200, marks=pytest.mark.slow)])
 def test_many_scalar_variables(pairs, checked_loops):
     hits = 3 + np.arange(pairs) % 9
     with pm.Model() as model:

@@ -39,6 +39,7 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.usefixtures("no_c_compiler")
 def test_a_graph_on_lengths_around_a_vectors(name, checked_loops):
     v, m = pt.dvector(), pt.dmatrix()
     graph, rng = GRAPHS[name](v, m), np.random.default_rng(0)
@@ -53,6 +54,7 @@ def test_a_graph_on_lengths_around_a_vectors(name, checked_loops):
         np.testing.assert_allclose(out, [*expected.ravel(), *[7] * 8], rtol=1e-12, atol=1e-13)
 
 
+@pytest.mark.usefixtures("no_c_compiler")
 def test_a_stored_index_stays_inside_its_array_and_the_checks_would_tell(
     checked_loops, monkeypatch
 ):
@@ -69,6 +71,7 @@ def test_a_stored_index_stays_inside_its_array_and_the_checks_would_tell(
     assert "of an array that has" in checks.violations.pop()
 
 
+@pytest.mark.usefixtures("no_c_compiler")
 def test_code_that_is_collected_in_a_cycle_is_released_in_order():
     v = pt.dvector()
     for _ in range(3):
@@ -82,6 +85,7 @@ def test_code_that_is_collected_in_a_cycle_is_released_in_order():
 
 
 @pytest.mark.parametrize("made", models.REGRESSIONS)
+@pytest.mark.usefixtures("no_c_compiler")
 def test_a_regression_is_fused_and_its_own(made):
     (sampler,) = samplers_of([model := made(rows=203)], WITH_LIKELIHOOD)
     assert (sampler.name, sampler.remark, sampler.program.density.called) == ("nuts", None, [])

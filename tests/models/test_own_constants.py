@@ -107,6 +107,7 @@ def test_many_divergences_are_not_ok_and_a_real_edge_compiles_nothing():
 
 @pytest.mark.parametrize("trouble", ["at the start", "on the way"])
 @pytest.mark.parametrize("role", ["sequence", "argument"])
+@pytest.mark.usefixtures("no_c_compiler")
 def test_a_scan_over_data_with_a_length_of_one(role, trouble, request):
     """As a constant, such data would have another type than the scan was made for."""
     if role == "sequence" and pm.__version__.startswith("5."):

@@ -69,6 +69,7 @@ def test_the_other_matrix_functions_of_pymc_take_the_fast_path():
     assert check_member(model, sampler, np.random.default_rng(0))
 
 
+@pytest.mark.usefixtures("no_c_compiler")
 def test_a_logsumexp_in_a_scan_has_its_gradient_where_the_exponential_overflows():
     """Every step adds ``400 + log(2)``, so the total is ``logsumexp(x)`` plus a constant."""
 

@@ -99,6 +99,7 @@ LOOK_ALIKES = {
 
 
 @pytest.mark.parametrize("difference", LOOK_ALIKES)
+@pytest.mark.usefixtures("no_c_compiler")
 def test_look_alikes_keep_their_own_densities(difference):
     body, variants, programs = LOOK_ALIKES[difference]
     assert assert_own_densities([build(body, variant) for variant in variants]) == programs

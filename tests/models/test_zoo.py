@@ -81,6 +81,7 @@ def test_the_same_density_gradient_variables_dims_coords_and_dtypes(name, checke
 
 @pytest.mark.zoo
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.usefixtures("no_c_compiler")
 def test_the_same_predictions_and_log_likelihood(name, caplog):
     models = [ZOO[name][0]()]
     fit, (model,) = fit_from({0: at_two_points(models[0], 200)}), models
@@ -97,6 +98,7 @@ def test_the_same_predictions_and_log_likelihood(name, caplog):
 @pytest.mark.zoo
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.usefixtures("no_c_compiler")
 def test_the_same_prior(name, caplog):
     """Of two models, PyMC can draw only a part."""
     parts = {

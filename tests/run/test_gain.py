@@ -59,8 +59,13 @@ def test_many_nearly_converged_targets_do_not_starve_the_worst(criterion):
     assert_gain(ONE_STICKY, 1000, alike=False, seeds=2, criterion=criterion)
 
 
-@pytest.mark.claims
-@pytest.mark.parametrize("draws", [500, 1000, 2000, 5000])
+@pytest.mark.parametrize(
+    "draws",
+    [
+        *(pytest.param(draws, marks=pytest.mark.claims) for draws in (500, 2000)),
+        *(pytest.param(draws, marks=pytest.mark.slow) for draws in (1000, 5000)),
+    ],
+)
 @pytest.mark.parametrize(
     ("targets", "criterion", "alike"),
     [
@@ -89,7 +94,10 @@ def test_the_gain_on_short_time_series(drifts, draws, alike):
     assert_gain(weekly_series(drifts), draws, alike, seeds=2, **SHORT_STEPS)
 
 
-def true_errors_of_radon(seeds, **options):
+RULES = {"equal": {"criterion": "equal"}, "max": {}, "avg": {"loss": "avg"}}
+
+
+def true_errors_of_radon(seeds, rules=tuple(RULES), **options):
     """By allocation, each county's divergence from its exact posterior, as a mean over seeds."""
     counties = radon_counties(least=4)
     models = {key: radon_model(rows) for key, rows in counties.items()}
@@ -106,7 +114,8 @@ def true_errors_of_radon(seeds, **options):
         return kl_divergence(group(entry)[name], edges, known[at])
 
     errors = {}
-    for name, rule in {"equal": {"criterion": "equal"}, "max": {}, "avg": {"loss": "avg"}}.items():
+    for name in rules:
+        rule = RULES[name]
         fits = (pmr.sample(models, random_seed=seed, **options, **rule) for seed in range(seeds))
         found = [
             [[true_error(*item, variable) for variable in RADON_WIDTHS] for item in fit.items()]
@@ -118,9 +127,14 @@ def true_errors_of_radon(seeds, **options):
 
 
 @pytest.mark.claims
-def test_the_defaults_lower_the_true_errors_of_radon():
-    errors = true_errors_of_radon(seeds=8)
+def test_the_defaults_lower_the_worst_true_error_of_radon():
+    errors = true_errors_of_radon(seeds=8, rules=["equal", "max"])
     assert errors["max"].max() <= 0.75 * errors["equal"].max()
+
+
+@pytest.mark.slow
+def test_the_average_loss_lowers_the_mean_true_error_of_radon():
+    errors = true_errors_of_radon(seeds=8, rules=["equal", "avg"])
     assert errors["avg"].mean() <= errors["equal"].mean()
 
 
