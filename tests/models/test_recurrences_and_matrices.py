@@ -204,7 +204,7 @@ def test_a_scan_of_no_steps_and_of_one(checked_loops):
     assert check(graph, 2, [(0, 2), (1, 2)], with_gradient=False) == []
 
 
-@pytest.mark.zoo
+@ZOO_ON_PYMC_6
 def test_a_scan_that_counts_a_mask_is_left_to_numba_and_says_so():
     def body():
         v = pm.Normal("v", shape=2)
@@ -215,7 +215,7 @@ def test_a_scan_that_counts_a_mask_is_left_to_numba_and_says_so():
     assert sampler.remark[1].startswith("Their scan could not be fused: the shape of Nonzero")
 
 
-@pytest.mark.zoo
+@ZOO_ON_PYMC_6
 def test_a_scan_that_stops_by_itself_is_left_to_numba_and_says_so():
     def graph(v, m):
         return steps(lambda z: (z / 2, until(z < 0.1)), outputs_info=[1 + v[0] ** 2], n_steps=50)[
