@@ -146,7 +146,10 @@ def observed_axes(model: Any, query: Query, fitted: Fitted) -> Iterator[tuple[st
         is_needed = query.needs.intersection([name, f"{name}_observed"])
         is_part = name.removesuffix("_observed") in set(fitted.with_gaps) - {name}
         if is_needed and name in model.named_vars and not is_part and (before := fitted.rows(name)):
-            now = Axes.in_model(query.layout, name, query.shape_of(model, name))
+            labels = [query.layout.coords.get(str(dim)) for dim in query.layout.dims.get(name, ())]
+            lengths = tuple(len(own) for own in labels if own is not None)  # quicker than the graph
+            shape = lengths if len(lengths) == model[name].ndim else query.shape_of(model, name)
+            now = Axes.in_model(query.layout, name, shape)
             if len(now.shape) == len(before.shape):
                 yield name, now, before
 

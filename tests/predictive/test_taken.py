@@ -172,6 +172,31 @@ def test_as_many_coefficients_as_rows_are_taken(mean):
     assert_normal(drawn, mean(np.array([1, 2, 3])))
 
 
+LIKELIHOODS = {
+    "gap": lambda v, w, y: pm.Normal("y", v + w[0], observed=np.r_[y[:2], np.nan]),
+    "inflated": lambda v, w, y: pm.ZeroInflatedPoisson("y", w[0], pt.exp(v), observed=y),
+    "censored": lambda v, w, y: pm.Censored("y", pm.Normal.dist(v, w[0]), 0, 9, observed=y),
+    "mixture": lambda v, w, y: pm.NormalMixture("y", w, v[:, None] + np.arange(3), 1, observed=y),
+    "category": lambda v, w, y: pm.Categorical("y", logit_p=v[:, None] * w, observed=y),
+    "vector": lambda v, w, y: pm.MvNormal("y", v, w[0] * np.eye(3), observed=y),
+}
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_effects_of_rows_are_told_from_weights_in_any_likelihood(name):
+    def model(y):
+        def body():
+            LIKELIHOODS[name](pm.Normal("v", shape=3), pm.Dirichlet("w", np.ones(3)), np.array(y))
+
+        return build(body)
+
+    gap = {"y": [0, 1, 2], "y_unobserved": [2]} if name == "gap" else {}
+    fit = fit_of(model([0, 1, 2]), v=[0, 0, 0], w=[0.2, 0.3, 0.5], **gap)
+    with pytest.raises(ValueError, match="'v' has an element for each"):
+        predicted(fit, model([2, 2, 0]))
+    assert predicted(fit, model([2, 2, 0]), freeze_vars="v")["y"].shape == (*SHAPE, 3)
+
+
 def test_the_user_says_which_rows_are_meant():
     mean = OF_ROWS["effects"]
     fit, new = fit_of_three_rows(mean), three_rows(mean)

@@ -97,7 +97,7 @@ def _broadcast(variable: Variable, axis: int) -> Iterator[Axis]:
 
 
 def _keeps_places(index: slice | Variable) -> bool:
-    if isinstance(index, slice):
+    if isinstance(index, slice) or index.dtype == "bool":  # a mask, as for the gaps of a variable
         return True
     if not isinstance(index, Constant | SharedVariable):
         return False
