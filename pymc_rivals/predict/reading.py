@@ -15,7 +15,8 @@ from ..models import is_bambi, is_model
 from ..models.lock import LOCK
 from ..models.predict.bambi import BambiQuery, NewRowsQuery
 from ..models.predict.prior import prior_query
-from ..models.predict.query import NewRows, Query, Question
+from ..models.predict.query import Query
+from ..models.predict.question import NewRows, Question
 from ..results.entry import Entry
 from ..results.groups import Group
 from ..results.observations import attributes_for

@@ -15,7 +15,8 @@ from ..compat import bambi_predicts_latent, bambi_response, find_observations
 from ..read.bambi import ReportedVariables, fitted_rows
 from .bambi_design import Design, filled_in
 from .bambi_rows import ModelOnRows
-from .query import Query, Question
+from .query import Query
+from .question import Question
 
 
 class BambiQuery(Query):

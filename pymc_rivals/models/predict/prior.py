@@ -7,7 +7,8 @@ from typing import Any
 
 from .. import is_bambi
 from ..read.bambi import ReportedVariables
-from .query import Query, Question
+from .query import Query
+from .question import Question
 
 
 def prior_query(target: Any, question: Question) -> Query:

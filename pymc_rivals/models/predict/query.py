@@ -28,39 +28,11 @@ from ..read.snapshot import layout_of
 from ..share.widening import with_real_dtypes
 from . import peeking
 from .axes import summarised_data, values_read
-from .held_out import HeldOut, is_made_with, with_gaps
+from .held_out import HeldOut, is_made_with
+from .question import Question, choices_of, known_values, wanted_names
 from .restricted import RestrictedPrior, is_restricted
 
 _FLAT = (pm.Flat.rv_type, pm.HalfFlat.rv_type)
-
-
-class NewRows(NamedTuple):
-    """The rows on which a Bambi model is evaluated, in place of those that it was fitted to."""
-
-    frame: Any
-    """A DataFrame, or None for the fitted rows without their group effects."""
-    sample_new_groups: bool
-    include_group_specific: bool
-
-
-class Question(NamedTuple):
-    """The group and the variables that are asked of one model, and what its fit holds."""
-
-    group: str
-    var_names: Collection[str] | None
-    held: Mapping[str, np.ndarray]
-    """Its posterior, with the axes (chain, draw, ...)."""
-    observed: Collection[str]
-    """The variables that the fitted model observed, with the observed part of any with gaps."""
-    rows: NewRows | None = None
-    sample_vars: Collection[str] = ()
-    """The variables to draw afresh although the posterior holds them."""
-    freeze_vars: Collection[str] = ()
-    """The variables to take from the posterior although they are deterministics."""
-    held_out: bool = False
-    """True if one observed variable is to be scored, given the values of any others."""
-    not_of_these_rows: Collection[str] = ()
-    """The posterior's observed and imputed values that say nothing of this model's rows."""
 
 
 class Formula(NamedTuple):
@@ -88,8 +60,9 @@ class Query:
         """The dims that the posterior's variables should have."""
         self.has_potentials = bool(model.potentials)
         self.variables = set(model.named_vars)
-        self.choices = _choices(model, question.group)
-        wanted = [model[name] for name in _names(model, question, self.choices)]
+        """The names of all the model's variables and data."""
+        self.choices = choices_of(model, question.group)
+        wanted = [model[name] for name in wanted_names(model, question, self.choices)]
         self.names = [v.name for v in wanted]
         self.dtypes: list[str | None] = [None] * len(wanted)
         """The answers' dtypes. A log likelihood's is known only once it has been evaluated."""
@@ -100,7 +73,7 @@ class Query:
             if v.name in question.freeze_vars and v.name not in sources:
                 sources[v.name] = cuts[v] = v.type()
         is_likelihood = self.group == LOG_LIKELIHOOD
-        roots, known = wanted, _known(model, wanted, question)
+        roots, known = wanted, known_values(model, wanted, question)
         if is_likelihood:
             roots = [v for rv in wanted for v in (*rv.owner.inputs, *rv.owner.outputs)]
         reached = set(ancestors(roots, blockers=[*cuts, *known]))
@@ -137,6 +110,7 @@ class Query:
         self.reads_observed: list[str] = []
         """The variables, to be forecast, whose parameters are computed from their observations."""
         self._point: peeking.Point | None = None
+        """The first draw of the ``given`` variables, at which the graph is tried for peeking."""
         if is_likelihood and question.held_out and wanted:
             self.held_out = HeldOut(model, _only(wanted), self.layout.data["observed_data"])
         if self.held_out or (self.group == "predictions" and not question.held_out):
@@ -287,26 +261,6 @@ class Query:
         return clone_replace(terms, dict(zip(stand_ins, drawn, strict=True))) if drawn else terms
 
 
-def _known(
-    model: pm.Model, wanted: Sequence[Variable], question: Question
-) -> dict[Variable, Variable]:
-    """Return the values of the observed variables that are taken as observed, and not drawn."""
-    values = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    if question.group == LOG_LIKELIHOOD:
-        return values
-    if question.held_out:
-        return {rv: x for rv, x in values.items() if rv not in wanted}
-    if question.group != "predictions":
-        return {}
-    # A variable without observations is predicted given those that it depends on.
-    parts = with_gaps(model)
-    imputed = {f"{name}_unobserved" for name in parts}
-    unknown = [rv for rv in model.free_RVs if rv.name not in imputed and rv in wanted]
-    parents = set(ancestors(unknown, blockers=list(values)))
-    redrawn = {parts.get(name, name) for name in question.sample_vars}
-    return {rv: x for rv, x in values.items() if rv in parents and rv.name not in redrawn}
-
-
 def _parents(model: pm.Model, rv: Variable) -> set[str]:
     """Name the random variables and data whose values, not just shapes, a prior reads."""
     named = {*model.basic_RVs, *model.data_vars}
@@ -318,29 +272,3 @@ def _only(observed: Sequence[Variable]) -> Variable:
         names = [rv.name for rv in observed]
         raise Refusal(f"The model has the observed variables {names}. Choose one with var_name.")
     return observed[0]
-
-
-def _choices(model: pm.Model, group: str) -> dict[str, str]:
-    """Map each name that ``var_names`` may have to the variable that it stands for."""
-    observed = {rv.name: rv.name for rv in model.observed_RVs}
-    if group != LOG_LIKELIHOOD:
-        others = (*model.free_RVs, *model.deterministics, *model.potentials, *model.data_vars)
-        return observed | {v.name: v.name for v in others}
-    return observed | with_gaps(model)
-
-
-def _names(model: pm.Model, question: Question, choices: Mapping[str, str]) -> list[str]:
-    """Return the names asked for. The default is what is or was observed, and what follows it."""
-    if question.var_names is not None:
-        return list({choices[name]: None for name in choices if name in question.var_names})
-    names = [rv.name for rv in model.observed_RVs]
-    if question.group == LOG_LIKELIHOOD:
-        return names
-    random = (v.name for v in (*model.free_RVs, *model.deterministics))
-    names += [name for name in random if name in question.observed]
-    observed = {model[name] for name in names}
-    return names + [
-        v.name
-        for v in model.deterministics
-        if v not in observed and not observed.isdisjoint(ancestors([v], blockers=model.basic_RVs))
-    ]
