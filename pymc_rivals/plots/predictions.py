@@ -142,6 +142,8 @@ def _draw(ax: Any, series: Series, interval: str) -> None:
         size = float(np.clip(25 / math.sqrt(len(observed)), 1, 5))
         ax.plot(at, observed, ".", color="0.15", markersize=size, label="observed")
     if isinstance(x, pd.DatetimeIndex):
+        if x.union(at if len(observed) else x).nunique() == 1:  # or the axis would span four years
+            ax.set_xlim(x[0] - pd.Timedelta(days=2), x[0] + pd.Timedelta(days=2))
         date_ticks(ax.xaxis, x.tz)
     elif not series.has_names:
         ax.locator_params(axis="x", nbins=5, integer=x.dtype.kind in "iu", min_n_ticks=1)

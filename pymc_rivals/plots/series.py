@@ -13,7 +13,6 @@ from ..results.entry import Entry
 from ..results.estimates import draws_of
 from ..results.groups import Group
 from ..results.labelling import key_index, key_text
-from ..targets.protocol import POSTERIOR
 
 _HISTORY, _HORIZONS = 40, 4
 """Before a forecast, show that many observations, or that many for each predicted value."""
@@ -79,17 +78,10 @@ def _along(group: Group, name: str) -> tuple[str, pd.Index] | None:
 
 
 def _observed(entry: Entry, name: str) -> pd.Series | None:
-    if not (data := entry.group("observed_data")):
-        return None
-    if name in data.arrays and (along := _along(data, name)):
-        return pd.Series(data.arrays[name].ravel(), along[1], float)
-    # Of a variable with gaps, PyMC keeps the observed values without their places. In the posterior
-    # they are those that never change.
-    posterior = draws_of(entry, POSTERIOR) if f"{name}_observed" in data.arrays else None
-    if posterior and name in posterior.arrays and (along := _along(posterior, name)):
-        draws = posterior.arrays[name].reshape(-1, len(along[1]))
-        fixed = pd.Series(draws[0], along[1], float)[(draws == draws[0]).all(axis=0)]
-        return fixed if len(fixed) == data.arrays[f"{name}_observed"].size else None
+    data = entry.group("observed_data")
+    data = data if data and name in data.arrays else entry.with_gaps(name)
+    if data and (along := _along(data, name)):
+        return pd.Series(data.arrays[name].ravel(), along[1], float).dropna()
     return None
 
 

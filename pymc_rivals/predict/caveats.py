@@ -15,7 +15,6 @@ from ..results.observations import same_observations
 from ..targets.protocol import LOG_LIKELIHOOD, Remark
 from . import PRIOR, Wanted
 from .fitted import Axes, Fitted
-from .taken import observed_axes
 
 _ON_OTHER_OBSERVATIONS = {
     LOG_LIKELIHOOD: "LOO is not valid on these: for held-out rows use pmr.score. If that is not "
@@ -44,6 +43,12 @@ def caveats_of(query: Query, fitted: Fitted, wanted: Wanted) -> Iterator[Remark]
     if (is_prediction or wanted.held_out) and (stale := _with_changed_prior(query, fitted, wanted)):
         remedy = f"In the first, {stale}. {_TO_REDRAW}"
         yield "kept a fitted variable although its prior has changed", remedy
+    if wanted.group == "predictions" and (drawn := _predictors_drawn(query, wanted)):
+        yield (
+            "drew an observed predictor afresh, in place of its given values",
+            f"In the first, that is {drawn}. To predict from its values, build the outcome without "
+            "observations. To draw it without this warning, name it in sample_vars.",
+        )
     if wanted.held_out:
         yield from _of_score(query, fitted)
     elif query.reads_observed:
@@ -64,7 +69,7 @@ def caveats_of_new_model(model: Any, query: Query, fitted: Fitted) -> Iterator[R
             f"{new} is meant to be new, name it in sample_vars.",
         )
     changed = [name for name in fitted.changed_data(query.layout) if name in query.needs]
-    if settings := [name for name in changed if not _runs_along_rows(name, model, query, fitted)]:
+    if settings := [name for name in changed if not _runs_along_rows(name, query, fitted)]:
         yield (
             "have a pm.Data that does not run along the rows, and differs from the fit's",
             f"In the first, that is {settings}. If it is a scale or a centre that was computed "
@@ -119,6 +124,15 @@ def _of_score(query: Query, fitted: Fitted) -> Iterator[Remark]:
         )
 
 
+def _predictors_drawn(query: Query, wanted: Wanted) -> list[str]:
+    """Name the observed variables that others depend on, and whose values are not used."""
+    parents = set[str]().union(*query.parents.values())
+    drawn = parents & query.layout.data["observed_data"].keys() - query.known
+    return sorted(
+        k for k in drawn if wanted.sample_vars.isdisjoint([k, k.removesuffix("_observed")])
+    )
+
+
 def _scores_fitted_rows(query: Query, fitted: Fitted) -> bool:
     """Tell whether they are the fitted values. A few held-out counts may be so by chance."""
     now = query.layout.data["observed_data"]
@@ -131,7 +145,8 @@ def _scores_fitted_rows(query: Query, fitted: Fitted) -> bool:
 def _with_changed_prior(query: Query, fitted: Fitted, wanted: Wanted) -> str | None:
     """Describe a variable that is taken from the posterior although a parent of it is new."""
     changed = fitted.changed_data(query.layout)
-    for name in (k for k in query.parents if k not in {*query.fresh, *wanted.freeze_vars}):
+    taken = {*query.layout.free} - {*query.fresh, *wanted.freeze_vars}
+    for name in (k for k in query.parents if k in taken):
         for parent in sorted(query.parents[name]):
             if parent in wanted.sample_vars or parent in query.fresh:
                 return f"{name!r} depends on {parent!r}, which is drawn afresh"
@@ -164,7 +179,7 @@ def _misspelt(model: Any, query: Query, fitted: Fitted) -> Iterator[tuple[str, s
                     yield new, old
 
 
-def _runs_along_rows(name: str, model: Any, query: Query, fitted: Fitted) -> bool:
+def _runs_along_rows(name: str, query: Query, fitted: Fitted) -> bool:
     """Tell whether a ``pm.Data`` has the observations' first axis, or one that has changed."""
     now = Axes.in_model(query.layout, name, query.layout.data["constant_data"][name].shape)
     before = Axes.in_group(fitted.constants, name)
@@ -172,10 +187,10 @@ def _runs_along_rows(name: str, model: Any, query: Query, fitted: Fitted) -> boo
         return False
     if not now.is_like(before):
         return True
-    for _, rows, old_rows in observed_axes(model, query, fitted):
-        for dim, length in zip(now.dims, now.shape, strict=True):
-            if rows.shape[:1] == old_rows.shape[:1] == (length,) and (
-                dim == rows.dims[0] or not {dim, rows.dims[0]} <= now.coords.keys()
-            ):
-                return True
+    for rows in filter(None, map(fitted.rows, [*fitted.observed, *fitted.with_gaps])):
+        for dim, length in zip(before.dims, before.shape, strict=True):
+            if rows.shape[:1] == (length,):
+                is_labelled = dim in before.coords and rows.dims[0] in rows.coords
+                if dim == rows.dims[0] or not is_labelled:
+                    return True
     return False

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..models.predict.bambi import NewRowsQuery
 from ..models.predict.query import Query
-from ..models.read.bambi import FITTED_COLUMNS, column_digests
+from ..models.read.bambi import FITTED_DESIGN, design_of
 from ..results.observations import same_observations
 from ..targets.protocol import LOG_LIKELIHOOD, Refusal
 from ..words import suggestion
@@ -43,22 +43,19 @@ def check_match(query: Query, fitted: Fitted, wanted: Wanted) -> None:
 
 
 def check_bambi_rows(model: Any, query: Query, fitted: Fitted, wanted: Wanted) -> None:
-    """Refuse a Bambi model that was built on other rows than the fitted ones, or lacks new ones."""
+    """Refuse a Bambi model that is not the fitted one, or that lacks its new rows."""
     if isinstance(query, NewRowsQuery):
         pairs = ((x, fitted.observed.get(name, x)) for name, x in query.built_on.items())
         is_wrong = not all(same_observations(*pair) for pair in pairs)
     else:
         is_wrong = fitted.has_other_observations(query.layout)
-    now, before = (
-        column_digests(model),
-        json.loads(fitted.posterior.attrs.get(FITTED_COLUMNS, "{}")),
-    )
-    others = sorted(name for name in now.keys() & before if now[name] != before[name])
+    now, before = design_of(model), json.loads(fitted.posterior.attrs.get(FITTED_DESIGN, "{}"))
+    others = " and ".join(name for name in now if before.get(name, now[name]) != now[name])
     lacks_rows = wanted.data is None and (wanted.held_out or wanted.group == "predictions")
     if is_wrong or others or lacks_rows:
         call = "sample_posterior_predictive" if wanted.group != LOG_LIKELIHOOD else "score"
         raise Refusal(
-            (f"The model was built on other values of {others} than the fit. " if others else "")
+            (f"The model differs from the fitted one in its {others}. " if others else "")
             + "A Bambi model takes other rows in data, as its terms and its centring depend on the "
             f"fitted ones. Pass the fitted models: `pmr.{call}(fit, models, data=new_rows)`."
         )

@@ -92,7 +92,7 @@ def _row_effects(
     arrays = {model[k]: k for k, shape in query.shapes.items() if shape}
     arrays = {v: name for v, name in arrays.items() if name not in wanted.freeze_vars}
     found = []
-    for observed, now, before in observed_axes(model, query, fitted) if arrays else ():
+    for observed, now, before in _observed_axes(model, query, fitted) if arrays else ():
         if now.shape != before.shape:  # so that such a variable has the wrong shape too
             continue
         axes = range(len(now.shape))
@@ -140,7 +140,7 @@ def _one_for_each(
                 yield variable, own
 
 
-def observed_axes(model: Any, query: Query, fitted: Fitted) -> Iterator[tuple[str, Axes, Axes]]:
+def _observed_axes(model: Any, query: Query, fitted: Fitted) -> Iterator[tuple[str, Axes, Axes]]:
     """Yield each variable that the fit observed and the query needs, with its axes now and then."""
     for name in (*fitted.observed, *fitted.with_gaps):
         is_needed = query.needs.intersection([name, f"{name}_observed"])

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -40,6 +41,24 @@ class Entry(ABC):
     @abstractmethod
     def draw_labels(self) -> pd.Index | None:
         """Return the posterior's labels along ``draw``, if it has any, without reading draws."""
+
+    def with_gaps(self, name: str) -> Group | None:
+        """Return a variable's observations with NaN in its gaps, or None if that cannot be told.
+
+        PyMC keeps the observed values without their places. In the posterior they are those that
+        never change.
+        """
+        data = self.group("observed_data")
+        if not data or (values := data.arrays.get(f"{name}_observed")) is None:
+            return None
+        if not (posterior := self.group(POSTERIOR)) or name not in posterior.arrays:
+            return None
+        draws = posterior.arrays[name]
+        is_fixed = (draws == draws[0, 0]).all(axis=(0, 1))
+        if is_fixed.sum() != values.size:
+            return None
+        whole = {name: np.where(is_fixed, draws[0, 0], np.nan)}
+        return Group(whole, posterior.dims, posterior.coords, ())
 
     def frozen(self) -> Entry:
         """Return an entry with the present content of this one, which nobody can change."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from ..words import names_in
+from .entry import Entry
 from .estimates import no_such_group
 from .labelling import SAMPLE_DIMS, key_columns, key_index, key_text
 from .record import Record
@@ -32,7 +33,7 @@ def stack(record: Record, var_names: Any, group: str, draws: Any) -> tuple[xr.Da
     lengths = [part.sizes["draw"] for part in parts.values() if "draw" in part.sizes]
     length = draws or min(lengths, default=0)
     stacked = xr.concat(
-        [_of_length(part, length) for part in parts.values()],
+        [_of_length(part, length) for part in _with_all_dims(parts.values())],
         "target",
         join="outer",
         data_vars="all",
@@ -54,6 +55,8 @@ def _read(record: Record, group: str, names: list[str] | None) -> dict[Hashable,
     parts, known = {}, dict[Hashable, None]()
     for key, entry in record.entries.items():
         if (whole := entry.dataset(group)) is not None:
+            if group == "observed_data":
+                whole = _with_gaps_in_place(key, entry, whole, names)
             known.update(dict.fromkeys(whole.data_vars))
             others = [name for name in whole.data_vars if names is not None and name not in names]
             parts[key] = whole.drop_vars(others).copy(deep=True) if others else whole
@@ -66,6 +69,32 @@ def _read(record: Record, group: str, names: list[str] | None) -> dict[Hashable,
         problem = f"No target has {unknown}" if chosen else "The targets share no variable"
         raise ValueError(f"{problem}. Choose var_names from {list(known)}.")
     return {key: _only(part, [n for n in chosen if n in part]) for key, part in parts.items()}
+
+
+def _with_gaps_in_place(
+    key: Hashable, entry: Entry, observed: xr.Dataset, names: list[str] | None
+) -> xr.Dataset:
+    """Add each variable that had gaps, of which PyMC keeps only the part ``y_observed``."""
+    for name in [str(part).removesuffix("_observed") for part in observed.data_vars]:
+        if name in observed:
+            continue
+        if (whole := entry.with_gaps(name)) is not None:
+            observed = observed.assign(whole.dataset())
+        elif name in (names or ()):
+            raise ValueError(
+                f"Target {key!r} has only '{name}_observed', and its posterior does not tell where "
+                f"the gaps in {name!r} are. Stack the other targets with fit.select(keys)."
+            )
+    return observed
+
+
+def _with_all_dims(parts: Collection[xr.Dataset]) -> Iterator[xr.Dataset]:
+    """Lend each part the labels of the dims that it lacks, without which xarray may not join."""
+    labels = {dim: part[dim].coords for part in parts for dim in part.dims if dim in part.indexes}
+    for part in parts:
+        for dim in labels.keys() - part.dims:
+            part = part.assign_coords(labels[dim])
+        yield part
 
 
 def _only(part: xr.Dataset, names: list[Any]) -> xr.Dataset:

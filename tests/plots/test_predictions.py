@@ -125,3 +125,9 @@ def test_outcomes_of_0_or_1_are_shown_by_their_mean(labels):
 def test_the_title_counts_the_targets_that_lack_the_group():
     fit = fit_from({"a": entry(), "b": {"posterior": entry()["posterior"]}})
     assert pmr.plot_predictions(fit, "y")[0].figure.get_suptitle().endswith("in 1 of 2 targets")
+
+
+def test_a_single_date_gets_an_axis_of_days():
+    fit = fit_from({"a": entry(DAYS[:1])})
+    (ax,) = pmr.plot_predictions(fit, "y", group="posterior_predictive")
+    assert np.ptp(ax.get_xlim()) < 10

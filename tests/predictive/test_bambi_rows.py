@@ -321,16 +321,21 @@ def test_rows_that_were_dropped_have_no_part_in_a_centre():
     np.testing.assert_allclose(found[..., 0], group(fit[0])["Intercept"])
 
 
-def test_a_model_on_other_predictors_is_refused_also_by_a_loaded_fit(tmp_path):
+def test_another_model_than_the_fitted_one_is_refused_also_by_a_loaded_fit(tmp_path):
     options = {"draws": 20, "tune": 20, "chains": 1, "random_seed": 0}
     pmr.sample([model_of("y ~ scale(x) + f")], **options).save(tmp_path / "fit.nc")
     fit, alike = pmr.load(tmp_path / "fit.nc"), DATA.astype({"f": "category"}).assign(z=0)
     assert predicted(fit, [bmb.Model("y ~ scale(x) + f", alike)], NEW)
-    for name, column in {"x": DATA["x"] + 3, "f": DATA["f"].to_numpy()[::-1]}.items():
-        other = [bmb.Model("y ~ scale(x) + f", DATA.assign(**{name: column}))]
+    others = {
+        "column 'x'": bmb.Model("y ~ scale(x) + f", DATA.assign(x=DATA["x"] + 3)),
+        "column 'f'": bmb.Model("y ~ scale(x) + f", DATA.assign(f=DATA["f"].to_numpy()[::-1])),
+        "terms": model_of("y ~ scale(x)"),
+        "family": model_of("y ~ scale(x) + f", link="log"),
+    }
+    for part, other in others.items():
         for call, rows in [(pmr.score, {"data": NEW}), (pmr.sample_posterior_predictive, {})]:
-            with pytest.raises(ValueError, match=rf"Target 0.*other values of \['{name}'\]"):
-                call(fit, other, **rows)
+            with pytest.raises(ValueError, match=f"Target 0.*from the fitted one in its {part}"):
+                call(fit, [other], **rows)
 
 
 def test_the_mean_of_angles_is_an_angle():

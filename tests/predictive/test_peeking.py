@@ -80,13 +80,24 @@ def test_each_step_of_a_walk_is_a_forecast_from_the_fitted_rows(fit, own):
     assert_close(scored(fit, *bodies)["elpd"], [*ALONE, *ALONE[:3]])
 
 
-def test_walks_side_by_side_and_one_with_a_gap(fit):
+def test_walks_side_by_side(fit):
     found = scored(fit, lambda s: pm.CustomDist("y", s, dist=summed, observed=np.array([Y, -Y])))
     assert_close(found["elpd"], [*ALONE, *ALONE])
-    gappy = np.where([0, 1, 0, 0], np.nan, Y)
+
+
+GAPPY = np.where([0, 1, 0, 0], np.nan, Y)
+
+
+@pytest.mark.parametrize("own", WALKS.values(), ids=WALKS)
+def test_a_walk_goes_on_through_a_gap(fit, own):
     with pytest.warns(UserWarning, match="gap"):
-        found = scored(fit, lambda s: pm.CustomDist("y", s, dist=summed, observed=gappy))
+        found = scored(fit, lambda s: pm.CustomDist("y", s, **own, observed=GAPPY, shape=4))
     assert_close(found["elpd"], ALONE[[0, 2, 3]])
+
+
+def test_a_series_whose_gaps_pymc_closes_up_fails(fit):
+    with pytest.raises(ValueError, match=r"Target 0: 'y' is a series with gaps.*dist="):
+        scored(fit, lambda s: pm.CustomDist("y", s, logp=steps_given_the_last, observed=GAPPY))
 
 
 @pytest.mark.parametrize(

@@ -102,6 +102,10 @@ def test_a_predictor_with_a_gap():
     new = predicted(fit, line([0.1, -0.4, np.nan]), var_names="y")["y"]
     np.testing.assert_allclose(new[0, 0, :2], [0.3, -1.2], atol=1e-4)
     assert_normal(new[..., 2], 0, 3)
+    new = predicted(fit, line([0.1, -0.4], np.full(2, np.nan)))["y"]
+    np.testing.assert_allclose(new[0, 0], [0.3, -1.2], atol=1e-4)
+    with pytest.warns(UserWarning, match=r"drew an observed predictor afresh.*\['x'\]"):
+        predicted(fit, line([0.1, -0.4], np.zeros(2)))
     assert_normal(predicted(fit, line([0.1, -0.4]), sample_vars=["x", "y"])["y"], 0, 3)
     with pytest.raises(ValueError, match=r"Target 0.*\['x_unobserved'\].*pmr.score"):
         pmr.compute_log_likelihood(fit, [line([np.nan, 5.0, 2.0], y)])
@@ -261,6 +265,15 @@ def test_a_scale_that_follows_the_new_rows_is_named_and_the_remedy_works(weeks):
         predicted(fit, plan)
     pm.set_data({"scale": fit[0].constant_data["scale"].to_numpy()}, plan)
     assert_normal(predicted(fit, plan)["y"], 9)
+
+
+def test_a_what_if_on_the_rows_is_no_slip_whatever_is_asked_for():
+    with pm.Model() as model:
+        mu = pm.Deterministic("mu", pm.Normal("b") * pm.Data("x", [1.0, 2.0]))
+        pm.Normal("y", mu, observed=[1.0, 2.0])
+    fit = fit_of(model, b=3)
+    pm.set_data({"x": [2.0, 3.0]}, model)
+    np.testing.assert_array_equal(predicted(fit, model, var_names="mu")["mu"][0, 0], [6, 9])
 
 
 def test_a_centre_that_the_graph_takes_from_the_new_rows_is_named():

@@ -160,3 +160,29 @@ def test_folds_are_compared_by_label_and_never_by_order():
     remedy = str(caught.value).split("`")[1]
     ranks = pmr.compare({name: eval(remedy, {"table": x}) for name, x in tables.items()})
     assert ranks.loc[("shop", "other"), ["elpd_diff", "dse"]].tolist() == [4, 0]
+
+
+@pytest.mark.parametrize("keys", ["abc", "cab", "bca"])
+def test_a_stack_fills_what_targets_lack_in_any_order(keys):
+    def entry(labels):
+        draws = {"a": np.ones((1, 2))} | ({"b": np.ones((1, 2, len(labels)))} if labels else {})
+        return {"posterior": dataset(draws, {"b": ["k"]}, {"k": list(labels)}, SAMPLE_DIMS)}
+
+    fit = fit_from({"a": entry("pq"), "b": entry("p"), "c": entry("")}).select(list(keys))
+    found = group(fit.stack("b"))["b"].sel(chain=0, draw=0, target=list("abc"))
+    np.testing.assert_array_equal(found, [[1, 1], [1, np.nan], [np.nan, np.nan]])
+
+
+def test_a_stack_has_the_observations_of_a_target_with_a_gap():
+    dims, coords = {"y": ["day"]}, {"day": [5, 6, 7]}
+    draws = {"y": np.array([[[1, 2.5, 3], [1, 1.5, 3]]]), "mu": np.ones((1, 2))}
+    whole = {"observed_data": dataset({"y": np.array([1.0, 2, 3])}, dims, coords)}
+    gappy = {"observed_data": dataset({"y_observed": np.array([1.0, 3])}, dims, coords)}
+    posterior = dataset(draws, dims, coords, SAMPLE_DIMS)
+    fit = fit_from({0: whole, 1: gappy | {"posterior": posterior}})
+    for names in ("y", None):
+        found = group(fit.stack(names, group="observed_data"), "observed_data")["y"]
+        np.testing.assert_array_equal(found, [[1, 2, 3], [1, np.nan, 3]])
+    fit = fit_from({0: whole, 1: gappy | {"posterior": posterior[["mu"]]}})
+    with pytest.raises(ValueError, match=r"Target 1 has only 'y_observed'.*select"):
+        fit.stack("y", group="observed_data")

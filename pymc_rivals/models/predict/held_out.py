@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from ..compat import gaps_within_terms, observed_positions
 
@@ -48,6 +49,8 @@ class HeldOut:
         has_gaps = self.name != rv.name
         self._present = observed_positions(model[self.name], rv) if has_gaps else np.array(True)
         self._joint_axes = gaps_within_terms(rv)
+        self.closes_gaps = has_gaps and isinstance(rv.owner.op, RandomVariable)
+        """True if PyMC took the gaps out of its distribution, as if its rows were independent."""
 
     def rows(self, term_shape: tuple[int, ...]) -> ScoredRows:
         """Match the terms of a log likelihood of that shape with the observed values."""

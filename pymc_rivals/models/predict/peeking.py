@@ -71,7 +71,11 @@ def marginal_terms(terms: Variable, slot: Variable, value: Variable, path: Varia
     n, shape = pt.prod(value.shape[: terms.ndim]), value.shape[: terms.ndim]
     is_own = pt.eye(n, dtype="bool").reshape((n, *shape, *[1] * (value.ndim - terms.ndim)))
     paths = pt.specify_shape(pt.where(is_own, value, path), (None, *slot.type.shape))
-    each = vectorize_graph(terms, {slot: paths.astype(slot.dtype)})
+    # What is drawn, such as the gaps, is the same for all paths, and cannot be vectorised.
+    nodes = (n for n in toposort([terms]) if any(isinstance(v.type, RandomType) for v in n.inputs))
+    drawn = {v: v.type() for node in nodes for v in node.outputs if is_array(v)}
+    each = vectorize_graph(clone_replace(terms, drawn), {slot: paths.astype(slot.dtype)})
+    each = clone_replace(each, {stand_in: v for v, stand_in in drawn.items()})
     return each.reshape((n, n)).diagonal().reshape(shape, ndim=terms.ndim)
 
 

@@ -85,10 +85,12 @@ class Query:
         self.unused = [rv.name for rv in model.free_RVs if rv not in reached and rv not in cuts]
         """The free variables that it does not need, and that the posterior lacks."""
         cuts, known = ({k: v for k, v in own.items() if k in reached} for own in (cuts, known))
+        self.known = {rv.name for rv in known}
+        """The observed variables that are taken at their values, and not drawn."""
         self.needs = {name for name, v in model.named_vars.items() if v in reached}
         """The names of all the variables and data that it needs."""
-        self.parents = {rv.name: _parents(model, rv) for rv in model.free_RVs if rv in reached}
-        """The random variables and data in the prior of each free variable that it needs."""
+        self.parents = {rv.name: _parents(model, rv) for rv in model.basic_RVs if rv in reached}
+        """The random variables and data that each random variable which it needs is given."""
         used = set(ancestors(list(cuts.values())))
         self.given = {name: v for name, v in sources.items() if v in used}
         self.shapes = {name: self.shape_of(model, name) for name in self.given}
@@ -245,6 +247,12 @@ class Query:
         outputs[at] = slot
         (terms,) = self._derive(self._formula._replace(outputs=outputs))
         if peeking.terms_are_chained(terms, slot, held_out.values, point):
+            if held_out.closes_gaps:
+                raise ValueError(
+                    f"{held_out.name!r} is a series with gaps, and PyMC gives its logp the other "
+                    "values as though they were neighbours. Write it with dist= in place of logp= "
+                    "and random=, or end the held-out rows before the first gap."
+                )
             if peeking.has_marginals(terms, slot, held_out.values, path, point):
                 return peeking.marginal_terms(terms, slot, value, path)
             terms, held_out.is_joined = terms.sum(), True

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from ...targets.protocol import LOG_LIKELIHOOD
-from .held_out import with_gaps
+from .held_out import gaps_in, with_gaps
 
 
 class NewRows(NamedTuple):
@@ -82,8 +82,10 @@ def known_values(
         return {}
     # A variable without observations is predicted given those that it depends on.
     parts = with_gaps(model)
-    imputed = {f"{name}_unobserved" for name in parts}
-    unknown = [rv for rv in model.free_RVs if rv.name not in imputed and rv in wanted]
+    imputed = {model[f"{name}_unobserved"] for name in parts}
+    all_gaps = [name for name, present in gaps_in(model).items() if not present.any()]
+    unknown = [rv for rv in model.free_RVs if rv in wanted and rv not in imputed]
+    unknown += [model[f"{name}_unobserved"] for name in all_gaps if model[name] in wanted]
     parents = set(ancestors(unknown, blockers=list(values)))
     redrawn = {parts.get(name, name) for name in question.sample_vars}
     return {rv: x for rv, x in values.items() if rv in parents and rv.name not in redrawn}

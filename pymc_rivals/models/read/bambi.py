@@ -37,8 +37,8 @@ from .snapshot import ModelSnapshot
 if TYPE_CHECKING:
     import bambi
 
-FITTED_COLUMNS = "fitted_columns"
-"""The attribute that holds the `column_digests` of the fitted model, as JSON."""
+FITTED_DESIGN = "fitted_design"
+"""The attribute that holds the fitted model's `design_of`, as JSON."""
 
 
 class Centring(NamedTuple):
@@ -130,15 +130,21 @@ def fitted_rows(target: bambi.Model) -> pd.DataFrame:
     return first.assign(**columns) if columns else first
 
 
-def column_digests(target: bambi.Model) -> dict[str, str]:
-    """Hash each of those columns, so that neither its dtype nor a trip through a file matters."""
-    found = {}
+def design_of(target: bambi.Model) -> dict[str, str]:
+    """Describe a built model's family and terms, and hash each column of its `fitted_rows`.
+
+    Neither a column's dtype nor a trip through a file changes its hash.
+    """
+    built = target.backend.distributional_components
+    links = {name: target.family.link[name].name for name in sorted(built)}
+    terms = {name: sorted(built[name].component.terms) for name in sorted(built)}
+    found = {"family": f"{target.family.name} {links}", "terms": str(terms)}
     for name, column in fitted_rows(target).items():
         if (values := np.asarray(column)).dtype.kind in "biuf":
-            found[name] = digest("numbers", [values.astype("float32") + 0])[:16]
+            found[f"column {name!r}"] = digest("numbers", [values.astype("float32") + 0])[:16]
         else:
             codes, levels = pd.factorize(values)
-            found[name] = digest(list(map(str, levels)), [codes])[:16]
+            found[f"column {name!r}"] = digest(list(map(str, levels)), [codes])[:16]
     return found
 
 
@@ -187,7 +193,7 @@ class BambiSnapshot(ModelSnapshot):
 
     def __init__(self, target: bambi.Model, request: Request) -> None:
         self._reported = reported = ReportedVariables(target)
-        self._columns = json.dumps(column_digests(target), sort_keys=True)
+        self._design = json.dumps(design_of(target), sort_keys=True)
         model, centrings = reported.model, reported.centrings
         named = {v.name: v for v in model.deterministics}
         self.omitted = {*reported.effects, *(named.keys() & set(target.family.likelihood.params))}
@@ -217,7 +223,7 @@ class BambiSnapshot(ModelSnapshot):
             free=tuple(reported.effects.get(name, name) for name in layout.free),
             dims={**layout.dims, **reported.reordered},
             group_dims={"log_prior": {name: layout.dims[name] for name in reported.reordered}},
-            attrs=reported.attrs | {FITTED_COLUMNS: self._columns},
+            attrs=reported.attrs | {FITTED_DESIGN: self._design},
         )
 
 
