@@ -105,9 +105,12 @@ def test_a_random_family_of_regressions(seed, checked_loops):
     check_regressions(seed)
 
 
-@ZOO_ON_PYMC_6
 @pytest.mark.parametrize(
-    "size", [{"predictors": 100}, {"likelihoods": 200}], ids=lambda size: next(iter(size))
+    "size",
+    [
+        pytest.param({"predictors": 100}, marks=ZOO_ON_PYMC_6, id="predictors"),
+        pytest.param({"likelihoods": 200}, marks=pytest.mark.slow, id="likelihoods"),
+    ],
 )
 def test_a_large_family_of_regressions(size, checked_loops):
     check_regressions(LONG.start, **size)
