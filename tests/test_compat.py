@@ -85,6 +85,7 @@ def scipys_routines(monkeypatch):
         if hasattr(cached, "cache_clear"):
             monkeypatch.setattr(linalg, name, cache(cached.__wrapped__))
     monkeypatch.setattr(chains, "has_lapack", lambda: linalg.has_lapack(), raising=False)
+    monkeypatch.setattr(chains, "load_kernels", chains.load_kernels.__wrapped__)
     return replace
 
 

@@ -223,7 +223,8 @@ def load_kernels() -> None:
     none = np.empty(0, np.int64)
     workspace = workspace_for(blank(1, 1, 0, 0), DiscreteElements(none, none, np.empty(0)), 1)
     _work.compile(tuple(map(typeof, (workspace, _NO_PLAN, _NO_DRAWS, np.zeros(1, bool)))))
-    review.load_kernel()
+    if has_lapack():
+        review.load_kernel()
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:
