@@ -17,7 +17,7 @@ from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
 from pymc_rivals.targets.protocol import Request
 
 from ..helpers import group
-from ..models.test_bambi import aliased, bmb, hsgp_that_bambi_can_call, table  # noqa: F401
+from ..models.test_bambi import aliased, bmb, skip_without_hsgp, table
 from .peers import assert_same_distribution, entry_of, fit_from
 
 pytestmark = [
@@ -51,6 +51,7 @@ def model_of(formula, family="gaussian", **options):
 
 
 def smooth(term):
+    skip_without_hsgp()
     priors = {"sigma": bmb.Prior("Exponential", lam=1), "ell": bmb.Prior("Gamma", mu=2, sigma=1)}
     return model_of(f"y ~ x + {term}", priors={term: priors})
 
