@@ -62,6 +62,7 @@ def sample(
     metric: PerTarget[Literal["auto", "diag", "dense", "low_rank"]] = "auto",
     max_treedepth: PerTarget[int] = 10,
     reparameterize: PerTarget[Literal["auto", False]] = "auto",
+    modes: PerTarget[Literal["auto", False]] = "auto",
     chains: int | None = 4,
     tune: PerTarget[int] | None = None,
     cores: int | None = None,
@@ -147,6 +148,10 @@ def sample(
         warm-up finds that it helps, so a hierarchical model may be written in centred or
         non-centred form. False keeps the model's own coordinates. The entry has the model's own
         variables either way, and its posterior's attribute ``reparameterized`` names any that were.
+    modes : "auto" or False, default "auto"
+        Per target. With "auto", the warm-up of our NUTS looks for other modes of the posterior,
+        and the chains jump between those that it finds. With False they do neither. The column
+        ``modes`` of `Fit.summary` counts them.
     chains : int, default 4
         The same for every target. None is 4.
     tune : int, optional

@@ -28,7 +28,18 @@ _PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
     "tune": (partial(values.count_or_none, least=0), None),
     "target_accept": (values.target_accept, "auto"),
     "metric": (partial(values.choice, allowed=KINDS), "auto"),
-    "reparameterize": (values.reparameterize, "auto"),
+    "reparameterize": (
+        partial(
+            values.auto_or_false,
+            auto="lets the warm-up choose the coordinates",
+            false="keeps the model's own",
+        ),
+        "auto",
+    ),
+    "modes": (
+        partial(values.auto_or_false, auto="looks for other modes", false="does not"),
+        "auto",
+    ),
     "step": (values.step, None),
     "max_treedepth": (values.tree_depth, 10),
 }

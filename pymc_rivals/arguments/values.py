@@ -84,13 +84,13 @@ def target_accept(name: str, value: Any) -> float | None:
     return float(value)
 
 
-def reparameterize(name: str, value: Any) -> Literal["auto", False]:
+def auto_or_false(name: str, value: Any, auto: str, false: str) -> Literal["auto", False]:
+    """Check an option that is "auto" or False. The last two arguments say what each does."""
     if is_auto(value):
         return "auto"
     if value is not False and value is not np.False_:
         raise ValueError(
-            f'{name} must be "auto", which lets the warm-up choose the coordinates, or False, '
-            f"which keeps the model's own, not {value!r}."
+            f'{name} must be "auto", which {auto}, or False, which {false}, not {value!r}.'
         )
     return False
 

@@ -39,6 +39,7 @@ class Rival:
     target_accept: float | None
     metric: str
     reparameterize: Literal["auto", False]
+    modes: Literal["auto", False]
     earlier: EarlierStart | None = field(default=None, kw_only=True)
 
     @property

@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from ..backends.policy import Policy
 from ..backends.trace import Description, Trace, Tuning
 from ..error.diagnostics import diagnose
 from ..schedule.allocation import UNLIMITED
@@ -92,7 +91,7 @@ class PilotRun:
         )
         self.tuning = Tuning(length, thin, 1 if options.keep_all else thin, rival.first_accept)
 
-    def task(self, entropy: int, stream_number: int, policy: Policy) -> DrawPilot:
+    def task(self, entropy: int, stream_number: int) -> DrawPilot:
         """Return the task of the next warm-up and pilot.
 
         A chain gets a new seed each time it is restarted, and all do at a higher ``target_accept``.
@@ -100,9 +99,8 @@ class PilotRun:
         target, tuning, rival = self.description.position, self.tuning, self._rival
         warmups: list[Warmup] = []
         is_cautious = tuning.target_accept != rival.first_accept
-        tune, metric = self.description.tune, policy.metric or rival.metric
-        accept = tuning.target_accept or (None if policy.adapts_to_scales else USUAL_ACCEPT)
-        reparameterize = bool(rival.reparameterize) and policy.adapts_to_scales
+        tune, metric = self.description.tune, rival.metric
+        accept, reparameterize = tuning.target_accept, bool(rival.reparameterize)
         has_diverged = tuning.target_accept != rival.target_accept  # now, or in the earlier fit
         thorough = has_diverged or (accept or 0) >= MOST_CAUTIOUS_ACCEPT
         for chain in range(self._options.chains):
@@ -120,14 +118,15 @@ class PilotRun:
                     thorough,
                     lead,
                     restarts > 0,
+                    bool(rival.modes),
                 )
             )
         return DrawPilot(target, Span(0, tuning.pilot, tuning.stride), warmups)
 
-    def must_repeat(self, pilot: NewDraws, policy: Policy) -> bool:
+    def must_repeat(self, pilot: NewDraws) -> bool:
         """Mend what went wrong in a try, and return whether that calls for another."""
         again = (
-            (policy.restarts_lost_chains and self._restart_lost_chains(pilot))
+            self._restart_lost_chains(pilot)
             or self._shrink_steps(pilot)
             or self._replace_wrong_code(pilot)
         )

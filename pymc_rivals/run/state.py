@@ -106,7 +106,7 @@ class RunState:
 
     def pilot_task(self, target: int) -> Draw:
         stream = self._streams[target] if self.policy.seeds_by_key else target
-        return self.pilots[target].task(self.entropy, stream, self.policy)
+        return self.pilots[target].task(self.entropy, stream)
 
     def resume(self, checkpoint: CheckpointWriter) -> None:
         """Take up the draws that the checkpoint has read."""
@@ -224,7 +224,7 @@ class RunState:
             self.checkpoint.check_state(target, outcome.result.states[0])
         pilot = self.pilots[target]
         try:
-            if pilot.must_repeat(outcome.result, self.policy):
+            if pilot.must_repeat(outcome.result):
                 return True
         except Exception as error:
             self._fail_pilot(target, error)

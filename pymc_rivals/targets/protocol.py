@@ -74,6 +74,11 @@ REPARAMETERIZED, NOT_REPARAMETERIZED = "reparameterized", "not_reparameterized"
 """The attributes that name a posterior's reparameterised variables, or say why it has none."""
 HIERARCHY_SCALES = "hierarchy_scales"
 """The attribute that names the scales of those variables, if they have five elements or more."""
+MODE_SHARES = "mode_shares"
+"""The attribute with each mode's share of the mass, as the warm-up estimated it, the largest first.
+Only a posterior with several modes has it. The statistic ``mode`` of a draw indexes it."""
+MIRRORED = "mirrored_variables"
+"""The attribute that names the variables in which some modes are mirror images of each other."""
 USUAL_ACCEPT, CAUTIOUS_ACCEPT, MOST_CAUTIOUS_ACCEPT = 0.8, 0.95, 0.99
 """The values that ``target_accept="auto"`` can take."""
 Lane = Literal["home", "inline", "thread", "process"]
@@ -191,6 +196,10 @@ class Warmup(NamedTuple):
     """The first chain's warm-up, whose start chooses for all chains. None stands for this one."""
     is_restart: bool = False
     """True if the chain was lost in an earlier try."""
+    modes: bool = False
+    """True if the warm-up is to look for other modes."""
+    places: tuple[bytes, ...] = ()
+    """Where all the target's chains stand, from `Sampler.places`, if they go on from there."""
 
     @property
     def seed(self) -> np.random.SeedSequence:
@@ -297,6 +306,10 @@ class Sampler(Routine):
     def lost(self, pilot: NewDraws) -> list[int]:
         """Return the chains that are stuck where the posterior has next to no mass."""
         return []
+
+    def places(self, states: Sequence[Any]) -> tuple[bytes, ...]:
+        """Return where the chains stand, if a warm-up can begin there, and otherwise nothing."""
+        return ()
 
     def has_scales(self) -> bool:
         """Tell whether ``reparameterize="auto"`` could apply to the target."""

@@ -9,7 +9,7 @@ from ..codec import decode
 
 PER_TARGET = (
     *("weights", "min_draws", "max_draws", "thin"),
-    *("tune", "target_accept", "metric", "max_treedepth", "reparameterize"),
+    *("tune", "target_accept", "metric", "max_treedepth", "reparameterize", "modes"),
 )
 """The options that a manifest lists by target, besides the names of the ``step`` functions."""
 

@@ -134,9 +134,15 @@ class ModelSampler(Sampler):
             logger.info("A target %s. %s", *remark)
 
     def earlier_start(self, warmup: Warmup) -> np.ndarray | None:
-        """Return a chain's draw from an earlier fit. One that was lost does not go back to it."""
-        has_earlier = self._earlier_starts and not warmup.is_restart
-        return self._earlier_starts[warmup.chain] if has_earlier else None
+        """Return where a chain stood in an earlier try or fit. A lost chain does not go back."""
+        if warmup.is_restart:
+            return None
+        if warmup.places:
+            return np.frombuffer(warmup.places[warmup.chain], "<f8")
+        return self._earlier_starts[warmup.chain] if self._earlier_starts else None
+
+    def places(self, states: Sequence[Any]) -> tuple[bytes, ...]:
+        return tuple(self.position_of(state).astype("<f8").tobytes() for state in states)
 
     def start_for(self, warmup: Warmup, rng: np.random.Generator) -> np.ndarray:
         """Return where a warm-up begins."""

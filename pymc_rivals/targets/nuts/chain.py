@@ -17,6 +17,7 @@ STATS = np.dtype(
         ("acceptance_rate", "f4"),
         ("step_size", "f4"),
         ("n_steps", "i4"),
+        ("mode", "i2"),
         ("tree_depth", "i1"),
         ("diverging", "?"),
         ("reached_max_treedepth", "?"),
@@ -65,6 +66,7 @@ def draw(
             record.acceptance_rate = result.accept
             record.step_size = step
             record.n_steps = result.steps
+            record.mode = 0
             record.tree_depth = result.depth
             record.diverging = result.diverging
             record.reached_max_treedepth = result.reached_max_depth
