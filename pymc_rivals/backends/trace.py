@@ -58,6 +58,8 @@ class Description(NamedTuple):
     program: str | None = None
     """The token of the compiled code that it shares."""
     remark: Remark | None = None
+    kept: int = 0
+    """The length that an earlier release gave it in a checkpoint. No fit has less of it."""
 
 
 class Tuning(NamedTuple):
@@ -238,6 +240,10 @@ class Trace:
         self.states, self.length = states, chunk.stop
         self.seconds, self.remark = seconds, remark or self.remark
 
+    def set_attrs(self, attrs: Mapping[str, Any]) -> None:
+        """Replace the record of what the warm-up chose."""
+        self.tuning = self.tuning._replace(attrs=attrs)
+
     def move_to_disk(self, saved: Chunk) -> None:
         """Read those transitions from ``saved`` in future, and let go of them in memory."""
         before = (chunk for chunk in self.chunks if chunk.stop <= saved.start)
@@ -252,13 +258,13 @@ class Trace:
         self._replace_draws({slot: np.ascontiguousarray(x[:, kept]) for slot, x in draws.items()})
 
     def start_scoring(self, scheme: Scheme, criterion: Rule | None) -> None:
-        """Set the bins, and make the end of the pilot the next length to be scored.
+        """Set the bins, and make the least length that a fit may have the next one to be scored.
 
         ``criterion`` is None if it was the user's own and is not at hand. Assessments then give NaN
         as the criterion's error.
         """
         self.scheme, self._criterion, self._assessments = scheme, criterion, {}
-        self.upcoming = np.array([self.tuning.pilot])
+        self.upcoming = np.array([max(self.tuning.pilot, self.description.kept)])
 
     def score_next_at(self, looks: np.ndarray | None) -> None:
         self.upcoming = looks

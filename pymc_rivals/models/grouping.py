@@ -16,7 +16,6 @@ from .read.snapshot import ModelSnapshot
 from .samplers.base import BoundModel, ModelSampler
 from .samplers.crosscheck import agrees
 from .samplers.earlier import start_from_earlier
-from .samplers.format_1 import Format1StepProgram
 from .samplers.nuts import NutsSampler, obstacle
 from .samplers.one_piece import OnePieceSampler
 from .samplers.step_methods import StepSampler, is_step_state
@@ -137,8 +136,7 @@ class _Preparer(Preparer[ModelSnapshot]):
             return _WITH_OWN_CONSTANTS
         program = None if on_own_model else shared_step_program(model)
         if program is None or not program.resumable:
-            build = Format1StepProgram if is_resumed else StepProgram
-            program = build(model, on_own_model=True)
+            program = StepProgram(model, on_own_model=True)
             reason = str(setback) if setback else None
         kind = StepSampler if program.resumable else OnePieceSampler
         sampler = kind(model, program)

@@ -13,7 +13,17 @@ import numpy as np
 import pandas as pd
 
 from ..backends.trace import Trace
-from ..targets.protocol import IMPORTANCE, LOG_WEIGHTS, POSTERIOR, STATS, Draws, Layout
+from ..targets.nuts import chain
+from ..targets.protocol import (
+    IMPORTANCE,
+    LOG_WEIGHTS,
+    MODE,
+    MODE_SHARES,
+    POSTERIOR,
+    STATS,
+    Draws,
+    Layout,
+)
 from . import mc_error
 from .compat import uses_datatree
 from .entry import Datasets, Entry
@@ -60,6 +70,8 @@ class TraceEntry(Entry):
             return data_group(name, trace.layout, self._created_at)
         draws = draws or trace.stored(self.length, others=name != POSTERIOR)
         arrays = _arrays(draws, name, trace.description.shown)
+        if name == STATS[0] and _has_one_mode(trace, draws):
+            del arrays[MODE]
         attrs: dict[str, Any] = {"sampling_time": trace.seconds_for(self.length)}
         attrs |= trace.attributes
         if name == POSTERIOR and (omitted := [n for n in trace.layout.free if n not in arrays]):
@@ -100,6 +112,12 @@ def _origin(layout: Layout, created_at: datetime) -> dict[str, Any]:
         "inference_library_version": own_version(),
         **layout.attrs,
     }
+
+
+def _has_one_mode(trace: Trace, draws: Draws) -> bool:
+    """Tell whether our NUTS made the draws, and knows of no other mode."""
+    is_ours = STATS in draws and draws[STATS].dtype == chain.STATS
+    return is_ours and MODE_SHARES not in trace.tuning.attrs
 
 
 def _groups_of_draws(trace: Trace) -> list[str]:

@@ -131,7 +131,7 @@ class Loop:
 
     def _draw_pilots(self) -> None:
         state = self.state
-        waiting = [target for target in state.pilots if target not in state.failures]
+        waiting = [t for t in (*state.renewals, *state.pilots) if t not in state.failures]
         fresh = state.prepare()
         while not self.stop.reason:
             with self.stop.interruptible():
@@ -163,7 +163,7 @@ class Loop:
         self.workers.admit(self.state.keys[target], sampler)
 
     def _start_pilot(self, target: int, urgent: bool = False) -> None:
-        self.workers.add(self.state.pilots[target].sampler, self.state.pilot_task(target), urgent)
+        self.workers.add(*self.state.warmup_task(target), urgent)
 
     def _compete(self) -> int | None:
         allocation = self.allocation
@@ -203,7 +203,7 @@ class Loop:
             hopeful = [prefix for prefix in batch.values() if minima.has_hope(prefix)]
             self._assess_on_workers(hopeful)
             state.assess(hopeful)
-            wanting.update(minima.judge(batch, ledger, state.policy))
+            wanting.update(minima.judge(batch, ledger))
         return sorted(wanting)
 
     def _works_ahead(self, target: int) -> bool:

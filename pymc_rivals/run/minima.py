@@ -14,12 +14,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..backends.policy import Policy
 from ..backends.prefix import Prefix
 from ..backends.trace import Trace
 from ..schedule.ledger import SATISFIED, UNJUDGED, WANTING, Ledger
 from .options import Options
 
+SHARE = 0.2
+"""The most that rising minima may take from the paper's rule, of the draws after the pilots.
+Errors fall as one over the draws, so they end up at most about a quarter larger for it."""
 _BOUND = 16
 """No minimum rises beyond this many pilots."""
 
@@ -55,18 +57,17 @@ def has_hope(prefix: Prefix) -> bool:
     return prefix.length < ceiling(prefix.trace) and not prefix.diverged
 
 
-def judge(looks: Mapping[int, Prefix], ledger: Ledger, policy: Policy) -> list[int]:
+def judge(looks: Mapping[int, Prefix], ledger: Ledger) -> list[int]:
     """Mark the looks in the ledger, and return the targets that are wanting."""
-    wanting = [at for at, prefix in looks.items() if _is_wanting(prefix, policy)]
+    wanting = [at for at, prefix in looks.items() if _is_wanting(prefix)]
     ledger.looks["need"][list(looks)] = SATISFIED
     ledger.looks["need"][wanting] = WANTING
     return ledger.looks["target"][wanting].tolist()
 
 
-def _is_wanting(prefix: Prefix, policy: Policy) -> bool:
-    """Whether a target needs more draws to converge, and would do so by its ceiling."""
+def _is_wanting(prefix: Prefix) -> bool:
+    """Whether a target needs more draws to converge, and its ESS would do by its ceiling."""
     if not (has_hope(prefix) and prefix.shortfall > 1) or prefix.has_heavy_weights:
         return False
-    by_ess = prefix.assessment.diagnostics.ess_shortfall(len(prefix.trace.states))
-    growth = prefix.shortfall if policy.gives_up_on_r_hat else by_ess
+    growth = prefix.assessment.diagnostics.ess_shortfall(len(prefix.trace.states))
     return growth <= ceiling(prefix.trace) / prefix.length

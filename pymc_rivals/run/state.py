@@ -1,5 +1,6 @@
 """What lasts of a run from one call to the next: its traces, its ledger and its failures."""
 
+import logging
 import threading
 from collections.abc import Hashable, Iterable, Iterator, Mapping, MutableMapping
 from typing import Any
@@ -11,7 +12,6 @@ from ..backends.binning import Binning
 from ..backends.checkpoint.folder import Folder
 from ..backends.checkpoint.writer import CheckpointWriter
 from ..backends.failures import without_frames
-from ..backends.policy import Policy
 from ..backends.prefix import Prefix, assess_all
 from ..backends.seeds import stream_numbers
 from ..backends.trace import Trace
@@ -25,7 +25,10 @@ from . import minima
 from .description import describe
 from .options import Options
 from .pilots import PilotLengths, PilotRun
+from .renewal import renewal_task
 from .scoring import Looks, Scorer
+
+logger = logging.getLogger("pymc_rivals")
 
 
 class RunState:
@@ -38,6 +41,8 @@ class RunState:
         self.options, self.keys = options, tuple(rival.key for rival in options.rivals)
         self.samplers: dict[int, Sampler] = {}
         self.pilots: dict[int, PilotRun] = {}
+        self.renewals: dict[int, Draw] = {}
+        """The warm-ups that traces from an earlier release need before they can go on."""
         self.traces: MutableMapping[int, Trace] = {}
         """Once the bins are fixed, the scheduler and the fits keep the traces alive, and this
         mapping does not. With a checkpoint it always does, as the draws are then on disk."""
@@ -70,10 +75,6 @@ class RunState:
     def entropy(self) -> int:
         return self.checkpoint.folder.entropy if self.checkpoint else self._entropy
 
-    @property
-    def policy(self) -> Policy:
-        return self.checkpoint.policy if self.checkpoint else Policy()
-
     def plan_pilots(self, budget: int | None) -> None:
         """Fix the pilots' lengths, unless an earlier call has."""
         self._lengths = self._lengths or PilotLengths(self.options, budget)
@@ -104,13 +105,20 @@ class RunState:
                 self.samplers[target] = sampler
                 yield target
 
-    def pilot_task(self, target: int) -> Draw:
-        stream = self._streams[target] if self.policy.seeds_by_key else target
-        return self.pilots[target].task(self.entropy, stream)
+    def warmup_task(self, target: int) -> tuple[Sampler, Draw]:
+        """Return a target's next pilot, or else its renewal, with the sampler that is to do it."""
+        if pilot := self.pilots.get(target):
+            return pilot.sampler, pilot.task(self.entropy, self._streams[target])
+        return self.samplers[target], self.renewals[target]
 
     def resume(self, checkpoint: CheckpointWriter) -> None:
         """Take up the draws that the checkpoint has read."""
         for trace in checkpoint.resume({t: pilot.description for t, pilot in self.pilots.items()}):
+            target = trace.description.position
+            if checkpoint.folder.traces[target].has_old_states:
+                sampler, usual = self.warmup_task(target)
+                if sampler.resumable and (places := sampler.places(trace.states)):
+                    self.renewals[target] = renewal_task(trace, usual.states, places)
             self._add(trace)
         self._score(self.traces if self.settled else ())
 
@@ -119,6 +127,10 @@ class RunState:
         if (target := task.target) in self.pilots:
             return self._record_pilot(target, outcome)
         trace = self.traces[target]
+        if target in self.renewals:
+            self._record_renewal(trace, outcome)
+            del self.renewals[target]  # but not if that raised, so that a later call tries again
+            return False
         if outcome.result is not None:
             is_plain = isinstance(task, Draw)
             spans, looks, upcoming = (
@@ -152,6 +164,7 @@ class RunState:
         """
         options, traces = self.options, dict(sorted(self.traces.items()))
         complete = len(traces.keys() | self.failures.keys()) == len(options.rivals)
+        complete = complete and not self.renewals
         tail = self.checkpoint.tail if self.checkpoint else options.tail
         binning = Binning(options.bins, options.joint, options.autocorrelation, tail)
         bins = self.checkpoint.bins if self.checkpoint else {}
@@ -159,11 +172,14 @@ class RunState:
             bins = binning.choose(traces) | bins
         if self.checkpoint and complete:
             self.checkpoint.fix_bins(bins)
-        self.ledger, policy = Ledger(len(options.rivals)), self.policy
+        self.ledger = Ledger(len(options.rivals))
         for target, trace in traces.items():
             trace.start_scoring(binning.scheme(trace, bins[target]), options.criterion)
-            self.ledger.rising[target] = policy.raises_minima and minima.may_rise(trace, options)
+            self.ledger.rising[target] = minima.may_rise(trace, options)
         self._score(traces)
+        for target in traces.keys() & self.failures.keys():  # its renewal failed
+            if self.ledger.goes_on(target):
+                self.ledger.fail(target)
         self.settled = complete
         if complete and not self.checkpoint:
             self.traces = WeakValueDictionary(self.traces)
@@ -174,7 +190,7 @@ class RunState:
         if earlier is not None and earlier.ledger is ledger:
             return earlier
         weights = np.array([rival.weight for rival in options.rivals])
-        allocation = Allocation(ledger, weights, self.scorer.loss, options.equal, self.policy.share)
+        allocation = Allocation(ledger, weights, self.scorer.loss, options.equal, minima.SHARE)
         for target in np.flatnonzero(ledger.first != NONE).tolist():
             allocation.admit(target, self.traces[target].description.cap)
         return allocation
@@ -233,6 +249,21 @@ class RunState:
         if self.checkpoint:
             self.checkpoint.note(trace, 0)
         return False
+
+    def _record_renewal(self, trace: Trace, outcome: Outcome) -> None:
+        target, start = trace.description.position, trace.length
+        if outcome.error is not None:
+            self._fail_pilot(target, outcome.error)
+            logger.warning(
+                "Target %r keeps its draws, but cannot go on, as its new warm-up raised %r.",
+                self.keys[target],
+                outcome.error,
+            )
+            return
+        trace.append(outcome.result)
+        trace.set_attrs(self.samplers[target].settings(trace.states))
+        if self.checkpoint:
+            self.checkpoint.note(trace, start)
 
     def _score(self, targets: Iterable[int]) -> None:
         """Score every whole stretch of these targets that has not been scored."""

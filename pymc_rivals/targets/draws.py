@@ -104,7 +104,7 @@ def _joined(
         parts = pad(parts)
     if (dtype := parts[-1].dtype).names is None:
         return np.ascontiguousarray(np.concatenate(parts, axis))
-    # Statistics that an earlier release stored may have narrower fields.
+    # Statistics that another release of PyMC declared may have narrower fields.
     alike = [_bytes(x if x.dtype == dtype else x.astype(dtype)) for x in parts]
     return np.concatenate(alike, axis).view(dtype)
 

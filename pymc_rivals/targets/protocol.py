@@ -77,6 +77,8 @@ HIERARCHY_SCALES = "hierarchy_scales"
 MODE_SHARES = "mode_shares"
 """The attribute with each mode's share of the mass, as the warm-up estimated it, the largest first.
 Only a posterior with several modes has it. The statistic ``mode`` of a draw indexes it."""
+MODE, UNKNOWN_MODE = "mode", -1
+"""That statistic, and its value for a draw that was made before any modes were looked for."""
 MIRRORED = "mirrored_variables"
 """The attribute that names the variables in which some modes are mirror images of each other."""
 USUAL_ACCEPT, CAUTIOUS_ACCEPT, MOST_CAUTIOUS_ACCEPT = 0.8, 0.95, 0.99
@@ -297,8 +299,6 @@ class Sampler(Routine):
     divisible = False
     """True if two spans give the same draws as the one span that joins them."""
     has_target_accept = False
-    probe_starts_with_lp = False
-    """True if column 0 of `probe` is the statistic ``lp`` of each chain's last transition."""
     moving: tuple[tuple[str, ...], ...] = ()
     """Sets of variables, none of which can be wholly constant in a working chain."""
     apart: Split | None = None

@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,8 +17,9 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.backends.checkpoint import manifest, recognition
+from pymc_rivals.backends.checkpoint import recognition
 from pymc_rivals.backends.checkpoint.folder import Folder
+from pymc_rivals.targets.protocol import Sampler
 
 from ..helpers import (
     GAUSSIANS,
@@ -26,7 +27,6 @@ from ..helpers import (
     Autoregression,
     assert_same_draws,
     count_model,
-    each_format,
     group,
     location_model,
     location_models,
@@ -249,45 +249,12 @@ def test_a_state_that_cannot_be_stored_is_refused(tmp_path):
         pmr.sample({"odd": Opaque()}, checkpoint=tmp_path)
 
 
-@each_format
-def test_each_format_from_either_stack(here, call, stack, tmp_path):
-    shutil.copytree(here / stack, tmp_path / "run")
-    saved = pmr.load(here / f"{stack}.nc")
-    with pytest.warns(match="has format 1") if here.name == "format_1" else nullcontext():
-        opened = pmr.load(tmp_path / "run")
-    for key in saved:
-        mine, theirs = group(saved[key]), group(opened[key])
-        assert list(mine) == list(theirs)
-        for name, x in mine.items():
-            np.testing.assert_array_equal(x, theirs[name].values[tuple(map(slice, x.shape))])
-    assert np.isfinite(opened.summary()["error"]).all()
-    options = call.OPTIONS | {"checkpoint": tmp_path / "run"}
-    assert_same_draws(saved, pmr.sample(call.targets(), 40, **options), across_releases=True)
-    assert_same_draws(saved, pmr.load(tmp_path / "run"), across_releases=True)
-    longer = pmr.sample(call.targets(), tolerance=0.05, **options)
-    assert not longer.failures
-    assert all(group(longer[key]).sizes["draw"] > group(saved[key]).sizes["draw"] for key in saved)
-
-
-def test_a_format_1_checkpoint_keeps_its_rules(tmp_path):
-    """The folder of this format has no draws yet, so the rules alone make the difference."""
-    x = np.linspace(99, 101, 10)
-    with pm.Model() as model:
-        pm.Normal("y", pm.Normal("a", 0, 50) + pm.Normal("b") * x, observed=x)
-    targets = [Autoregression(0.7, 0.01), Autoregression(0, 10), model]
-    options = {"bins": np.linspace(-40, 40, 161), "random_seed": 0}
-    new = pmr.sample(targets, checkpoint=tmp_path, **options)
-    for segment in tmp_path.glob("segment-*"):
-        segment.unlink()
-    stored = json.loads((tmp_path / "manifest.json").read_text()) | {"format": 1}
-    del stored["id"], stored["run"]["metric"], stored["run"]["max_treedepth"], stored["run"]["tail"]
-    (tmp_path / "manifest.json").write_text(json.dumps(stored | {"sha256": manifest.seal(stored)}))
-    old = pmr.sample(targets, checkpoint=tmp_path, **options)
-    assert_same_draws(old, pmr.sample(targets, min_draws=250, metric="diag", **options))
-    assert new.summary()["draws"][0] > old.summary()["draws"][0]
-    assert group(new[2]).attrs["metric"] == "dense"
-    with pytest.raises(ValueError, match="metric of target 0"):
-        pmr.sample(targets, checkpoint=tmp_path, metric="dense", **options)
+def test_what_the_pilot_says_of_the_warm_up_outlasts_the_call(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Sampler, "settings", lambda *_: {"tuning_steps": 77})
+        first = pmr.sample([Counted()], 50, checkpoint=tmp_path)
+    for fit in (first, pmr.sample([Counted()], 90, checkpoint=tmp_path), pmr.load(tmp_path)):
+        assert group(fit[0]).attrs["tuning_steps"] == 77
 
 
 def test_ctrl_c_again_and_again_during_the_last_write_loses_nothing(

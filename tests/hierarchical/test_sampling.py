@@ -11,8 +11,6 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pymc_rivals as pmr
-from pymc_rivals.backends.checkpoint import writer
-from pymc_rivals.backends.policy import VERSION_0_2
 from pymc_rivals.models.effects.hierarchy import Hierarchy
 from pymc_rivals.targets.conditional.affine import CannotBuild
 from pymc_rivals.targets.nuts.state import extras_of, unpacked, with_extras
@@ -187,19 +185,6 @@ def test_a_map_outlives_the_function_that_another_thread_binds_in_its_place():
     bound = weakref.ref(vars(reparameterizer).pop("_factors")[0])
     assert bound() is not None
     np.testing.assert_array_equal(mapping.to_model(unpacked(state).position)[0], state["position"])
-
-
-def test_a_checkpoint_of_an_earlier_policy_goes_on_in_the_models_own_coordinates(
-    tmp_path, monkeypatch
-):
-    options = {"random_seed": 1, "criterion": "equal"}
-    with monkeypatch.context() as patch:
-        patch.setattr(writer, "Policy", lambda: VERSION_0_2)
-        first = pmr.sample(funnels(), 500, checkpoint=tmp_path, **options)
-    later = pmr.sample(funnels(), 1000, checkpoint=tmp_path, **options)
-    for key, entry in later.items():
-        assert not changed(entry)
-        np.testing.assert_array_equal(group(entry)["tau"][:, :500], group(first[key])["tau"])
 
 
 def test_a_chain_whose_coordinates_have_lost_their_meaning_is_warmed_up_again(caplog):

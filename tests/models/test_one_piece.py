@@ -9,9 +9,6 @@ from pymc.step_methods.arraystep import ArrayStepShared
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.models.grouping import prepare_models
-from pymc_rivals.models.read.snapshot import ModelSnapshot
-from pymc_rivals.targets.protocol import Request, Span
 
 from ..helpers import assert_same_draws, group, location_model
 
@@ -48,27 +45,6 @@ def test_an_equal_share_in_one_piece_with_a_state_for_each_chain(tmp_path):
         assert_same_draws(first, fit(executor=executor))
     assert fit(min_draws={"rival": 800}).summary()["draws"].tolist() == [400, 800]
     assert fit(max_draws={"own": 300}).summary()["draws"].tolist() == [300, 900]
-
-
-class PlainCounter(Counter):
-    """Keeps its state in a plain attribute, which format 1 saved."""
-
-    count = 0
-
-    def astep(self, q):
-        self.count += 1
-        return q._replace(data=np.array([float(self.count)])), [{}]
-
-
-def test_a_chain_of_format_1_goes_on_from_its_saved_attributes():
-    state = {"seed": 0, "pymc": pm.__version__, "warmup": (7, 0.8), "values": [np.array(40.0)]}
-    state |= {"methods": [None], "attributes": [{"count": 40}]}
-    snapshots = {0: ModelSnapshot(location_model([1.0]), Request(step=PlainCounter))}
-    ((_, sampler),) = prepare_models(snapshots, np.random.SeedSequence(0), 1, {0: state})
-    block = sampler.advance(state, Span(33, 36), np.zeros(1, bool))
-    assert sampler.resumable
-    assert block.draws["posterior", "mu"].tolist() == [41, 42, 43]
-    assert block.state["attributes"][0]["count"] == 43
 
 
 def test_bart(tmp_path):

@@ -15,7 +15,6 @@ from ...targets.protocol import Layout
 from ..blobs import Packed, Readable, pack
 from ..codec import encode
 from ..memory import Allowance
-from ..policy import VERSION_0_2, Policy
 from ..trace import Chunk, Description, Trace, Tuning
 from .segments import Kind, Label, Segment
 
@@ -26,6 +25,8 @@ class StoredChunk(NamedTuple):
     chunk: Chunk
     state: Readable
     """The chains' states at the chunk's end, its divergent transitions, and the time so far."""
+    is_old: bool
+    """Whether an earlier release drew it, so that its states serve only for their positions."""
 
 
 class StoredTrace:
@@ -33,7 +34,7 @@ class StoredTrace:
 
     def __init__(self) -> None:
         self.first: Readable | None = None
-        """The trace's tuning, the run's policy, and the marks by which the target is recognised."""
+        """The trace's tuning, and the marks by which the target is recognised."""
         self.content: Readable | None = None
         """A digest of the target that was taken after an upgrade, in place of that in ``first``."""
         self.description: Readable | None = None
@@ -43,6 +44,8 @@ class StoredTrace:
         """The versions under which ``first``, and the latest digest, were written."""
         self.chunks: list[StoredChunk] = []
         """In order of their starts. There is a gap only where a file was damaged."""
+        self.kept = 0
+        """The length that an earlier release gave the user, below which no later fit goes."""
 
     def add(self, label: Label, segment: Segment) -> None:
         """Note where one more blob of this target is."""
@@ -61,8 +64,22 @@ class StoredTrace:
             others = segment.parts.get(label._replace(kind=Kind.OTHERS))
             if posterior is not None and others is not None:
                 chunk = Chunk(label.start, label.stop, posterior, others)
-                self.chunks.append(StoredChunk(chunk, part))
+                self.chunks.append(StoredChunk(chunk, part, segment.is_old))
                 self.chunks.sort(key=lambda stored: stored.chunk.start)
+
+    def keep_old(self, returned: int | None) -> None:
+        """Set `kept` to the old draws that were ``returned``, or for None to all of them.
+
+        Old chunks beyond a gap are dropped, since today's sampler would not arrive at them.
+        """
+        length = max((own.chunk.stop for own in self.following(0) if own.is_old), default=0)
+        self.chunks = [own for own in self.chunks if not own.is_old or own.chunk.stop <= length]
+        self.kept = length if returned is None else min(returned, length)
+
+    @property
+    def has_old_states(self) -> bool:
+        """Whether the chains stand where an earlier release left them."""
+        return any(own.is_old for own in [*self.following(0)][-1:])
 
     def following(self, length: int) -> Iterator[StoredChunk]:
         """Yield the chunks that take a trace of that length further, as far as the first gap."""
@@ -81,26 +98,26 @@ class StoredTrace:
         Their draws stay on disk, except for those that fit in the ``allowance``.
         """
         new = list(self.following(trace.length))
-        for chunk, part in new:
+        for chunk, part, _ in new:
             if allowance and allowance.take(chunk.nbytes):
                 chunk = Chunk.of(chunk.start, chunk.stop, chunk.read())
             state = part.read()
             trace.add_chunk(
                 chunk, state["states"], state["divergent"], state["seconds"], state.get("remark")
             )
+            if "attrs" in state:
+                trace.set_attrs(state["attrs"])
+        if new and new[-1].is_old and self.description:  # old states came without attrs
+            trace.set_attrs(self.description.read()["tape"]["attrs"])
         return bool(new)
 
     def read_first_states(self) -> list[Any]:
         return next(self.following(0)).state.read()["states"]
 
-    def read_tuning(self, attrs: Mapping[str, Any]) -> Tuning:
+    def read_tuning(self) -> Tuning:
+        """Return the tuning, less its ``attrs``, which `extend` gives to the trace."""
         assert self.first is not None
-        return Tuning(**self.first.read()["settings"], attrs=attrs)
-
-    def read_policy(self) -> Policy:
-        assert self.first is not None
-        tree = self.first.read()
-        return Policy(**tree["policy"]) if "policy" in tree else VERSION_0_2
+        return Tuning(**self.first.read()["settings"])
 
     def read_bins(self) -> dict[str, Bins] | None:
         if self.bins is None:
@@ -114,7 +131,7 @@ class StoredTrace:
         layout = Layout(**tree["layout"])
         coords = {dim: _labels(*parts) for dim, parts in layout.coords.items()}
         description = Description(key, position, replace(layout, coords=coords), **tree["about"])
-        return Trace(description, self.read_tuning(tree["tape"]["attrs"]), tree["tape"]["shapes"])
+        return Trace(description, self.read_tuning(), tree["tape"]["shapes"])
 
     def drop_description_unless(self, layout: Layout) -> None:
         """Forget the stored description if its layout differs, so that it is written again.
@@ -127,9 +144,9 @@ class StoredTrace:
                 self.description = None
 
 
-def first_blob(trace: Trace, marks: Mapping[str, Any], policy: Policy) -> Blobs:
+def first_blob(trace: Trace, marks: Mapping[str, Any]) -> Blobs:
     settings = {name: value for name, value in trace.tuning._asdict().items() if name != "attrs"}
-    tree = {**marks, "settings": settings, "policy": policy._asdict()}
+    tree = {**marks, "settings": settings}
     return [(Label(trace.description.position, Kind.FIRST), pack(tree))]
 
 
@@ -153,6 +170,7 @@ def chunk_blobs(trace: Trace, saved: int) -> Blobs:
         "states": trace.states,
         "seconds": trace.seconds,
         "remark": trace.remark,
+        "attrs": trace.tuning.attrs,
     }
     packed = {
         Kind.POSTERIOR: pack(posterior),

@@ -13,7 +13,7 @@ from typing import Any
 
 import filelock
 
-from .. import format_1
+from .. import migration
 from ..blobs import Blob, Packed, Readable
 from ..files import UNFINISHED
 from . import manifest
@@ -60,6 +60,7 @@ class Folder:
             if not (self.known or (self.path / manifest.NAME).exists() or self._numbers()):
                 with self._explaining_disk_errors():
                     manifest.write(self.path, self.entropy, options)
+            self._options = options
             self._opened = self._waited = time.monotonic()
             with ThreadPoolExecutor(1, "pymc-rivals-checkpoint") as self._writer:
                 yield self.read_manifest()
@@ -84,15 +85,22 @@ class Folder:
         for number in sorted(set(range(self.known)) - numbers):
             raise self._file(number).damaged("it is missing")
         new = range(self.known, max(numbers, default=-1) + 1)
-        for segment in [self._read(number, thorough) for number in new]:
+        segments = [self._read(number, thorough) for number in new]
+        for segment in segments:
             self._add(segment)
+        migration.keep_old_draws(self.traces, segments)
 
     def write(
         self, contents: Iterable[tuple[Label, Packed]], then: Callable[[], None] | None = None
     ) -> None:
         """Begin to write a segment in the background. `wait` calls ``then`` if that went well."""
         if self.known not in self._numbers():  # as it is if loading was broken off
+            if self.format < manifest.FORMAT:
+                with self._explaining_disk_errors():
+                    manifest.bring_up_to_date(self.path, self._options)
+                self.format = manifest.FORMAT
             header = {
+                "format": manifest.FORMAT,
                 "id": self.identity,
                 "entropy": self.entropy,
                 "number": self.known,
@@ -166,7 +174,7 @@ class Folder:
         raise self._file(number).damaged("it is missing")
 
     def _index(self, file: SegmentFile, number: int) -> Segment:
-        segment = format_1.read_segment(file) if ".zip" in file.path.suffixes else file.read()
+        segment = migration.read_segment(file)
         found = tuple(map(segment.header.get, ("id", "entropy", "number")))
         if found != (self.identity, self.entropy, number):
             raise file.damaged("it belongs elsewhere")

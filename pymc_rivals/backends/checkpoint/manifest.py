@@ -14,7 +14,7 @@ from typing import Any
 
 from ..files import atomic
 
-FORMAT = 3
+FORMAT = 4
 NAME = "manifest.json"
 _BUILDERS = (
     *("pymc", "pytensor", "numpy", "scipy", "pandas"),
@@ -45,6 +45,19 @@ def seal(manifest: Mapping[str, Any]) -> str:
 def write(folder: Path, entropy: int, run: Any) -> None:
     content = {"format": FORMAT, "entropy": entropy, "libraries": libraries(), "run": run}
     content["id"] = uuid.uuid4().hex  # two runs may differ in nothing but their data
+    _write(folder, content)
+
+
+def bring_up_to_date(folder: Path, run: Mapping[str, Any]) -> None:
+    """Raise an old manifest's format to today's, and add the options of ``run`` that it lacks.
+
+    Earlier releases then refuse the folder, whose new segments they would misread.
+    """
+    stored = read(folder)
+    _write(folder, stored | {"format": FORMAT, "run": {**run, **stored["run"]}})
+
+
+def _write(folder: Path, content: dict[str, Any]) -> None:
     with atomic(folder / NAME) as draft:
         draft.write_text(json.dumps(content | {"sha256": seal(content)}), "utf-8")
 

@@ -4,7 +4,6 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from .. import format_1
 from ..codec import decode
 
 PER_TARGET = (
@@ -23,8 +22,7 @@ def differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
         change = f"missing {gone}, new {added}" if gone or added else "in another order"
         return [f"the targets' keys ({change})"]
     found = []
-    implied = format_1.implied_options(len(now["keys"]))
-    for name, old in {**implied, **stored}.items():
+    for name, old in stored.items():  # an option that is newer than the folder may have any value
         new, whose = now[name], ""
         if name == "tail":  # it is ArviZ's and not the caller's, so the stored one is taken up
             continue

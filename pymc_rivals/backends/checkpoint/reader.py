@@ -11,7 +11,7 @@ from typing import Any
 from ...error.bins import Bins
 from ...error.choose import check_bins
 from ...error.criteria import CRITERIA
-from .. import format_1
+from .. import migration
 from ..binning import Binning
 from ..codec import decode
 from ..trace import Trace
@@ -38,7 +38,7 @@ class CheckpointReader:
         self._binning = Binning(bins, options["joint"], options["autocorrelation"], tail)
         self._bins_for_now: dict[int, Mapping[str, Bins]] = {}
         self._lock = threading.Lock()
-        if folder.format == 1 and any(not folder.traces[p].description for p in self.lengths):
+        if any(own.kept and not own.description for own in folder.traces.values()):
             warnings.warn(
                 f"The checkpoint {path} has format 1, which holds draws but no dims, coords or "
                 "observed data. Repeat its call to pmr.sample once, and it has them.",
@@ -68,6 +68,6 @@ class CheckpointReader:
             trace = stored.read_empty_trace(key, position)
         else:
             weight = self.options["weights"][position]
-            trace = format_1.guess_empty_trace(stored, key, position, weight)
+            trace = migration.guess_empty_trace(stored, key, position, weight)
         stored.extend(trace)
         return trace

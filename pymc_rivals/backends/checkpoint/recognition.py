@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...targets.protocol import Fingerprint, Sampler
-from .. import format_1
+from .. import migration
 from . import manifest
 from .contents import StoredTrace
 
@@ -87,7 +87,7 @@ def _behaves_as_before(sampler: Sampler, marks: Mapping[str, Any], stored: Store
         return False
     if has_probe:
         return _close(marks["probe"], sampler.probe(stored.read_first_states()), rtol, _NEGLIGIBLE)
-    return _close(*format_1.densities_then_and_now(stored, sampler), rtol, _NEGLIGIBLE)
+    return _close(*migration.densities_then_and_now(stored, sampler), rtol, _NEGLIGIBLE)
 
 
 def _close(old: np.ndarray, new: np.ndarray, rtol: float, atol: float) -> bool:

@@ -40,6 +40,11 @@ class Segment(NamedTuple):
     header: Mapping[str, Any]
     parts: Mapping[Label, Readable]
 
+    @property
+    def is_old(self) -> bool:
+        """Whether it has one of the formats 1 to 3, in which a segment does not name its format."""
+        return bool(self.header) and "format" not in self.header
+
 
 class SegmentFile:
     """The file of one segment. Each read opens it anew, so that a fit holds no file open."""

@@ -11,10 +11,8 @@ from typing import Any
 
 from ...error.bins import Bins
 from ...targets.protocol import Sampler
-from .. import format_1
 from ..codec import encode
 from ..memory import Allowance
-from ..policy import Policy
 from ..trace import Chunk, Description, Trace
 from . import contents, manifest, recognition
 from .folder import Folder
@@ -48,7 +46,7 @@ class CheckpointWriter:
         """The bins that are fixed for good."""
         self.tail: float = options["tail"]
         """The probability for the tail ESS in the run's first call, whatever ArviZ's is now."""
-        self._policy, self._allowance = Policy(), Allowance()
+        self._allowance = Allowance()
         self._kept: list[tuple[Trace, Chunk]] = []
         """The saved chunks that their traces still have in memory."""
         self._unsaved: dict[int, int] = {}
@@ -59,11 +57,6 @@ class CheckpointWriter:
         self._recognised: set[int] = set()
         self._is_behind = False
         """Whether the traces may lack something that has been read from the folder."""
-
-    @property
-    def policy(self) -> Policy:
-        """The policy under which the folder's draws were made."""
-        return format_1.policy(self._policy) if self.folder.format == 1 else self._policy
 
     @property
     def due(self) -> bool:
@@ -100,15 +93,15 @@ class CheckpointWriter:
             if not stored.length:
                 continue
             if (trace := self._traces.get(position)) is None:
-                attrs = self._samplers[position].settings(stored.read_first_states())
-                trace = Trace(descriptions[position], stored.read_tuning(attrs))
+                description = descriptions[position]._replace(kept=stored.kept)
+                if not self._samplers[position].resumable:
+                    description = description._replace(cap=stored.length)
+                trace = Trace(description, stored.read_tuning())
             if stored.extend(trace, self._allowance):
                 self._unsaved.pop(position, None)
             stored.drop_description_unless(trace.layout)
             if position not in self._traces:
                 yield trace
-        if first := next((stored for stored in self.folder.traces.values() if stored.first), None):
-            self._policy = first.read_policy()
         self._undescribed.update(self._traces)
         self._is_behind = False
 
@@ -179,7 +172,7 @@ class CheckpointWriter:
             return contents.chunk_blobs(trace, saved)
         self._recognised.add(position)
         marks = recognition.marks(self._samplers[position], self._digests[position], trace.states)
-        return contents.first_blob(trace, marks, self._policy) + contents.chunk_blobs(trace, 0)
+        return contents.first_blob(trace, marks) + contents.chunk_blobs(trace, 0)
 
     def _missing_blobs(self, position: int) -> contents.Blobs:
         """Pack whatever the folder lacks of a target, other than draws."""
@@ -198,7 +191,7 @@ class CheckpointWriter:
             trace, start = self._traces[position], self._unsaved.pop(position)
             if trace.length > stop:
                 self._unsaved[position] = stop
-            chunks = (chunk for chunk, _ in reversed(self.folder.traces[position].chunks))
+            chunks = (chunk for chunk, *_ in reversed(self.folder.traces[position].chunks))
             saved = next(chunk for chunk in chunks if (chunk.start, chunk.stop) == (start, stop))
             if self._allowance.take(saved.nbytes):
                 self._kept.append((trace, saved))

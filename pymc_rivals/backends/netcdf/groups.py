@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import format_1
+from .. import migration
 from ..codec import decode, encode
 from . import compat
 from .storable import Lost, escaped, native, restored, stored, to_json
@@ -75,7 +75,7 @@ def write(parent: Any, name: str, data: xr.Dataset, lost: Lost) -> None:
 def read(group: Any, version: int, coords_only: bool = False) -> xr.Dataset:
     """Read an h5py group of a file of that format, or just its coords."""
     index = (
-        format_1.netcdf_index(group, _INDEX) if version == 1 else json.loads(group.attrs[_INDEX])
+        migration.netcdf_index(group, _INDEX) if version == 1 else json.loads(group.attrs[_INDEX])
     )
     variables: dict[Any, xr.Variable] = {}
     coords: dict[Any, xr.Variable] = {}

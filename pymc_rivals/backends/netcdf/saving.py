@@ -17,7 +17,7 @@ from ..files import atomic
 from . import groups, hdf5
 from .sealed import seal
 
-FORMAT = 3
+FORMAT = 4
 VERSION = "pymc_rivals_format"
 _LOSSES_SHOWN = 5
 

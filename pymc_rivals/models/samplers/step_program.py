@@ -98,9 +98,9 @@ class StepProgram(Program):
             nuts.early_max_treedepth = min(nuts.early_max_treedepth, self.max_treedepth)
 
     def save(self) -> dict[str, Any]:
-        """Return the methods' states. Only `Format1StepProgram` has ``attributes`` to save."""
+        """Return the methods' states."""
         states = [m.sampling_state if hasattr(m, "rng") else None for m in self.methods]
-        return {"methods": states, "attributes": [{} for _ in self.methods]}
+        return {"methods": states}
 
     def restore(self, saved: dict[str, Any]) -> None:
         for method, state in zip(self.methods, saved["methods"], strict=True):

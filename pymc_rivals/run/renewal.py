@@ -1,0 +1,40 @@
+"""Warm up again the chains of a checkpoint that an earlier release began, from where they stand.
+
+Their draws stay. The new warm-up gives the chains all that today's samplers need, and is the place
+where those look for other modes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..backends.trace import Trace
+from ..targets.protocol import Span, Warmup
+from ..workers.tasks import Draw
+
+_ATTEMPT = 1 << 20
+"""The last number of the chains' seeds, which in a pilot counts its few tries."""
+
+
+def renewal_task(trace: Trace, usual: Sequence[Warmup], places: tuple[bytes, ...]) -> Draw:
+    """Return the task that warms a trace's chains up at their ``places``.
+
+    ``usual`` are the warm-ups that the target would get in a new run. The task also makes one
+    stored draw, so that a checkpoint keeps the new states as it keeps any others.
+    """
+    warmups: list[Warmup] = []
+    accept, stride = trace.tuning.target_accept, trace.tuning.stride
+    for warmup in usual:
+        entropy, key = warmup.stream
+        has_diverged = accept != warmup.target_accept  # as the old pilot raised it
+        warmups.append(
+            warmup._replace(
+                stream=(entropy, (*key[:-1], _ATTEMPT)),
+                target_accept=accept,
+                thorough=warmup.thorough or has_diverged,
+                lead=warmups[0] if warmups else None,
+                places=places,
+            )
+        )
+    span = Span(trace.length, trace.length + stride, stride)
+    return Draw(trace.description.position, span, warmups)
