@@ -350,7 +350,8 @@ class Scheduler:
         }
         standing = {key: prefix for key, prefix in drawn.items() if key not in failures}
         # Every selection shares the origin, so it must hold no draws: each record holds its own.
-        tables, fork = tabulate(keys, standing, looks, options.loss), self._fork()
+        contents = [state.contents[target][:16] for target in members]
+        tables, fork = tabulate(keys, standing, looks, options.loss, contents), self._fork()
         if state.settled:
             fork._traces = {}
         origin = Origin(

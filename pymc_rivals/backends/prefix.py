@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..batches import portions
-from ..error.diagnostics import TOO_DIVERGENT
+from ..error import symptoms
+from ..error.diagnostics import ESS_PER_CHAIN, TOO_DIVERGENT
 from ..error.importance import TOO_HEAVY
+from ..targets.protocol import MODE, MODE_SHARES, POSTERIOR, STATS, UNKNOWN_MODE, Draws
 from ..threads import thread_map
 from . import assessment
 from .assessment import Assessment
+from .causes import Cause
 from .trace import Trace
 
 _BYTES_AT_ONCE = 1 << 22
 """The size of the traces that one thread assesses as a batch."""
+_R_HAT_APART = 1.05
+"""Chains in separate modes have at least this R-hat, so below it nobody need look for them."""
+_OFTEN_CUT_SHORT = 0.1
+"""The share of trajectories at ``max_treedepth`` from which that limit is blamed."""
 
 
 class Prefix(NamedTuple):
@@ -42,7 +51,7 @@ class Prefix(NamedTuple):
     @property
     def lacks_only_draws(self) -> bool:
         """Whether it is unconverged, and nothing says that more draws would not mend that."""
-        return self.status == "unconverged" and not (self.divergences or self.has_heavy_weights)
+        return self.cause in (Cause.FEW_DRAWS, Cause.TREE_DEPTH)
 
     @property
     def shortfall(self) -> float:
@@ -53,8 +62,74 @@ class Prefix(NamedTuple):
     def status(self) -> str:
         if self.assessment.stalled:
             return "stalled"
-        is_sound = not (self.diverged or self.has_heavy_weights)
+        is_sound = not (self.diverged or self.has_heavy_weights or self._fault_in_visits)
         return "ok" if self.shortfall <= 1 and is_sound else "unconverged"
+
+    @property
+    def cause(self) -> Cause:
+        """The likeliest reason why it needs attention, if it does."""
+        if self.status == "ok":
+            return Cause.DIVERGENCES if self.divergences else Cause.NONE
+        return self._found(_cause_of)
+
+    @property
+    def _fault_in_visits(self) -> Cause:
+        has_modes = MODE_SHARES in self.trace.tuning.attrs
+        return self._found(_judge_visits) if has_modes else Cause.NONE
+
+    def _found(self, find: Callable[[Prefix], Cause]) -> Cause:
+        """Call a function that has to read the draws, unless its answer is known."""
+        findings, key = self.trace.findings, (find.__name__, self.length)
+        if key not in findings:
+            findings[key] = find(self)
+        return findings[key]
+
+
+def _cause_of(prefix: Prefix) -> Cause:
+    """Find why a prefix is not ok. A cause that can bring on the others' symptoms comes first."""
+    if prefix.has_heavy_weights:
+        return Cause.HEAVY_WEIGHTS
+    is_stalled, trace = prefix.assessment.stalled, prefix.trace
+    if trace.layout.independent:
+        return Cause.STUCK if is_stalled else Cause.FEW_DRAWS
+    draws = trace.stored(prefix.length)
+    may_be_apart = prefix.assessment.diagnostics.r_hat > _R_HAT_APART
+    if may_be_apart and any(map(symptoms.are_apart, _monitored(trace, draws))):
+        is_frozen = all((x == x[:, :1]).all() for x in _monitored(trace, draws))
+        return Cause.STUCK if is_frozen else Cause.SEPARATE_MODES
+    if prefix._fault_in_visits:
+        return prefix._fault_in_visits
+    if prefix.divergences and not is_stalled:
+        return Cause.DIVERGENCES
+    names = draws[STATS].dtype.names or () if STATS in draws else ()
+    if "lp" in names and symptoms.is_climbing(draws[STATS]["lp"]):
+        return Cause.UNSETTLED
+    if is_stalled:
+        return Cause.STUCK
+    cut_short = draws[STATS]["reached_max_treedepth"] if "reached_max_treedepth" in names else ()
+    is_often = np.sum(cut_short) > _OFTEN_CUT_SHORT * np.size(cut_short)
+    return Cause.TREE_DEPTH if is_often else Cause.FEW_DRAWS
+
+
+def _judge_visits(prefix: Prefix) -> Cause:
+    """Compare the draws' visits to the modes with the shares that the warm-up estimated."""
+    trace = prefix.trace
+    draws = trace.stored(prefix.length)
+    modes: np.ndarray | None = draws[STATS][MODE]
+    if (draws[STATS][MODE] == UNKNOWN_MODE).any():
+        modes = symptoms.with_nearest_modes(draws[STATS][MODE], _monitored(trace, draws))
+    if modes is None:
+        return Cause.UNKNOWN_VISITS
+    # A lower ESS than a converged target's must not excuse it.
+    ess = np.fmax(prefix.assessment.diagnostics.ess_bulk, ESS_PER_CHAIN * len(modes))
+    shares = trace.tuning.attrs[MODE_SHARES]
+    is_off = modes.size and symptoms.are_out_of_proportion(modes, shares, min(ess, modes.size))
+    return Cause.MODE_VISITS if is_off else Cause.NONE
+
+
+def _monitored(trace: Trace, draws: Draws) -> list[np.ndarray]:
+    names = [name for name in trace.description.monitored if name not in trace.layout.varying]
+    return [draws[POSTERIOR, name] for name in names]
 
 
 def assess_all(prefixes: Iterable[Prefix], cores: int) -> None:

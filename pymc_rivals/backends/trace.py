@@ -152,6 +152,9 @@ class Trace:
         """The lengths at which the next stretch is to be scored, or None if there is none."""
         self._criterion: Rule | None = None
         self._assessments: dict[int, Assessment] = {}
+        self.findings: dict[tuple[str, int], Any] = {}
+        """What `Prefix` has worked out, by its name and length. Copies share it, as they share
+        the draws that it follows from."""
         self._is_portable = False
 
     @property
@@ -215,7 +218,7 @@ class Trace:
             full = self.layout
             layout = Layout(full.names, full.free, full.independent, full.varying)
             twin.description = self.description._replace(key=None, layout=layout)
-            twin._assessments, twin._is_portable = {}, True
+            twin._assessments, twin.findings, twin._is_portable = {}, {}, True
         twin._replace_draws(self._read(self.length, others=False))
         return twin
 
@@ -242,7 +245,7 @@ class Trace:
 
     def set_attrs(self, attrs: Mapping[str, Any]) -> None:
         """Replace the record of what the warm-up chose."""
-        self.tuning = self.tuning._replace(attrs=attrs)
+        self.tuning, self.findings = self.tuning._replace(attrs=attrs), {}
 
     def move_to_disk(self, saved: Chunk) -> None:
         """Read those transitions from ``saved`` in future, and let go of them in memory."""
@@ -264,6 +267,7 @@ class Trace:
         as the criterion's error.
         """
         self.scheme, self._criterion, self._assessments = scheme, criterion, {}
+        self.findings = {}
         self.upcoming = np.array([max(self.tuning.pilot, self.description.kept)])
 
     def score_next_at(self, looks: np.ndarray | None) -> None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Container, Hashable, Mapping, Sequence
 
+from ..backends.causes import Cause
 from ..backends.prefix import Prefix
 from ..backends.trace import Trace
 from ..error.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
 from ..error.importance import TOO_HEAVY
-from ..targets.protocol import MOST_CAUTIOUS_ACCEPT, NOT_REPARAMETERIZED, Remark, Split
-from .flags import retry_line
+from ..targets.protocol import MIRRORED, MOST_CAUTIOUS_ACCEPT, NOT_REPARAMETERIZED, Remark, Split
+from .flags import MORE_CHAINS, deeper_trees, longer_warmup, retry_line
 from .labelling import fitting_dims
 from .record import Record
 from .troubles import Trouble, by_remark, first_line, in_words, misfit_trouble, some_keys
@@ -17,6 +18,12 @@ from .troubles import Trouble, by_remark, first_line, in_words, misfit_trouble, 
 _SATURATED, _ESS_FOR_BINS = 0.5, 10
 _MANY_SPLITS, _SECONDS_FOR_MANY, _SECONDS_FOR_FEW = 2, 3.0, 10.0
 _NO_BUDGET = "A larger budget alone may not help them: raise their min_draws or max_draws."
+_ONE_MODE = "rule the others out by a prior or an ordering, or pick one by a dict of initvals"
+MISSED_MODE = (
+    "stay flagged, as their new draws miss a mode that the run before them saw",
+    f"The new chains agree only by luck. Sample them with chains={MORE_CHAINS}, or with the first "
+    f"run's fit as initvals. If only one mode makes sense, {_ONE_MODE}.",
+)
 
 
 def closing_warning(
@@ -40,26 +47,13 @@ def closing_warning(
         record.keys[at] for at in (-record.summary["error"].to_numpy()).argsort(stable=True)
     ]
     ranked = {key: drawn[key] for key in worst_first if key in drawn}
-    unconverged = [key for key, own in ranked.items() if own.lacks_only_draws]
-    what = f"unconverged (R-hat above {R_HAT}, or an ESS below {ESS_PER_CHAIN} a chain)"
     divergent = sorted(
         (key for key, own in drawn.items() if own.divergences), key=lambda k: -drawn[k].divergences
     )
     troubles = [
         Trouble(failed, "failed", f"The first raised {cause} See fit.failures."),
         Trouble(unfinished, "did not finish the pilot", "Go on with fit.extend()."),
-        Trouble(
-            [key for key, own in ranked.items() if own.status == "stalled"],
-            "stalled, with chains that are stuck or in separate modes",
-            "More draws will not help: try other priors, constraints, initvals or step methods.",
-        ),
-        *by_remark({key: (what, advice[key]) for key in unconverged if key in advice}),
-        Trouble([key for key in unconverged if key not in advice], what, _NO_BUDGET),
-        Trouble(
-            [key for key, own in ranked.items() if own.has_heavy_weights],
-            f"unconverged, as their importance weights have a Pareto k above {TOO_HEAVY}",
-            "More draws will hardly help: use a proposal closer to the target, with wide tails.",
-        ),
+        *by_remark({key: _on_cause(own, advice.get(key)) for key, own in ranked.items()}),
         Trouble(
             [key for key, own in drawn.items() if _has_blind_bins(own)],
             "have bins that rest on a handful of weighted draws, so their errors say little",
@@ -71,12 +65,82 @@ def closing_warning(
             "saturated the joint cells: most draws are alone in theirs, so the error reads too low",
             "Use wider bins, monitor fewer variables, or leave joint=False.",
         ),
+        _on_mirror_images(drawn),
         misfit_trouble({key: _misfit(own.trace) for key, own in drawn.items()}),
         *by_remark({key: own.trace.remark for key, own in drawn.items()}),
         *_compiled_apart(splits, record.keys),
     ]
     lines = in_words(troubles, len(record.keys)), retry_line(record.summary)
     return "\n".join(filter(None, lines))
+
+
+def _on_cause(prefix: Prefix, budget: str | None) -> Remark | None:
+    """Say why a target is not ok, and what to do. Divergences have a line of their own.
+
+    ``budget`` is the advice on a larger budget, if one would help.
+    """
+    status = prefix.status
+    match prefix.cause:
+        case Cause.FEW_DRAWS:
+            what = f"unconverged (R-hat above {R_HAT}, or an ESS below {ESS_PER_CHAIN} a chain)"
+            return what, budget or _NO_BUDGET
+        case Cause.TREE_DEPTH:
+            depth = deeper_trees(prefix.trace.attributes.get("max_treedepth", 0))
+            return (
+                "unconverged, with many trajectories cut short by max_treedepth",
+                f"Centre and scale their covariates, or sample them with max_treedepth={depth}."
+                + (f" Otherwise only more draws help. {budget}" if budget else ""),
+            )
+        case Cause.UNSETTLED:
+            tune = longer_warmup(prefix.trace.attributes["tuning_steps"])
+            return (
+                f"{status}, as their log density was still rising after the warm-up",
+                f"Sample them again with tune={tune}, or centre and scale their covariates.",
+            )
+        case Cause.SEPARATE_MODES:
+            start = "Sample them again with initvals=fit, which looks for modes from there. "
+            return (
+                f"{status}, with chains in separate modes",
+                f"More draws will not help. {start if prefix.trace.description.program else ''}"
+                f"If only one mode makes sense, {_ONE_MODE}.",
+            )
+        case Cause.MODE_VISITS:
+            return (
+                "have modes that their draws do not visit in proportion to their mass",
+                "Compare the statistic mode with the posterior's attribute mode_shares. More draws "
+                f"help if the chains do jump between the modes. If they do not, {_ONE_MODE}.",
+            )
+        case Cause.UNKNOWN_VISITS:
+            return (
+                "have several modes, which were found only after an earlier release made most of "
+                "their draws",
+                "Those draws may miss some. Sample them again without the checkpoint.",
+            )
+        case Cause.STUCK:
+            return (
+                f"{status}, with chains that are stuck, wander off or are in separate modes",
+                "More draws will not help: try other priors, constraints, initvals or step "
+                "methods.",
+            )
+        case Cause.HEAVY_WEIGHTS:
+            return (
+                f"{status}, as their importance weights have a Pareto k above {TOO_HEAVY}",
+                "More draws will hardly help: use a proposal closer to the target, with wide "
+                "tails.",
+            )
+    return None
+
+
+def _on_mirror_images(drawn: Mapping[Hashable, Prefix]) -> Trouble:
+    every = ((key, own.trace.tuning.attrs.get(MIRRORED)) for key, own in drawn.items())
+    mirrored = {key: names for key, names in every if names}
+    return Trouble(
+        list(mirrored),
+        "have modes that are mirror images of each other, as from label switching",
+        f"Summaries average over them, in the first for {some_keys([*mirrored.values(), []][0])}. "
+        "To keep to one, order such a variable, or give initvals, to which no mirror images are "
+        "added.",
+    )
 
 
 def _on_divergences(prefix: Prefix, is_kept: bool) -> Remark:

@@ -10,8 +10,10 @@ import numpy as np
 
 from ..targets.protocol import POSTERIOR
 from ..words import suggestion
+from .closing import MISSED_MODE
 from .entry import AmendedEntry
 from .keys import comparable
+from .missed_modes import missed_in_retry, still_missed
 from .prior import holds_only_priors
 from .record import Record
 from .troubles import Trouble, first_line, in_words
@@ -20,12 +22,20 @@ _PRIOR_GROUPS = ("prior", "prior_predictive")
 
 
 def selection(record: Record, keys: Any) -> Record:
-    return _gathered(dict.fromkeys(_checked_keys(record, keys), record))
+    return _gathered(dict.fromkeys(_checked_keys(record, keys), record), {})
+
+
+def extended(record: Record, longer: Record) -> Record:
+    """Put the targets of ``longer`` in their places, even those that have failed since."""
+    if longer.keys == record.keys and not record.missed:
+        return longer
+    sources = {key: longer if key in longer.origins else record for key in record.keys}
+    return _gathered(sources, still_missed(record.missed, longer))
 
 
 def union(left: Record, right: Record) -> tuple[Record, str]:
-    """Return the targets of both, and a warning on those that ``right`` failed to replace."""
-    sources, priors, kept = dict.fromkeys(left.keys, left), {}, []
+    """Return the targets of both, and a warning on those that ``right`` did not mend."""
+    sources, priors, kept, retried = dict.fromkeys(left.keys, left), {}, [], []
     for key in right.keys:
         if key not in left.origins:
             sources[key] = right
@@ -35,9 +45,12 @@ def union(left: Record, right: Record) -> tuple[Record, str]:
             priors[own] = right.entries[key].frozen()
         elif new >= old:
             sources[own] = right
+            if old == _Content.POSTERIOR:
+                retried.append(own)
         else:
             kept.append(key)
-    record = _gathered(sources)
+    missed = missed_in_retry(left, right, retried)
+    record = _gathered(sources, missed)
     with_priors = {
         key: AmendedEntry(entry, dict.fromkeys(_PRIOR_GROUPS, priors[key]))
         for key, entry in (record.entries | record.salvaged).items()
@@ -55,6 +68,7 @@ def union(left: Record, right: Record) -> tuple[Record, str]:
             "failed in the fit on the left of |, and so have no entry to add their prior to",
             "Sample them again first.",
         ),
+        Trouble(list(missed), *MISSED_MODE),
     ]
     return record.with_entries(with_priors), in_words(troubles, len(sources))
 
@@ -76,8 +90,8 @@ def _is_failed_prior(record: Record, key: Hashable) -> bool:
     return key in record.failures and holds_only_priors(record)
 
 
-def _gathered(sources: Mapping[Hashable, Record]) -> Record:
-    """Make a record that has each key's target from that key's source."""
+def _gathered(sources: Mapping[Hashable, Record], missed: Mapping[Hashable, str]) -> Record:
+    """Make a record with each key's target from that key's source. ``missed`` adds to theirs."""
     entries, failures, traces = {}, {}, {}
     for key, source in sources.items():
         if entry := source.entries.get(key) or source.salvaged.get(key):
@@ -87,7 +101,8 @@ def _gathered(sources: Mapping[Hashable, Record]) -> Record:
         if key in source.live_traces:
             traces[key] = source.live_traces[key]
     origins = {key: source.origins[key] for key, source in sources.items()}
-    return Record(origins, entries, failures, traces)
+    known = {key: source.missed[key] for key, source in sources.items() if key in source.missed}
+    return Record(origins, entries, failures, traces, {**known, **missed})
 
 
 def _checked_keys(record: Record, keys: Any) -> list[Hashable]:

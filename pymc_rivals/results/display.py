@@ -20,6 +20,7 @@ _FORMATS = {
     "ess_tail": "{:,.0f}",
     "r_hat": "{:.3f}",
     "divergences": "{:,}",
+    "modes": "{}",
 }
 _GRAVITY = {"failed": 3, "stalled": 2, "unconverged": 1}
 _EMPTY = "Fit of 0 targets"

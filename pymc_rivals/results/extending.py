@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .combining import selection, union
+from .combining import extended
 from .record import Record
 from .troubles import some_keys
 
@@ -26,20 +26,12 @@ def extend(
         except Exception as error:
             finished = getattr(error, "partial_fit", None)
             if finished is not None:
-                error.partial_fit = as_fit(_updated(record, finished._record))  # type: ignore[attr-defined]
+                error.partial_fit = as_fit(extended(record, finished._record))  # type: ignore[attr-defined]
             raise
-        record = _updated(record, longer)
+        record = extended(record, longer)
         if longer.stopped_by == "interrupt":
             break
     return as_fit(record)
-
-
-def _updated(record: Record, longer: Record) -> Record:
-    """Put the targets of ``longer`` in their places, even those that have failed since."""
-    if longer.keys == record.keys:
-        return longer
-    others = selection(record, [key for key in record.keys if key not in longer.origins])
-    return selection(union(others, longer)[0], record.keys)
 
 
 def _check_runs(record: Record) -> None:

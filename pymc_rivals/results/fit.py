@@ -22,6 +22,7 @@ from .keys import ByKey
 from .labelling import key_index
 from .record import Record
 from .stacking import stack
+from .summary import HIDDEN
 
 
 class Fit(Mapping[Any, Any]):
@@ -82,6 +83,10 @@ class Fit(Mapping[Any, Any]):
         A target that failed in ``other`` does not replace one that has draws, and a warning says
         so. Draws of the prior alone never replace a posterior, but are added to its entry. Every
         other entry keeps its own groups, and its error is on its own bins.
+
+        A flagged target stays flagged, with a warning, if its new draws lack a mode that the old
+        ones reached. That is so only while its model, its data and any dict of ``initvals`` are
+        the same.
 
         Examples
         --------
@@ -169,11 +174,13 @@ class Fit(Mapping[Any, Any]):
             transition; ``seconds`` of sampling over all chains, which for models that were drawn
             together is their share by leapfrog steps; ``sampler``; ``status``, which is
             "ok", "unconverged", "stalled" or "failed"; ``structure``, the number of the
-            compilation that it used, or -1; and the ``target_accept`` that it ended with, or NaN if
-            its sampler has none. In a union, targets from different runs never share a
-            ``structure``. A `Weighted` target has the ESS of its weights, and no ``r_hat``.
+            compilation that it used, or -1; the ``target_accept`` that it ended with, or NaN if its
+            sampler has none; and ``modes``, the number of modes that the warm-up found with at
+            least 1% of the mass, which is 1 if no other is known and 0 if the target failed. In a
+            union, targets from different runs never share a ``structure``. A `Weighted` target has
+            the ESS of its weights, and no ``r_hat``.
         """
-        return self._record.summary.copy()
+        return self._record.summary.drop(columns=list(HIDDEN)).copy()
 
     def select(self, keys: Iterable[Any]) -> Fit:
         """A `Fit` of some of the targets, which reads none of their draws.

@@ -27,7 +27,7 @@ def prior_record(
     """Make a record whose summary has the usual columns, with no errors or diagnostics in them."""
     tables = tabulate(keys, {}, np.empty(0, LOOK), "max")
     is_drawn = np.array([key in entries for key in keys])
-    for column, value in {"draws": draws, "sampler": _SAMPLER, "status": "ok"}.items():
+    for column, value in {"draws": draws, "sampler": _SAMPLER, "status": "ok", "modes": 1}.items():
         tables.summary[column] = tables.summary[column].mask(is_drawn, value)
     settings = {"loss": None, "chains": 1, "criterion": None}
     origin = Origin(tuple(keys), lambda: tables, None, settings, extend=_refuse_to_extend)

@@ -14,7 +14,7 @@ from .entry import BuiltEntry, Entry
 from .keys import ByKey
 from .labelling import key_index
 from .origin import Origin
-from .summary import Tables, merged_tables, stored_tables
+from .summary import Tables, merged_tables, stored_tables, with_missed_modes
 
 
 class Record:
@@ -25,6 +25,8 @@ class Record:
 
     ``live_traces`` are the traces that `Fit.extend` goes on from. Their run refers to them weakly,
     so a target's draws are freed with the last record that has that target.
+
+    ``missed`` has the targets that stay flagged, whatever their origins say (see `missed_modes`).
     """
 
     def __init__(
@@ -33,12 +35,14 @@ class Record:
         entries: Mapping[Hashable, Entry],
         failures: Mapping[Hashable, Exception],
         live_traces: Mapping[Hashable, Trace] | None = None,
+        missed: Mapping[Hashable, str] | None = None,
     ) -> None:
         if isinstance(origins, Origin):
             origins = dict.fromkeys(origins.keys, origins)
         self.keys, self.origins = tuple(origins), ByKey(origins.items())
         self.failures = ByKey(failures.items())
         self.live_traces = ByKey((live_traces or {}).items())
+        self.missed = ByKey((missed or {}).items())
         with_draws = [(key, entries[key]) for key in self.keys if key in entries]
         self.entries = ByKey(item for item in with_draws if item[0] not in failures)
         self.salvaged = ByKey(item for item in with_draws if item[0] in failures)
@@ -54,7 +58,13 @@ class Record:
             for name in ("loss", "chains", "criterion")
         }
         self.tables: Callable[[], Tables] = cache(
-            partial(_tabulate, self.keys, self.runs, self.settings)
+            partial(
+                _tabulate,
+                self.keys,
+                self.runs,
+                self.settings,
+                self.by_position(self.missed) if self.missed else {},
+            )
         )
 
     @property
@@ -68,6 +78,10 @@ class Record:
     @property
     def loss(self) -> float:
         return self.tables().loss
+
+    def summary_of(self, keys: Sequence[Hashable]) -> pd.DataFrame:
+        """Return some targets' rows of the summary, without working out the others'."""
+        return Record({key: self.origins[key] for key in keys}, {}, {}, None, self.missed).summary
 
     def with_entries(self, entries: Mapping[Hashable, Entry]) -> Record:
         """Return a record in which these take the place of the entries, or the salvaged ones."""
@@ -121,6 +135,16 @@ def _common(values: Sequence[Any]) -> Any:
 
 
 def _tabulate(
+    keys: Sequence[Hashable],
+    runs: Mapping[Origin, Sequence[Hashable]],
+    settings: Mapping[str, Any],
+    missed: Mapping[int, str],
+) -> Tables:
+    tables = _of_origins(keys, runs, settings)
+    return with_missed_modes(tables, missed) if missed else tables
+
+
+def _of_origins(
     keys: Sequence[Hashable], runs: Mapping[Origin, Sequence[Hashable]], settings: Mapping[str, Any]
 ) -> Tables:
     if len(runs) == 1 and (only := next(iter(runs))).keys == keys:

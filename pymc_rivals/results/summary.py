@@ -8,11 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..backends.causes import Cause
 from ..backends.prefix import Prefix
 from ..schedule.ledger import LOOK
 from ..schedule.loss import Loss, weighted
+from ..targets.protocol import IMPORTANCE, MODE_SHARES
 from .labelling import key_index
 
+HIDDEN = {"cause": "", "tuning_steps": 0, "max_treedepth": 0, "content": "", "missed": ""}
+"""The columns that `Fit.summary` leaves out, with their values for "none" or "unknown".
+
+The first three give the advice for a flagged target. ``content`` is a digest of a model, its data
+and its ``initvals``, and ``missed`` is what `missed_modes` has found that a retry lacks.
+"""
+_COUNTED_SHARE = 0.01
 _FAILED = {
     "draws": 0,
     "thin": 1,
@@ -27,6 +36,8 @@ _FAILED = {
     "status": "failed",
     "structure": -1,
     "target_accept": np.nan,
+    "modes": 0,
+    **HIDDEN,
 }
 """The row of a target that failed. It also fills any column that an old saved fit lacks."""
 
@@ -50,13 +61,21 @@ class Tables(NamedTuple):
 
 
 def tabulate(
-    keys: Sequence[Hashable], drawn: Mapping[Hashable, Prefix], looks: np.ndarray, loss: str | float
+    keys: Sequence[Hashable],
+    drawn: Mapping[Hashable, Prefix],
+    looks: np.ndarray,
+    loss: str | float,
+    contents: Sequence[str] | None = None,
 ) -> Tables:
-    """Make the tables from the allocation's ``looks``. A key that ``drawn`` lacks has failed."""
+    """Make the tables from the allocation's ``looks``. A key that ``drawn`` lacks has failed.
+
+    ``contents`` has a digest for each key, if they are known.
+    """
     prefixes = {position: drawn[key] for position, key in enumerate(keys) if key in drawn}
     rows = [_row(drawn[key]) if key in drawn else _FAILED for key in keys]
     summary = pd.DataFrame(rows, key_index(keys), list(_FAILED))
     summary["structure"] = _structures(prefixes, len(keys))
+    summary["content"] = contents or ""
     errors = np.array([prefix.assessment.criterion_error for prefix in prefixes.values()])
     weights = np.array([prefix.trace.description.weight for prefix in prefixes.values()])
     losses = np.full(len(keys), np.nan)
@@ -77,13 +96,43 @@ def stored_tables(
     Such a release kept neither ``losses`` nor weights. Each target's last error stands in if those
     errors give the stored ``total``, as they do with the default weights.
     """
-    summary = summary.assign(**{name: x for name, x in _FAILED.items() if name not in summary})
+    if "cause" not in summary:
+        modes = (summary["status"] != "failed").astype(np.int64)
+        known = _FAILED | {"modes": modes, "cause": _guessed_causes(summary)}
+        summary = summary.assign(**{name: x for name, x in known.items() if name not in summary})
     if losses is None:
         losses = np.full(len(summary), np.nan)
         losses[history["target"]] = history["error"]
         if not np.isclose(_loss(summary, losses, loss), total, rtol=1e-6, atol=0):
             losses[:] = np.nan
     return Tables(summary, history, total, losses)
+
+
+def _guessed_causes(summary: pd.DataFrame) -> list[str]:
+    """Return what the columns of formats 1 to 3 tell of each target's `Cause`."""
+    is_unconverged = summary["status"] == "unconverged"
+    signs = {
+        Cause.STUCK: summary["status"] == "stalled",
+        Cause.DIVERGENCES: summary["divergences"] > 0,
+        Cause.HEAVY_WEIGHTS: is_unconverged & (summary["sampler"] == IMPORTANCE),
+        Cause.FEW_DRAWS: is_unconverged,
+    }
+    return np.select([*signs.values()], [cause.value for cause in signs], "").tolist()
+
+
+def with_missed_modes(tables: Tables, missed: Mapping[int, str]) -> Tables:
+    """Flag the targets at some positions, whose draws lack what an earlier run saw."""
+    summary, rows = tables.summary.copy(), list(missed)
+    statuses = summary["status"].iloc[rows].replace("ok", "unconverged").tolist()
+    new = {"status": statuses, "cause": Cause.MISSED_MODE.value, "missed": [*missed.values()]}
+    for name, values in new.items():
+        summary.iloc[rows, summary.columns.get_loc(name)] = values
+    return tables._replace(summary=summary)
+
+
+def count_modes(shares: Sequence[float]) -> int:
+    """Return the number of modes with at least 1% of the mass, which is 1 if none is known."""
+    return max(sum(share >= _COUNTED_SHARE for share in shares), 1)
 
 
 def merged_tables(
@@ -118,7 +167,7 @@ def _loss(summary: pd.DataFrame, losses: np.ndarray, loss: str | float | None) -
 
 def _row(prefix: Prefix) -> dict[str, Any]:
     trace, (worst, error) = prefix.trace, prefix.assessment.worst()
-    bulk, tail, r_hat = prefix.assessment.diagnostics
+    (bulk, tail, r_hat), attrs = prefix.assessment.diagnostics, trace.attributes
     return {
         "draws": prefix.length,
         "thin": trace.tuning.thin,
@@ -131,7 +180,12 @@ def _row(prefix: Prefix) -> dict[str, Any]:
         "seconds": trace.seconds_for(prefix.length),
         "sampler": trace.description.sampler,
         "status": prefix.status,
-        "target_accept": trace.attributes.get("target_accept", np.nan),
+        "target_accept": attrs.get("target_accept", np.nan),
+        "modes": count_modes(attrs.get(MODE_SHARES, ())),
+        **HIDDEN,
+        "cause": prefix.cause.value,
+        "tuning_steps": attrs["tuning_steps"],
+        "max_treedepth": attrs.get("max_treedepth", 0),
     }
 
 

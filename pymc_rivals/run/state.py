@@ -18,7 +18,7 @@ from ..backends.trace import Trace
 from ..schedule.allocation import Allocation
 from ..schedule.ledger import ENDS, GOES_ON, NONE, Ledger
 from ..schedule.loss import Loss
-from ..targets.protocol import Refusal, Sampler, naming
+from ..targets.protocol import Refusal, Sampler, Source, naming
 from ..workers.shipping import Shipper
 from ..workers.tasks import Draw, Outcome, Task
 from . import minima
@@ -59,16 +59,13 @@ class RunState:
         self._entropy = int(np.random.SeedSequence(options.seed).generate_state(1, np.uint64)[0])
         self._streams = stream_numbers(self.keys)
         self._lengths: PilotLengths | None = None
+        self.contents = [_content(rival.source, options) for rival in options.rivals]
+        """A digest of each target, by which a checkpoint and a union recognise it."""
         self.checkpoint: CheckpointWriter | None = None
         if options.checkpoint:
-            folder, sources = (
-                Folder(options.checkpoint, self._entropy),
-                [r.source for r in options.rivals],
-            )
-            described = describe(options)
-            digests = ["" if isinstance(x, Exception) else x.content() for x in sources]
+            folder, described = Folder(options.checkpoint, self._entropy), describe(options)
             self.checkpoint = CheckpointWriter(
-                folder, described, self.keys, digests, self.traces, self.samplers
+                folder, described, self.keys, self.contents, self.traces, self.samplers
             )
 
     @property
@@ -283,6 +280,13 @@ class RunState:
             self.ledger.add(
                 target, looks.draws, looks.errors, looks.priorities, fate, looks.hopeless
             )
+
+
+def _content(source: Source | Exception, options: Options) -> str:
+    """Return a target's digest if anything will read it. A union compares only models."""
+    if isinstance(source, Exception) or (isinstance(source, Sampler) and not options.checkpoint):
+        return ""
+    return source.content()
 
 
 def _samplers(

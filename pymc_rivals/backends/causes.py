@@ -1,0 +1,20 @@
+"""The reasons for which a target can need attention."""
+
+from enum import StrEnum
+
+
+class Cause(StrEnum):
+    """Why a target is flagged. Saved fits hold the values, and `print(fit)` shows some of them."""
+
+    NONE = ""
+    HEAVY_WEIGHTS = "Pareto k"
+    SEPARATE_MODES = "separate modes"
+    MODE_VISITS = "modes out of proportion"
+    UNKNOWN_VISITS = "modes found after the draws"
+    MISSED_MODE = "missed mode"
+    """A retry lacks a mode that the run which it replaced had seen."""
+    STUCK = "stuck"
+    DIVERGENCES = "divergences"
+    UNSETTLED = "unsettled warm-up"
+    TREE_DEPTH = "max_treedepth"
+    FEW_DRAWS = "few draws"
