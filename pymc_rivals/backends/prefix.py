@@ -93,6 +93,9 @@ def _cause_of(prefix: Prefix) -> Cause:
     if trace.layout.independent:
         return Cause.STUCK if is_stalled else Cause.FEW_DRAWS
     draws = trace.stored(prefix.length)
+    lp, cut_short = _statistic(draws, "lp"), _statistic(draws, "reached_max_treedepth")
+    if lp is not None and symptoms.is_on_a_slope(lp):
+        return Cause.UNSETTLED
     may_be_apart = prefix.assessment.diagnostics.r_hat > _R_HAT_APART
     if may_be_apart and any(map(symptoms.are_apart, _monitored(trace, draws))):
         is_frozen = all((x == x[:, :1]).all() for x in _monitored(trace, draws))
@@ -101,13 +104,11 @@ def _cause_of(prefix: Prefix) -> Cause:
         return prefix._fault_in_visits
     if prefix.divergences and not is_stalled:
         return Cause.DIVERGENCES
-    names = draws[STATS].dtype.names or () if STATS in draws else ()
-    if "lp" in names and symptoms.is_climbing(draws[STATS]["lp"]):
+    if lp is not None and symptoms.is_climbing(lp):
         return Cause.UNSETTLED
     if is_stalled:
         return Cause.STUCK
-    cut_short = draws[STATS]["reached_max_treedepth"] if "reached_max_treedepth" in names else ()
-    is_often = np.sum(cut_short) > _OFTEN_CUT_SHORT * np.size(cut_short)
+    is_often = cut_short is not None and cut_short.mean() > _OFTEN_CUT_SHORT
     return Cause.TREE_DEPTH if is_often else Cause.FEW_DRAWS
 
 
@@ -125,6 +126,13 @@ def _judge_visits(prefix: Prefix) -> Cause:
     shares = trace.tuning.attrs[MODE_SHARES]
     is_off = modes.size and symptoms.are_out_of_proportion(modes, shares, min(ess, modes.size))
     return Cause.MODE_VISITS if is_off else Cause.NONE
+
+
+def _statistic(draws: Draws, name: str) -> np.ndarray | None:
+    stats = draws.get(STATS)
+    if stats is None or not stats.size or name not in (stats.dtype.names or ()):
+        return None
+    return stats[name]
 
 
 def _monitored(trace: Trace, draws: Draws) -> list[np.ndarray]:

@@ -43,6 +43,17 @@ def is_climbing(lp: np.ndarray) -> bool:
     return bool((rise > 3 * np.maximum(spread, np.median(spread))).any())
 
 
+def is_on_a_slope(lp: np.ndarray) -> bool:
+    """Tell whether some chain is far below the best one, and yet in no mode of its own.
+
+    In any mode of one posterior the log density varies about equally, and on a slope far more.
+    """
+    level, spread = lp.mean(axis=1), lp.std(axis=1)
+    best = level.argmax()
+    is_low = level < level[best] - 10 * spread[best]
+    return bool(spread[best] and (is_low & (spread > 10 * spread[best])).any())
+
+
 def are_out_of_proportion(modes: np.ndarray, shares: Sequence[float], ess: float) -> bool:
     """Tell whether the draws visit a mode of real mass far more or less than its share says.
 

@@ -46,14 +46,19 @@ def closing_warning(
     worst_first = [
         record.keys[at] for at in (-record.summary["error"].to_numpy()).argsort(stable=True)
     ]
-    ranked = {key: drawn[key] for key in worst_first if key in drawn}
+    # Each cause gets its lines in turn, and those that a larger budget can mend come first.
+    places = {cause: place for place, cause in enumerate(Cause)}
+    ranked = sorted(
+        (key for key in worst_first if key in drawn),
+        key=lambda key: (places[drawn[key].cause], key not in advice),
+    )
     divergent = sorted(
         (key for key, own in drawn.items() if own.divergences), key=lambda k: -drawn[k].divergences
     )
     troubles = [
         Trouble(failed, "failed", f"The first raised {cause} See fit.failures."),
         Trouble(unfinished, "did not finish the pilot", "Go on with fit.extend()."),
-        *by_remark({key: _on_cause(own, advice.get(key)) for key, own in ranked.items()}),
+        *by_remark({key: _on_cause(drawn[key], advice.get(key)) for key in ranked}),
         Trouble(
             [key for key, own in drawn.items() if _has_blind_bins(own)],
             "have bins that rest on a handful of weighted draws, so their errors say little",
@@ -94,7 +99,7 @@ def _on_cause(prefix: Prefix, budget: str | None) -> Remark | None:
         case Cause.UNSETTLED:
             tune = longer_warmup(prefix.trace.attributes["tuning_steps"])
             return (
-                f"{status}, as their log density was still rising after the warm-up",
+                f"{status}, as their log density had not settled by the end of the warm-up",
                 f"Sample them again with tune={tune}, or centre and scale their covariates.",
             )
         case Cause.SEPARATE_MODES:

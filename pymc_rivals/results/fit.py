@@ -180,7 +180,7 @@ class Fit(Mapping[Any, Any]):
             union, targets from different runs never share a ``structure``. A `Weighted` target has
             the ESS of its weights, and no ``r_hat``.
         """
-        return self._record.summary.drop(columns=list(HIDDEN)).copy()
+        return self._record.summary.drop(columns=list(HIDDEN), errors="ignore").copy()
 
     def select(self, keys: Iterable[Any]) -> Fit:
         """A `Fit` of some of the targets, which reads none of their draws.

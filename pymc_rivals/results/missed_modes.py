@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -124,7 +125,7 @@ class _Draws:
             for name, x in other.values.items():
                 if name in self.values and self.values[name].shape[2] == x.shape[2]:
                     centre, spread = np.median(x[part], axis=0), x[part].std(axis=0)
-                    gap = self._gaps(self.values[name], centre, spread)
+                    gap = self._gaps(name, slice(None), centre, spread)
                     at = int(gap.argmax())
                     gaps.append((gap[at], Place(name, at, float(centre[at]), float(spread[at]))))
             if gaps and max(gaps)[0] > 1:
@@ -139,7 +140,7 @@ class _Draws:
         x = self.values.get(place.variable)
         if x is None or x.shape[2] <= place.element:
             return False
-        return bool(self._gaps(x[..., [place.element]], place.centre, place.spread)[0] <= 1)
+        return bool(self._gaps(place.variable, place.element, place.centre, place.spread) <= 1)
 
     def _parts(self) -> Iterator[np.ndarray]:
         """Yield a mask of the draws for each half of a chain, and each mode within that."""
@@ -149,12 +150,20 @@ class _Draws:
             for mode in np.unique(self.modes[halves == half]):
                 yield (halves == half) & (self.modes == mode)
 
+    @cached_property
+    def _sds(self) -> dict[str, np.ndarray]:
+        """The sd of each variable's elements within the modes."""
+        masks = [self.modes == mode for mode in np.unique(self.modes)]
+        return {
+            name: np.sqrt(sum(mask.mean() * x[mask].var(axis=0) for mask in masks))
+            for name, x in self.values.items()
+        }
+
     def _gaps(
-        self, x: np.ndarray, centre: np.ndarray | float, spread: np.ndarray | float
+        self, name: str, at: int | slice, centre: np.ndarray | float, spread: np.ndarray | float
     ) -> np.ndarray:
-        """Return each element's distance from ``centre`` to the nearest draw. Above 1 is far."""
+        """Return some elements' distances from ``centre`` to the nearest draw. Above 1 is far."""
         with np.errstate(all="ignore"):
-            modes = [x[self.modes == mode] for mode in np.unique(self.modes)]
-            within = np.sqrt(sum(len(own) * own.var(axis=0) for own in modes) / self.modes.size)
-            near = np.maximum(_OWN_SDS * spread, _NEW_SDS * within) + 1e-6 * np.abs(centre)
-            return np.nan_to_num(np.abs(x - centre).min(axis=(0, 1)) / near)
+            near = np.maximum(_OWN_SDS * spread, _NEW_SDS * self._sds[name][at])
+            nearest = np.abs(self.values[name][..., at] - centre).min(axis=(0, 1))
+            return np.nan_to_num(nearest / (near + 1e-6 * np.abs(centre)))

@@ -45,7 +45,7 @@ def test_summary_history_and_loss_agree(fit):
     table, history = fit.summary(), fit.history
     assert list(table) == [
         *("draws", "thin", "error", "worst", "ess_bulk", "ess_tail", "r_hat", "divergences"),
-        *("seconds", "sampler", "status", "structure", "target_accept"),
+        *("seconds", "sampler", "status", "structure", "target_accept", "modes"),
     ]
     assert fit.loss == pytest.approx(table["error"].max())
     assert list(history) == ["target", "draws", "error"]

@@ -119,7 +119,7 @@ def test_chance_alone_seldom_puts_modes_out_of_proportion():
     ("target", "words", "option"),
     [
         (Scripted(rho=0.97), "They need a budget", "draws=4000"),
-        (Scripted(climb=30), "still rising", "tune=4000"),
+        (Scripted(climb=30), "had not settled", "tune=4000"),
         (Scripted(rho=0.97, cut=True, max_treedepth=11), "cut short", "max_treedepth=13"),
     ],
 )
@@ -137,6 +137,12 @@ def test_slow_chains_are_not_taken_for_separate_modes():
         noise = Autoregression(rho)
         runs = [[noise.step(rng.normal(), rng, 500)[0] for _ in range(4)] for _ in range(100)]
         assert sum(map(symptoms.are_apart, np.array(runs))) <= 1
+
+
+def test_a_low_chain_is_in_a_mode_only_if_its_density_varies_as_the_others_do():
+    lp = -np.random.default_rng(0).chisquare(3, (4, 500)) / 2
+    assert not symptoms.is_on_a_slope(lp - [[0], [0], [0], [500]])
+    assert symptoms.is_on_a_slope(lp * [[1], [1], [1], [200]])
 
 
 def two_modes(depth=0.0):
