@@ -152,7 +152,7 @@ def draw(batch: Sequence[ToDraw], stop: np.ndarray) -> list[Made]:
             spaces.append(known[own.coordinates])
             calls.append(outputs + spaces[-1].conversion)
     chain_states = stacked([state for one in batch for state in one.states])
-    workspace = chains.workspace_for(chain_states, first.discrete, first.max_depth)
+    workspace = chains.workspace_for(chain_states, first.discrete, first.max_depth, extras)
     spans, all_sizes = [one.span for one in batch], [one.sizes for one in batch]
     out = chains.buffers_for(first.density.size, spans, counts, all_sizes)
     workspace.densities[:], out.calls[:] = [space.addresses for space in spaces], calls

@@ -1,6 +1,6 @@
 """Warm up the NUTS chains of a batch of models.
 
-The start of each model's first chain, its *lead*, is scouted, and chooses the coordinates and the
+The start of each model's first chain, its *lead*, is previewed, and chooses the coordinates and the
 ``target_accept`` for all its chains. If that changes nothing, the draws are the same as if there
 had been no choice.
 """
@@ -18,11 +18,11 @@ import numpy as np
 
 from ...targets.conditional.affine import CannotBuild
 from ...targets.nuts import chains
-from ...targets.nuts.state import State, extras_of, packed, unpacked
+from ...targets.nuts.state import NO_EXTRAS, State, extras_of, packed, unpacked
 from ...targets.protocol import CAUTIOUS_ACCEPT, MOST_CAUTIOUS_ACCEPT, USUAL_ACCEPT, Span, Warmup
 from ...targets.random import stream
 from .nuts_chains import NutsModel, Space, check
-from .reparameterize import Choice, Scouted
+from .reparameterize import Choice, Preview
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -62,12 +62,12 @@ def warm_up(
     batch.begin({place[lead]: Choice() for lead in undecided}, pause=True)
     batch.run()
     for lead in undecided:
-        choice = _choose(lead, Scouted(*batch.warming.scouted(place[lead])), stop)
+        choice = _choose(lead, Preview(*batch.warming.preview(place[lead])), stop)
         choices[lead], lead.model.latest_choice = choice, (lead.warmup, choice)
 
     chosen = {i: choices[lead] or Choice() for i, lead in enumerate(leads)}
-    scouts = {place[lead] for lead in undecided}
-    going_on = {i: own for i, own in chosen.items() if i in scouts and own.coordinates is None}
+    paused = {place[lead] for lead in undecided}
+    going_on = {i: own for i, own in chosen.items() if i in paused and own.coordinates is None}
     batch.resume(going_on)
     batch.begin({i: own for i, own in chosen.items() if i not in going_on})
     batch.run()
@@ -112,7 +112,7 @@ class _Batch:
         (model, warmup), self._cold, self._stop = cold[0], cold, stop
         self._positions, self._rngs = starts(cold)
         self.warming = chains.Warming(
-            len(cold),
+            [NO_EXTRAS] * len(cold),
             model.density.size,
             model.discrete,
             max_depth or model.max_depth,
@@ -140,7 +140,7 @@ class _Batch:
         self.warming.begin(at, points, self._rngs[at], self._adopt(choices), works, pause)
 
     def resume(self, choices: dict[int, Choice]) -> None:
-        """Let those chains go on from where they were scouted, in the next `run`."""
+        """Let those chains go on from where they were previewed, in the next `run`."""
         if choices:
             self.warming.resume([*choices], self._adopt(choices))
 
@@ -168,9 +168,9 @@ class _Batch:
 
 
 def _known_choice(lead: Cold, is_in_batch: bool) -> Choice | None:
-    """Return the choice for a model's chains, or None if their lead has to be scouted for it.
+    """Return the choice for a model's chains, or None if their lead has to be previewed for it.
 
-    A lead that is in the batch is always scouted, as its draws must not depend on what is known.
+    A lead that is in the batch is always previewed, as its draws must not depend on what is known.
     """
     model, warmup = lead
     may_be_skewed = warmup.target_accept is None and any(model.is_constrained)
@@ -184,7 +184,7 @@ def _may_reparameterize(lead: Cold) -> bool:
     return lead.warmup.reparameterize and lead.model.reparameterizer.may_apply()
 
 
-def _choose(lead: Cold, own: Scouted, stop: np.ndarray) -> Choice:
+def _choose(lead: Cold, own: Preview, stop: np.ndarray) -> Choice:
     """Choose the coordinates, and the ``target_accept`` if that is "auto"."""
     (model, warmup), choice = lead, Choice()
     if (latest := model.latest_choice)[0] == warmup:
@@ -201,7 +201,7 @@ def _choose(lead: Cold, own: Scouted, stop: np.ndarray) -> Choice:
     return choice
 
 
-def _trial(lead: Cold, stop: np.ndarray, coordinates: bytes, position: np.ndarray) -> Scouted:
+def _trial(lead: Cold, stop: np.ndarray, coordinates: bytes, position: np.ndarray) -> Preview:
     """Make a short run in these coordinates, from a ``position`` of the model."""
     size, rng = position.size, stream(np.random.default_rng(lead.warmup.seed.spawn(1)[0]))
     short = lead.warmup._replace(tune=_TRIAL_TUNE, target_accept=USUAL_ACCEPT, metric="diag")
@@ -219,4 +219,4 @@ def _trial(lead: Cold, stop: np.ndarray, coordinates: bytes, position: np.ndarra
     check(workspace, batch.spaces, stop)
     if out.failed[0] >= 0:
         raise CannotBuild("the density raised an error at a draw of a trial")
-    return Scouted(out.positions, out.outputs.reshape(-1, size + 1)[:, :size])
+    return Preview(out.positions, out.outputs.reshape(-1, size + 1)[:, :size])

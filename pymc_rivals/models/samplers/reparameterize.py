@@ -50,7 +50,7 @@ _CHEAP, _DEAR = 8_000, 200_000
 """The multiplications that a factorisation may take at first and at most, besides a linear part."""
 
 
-class Scouted(NamedTuple):
+class Preview(NamedTuple):
     """Some draws of one chain, and the gradients there. Both have shape (draw, size)."""
 
     points: np.ndarray
@@ -64,7 +64,7 @@ class Scouted(NamedTuple):
         return self.points[:, elements].var(axis=0) * self.gradients[:, elements].var(axis=0)
 
 
-Trial = Callable[[bytes, np.ndarray], Scouted]
+Trial = Callable[[bytes, np.ndarray], Preview]
 """Makes a few draws in packed `Coordinates`, starting from a position of the model."""
 
 
@@ -134,7 +134,7 @@ class Reparameterizer:
             key: [free[i] for i in np.unique(self._variable_of[at])] for key, at in named.items()
         }
 
-    def choose(self, own: Scouted, trial: Trial, work: float, thorough: bool) -> Choice:
+    def choose(self, own: Preview, trial: Trial, work: float, thorough: bool) -> Choice:
         """Choose from the first draws in the model's ``own`` coordinates, and more from ``trial``.
 
         ``work`` is a guess at the nanoseconds of a leapfrog step in those coordinates. If
@@ -151,7 +151,7 @@ class Reparameterizer:
             logger.debug("Conditional coordinates could not be built.", exc_info=True)
             return Choice(obstacle=f"{type(error).__name__}: {gist(error)}")
 
-    def _is_suspect(self, own: Scouted) -> bool:
+    def _is_suspect(self, own: Preview) -> bool:
         """Tell whether the first draws show enough of a funnel to be worth the cost of a trial."""
         scales, shapes = self._scales, self._density.shapes
         rows = self._hierarchy.matrix_size(self._split(self._start[None]), self._density.data)
@@ -165,16 +165,16 @@ class Reparameterizer:
         """Try the coordinates, and take them if they leave the scales freer than before."""
         scales, linear = self._scales, 50 * self._density.size + int(work)
         most_work = linear + (_DEAR if thorough else _CHEAP)
-        learnt, new, positions = self._scouted(positions, trial, most_work)
+        learnt, new, positions = self._tried(positions, trial, most_work)
         if not learnt.is_whole and new.inflation(scales).max() > _STILL_TIED:
-            learnt, new, positions = self._scouted(positions, trial, linear + _DEAR)
+            learnt, new, positions = self._tried(positions, trial, linear + _DEAR)
         elif not learnt.is_gaussian:  # the new draws are nearer to the posterior than the first
-            learnt, new, positions = self._scouted(positions, trial, most_work)
+            learnt, new, positions = self._tried(positions, trial, most_work)
         out = np.full((len(positions), positions.shape[1] + 1), np.nan)
         evaluate_rows(self._density.logp(), positions, out)
         if not (np.isfinite(out).all() and np.isfinite(new.gradients).all()):
             raise CannotBuild("the gradient was not finite at some draws of a trial")
-        gains = Scouted(positions, out).inflation(scales) / new.inflation(scales)
+        gains = Preview(positions, out).inflation(scales) / new.inflation(scales)
         needed = np.where(new.spread(scales) > _LOOSE, _GAIN_IF_LOOSE, _GAIN_IF_TIGHT)
         logger.debug("Conditional coordinates would free the scales by factors of %s.", gains)
         packed = learnt.coordinates.packed()
@@ -202,9 +202,9 @@ class Reparameterizer:
         has_mass = log_density > log_density[0] - _NEGLIGIBLE
         return bool((has_mass & (log_volume < log_volume[0] - _FAR)).any())
 
-    def _scouted(
+    def _tried(
         self, positions: np.ndarray, trial: Trial, most_work: int
-    ) -> tuple[Learnt, Scouted, np.ndarray]:
+    ) -> tuple[Learnt, Preview, np.ndarray]:
         """Learn coordinates from ``positions``. Return them, draws in them, and their positions."""
         some = positions[:: -max(len(positions) // _LEARNT_FROM, 1)][::-1]
         learnt = self._hierarchy.learn(self._split(some), self._density.data, most_work)

@@ -5,9 +5,9 @@ import numpy as np
 from ...jit import kernel
 from ..protocol import Span
 from ..random import uniform
-from .discrete import DiscreteElements, sweep
-from .integrator import System, log_density, position, refresh_density
-from .trajectory import CURRENT, deepest, transition
+from .integrator import CURRENT, System, log_density, position, refresh_density
+from .moves import Moves, advance
+from .trajectory import deepest
 
 STATS = np.dtype(
     [
@@ -31,7 +31,7 @@ _JITTER = 0.1
 @kernel
 def draw(
     system: System,
-    discrete: DiscreteElements,
+    moves: Moves,
     mean_step: float,
     span: Span,
     positions: np.ndarray,
@@ -50,10 +50,8 @@ def draw(
     for t in range(span.start, span.stop):
         if stop[0]:
             break
-        if discrete.at.size:
-            sweep(system, discrete, 0.0)
         step = mean_step * (1 + _JITTER * (2 * uniform(system.rng) - 1))
-        result = transition(system, step, deepest(system), np.bool_(False))
+        result, mode = advance(system, moves, step, deepest(system), np.bool_(False), 0.0)
         diverging[t - span.start] = result.diverging
         steps += result.steps
         if span.stride == 1 or (t + 1) % span.stride == 0:
@@ -66,7 +64,7 @@ def draw(
             record.acceptance_rate = result.accept
             record.step_size = step
             record.n_steps = result.steps
-            record.mode = 0
+            record.mode = mode
             record.tree_depth = result.depth
             record.diverging = result.diverging
             record.reached_max_treedepth = result.reached_max_depth

@@ -7,6 +7,7 @@ elements. They are run one after another, and none has any effect on another's d
 import math
 from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,19 +15,20 @@ from numba import typeof
 
 from ...jit import entry_point, subroutine, view
 from ..protocol import Span
-from . import chain, diagonal, directions, review, warmup
+from . import chain, diagonal, directions, jumps, review, warmup
 from .density import Density, call_at, evaluate
 from .discrete import DiscreteElements
-from .integrator import System, position
+from .integrator import CURRENT, System, position
 from .linalg import has_lapack
 from .metric import Metric
-from .state import Stacked, blank
-from .trajectory import CURRENT, rows_for
+from .moves import Moves
+from .state import NO_EXTRAS, Extras, Stacked, blank
+from .trajectory import rows_for
 
 _HISTORY = 200
 """The most draws that a metric is estimated from, unless it is dense."""
-_SCOUTED_AT, _SCOUTED = 130, 50
-"""The latest transition at which a chain is scouted, and the number of draws that are shown."""
+_PREVIEW_AT, _PREVIEWED = 130, 50
+"""The latest transition at which a chain is previewed, and the number of draws that are shown."""
 
 
 class Workspace(NamedTuple):
@@ -39,7 +41,13 @@ class Workspace(NamedTuple):
     fault: np.ndarray
     """This and ``not_finite`` are as in `Density`."""
     settled: np.ndarray
+    refines: np.ndarray
+    """This and ``settled`` are as in `System`."""
+    components: np.ndarray
+    """(chain, 2): the rows of ``mixtures`` at which each chain's mixture begins and ends."""
     discrete: DiscreteElements
+    mixtures: np.ndarray
+    """The tables of `jumps` of all chains that jump, one below the other."""
     points: np.ndarray
     """The memory in which each chain in turn is integrated."""
 
@@ -75,29 +83,38 @@ class DrawBuffers(NamedTuple):
     """Room for one draw."""
 
 
-def workspace_for(states: Stacked, discrete: DiscreteElements, max_depth: int) -> Workspace:
-    """Make a workspace, whose ``densities`` the caller fills in."""
+def workspace_for(
+    states: Stacked, discrete: DiscreteElements, max_depth: int, extras: Sequence[Extras]
+) -> Workspace:
+    """Make a workspace for chains with these ``extras``. The caller fills in its ``densities``."""
     chains, size = states.position.shape
+    mixtures = [*dict.fromkeys(own.mixture or b"" for own in extras)]
+    width = jumps.width_for(size)
+    ends = _starts(np.array([*map(len, mixtures)]) // (8 * width)).tolist()
+    rows = dict(zip(mixtures, pairwise(ends), strict=True))
     return Workspace(
         states,
         np.zeros((chains, 6), np.int64),
         np.zeros((chains, 1), bool),
         np.full((chains, size), np.nan),
         np.zeros((chains, 1), bool),
+        np.array([not own.whole_steps for own in extras]),
+        np.array([rows[own.mixture or b""] for own in extras]),
         discrete,
+        np.frombuffer(bytearray().join(mixtures), "<f8").reshape(-1, width),
         np.empty((rows_for(max_depth), 3 * size + 1)),
     )
 
 
 class Warming:
-    """The warm-up of a batch of ``chains``, for a metric of this ``kind``.
+    """The warm-up of a batch of chains with these ``extras``, for a metric of this ``kind``.
 
     Each chain waits until `begin` is called for it.
     """
 
     def __init__(
         self,
-        chains: int,
+        extras: Sequence[Extras],
         size: int,
         discrete: DiscreteElements,
         max_depth: int,
@@ -106,15 +123,15 @@ class Warming:
     ) -> None:
         is_diagonal = kind == "diag" or size <= 1 or not has_lapack()
         self._kind = directions.KINDS.index("diag" if is_diagonal else kind)
-        self.scouted_at = min(tune // 3, _SCOUTED_AT)
-        """The transition at which a chain can wait to be `scouted`."""
-        room, rows = 0, self.scouted_at
+        self.preview_at = min(tune // 3, _PREVIEW_AT)
+        """The transition at which a chain can wait for its `preview`."""
+        room, rows = 0, self.preview_at
         if self._kind != directions.DIAG:
             is_dense = self._kind == directions.DENSE
             room = min(tune if is_dense else directions.MOST, size)
             rows = min(tune, max(_HISTORY, 5 * size * is_dense))
-        states = blank(chains, size, discrete.at.size, room)
-        self.workspace = workspace_for(states, discrete, max_depth)
+        states = blank(chains := len(extras), size, discrete.at.size, room)
+        self.workspace = workspace_for(states, discrete, max_depth, extras)
         self._plan = warmup.Adaptation(
             tune,
             np.zeros(chains, warmup.PROGRESS),
@@ -131,7 +148,7 @@ class Warming:
         works: Sequence[float],
         pause: bool = False,
     ) -> None:
-        """Start those chains afresh, for the next `run`. With ``pause`` they wait to be `scouted`.
+        """Start those chains afresh, for the next `run`. With ``pause`` they wait for its `preview`.
 
         ``works`` has a guess at the nanoseconds of each one's gradient.
         """
@@ -142,7 +159,7 @@ class Warming:
         states.jump_scale[at], states.rank[at] = 1, 0
         self.workspace.settled[at], self._plan.windows[at] = False, 0
         new["target_accept"], new["work"] = target_accepts, works
-        new["until"] = self.scouted_at if pause else warmup.NO_PAUSE
+        new["until"] = self.preview_at if pause else warmup.NO_PAUSE
         new["reviews"] = warmup.NEVER if self._kind == directions.DIAG else warmup.ALWAYS
         if self._kind == directions.AUTO:
             # Beside such costly gradients, a review of the metric costs little.
@@ -151,7 +168,7 @@ class Warming:
         self._plan.progress[at] = new
 
     def resume(self, at: Sequence[int], target_accepts: Sequence[float]) -> None:
-        """Let chains that have been scouted go on, in the next `run`."""
+        """Let chains that have been previewed go on, in the next `run`."""
         progress = self._plan.progress
         progress["until"][at], progress["target_accept"][at] = warmup.NO_PAUSE, target_accepts
 
@@ -167,10 +184,10 @@ class Warming:
                 workspace.states, plan.tune, plan.progress, plan.history, self._kind, scratch
             )
 
-    def scouted(self, i: int) -> np.ndarray:
+    def preview(self, i: int) -> np.ndarray:
         """Return a chain's latest positions and gradients, as (2, draw, size)."""
         recorded, ring = int(self._plan.progress["recorded"][i]), self._plan.history.shape[2]
-        count = min(review.usable(recorded, ring), _SCOUTED)
+        count = min(review.usable(recorded, ring), _PREVIEWED)
         return self._plan.history[i].take(np.arange(recorded - count, recorded), 1, mode="wrap")
 
     @property
@@ -221,7 +238,8 @@ def draw(workspace: Workspace, out: DrawBuffers, stop: np.ndarray) -> None:
 def load_kernels() -> None:
     """Compile the kernels now, where Ctrl-C can reach and no target's clock is running."""
     none = np.empty(0, np.int64)
-    workspace = workspace_for(blank(1, 1, 0, 0), DiscreteElements(none, none, np.empty(0)), 1)
+    discrete = DiscreteElements(none, none, np.empty(0))
+    workspace = workspace_for(blank(1, 1, 0, 0), discrete, 1, [NO_EXTRAS])
     _work.compile(tuple(map(typeof, (workspace, _NO_PLAN, _NO_DRAWS, np.zeros(1, bool)))))
     if has_lapack():
         review.load_kernel()
@@ -238,7 +256,7 @@ _NO_DRAWS = buffers_for(0, [Span(0, 0)], [0], [[]])
 
 
 @view
-def _one(workspace: Workspace, i: int) -> tuple[System, DiscreteElements]:
+def _one(workspace: Workspace, i: int) -> tuple[System, Moves]:
     states, calls = workspace.states, workspace.densities[i]
     return (
         System(
@@ -252,9 +270,13 @@ def _one(workspace: Workspace, i: int) -> tuple[System, DiscreteElements]:
             workspace.points,
             states.rng[i],
             workspace.settled[i],
+            workspace.refines[i],
         ),
-        DiscreteElements(
-            workspace.discrete.at, workspace.discrete.categories, states.jump_scale[i]
+        Moves(
+            DiscreteElements(
+                workspace.discrete.at, workspace.discrete.categories, states.jump_scale[i]
+            ),
+            workspace.mixtures[workspace.components[i, 0] : workspace.components[i, 1]],
         ),
     )
 
@@ -269,7 +291,7 @@ def _work(
     """
     states = workspace.states
     for i in range(states.rank.size):
-        system, discrete = _one(workspace, i)
+        system, moves = _one(workspace, i)
         q = position(system, CURRENT)
         for j in range(q.size):
             q[j] = states.position[i, j]
@@ -277,10 +299,10 @@ def _work(
             span = Span(out.spans[i, 0], out.spans[i, 1], out.spans[i, 2])
             row, flags = out.first_row[i], out.diverging[out.first_transition[i] :]
             step, rows, stats = states.step_size[i], out.positions[row:], out.stats[row:]
-            out.steps[i] = chain.draw(system, discrete, step, span, rows, stats, flags, stop)
+            out.steps[i] = chain.draw(system, moves, step, span, rows, stats, flags, stop)
             _record_outputs(out, i, stop)
         elif not (plan.progress[i].is_over or plan.progress[i].t == plan.progress[i].until):
-            warmup.go_on(system, discrete, plan, i, stop)
+            warmup.go_on(system, moves, plan, i, stop)
             states.step_size[i] = math.exp(plan.progress[i].log_mean_step)
         for j in range(q.size):
             states.position[i, j] = q[j]

@@ -73,7 +73,7 @@ def evaluate_rows(native: NativeCall, x: np.ndarray, out: np.ndarray) -> int:
 def gradient_and_logp(density: Density, q: np.ndarray, out: np.ndarray) -> int:
     """Write both at ``q`` into ``out``, and return `FINITE`, `NOT_FINITE` or `RAISED`."""
     if not evaluate(density.function, q, out):
-        out[q.size] = -math.inf
+        out[q.size] = math.nan
         return RAISED
     return FINITE if math.isfinite(_sum(out)) else NOT_FINITE
 
@@ -84,7 +84,7 @@ def recover(density: Density, q: np.ndarray, out: np.ndarray, status: int) -> No
     density.not_finite[0] = True
     sound = evaluate(density.fallback, q, out) if density.fallback.function else status != RAISED
     if not sound:
-        out[q.size] = -math.inf
+        out[q.size] = math.nan
         if math.isnan(density.fault[0]):
             for i in range(q.size):
                 density.fault[i] = q[i]

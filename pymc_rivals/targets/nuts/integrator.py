@@ -14,6 +14,8 @@ from .density import FINITE, Density, gradient_and_logp, recover
 from .metric import Metric
 from .rows import part_of_row
 
+CURRENT, PROPOSAL, BEST, BACK, FRONT, KEPT, SPARE, WALKED, LEAVES = range(9)
+"""The rows of the workspace. A trajectory's leaves take the last, and all after it."""
 _NEAR = 1000.0
 """A squared distance in the metric: far more than a sound step, and far less than an overflow."""
 
@@ -28,6 +30,8 @@ class System(NamedTuple):
     rng: np.ndarray
     settled: np.ndarray
     """(1,): True once the warm-up is past its first steps, any of which may be a wild one."""
+    refines: bool
+    """True if a step that is too long for the place where it is taken may be split."""
 
 
 @view
@@ -75,9 +79,16 @@ def _recover_if_near(system: System, point: int, source: int, status: int) -> No
     """Tell the density that it was not finite, unless the step blew up, which is a divergence."""
     size = system.metric.variance.size
     q, out = position(system, point), part_of_row(system.points, point, size, size + 1)
-    distance = metric.squared_distance(system.metric, position(system, source), q)
-    if system.settled[0] and distance < _NEAR + 10 * size:
+    if system.settled[0] and is_near(system, source, point):
         recover(system.density, q, out, status)
+
+
+@kernel
+def is_near(system: System, source: int, point: int) -> bool:
+    """Tell whether a sound step could lead from ``source`` to ``point``."""
+    q = position(system, point)
+    distance = metric.squared_distance(system.metric, position(system, source), q)
+    return distance < _NEAR + 10 * q.size
 
 
 @kernel

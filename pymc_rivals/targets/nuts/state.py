@@ -39,6 +39,12 @@ class Extras(NamedTuple):
     """The reason why the chain keeps the model's own, although it may be in a funnel."""
     target_accept: float | None = None
     """The value that the warm-up chose, if it was left to it and is not the usual one."""
+    mixture: bytes | None = None
+    """The table of `jumps`, if the chain jumps. Its own metric is then not used."""
+    mirrored: bytes | None = None
+    """A flag for each element of a position: True if modes are mirror images in it."""
+    whole_steps: bool | None = None
+    """True if no leapfrog step is to be split."""
 
 
 NO_EXTRAS = Extras()

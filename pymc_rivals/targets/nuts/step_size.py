@@ -4,8 +4,7 @@ import math
 from typing import Any
 
 from ...jit import kernel
-from .integrator import System, leapfrog, refresh_momentum
-from .trajectory import CURRENT
+from .integrator import CURRENT, PROPOSAL, System, leapfrog, refresh_momentum
 
 _GAMMA, _KAPPA, _T0 = 0.05, 0.75, 10.0
 _MAX_LOG_STEP = math.log(math.pi)
@@ -23,7 +22,7 @@ def restart(averaging: Any, system: System, target_accept: float) -> None:
     grow = True
     for attempt in range(101):
         trial = step * (1.0 if attempt == 0 else 2.0 if grow else 0.5)
-        accepted = initial - leapfrog(system, CURRENT, CURRENT + 1, trial) > level
+        accepted = initial - leapfrog(system, CURRENT, PROPOSAL, trial) > level
         if attempt == 0:
             grow = accepted
         elif grow and (not accepted or trial > 2):

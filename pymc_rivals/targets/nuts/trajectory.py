@@ -10,32 +10,47 @@ from typing import NamedTuple
 
 from ...jit import kernel, subroutine
 from ..random import uniform
-from .integrator import System, copy_point, leapfrog, log_density, position, refresh_momentum
+from . import refinement
+from .integrator import (
+    BACK,
+    BEST,
+    CURRENT,
+    FRONT,
+    LEAVES,
+    PROPOSAL,
+    System,
+    copy_point,
+    log_density,
+    position,
+    refresh_momentum,
+)
 from .termination import halves_are_turning, is_divergent, is_turning
-
-CURRENT, _CANDIDATE, _BEST, _BACK, _FRONT, _LEAVES = range(6)
 
 
 def rows_for(max_depth: int) -> int:
-    return _LEAVES + 2 * (max_depth + 1)
+    return LEAVES + 2 * (max_depth + 1)
 
 
 @kernel
 def deepest(system: System) -> int:
     """Return the greatest tree depth that the workspace has rows for."""
-    return (len(system.points) - _LEAVES) // 2 - 1
+    return (len(system.points) - LEAVES) // 2 - 1
 
 
 class Subtree(NamedTuple):
     last: int
     """The workspace's row that holds the last leaf."""
+    last_energy: float
     weight: float
     energy: float
     """The energy of the point that was drawn from the subtree."""
     steps: int
+    judged: int
+    """The number of steps whose acceptance rates are added up in the next two."""
     accept: float
     symmetric_accept: float
-    turning: bool
+    is_dropped: bool
+    """True if it turned, or a step was rejected or diverged."""
     diverging: bool
 
 
@@ -57,7 +72,7 @@ def _row(system: System, leaf: int) -> int:
     parity, run = leaf & 1, 0
     while run < deepest(system) and (leaf >> run) & 1 == parity:
         run += 1
-    return _LEAVES + 2 * run + parity
+    return LEAVES + 2 * run + parity
 
 
 @kernel
@@ -77,27 +92,36 @@ def _closes_turning_subtree(system: System, leaf: int, row: int, direction: floa
 
 @kernel
 def _build_subtree(
-    system: System, row: int, depth: int, step: float, initial: float, climbing: bool
+    system: System, row: int, energy: float, depth: int, step: float, initial: float, climbing: bool
 ) -> Subtree:
+    """Go on from ``row``, which has that ``energy``. The trajectory began at ``initial``."""
     total = chosen = accept = symmetric = 0.0
-    steps, turning, diverging = 0, False, False
-    while steps < 1 << depth and not (turning or diverging):
-        previous, row = row, _row(system, steps)
-        energy = leapfrog(system, previous, row, step)
-        diverging = is_divergent(energy - initial)
-        if not diverging:
-            weight = math.exp(min(initial - energy, 600.0))
-            accept += min(weight, 1.0)
-            symmetric += 2 * min(weight, 1.0) / (1 + weight)
+    leaves = steps = judged = 0
+    is_dropped = diverging = False
+    while leaves < 1 << depth and not is_dropped:
+        previous, row = row, _row(system, leaves)
+        energy, whole, gradients, is_rejected = refinement.take(system, previous, row, step, energy)
+        diverging = is_divergent(energy - initial) and not is_rejected
+        is_dropped = is_rejected or diverging
+        # An edge stops a trajectory however short its steps are, so it says nothing of their size.
+        judged += not is_rejected or log_density(system, row) > -math.inf
+        weight = 0.0 if is_divergent(whole - initial) else math.exp(min(initial - whole, 600.0))
+        accept += min(weight, 1.0)
+        symmetric += 2 * min(weight, 1.0) / (1 + weight)
+        if not is_dropped:
+            if gradients > 1:
+                weight = math.exp(min(initial - energy, 600.0))
             total += weight
             if uniform(system.rng) * total <= weight:
-                copy_point(system, row, _CANDIDATE)
+                copy_point(system, row, PROPOSAL)
                 chosen = energy
-            if climbing and log_density(system, row) > log_density(system, _BEST):
-                copy_point(system, row, _BEST)
-            turning = _closes_turning_subtree(system, steps, row, step)
-        steps += 1
-    return Subtree(row, total, chosen, steps, accept, symmetric, turning, diverging)
+            if climbing and log_density(system, row) > log_density(system, BEST):
+                copy_point(system, row, BEST)
+            is_dropped = _closes_turning_subtree(system, leaves, row, step)
+        leaves, steps = leaves + 1, steps + gradients
+    return Subtree(
+        row, energy, total, chosen, steps, judged, accept, symmetric, is_dropped, diverging
+    )
 
 
 @subroutine
@@ -110,27 +134,30 @@ def transition(system: System, step_size: float, max_depth: int, climbing: bool)
     """
     far_up = log_density(system, CURRENT) + 20 + 2 * position(system, CURRENT).size
     if climbing:
-        copy_point(system, CURRENT, _BEST)
-    initial = energy = refresh_momentum(system, CURRENT)
-    copy_point(system, CURRENT, _BACK)
-    copy_point(system, CURRENT, _FRONT)
+        copy_point(system, CURRENT, BEST)
+    initial = energy = at_back = at_front = refresh_momentum(system, CURRENT)
+    copy_point(system, CURRENT, BACK)
+    copy_point(system, CURRENT, FRONT)
     weight, accept, symmetric = 1.0, 0.0, 0.0
-    depth = steps = 0
+    depth = steps = judged = 0
     moved = done = diverging = False
     while depth < max_depth and not done:
         forward = uniform(system.rng) < 0.5
-        near, far, step = (_FRONT, _BACK, step_size) if forward else (_BACK, _FRONT, -step_size)
-        best = log_density(system, _BEST)
-        tree = _build_subtree(system, near, depth, step, initial, climbing)
+        near, far, step = (FRONT, BACK, step_size) if forward else (BACK, FRONT, -step_size)
+        best = log_density(system, BEST)
+        at_near = at_front if forward else at_back
+        tree = _build_subtree(system, near, at_near, depth, step, initial, climbing)
+        at_back, at_front = (at_back, tree.last_energy) if forward else (tree.last_energy, at_front)
         steps += tree.steps
+        judged += tree.judged
         accept += tree.accept
         symmetric += tree.symmetric_accept
         diverging = tree.diverging
-        done = tree.turning or diverging
+        done = tree.is_dropped
         if not done:
             # Biased progressive sampling favours the new half.
             if uniform(system.rng) * weight < tree.weight:
-                copy_point(system, _CANDIDATE, CURRENT)
+                copy_point(system, PROPOSAL, CURRENT)
                 energy, moved = tree.energy, True
             weight += tree.weight
             done = is_turning(system, far, tree.last, step) or (
@@ -138,18 +165,18 @@ def transition(system: System, step_size: float, max_depth: int, climbing: bool)
                 and halves_are_turning(system, far, near, _row(system, 0), tree.last, step)
             )
             copy_point(system, tree.last, near)
-        done |= climbing and log_density(system, _BEST) == best > far_up
+        done |= climbing and log_density(system, BEST) == best > far_up
         depth += 1
-    if climbing and log_density(system, _BEST) > far_up:
-        copy_point(system, _BEST, CURRENT)
+    if climbing and log_density(system, BEST) > far_up:
+        copy_point(system, BEST, CURRENT)
         moved = True
     return Transition(
         energy,
         energy - initial,
         depth,
         steps,
-        accept / steps,
-        symmetric / steps,
+        accept / max(judged, 1),
+        symmetric / max(judged, 1),
         moved,
         diverging,
         not done,

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...jit import kernel
-from . import diagonal, step_size
-from .discrete import DiscreteElements, sweep
-from .integrator import System, gradient, position, refresh_density
-from .trajectory import CURRENT, deepest, transition
+from . import diagonal, jumps, step_size
+from .integrator import CURRENT, System, gradient, position, refresh_density
+from .moves import Moves, advance, with_metric_of
+from .trajectory import deepest
 
 NEVER, IF_IT_MAY_PAY, ALSO_LATE, ALWAYS = range(4)
 PROGRESS = np.dtype(
@@ -59,30 +59,36 @@ def _final(tune: int) -> int:
 
 
 @kernel
-def go_on(
-    system: System, discrete: DiscreteElements, plan: Adaptation, chain: int, stop: np.ndarray
-) -> None:
-    """Continue a chain's warm-up until it is over, wants a review, or has to wait."""
-    at, tune = plan.progress[chain], plan.tune
+def go_on(system: System, moves: Moves, plan: Adaptation, chain: int, stop: np.ndarray) -> None:
+    """Continue a chain's warm-up until it is over, wants a review, or has to wait.
+
+    A chain that jumps has its modes' metrics, so it learns only its step size.
+    """
+    at, tune, has_modes = plan.progress[chain], plan.tune, len(moves.mixture) > 0
     refresh_density(system, CURRENT, CURRENT)
     if at.t == 0:
         diagonal.guess_from_gradient(system.metric.variance, gradient(system, CURRENT))
         at.log_mean_step, at.new_metric = math.log(0.1), True
+        if has_modes:
+            at.reviews = NEVER
     while not (stop[0] or at.wants_review or at.t == at.until):
         if at.new_metric:
-            step_size.restart(at, system, at.target_accept)
+            local = system
+            if has_modes:
+                near = jumps.weigh(moves.mixture, position(system, CURRENT), system.rng)[1]
+                local = with_metric_of(system, moves.mixture, near)
+            step_size.restart(at, local, at.target_accept)
             at.new_metric = False
         t = at.t
         if t >= tune:
             at.is_over = True
             break
-        early, depth = is_early(t, tune), deepest(system)
+        early, depth = is_early(t, tune) and not has_modes, deepest(system)
         if early and at.reviews:  # a better metric is cheaper than a long trajectory
             depth = min(depth, _FIRST_DEPTH + t // _PER_DEPTH)
         system.settled[0] = not early
-        if discrete.at.size:
-            sweep(system, discrete, 2 / math.sqrt(t + 4))
-        result = transition(system, math.exp(at.log_step), depth, early)
+        step, learning_rate = math.exp(at.log_step), 2 / math.sqrt(t + 4)
+        result, _ = advance(system, moves, step, depth, early, learning_rate)
         length = _EARLY_WINDOW if early else min(_WINDOW, tune // 5)
         late = t + length > _final(tune)
         accept = result.symmetric_accept if late else result.accept
@@ -90,7 +96,7 @@ def go_on(
         at.t += 1
         at.steps += result.steps
         at.all_steps += result.steps
-        if t < _final(tune) and result.moved:
+        if t < _final(tune) and result.moved and not has_modes:
             _learn(system, plan, chain, 0 if late else length)
         if at.reviews and _review_is_due(at.t, at.reviewed, tune):
             steps = at.steps / (at.t - at.reviewed)

@@ -1,0 +1,69 @@
+"""Tell which tops are mirror images of one another, as from label switching or a change of sign."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import softmax
+
+_SAME_HEIGHT, _SAME_MASS = 1e-3, 0.5
+_ALIKE, _APART = 0.1, 1.0
+"""The standard deviations within which two values are the same, and beyond which they differ."""
+_REAL_SHARE = 0.01
+
+
+class Images:
+    """Tops in falling order of mass, sorted into families of mirror images.
+
+    Two tops are mirror images if they have the same height and mass, and if some value that has
+    left its place turns up in another place, or with the other sign.
+    """
+
+    def __init__(
+        self, centres: np.ndarray, axes: np.ndarray, heights: np.ndarray, log_masses: np.ndarray
+    ) -> None:
+        self._centres, self._sds = centres, np.linalg.norm(axes, axis=1)
+        self._shares, self._families = softmax(log_masses), np.arange(len(centres))
+        """Each top's family is known by its first top."""
+        is_level = np.abs(heights[:, None] - heights) < _SAME_HEIGHT
+        is_level &= np.abs(log_masses[:, None] - log_masses) < _SAME_MASS
+        for top, earlier in zip(*np.nonzero(np.tril(is_level, -1)), strict=True):
+            if self._families[top] == top and self._is_swapped(top, earlier):
+                self._families[top] = self._families[earlier]
+
+    def with_the_labels_of(self, anchors: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """Return one top of each family: an anchor if it has one, or else the nearest to ``start``.
+
+        Anchors that are mirror images themselves prefer no labels, so then all tops are returned.
+        """
+        anchors, families = np.unique(anchors), self._families
+        if np.unique(families[anchors]).size < anchors.size:
+            return np.arange(families.size)
+        scale = self._sds.mean(axis=0)
+        distance = (((self._centres - start) / np.where(scale > 0, scale, 1)) ** 2).sum(axis=1)
+        distance[anchors] = -1
+        nearest_first = np.argsort(distance, kind="stable")
+        return np.sort(nearest_first[np.unique(families[nearest_first], return_index=True)[1]])
+
+    def differences(self, tops: np.ndarray) -> bytes | None:
+        """Flag the elements in which mirror images among these tops differ, if they have mass."""
+        family_shares = np.bincount(self._families, self._shares)
+        flags, first = np.zeros(self._centres.shape[1], bool), dict[int, int]()
+        for top in tops[family_shares[self._families[tops]] >= _REAL_SHARE]:
+            flags |= self._differ(top, first.setdefault(self._families[top], top))
+        return flags.tobytes() if flags.any() else None
+
+    def may_be_many_more(self, hits: np.ndarray) -> bool:
+        """Tell whether much of the mass is in families that scouts reached only by luck.
+
+        One family that stands far above all others is trusted, however seldom it was reached.
+        """
+        shares, hits = (np.bincount(self._families, x) for x in (self._shares, hits))
+        return bool(shares.max() < 0.999 and shares[hits < 3].sum() > 0.25)
+
+    def _differ(self, a: int, b: int) -> np.ndarray:
+        return np.abs(self._centres[a] - self._centres[b]) > _APART * self._sds[[a, b]].min(axis=0)
+
+    def _is_swapped(self, a: int, b: int) -> bool:
+        moved = self._differ(a, b) & (self._sds[a] > 0)
+        gaps = np.abs(np.abs(self._centres[a, moved, None]) - np.abs(self._centres[b, moved]))
+        return bool((gaps < _ALIKE * self._sds[a, moved, None]).any())

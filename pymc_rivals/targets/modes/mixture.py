@@ -1,0 +1,128 @@
+"""Fit the mixture that chains jump by, and estimate each mode's share of the mass.
+
+Each component starts as Laplace's approximation at a top. Rounds of importance sampling then move
+it to the mean and the covariance of the mass around it (Cappé et al., 2008, arXiv 0710.4242).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import softmax
+
+from ..nuts import jumps
+from ..nuts.density import NULL, NativeCall
+from ..random import stream
+
+_ROUNDS = 3
+_DRAWS, _DRAWS_EACH, _MOST_DRAWS = 1000, 30, 3000
+_MOST_COMPONENTS, _MOST_NUMBERS = 256, 40_000
+"""A table travels in each chain's state, so its size is limited too."""
+_LEAST_SHARE = 1e-4
+"""The chains do not jump if all but the largest component have less of the mass than this."""
+_RELIABLE = 30
+"""The effective number of importance draws below which Laplace's masses are the better guess."""
+_TO_THE_LESSER = 0.25
+"""The share of the proposals that go more evenly than the mass, so that every mode gets some."""
+
+
+def most_components(size: int) -> int:
+    return min(_MOST_COMPONENTS, _MOST_NUMBERS // jumps.width_for(size))
+
+
+def fitted(
+    density: NativeCall,
+    centres: np.ndarray,
+    axes: np.ndarray,
+    log_masses: np.ndarray,
+    modes: np.ndarray,
+    rng: np.random.Generator,
+) -> bytes | None:
+    """Return the table of `jumps`, or None if the first top has all the mass after all.
+
+    The arrays have the tops on their first axis. Tops with equal ``modes`` are parts of one mode.
+    """
+    (count, size), bits = centres.shape, stream(rng)
+    n, laplace = min(_DRAWS + _DRAWS_EACH * count, _MOST_DRAWS), softmax(log_masses)
+    points, log_weights, owners = np.empty((n, size)), np.empty(n), np.empty(n, np.int64)
+    shares = laplace
+    for rounds_left in reversed(range(_ROUNDS)):
+        table = _table(centres, axes, shares)
+        jumps.sample(table, density, bits, points, log_weights, owners, np.empty(size + 1))
+        if not np.isfinite(log_weights).any():
+            break
+        weights = softmax(log_weights)
+        if 1 / (weights**2).sum() >= _RELIABLE:
+            shares = np.bincount(owners, weights, count)
+        if max(1 - shares[0], 1 - laplace[0]) < _LEAST_SHARE:
+            return None
+        if rounds_left:
+            centres, axes = _adapted(centres, axes, points, weights, owners)
+    modes = np.unique(modes, return_inverse=True)[1]
+    rank = np.argsort(np.argsort(-np.bincount(modes, shares), kind="stable"))
+    numbers = table[:, jumps.column(size, jumps.NUMBERS) :]
+    numbers[:, jumps.SHARE], numbers[:, jumps.MODE] = shares, rank[modes]
+    return table.astype("<f8").tobytes()
+
+
+def mode_shares(table: bytes, size: int) -> list[float]:
+    """Return each mode's share of the mass, the largest first."""
+    numbers = _rows(table, size)[:, jumps.column(size, jumps.NUMBERS) :]
+    return np.bincount(numbers[:, jumps.MODE].astype(int), numbers[:, jumps.SHARE]).tolist()
+
+
+def centre_for(table: bytes, size: int, chain: int) -> np.ndarray:
+    """Return where a chain starts. Chains take the modes with real mass in turn.
+
+    So if jumps fail, the chains disagree, and R-hat says so.
+    """
+    rows = _rows(table, size)
+    shares, modes = rows[:, jumps.column(size, jumps.NUMBERS) :].T[[jumps.SHARE, jumps.MODE]]
+    real = max(sum(share >= 0.01 for share in mode_shares(table, size)), 1)
+    row = rows[np.argmax(np.where(modes == chain % real, shares, -1))]
+    return row[jumps.column(size, jumps.CENTRE) :][:size]
+
+
+def load_kernel() -> None:
+    bits, none = np.zeros(4, np.uint64), np.empty(0)
+    jumps.sample(np.empty((0, 0)), NULL, bits, np.empty((0, 1)), none, none.astype(np.int64), none)
+
+
+def _rows(table: bytes, size: int) -> np.ndarray:
+    return np.frombuffer(table, "<f8").reshape(-1, jumps.width_for(size))
+
+
+def _table(centres: np.ndarray, axes: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Lay components out for `jumps`, each with its axes turned into a `Metric`."""
+    (count, size), rank = centres.shape, axes.shape[1]
+    sds = np.linalg.norm(axes, axis=1)
+    _, lengths, units = np.linalg.svd(axes / np.where(sds > 0, sds, 1)[:, None], False)
+    lengths = np.maximum(lengths, 1e-7)
+    directions, stretch = np.zeros((count, size, size)), np.ones((count, size))
+    directions[:, :rank], stretch[:, :rank] = units * sds[:, None], lengths**2
+    even = (shares + 1e-6) ** 0.25
+    chances = (1 - _TO_THE_LESSER) * shares + _TO_THE_LESSER * even / even.sum()
+    log_volumes = np.log(np.where(sds > 0, sds, 1)).sum(axis=1) + np.log(lengths).sum(axis=1)
+    numbers = np.c_[chances, np.log(chances) - log_volumes, np.zeros((count, 2))]
+    return np.c_[directions.reshape(count, -1), centres, sds**2, stretch, numbers]
+
+
+def _adapted(
+    centres: np.ndarray, axes: np.ndarray, points: np.ndarray, weights: np.ndarray, owners: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move each component towards the moments of the draws that it owns, as far as they tell."""
+    (count, rank, _), moving = axes.shape, np.flatnonzero(axes[0].any(axis=0))
+    totals = np.bincount(owners, weights, count)
+    weights = weights / np.where(totals > 0, totals, 1)[owners]
+    effective = 1 / np.maximum(np.bincount(owners, weights**2, count), 1e-300) * (totals > 0)
+    trust = effective / (effective + 10 + 2 * rank)
+    offsets, inverses = (points - centres[owners])[:, moving], np.linalg.inv(axes[..., moving])
+    means, covariances = np.zeros((count, rank)), np.tile(np.eye(rank), (count, 1, 1))
+    for k in np.flatnonzero(trust > 0.1):
+        own = np.flatnonzero(owners == k)
+        whitened = np.einsum("ni,ia->na", offsets[own], inverses[k])
+        means[k] = trust[k] * np.einsum("n,na->a", weights[own], whitened)
+        whitened -= means[k]
+        spread = np.einsum("na,nb->ab", weights[own, None] * whitened, whitened)
+        covariances[k] += trust[k] * (spread - covariances[k])
+    factors = np.linalg.cholesky(covariances)
+    return centres + np.einsum("ka,kai->ki", means, axes), np.einsum("kab,kai->kbi", factors, axes)

@@ -1,0 +1,137 @@
+"""Send out scouts for a batch of densities, in one compiled call, and list the tops they reach."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...jit import entry_point, subroutine
+from ..nuts.density import NativeCall, call_at
+from .climbing import Climber, climb, expected_gain, height_at, measure
+
+NO_START, NO_TOP = -1, -2
+"""What a scout reports if it could not start, and if it ended at no top or there was no room."""
+_LEVEL = 0.05
+"""Two ends are one top if the log density at both, and between them, is the same within this."""
+_ROUNDS = 3
+
+
+class Tops(NamedTuple):
+    """The distinct tops of each density. All arrays have the densities on their first axis."""
+
+    found: np.ndarray
+    positions: np.ndarray
+    """(density, room, size). Only the first so many as were ``found`` count, here and below."""
+    heights: np.ndarray
+    axes: np.ndarray
+    """(density, room, axis, size), as in `Climber`."""
+    highest_elsewhere: np.ndarray
+    """The greatest height at which a scout ended without reaching a top."""
+
+
+def tops_for(densities: int, room: int, size: int, axes: int) -> Tops:
+    return Tops(
+        np.zeros(densities, np.int64),
+        np.empty((densities, room, size)),
+        np.empty((densities, room)),
+        np.empty((densities, room, axes, size)),
+        np.full(densities, -np.inf),
+    )
+
+
+class Scouts(NamedTuple):
+    """Where scouts set out from, and what they report."""
+
+    starts: np.ndarray
+    """(density, scout, try, size): each scout takes the highest of its tries."""
+    spread: np.ndarray
+    """(density, size): how far apart plausible values of each element are."""
+    held: np.ndarray
+    """(scout, size): True for the elements that wait until the others have reached their best."""
+    reached: np.ndarray
+    """(density, scout): the number of each one's top, or `NO_START` or `NO_TOP`."""
+
+
+@entry_point
+def send(
+    densities: np.ndarray,
+    continuous: np.ndarray,
+    scouts: Scouts,
+    tops: Tops,
+    climber: Climber,
+    stop: np.ndarray,
+) -> None:
+    """Let each scout climb. ``densities`` has a `NativeCall` in each row.
+
+    ``continuous`` has the indices of the elements that can move.
+    """
+    q, size = climber.q, climber.q.size
+    for d in range(len(densities)):
+        density, spread = call_at(densities[d], np.int64(0)), scouts.spread[d]
+        for s in range(scouts.starts.shape[1]):
+            if stop[0]:
+                return
+            best, scouts.reached[d, s] = -math.inf, NO_START
+            for t in range(scouts.starts.shape[2]):
+                height = height_at(density, scouts.starts[d, s, t], climber.there)
+                if height > best:
+                    best = height
+                    for i in range(size):
+                        q[i] = scouts.starts[d, s, t, i]
+                    for i in range(size + 1):
+                        climber.here[i] = climber.there[i]
+            if best == -math.inf:
+                continue
+            for is_holding in (True, False):
+                holds_any = False
+                for k in range(continuous.size):
+                    is_held = is_holding and scouts.held[s, continuous[k]]
+                    holds_any |= is_held
+                    for i in range(size):
+                        climber.axes[k, i] = spread[i] * (i == continuous[k] and not is_held)
+                if holds_any:
+                    climb(density, climber, spread)
+            scouts.reached[d, s] = _summit(density, climber, spread, tops, d)
+
+
+@subroutine
+def _summit(density: NativeCall, climber: Climber, spread: np.ndarray, tops: Tops, d: int) -> int:
+    """Climb to a top, add it to those of density ``d`` if it is new, and return its number.
+
+    BFGS can stop short along a ridge. The true curvature shows that, and lets the climb go on.
+    """
+    q, size = climber.q, climber.q.size
+    for _ in range(_ROUNDS):
+        climb(density, climber, spread)
+        for top in range(tops.found[d]):
+            if abs(tops.heights[d, top] - climber.here[size]) < _LEVEL and _is_level_between(
+                density, climber, tops.positions[d, top]
+            ):
+                return top
+        if not measure(density, climber):
+            break
+        top = tops.found[d]
+        if expected_gain(climber) <= _LEVEL / 5 and top < tops.heights.shape[1]:
+            tops.heights[d, top] = climber.here[size] + expected_gain(climber)
+            for i in range(size):
+                tops.positions[d, top, i] = q[i]
+                for k in range(len(climber.axes)):
+                    tops.axes[d, top, k, i] = climber.axes[k, i]
+            tops.found[d] += 1
+            return top
+    tops.highest_elsewhere[d] = max(tops.highest_elsewhere[d], climber.here[size])
+    return NO_TOP
+
+
+@subroutine
+def _is_level_between(density: NativeCall, climber: Climber, other: np.ndarray) -> bool:
+    """Probe off the middle, where a periodic density could have a third top."""
+    q = climber.q
+    for i in range(q.size):
+        is_moved = False
+        for k in range(len(climber.axes)):
+            is_moved |= climber.axes[k, i] != 0
+        if q[i] != other[i] and not is_moved:
+            return False
+        climber.trial[i] = q[i] + 0.382 * (other[i] - q[i])
+    return height_at(density, climber.trial, climber.there) > climber.here[q.size] - _LEVEL

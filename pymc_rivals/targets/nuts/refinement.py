@@ -1,0 +1,91 @@
+"""A leapfrog step that is taken again in smaller parts where the posterior is too steep for it.
+
+One step size cannot suit a posterior that is flat in the middle and has a wall at one side. So a
+step that changes the energy by much is split into 4, 16 or 64 parts, the fewest that keep the
+energy level. The chain stays exact because such a step counts only if the step back would have been
+split alike (Bou-Rabee, Carpenter, Kleppe and Liu, arXiv 2506.18746).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...jit import kernel, subroutine
+from .integrator import WALKED, SPARE, System, copy_point, is_near, leapfrog, log_density
+from .termination import is_divergent
+
+_WHOLE_ERROR, _SPLIT_ERROR = 4.0, 1.0
+"""How far the energy may vary over a whole step, and over one that is split."""
+_SPLIT, _MOST_PARTS = 4, 64
+_LEVEL, _ROUGH, _OVER_THE_EDGE = range(3)
+
+
+class Step(NamedTuple):
+    energy: float
+    whole_energy: float
+    """The energy after the step in one piece, by which the step size is judged."""
+    gradients: int
+    is_rejected: bool
+    """True if it left the support or cannot be retraced. That ends a trajectory, and does no
+    other harm."""
+
+
+@kernel
+def take(system: System, source: int, to: int, size: float, before: float) -> Step:
+    """Step from the row ``source``, where the energy is ``before``, into the row ``to``."""
+    energy = leapfrog(system, source, to, size)
+    if abs(energy - before) <= _WHOLE_ERROR:
+        return Step(energy, energy, np.int64(1), np.bool_(False))
+    return _refine(system, source, to, size, before, energy)
+
+
+@subroutine
+def _refine(system: System, source: int, to: int, size: float, before: float, whole: float) -> Step:
+    """Mend a step that ended at the energy ``whole``. If no split does, leave it as it is."""
+    is_outside, gradients = _is_over_the_edge(system, source, to), np.int64(1)
+    if is_outside or not (system.refines and system.settled[0]):
+        return Step(whole, whole, gradients, is_outside)
+    parts, energy, outcome = np.int64(1), whole, _ROUGH
+    while outcome == _ROUGH and parts < _MOST_PARTS:
+        parts *= _SPLIT
+        outcome, energy, taken = _walk(system, source, size, parts, before)
+        gradients += taken
+    if outcome == _LEVEL:
+        copy_point(system, WALKED, to)
+    elif outcome == _OVER_THE_EDGE or is_divergent(whole - before):
+        return Step(whole, whole, gradients, outcome == _OVER_THE_EDGE)
+    else:
+        energy, parts = whole, parts * _SPLIT
+    fewer, outcome = np.int64(1), _ROUGH
+    while outcome == _ROUGH and fewer < parts:
+        outcome, _, taken = _walk(system, to, -size, fewer, energy)
+        gradients, fewer = gradients + taken, fewer * _SPLIT
+    return Step(energy, whole, gradients, outcome != _ROUGH)
+
+
+@subroutine
+def _walk(
+    system: System, row: int, size: float, parts: int, energy: float
+) -> tuple[int, float, int]:
+    """Take a step in so many parts, into `WALKED`. Give up as soon as it is not level.
+
+    Return the outcome, the last energy, and the number of gradients.
+    """
+    low = high = energy
+    for taken in range(1, parts + 1):
+        previous, row = row, SPARE if (parts - taken) % 2 else WALKED
+        energy = leapfrog(system, previous, row, size / parts)
+        low, high = min(low, energy), max(high, energy)
+        if not (math.isfinite(energy) and high - low <= (_SPLIT_ERROR if parts > 1 else _WHOLE_ERROR)):
+            return _OVER_THE_EDGE if _is_over_the_edge(system, previous, row) else _ROUGH, energy, taken
+    return _LEVEL, energy, parts
+
+
+@kernel
+def _is_over_the_edge(system: System, source: int, to: int) -> bool:
+    """Tell whether a step of ordinary length has ended where the model has no density.
+
+    A step that blew up can overflow to minus infinity too, but only far away.
+    """
+    return log_density(system, to) == -math.inf and is_near(system, source, to)
