@@ -54,6 +54,7 @@ class ModelSnapshot(Shelvable):
         self.initial_names = {*self.prior_names, *self.value_names}
         self.slots, self.outputs = _outputs(model, request, self.layout)
         self.strategies = [_strategies(model, v, self.initial_names) for v in request.initvals]
+        self.has_initvals = any(self.initial_names.intersection(v) for v in request.initvals)
         self.earlier: list[list[np.ndarray | None]] = []
         """For each chain, each free variable's value in an earlier fit, if it had one."""
         self.needs_model = _needs_model(model, self.step)

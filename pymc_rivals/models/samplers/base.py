@@ -19,6 +19,7 @@ from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import Structure
 from ..share.reference import Reference
 from .pilot_check import Measurement, NoReference, chosen_draws, difference
+from .prior_draws import prior_positions
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -133,13 +134,18 @@ class ModelSampler(Sampler):
         if remark:
             logger.info("A target %s. %s", *remark)
 
+    @property
+    def has_earlier_fit(self) -> bool:
+        return bool(self._earlier_starts)
+
+    def earlier_starts(self, warmup: Warmup) -> Sequence[np.ndarray | None]:
+        """Return where all chains stood in an earlier try or fit, if there was one."""
+        return [np.frombuffer(place, "<f8") for place in warmup.places] or self._earlier_starts
+
     def earlier_start(self, warmup: Warmup) -> np.ndarray | None:
-        """Return where a chain stood in an earlier try or fit. A lost chain does not go back."""
-        if warmup.is_restart:
-            return None
-        if warmup.places:
-            return np.frombuffer(warmup.places[warmup.chain], "<f8")
-        return self._earlier_starts[warmup.chain] if self._earlier_starts else None
+        """Return where one chain stood. One that was lost does not go back there."""
+        starts = () if warmup.is_restart else self.earlier_starts(warmup)
+        return starts[warmup.chain] if starts else None
 
     def places(self, states: Sequence[Any]) -> tuple[bytes, ...]:
         return tuple(self.position_of(state).astype("<f8").tobytes() for state in states)
@@ -148,6 +154,25 @@ class ModelSampler(Sampler):
         """Return where a warm-up begins."""
         earlier = self.earlier_start(warmup)
         return self.find_start(warmup.chain, rng) if earlier is None else earlier.copy()
+
+    def first_start(self, model: BoundModel) -> np.ndarray:
+        """Return any start. If the model's usual one is impossible, adopt another from now on.
+
+        Only the user's own ``initvals`` are never replaced.
+        """
+        try:
+            return self.find_start(0, np.random.default_rng(0))
+        except SamplingError:
+            snapshot, structure, data, points = model
+            may_be_our_fault = structure.may_fold(data) or self.reference.can_start(points[0], data)
+            if snapshot.has_initvals or may_be_our_fault:
+                raise
+            finite = np.nan_to_num(self.starts[0], posinf=0, neginf=0)
+            others = finite, *prior_positions(model, self.continuous)
+            if (start := next(filter(self.can_start, others), None)) is None:
+                raise
+        self.starts = [start]
+        return start
 
     def find_start(self, chain: int, rng: np.random.Generator) -> np.ndarray:
         """Return a chain's initial point, jittered as in ``pm.sample`` if the density allows."""

@@ -13,13 +13,24 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ...targets.modes import mixture, search
 from ...targets.nuts import chain, chains
 from ...targets.nuts.density import NativeCall, evaluate, evaluate_rows
 from ...targets.nuts.discrete import DiscreteElements
-from ...targets.nuts.state import State, extras_of, on_plain_code, rank_of, unpacked
-from ...targets.protocol import NOT_REPARAMETERIZED, STATS, NewDraws, Order, Sampler, Span
+from ...targets.nuts.state import Extras, State, extras_of, on_plain_code, rank_of, unpacked
+from ...targets.protocol import (
+    MIRRORED,
+    MODE_SHARES,
+    NOT_REPARAMETERIZED,
+    STATS,
+    NewDraws,
+    Order,
+    Sampler,
+    Span,
+    Warmup,
+)
 from ...targets.random import random_words
-from ..compile.model_density import Again, ModelDensity
+from ..compile.model_density import Again, ModelDensity, split
 from ..compile.nuts_program import NutsProgram
 from ..share.common_graphs import NotCompiled, Structure
 from ..share.reference import Reference
@@ -28,6 +39,7 @@ from .base import BoundModel, ModelSampler
 from .nuts_chains import Made, NutsModel, ToDraw
 from .nuts_warmup import DEFAULT_TUNE, Cold
 from .pilot_check import DRAWS, Measurement
+from .scouting import Scouting, scout, start_near
 
 T = TypeVar("T")
 _ON_SCALARS = "run partly without vector instructions, which is slower"
@@ -68,7 +80,6 @@ class NutsSampler(ModelSampler):
     default_tune = DEFAULT_TUNE
     divisible = True
     has_target_accept = True
-    probe_starts_with_lp = True
     program: NutsProgram
 
     def __init__(self, model: BoundModel, program: NutsProgram) -> None:
@@ -79,11 +90,14 @@ class NutsSampler(ModelSampler):
         self._adopt(program)
         if self.discrete.at.size:
             self.name, self.default_tune = "nuts + metropolis", Sampler.default_tune
-        start = self.find_start(0, np.random.default_rng(0))
+        start = self.first_start(model)
+        self.scouting = Scouting(model, self.continuous, self.discrete.at.size)
         self.describe(model.snapshot, self.structure.outputs(*self.split(start), *model.data))
         self.sizes = [math.prod(shape) for shape in self.output_shapes]
         self.row_bytes += chain.STATS.itemsize
         chains.load_kernels()
+        if self.scouting.applies:
+            search.load_kernels()
 
     def _adopt(self, program: NutsProgram) -> None:
         self.program, self.density = (
@@ -94,7 +108,7 @@ class NutsSampler(ModelSampler):
             self.density,
             self.discrete,
             self.structure.transforms,
-            self.starts[0],
+            np.nan_to_num(self.starts[0], posinf=0, neginf=0),
             self.max_treedepth,
         )
         self.effort = self.model.work
@@ -158,7 +172,7 @@ class NutsSampler(ModelSampler):
         with the size, as the error of Laplace's method does.
         """
         margin = _NO_MASS + 2 * self.continuous.size
-        if not pilot.draws[STATS].size:
+        if not pilot.draws[STATS].size or extras_of(pilot.states[0]).mixture:
             return []
         density = pilot.draws[STATS]["lp"].mean(axis=1)
         if density.max() - density.min() < margin:
@@ -218,6 +232,18 @@ class NutsSampler(ModelSampler):
                 found[NOT_REPARAMETERIZED] = extras.obstacle
             if extras.target_accept is not None:
                 found["target_accept"] = extras.target_accept
+        return found | self._of_modes(extras_of(states[0]))
+
+    def _of_modes(self, extras: Extras) -> dict[str, Any]:
+        """Return the attributes of a target whose chains jump."""
+        if extras.mixture is None:
+            return {}
+        found: dict[str, Any] = {"metric": "dense", "metric_rank": int(self.continuous.sum())}
+        if len(shares := mixture.mode_shares(extras.mixture, self.continuous.size)) > 1:
+            found[MODE_SHARES] = shares
+        if extras.mirrored is not None:
+            flags = split(np.frombuffer(extras.mirrored, bool), self.shapes)
+            found[MIRRORED] = [name for name, x in zip(self.free, flags, strict=True) if x.any()]
         return found
 
     def position_of(self, state: State) -> np.ndarray:
@@ -293,34 +319,48 @@ def _usable(sampler: NutsSampler, state: State, stop: np.ndarray) -> State:
 
 def _warm_up(orders: Sequence[Order], stop: np.ndarray) -> tuple[list[list[State]], np.ndarray]:
     """Return each order's states after the warm-up, and a guess at the nanoseconds that it took."""
-    cold = [Cold(sampler.model, warmup) for sampler, warmups, _ in orders for warmup in warmups]
-    samplers = {sampler.model: sampler for sampler, _, _ in orders}
-    states, work = nuts_warmup.warm_up(cold, partial(_starts, samplers), stop)
+    found = scout([(sampler, warmups[0]) for sampler, warmups, _ in orders], stop)
+    cold, known = [], {}
+    for (sampler, warmups, _), own in zip(orders, found, strict=True):
+        extras = Extras(whole_steps=None if warmups[0].reparameterize else True)
+        if own is not None:
+            extras = extras._replace(mixture=own.mixture, mirrored=own.mirrored)
+        cold += [Cold(sampler.model, warmup, extras) for warmup in warmups]
+        known[sampler.model] = sampler, own
+    states, work = nuts_warmup.warm_up(cold, partial(_starts, known), stop)
     ends = [0, *accumulate(len(order.states) for order in orders)]
     return [states[a:b] for a, b in pairwise(ends)], np.add.reduceat(work, ends[:-1])
 
 
 def _starts(
-    samplers: Mapping[NutsModel, NutsSampler], cold: Sequence[Cold]
+    known: Mapping[NutsModel, tuple[NutsSampler, search.Found | None]], cold: Sequence[Cold]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each chain's position and random stream, as (chain, size) and (chain, 4).
 
-    All are jittered at once. The few that then cannot start look further, one by one.
+    ``known`` has each model's sampler, and what its scouts found.
     """
-    first = samplers[cold[0].model]
-    seeds: list[Any] = [(warmup.stream[0], *warmup.stream[1]) for _, warmup in cold]
-    words = random_words(seeds, 4 + first.continuous.size)
-    positions = first.continuous * (words[:, 4:] * 2.0**-63 - 1)
-    out = np.zeros((len(cold), positions.shape[1] + 1))
-    for (model, warmup), position, row in zip(cold, positions, out, strict=True):
-        sampler = samplers[model]
-        if (earlier := sampler.earlier_start(warmup)) is not None:
-            position[:] = earlier
-        else:
-            position += sampler.starts[warmup.chain % len(sampler.starts)]
-            if not evaluate(model.density.logp(), position, row):
-                row[:] = np.nan
-    for i in np.flatnonzero(~np.isfinite(out).all(axis=1)).tolist():
-        model, warmup = cold[i]
-        positions[i] = samplers[model].find_start(warmup.chain, np.random.default_rng(warmup.seed))
-    return positions, words[:, :4]
+    continuous = known[cold[0].model][0].continuous
+    seeds: list[Any] = [(warmup.stream[0], *warmup.stream[1]) for _, warmup, _ in cold]
+    words = random_words(seeds, 4 + continuous.size)
+    jitters = continuous * (words[:, 4:] * 2.0**-63 - 1)
+    positions = [
+        _start(*known[model], warmup, jitter)
+        for (model, warmup, _), jitter in zip(cold, jitters, strict=True)
+    ]
+    return np.array(positions), words[:, :4]
+
+
+def _start(
+    sampler: NutsSampler, found: search.Found | None, warmup: Warmup, jitter: np.ndarray
+) -> np.ndarray:
+    """Start a chain where it was told to if that leads to the mass, and else where scouts ended."""
+    earlier = sampler.earlier_start(warmup)
+    if earlier is not None and (found is None or found.given_leads_there[warmup.chain]):
+        return earlier
+    if found is None or (found.is_only_top and sampler.scouting.has_initvals):
+        start = sampler.starts[warmup.chain % len(sampler.starts)] + jitter
+        if sampler.can_start(start):
+            return start
+        return sampler.find_start(warmup.chain, np.random.default_rng(warmup.seed))
+    start = start_near(found, jitter[sampler.continuous], warmup.chain)
+    return start if sampler.can_start(start) else found.centre

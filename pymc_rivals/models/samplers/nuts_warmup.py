@@ -18,7 +18,7 @@ import numpy as np
 
 from ...targets.conditional.affine import CannotBuild
 from ...targets.nuts import chains
-from ...targets.nuts.state import NO_EXTRAS, State, extras_of, packed, unpacked
+from ...targets.nuts.state import NO_EXTRAS, Extras, State, extras_of, packed, unpacked
 from ...targets.protocol import CAUTIOUS_ACCEPT, MOST_CAUTIOUS_ACCEPT, USUAL_ACCEPT, Span, Warmup
 from ...targets.random import stream
 from .nuts_chains import NutsModel, Space, check
@@ -40,6 +40,8 @@ class Cold(NamedTuple):
 
     model: NutsModel
     warmup: Warmup
+    extras: Extras = NO_EXTRAS
+    """What is settled before the warm-up, such as the modes that it jumps between."""
 
 
 Starts = Callable[[Sequence[Cold]], tuple[np.ndarray, np.ndarray]]
@@ -53,7 +55,7 @@ def warm_up(
 
     Return their states, and a guess at the nanoseconds that each took.
     """
-    leads = [Cold(model, warmup.lead or warmup) for model, warmup in cold]
+    leads = [own._replace(warmup=own.warmup.lead or own.warmup) for own in cold]
     given = set(cold)
     choices = {lead: _known_choice(lead, lead in given) for lead in dict.fromkeys(leads)}
     undecided = [lead for lead, choice in choices.items() if choice is None]
@@ -109,10 +111,10 @@ class _Batch:
     def __init__(
         self, cold: Sequence[Cold], starts: Starts, stop: np.ndarray, max_depth: int | None = None
     ) -> None:
-        (model, warmup), self._cold, self._stop = cold[0], cold, stop
+        (model, warmup, _), self._cold, self._stop = cold[0], cold, stop
         self._positions, self._rngs = starts(cold)
         self.warming = chains.Warming(
-            [NO_EXTRAS] * len(cold),
+            [own.extras for own in cold],
             model.density.size,
             model.discrete,
             max_depth or model.max_depth,
@@ -153,7 +155,9 @@ class _Batch:
     def states(self) -> list[State]:
         chain_states = self.warming.workspace.states
         return [
-            self.spaces[i].state(state, chain_states.position[i], self._choices[i].extras)
+            self.spaces[i].state(
+                state, chain_states.position[i], self._choices[i].added_to(self._cold[i].extras)
+            )
             for i, state in enumerate(packed(chain_states))
         ]
 
@@ -172,7 +176,9 @@ def _known_choice(lead: Cold, is_in_batch: bool) -> Choice | None:
 
     A lead that is in the batch is always previewed, as its draws must not depend on what is known.
     """
-    model, warmup = lead
+    model, warmup, extras = lead
+    if extras.mixture:  # coordinates would suit only one of the modes
+        return Choice()
     may_be_skewed = warmup.target_accept is None and any(model.is_constrained)
     if warmup.tune < _LEAST_TUNE or not (may_be_skewed or _may_reparameterize(lead)):
         return Choice()
@@ -186,7 +192,7 @@ def _may_reparameterize(lead: Cold) -> bool:
 
 def _choose(lead: Cold, own: Preview, stop: np.ndarray) -> Choice:
     """Choose the coordinates, and the ``target_accept`` if that is "auto"."""
-    (model, warmup), choice = lead, Choice()
+    (model, warmup, _), choice = lead, Choice()
     if (latest := model.latest_choice)[0] == warmup:
         return latest[1]
     if len(own.points) < 4:

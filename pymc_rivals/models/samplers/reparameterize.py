@@ -79,9 +79,10 @@ class Choice(NamedTuple):
     """The reason why the model keeps its own, although it may have a funnel."""
     target_accept: float | None = None
 
-    @property
-    def extras(self) -> Extras:
-        return Extras(self.coordinates, None, self.obstacle, self.target_accept)
+    def added_to(self, extras: Extras) -> Extras:
+        return extras._replace(
+            coordinates=self.coordinates, obstacle=self.obstacle, target_accept=self.target_accept
+        )
 
     def is_out_of_reach(self, point: np.ndarray) -> bool:
         """Tell whether a chain is in another mode than that in which they were learnt."""

@@ -107,7 +107,11 @@ def _table(centres: np.ndarray, axes: np.ndarray, shares: np.ndarray) -> np.ndar
 
 
 def _adapted(
-    centres: np.ndarray, axes: np.ndarray, points: np.ndarray, weights: np.ndarray, owners: np.ndarray
+    centres: np.ndarray,
+    axes: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
+    owners: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move each component towards the moments of the draws that it owns, as far as they tell."""
     (count, rank, _), moving = axes.shape, np.flatnonzero(axes[0].any(axis=0))

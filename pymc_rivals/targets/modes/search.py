@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +52,8 @@ class Terrain(NamedTuple):
     """True if the mirror images of those are not wanted."""
     prior: np.ndarray | None
     """Some draws from the prior. Without them, only two scouts set out from the usual start."""
-    seed: np.random.SeedSequence | None
+    stream: tuple[int | tuple[int, ...], tuple[int, ...]]
+    """The entropy and the spawn key of the scouts' random numbers."""
 
 
 class Found(NamedTuple):
@@ -122,7 +123,9 @@ def _sent(
     stop: np.ndarray,
 ) -> np.ndarray:
     """Send `Scouts` with these fields, and return what they ``reached``."""
-    scouts = Scouts(np.ascontiguousarray(starts), spread, held, np.empty(starts.shape[:2], np.int64))
+    scouts = Scouts(
+        np.ascontiguousarray(starts), spread, held, np.empty(starts.shape[:2], np.int64)
+    )
     calls = np.array([terrain.density for terrain in terrains])
     climber = climber_for(spread.shape[1], elements.continuous.size)
     send(calls, elements.continuous, scouts, tops, climber, stop)
@@ -153,15 +156,20 @@ class _Search:
     def finish(self, from_given: Sequence[int]) -> Found | None:
         """Send any further scouts, and sum up. ``from_given`` has the given starts' reports."""
         tops, terrain = self._tops, self._terrain
-        rng = None if terrain.prior is None else np.random.default_rng(terrain.seed)
-        is_finished = rng is None or self._go_on(rng)
+        is_finished = terrain.prior is None or self._go_on(self._rng)
         count = tops.found[0]
         if not count or tops.highest_elsewhere[0] > tops.heights[0, :count].max() + 0.1:
             return None
         if count == 1:
-            return Found(tops.positions[0, 0], tops.axes[0, 0], [at == 0 for at in from_given], True)
-        rng = rng or np.random.default_rng(terrain.seed)
-        return self._weighed(from_given, is_finished, rng)
+            return Found(
+                tops.positions[0, 0], tops.axes[0, 0], [at == 0 for at in from_given], True
+            )
+        return self._weighed(from_given, is_finished, self._rng)
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        entropy, key = self._terrain.stream
+        return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=key))
 
     def _go_on(self, rng: np.random.Generator) -> bool:
         """Send rounds of scouts until the mass has been found. Return False if it never was."""
@@ -206,9 +214,9 @@ class _Search:
         # A try that stays on the top's own hill would be the highest, and find nothing.
         width = np.linalg.norm(self._tops.axes[0, origins], axis=1)[:, None]
         new[is_changed & (np.abs(new - known) <= 4 * width)] = np.nan
-        new[..., self._elements.discrete] = np.where(
-            np.isnan(new), known, new
-        )[..., self._elements.discrete]
+        new[..., self._elements.discrete] = np.where(np.isnan(new), known, new)[
+            ..., self._elements.discrete
+        ]
         return np.where(is_changed, new, known)
 
     def _try_neighbours(self) -> None:
@@ -218,7 +226,9 @@ class _Search:
         while len(tried) < _MOST_NEIGHBOURS:
             log_masses, starts = self._log_masses(), {}
             good = np.flatnonzero(log_masses > log_masses.max() - _WORTH_EXPLORING)
-            if not (new := [top for top in good[np.argsort(-log_masses[good])] if top not in explored]):
+            if not (
+                new := [top for top in good[np.argsort(-log_masses[good])] if top not in explored]
+            ):
                 self._neighbours = [(top, tried[key]) for top, key in pairs if tried[key] >= 0]
                 return
             for top in new:

@@ -69,7 +69,7 @@ def _among_modes(
     for _ in range(_JUMPS):
         new = position(system, KEPT)
         jumps.propose(mixture, rng, new, momentum(system, KEPT))
-        refresh_density(system, KEPT, CURRENT)
+        refresh_density(system, KEPT, KEPT)
         there, new_likeliest, new_component = jumps.weigh(mixture, new, rng)
         gain = log_density(system, KEPT) - there - log_density(system, CURRENT) + here
         if uniform(rng) < math.exp(gain) and _has_gradient(system, KEPT):

@@ -77,8 +77,14 @@ def _walk(
         previous, row = row, SPARE if (parts - taken) % 2 else WALKED
         energy = leapfrog(system, previous, row, size / parts)
         low, high = min(low, energy), max(high, energy)
-        if not (math.isfinite(energy) and high - low <= (_SPLIT_ERROR if parts > 1 else _WHOLE_ERROR)):
-            return _OVER_THE_EDGE if _is_over_the_edge(system, previous, row) else _ROUGH, energy, taken
+        if not (
+            math.isfinite(energy) and high - low <= (_SPLIT_ERROR if parts > 1 else _WHOLE_ERROR)
+        ):
+            return (
+                _OVER_THE_EDGE if _is_over_the_edge(system, previous, row) else _ROUGH,
+                energy,
+                taken,
+            )
     return _LEVEL, energy, parts
 
 

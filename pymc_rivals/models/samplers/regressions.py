@@ -1,0 +1,138 @@
+"""Tell from a model's graph how hard to look for its modes.
+
+Given its scales, a generalised linear model has one mode. So all that is left to try is whether the
+noise is small, or so large that the coefficients can stay with their priors.
+"""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+
+import pymc as pm
+import pytensor.scalar as ps
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.special import Softmax
+
+from ..compile.rows import scalar_op
+from ..effects.roles import read_inputs
+from ..effects.rules import affine_rule
+
+
+class ModelKind(Enum):
+    REGRESSION = auto()
+    HIERARCHICAL_REGRESSION = auto()
+    """A regression whose coefficients have a scale of their own. Its density has no useful top."""
+    OTHER = auto()
+
+
+class _Form(Enum):
+    """How an array depends on the free variables."""
+
+    FIXED = auto()
+    SCALE = auto()
+    """A function of constrained variables, in which no array of data has a part."""
+    LINEAR = auto()
+    LINKED = auto()
+    """An inverse link of one linear predictor, perhaps multiplied or divided by a scale."""
+    SHIFTED = auto()
+    """The same, but with a scale added. PyMC's negative binomial does that to its mean."""
+    OTHER = auto()
+
+
+_PLAIN = {_Form.FIXED, _Form.SCALE, _Form.LINEAR}
+_LOG_CONCAVE = {
+    (pm.Normal, pm.LogNormal, pm.HalfNormal, pm.MvNormal, pm.Laplace, pm.Logistic): _PLAIN,
+    (pm.Bernoulli, pm.Binomial, pm.Categorical, pm.Poisson): _PLAIN | {_Form.LINKED},
+    (pm.Gamma, pm.Exponential, pm.Beta): _PLAIN | {_Form.LINKED},
+    (pm.NegativeBinomial,): _PLAIN | {_Form.LINKED, _Form.SHIFTED},
+}
+"""The likelihoods of regressions, and the forms that their parameters may have."""
+_INVERSE_LINKS = (ps.Exp, ps.Sigmoid, ps.Softplus, ps.Reciprocal, ps.TrueDiv)
+_MANY_MODES = (pm.Mixture, pm.Interpolated, pm.VonMises)
+
+
+def model_kind(model: pm.Model) -> ModelKind:
+    """Classify a model by its random variables. What is not surely a regression is `OTHER`."""
+    free = model.free_RVs
+    if model.potentials or not all(map(_is_plain_prior, free)):
+        return ModelKind.OTHER
+    forms = _Forms(model)
+    for rv in model.observed_RVs:
+        allowed = next(
+            (f for kinds, f in _LOG_CONCAVE.items() if isinstance(rv.owner.op, kinds)), ()
+        )
+        if not forms.of_inputs(rv.owner) <= set(allowed):
+            return ModelKind.OTHER
+    if not all(forms.of_inputs(rv.owner) <= _PLAIN for rv in free):
+        return ModelKind.OTHER
+    is_centred = any(rv.ndim and forms.of_inputs(rv.owner) != {_Form.FIXED} for rv in free)
+    if is_centred or forms.has_scaled_effects:
+        return ModelKind.HIERARCHICAL_REGRESSION
+    return ModelKind.REGRESSION
+
+
+def _is_plain_prior(rv: Variable) -> bool:
+    op = rv.owner.op
+    is_built_in = type(op).__module__.startswith(("pymc.distributions", "pytensor.tensor.random"))
+    is_custom = type(op).__module__.endswith("custom") or isinstance(op, _MANY_MODES)
+    return rv.dtype.startswith("float") and is_built_in and not is_custom
+
+
+class _Forms:
+    """The form of each array that a parameter of a model's distributions is computed from."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self._forms = {
+            rv: _Form.LINEAR if model.rvs_to_transforms[rv] is None else _Form.SCALE
+            for rv in model.free_RVs
+        }
+        self._from_vectors = {rv for rv in model.free_RVs if rv.ndim}
+        self.has_scaled_effects = False
+        """True if a scale multiplies a vector of coefficients, as in a non-centred hierarchy."""
+        variables = model.basic_RVs
+        for node in toposort([v for rv in variables for v in rv.owner.inputs], variables):
+            self._forms.update(dict.fromkeys(node.outputs, self._form_of(node)))
+            if self._from_vectors.intersection(read_inputs(node)):
+                self._from_vectors.update(node.outputs)
+
+    def of_inputs(self, node: Apply) -> set[_Form]:
+        return {_Form.FIXED, *(self._forms.get(v, _Form.FIXED) for v in read_inputs(node))}
+
+    def _form_of(self, node: Apply) -> _Form:
+        inputs = read_inputs(node)
+        if not (
+            unknown := [v for v in inputs if self._forms.get(v, _Form.FIXED) is not _Form.FIXED]
+        ):
+            return _Form.FIXED
+        forms, operation = [self._forms[v] for v in unknown], scalar_op(node.outputs[0])
+        others = [form for form in forms if form is not _Form.SCALE]
+        rule = affine_rule(node)
+        is_affine = rule is not None and set(unknown) <= set(node.inputs[rule.operands])
+        if _Form.OTHER in forms:
+            return _Form.OTHER
+        if not others:
+            has_data = any(
+                v not in unknown and not all(v.broadcastable)
+                for v in inputs
+                if v.type.__class__.__name__ == "TensorType"
+            )
+            if isinstance(node.op, Elemwise | DimShuffle) and not has_data:
+                return _Form.SCALE
+            if is_affine and len(inputs) > len(node.inputs[rule.operands]):  # it picks elements
+                return _Form.SCALE
+        if set(others) <= {_Form.LINEAR}:
+            divides = operation is ps.TrueDiv and node.inputs[1] in unknown
+            if is_affine and not divides and not (rule.multiplies and len(unknown) > 1):
+                return _Form.LINEAR
+            scaled = [v for v in unknown if self._forms[v] is _Form.LINEAR]
+            if is_affine and not divides and len(scaled) == 1 and scaled[0] in self._from_vectors:
+                self.has_scaled_effects = True
+                return _Form.LINEAR
+            is_link = operation in _INVERSE_LINKS or isinstance(node.op, Softmax)
+            return _Form.LINKED if is_link and len(others) == len(unknown) == 1 else _Form.OTHER
+        if len(others) == 1 and (is_affine or operation is ps.Reciprocal):
+            is_shifted = operation in (ps.Add, ps.Sub) and len(unknown) > 1
+            return _Form.SHIFTED if is_shifted else others[0]
+        return _Form.OTHER
