@@ -235,12 +235,12 @@ class NutsSampler(ModelSampler):
         return found | self._of_modes(extras_of(states[0]))
 
     def _of_modes(self, extras: Extras) -> dict[str, Any]:
-        """Return the attributes of a target whose chains jump."""
-        if extras.mixture is None:
-            return {}
-        found: dict[str, Any] = {"metric": "dense", "metric_rank": int(self.continuous.sum())}
-        if len(shares := mixture.mode_shares(extras.mixture, self.continuous.size)) > 1:
-            found[MODE_SHARES] = shares
+        """Return the attributes that say what scouts have found."""
+        found: dict[str, Any] = {}
+        if extras.mixture is not None:
+            found |= {"metric": "dense", "metric_rank": int(self.continuous.sum())}
+            if len(shares := mixture.mode_shares(extras.mixture, self.continuous.size)) > 1:
+                found[MODE_SHARES] = shares
         if extras.mirrored is not None:
             flags = split(np.frombuffer(extras.mirrored, bool), self.shapes)
             found[MIRRORED] = [name for name, x in zip(self.free, flags, strict=True) if x.any()]
@@ -362,5 +362,5 @@ def _start(
         if sampler.can_start(start):
             return start
         return sampler.find_start(warmup.chain, np.random.default_rng(warmup.seed))
-    start = start_near(found, jitter[sampler.continuous], warmup.chain)
-    return start if sampler.can_start(start) else found.centre
+    start, top = start_near(found, warmup, jitter[sampler.continuous])
+    return start if sampler.can_start(start) else top

@@ -8,7 +8,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...targets.modes import mixture
 from ...targets.modes.search import Elements, Found, Terrain, search
 from ...targets.protocol import Warmup
 from ..share.common_graphs import Structure
@@ -81,8 +80,11 @@ def _terrain(sampler: NutsSampler, warmup: Warmup) -> Terrain:
     )
 
 
-def start_near(found: Found, jitter: np.ndarray, chain: int) -> np.ndarray:
-    """Return a start for a chain, given numbers between -1 and 1 for the continuous elements."""
-    if found.mixture:  # its first jumps spread the chains out
-        return mixture.centre_for(found.mixture, found.centre.size, chain)
-    return found.centre + _APART * (jitter[:, None] * found.axes).sum(axis=0)
+def start_near(found: Found, warmup: Warmup, jitter: np.ndarray) -> list[np.ndarray]:
+    """Return a start for a chain, and the top that it is near. ``jitter`` is between -1 and 1.
+
+    Chains take the modes in turn, so that R-hat shows it if they cannot cross between them.
+    """
+    top = 0 if warmup.is_restart else warmup.chain % len(found.centres)
+    centre = found.centres[top]
+    return [centre + _APART * (jitter[:, None] * found.axes[top]).sum(axis=0), centre]

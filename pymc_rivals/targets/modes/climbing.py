@@ -13,6 +13,7 @@ import numpy as np
 from ...jit import kernel, subroutine
 from ..nuts.density import NativeCall, evaluate
 
+TOP, NOT_YET, HOPELESS = range(3)
 _FLAT = 1e-4
 """A climb ends when it expects to gain less log density than this."""
 _STEPS, _STEPS_PER_AXIS, _TRIES = 80, 6, 60
@@ -20,6 +21,8 @@ _FIRST_REACH = 0.5
 """The longest first step, in units of the starts' spread. It is short, to stay on one hill."""
 _LEAST_DROP, _MOST_DROP = 0.01, 0.2
 """The curvature at a top is measured over a distance at which the log density falls so much."""
+_UNCORRELATED = 0.3
+"""Axes are near enough to the true ones if `_whiten` returns more than this."""
 _SMALLEST = 1e-11
 """An axis that is shorter than this share of the position is lost in rounding."""
 
@@ -147,12 +150,13 @@ def _update_axes(climber: Climber, step: float, slope: float) -> None:
 
 
 @subroutine
-def measure(density: NativeCall, climber: Climber) -> bool:
-    """Make the axes those of Laplace's approximation at ``q``.
+def measure(density: NativeCall, climber: Climber) -> int:
+    """Bring the axes nearer to those of Laplace's approximation at ``q``, and say what is there.
 
-    Return False if the density does not fall on all sides, as at an edge or in a funnel's neck.
+    Return `TOP` if they were near already, and the density falls on all sides. Return `HOPELESS` if
+    it has no curvature to measure, as at an edge or deep in a funnel's neck.
     """
-    axes, curvature, is_top = climber.axes, climber.curvature, True
+    axes, curvature, falls = climber.axes, climber.curvature, True
     for k in range(len(axes)):
         step, drop, least = 0.3, 0.0, 0.0
         for _ in range(_TRIES // 3):
@@ -165,13 +169,13 @@ def measure(density: NativeCall, climber: Climber) -> bool:
                 break
             step *= min(max(math.sqrt(0.05 / max(drop, 1e-9)), 0.2), 4.0)
         if not (_LEAST_DROP < drop < _MOST_DROP and _is_resolved(climber.q, axes[k], step)):
-            return False
-        is_top &= least > 0
+            return HOPELESS
+        falls &= least > 0
         for j in range(len(axes)):
             curvature[k, j] = (curvature[k, j] + _along(axes, j, climber.there)) / (2 * step)
         curvature[k, k] = 2 * drop / step**2
-    _whiten(axes, curvature)
-    return is_top or expected_gain(climber) > _LEAST_DROP
+    were_near = _whiten(axes, curvature) > _UNCORRELATED
+    return TOP if falls and were_near and expected_gain(climber) < _LEAST_DROP else NOT_YET
 
 
 @kernel
@@ -183,11 +187,13 @@ def _is_resolved(q: np.ndarray, axis: np.ndarray, step: float) -> bool:
 
 
 @kernel
-def _whiten(axes: np.ndarray, curvature: np.ndarray) -> None:
+def _whiten(axes: np.ndarray, curvature: np.ndarray) -> float:
     """Divide the axes by the Cholesky factor of the ``curvature`` along them, made symmetric.
 
-    Differences can leave that indefinite. An axis at which they do is only scaled.
+    Return the least share of an axis's curvature that the others did not explain. Differences can
+    make that negative, and such an axis is then stretched as if it were small.
     """
+    least = 1.0
     for k in range(len(axes)):
         left = curvature[k, k]
         for j in range(k):
@@ -196,12 +202,10 @@ def _whiten(axes: np.ndarray, curvature: np.ndarray) -> None:
                 entry -= curvature[k, m] * curvature[j, m]
             curvature[k, j] = entry / curvature[j, j]
             left -= curvature[k, j] ** 2
-        if not left > 1e-9 * curvature[k, k]:
-            left = curvature[k, k]
-            for j in range(k):
-                curvature[k, j] = 0.0
-        curvature[k, k] = math.sqrt(left)
+        least = min(least, left / curvature[k, k])
+        curvature[k, k] = math.sqrt(max(abs(left), 1e-6 * curvature[k, k]))
         for i in range(axes.shape[1]):
             for j in range(k):
                 axes[k, i] -= curvature[k, j] * axes[j, i]
             axes[k, i] /= curvature[k, k]
+    return least

@@ -1,7 +1,9 @@
 """Fit the mixture that chains jump by, and estimate each mode's share of the mass.
 
-Each component starts as Laplace's approximation at a top. Rounds of importance sampling then move
-it to the mean and the covariance of the mass around it (Cappé et al., 2008, arXiv 0710.4242).
+Each top gives a component, which starts as Laplace's approximation. Rounds of importance sampling
+then move it to the mean and the covariance of the mass around it (Cappé et al., 2008, arXiv
+0710.4242). Where a mode is far from Gaussian, they add further components at the draws of highest
+weight (Raftery and Bao, Biometrics 66, 2010).
 """
 
 from __future__ import annotations
@@ -13,14 +15,13 @@ from ..nuts import jumps
 from ..nuts.density import NULL, NativeCall
 from ..random import stream
 
-_ROUNDS = 3
+_FEWEST_ROUNDS, _MOST_ROUNDS, _ADDED = 3, 10, 3
+_GOOD, _USELESS = 0.5, 0.02
+"""The shares of effective draws above which no component is added, and below which jumps would
+seldom be accepted."""
 _DRAWS, _DRAWS_EACH, _MOST_DRAWS = 1000, 30, 3000
 _MOST_COMPONENTS, _MOST_NUMBERS = 256, 40_000
 """A table travels in each chain's state, so its size is limited too."""
-_LEAST_SHARE = 1e-4
-"""The chains do not jump if all but the largest component have less of the mass than this."""
-_RELIABLE = 30
-"""The effective number of importance draws below which Laplace's masses are the better guess."""
 _TO_THE_LESSER = 0.25
 """The share of the proposals that go more evenly than the mass, so that every mode gets some."""
 
@@ -37,30 +38,36 @@ def fitted(
     modes: np.ndarray,
     rng: np.random.Generator,
 ) -> bytes | None:
-    """Return the table of `jumps`, or None if the first top has all the mass after all.
+    """Return the table of `jumps`, or None if no mixture was found that is like the density.
 
     The arrays have the tops on their first axis. Tops with equal ``modes`` are parts of one mode.
     """
-    (count, size), bits = centres.shape, stream(rng)
-    n, laplace = min(_DRAWS + _DRAWS_EACH * count, _MOST_DRAWS), softmax(log_masses)
+    size, bits, shares = centres.shape[1], stream(rng), softmax(log_masses)
+    n = min(_DRAWS + _DRAWS_EACH * len(centres), _MOST_DRAWS)
     points, log_weights, owners = np.empty((n, size)), np.empty(n), np.empty(n, np.int64)
-    shares = laplace
-    for rounds_left in reversed(range(_ROUNDS)):
+    for rounds in range(1, _MOST_ROUNDS + 1):
         table = _table(centres, axes, shares)
         jumps.sample(table, density, bits, points, log_weights, owners, np.empty(size + 1))
         if not np.isfinite(log_weights).any():
-            break
-        weights = softmax(log_weights)
-        if 1 / (weights**2).sum() >= _RELIABLE:
-            shares = np.bincount(owners, weights, count)
-        if max(1 - shares[0], 1 - laplace[0]) < _LEAST_SHARE:
             return None
-        if rounds_left:
-            centres, axes = _adapted(centres, axes, points, weights, owners)
+        weights = softmax(log_weights)
+        efficiency, found = 1 / (weights**2).sum() / n, np.bincount(owners, weights, len(centres))
+        if rounds == _MOST_ROUNDS or (rounds >= _FEWEST_ROUNDS and efficiency > _GOOD):
+            break
+        # A round that a few draws dominate says little of the shares.
+        shares = shares + min(efficiency / _USELESS / 4, 1) * (found - shares)
+        centres, axes = _adapted(centres, axes, points, weights, owners)
+        if rounds > 1 and efficiency <= _GOOD:
+            new = np.argsort(-weights)[: min(_ADDED, most_components(size) - len(centres))]
+            centres, axes = np.r_[centres, points[new]], np.r_[axes, axes[owners[new]]]
+            modes, shares = np.r_[modes, modes[owners[new]]], np.r_[shares, [0.02] * new.size]
+            shares /= shares.sum()
+    if efficiency < _USELESS:
+        return None
     modes = np.unique(modes, return_inverse=True)[1]
-    rank = np.argsort(np.argsort(-np.bincount(modes, shares), kind="stable"))
+    rank = np.argsort(np.argsort(-np.bincount(modes, found), kind="stable"))
     numbers = table[:, jumps.column(size, jumps.NUMBERS) :]
-    numbers[:, jumps.SHARE], numbers[:, jumps.MODE] = shares, rank[modes]
+    numbers[:, jumps.SHARE], numbers[:, jumps.MODE] = found, rank[modes]
     return table.astype("<f8").tobytes()
 
 
@@ -68,18 +75,6 @@ def mode_shares(table: bytes, size: int) -> list[float]:
     """Return each mode's share of the mass, the largest first."""
     numbers = _rows(table, size)[:, jumps.column(size, jumps.NUMBERS) :]
     return np.bincount(numbers[:, jumps.MODE].astype(int), numbers[:, jumps.SHARE]).tolist()
-
-
-def centre_for(table: bytes, size: int, chain: int) -> np.ndarray:
-    """Return where a chain starts. Chains take the modes with real mass in turn.
-
-    So if jumps fail, the chains disagree, and R-hat says so.
-    """
-    rows = _rows(table, size)
-    shares, modes = rows[:, jumps.column(size, jumps.NUMBERS) :].T[[jumps.SHARE, jumps.MODE]]
-    real = max(sum(share >= 0.01 for share in mode_shares(table, size)), 1)
-    row = rows[np.argmax(np.where(modes == chain % real, shares, -1))]
-    return row[jumps.column(size, jumps.CENTRE) :][:size]
 
 
 def load_kernel() -> None:

@@ -21,12 +21,17 @@ _SMALL_SCALE = -4.0
 usual start. With little noise the other parameters follow the data, however unlikely a priori."""
 _PLAIN, _CHOOSY, _HOPPING = (24, 1), (24, 8), (16, 16)
 """The scouts of each kind in a round, and the tries of which each takes the highest."""
+_FIRST = 6
+"""If none of the first so many scouts reaches a top, as in a funnel, no more are sent."""
 _MOST_ROUNDS, _MOST_NEIGHBOURS = 16, 1024
 _OFTEN, _RARE_MASS = 4, 0.05
 """A search ends when all but this share of the mass is at tops that were reached so many times."""
 _NEGLIGIBLE, _WORTH_EXPLORING = 14.0, 7.0
 """The nats of mass below the best top at which one is forgotten, and at which the discrete values
 next to its own are no longer tried."""
+_LEAST_SHARE, _REAL_SHARE = 1e-5, 0.01
+"""The share of the mass beside the best top from which chains jump, and that of a mode from which
+a chain starts in it."""
 
 
 class Elements(NamedTuple):
@@ -59,9 +64,10 @@ class Terrain(NamedTuple):
 class Found(NamedTuple):
     """What a search has found."""
 
-    centre: np.ndarray
+    centres: np.ndarray
+    """(top, size): a top of each mode with real mass, the largest first."""
     axes: np.ndarray
-    """The top with most mass, and the axes of Laplace's approximation there."""
+    """(top, axis, size): the axes of Laplace's approximation at each."""
     given_leads_there: Sequence[bool]
     """For each given start, True if it leads to a top with mass."""
     is_only_top: bool
@@ -157,14 +163,16 @@ class _Search:
         """Send any further scouts, and sum up. ``from_given`` has the given starts' reports."""
         tops, terrain = self._tops, self._terrain
         is_finished = terrain.prior is None or self._go_on(self._rng)
-        count = tops.found[0]
-        if not count or tops.highest_elsewhere[0] > tops.heights[0, :count].max() + 0.1:
+        if not self._has_best_top():
             return None
-        if count == 1:
-            return Found(
-                tops.positions[0, 0], tops.axes[0, 0], [at == 0 for at in from_given], True
-            )
-        return self._weighed(from_given, is_finished, self._rng)
+        if tops.found[0] > 1:
+            return self._weighed(from_given, is_finished, self._rng)
+        return Found(tops.positions[0, :1], tops.axes[0, :1], [at == 0 for at in from_given], True)
+
+    def _has_best_top(self) -> bool:
+        """Tell whether the highest point so far is a top, and not on the way to an edge or neck."""
+        heights = self._tops.heights[0, : self._tops.found[0]]
+        return bool(heights.max(initial=-np.inf) > self._tops.highest_elsewhere[0] - 0.1)
 
     @cached_property
     def _rng(self) -> np.random.Generator:
@@ -173,11 +181,15 @@ class _Search:
 
     def _go_on(self, rng: np.random.Generator) -> bool:
         """Send rounds of scouts until the mass has been found. Return False if it never was."""
+        if (self._send(self._from_prior(_FIRST, 1, rng)) == NO_TOP).all() and not self._tops.found[
+            0
+        ]:
+            return True
         for rounds in range(1, _MOST_ROUNDS + 1):
             for scouts, tries in (_PLAIN, _CHOOSY):
                 reached = self._send(self._from_prior(scouts, tries, rng), holding=True)
                 self._reached = np.r_[self._reached, reached]
-            if not self._tops.found[0] or (self._reached == NO_TOP).mean() > 0.9:
+            if not self._has_best_top():
                 return True
             self._send(self._hops(*_HOPPING, rng))
             if self._tops.found[0] > 1 and rounds == 1:
@@ -287,15 +299,20 @@ class _Search:
             wanted = images.with_the_labels_of(np.concatenate(anchors), centres[ends[0]])
         wanted = wanted[: mixture.most_components(size)]
         kept, table = kept[wanted], None
-        if kept.size > 1:
-            components = centres[kept], axes[kept], log_masses[kept], self._modes(log_masses)[kept]
+        shares, modes = softmax(log_masses[kept]), self._modes(log_masses)[kept]
+        if shares[1:].sum() > _LEAST_SHARE:
+            components = centres[kept], axes[kept], log_masses[kept], modes
             table = mixture.fitted(self._terrain.density, *components, rng)
+        firsts = np.sort(np.unique(modes, return_index=True)[1])
+        real = kept[
+            firsts[(firsts == 0) | (np.bincount(modes, shares)[modes[firsts]] > _REAL_SHARE)]
+        ]
         return Found(
-            centres[kept[0]].copy(),
-            axes[kept[0]].copy(),
-            [top in (kept if table else kept[:1]) for top in from_given],
+            centres[real],
+            axes[real],
+            [top in (kept if table else real) for top in from_given],
             False,
             table,
-            table and images.differences(wanted),
-            is_unfinished,
+            images.differences(wanted),
+            is_unfinished and table is not None,
         )

@@ -7,13 +7,13 @@ import numpy as np
 
 from ...jit import entry_point, subroutine
 from ..nuts.density import NativeCall, call_at
-from .climbing import Climber, climb, expected_gain, height_at, measure
+from .climbing import HOPELESS, TOP, Climber, climb, expected_gain, height_at, measure
 
 NO_START, NO_TOP = -1, -2
 """What a scout reports if it could not start, and if it ended at no top or there was no room."""
 _LEVEL = 0.05
 """Two ends are one top if the log density at both, and between them, is the same within this."""
-_ROUNDS = 3
+_ROUNDS = 4
 
 
 class Tops(NamedTuple):
@@ -108,10 +108,10 @@ def _summit(density: NativeCall, climber: Climber, spread: np.ndarray, tops: Top
                 density, climber, tops.positions[d, top]
             ):
                 return top
-        if not measure(density, climber):
+        top, place = tops.found[d], measure(density, climber)
+        if place == HOPELESS:
             break
-        top = tops.found[d]
-        if expected_gain(climber) <= _LEVEL / 5 and top < tops.heights.shape[1]:
+        if place == TOP and top < tops.heights.shape[1]:
             tops.heights[d, top] = climber.here[size] + expected_gain(climber)
             for i in range(size):
                 tops.positions[d, top, i] = q[i]

@@ -17,7 +17,7 @@ from .metric import Metric
 
 State = bytes | Mapping[str, Any]
 """One chain's state, as `packed` gives it. It is in a dict if it has `Extras` or is
-`on_plain_code`, and in format 1 it is a dict of arrays."""
+`on_plain_code`."""
 _HEAD = struct.Struct("<3Q")
 _STREAM = 4
 
@@ -101,7 +101,7 @@ def blank(chains: int, size: int, jumps: int, room: int) -> Stacked:
 
 
 def stacked(states: Sequence[State]) -> Stacked:
-    """Unpack states of any format."""
+    """Unpack states."""
     contents = [*map(_bytes_of, states)]
     size, jumps, _ = _HEAD.unpack_from(contents[0])
     ranks = np.array([_HEAD.unpack_from(content)[2] for content in contents])
@@ -127,7 +127,7 @@ def packed(chains: Stacked) -> list[bytes]:
 
 
 def unpacked(state: State) -> ChainState:
-    """Unpack one state of any format. The arrays are views of it, and must not be written to."""
+    """Unpack one state. The arrays are views of it, and must not be written to."""
     content = _bytes_of(state)
     record = np.frombuffer(content, _record(*_HEAD.unpack_from(content)))[0]
     metric = Metric(record["variance"], record["directions"], record["stretch"])
@@ -166,12 +166,5 @@ def _parts(chains: Stacked, rank: int) -> Iterable[tuple[str, np.ndarray]]:
 
 
 def _bytes_of(state: State) -> bytes:
-    """Return the chain's own part of a state, in today's format."""
-    if isinstance(state, bytes):
-        return state
-    if inner := state.get("plain") or state.get("chain"):
-        return _bytes_of(inner)
-    chains = blank(1, state["variance"].size, state["jump_scale"].size, 0)
-    for name in state.keys() & Stacked._fields:
-        getattr(chains, name)[0] = state[name]
-    return packed(chains)[0]
+    """Return the chain's own part of a state."""
+    return state if isinstance(state, bytes) else _bytes_of(state.get("plain") or state["chain"])
