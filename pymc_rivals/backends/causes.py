@@ -13,6 +13,8 @@ class Cause(StrEnum):
     UNKNOWN_VISITS = "modes found after the draws"
     MISSED_MODE = "missed mode"
     """A retry lacks a mode that the run which it replaced had seen."""
+    MANY_MODES = "too many modes"
+    """Scouts were still finding modes with real mass when they had to stop."""
     STUCK = "stuck"
     DIVERGENCES = "divergences"
     UNSETTLED = "unsettled warm-up"

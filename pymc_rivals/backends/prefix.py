@@ -11,7 +11,15 @@ from ..batches import portions
 from ..error import symptoms
 from ..error.diagnostics import ESS_PER_CHAIN, TOO_DIVERGENT
 from ..error.importance import TOO_HEAVY
-from ..targets.protocol import MODE, MODE_SHARES, POSTERIOR, STATS, UNKNOWN_MODE, Draws
+from ..targets.protocol import (
+    MODE,
+    MODE_SHARES,
+    POSTERIOR,
+    SEARCH_UNFINISHED,
+    STATS,
+    UNKNOWN_MODE,
+    Draws,
+)
 from ..threads import thread_map
 from . import assessment
 from .assessment import Assessment
@@ -74,6 +82,8 @@ class Prefix(NamedTuple):
 
     @property
     def _fault_in_visits(self) -> Cause:
+        if SEARCH_UNFINISHED in self.trace.tuning.attrs:
+            return Cause.MANY_MODES
         has_modes = MODE_SHARES in self.trace.tuning.attrs
         return self._found(_judge_visits) if has_modes else Cause.NONE
 

@@ -28,6 +28,8 @@ logger = logging.getLogger("pymc_rivals")
 _PILOT, _SCORED = 250, 500
 """A pilot has this many transitions of each chain, or enough for this many scored draws in all."""
 _MOST_RESTARTS = 3
+_LONGER = 3
+"""A warm-up that has not settled is followed by one that is this many times as long."""
 _FEWEST_SCORED = 25
 """``thin="auto"`` leaves at least this many scored draws of each chain's pilot."""
 
@@ -90,67 +92,80 @@ class PilotRun:
             remark=sampler.remark,
         )
         self.tuning = Tuning(length, thin, 1 if options.keep_all else thin, rival.first_accept)
+        self._tries, self._tune = 0, self.description.tune
+        self._places: tuple[bytes, ...] = ()
+        self._lost: list[int] = []
+        """Where the chains stood after the latest try, and which of them were lost there."""
 
     def task(self, entropy: int, stream_number: int) -> DrawPilot:
-        """Return the task of the next warm-up and pilot.
-
-        A chain gets a new seed each time it is restarted, and all do at a higher ``target_accept``.
-        """
-        target, tuning, rival = self.description.position, self.tuning, self._rival
-        warmups: list[Warmup] = []
-        is_cautious = tuning.target_accept != rival.first_accept
-        tune, metric = self.description.tune, rival.metric
-        accept, reparameterize = tuning.target_accept, bool(rival.reparameterize)
+        """Return the task of the next warm-up and pilot. Each try has new seeds."""
+        tuning, rival, warmups = self.tuning, self._rival, list[Warmup]()
         has_diverged = tuning.target_accept != rival.target_accept  # now, or in the earlier fit
-        thorough = has_diverged or (accept or 0) >= MOST_CAUTIOUS_ACCEPT
         for chain in range(self._options.chains):
-            restarts = tuning.restarts.count(chain)
-            stream = entropy, (stream_number, chain, int(is_cautious) + 2 * restarts)
-            lead = warmups[0] if warmups else None
             warmups.append(
                 Warmup(
-                    stream,
-                    chain,
-                    tune,
-                    accept,
-                    metric,
-                    reparameterize,
-                    thorough,
-                    lead,
-                    restarts > 0,
-                    bool(rival.modes),
+                    stream=(entropy, (stream_number, chain, self._tries)),
+                    chain=chain,
+                    tune=self._tune,
+                    target_accept=tuning.target_accept,
+                    metric=rival.metric,
+                    reparameterize=bool(rival.reparameterize),
+                    thorough=has_diverged or (tuning.target_accept or 0) >= MOST_CAUTIOUS_ACCEPT,
+                    lead=warmups[0] if warmups else None,
+                    is_restart=chain in self._lost,
+                    modes=bool(rival.modes),
+                    places=self._places,
                 )
             )
-        return DrawPilot(target, Span(0, tuning.pilot, tuning.stride), warmups)
+        return DrawPilot(self.description.position, Span(0, tuning.pilot, tuning.stride), warmups)
 
     def must_repeat(self, pilot: NewDraws) -> bool:
-        """Mend what went wrong in a try, and return whether that calls for another."""
+        """Mend what went wrong in a try, and return whether that calls for another.
+
+        The chains go on from where they stand, so that no mode which one of them has found is lost.
+        """
         again = (
             self._restart_lost_chains(pilot)
+            or self._warm_up_longer(pilot)
             or self._shrink_steps(pilot)
-            or self._replace_wrong_code(pilot)
         )
+        self._places = self.sampler.places(pilot.states) if again else ()
+        again = again or self._replace_wrong_code(pilot)
         spent = pilot.warmup_seconds + (pilot.seconds if again else 0)
         self.tuning = self.tuning._replace(warmup_seconds=self.tuning.warmup_seconds + spent)
+        self._tries += again
         return again
 
     def trace(self, pilot: NewDraws) -> Trace:
         """Make the target's trace from a pilot for which `must_repeat` returned False."""
         description, tuning = self.description, self.tuning
-        trace = Trace(description, tuning._replace(attrs=self.sampler.settings(pilot.states)))
+        attrs = self.sampler.settings(pilot.states)
+        if self._tune != description.tune:
+            attrs["tuning_steps"] = description.tune + self._tune
+        trace = Trace(description, tuning._replace(attrs=attrs))
         trace.append(pilot)
         if self._rival.thin is None:
             trace.thin_out(_transitions_per_draw(trace), self._options.keep_all)
         return trace
 
     def _restart_lost_chains(self, pilot: NewDraws) -> bool:
-        """Give lost chains new seeds, and return whether there are any. The rest repeat theirs."""
+        """Have lost chains start afresh, and return whether there are any."""
         restarts, key = self.tuning.restarts, self.description.key
         lost = self.sampler.lost(pilot) if self.description.tune else []
-        if lost := [chain for chain in lost if restarts.count(chain) < _MOST_RESTARTS]:
+        self._lost = lost = [chain for chain in lost if restarts.count(chain) < _MOST_RESTARTS]
+        if lost:
             logger.info("Target %r starts chains %s again, as they were lost.", key, lost)
             self.tuning = self.tuning._replace(restarts=(*restarts, *lost))
         return bool(lost)
+
+    def _warm_up_longer(self, pilot: NewDraws) -> bool:
+        """Lengthen a default warm-up once if it has not settled, and return whether it did."""
+        may_grow = self._rival.tune is None and self._tune == self.description.tune
+        if not (may_grow and self.sampler.is_unsettled(pilot)):
+            return False
+        logger.info("Target %r warms up for longer, as it had not settled.", self.description.key)
+        self._tune *= _LONGER
+        return True
 
     def _shrink_steps(self, pilot: NewDraws) -> bool:
         """Raise an automatic ``target_accept`` if the pilot diverged, and return whether it did."""

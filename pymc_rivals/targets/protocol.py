@@ -79,6 +79,8 @@ MODE_SHARES = "mode_shares"
 Only a posterior with several modes has it. The statistic ``mode`` of a draw indexes it."""
 MODE, UNKNOWN_MODE = "mode", -1
 """That statistic, and its value for a draw that was made before any modes were looked for."""
+SEARCH_UNFINISHED = "mode_search_unfinished"
+"""The attribute of a posterior whose scouts were still finding modes when they had to stop."""
 MIRRORED = "mirrored_variables"
 """The attribute that names the variables in which some modes are mirror images of each other."""
 USUAL_ACCEPT, CAUTIOUS_ACCEPT, MOST_CAUTIOUS_ACCEPT = 0.8, 0.95, 0.99
@@ -306,6 +308,10 @@ class Sampler(Routine):
     def lost(self, pilot: NewDraws) -> list[int]:
         """Return the chains that are stuck where the posterior has next to no mass."""
         return []
+
+    def is_unsettled(self, pilot: NewDraws) -> bool:
+        """Tell whether the chains disagree in a way that a further warm-up may mend."""
+        return False
 
     def places(self, states: Sequence[Any]) -> tuple[bytes, ...]:
         """Return where the chains stand, if a warm-up can begin there, and otherwise nothing."""

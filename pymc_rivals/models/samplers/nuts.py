@@ -22,6 +22,7 @@ from ...targets.protocol import (
     MIRRORED,
     MODE_SHARES,
     NOT_REPARAMETERIZED,
+    SEARCH_UNFINISHED,
     STATS,
     NewDraws,
     Order,
@@ -49,6 +50,9 @@ _ON_PLAIN_CODE = (
 )
 _NO_MASS = 25.0
 """The gap in log mass at which a chain counts as lost: a share of 1e-11."""
+_APART_IN_DENSITY, _APART_IN_POSITION, _LEAST_TO_COMPARE = 1.0, 10.0, 50
+"""The variances between chains, over those within them, from which a pilot has not settled. It
+needs so many draws in half a chain to tell."""
 _references: WeakKeyDictionary[NutsProgram, Reference] = WeakKeyDictionary()
 
 
@@ -182,6 +186,19 @@ class NutsSampler(ModelSampler):
         low = (density < density[best] - margin) & (mass < mass[best] - margin)
         return np.flatnonzero(low).tolist()
 
+    def is_unsettled(self, pilot: NewDraws) -> bool:
+        """Compare the halves of the chains by their density, and the chains by their positions.
+
+        The second counts only if scouts could then climb from there, and add a mode.
+        """
+        lp, positions = pilot.draws[STATS]["lp"], pilot.positions
+        if (half := lp.shape[1] // 2) < _LEAST_TO_COMPARE or positions is None:
+            return False
+        if _is_apart(lp[:, : 2 * half].reshape(-1, half), _APART_IN_DENSITY):
+            return True
+        may_add_mode = self.scouting.prior is not None and len(positions) > 1
+        return may_add_mode and _is_apart(positions[..., self.continuous], _APART_IN_POSITION)
+
     def has_scales(self) -> bool:
         return self.model.reparameterizer.may_apply()
 
@@ -241,6 +258,8 @@ class NutsSampler(ModelSampler):
             found |= {"metric": "dense", "metric_rank": int(self.continuous.sum())}
             if len(shares := mixture.mode_shares(extras.mixture, self.continuous.size)) > 1:
                 found[MODE_SHARES] = shares
+        if extras.is_search_unfinished:
+            found[SEARCH_UNFINISHED] = 1
         if extras.mirrored is not None:
             flags = split(np.frombuffer(extras.mirrored, bool), self.shapes)
             found[MIRRORED] = [name for name, x in zip(self.free, flags, strict=True) if x.any()]
@@ -305,6 +324,12 @@ class NutsSampler(ModelSampler):
         ]
 
 
+def _is_apart(draws: np.ndarray, ratio: float) -> bool:
+    """Tell whether the means of some (chain, draw, ...) differ by much in any element."""
+    between = draws.mean(axis=1).var(axis=0, ddof=1)
+    return bool((between > ratio * draws.var(axis=1).mean(axis=0)).any())
+
+
 def _until_it_stands(work: Callable[..., T], *arguments: Any) -> T:
     while True:
         with suppress(Again):
@@ -324,7 +349,11 @@ def _warm_up(orders: Sequence[Order], stop: np.ndarray) -> tuple[list[list[State
     for (sampler, warmups, _), own in zip(orders, found, strict=True):
         extras = Extras(whole_steps=None if warmups[0].reparameterize else True)
         if own is not None:
-            extras = extras._replace(mixture=own.mixture, mirrored=own.mirrored)
+            extras = extras._replace(
+                mixture=own.mixture,
+                mirrored=own.mirrored,
+                is_search_unfinished=own.is_unfinished or None,
+            )
         cold += [Cold(sampler.model, warmup, extras) for warmup in warmups]
         known[sampler.model] = sampler, own
     states, work = nuts_warmup.warm_up(cold, partial(_starts, known), stop)

@@ -43,6 +43,8 @@ class Extras(NamedTuple):
     """The table of `jumps`, if the chain jumps. Its own metric is then not used."""
     mirrored: bytes | None = None
     """A flag for each element of a position: True if modes are mirror images in it."""
+    is_search_unfinished: bool | None = None
+    """True if the posterior seems to have more modes than scouts could find."""
     whole_steps: bool | None = None
     """True if no leapfrog step is to be split."""
 
