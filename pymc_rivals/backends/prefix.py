@@ -13,6 +13,7 @@ from ..error.diagnostics import ESS_PER_CHAIN, TOO_DIVERGENT
 from ..error.importance import TOO_HEAVY
 from ..targets.protocol import (
     MODE,
+    MODE_LEVERAGES,
     MODE_SHARES,
     POSTERIOR,
     SEARCH_UNFINISHED,
@@ -81,6 +82,11 @@ class Prefix(NamedTuple):
         return self._found(_cause_of)
 
     @property
+    def has_uneven_visits(self) -> bool:
+        """Whether its draws do not visit its modes in proportion to their mass."""
+        return self._fault_in_visits is Cause.MODE_VISITS
+
+    @property
     def _fault_in_visits(self) -> Cause:
         if SEARCH_UNFINISHED in self.trace.tuning.attrs:
             return Cause.MANY_MODES
@@ -133,8 +139,11 @@ def _judge_visits(prefix: Prefix) -> Cause:
         return Cause.UNKNOWN_VISITS
     # A lower ESS than a converged target's must not excuse it.
     ess = np.fmax(prefix.assessment.diagnostics.ess_bulk, ESS_PER_CHAIN * len(modes))
-    shares = trace.tuning.attrs[MODE_SHARES]
-    is_off = modes.size and symptoms.are_out_of_proportion(modes, shares, min(ess, modes.size))
+    shares, leverages = (trace.tuning.attrs[name] for name in (MODE_SHARES, MODE_LEVERAGES))
+    is_off = modes.size and (
+        symptoms.are_out_of_proportion(modes, shares, min(ess, modes.size))
+        or symptoms.distort_a_variance(modes, leverages)
+    )
     return Cause.MODE_VISITS if is_off else Cause.NONE
 
 

@@ -12,6 +12,7 @@ from .bins import flat
 REAL_SHARE = 0.02
 """The share of the mass from which a mode has to be visited in proportion."""
 _ODDS, _BY_CHANCE = 2.0, 0.0125
+_VARIANCE = 1.7
 _BATCHES = 8
 _LEAST_LABELLED, _LEAST_LABELLED_SHARE = 100, 0.1
 
@@ -69,6 +70,14 @@ def are_out_of_proportion(modes: np.ndarray, shares: Sequence[float], ess: float
     is_far = (more > _ODDS * fewer) | (fewer > _ODDS * more)
     chance = -ndtri(_BY_CHANCE / max(len(expected), 1)) * np.sqrt(expected * (1 - expected) / ess)
     return bool((is_far & (np.abs(seen - expected) > chance)).any())
+
+
+def distort_a_variance(modes: np.ndarray, leverages: Sequence[float]) -> bool:
+    """Tell whether too many or too few visits to rare, far modes put some variance far off.
+
+    ``leverages`` has the mean squared z-score of a draw in each mode, which should average 1.
+    """
+    return not 1 / _VARIANCE < np.take(leverages, modes).mean() < _VARIANCE
 
 
 def with_nearest_modes(modes: np.ndarray, draws: Sequence[np.ndarray]) -> np.ndarray | None:

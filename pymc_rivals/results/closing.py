@@ -121,6 +121,11 @@ def _on_cause(prefix: Prefix, budget: str | None) -> Remark | None:
                 "their draws",
                 "Those draws may miss some. Sample them again without the checkpoint.",
             )
+        case Cause.MANY_MODES:
+            return (
+                "have more modes than scouts could find, so the best one may be missing",
+                "Narrow the prior of the parameter in which the modes differ, such as a frequency.",
+            )
         case Cause.STUCK:
             return (
                 f"{status}, with chains that are stuck, wander off or are in separate modes",

@@ -67,7 +67,9 @@ def judge(looks: Mapping[int, Prefix], ledger: Ledger) -> list[int]:
 
 def _is_wanting(prefix: Prefix) -> bool:
     """Whether a target needs more draws to converge, and its ESS would do by its ceiling."""
-    if not (has_hope(prefix) and prefix.shortfall > 1) or prefix.has_heavy_weights:
+    if not has_hope(prefix) or prefix.has_heavy_weights:
+        return False
+    if not (prefix.shortfall > 1 or prefix.has_uneven_visits):
         return False
     growth = prefix.assessment.diagnostics.ess_shortfall(len(prefix.trace.states))
     return growth <= ceiling(prefix.trace) / prefix.length

@@ -77,8 +77,11 @@ HIERARCHY_SCALES = "hierarchy_scales"
 MODE_SHARES = "mode_shares"
 """The attribute with each mode's share of the mass, as the warm-up estimated it, the largest first.
 Only a posterior with several modes has it. The statistic ``mode`` of a draw indexes it."""
+MODE_LEVERAGES = "mode_leverages"
+"""The attribute with each mode's mean squared z-score, in the parameter whose variance depends most
+on rare modes."""
 MODE, UNKNOWN_MODE = "mode", -1
-"""That statistic, and its value for a draw that was made before any modes were looked for."""
+"""The statistic with a draw's mode, and its value if no modes had been looked for by then."""
 SEARCH_UNFINISHED = "mode_search_unfinished"
 """The attribute of a posterior whose scouts were still finding modes when they had to stop."""
 MIRRORED = "mirrored_variables"

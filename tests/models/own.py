@@ -19,8 +19,8 @@ from pymc_rivals.models.compile.model_density import Again
 from pymc_rivals.models.samplers.nuts_chains import Space, check
 from pymc_rivals.targets.nuts import chains
 from pymc_rivals.targets.nuts.density import evaluate_rows
-from pymc_rivals.targets.nuts.state import blank
-from pymc_rivals.targets.nuts.trajectory import CURRENT
+from pymc_rivals.targets.nuts.integrator import CURRENT
+from pymc_rivals.targets.nuts.state import NO_EXTRAS, blank
 from pymc_rivals.targets.protocol import Order, Span, Warmup
 
 # PyTensor's algebra, as under pm.sample, but no compiler. PyTensor 2's rewrite of a determinant
@@ -74,7 +74,7 @@ def ours_at(sampler, position):
         return [logp, None, *outputs]
     model, states = sampler.model, blank(1, position.size, sampler.discrete.at.size, 0)
     states.position[:] = position
-    workspace = chains.workspace_for(states, model.discrete, 1)
+    workspace = chains.workspace_for(states, model.discrete, 1, [NO_EXTRAS])
     while True:
         with suppress(Again):
             workspace.densities[:], workspace.not_finite[:] = (

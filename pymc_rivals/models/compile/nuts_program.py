@@ -45,6 +45,9 @@ class NutsProgram(Program):
     A ``plain`` program has none of our rewrites and loops. PyTensor and Numba alone compile it.
     """
 
+    stand_in: Variable | None = None
+    """A log density to read conditional coordinates from, if the model's own does not serve."""
+
     def __init__(
         self,
         graphs: Graphs,

@@ -43,7 +43,8 @@ class _Finder:
     """The hierarchies of one structure. Which variables are scales depends on their sizes."""
 
     def __init__(self, program: NutsProgram, choleskys: Sequence[int]) -> None:
-        values, (logp,) = on_doubles(program.graphs._replace(outputs=[]))
+        read = program.graphs.logp if program.stand_in is None else [program.stand_in]
+        values, (logp,) = on_doubles(program.graphs._replace(logp=read, outputs=[]))
         inputs, self._logp = prepared([*values, *program.inputs], logp)
         self._values, self._data = inputs[: len(values)], inputs[len(values) :]
         self._check_bounds = program.check_bounds

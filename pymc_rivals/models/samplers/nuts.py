@@ -20,6 +20,7 @@ from ...targets.nuts.discrete import DiscreteElements
 from ...targets.nuts.state import Extras, State, extras_of, on_plain_code, rank_of, unpacked
 from ...targets.protocol import (
     MIRRORED,
+    MODE_LEVERAGES,
     MODE_SHARES,
     NOT_REPARAMETERIZED,
     SEARCH_UNFINISHED,
@@ -256,8 +257,9 @@ class NutsSampler(ModelSampler):
         found: dict[str, Any] = {}
         if extras.mixture is not None:
             found |= {"metric": "dense", "metric_rank": int(self.continuous.sum())}
-            if len(shares := mixture.mode_shares(extras.mixture, self.continuous.size)) > 1:
-                found[MODE_SHARES] = shares
+            shares, leverages = mixture.shares_and_leverages(extras.mixture, self.continuous.size)
+            if len(shares) > 1:
+                found |= {MODE_SHARES: shares, MODE_LEVERAGES: leverages}
         if extras.is_search_unfinished:
             found[SEARCH_UNFINISHED] = 1
         if extras.mirrored is not None:

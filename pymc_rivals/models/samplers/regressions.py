@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.scalar as ps
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.special import Softmax
 
 from ..compile.rows import scalar_op
@@ -93,7 +93,8 @@ class _Forms:
         """True if a scale multiplies a vector of coefficients, as in a non-centred hierarchy."""
         variables = model.basic_RVs
         for node in toposort([v for rv in variables for v in rv.owner.inputs], variables):
-            self._forms.update(dict.fromkeys(node.outputs, self._form_of(node)))
+            if (form := self._form_of(node)) is not _Form.FIXED:
+                self._forms.update(dict.fromkeys(node.outputs, form))
             if self._from_vectors.intersection(read_inputs(node)):
                 self._from_vectors.update(node.outputs)
 
@@ -101,38 +102,36 @@ class _Forms:
         return {_Form.FIXED, *(self._forms.get(v, _Form.FIXED) for v in read_inputs(node))}
 
     def _form_of(self, node: Apply) -> _Form:
-        inputs = read_inputs(node)
-        if not (
-            unknown := [v for v in inputs if self._forms.get(v, _Form.FIXED) is not _Form.FIXED]
-        ):
+        forms = {v: form for v in read_inputs(node) if (form := self._forms.get(v)) is not None}
+        if not (unknown := [v for v in read_inputs(node) if v in forms]):
             return _Form.FIXED
-        forms, operation = [self._forms[v] for v in unknown], scalar_op(node.outputs[0])
-        others = [form for form in forms if form is not _Form.SCALE]
-        rule = affine_rule(node)
-        is_affine = rule is not None and set(unknown) <= set(node.inputs[rule.operands])
-        if _Form.OTHER in forms:
+        if _Form.OTHER in forms.values():
             return _Form.OTHER
-        if not others:
-            has_data = any(
-                v not in unknown and not all(v.broadcastable)
-                for v in inputs
-                if v.type.__class__.__name__ == "TensorType"
-            )
-            if isinstance(node.op, Elemwise | DimShuffle) and not has_data:
-                return _Form.SCALE
-            if is_affine and len(inputs) > len(node.inputs[rule.operands]):  # it picks elements
-                return _Form.SCALE
-        if set(others) <= {_Form.LINEAR}:
-            divides = operation is ps.TrueDiv and node.inputs[1] in unknown
-            if is_affine and not divides and not (rule.multiplies and len(unknown) > 1):
-                return _Form.LINEAR
-            scaled = [v for v in unknown if self._forms[v] is _Form.LINEAR]
-            if is_affine and not divides and len(scaled) == 1 and scaled[0] in self._from_vectors:
-                self.has_scaled_effects = True
-                return _Form.LINEAR
-            is_link = operation in _INVERSE_LINKS or isinstance(node.op, Softmax)
-            return _Form.LINKED if is_link and len(others) == len(unknown) == 1 else _Form.OTHER
-        if len(others) == 1 and (is_affine or operation is ps.Reciprocal):
+        rule, operation = affine_rule(node), scalar_op(node.outputs[0])
+        operands = node.inputs[rule.operands] if rule else []
+        is_affine = set(unknown) <= set(operands)
+        predictors = [v for v in unknown if forms[v] is not _Form.SCALE]
+        if not predictors and _keeps_data_out(
+            node, operands if is_affine else node.inputs, unknown
+        ):
+            return _Form.SCALE
+        if any(forms[v] is not _Form.LINEAR for v in predictors):  # so it is past a link
+            if len(predictors) > 1 or not (is_affine or operation is ps.Reciprocal):
+                return _Form.OTHER
             is_shifted = operation in (ps.Add, ps.Sub) and len(unknown) > 1
-            return _Form.SHIFTED if is_shifted else others[0]
-        return _Form.OTHER
+            return _Form.SHIFTED if is_shifted else forms[predictors[0]]
+        if is_affine and not (operation is ps.TrueDiv and node.inputs[1] in forms):
+            if not (rule and rule.multiplies and len(unknown) > 1):
+                return _Form.LINEAR
+            is_scaled = len(predictors) == 1 and predictors[0] in self._from_vectors
+            self.has_scaled_effects |= is_scaled
+            return _Form.LINEAR if is_scaled else _Form.OTHER
+        is_link = operation in _INVERSE_LINKS or isinstance(node.op, Softmax)
+        return _Form.LINKED if is_link and len(predictors) == len(unknown) == 1 else _Form.OTHER
+
+
+def _keeps_data_out(node: Apply, operands: list[Variable], unknown: list[Variable]) -> bool:
+    """Tell whether a node only picks elements of scales, or combines them with single numbers."""
+    others = [v for v in operands if v not in unknown]
+    is_simple = isinstance(node.op, Elemwise) or affine_rule(node) is not None
+    return is_simple and all(all(getattr(v.type, "broadcastable", ())) for v in others)

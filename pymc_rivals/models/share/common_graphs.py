@@ -25,6 +25,7 @@ from ..lock import LOCK
 from ..read.constraints import to_constrained, to_unconstrained
 from ..read.graphs import Graphs, ModelVariables, assemble, derive, unflatten
 from ..read.snapshot import ModelSnapshot
+from ..read.stand_in import with_gaussian_effects
 from .reference import Reference
 from .template import Template
 from .widening import with_real_dtypes
@@ -136,9 +137,11 @@ class Structure:
         with LOCK:
             if plain not in self._nuts_programs:
                 try:
-                    self._nuts_programs[plain] = NutsProgram(
+                    self._nuts_programs[plain] = made = NutsProgram(
                         self.graphs, self.inputs, self.kinds, self.check_bounds, plain
                     )
+                    if self.model and self.model.value_vars == self.graphs.values:  # not pymc.dims
+                        made.stand_in = with_gaussian_effects(self.model)
                 except Exception as error:
                     logger.debug("A density cannot be compiled for our NUTS.", exc_info=True)
                     self._nuts_programs[plain] = why_not_compiled(error)

@@ -6,7 +6,7 @@ itself (Brodlie, Gourlay and Greenstadt, 1973). Discrete elements are on no axis
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,13 +46,22 @@ class Climber(NamedTuple):
 
 
 def climber_for(size: int, axes: int) -> Climber:
-    shapes = size, size + 1, (axes, size), size, size + 1, size, (2, axes), (axes, axes)
+    shapes: tuple[Any, ...] = (
+        size,
+        size + 1,
+        (axes, size),
+        size,
+        size + 1,
+        size,
+        (2, axes),
+        (axes, axes),
+    )
     return Climber(*map(np.empty, shapes))
 
 
 @subroutine
 def height_at(density: NativeCall, q: np.ndarray, out: np.ndarray) -> float:
-    """Evaluate into ``out``. Return the log density, or minus infinity if anything is not finite."""
+    """Evaluate into ``out``. Return the log density, or minus infinity unless all is finite."""
     total = 0.0 if evaluate(density, q, out) else math.nan
     for value in out:
         total += value
@@ -180,10 +189,10 @@ def measure(density: NativeCall, climber: Climber) -> int:
 
 @kernel
 def _is_resolved(q: np.ndarray, axis: np.ndarray, step: float) -> bool:
+    is_resolved = False
     for i in range(q.size):
-        if abs(step * axis[i]) > _SMALLEST * abs(q[i]):
-            return True
-    return False
+        is_resolved |= abs(step * axis[i]) > _SMALLEST * abs(q[i])
+    return is_resolved
 
 
 @kernel

@@ -65,16 +65,20 @@ def fitted(
     if efficiency < _USELESS:
         return None
     modes = np.unique(modes, return_inverse=True)[1]
-    rank = np.argsort(np.argsort(-np.bincount(modes, found), kind="stable"))
+    modes = np.argsort(np.argsort(-np.bincount(modes, found), kind="stable"))[modes]
+    shares = np.bincount(modes, found)
     numbers = table[:, jumps.column(size, jumps.NUMBERS) :]
-    numbers[:, jumps.SHARE], numbers[:, jumps.MODE] = found, rank[modes]
+    numbers[:, jumps.SHARE], numbers[:, jumps.MODE] = shares[modes], modes
+    numbers[:, jumps.LEVERAGE] = _leverages(points, weights, modes[owners], shares)[modes]
     return table.astype("<f8").tobytes()
 
 
-def mode_shares(table: bytes, size: int) -> list[float]:
-    """Return each mode's share of the mass, the largest first."""
-    numbers = _rows(table, size)[:, jumps.column(size, jumps.NUMBERS) :]
-    return np.bincount(numbers[:, jumps.MODE].astype(int), numbers[:, jumps.SHARE]).tolist()
+def shares_and_leverages(table: bytes, size: int) -> list[list[float]]:
+    """Return each mode's share of the mass, the largest first, and each one's leverage."""
+    rows = np.frombuffer(table, "<f8").reshape(-1, jumps.width_for(size))
+    numbers = rows[:, jumps.column(size, jumps.NUMBERS) :]
+    firsts = np.unique(numbers[:, jumps.MODE], return_index=True)[1]
+    return numbers[firsts].T[[jumps.SHARE, jumps.LEVERAGE]].tolist()
 
 
 def load_kernel() -> None:
@@ -82,8 +86,20 @@ def load_kernel() -> None:
     jumps.sample(np.empty((0, 0)), NULL, bits, np.empty((0, 1)), none, none.astype(np.int64), none)
 
 
-def _rows(table: bytes, size: int) -> np.ndarray:
-    return np.frombuffer(table, "<f8").reshape(-1, jumps.width_for(size))
+def _leverages(
+    points: np.ndarray, weights: np.ndarray, modes: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """Return the mean squared z-score in each mode, of the element that depends most on rare modes.
+
+    A mode with little mass, but far from the rest, can make up most of that element's variance.
+    """
+    squares = weights[:, None] * (points - (weights[:, None] * points).sum(axis=0)) ** 2
+    parts = np.zeros((len(shares), points.shape[1]))
+    np.add.at(parts, modes, squares)
+    with np.errstate(all="ignore"):
+        each = parts / parts.sum(axis=0) / shares[:, None]
+    each = np.where(np.isfinite(each), each, 1)
+    return each[:, (shares[:, None] * each**2).sum(axis=0).argmax()]
 
 
 def _table(centres: np.ndarray, axes: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -97,7 +113,7 @@ def _table(centres: np.ndarray, axes: np.ndarray, shares: np.ndarray) -> np.ndar
     even = (shares + 1e-6) ** 0.25
     chances = (1 - _TO_THE_LESSER) * shares + _TO_THE_LESSER * even / even.sum()
     log_volumes = np.log(np.where(sds > 0, sds, 1)).sum(axis=1) + np.log(lengths).sum(axis=1)
-    numbers = np.c_[chances, np.log(chances) - log_volumes, np.zeros((count, 2))]
+    numbers = np.c_[chances, np.log(chances) - log_volumes, np.zeros((count, 3))]
     return np.c_[directions.reshape(count, -1), centres, sds**2, stretch, numbers]
 
 

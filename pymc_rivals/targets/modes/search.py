@@ -236,7 +236,7 @@ class _Search:
         at, categories = self._elements.discrete, self._elements.categories
         explored, tried, pairs = set[int](), dict[bytes, int](), list[tuple[int, bytes]]()
         while len(tried) < _MOST_NEIGHBOURS:
-            log_masses, starts = self._log_masses(), {}
+            log_masses, starts = self._log_masses(), dict[bytes, np.ndarray]()
             good = np.flatnonzero(log_masses > log_masses.max() - _WORTH_EXPLORING)
             if not (
                 new := [top for top in good[np.argsort(-log_masses[good])] if top not in explored]

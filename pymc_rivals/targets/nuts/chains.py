@@ -148,7 +148,7 @@ class Warming:
         works: Sequence[float],
         pause: bool = False,
     ) -> None:
-        """Start those chains afresh, for the next `run`. With ``pause`` they wait for its `preview`.
+        """Start those chains afresh, in the next `run`. With ``pause`` they stop for a preview.
 
         ``works`` has a guess at the nanoseconds of each one's gradient.
         """

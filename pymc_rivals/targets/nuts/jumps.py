@@ -1,9 +1,9 @@
 """Jump between a posterior's modes, by a Metropolis move that is exact whatever is known of them.
 
-What is known is a *mixture*: a Student-t distribution around each top of the density. A jump
+What is known is a *mixture* of Student-t distributions around the tops of the density. A jump
 proposes an independent draw from it. A mixture is one table, with a row for each component, and
-`column` says what is where in a row. A component's scale is held as a `Metric`, so that NUTS can use
-it too.
+`column` says what is where in a row. A component's scale is held as a `Metric`, so that NUTS can
+use it too.
 """
 
 import math
@@ -19,9 +19,9 @@ from .rows import part_of_row, row_as_matrix
 
 CENTRE, VARIANCE, STRETCH, NUMBERS = range(4)
 """The vectors of a row, which follow the directions of its metric."""
-CHANCE, LOG_PEAK, SHARE, MODE = range(4)
-"""Its `NUMBERS`: the chance that it is proposed, the log of that over its volume, its share of the
-posterior's mass, and the number of the mode that it belongs to."""
+CHANCE, LOG_PEAK, SHARE, LEVERAGE, MODE = range(5)
+"""Its `NUMBERS`: the chance that it is proposed, the log of that over its volume, and three that
+describe the mode which it belongs to: its share of the mass, its leverage, and its number."""
 _OTHER_VALUE = 1000.0
 """What a component's log density loses for each discrete element that differs from its own. That
 is enough to make the density 0, and still tells the nearest component from the rest."""

@@ -46,7 +46,7 @@ def advance(
         sweep(system, moves.discrete, learning_rate)
     if len(moves.mixture):
         return _among_modes(system, moves.mixture, step, depth)
-    return transition(system, step, depth, climbing), np.int64(0)
+    return transition(system, step, depth, climbing), 0
 
 
 @view
@@ -83,7 +83,7 @@ def _among_modes(
         likeliest = new_likeliest
     else:
         copy_point(system, KEPT, CURRENT)
-    return result, np.int64(jumps.number_of(mixture, likeliest, q.size, jumps.MODE))
+    return result, int(jumps.number_of(mixture, likeliest, q.size, jumps.MODE))
 
 
 @kernel

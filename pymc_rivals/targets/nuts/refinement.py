@@ -9,10 +9,10 @@ split alike (Bou-Rabee, Carpenter, Kleppe and Liu, arXiv 2506.18746).
 import math
 from typing import NamedTuple
 
-import numpy as np
+from numba import int64
 
 from ...jit import kernel, subroutine
-from .integrator import WALKED, SPARE, System, copy_point, is_near, leapfrog, log_density
+from .integrator import SPARE, WALKED, System, copy_point, is_near, leapfrog, log_density
 from .termination import is_divergent
 
 _WHOLE_ERROR, _SPLIT_ERROR = 4.0, 1.0
@@ -36,17 +36,17 @@ def take(system: System, source: int, to: int, size: float, before: float) -> St
     """Step from the row ``source``, where the energy is ``before``, into the row ``to``."""
     energy = leapfrog(system, source, to, size)
     if abs(energy - before) <= _WHOLE_ERROR:
-        return Step(energy, energy, np.int64(1), np.bool_(False))
+        return Step(energy, energy, 1, False)
     return _refine(system, source, to, size, before, energy)
 
 
 @subroutine
 def _refine(system: System, source: int, to: int, size: float, before: float, whole: float) -> Step:
     """Mend a step that ended at the energy ``whole``. If no split does, leave it as it is."""
-    is_outside, gradients = _is_over_the_edge(system, source, to), np.int64(1)
+    is_outside, gradients = _is_over_the_edge(system, source, to), 1
     if is_outside or not (system.refines and system.settled[0]):
         return Step(whole, whole, gradients, is_outside)
-    parts, energy, outcome = np.int64(1), whole, _ROUGH
+    parts, energy, outcome = int64(1), whole, _ROUGH
     while outcome == _ROUGH and parts < _MOST_PARTS:
         parts *= _SPLIT
         outcome, energy, taken = _walk(system, source, size, parts, before)
@@ -57,7 +57,7 @@ def _refine(system: System, source: int, to: int, size: float, before: float, wh
         return Step(whole, whole, gradients, outcome == _OVER_THE_EDGE)
     else:
         energy, parts = whole, parts * _SPLIT
-    fewer, outcome = np.int64(1), _ROUGH
+    fewer, outcome = int64(1), _ROUGH
     while outcome == _ROUGH and fewer < parts:
         outcome, _, taken = _walk(system, to, -size, fewer, energy)
         gradients, fewer = gradients + taken, fewer * _SPLIT
