@@ -110,6 +110,7 @@ def test_the_headline_counts_what_the_caption_counts():
     fit = pmr.sample(
         models,
         4000,
+        reparameterize=False,
         target_accept=dict.fromkeys(range(7), 0.6) | dict.fromkeys(range(7, 12), 0.99),
         criterion="equal",
         random_seed=1,

@@ -11,7 +11,7 @@ import pymc_rivals as pmr
 from pymc_rivals.error import symptoms
 from pymc_rivals.targets.custom import CustomSampler
 from pymc_rivals.targets.nuts import chain
-from pymc_rivals.targets.protocol import MIRRORED, MODE_SHARES, STATS
+from pymc_rivals.targets.protocol import MIRRORED, MODE_LEVERAGES, MODE_SHARES, STATS
 
 from ..helpers import Autoregression, build, each_format, group, location_model
 
@@ -22,7 +22,8 @@ class Scripted:
     def __init__(self, visits=(1,), shares=(), unknown=0, climb=0, rho=0, cut=False, **attrs):
         self.visits, self.unknown, self.climb, self.cut = visits, unknown, climb, cut
         self.noise = Autoregression(rho)
-        self.attrs = attrs | ({MODE_SHARES: list(shares)} if shares else {})
+        of_modes = {MODE_SHARES: list(shares), MODE_LEVERAGES: [1.0] * len(shares)}
+        self.attrs = (of_modes if shares else {}) | attrs
 
     def init(self, rng, tune):
         return 0, rng.normal()

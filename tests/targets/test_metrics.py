@@ -179,17 +179,19 @@ def modes(weight, wide):
 def test_a_chain_in_a_mode_without_mass_is_started_again(monkeypatch, tmp_path):
     def now_and_then_astray(self, warmup):
         rng = np.random.default_rng(warmup.seed)
-        return self.find_start(warmup.chain, rng) + 1e4 * (rng.random() < 0.3)
+        start = self.find_start(warmup.chain, rng) + 1e4 * (rng.random() < 0.3)
+        return start if warmup.is_restart or not warmup.places else usual(self, warmup)
 
+    usual = NutsSampler.earlier_start
     monkeypatch.setattr(NutsSampler, "earlier_start", now_and_then_astray)
-    models = [build(modes, -500.0, 1.5)] * 4
-    fit = pmr.sample(models, random_seed=3, cores=2, checkpoint=tmp_path)
+    models, options = [build(modes, -500.0, 1.5)] * 4, {"random_seed": 3, "modes": False}
+    fit = pmr.sample(models, cores=2, checkpoint=tmp_path, **options)
     assert set(fit.summary()["status"]) == {"ok"}
     assert all(abs(group(entry)["x"]).max() < 10 for entry in fit.values())
     restarted = [group(entry).attrs.get("restarted_chains", 0) for entry in fit.values()]
     assert sum(restarted) >= 2
-    assert_same_draws(fit, pmr.sample(models, random_seed=3, cores=1))
-    resumed = pmr.sample(models, random_seed=3, checkpoint=tmp_path)
+    assert_same_draws(fit, pmr.sample(models, cores=1, **options))
+    resumed = pmr.sample(models, checkpoint=tmp_path, **options)
     assert_same_draws(fit, resumed)
     assert [group(e).attrs.get("restarted_chains", 0) for e in resumed.values()] == restarted
 
@@ -198,9 +200,12 @@ def test_a_chain_in_a_mode_without_mass_is_started_again(monkeypatch, tmp_path):
 def test_a_second_mode_of_real_mass_is_reported(weight, wide):
     """The wide one is 114 nats below the other in density."""
     starts = [{"x": np.full(20, at)} for at in (0.0, 0.0, 0.0, 1e4)]
-    fit = pmr.sample([build(modes, weight, wide)], initvals=starts, random_seed=0)
+    models = [build(modes, weight, wide)] * 2
+    fit = pmr.sample(models, initvals=starts, modes={0: False}, criterion="equal", random_seed=0)
     assert "restarted_chains" not in group(fit[0]).attrs
-    assert fit.summary()["status"][0] == "stalled"
+    assert fit.summary()["status"].tolist() == ["stalled", "ok"]
+    share, in_second = 1 / (1 + np.exp(-weight)), (group(fit[1])["x"][..., 0] > 5e3).mean()
+    assert abs(in_second - share) < 4 * np.sqrt(share * (1 - share) / 2000)
 
 
 @pytest.mark.parametrize("fits", [50, pytest.param(1000, marks=pytest.mark.slow)])

@@ -30,19 +30,20 @@ class Images:
             if self._families[top] == top and self._is_swapped(top, earlier):
                 self._families[top] = self._families[earlier]
 
-    def with_the_labels_of(self, anchors: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """Return one top of each family: an anchor if it has one, or else the nearest to ``start``.
+    def with_the_labels_of(self, anchors: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Return the tops ``anchors``, and of each other family the nearest to the ``starts``.
 
-        Anchors that are mirror images themselves prefer no labels, so then all tops are returned.
+        If some anchors are mirror images of each other, every family keeps as many tops, so that
+        the families' shares of the mass stay the same.
         """
-        anchors, families = np.unique(anchors), self._families
-        if np.unique(families[anchors]).size < anchors.size:
-            return np.arange(families.size)
-        scale = self._sds.mean(axis=0)
-        distance = (((self._centres - start) / np.where(scale > 0, scale, 1)) ** 2).sum(axis=1)
-        distance[anchors] = -1
-        nearest_first = np.argsort(distance, kind="stable")
-        return np.sort(nearest_first[np.unique(families[nearest_first], return_index=True)[1]])
+        anchors, scale = np.unique(anchors), self._sds.mean(axis=0)
+        offsets = (self._centres[:, None] - starts) / np.where(scale > 0, scale, 1)
+        distances = (offsets**2).sum(axis=2).min(axis=1)
+        distances[anchors] = -1
+        each = np.bincount(self._families[anchors]).max(initial=1)
+        families = (np.flatnonzero(self._families == first) for first in np.unique(self._families))
+        kept = [tops[np.argsort(distances[tops], kind="stable")[:each]] for tops in families]
+        return np.sort(np.concatenate(kept))
 
     def differences(self, tops: np.ndarray) -> bytes | None:
         """Flag the elements in which mirror images among these tops differ, if they have mass."""

@@ -296,7 +296,7 @@ class _Search:
         anchors = [np.flatnonzero(kept == top) for top in from_given]
         wanted = np.arange(kept.size)
         if self._terrain.keeps_labels and (ends := [top for top in from_given if top >= 0]):
-            wanted = images.with_the_labels_of(np.concatenate(anchors), centres[ends[0]])
+            wanted = images.with_the_labels_of(np.concatenate(anchors), centres[ends])
         wanted = wanted[: mixture.most_components(size)]
         kept, table = kept[wanted], None
         shares, modes = softmax(log_masses[kept]), self._modes(log_masses)[kept]

@@ -25,7 +25,6 @@ class Step(NamedTuple):
     energy: float
     whole_energy: float
     """The energy after the step in one piece, by which the step size is judged."""
-    gradients: int
     is_rejected: bool
     """True if it left the support or cannot be retraced. That ends a trajectory, and does no
     other harm."""
@@ -36,56 +35,48 @@ def take(system: System, source: int, to: int, size: float, before: float) -> St
     """Step from the row ``source``, where the energy is ``before``, into the row ``to``."""
     energy = leapfrog(system, source, to, size)
     if abs(energy - before) <= _WHOLE_ERROR:
-        return Step(energy, energy, 1, False)
+        return Step(energy, energy, False)
     return _refine(system, source, to, size, before, energy)
 
 
 @subroutine
 def _refine(system: System, source: int, to: int, size: float, before: float, whole: float) -> Step:
     """Mend a step that ended at the energy ``whole``. If no split does, leave it as it is."""
-    is_outside, gradients = _is_over_the_edge(system, source, to), 1
+    is_outside = _is_over_the_edge(system, source, to)
     if is_outside or not (system.refines and system.settled[0]):
-        return Step(whole, whole, gradients, is_outside)
+        return Step(whole, whole, is_outside)
     parts, energy, outcome = int64(1), whole, _ROUGH
     while outcome == _ROUGH and parts < _MOST_PARTS:
         parts *= _SPLIT
-        outcome, energy, taken = _walk(system, source, size, parts, before)
-        gradients += taken
+        outcome, energy = _walk(system, source, size, parts, before)
     if outcome == _LEVEL:
         copy_point(system, WALKED, to)
     elif outcome == _OVER_THE_EDGE or is_divergent(whole - before):
-        return Step(whole, whole, gradients, outcome == _OVER_THE_EDGE)
+        return Step(whole, whole, outcome == _OVER_THE_EDGE)
     else:
         energy, parts = whole, parts * _SPLIT
     fewer, outcome = int64(1), _ROUGH
     while outcome == _ROUGH and fewer < parts:
-        outcome, _, taken = _walk(system, to, -size, fewer, energy)
-        gradients, fewer = gradients + taken, fewer * _SPLIT
-    return Step(energy, whole, gradients, outcome != _ROUGH)
+        outcome, _ = _walk(system, to, -size, fewer, energy)
+        fewer *= _SPLIT
+    return Step(energy, whole, outcome != _ROUGH)
 
 
 @subroutine
-def _walk(
-    system: System, row: int, size: float, parts: int, energy: float
-) -> tuple[int, float, int]:
-    """Take a step in so many parts, into `WALKED`. Give up as soon as it is not level.
+def _walk(system: System, row: int, size: float, parts: int, energy: float) -> tuple[int, float]:
+    """Take a step in so many parts, into `WALKED`. Return the outcome and the last energy.
 
-    Return the outcome, the last energy, and the number of gradients.
+    Give up as soon as the energy is not level.
     """
     low = high = energy
+    allowed = _SPLIT_ERROR if parts > 1 else _WHOLE_ERROR
     for taken in range(1, parts + 1):
         previous, row = row, SPARE if (parts - taken) % 2 else WALKED
         energy = leapfrog(system, previous, row, size / parts)
         low, high = min(low, energy), max(high, energy)
-        if not (
-            math.isfinite(energy) and high - low <= (_SPLIT_ERROR if parts > 1 else _WHOLE_ERROR)
-        ):
-            return (
-                _OVER_THE_EDGE if _is_over_the_edge(system, previous, row) else _ROUGH,
-                energy,
-                taken,
-            )
-    return _LEVEL, energy, parts
+        if not (math.isfinite(energy) and high - low <= allowed):
+            return _OVER_THE_EDGE if _is_over_the_edge(system, previous, row) else _ROUGH, energy
+    return _LEVEL, energy
 
 
 @kernel

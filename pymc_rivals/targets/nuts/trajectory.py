@@ -96,11 +96,11 @@ def _build_subtree(
 ) -> Subtree:
     """Go on from ``row``, which has that ``energy``. The trajectory began at ``initial``."""
     total = chosen = accept = symmetric = 0.0
-    leaves = steps = judged = 0
+    steps = judged = 0
     is_dropped = diverging = False
-    while leaves < 1 << depth and not is_dropped:
-        previous, row = row, _row(system, leaves)
-        energy, whole, gradients, is_rejected = refinement.take(system, previous, row, step, energy)
+    while steps < 1 << depth and not is_dropped:
+        previous, row = row, _row(system, steps)
+        energy, whole, is_rejected = refinement.take(system, previous, row, step, energy)
         diverging = is_divergent(energy - initial) and not is_rejected
         is_dropped = is_rejected or diverging
         # An edge stops a trajectory however short its steps are, so it says nothing of their size.
@@ -109,7 +109,7 @@ def _build_subtree(
         accept += min(weight, 1.0)
         symmetric += 2 * min(weight, 1.0) / (1 + weight)
         if not is_dropped:
-            if gradients > 1:
+            if energy != whole:
                 weight = math.exp(min(initial - energy, 600.0))
             total += weight
             if uniform(system.rng) * total <= weight:
@@ -117,8 +117,8 @@ def _build_subtree(
                 chosen = energy
             if climbing and log_density(system, row) > log_density(system, BEST):
                 copy_point(system, row, BEST)
-            is_dropped = _closes_turning_subtree(system, leaves, row, step)
-        leaves, steps = leaves + 1, steps + gradients
+            is_dropped = _closes_turning_subtree(system, steps, row, step)
+        steps += 1
     return Subtree(
         row, energy, total, chosen, steps, judged, accept, symmetric, is_dropped, diverging
     )
