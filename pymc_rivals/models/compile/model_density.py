@@ -69,14 +69,22 @@ class ModelDensity:
 
     def compile_fallback(self) -> bool:
         """Compile the fallback if it may help, and return whether it may."""
-        if self._may_fold():
-            self._own_program()
+        if self.may_fold():
+            self.own_program()
         return self._own is not None
+
+    def gradient_and_logp(self, position: np.ndarray) -> np.ndarray:
+        """Return both as a chain would have them, or NaN if the code raised."""
+        out = np.empty(self.size + 1)
+        sound = evaluate(self.logp(), position, out)
+        if not (sound and math.isfinite(out[-1])) and self._own is not None:
+            sound = evaluate(self._own_logp(), position, out)
+        return out if sound else np.full_like(out, np.nan)
 
     def evaluate_few(self, positions: np.ndarray, out: np.ndarray, outputs: np.ndarray) -> bool:
         """Fill ``out`` and ``outputs`` as a chain would. Return False if the code raised."""
         sound = _each(self.logp(), positions, out) and bool(np.isfinite(out).all())
-        if not sound and self._may_fold():
+        if not sound and self.may_fold():
             sound = _each(self._own_logp(), positions, out)
         return sound and _each(self.outputs(outputs.shape[1]), positions, outputs)
 
@@ -86,8 +94,8 @@ class ModelDensity:
             return
         floats = np.repeat([dtype == "float64" for dtype in self.program.expand.carriers], sizes)
         rows = ~np.isfinite(outputs[..., floats]).all(axis=-1)
-        if rows.any() and self._may_fold():
-            again, own = outputs[rows], self._bind(self._own_program().expand, [], sum(sizes))
+        if rows.any() and self.may_fold():
+            again, own = outputs[rows], self._bind(self.own_program().expand, [], sum(sizes))
             evaluate_rows(own.native(), positions[rows], again)
             outputs[rows] = again
 
@@ -108,9 +116,10 @@ class ModelDensity:
         return self._bound[function]
 
     def _own_logp(self) -> NativeCall:
-        return self._bind(self._own_program().density, [], self.size + 1).native()
+        return self._bind(self.own_program().density, [], self.size + 1).native()
 
-    def _own_program(self) -> NutsProgram:
+    def own_program(self) -> NutsProgram:
+        """Return the program of the fallback, and compile it if need be."""
         shared = self.program
         with LOCK:
             if self._own is None:
@@ -118,7 +127,8 @@ class ModelDensity:
                 self._own = NutsProgram(graphs, [], shared.kinds, shared.check_bounds, shared.plain)
         return self._own
 
-    def _may_fold(self) -> bool:
+    def may_fold(self) -> bool:
+        """Tell whether the fallback might be finite where the shared code is not."""
         if self._can_fold is None:
             self._can_fold = self.program.may_fold(self.data)
         return self._can_fold

@@ -76,6 +76,8 @@ class NutsProgram(Program):
         if not of_density and of_outputs and isinstance(self.expand, NativeFunction):
             self.setback = f"{of_outputs} That slows only their deterministics, not the gradient."
         self.precompute = Interpreted(inputs, expressions, check_bounds)
+        self.sums: dict[tuple[int, ...], FusedFunction] = {}
+        """The densities so far with the free variables at those places summed out."""
 
     def _compiled(
         self, *parts: Sequence[Variable]

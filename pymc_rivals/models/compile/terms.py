@@ -28,13 +28,13 @@ def with_less_work(
     A check of all the rows would make the gradient wait for a pass of its own.
     """
     checked, unchecked = [], []
-    for part in _parts(logp, set()):
-        if not _is_total(part):
-            bare, conditions = _without_checks(part, check_bounds)
+    for part in parts_of(logp, set()):
+        if not is_total(part):
+            bare, conditions = without_checks(part, check_bounds)
             checked.append(_guarded(bare, conditions))
             unchecked.append(bare)
             continue
-        bare, conditions = _without_checks(part.owner.inputs[0], check_bounds)
+        bare, conditions = without_checks(part.owner.inputs[0], check_bounds)
         conditions = [pt.all(c) for c in conditions]
         total = bare.sum()
         if bare.ndim == 1 and (bare.type.shape[0] or _FEW_ROWS) >= _FEW_ROWS:
@@ -48,7 +48,7 @@ def with_less_work(
     return pt.add(*checked, 0.0), pt.add(*unchecked, 0.0)
 
 
-def _parts(v: Variable, opened: set[Variable]) -> Iterator[Variable]:
+def parts_of(v: Variable, opened: set[Variable]) -> Iterator[Variable]:
     """Yield the scalars that ``v`` adds up. A sum that was ``opened`` before is left whole."""
     inner = v.owner.inputs[0].owner if v.owner and isinstance(v.owner.op, Sum) else None
     node = inner if inner and isinstance(inner.op, MakeVector) and inner.inputs else None
@@ -58,15 +58,15 @@ def _parts(v: Variable, opened: set[Variable]) -> Iterator[Variable]:
     opened.add(v)
     *added, last = (node or v.owner).inputs
     for x in added:
-        yield from _parts(x, opened)
-    for part in _parts(last, opened):
+        yield from parts_of(x, opened)
+    for part in parts_of(last, opened):
         if node or scalar_op(v) is ps.Add:
             yield part
         else:
-            yield (-part.owner.inputs[0]).sum() if _is_total(part) else -part
+            yield (-part.owner.inputs[0]).sum() if is_total(part) else -part
 
 
-def _is_total(v: Variable) -> bool:
+def is_total(v: Variable) -> bool:
     return bool(v.owner) and isinstance(v.owner.op, Sum) and v.ndim == 0 and v.dtype[0] == "f"
 
 
@@ -74,7 +74,7 @@ def _guarded(v: Variable, conditions: Sequence[Variable]) -> Variable:
     return pt.switch(reduce(pt.and_, conditions), v, -np.inf) if conditions else v
 
 
-def _without_checks(root: Variable, check_bounds: bool) -> tuple[Variable, list[Variable]]:
+def without_checks(root: Variable, check_bounds: bool) -> tuple[Variable, list[Variable]]:
     """Strip the checks from ``root``. Return it, and the conditions without which it is -inf."""
 
     @cache

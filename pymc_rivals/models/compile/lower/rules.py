@@ -320,9 +320,9 @@ def _selection(
     c: LoweringContext, node: Apply, x: Variable, given: Sequence[Any]
 ) -> indexing.Selection:
     key: list[Any] = []
-    for entry in map(_plain, index_of(node.op, given)):
+    for entry in map(plain_index, index_of(node.op, given)):
         if isinstance(entry, slice):
-            parts = (_plain(part) for part in (entry.start, entry.stop, entry.step))
+            parts = (plain_index(part) for part in (entry.start, entry.stop, entry.step))
             key.append(slice(*(p if p is None else _scalar(c, pt.as_tensor(p)) for p in parts)))
         elif getattr(entry, "dtype", None) == "bool":
             first = sum(k is not None for k in key)
@@ -336,7 +336,7 @@ def _selection(
     return chosen
 
 
-def _plain(entry: Any) -> Any:
+def plain_index(entry: Any) -> Any:
     """Unwrap a slice or None, which PyTensor 2 holds as a variable."""
     if not isinstance(entry, Variable) or hasattr(entry.type, "dtype"):
         return entry
