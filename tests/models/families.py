@@ -234,7 +234,28 @@ def _forward(m):
     return pt.tanh(_over_rows(step, m.column().astype("float64"), start, [])[0][:, 0])
 
 
+def _classes(m):
+    """A latent class for each row, with a number of classes that may differ by member."""
+    k = m.common([2, 3, m.own([2, 6])])
+    return m.real(shape=k)[pm.Categorical(m.name("class"), np.full(k, 1 / k), shape=m.n)]
+
+
+def _populations(m):
+    """A count with no upper bound for each group."""
+    groups = m.own([1, 3, 5])
+    size = pm.Poisson(m.name("size"), m.own([0.5, 3, 40]), shape=groups)
+    return 0.05 * size[m.data(m.rng.integers(-groups, groups, m.n))]
+
+
+def _switchpoint(m):
+    at = pm.DiscreteUniform(m.name("at"), 0, m.own([1, 3, 8]))
+    return pt.switch(m.column() < at, m.real(), m.real() * m.column())
+
+
 TERMS = {
+    "classes": _classes,
+    "populations": _populations,
+    "switchpoint": _switchpoint,
     "correlations": _correlations,
     "determinants": _determinants,
     "forward": _forward,

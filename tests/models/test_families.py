@@ -30,8 +30,10 @@ IN_CI = {
     34: ("paths", "student"),
     1: ("smoothing", "masked", "two outcomes"),
     2: ("filtered", "whitened", "normal"),
+    5: ("populations", "known sd"),
 }
-"""Between them, these have the terms with matrices, stored indices and recurrences."""
+"""Between them, these have the terms with matrices, stored indices, recurrences and sums."""
+SUMMED = ("classes", "populations", "switchpoint")
 REPAIRED = ("correlations", "determinants", "forward")
 """The terms that need a repair on PyMC 5. In CI, `test_repairs.py` has a smaller model of each."""
 LONG = range(*map(int, os.environ.get("RIVALS_FAMILIES", "0:40").split(":")))
@@ -62,6 +64,13 @@ def check_family(seed, size, recipe=None):
         *(
             pytest.param(4, 2, (term, "poisson"), marks=pytest.mark.slow, id=term)
             for term in REPAIRED
+        ),
+        *(
+            pytest.param(
+                6, 6, (term, likelihood), marks=pytest.mark.slow, id=f"{term} {likelihood}"
+            )
+            for term in SUMMED
+            for likelihood in ("poisson", "student", "categorical")
         ),
         *(pytest.param(seed, 6, None, marks=pytest.mark.slow) for seed in LONG),
     ],

@@ -6,6 +6,7 @@ import logging
 from collections import deque
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple
 from weakref import WeakSet, WeakValueDictionary
 
@@ -32,6 +33,7 @@ from .widening import with_real_dtypes
 
 logger = logging.getLogger("pymc_rivals")
 
+_BOUNDED = (pm.DiscreteUniform, pm.Binomial, pm.BetaBinomial, pm.HyperGeometric)
 _STEP_PROGRAMS_KEPT = 16
 _REMEMBERED = 64
 _recent: dict[Hashable, Structure] = {}
@@ -91,6 +93,13 @@ class Structure:
         self._points: list[list[np.ndarray]] | None = None
         self.checked: WeakSet[Any] = WeakSet()
         """The models whose own densities have been found to agree."""
+
+    @property
+    def is_finite(self) -> bool:
+        """True if each free variable is known to have a finite number of values."""
+        ops = [rv.owner.op for rv in self.model.free_RVs] if self.model else repeat(None)
+        pairs = zip(self.kinds, ops, strict=False)
+        return all(k in ("binary", "categorical") or isinstance(op, _BOUNDED) for k, op in pairs)
 
     def interpreted(self, outputs: Sequence[Variable]) -> Interpreted:
         """Return ``outputs`` as a Python function of the values and then the data."""
