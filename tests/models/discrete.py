@@ -78,11 +78,47 @@ def a_population_far_from_its_start(x):
 
 
 @summing("z")
+def overdispersed_populations(x):
+    z = pm.NegativeBinomial("z", mu=2, alpha=5 + pt.exp(x), shape=2, initval=np.array([4, 4]))
+    pm.Binomial("y", z[SITE % 2], 0.7, observed=[2, 1, 3, 0, 2])
+    return {"z": range(12)}
+
+
+@summing("z")
 def switchpoint(x):
     t = np.array([3, 0, 5, 1, 4, 4, 2])
     rate = pt.switch(t >= pm.DiscreteUniform("z", -1, 7), pt.exp(x), 0.5 + 0.1 * t)
     pm.Poisson("y", rate, observed=[2, 0, 4, 1, 0, 3, 1])
     return {"z": range(-1, 8)}
+
+
+@summing("z")
+def a_switchpoint_as_an_index_and_in_a_scale(x):
+    z, t = pm.DiscreteUniform("z", 0, 6), np.arange(6)
+    mean = pt.stack([x, 1.0])[(t < z).astype("int64")]
+    pm.Normal("y", mean, pt.switch(t < z, 1, pt.exp(x / 4)), observed=np.r_[Y, -Y])
+    return {"z": range(7)}
+
+
+@summing()
+def a_switchpoint_on_two_clocks(x):
+    z, t = pm.DiscreteUniform("z", 0, 6), np.arange(6)
+    pm.Normal("y", x * (t < z) + (t[::-1] < z), observed=np.r_[Y, -Y])
+    return {"z": range(7)}
+
+
+@summing("z")
+def a_switchpoint_with_a_missing_count(x):
+    rate = pt.switch(np.arange(6) < pm.DiscreteUniform("z", 0, 6), pt.exp(x / 3), 0.5)
+    pm.Poisson("y", rate, observed=np.array([2, 3, np.nan, 0, 1, 0]))
+    return {"z": range(7), "y_unobserved": range(16)}
+
+
+@summing("z")
+def classes_of_vectors(x):
+    mean = (x * np.array([[0.0, 0], [1, -1]]))[pm.Bernoulli("z", 0.5, shape=3)]
+    pm.MvNormal("y", mean, np.eye(2) + 0.5, observed=np.c_[Y, -Y])
+    return {"z": range(2)}
 
 
 @summing("z")
@@ -109,7 +145,7 @@ def values_with_no_density(x):
 
 @summing("z")
 def a_linear_penalty(x):
-    pm.Potential("penalty", -0.5 * x * pm.Bernoulli("z", 0.5, shape=3).sum())
+    pm.Potential("penalty", x * (Y * pm.Bernoulli("z", 0.5, shape=3)).sum())
     return {"z": range(2)}
 
 
@@ -155,7 +191,7 @@ def a_slice(x):
     return {"z": range(1, 4)}
 
 
-@summing()
+@summing("y_unobserved")
 def missing_counts(x):
     pm.Poisson("y", pt.exp(x / 2), observed=np.array([2, np.nan, 1]))
     return {"y_unobserved": range(25)}

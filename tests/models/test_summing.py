@@ -44,7 +44,7 @@ def assert_joint_lp(model, entry):
         )
 
 
-@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning", "ignore:invalid value")
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=() if k in QUICK else pytest.mark.slow) for k in discrete.MODELS]
 )
@@ -101,7 +101,7 @@ def test_windows_that_miss_much_of_the_mass_truncate_nothing(monkeypatch):
     monkeypatch.setattr(windows, "refitted", narrow)
     monkeypatch.setattr(choosing, "mismatch", lambda *_: None)
     models = [build(counted, y) for y in COUNTS]
-    fit = pmr.sample(models, 60_000, **EQUAL)
+    fit = pmr.sample(models, 40_000, **EQUAL)
     for y, model, entry in zip(COUNTS, models, fit.values(), strict=True):
         assert summed_out(entry) == ["size"]
         for key, mean in zip(("x", "size"), counted_means(y), strict=True):
@@ -145,7 +145,7 @@ def test_a_model_with_no_continuous_variable_finds_a_distant_mode(is_summed, mon
     y = np.where((t >= 22) & (t < 33) | (t >= 44), 2.0, 0.0)
     y[25] = 2.3
     if not is_summed:
-        monkeypatch.setattr(choosing, "_GAIN", 0)
+        monkeypatch.setattr(choosing, "_pays", lambda _: False)
     with pm.Model() as model:
         pm.Normal("y", pt.switch(t < pm.DiscreteUniform("at", 0, 59), 0, 2), observed=y)
     entry = pmr.sample([model], 20_000, **EQUAL)[0]

@@ -27,9 +27,11 @@ _WHOLE = 128
 """The most values of a vector's element that are all taken without a look at the posterior."""
 _STEPS = 8
 """The gradients that a transition of NUTS is taken to need."""
-_GAIN = 8
+_GAIN = 12
 """The factor by which a transition may be dearer for the sum, as far fewer are then needed."""
-_VALUES_PER_GRADIENT = 16
+_CHEAP, _FEW_CELLS = 5000, 5000
+"""The nanoseconds of a gradient that is always affordable, and a size of sum that may be such."""
+_VALUES_PER_GRADIENT = 8
 """At best, this many values cost as much as one gradient of the joint density."""
 _ROUNDS, _LOOKED_AT = 6, 40
 
@@ -64,7 +66,9 @@ def choose(joint: ModelDensity, starts: Sequence[np.ndarray], explore: Explore) 
         if joint.program.plain or not isinstance(joint.program.density, FusedFunction):
             return Summing(supports)
         chosen: dict[int, Windows] = {}
-        for i in sorted(graph.tables, key=lambda i: -values[i].size):
+        # One that only its prior reads, as a missing count, holds nothing back, and so comes last.
+        ranks = {i: (len(t.summands) == 1, -values[i].size) for i, t in graph.tables.items()}
+        for i in sorted(ranks, key=ranks.__getitem__):
             if found[i][1] and values[i].size and not any(graph.meet(i, j) for j in chosen):
                 own = _first_windows(values[i], supports[i], graph.tables[i].is_alike)
                 if own is not None and _may_pay(joint, graph, i, own):
@@ -96,7 +100,7 @@ def _may_pay(joint: ModelDensity, graph: SummingGraph, i: int, own: Windows) -> 
     if values > _MOST_VALUES or values * longest > _MOST_CELLS:
         return False
     most = _VALUES_PER_GRADIENT * _GAIN * (1 + own.count.size / _STEPS)
-    return bool(graph.tables[i].has_threshold or values <= most)
+    return bool(graph.tables[i].has_threshold or values <= max(most, _FEW_CELLS / longest))
 
 
 def _pays(summed: SummedDensity) -> bool:
@@ -105,7 +109,8 @@ def _pays(summed: SummedDensity) -> bool:
     discrete = np.count_nonzero(~_continuous(joint))
     left, overhead = discrete - summed.elements.size, 150 + 10 * joint.size
     before = (_STEPS + discrete) * (overhead + joint.work)
-    return bool((_STEPS + left) * (overhead + summed.work) <= _GAIN * before)
+    after = (_STEPS + left) * (overhead + summed.work)
+    return bool(after <= max(_GAIN * before, _STEPS * _CHEAP))
 
 
 def _settled(

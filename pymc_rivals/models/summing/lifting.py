@@ -8,7 +8,7 @@ other. Owners depend on the data alone, so each model can be checked before anyt
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pytensor.scalar as ps
@@ -18,6 +18,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.shape import SpecifyShape
 
@@ -43,25 +44,40 @@ class Lifted(NamedTuple):
 
 
 class Lifter:
-    """Lifts the arrays that read a discrete ``variable``, which are those in ``reading``.
+    """Lifts the arrays that read a discrete variable, which are those in ``reading``.
 
-    ``start`` is the variable itself, lifted. ``moving`` has all that depends on any free variable.
+    ``starts`` has the variable itself, lifted. ``moving`` is all that reads any free variable.
     """
 
     def __init__(
-        self, variable: Variable, start: Lifted, reading: set[Variable], moving: set[Variable]
+        self, starts: Mapping[Variable, Lifted], reading: set[Variable], moving: set[Variable]
     ) -> None:
-        self._done, self._reading, self._moving = {variable: start}, reading, moving
+        self._done, self.reading, self.moving = dict(starts), reading, moving
+        self._numbers = next(iter(starts.values())).owners
         self.requirements: list[Variable] = []
         """Scalar conditions on the data, without which some entry has several owners."""
 
     def __call__(self, v: Variable) -> Lifted:
-        for node in toposort([v], blockers=self._done):
-            if node.outputs[0] in self._reading and node.outputs[0] not in self._done:
-                self._done[node.outputs[0]] = self._lifted(node)
+        inputs = (x for read in self.reading if read.owner for x in read.owner.inputs)
+        ends = [] if v in self._done else [x for x in inputs if x not in self.reading]
+        for node in toposort([v], blockers=[*self._done, *ends]):
+            self._done[node.outputs[0]] = self._lifted(node)
         return self._done[v]
 
-    def spread(self, v: Variable) -> Variable:
+    def added(self, table: Variable, array: Variable) -> Variable:
+        """Add each entry of an array to its owner's column of a ``table`` (value, element)."""
+        root = owners = self(array).owners
+        alike = [axis for axis, is_alike in enumerate(owners.type.broadcastable) if is_alike]
+        totals = self._spread(array).astype("float64")
+        if alike:
+            totals = totals.sum(axis=[axis + 1 for axis in alike])
+        while self._numbers.ndim < 2 and root.owner and isinstance(root.owner.op, DimShuffle):
+            root = root.owner.inputs[0]
+        if root is self._numbers or not self._numbers.ndim:
+            return table + as_table(totals)
+        return pt.inc_subtensor(table[:, owners.squeeze(alike) if alike else owners], totals)
+
+    def _spread(self, v: Variable) -> Variable:
         """Return ``v`` at all values, as (value, *shape) with nothing left to broadcast."""
         by_value = self(v).by_value
         if by_value.type.broadcastable[1:] == v.type.broadcastable:
@@ -74,11 +90,13 @@ class Lifter:
             raise Entangled(str(op))
         if isinstance(op, Elemwise):
             return self._elementwise(node)
+        if isinstance(op, Blockwise):
+            return self._blockwise(node)
         is_indexing = not (hasattr(op, "set_instead_of_inc") or hasattr(op, "core_op"))
         if is_indexing and index_layout(node):
             key = [_plain(entry) for entry in index_of(op, others)]
-            return self._part(first, key) if first in self._reading else self._picked(first, key)
-        if self._reading.intersection(others):
+            return self._part(first, key) if first in self.reading else self._picked(first, key)
+        if self.reading.intersection(others):
             raise Entangled(str(op))
         by_value, owners = self._done[first]
         if is_conversion(node.outputs[0]) or isinstance(op, SpecifyShape):
@@ -95,7 +113,7 @@ class Lifter:
 
     def _elementwise(self, node: Apply) -> Lifted:
         inputs = [
-            self._done[v].by_value if v in self._reading else pt.shape_padleft(v)
+            self._done[v].by_value if v in self.reading else pt.shape_padleft(v)
             for v in node.inputs
         ]
         result = node.op(*inputs)
@@ -104,41 +122,53 @@ class Lifter:
             is_finite = abs(result) < float("inf")
             result = node.op(
                 *(
-                    pt.switch(is_finite, x, disconnected_grad(x)) if v in self._moving else x
+                    pt.switch(is_finite, x, disconnected_grad(x)) if v in self.moving else x
                     for v, x in zip(node.inputs, inputs, strict=True)
                 )
             )
-        owners = [self._done[v].owners for v in node.inputs if v in self._reading]
+        owners = [self._done[v].owners for v in node.inputs if v in self.reading]
         return Lifted(result, self._common(owners))
 
+    def _blockwise(self, node: Apply) -> Lifted:
+        """Lift an op on stacks of vectors or matrices, each of which must have one owner."""
+        batch = node.op.batch_ndim(node)
+        inputs = [self._spread(v) if v in self.reading else v[None] for v in node.inputs]
+        owners = [self._along(v, range(batch, v.ndim)) for v in node.inputs if v in self.reading]
+        core = "x" * (node.outputs[0].ndim - batch)
+        return Lifted(node.op(*inputs), _reordered(self._common(owners), [*range(batch), *core]))
+
     def _reduced(self, op: Any, x: Variable) -> Lifted:
-        axes = tuple(range(x.ndim) if op.axis is None else op.axis)
+        axes = range(x.ndim) if op.axis is None else op.axis
+        by_value = op.clone(axis=tuple(axis + 1 for axis in axes))(self._spread(x))
+        return Lifted(by_value, self._along(x, axes))
+
+    def _along(self, x: Variable, axes: Sequence[int]) -> Variable:
+        """Return the owners of ``x`` without some axes, along which they must not change."""
         owners = self._done[x].owners
         if varying := [axis for axis in axes if not owners.type.broadcastable[axis]]:
             owners = self._common([owners.max(varying, keepdims=True), owners])
-        by_value = op.clone(axis=tuple(axis + 1 for axis in axes))(self.spread(x))
-        return Lifted(by_value, owners.squeeze(axes))
+        return _reordered(owners, [axis for axis in range(x.ndim) if axis not in axes])
 
     def _part(self, x: Variable, key: Sequence[Any]) -> Lifted:
         """Lift ``x[key]`` where ``x`` reads the variable, as in ``z[site]``."""
-        if self._moving.intersection(_variables_in(key)):
+        if self.moving.intersection(_variables_in(key)):
             raise Entangled("an index that depends on a free variable")
         _first_array(key)
         by_value, owners = self._done[x]
         owners = pt.broadcast_to(owners, x.shape)[tuple(key)]
         if all(by_value.type.broadcastable[1:]):
             return Lifted(by_value.dimshuffle(0, *"x" * owners.ndim), owners)
-        return Lifted(self.spread(x)[(slice(None), *key)], owners)
+        return Lifted(self._spread(x)[(slice(None), *key)], owners)
 
     def _picked(self, x: Variable, key: Sequence[Any]) -> Lifted:
         """Lift ``x[key]`` where only the key reads the variable, as in ``mu[z]``."""
         arrays = {n: k for n, k in enumerate(key) if not (k is None or isinstance(k, slice))}
         others = [k for n, k in enumerate(key) if n not in arrays]
         has_mask = any(getattr(k, "dtype", None) == "bool" for k in arrays.values())
-        if has_mask or self._reading.intersection(_variables_in(others)):
+        if has_mask or self.reading.intersection(_variables_in(others)):
             raise Entangled("a slice or a mask")
         before, ndim = _first_array(key), max(getattr(k, "ndim", 0) for k in arrays.values())
-        lifted = {n: _padded(self._done[k], ndim) for n, k in arrays.items() if k in self._reading}
+        lifted = {n: _padded(self._done[k], ndim) for n, k in arrays.items() if k in self.reading}
         picked = x[tuple(lifted[n].by_value if n in lifted else k for n, k in enumerate(key))]
         owners = self._common([one.owners for one in lifted.values()])
         after = picked.ndim - 1 - before - ndim
@@ -152,6 +182,11 @@ class Lifter:
         first, *others = dict.fromkeys(owners)
         self.requirements += [pt.all(pt.eq(first, other)) for other in others]
         return first
+
+
+def as_table(x: Variable) -> Variable:
+    """Return (value, *shape) as (value, element)."""
+    return x[:, None] if x.ndim == 1 else x.flatten(2)
 
 
 def _shuffled(lifted: Lifted, order: Sequence[int | str]) -> Lifted:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.math import All, Any
 from pytensor.tensor.shape import Shape, Shape_i
 
+from ..compat import index_layout, is_parameter_check
 from ..compile.rows import scalar_op
 from ..compile.terms import is_total, parts_of, without_checks
 
@@ -31,7 +34,8 @@ def summands_of(logp: Variable, check_bounds: bool) -> list[Summand]:
     """Return the summands of a log density."""
     found = []
     for whole in parts_of(logp, set()):
-        array, conditions = without_checks(_summed_array(whole), check_bounds)
+        array, conditions = without_checks(_check_first(_summed_array(whole)), check_bounds)
+        conditions = [*conditions, *_left_in(array)]
         found.append(Summand(whole, array, [c for one in conditions for c in _conjuncts(one)]))
     return found
 
@@ -52,11 +56,32 @@ def is_conversion(v: Variable) -> bool:
 
 def _summed_array(v: Variable) -> Variable:
     """Return the array whose sum is the scalar ``v``, which may be a multiple of a sum."""
+    if scalar_op(v) is ps.Cast and v.owner.inputs[0].dtype == "float32" and v.dtype == "float64":
+        return _summed_array(v.owner.inputs[0])
     if is_total(v):
         return v.owner.inputs[0]
     if scalar_op(v) is ps.Mul and sum(map(is_total, v.owner.inputs)) == 1:
         return pt.mul(*(x.owner.inputs[0] if is_total(x) else x for x in v.owner.inputs))
     return v
+
+
+def _check_first(array: Variable) -> Variable:
+    """Move a check of parameters out of an indexing, by which PyMC leaves out missing values."""
+    node = array.owner
+    if node and index_layout(node) and not hasattr(node.op, "set_instead_of_inc"):
+        inner = node.inputs[0].owner
+        if inner and is_parameter_check(inner.op):
+            return inner.op(node.op(inner.inputs[0], *node.inputs[1:]), *inner.inputs[1:])
+    return array
+
+
+def _left_in(array: Variable) -> list[Variable]:
+    """Return the condition of a flat density, whose switch stays as it gives the array's shape."""
+    if scalar_op(array) is not ps.Switch:
+        return []
+    given, *branches = array.owner.inputs
+    pairs = zip((~given.astype(bool), given.astype(bool)), branches, strict=True)
+    return [c for c, x in pairs if isinstance(x, Constant) and np.all(x.data == -np.inf)]
 
 
 def _conjuncts(v: Variable, holds: bool = True) -> Iterator[Variable]:
@@ -70,5 +95,8 @@ def _conjuncts(v: Variable, holds: bool = True) -> Iterator[Variable]:
     if splits and all(x.dtype == "bool" for x in v.owner.inputs):
         for x in v.owner.inputs:
             yield from _conjuncts(x, holds != (scalar is ps.Invert))
+    elif holds and scalar is ps.OR and v.ndim == 0 and v.dtype == "bool":
+        *excuses, last = v.owner.inputs  # as for the checks within one branch of a switch
+        yield from (reduce(pt.or_, excuses, one) for one in _conjuncts(last))
     else:
         yield pt.as_tensor(v) if holds else ~pt.as_tensor(v)

@@ -10,12 +10,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.elemwise import DimShuffle
 
-from .lifting import Entangled, Lifted, Lifter
+from .lifting import Entangled, Lifted, Lifter, as_table
 from .limits import limits_in
 from .summands import Summand, readers
-from .thresholds import running_totals, threshold_of
+from .thresholds import both_forms, comparisons_in, running_totals
 
 logger = logging.getLogger("pymc_rivals")
 _MOST_UNROLLED = 4
@@ -37,7 +36,8 @@ class ValueTable:
     ) -> None:
         everything = [v for one in summands for v in (one.whole, one.array, *one.conditions)]
         self._reading, moving = readers(everything, [variable]), readers(everything, values)
-        self._values, self.is_alike = values, is_alike or not variable.ndim
+        self._variable, self._values = variable, values
+        self.is_alike = is_alike or not variable.ndim
         self.summands = [one for one in summands if one.whole in self._reading]
         conditions = [c for one in self.summands for c in one.conditions if c in self._reading]
 
@@ -50,11 +50,11 @@ class ValueTable:
         self.inputs = [self.numbers, self._lowest, self._count, self._steps, self._first]
 
         unused = Lifted(pt.shape_padleft(variable), self.numbers)
-        follower = Lifter(variable, unused, self._reading, moving)
+        follower = Lifter({variable: unused}, self._reading, moving)
         self.limits = list(limits_in(conditions, variable, follower, moving))
         self._fixed = self._fixed_values() if self.is_alike else None
         by_value, self._is_in_window = self._windows(variable.ndim)
-        self._lifter = Lifter(variable, Lifted(by_value, self.numbers), self._reading, moving)
+        self._lifter = Lifter({variable: Lifted(by_value, self.numbers)}, self._reading, moving)
         self.requirements = self._lifter.requirements
         self.has_threshold = False
         """True if the work on the rows does not grow with the number of values."""
@@ -106,38 +106,21 @@ class ValueTable:
         arrays = [one.array for one in self.summands if one.array in self._reading]
         vetoes = [pt.switch(c, np.float64(0), -np.inf) for c in dict.fromkeys(conditions)]
         self._reading.update(vetoes)
-        vetoed = _flat(pt.switch(self._is_in_window, np.float64(0), -np.inf))
-        table = pt.zeros_like(vetoed)
+        vetoed = as_table(pt.switch(self._is_in_window, np.float64(0), -np.inf))
+        lifter, table = self._lifter, pt.zeros_like(vetoed)
+        others = [v for v in self._values if v is not self._variable]
+        varying = readers([*arrays, *vetoes], others)
         by_threshold: dict[Variable, list[Variable]] = {}
         for array in (*arrays, *vetoes):
-            is_scalar = not self.numbers.ndim
-            found = is_scalar and threshold_of(array, self._lifter, self._reading, self._values)
-            if isinstance(found, Variable):
-                by_threshold.setdefault(found, []).append(array)
+            # What reads no other free variable is computed once for each model, however it is done.
+            may_run = array in varying and not self.numbers.ndim
+            if may_run and (found := comparisons_in(array, lifter, self._values)):
+                by_threshold.setdefault(found[0], []).append(both_forms(array, found, lifter))
             elif array in vetoes:
-                vetoed = self._with(vetoed, array)
+                vetoed = lifter.added(vetoed, array)
             else:
-                table = self._with(table, array)
-        for threshold, own in by_threshold.items():
-            table += running_totals(reduce(pt.add, own), threshold, self._lifter)[:, None]
+                table = lifter.added(table, array)
+        for comparison, forms in by_threshold.items():
+            table += running_totals(reduce(pt.add, forms), comparison, lifter)[:, None]
         self.has_threshold = bool(by_threshold)
         return pt.switch(vetoed < 0, -np.inf, table)
-
-    def _with(self, table: Variable, array: Variable) -> Variable:
-        """Add each entry of an array to its owner's column of the table."""
-        owners = self._lifter(array).owners
-        alike = [axis for axis, is_alike in enumerate(owners.type.broadcastable) if is_alike]
-        totals = self._lifter.spread(array)
-        if alike:
-            totals = totals.sum(axis=[axis + 1 for axis in alike])
-        root = owners
-        while self.numbers.ndim < 2 and root.owner and isinstance(root.owner.op, DimShuffle):
-            root = root.owner.inputs[0]
-        if root is self.numbers or not self.numbers.ndim:
-            return table + _flat(totals)
-        return pt.inc_subtensor(table[:, owners.squeeze(alike) if alike else owners], totals)
-
-
-def _flat(x: Variable) -> Variable:
-    """Return (value, *shape) as (value, element)."""
-    return x[:, None] if x.ndim == 1 else x.flatten(2)

@@ -1,61 +1,74 @@
-"""Sum the rows of a switchpoint model for all switchpoints at once, by running sums.
-
-If an array reads a scalar ``tau`` only through a comparison such as ``t < tau``, each of its rows
-has just two forms. With the rows in order of ``t``, the sum for any ``tau`` is a running sum of one
-form from the start, plus a running sum of the other from the end. That takes a time of rows plus
-values, where evaluating the array for each value takes rows times values.
-"""
-
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors, walk
 
-from ..compile.hoist import dependence
 from ..compile.rows import has_rows, scalar_op
-from .lifting import Lifter
+from .lifting import Lifted, Lifter
 
 _COMPARISONS = (ps.LT, ps.LE, ps.GT, ps.GE)
+_OUTCOMES = np.array([[False], [True]])
 
 
-def threshold_of(
-    array: Variable, lifter: Lifter, reading: set[Variable], values: list[Variable]
-) -> Variable | None:
-    """Return the one comparison with data through which a vector reads a scalar, if it has one."""
-    found, seen, waiting = set(), set(), [array]
-    while waiting:
-        if (v := waiting.pop()) in seen:
-            continue
-        seen.add(v)
-        if v.ndim != 1 or not has_rows(v) or scalar_op(v) is None:
-            return None
-        inputs = [x for x in v.owner.inputs if x in reading]
-        if scalar_op(v) in _COMPARISONS and not any(map(has_rows, inputs)):
-            found.add(v)
-        else:
-            waiting += inputs
-    if len(found) != 1:
-        return None
-    (comparison,) = found
-    outcomes = lifter(comparison).by_value
-    return None if outcomes in dependence([outcomes], values, [])[0] else comparison
+def comparisons_in(array: Variable, lifter: Lifter, values: Sequence[Variable]) -> list[Variable]:
+    """Return the comparisons with data through which alone an array reads a scalar.
+
+    They must differ in nothing but their data. Return none if the array is not of this form.
+    """
+    reading = lifter.reading
+
+    def is_end(v: Variable) -> bool:
+        if v.owner is None:
+            return True
+        is_comparison = scalar_op(v) in _COMPARISONS and v.ndim == 1 and has_rows(v)
+        return is_comparison and not any(has_rows(x) for x in v.owner.inputs if x in reading)
+
+    def inputs(v: Variable) -> list[Variable]:
+        return [] if is_end(v) else [x for x in v.owner.inputs if x in reading]
+
+    ends = [v for v in walk([array], inputs) if is_end(v)]
+    if not all(v.owner for v in ends):
+        return []
+    forms = {(scalar_op(v), *(x if x in reading else None for x in v.owner.inputs)) for v in ends}
+    sources = set(ancestors([_data_of(v, lifter) for v in ends]))
+    return ends if len(forms) == 1 and sources.isdisjoint(values) else []
 
 
-def running_totals(array: Variable, comparison: Variable, lifter: Lifter) -> Variable:
-    """Return the sum of ``array`` at each value, given the ``comparison`` of `threshold_of`."""
+def both_forms(array: Variable, comparisons: Sequence[Variable], lifter: Lifter) -> Variable:
+    """Return each row's part of the sum of an array, as (2, row): if false, and if true.
+
+    To the array, the outcomes are a binary variable with an element for each row.
+    """
+    first, *others = (_data_of(v, lifter) for v in comparisons)
+    rows = pt.arange(first.shape[0])
+    start = Lifted(pt.constant(_OUTCOMES), rows)
+    inner = Lifter(dict.fromkeys(comparisons, start), lifter.reading, lifter.moving)
+    forms = inner.added(pt.zeros((2, first.shape[0])), array)
+    lifter.requirements += [*inner.requirements, *(_are_equal(first, x) for x in others)]
+    return forms
+
+
+def running_totals(forms: Variable, comparison: Variable, lifter: Lifter) -> Variable:
+    """Return the sum at each value of the scalar, given `both_forms` of the rows."""
     outcomes = lifter(comparison).by_value
     # A comparison with one number is true for nested sets of rows, so they all lead this order.
     order, count = pt.argsort(-outcomes.sum(axis=0), kind="stable"), outcomes.sum(axis=1)
-    if_true, if_false = (_given(array, comparison, x, order.shape[0])[order] for x in (True, False))
-    return _total_of_first(if_true, count) + _total_of_first(if_false[::-1], order.shape[0] - count)
+    if_true = _total_of_first(forms[1][order], count)
+    return if_true + _total_of_first(forms[0][order[::-1]], order.shape[0] - count)
 
 
-def _given(array: Variable, comparison: Variable, outcome: bool, rows: Variable) -> Variable:
-    constant = comparison.type.filter_variable(pt.alloc(np.array(outcome), rows))
-    return graph_replace(array, {comparison: constant})
+def _data_of(comparison: Variable, lifter: Lifter) -> Variable:
+    return next(x for x in comparison.owner.inputs if x not in lifter.reading)
+
+
+def _are_equal(a: Variable, b: Variable) -> Variable:
+    n = pt.minimum(a.shape[0], b.shape[0])
+    return pt.eq(a.shape[0], b.shape[0]) & pt.all(pt.eq(a[:n], b[:n]))
 
 
 def _total_of_first(x: Variable, count: Variable) -> Variable:
