@@ -11,7 +11,6 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import softmax
 
-
 Y = np.array([-0.4, 1.9, 0.6])
 SITE = np.array([0, 2, 2, 1, 0])
 MODELS = {}

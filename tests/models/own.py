@@ -1,5 +1,6 @@
 """Compare a sampler with the density, gradient and outputs that its model defines."""
 
+import copy
 from contextlib import suppress
 
 import numpy as np
@@ -17,6 +18,7 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 
 from pymc_rivals.models.compile.model_density import Again
 from pymc_rivals.models.samplers.nuts_chains import Space, check
+from pymc_rivals.models.summing.checking import gaps
 from pymc_rivals.targets.nuts import chains
 from pymc_rivals.targets.nuts.density import evaluate_rows
 from pymc_rivals.targets.nuts.integrator import CURRENT
@@ -72,7 +74,8 @@ def ours_at(sampler, position):
     if not sampler.name.startswith("nuts"):
         logp, outputs = sampler.evaluate(position)
         return [logp, None, *outputs]
-    model, states = sampler.model, blank(1, position.size, sampler.discrete.at.size, 0)
+    model = copy.copy(sampler.model)
+    model.summed, states = None, blank(1, position.size, model.discrete.at.size, 0)
     states.position[:] = position
     workspace = chains.workspace_for(states, model.discrete, 1, [NO_EXTRAS])
     while True:
@@ -137,6 +140,11 @@ def check_member(model, sampler, rng, random=()):
         if not np.isfinite(np.hstack(expected[:2])).all():
             continue
         compared += 1
+        assert "summed out" not in str(sampler.remark), sampler.remark
+        if sampler.name.startswith("nuts") and sampler.model.summed:
+            # The joint density is compared below. A very unlikely value underflows in the sum.
+            gap = gaps(sampler.model.summed, position[None])[0]
+            assert gap == -np.inf or abs(gap) < 1e-5 * (1 + abs(expected[0]))
         names = ["logp", "gradient", *sampler.slots]
         results = zip(names, ours_at(sampler, position), expected, strict=True)
         for i, (name, found, value) in enumerate(results):

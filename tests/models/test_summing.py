@@ -136,7 +136,7 @@ def test_bounds_are_read_from_the_prior_and_the_data():
         pm.Normal("w", seen.sum() + pm.Poisson("free", 3, shape=2).sum(), observed=9)
 
     elements = samplers_of([build(body)])[0].model.discrete
-    assert (elements.lowest.tolist(), elements.count.tolist()) == ([3, 0, 0, 0], [6, 6, 0, 0])
+    assert (elements.lowest.tolist(), elements.n_values.tolist()) == ([3, 0, 0, 0], [6, 6, 0, 0])
 
 
 @pytest.mark.parametrize("is_summed", [True, False])

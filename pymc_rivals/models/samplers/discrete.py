@@ -74,7 +74,7 @@ def _elements(model: BoundModel, summing: Summing) -> DiscreteElements:
             lowest[known], count[known] = low[known], (high - low + 1)[known]
         flags = np.full(at.size, i in summed), np.full(at.size, kind == "discrete")
         parts.append((at, *flags, lowest, count, np.ones(at.size)))
-    return DiscreteElements(*map(np.concatenate, zip(*parts, strict=True)))
+    return DiscreteElements._make([*map(np.concatenate, zip(*parts, strict=True)), 0])
 
 
 def _short_run(model: NutsModel, start: np.ndarray, sizes: list[int]) -> np.ndarray:

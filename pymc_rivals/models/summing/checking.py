@@ -6,7 +6,7 @@ import numpy as np
 
 from .density import SummedDensity
 
-_NATS, _ROUNDING, _STEP = 1e-4, 1e-9, 1e-5
+_NATS = 1e-4
 _UNDERFLOW = -600.0
 """A log probability above which a value cannot have been rounded to impossible."""
 _PROBED = 4
@@ -22,7 +22,7 @@ def mismatch(summed: SummedDensity, position: np.ndarray, continuous: np.ndarray
     out, weights = summed.evaluate(position)
     if not np.isfinite(out).all():
         return "the sum or its gradient is not finite"
-    allowed = _allowed(summed, out[-1])
+    rounding = 1e-4 if _is_single(summed) else 1e-6  # PyMC 5 has constants in single precision
     with np.errstate(divide="ignore"):
         logs = np.log(weights)
 
@@ -34,7 +34,7 @@ def mismatch(summed: SummedDensity, position: np.ndarray, continuous: np.ndarray
     for power in (1.0, 0.1, 0.01):
         tempered = np.where(logs > _UNDERFLOW, power * logs, -np.inf)
         joint, ours = compared((tempered + rng.gumbel(size=logs.shape)).argmax(axis=1))
-        if not abs(joint - ours) <= _allowed(summed, ours):
+        if not abs(joint - ours) <= _NATS + rounding * abs(ours):
             return f"the log density is off by {ours - joint:.3g} nats"
     is_in_window = np.arange(logs.shape[1]) < summed.elements["count"][:, None]
     likeliest = logs.argmax(axis=1)
@@ -45,11 +45,17 @@ def mismatch(summed: SummedDensity, position: np.ndarray, continuous: np.ndarray
         if compared(steps)[0] > best + _UNDERFLOW:
             return "a possible value has no probability"
     direction = continuous * rng.normal(size=position.size) / np.sqrt(position.size)
-    ahead, behind = (summed.evaluate(position + s * direction)[0] for s in (_STEP, -_STEP))
-    slopes = np.array([ahead[:-1], out[:-1], behind[:-1]]) @ direction
+    return _wrong_slope(summed, position, direction)
+
+
+def _wrong_slope(summed: SummedDensity, position: np.ndarray, direction: np.ndarray) -> str | None:
+    """Compare the gradient with a finite difference."""
+    step, rounding = (1e-3, 1e-6) if _is_single(summed) else (1e-5, 1e-14)
+    behind, here, ahead = (summed.evaluate(position + s * direction)[0] for s in (-step, 0, step))
+    slopes = np.array([behind[:-1], here[:-1], ahead[:-1]]) @ direction
     # The slope of a chord lies among those along it, even across a kink.
-    error = abs((ahead[-1] - behind[-1]) / (2 * _STEP) - slopes[1]) - np.ptp(slopes)
-    if error > 1e-3 * (1 + abs(slopes[1])) + (allowed - _NATS) * 1e-4 / _STEP:
+    error = abs((ahead[-1] - behind[-1]) / (2 * step) - slopes[1]) - np.ptp(slopes)
+    if error > 1e-3 * (1 + abs(slopes[1])) + rounding * abs(here[-1]) / step:
         return f"the gradient is off by {error:.3g}"
     return None
 
@@ -71,6 +77,5 @@ def _joint(summed: SummedDensity, position: np.ndarray) -> float:
     return float(summed.joint.gradient_and_logp(position)[-1])
 
 
-def _allowed(summed: SummedDensity, logp: float) -> float:
-    is_single = any(v.dtype == "float32" for v in summed.joint.program.graphs.values)
-    return _NATS + (1e-5 if is_single else _ROUNDING) * abs(logp)
+def _is_single(summed: SummedDensity) -> bool:
+    return any(v.dtype == "float32" for v in summed.joint.program.graphs.values)

@@ -96,10 +96,10 @@ def _first_windows(start: np.ndarray, support: Support, is_alike: bool) -> Windo
 
 def _may_pay(joint: ModelDensity, graph: SummingGraph, i: int, own: Windows) -> bool:
     """Rule out, before anything is compiled or bound, a sum that is plainly too large."""
-    values, longest = own.count.max(), max([own.count.size, *(x.size for x in joint.data)])
+    values, longest = own.length.max(), max([own.length.size, *(x.size for x in joint.data)])
     if values > _MOST_VALUES or values * longest > _MOST_CELLS:
         return False
-    most = _VALUES_PER_GRADIENT * _GAIN * (1 + own.count.size / _STEPS)
+    most = _VALUES_PER_GRADIENT * _GAIN * (1 + own.length.size / _STEPS)
     return bool(graph.tables[i].has_threshold or values <= max(most, _FEW_CELLS / longest))
 
 
@@ -143,7 +143,7 @@ def _refitted(summed: SummedDensity, draws: np.ndarray) -> tuple[dict[int, Windo
     weights = np.fmax.reduce([summed.evaluate(position)[1] for position in some])
     chosen, is_settled, end = dict(summed.windows), True, 0
     for i, old in summed.windows.items():
-        own = slice(end, end := end + old.count.size)
+        own = slice(end, end := end + old.length.size)
         if not _is_whole(old):
             chosen[i], held = windows.refitted(
                 old, weights[own], draws[:, summed.elements["at"][own]]
@@ -153,7 +153,7 @@ def _refitted(summed: SummedDensity, draws: np.ndarray) -> tuple[dict[int, Windo
 
 
 def _is_whole(own: Windows) -> bool:
-    return bool((own.count > own.support.highest - own.support.lowest).all())
+    return bool((own.length > own.support.highest - own.support.lowest).all())
 
 
 def _continuous(joint: ModelDensity) -> np.ndarray:

@@ -22,7 +22,7 @@ class Windows(NamedTuple):
     """The values that each element of a variable is summed over. All have the variable's shape."""
 
     lowest: np.ndarray
-    count: np.ndarray
+    length: np.ndarray
     support: Support
 
 

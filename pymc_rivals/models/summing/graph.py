@@ -93,6 +93,7 @@ class SummingGraph:
         logp, bare = self._rest(summed)
         slopes, weights = {bare: pt.ones_like(bare)}, []
         for table in tables:
+            assert table.graph is not None
             cells = pt.switch(pt.isnan(table.graph), for_nan, table.graph)
             top = cells.max(axis=0)
             relative = pt.exp(cells - top)

@@ -32,9 +32,9 @@ class Limit(NamedTuple):
 
 
 def limits_in(
-    conditions: Sequence[Variable], variable: Variable, lifter: Lifter, moving: set[Variable]
+    conditions: Sequence[Variable], variable: Variable, lifter: Lifter, unknown: set[Variable]
 ) -> Iterator[Limit]:
-    """Yield the limits that ``conditions`` set on a variable."""
+    """Yield the limits that ``conditions`` set on a variable, but for the ``unknown`` ones."""
     for condition in conditions:
         is_negated = scalar_op(condition) is ps.Invert
         comparison = condition.owner.inputs[0] if is_negated else condition
@@ -43,7 +43,7 @@ def limits_in(
         is_greater, is_strict = (x != is_negated for x in _FORMS[scalar_op(comparison)])
         left, right = comparison.owner.inputs
         for own, other, is_lower in ((left, right, is_greater), (right, left, not is_greater)):
-            if other in moving or not _is_copy(own, variable):
+            if other in unknown or not _is_copy(own, variable):
                 continue
             try:
                 owners = lifter(own).owners

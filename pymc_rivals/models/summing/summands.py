@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All, Any
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -68,7 +69,8 @@ def _summed_array(v: Variable) -> Variable:
 def _check_first(array: Variable) -> Variable:
     """Move a check of parameters out of an indexing, by which PyMC leaves out missing values."""
     node = array.owner
-    if node and index_layout(node) and not hasattr(node.op, "set_instead_of_inc"):
+    is_part = node and index_layout(node) and not hasattr(node.op, "set_instead_of_inc")
+    if is_part or (node and isinstance(node.op, DimShuffle)):
         inner = node.inputs[0].owner
         if inner and is_parameter_check(inner.op):
             return inner.op(node.op(inner.inputs[0], *node.inputs[1:]), *inner.inputs[1:])

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
+from ..compile.hoist import dependence
 from .lifting import Entangled, Lifted, Lifter, as_table
 from .limits import limits_in
 from .summands import Summand, readers
@@ -51,7 +52,9 @@ class ValueTable:
 
         unused = Lifted(pt.shape_padleft(variable), self.numbers)
         follower = Lifter({variable: unused}, self._reading, moving)
-        self.limits = list(limits_in(conditions, variable, follower, moving))
+        # A shape can depend on a free variable too, though not a number of categories.
+        unknown = moving if is_alike else dependence(everything, values, [])[0]
+        self.limits = list(limits_in(conditions, variable, follower, unknown))
         self._fixed = self._fixed_values() if self.is_alike else None
         by_value, self._is_in_window = self._windows(variable.ndim)
         self._lifter = Lifter({variable: Lifted(by_value, self.numbers)}, self._reading, moving)

@@ -39,7 +39,7 @@ def refitted(old: Windows, weights: np.ndarray, draws: np.ndarray) -> tuple[Wind
     low = np.minimum(np.where(is_likely, values, np.inf).min(axis=1), draws.min(axis=0))
     high = np.maximum(np.where(is_likely, values, -np.inf).max(axis=1), draws.max(axis=0))
     low, high = low.reshape(shape), high.reshape(shape)
-    end = old.lowest + old.count - 1
+    end = old.lowest + old.length - 1
     is_cut_below = (low <= old.lowest) & (old.lowest > old.support.lowest)
     is_cut_above = (high >= end) & (end < old.support.highest)
     margin = np.ceil(_MARGIN * (high - low)) + _LEAST_MARGIN

@@ -33,7 +33,7 @@ class DiscreteElements(NamedTuple):
     is_ordered: np.ndarray
     """False if its values are categories, of which none is nearer than another."""
     lowest: np.ndarray
-    count: np.ndarray
+    n_values: np.ndarray
     """It takes this many values from ``lowest`` on. Both are 0 if it is not bounded."""
     scale: np.ndarray
     """The scale of one chain's jumps, if it is ordered."""
@@ -41,13 +41,14 @@ class DiscreteElements(NamedTuple):
     """The address of one chain's `SummedCalls`, or 0 if nothing is summed."""
 
 
-NO_ELEMENTS = DiscreteElements(*(np.empty(0, dtype) for dtype in "i8 ? ? i8 i8 f8".split()))
+_NONE = np.empty(0, np.int64)
+NO_ELEMENTS = DiscreteElements(_NONE, _NONE > 0, _NONE > 0, _NONE, _NONE, np.empty(0))
 
 
 def likeness(discrete: DiscreteElements) -> Hashable:
     """Return a key that is equal for models whose chains can share their `DiscreteElements`."""
     swept = ~discrete.is_summed
-    ranges = discrete.is_ordered[swept], discrete.lowest[swept], discrete.count[swept]
+    ranges = discrete.is_ordered[swept], discrete.lowest[swept], discrete.n_values[swept]
     return tuple(x.tobytes() for x in (discrete.at, swept, *ranges))
 
 
@@ -55,7 +56,13 @@ def likeness(discrete: DiscreteElements) -> Hashable:
 def of_chain(shared: DiscreteElements, scale: np.ndarray, summing: int) -> DiscreteElements:
     """Return a batch's elements with one chain's own parts."""
     return DiscreteElements(
-        shared.at, shared.is_summed, shared.is_ordered, shared.lowest, shared.count, scale, summing
+        shared.at,
+        shared.is_summed,
+        shared.is_ordered,
+        shared.lowest,
+        shared.n_values,
+        scale,
+        summing,
     )
 
 
@@ -76,7 +83,7 @@ def sweep(system: System, discrete: DiscreteElements, learning_rate: float) -> N
     for i in range(size):
         if discrete.is_summed[i]:
             continue
-        at, lowest, count = discrete.at[i], discrete.lowest[i], discrete.count[i]
+        at, lowest, count = discrete.at[i], discrete.lowest[i], discrete.n_values[i]
         if discrete.is_ordered[i]:
             value = q[at] + jump(rng, discrete.scale[i])
             is_possible = count == 0 or lowest <= value < lowest + count
@@ -92,8 +99,8 @@ def sweep(system: System, discrete: DiscreteElements, learning_rate: float) -> N
         at, other = discrete.at[i], discrete.at[j]
         if discrete.is_summed[i]:
             continue
-        if discrete.is_ordered[i] and discrete.count[i]:
-            value = float(discrete.lowest[i] + math.floor(uniform(rng) * discrete.count[i]))
+        if discrete.is_ordered[i] and discrete.n_values[i]:
+            value = float(discrete.lowest[i] + math.floor(uniform(rng) * discrete.n_values[i]))
             _try(system, at, value, at, value)
         elif _is_binary(discrete, i) and _is_binary(discrete, j):
             _try(system, at, q[other], other, q[at])
@@ -101,7 +108,7 @@ def sweep(system: System, discrete: DiscreteElements, learning_rate: float) -> N
 
 @kernel
 def _is_binary(discrete: DiscreteElements, i: int) -> bool:
-    return not (discrete.is_summed[i] or discrete.is_ordered[i]) and discrete.count[i] == 2
+    return not (discrete.is_summed[i] or discrete.is_ordered[i]) and discrete.n_values[i] == 2
 
 
 @subroutine
