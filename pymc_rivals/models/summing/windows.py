@@ -12,7 +12,7 @@ from .graph import Support
 
 _FIRST_REACH = 24
 _NEGLIGIBLE = 1e-5
-_MARGIN, _LEAST_MARGIN = 0.5, 3
+_MARGIN, _LEAST_MARGIN = 0.9, 3
 """A window reaches beyond the values that were seen by this share of their range, and this many."""
 
 
