@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
-
 import numpy as np
 
 from ...targets.nuts.discrete import NO_ELEMENTS, DiscreteElements
 from ...targets.protocol import USUAL_ACCEPT, Remark, Span, Warmup
 from ...targets.random import stream
-from ..compile.model_density import Again, ModelDensity
+from ..compile.model_density import ModelDensity
 from ..summing.choosing import Summing, choose
 from ..summing.density import SummedDensity
 from . import nuts_chains, nuts_warmup
 from .base import BoundModel, ModelSampler
-from .nuts_chains import NutsModel, ToDraw
+from .nuts_chains import NutsModel, ToDraw, until_it_stands
 
 SUMMED_OUT = "summed_out"
 """The attribute of a posterior that names the variables that were summed out."""
@@ -40,7 +37,7 @@ def nuts_model(
 
     def explore(summed: SummedDensity) -> np.ndarray:
         short = made(Summing({}, summed), _DEPTH)
-        return _until_it_stands(lambda: _short_run(short, starts[0], sizes))
+        return until_it_stands(_short_run, short, starts[0], sizes)
 
     if sampler.continuous.all():
         return NutsModel(density, NO_ELEMENTS, transforms, start, depth), None
@@ -83,9 +80,3 @@ def _short_run(model: NutsModel, start: np.ndarray, sizes: list[int]) -> np.ndar
     cold = nuts_warmup.Cold(model, Warmup((0, ()), 0, _TUNE, USUAL_ACCEPT, metric="diag"))
     states = nuts_warmup.warm_up([cold], lambda _: (start[None], rng[None]), stop)[0]
     return nuts_chains.draw([ToDraw(model, states, Span(0, _DRAWS), sizes)], stop)[0].positions[0]
-
-
-def _until_it_stands(work: Callable[[], np.ndarray]) -> np.ndarray:
-    while True:
-        with suppress(Again):
-            return work()

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any, TypeVar
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,7 +15,6 @@ import numpy as np
 from ...targets.modes import mixture, search
 from ...targets.nuts import chain, chains
 from ...targets.nuts.density import NativeCall, evaluate, evaluate_rows
-from ...targets.nuts.discrete import DiscreteElements
 from ...targets.nuts.state import Extras, State, extras_of, on_plain_code, rank_of, unpacked
 from ...targets.protocol import (
     MIRRORED,
@@ -32,18 +30,19 @@ from ...targets.protocol import (
     Warmup,
 )
 from ...targets.random import random_words
-from ..compile.model_density import Again, ModelDensity, split
+from ..compile.model_density import ModelDensity, split
 from ..compile.nuts_program import NutsProgram
 from ..share.common_graphs import NotCompiled, Structure
 from ..share.reference import Reference
+from ..summing.checking import gaps
 from . import nuts_chains, nuts_warmup
 from .base import BoundModel, ModelSampler
-from .nuts_chains import Made, NutsModel, ToDraw
+from .discrete import SUMMED_OUT, nuts_model, unsummed
+from .nuts_chains import Made, NutsModel, ToDraw, until_it_stands
 from .nuts_warmup import DEFAULT_TUNE, Cold
 from .pilot_check import DRAWS, Measurement
 from .scouting import Scouting, scout, start_near
 
-T = TypeVar("T")
 _ON_SCALARS = "run partly without vector instructions, which is slower"
 _ON_PLAIN_CODE = (
     "were drawn on PyTensor's own compilation, as ours did not give their model's density",
@@ -59,22 +58,13 @@ _references: WeakKeyDictionary[NutsProgram, Reference] = WeakKeyDictionary()
 
 def obstacle(structure: Structure) -> str | None:
     """Return the reason why our NUTS cannot sample this structure, or None if it may."""
-    if "continuous" not in structure.kinds:
-        return "They have no continuous free variable."
+    if "continuous" not in structure.kinds and not structure.is_finite:
+        return "They have no continuous free variable, and a discrete one with no known bound."
     if "counts" in structure.kinds:
         return "They have a free variable that is discrete and multivariate."
     if structure.rngs:
         return "Their density or a Deterministic makes random draws of its own."
     return None
-
-
-def _discrete(model: BoundModel) -> DiscreteElements:
-    given = iter(model.categories())
-    fixed = {"continuous": -1, "discrete": 0, "binary": 2}
-    each = [fixed[kind] if kind in fixed else next(given) for kind in model.structure.kinds]
-    categories = np.repeat(each, [value.size for value in model.points[0]])
-    at = np.flatnonzero(categories >= 0)
-    return DiscreteElements(at, categories[at], np.ones(at.size))
 
 
 class NutsSampler(ModelSampler):
@@ -91,31 +81,23 @@ class NutsSampler(ModelSampler):
         super().__init__(model)
         self.max_treedepth = model.snapshot.max_treedepth
         self.free = model.snapshot.layout.free
-        self.discrete = _discrete(model)
-        self._adopt(program)
-        if self.discrete.at.size:
-            self.name, self.default_tune = "nuts + metropolis", Sampler.default_tune
+        self.program, self.density = program, ModelDensity(program, model.data, self.shapes)
         start = self.first_start(model)
-        self.scouting = Scouting(model, self.continuous, self.discrete.at.size)
         self.describe(model.snapshot, self.structure.outputs(*self.split(start), *model.data))
         self.sizes = [math.prod(shape) for shape in self.output_shapes]
         self.row_bytes += chain.STATS.itemsize
         chains.load_kernels()
-        if self.scouting.applies:
-            search.load_kernels()
+        chosen, self.remark = nuts_model(self, model, self.density, self.sizes)
+        self._adopt(chosen)
+        self.scouting = Scouting(model, self.continuous, chosen)
+        if chosen.discrete.at.size:
+            self.name = "nuts + metropolis"
+        if not chosen.discrete.is_summed.all():
+            self.default_tune = Sampler.default_tune
 
-    def _adopt(self, program: NutsProgram) -> None:
-        self.program, self.density = (
-            program,
-            ModelDensity(program, self.structure_data, self.shapes),
-        )
-        self.model = NutsModel(
-            self.density,
-            self.discrete,
-            self.structure.transforms,
-            np.nan_to_num(self.starts[0], posinf=0, neginf=0),
-            self.max_treedepth,
-        )
+    def _adopt(self, model: NutsModel) -> None:
+        self.model, self.density = model, model.density
+        self.program = program = model.density.program
         self.effort = self.model.work
         # A batch's time is shared out by guesses, which hold only among models of one program.
         self._likeness = program.token, self.model.likeness
@@ -133,7 +115,7 @@ class NutsSampler(ModelSampler):
         """Warm up and draw all the orders' chains together. Each gets its share of the time."""
         begun, warmup_work = time.perf_counter(), np.ones(len(orders))
         if orders[0].is_pilot:
-            states, warmup_work = _until_it_stands(_warm_up, orders, stop)
+            states, warmup_work = until_it_stands(_warm_up, orders, stop)
         else:
             states = [[_usable(order.routine, s, stop) for s in order.states] for order in orders]
         warm = time.perf_counter() if orders[0].is_pilot else begun
@@ -141,7 +123,7 @@ class NutsSampler(ModelSampler):
             ToDraw(sampler.model, own, span, sampler.sizes)
             for (sampler, _, span), own in zip(orders, states, strict=True)
         ]
-        made = _until_it_stands(nuts_chains.draw, wanted, stop)
+        made = until_it_stands(nuts_chains.draw, wanted, stop)
         pace = (time.perf_counter() - warm) / sum(own.work for own in made)
         warmup_seconds = (warmup_work * (warm - begun) / warmup_work.sum()).tolist()
         return [
@@ -228,7 +210,9 @@ class NutsSampler(ModelSampler):
                 "this target, and please report the model."
             ) from error
         twin = self.remarked(_ON_PLAIN_CODE)
-        twin._adopt(program)
+        twin._adopt(
+            unsummed(self, self.model, ModelDensity(program, self.structure_data, self.shapes))
+        )
         return twin
 
     def measure(self, positions: np.ndarray, directions: np.ndarray) -> Measurement:
@@ -237,12 +221,16 @@ class NutsSampler(ModelSampler):
         if not self.density.evaluate_few(positions, out, flat):
             out[:] = flat[:] = np.nan
         self.density.mend(positions, flat, self.sizes)
+        if self.model.summed:
+            out[:, -1] += gaps(self.model.summed, positions)
         return Measurement(out[:, -1], (out[:, :-1] * directions).sum(axis=1), self._outputs(flat))
 
     def settings(self, states: Sequence[State]) -> dict[str, Any]:
         rank = max(map(rank_of, states))
         kind = "diag" if not rank else "dense" if rank == self.continuous.sum() else "low_rank"
         found = {"metric": kind, "metric_rank": rank, "max_treedepth": self.max_treedepth}
+        if self.model.summed:
+            found[SUMMED_OUT] = [self.free[i] for i in self.model.summed.windows]
         for extras in map(extras_of, states):
             if extras.coordinates is not None:
                 found |= self.model.reparameterizer.attributes(extras.coordinates, self.free)
@@ -256,14 +244,16 @@ class NutsSampler(ModelSampler):
         """Return the attributes that say what scouts have found."""
         found: dict[str, Any] = {}
         if extras.mixture is not None:
-            found |= {"metric": "dense", "metric_rank": int(self.continuous.sum())}
-            shares, leverages = mixture.shares_and_leverages(extras.mixture, self.continuous.size)
+            shares, leverages = mixture.shares_and_leverages(
+                extras.mixture, self.model.unsummed.size
+            )
             if len(shares) > 1:
                 found |= {MODE_SHARES: shares, MODE_LEVERAGES: leverages}
         if extras.is_search_unfinished:
             found[SEARCH_UNFINISHED] = 1
         if extras.mirrored is not None:
-            flags = split(np.frombuffer(extras.mirrored, bool), self.shapes)
+            mirrored = self.model.unsummed[np.frombuffer(extras.mirrored, bool)]
+            flags = split(np.isin(np.arange(self.continuous.size), mirrored), self.shapes)
             found[MIRRORED] = [name for name, x in zip(self.free, flags, strict=True) if x.any()]
         return found
 
@@ -332,16 +322,10 @@ def _is_apart(draws: np.ndarray, ratio: float) -> bool:
     return bool((between > ratio * draws.var(axis=1).mean(axis=0)).any())
 
 
-def _until_it_stands(work: Callable[..., T], *arguments: Any) -> T:
-    while True:
-        with suppress(Again):
-            return work(*arguments)
-
-
 def _usable(sampler: NutsSampler, state: State, stop: np.ndarray) -> State:
     if isinstance(state, bytes):  # so it is in the model's own coordinates
         return state
-    return _until_it_stands(nuts_warmup.usable, sampler.model, state, stop)
+    return until_it_stands(nuts_warmup.usable, sampler.model, state, stop)
 
 
 def _warm_up(orders: Sequence[Order], stop: np.ndarray) -> tuple[list[list[State]], np.ndarray]:
@@ -393,5 +377,4 @@ def _start(
         if sampler.can_start(start):
             return start
         return sampler.find_start(warmup.chain, np.random.default_rng(warmup.seed))
-    start, top = start_near(found, warmup, jitter[sampler.continuous])
-    return start if sampler.can_start(start) else top
+    return start_near(sampler, found, warmup, jitter)

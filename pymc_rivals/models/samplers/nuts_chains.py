@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...targets.nuts import chains
 from ...targets.nuts.density import NULL
-from ...targets.nuts.discrete import DiscreteElements
+from ...targets.nuts.discrete import DiscreteElements, likeness, unsummed_at
 from ...targets.nuts.metric import log_volume
 from ...targets.nuts.state import Extras, State, extras_of, packed, stacked, unpacked, with_extras
 from ...targets.protocol import Cancelled, Span
 from ..compile.model_density import Again, ModelDensity
+from ..summing.density import SummedDensity
 from .reparameterize import Choice, Reparameterizer
+
+T = TypeVar("T")
 
 
 class NutsModel:
@@ -29,12 +33,16 @@ class NutsModel:
         transforms: Sequence[str | None],
         start: np.ndarray,
         max_depth: int,
+        summed: SummedDensity | None = None,
     ) -> None:
+        self.summed = summed
+        """The density that NUTS sees, if any discrete variable is summed out."""
         self.density, self.discrete, self.max_depth = density, discrete, max_depth
+        self.unsummed = unsummed_at(discrete, density.size)
         self.is_constrained = [name is not None for name in transforms]
         """A flag for each free variable."""
-        self.reparameterizer = Reparameterizer(density, transforms, start)
-        self.work = 150 + 10 * density.size + density.work
+        self.reparameterizer = Reparameterizer(density, transforms, start, summed)
+        self.work = 150 + 10 * density.size + (summed or density).work
         """A guess at the nanoseconds of a leapfrog step in the model's own coordinates."""
         self.latest_choice: tuple[Hashable, Choice] = None, Choice()
         """A first chain's warm-up and what it chose, for chains that are warmed up apart."""
@@ -44,8 +52,7 @@ class NutsModel:
     @property
     def likeness(self) -> Hashable:
         """A key that models must have in common for their chains to be in one batch."""
-        at, categories, _ = self.discrete
-        return self.density.size, self.max_depth, at.tobytes(), categories.tobytes()
+        return self.density.size, self.max_depth, likeness(self.discrete)
 
     def log_volume(self, state: State) -> float:
         """Return the log of the volume that a chain's metric spans, in the model's coordinates."""
@@ -62,17 +69,22 @@ class Space:
     def __init__(self, model: NutsModel, coordinates: bytes | None = None) -> None:
         self.model, self.coordinates, self.work = model, coordinates, model.work
         self.function, self._fallback = model.density.logp(), model.density.fallback()
+        self._sums = model.summed.calls() if model.summed else None
+        if self._sums:
+            self.function, self._fallback = self._sums.density, self._sums.fallback
         self._mapping, self.conversion = None, NULL
         if coordinates is not None:
             self._mapping = mapping = model.reparameterizer.map_of(coordinates)
             self.function, self._fallback = map(mapping.density, (self.function, self._fallback))
             self.conversion = mapping.conversion()
             self.work += mapping.coordinates.work
+            if self._sums:
+                self._sums.convert_by(self.conversion)
 
     @property
     def addresses(self) -> tuple[int, ...]:
         """A row of `Workspace.densities`."""
-        return self.function + self._fallback
+        return *self.function, *self._fallback, self._sums.address if self._sums else 0
 
     def point_at(self, position: np.ndarray) -> np.ndarray:
         """Return a position of the model in these coordinates."""
@@ -110,6 +122,13 @@ def check(
     troubled = workspace.not_finite.nonzero()[0].tolist()
     if [i for i in troubled if spaces[i].mended(workspace.fault[i])]:
         raise Again
+
+
+def until_it_stands(work: Callable[..., T], *arguments: Any) -> T:
+    """Call ``work``, and again each time that a model is given its fallback."""
+    while True:
+        with suppress(Again):
+            return work(*arguments)
 
 
 class ToDraw(NamedTuple):

@@ -21,6 +21,7 @@ from ..compile.bound import BoundFunction
 from ..compile.model_density import Again, ModelDensity, split
 from ..effects.finding import hierarchy_of
 from ..effects.hierarchy import Hierarchy, Learnt
+from ..summing.density import SummedDensity
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -95,12 +96,17 @@ class Reparameterizer:
     """Learns and applies a model's conditional coordinates. ``start`` is any position of it."""
 
     def __init__(
-        self, density: ModelDensity, transforms: Sequence[str | None], start: np.ndarray
+        self,
+        density: ModelDensity,
+        transforms: Sequence[str | None],
+        start: np.ndarray,
+        summed: SummedDensity | None = None,
     ) -> None:
+        self._summed = summed
         self._density, self._transforms, self._start = density, transforms, start
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Reparameterizer, (self._density, self._transforms, self._start)
+        return Reparameterizer, (self._density, self._transforms, self._start, self._summed)
 
     def may_apply(self) -> bool:
         """Tell whether the model has scales, or might have."""
@@ -172,7 +178,8 @@ class Reparameterizer:
         elif not learnt.is_gaussian:  # the new draws are nearer to the posterior than the first
             learnt, new, positions = self._tried(positions, trial, most_work)
         out = np.full((len(positions), positions.shape[1] + 1), np.nan)
-        evaluate_rows(self._density.logp(), positions, out)
+        sums = self._summed.calls() if self._summed else None
+        evaluate_rows(sums.density if sums else self._density.logp(), positions, out)
         if not (np.isfinite(out).all() and np.isfinite(new.gradients).all()):
             raise CannotBuild("the gradient was not finite at some draws of a trial")
         gains = Preview(positions, out).inflation(scales) / new.inflation(scales)

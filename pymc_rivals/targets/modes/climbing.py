@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...jit import kernel, subroutine
-from ..nuts.density import NativeCall, evaluate
+from .surface import Surface, height_at
 
 TOP, NOT_YET, HOPELESS = range(3)
 _FLAT = 1e-4
@@ -60,16 +60,7 @@ def climber_for(size: int, axes: int) -> Climber:
 
 
 @subroutine
-def height_at(density: NativeCall, q: np.ndarray, out: np.ndarray) -> float:
-    """Evaluate into ``out``. Return the log density, or minus infinity unless all is finite."""
-    total = 0.0 if evaluate(density, q, out) else math.nan
-    for value in out:
-        total += value
-    return out[q.size] if math.isfinite(total) else -math.inf
-
-
-@subroutine
-def climb(density: NativeCall, climber: Climber, spread: np.ndarray) -> None:
+def climb(surface: Surface, climber: Climber, spread: np.ndarray) -> None:
     """Go uphill from ``q``, where ``here`` has been evaluated, until the density is flat."""
     q, here, axes, direction = climber.q, climber.here, climber.axes, climber.direction
     reach = _FIRST_REACH
@@ -83,7 +74,7 @@ def climb(density: NativeCall, climber: Climber, spread: np.ndarray) -> None:
             for k in range(len(axes)):
                 direction[i] += climber.slopes[0, k] * axes[k, i]
             longest = max(longest, abs(direction[i]) / spread[i])
-        step = _line_search(density, climber, min(1.0, reach / longest), slope)
+        step = _line_search(surface, climber, min(1.0, reach / longest), slope)
         if not step:
             return
         reach = max(reach, step * longest)
@@ -113,19 +104,19 @@ def _along(axes: np.ndarray, k: int, gradient: np.ndarray) -> float:
 
 
 @subroutine
-def _try(density: NativeCall, climber: Climber, direction: np.ndarray, step: float) -> float:
+def _try(surface: Surface, climber: Climber, direction: np.ndarray, step: float) -> float:
     """Evaluate a ``trial`` along that direction, and return how much higher it is."""
     for i in range(direction.size):
         climber.trial[i] = climber.q[i] + step * direction[i]
-    return height_at(density, climber.trial, climber.there) - climber.here[direction.size]
+    return height_at(surface, climber.trial, climber.there) - climber.here[direction.size]
 
 
 @kernel
-def _line_search(density: NativeCall, climber: Climber, step: float, slope: float) -> float:
+def _line_search(surface: Surface, climber: Climber, step: float, slope: float) -> float:
     """Return a step along ``direction`` that gains enough, or 0. Its end is left in ``trial``."""
     direction = climber.direction
     for tries in range(_TRIES):
-        gain = _try(density, climber, direction, step)
+        gain = _try(surface, climber, direction, step)
         if gain > 1e-4 * step * slope:
             break
         # Aim at the top of the parabola through what is known.
@@ -134,9 +125,9 @@ def _line_search(density: NativeCall, climber: Climber, step: float, slope: floa
             return 0.0
     # Beside a wall such as exp(x), a Newton step takes off only one factor of e.
     while tries == 0 and gain > max(0.55 * step * slope, 1.0):
-        further = _try(density, climber, direction, 2 * step)
+        further = _try(surface, climber, direction, 2 * step)
         if not further > gain:
-            _try(density, climber, direction, step)
+            _try(surface, climber, direction, step)
             break
         step, gain, slope = 2 * step, further, slope / 2
     return step
@@ -159,7 +150,7 @@ def _update_axes(climber: Climber, step: float, slope: float) -> None:
 
 
 @subroutine
-def measure(density: NativeCall, climber: Climber) -> int:
+def measure(surface: Surface, climber: Climber) -> int:
     """Bring the axes nearer to those of Laplace's approximation at ``q``, and say what is there.
 
     Return `TOP` if they were near already, and the density falls on all sides. Return `HOPELESS` if
@@ -169,10 +160,10 @@ def measure(density: NativeCall, climber: Climber) -> int:
     for k in range(len(axes)):
         step, drop, least = 0.3, 0.0, 0.0
         for _ in range(_TRIES // 3):
-            ahead = -_try(density, climber, axes[k], step)
+            ahead = -_try(surface, climber, axes[k], step)
             for j in range(len(axes)):
                 curvature[k, j] = -_along(axes, j, climber.there)
-            behind = -_try(density, climber, axes[k], -step)
+            behind = -_try(surface, climber, axes[k], -step)
             drop, least = (ahead + behind) / 2, min(ahead, behind)
             if _LEAST_DROP < drop < _MOST_DROP:
                 break

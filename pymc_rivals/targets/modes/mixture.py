@@ -11,9 +11,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
+from ...jit import entry_point
 from ..nuts import jumps
-from ..nuts.density import NULL, NativeCall
 from ..random import stream
+from .surface import Surface, height_at
 
 _FEWEST_ROUNDS, _MOST_ROUNDS, _ADDED = 3, 10, 3
 _GOOD, _USELESS = 0.5, 0.02
@@ -31,7 +32,7 @@ def most_components(size: int) -> int:
 
 
 def fitted(
-    density: NativeCall,
+    surface: Surface,
     centres: np.ndarray,
     axes: np.ndarray,
     log_masses: np.ndarray,
@@ -47,7 +48,7 @@ def fitted(
     points, log_weights, owners = np.empty((n, size)), np.empty(n), np.empty(n, np.int64)
     for rounds in range(1, _MOST_ROUNDS + 1):
         table = _table(centres, axes, shares)
-        jumps.sample(table, density, bits, points, log_weights, owners, np.empty(size + 1))
+        _sample(table, surface, bits, points, log_weights, owners, np.empty(size + 1))
         if not np.isfinite(log_weights).any():
             return None
         weights = softmax(log_weights)
@@ -81,9 +82,29 @@ def shares_and_leverages(table: bytes, size: int) -> list[list[float]]:
     return numbers[firsts].T[[jumps.SHARE, jumps.LEVERAGE]].tolist()
 
 
-def load_kernel() -> None:
+def load_kernel(surface: Surface) -> None:
     bits, none = np.zeros(4, np.uint64), np.empty(0)
-    jumps.sample(np.empty((0, 0)), NULL, bits, np.empty((0, 1)), none, none.astype(np.int64), none)
+    _sample(np.empty((0, 0)), surface, bits, np.empty((0, 1)), none, none.astype(np.int64), none)
+
+
+@entry_point
+def _sample(
+    table: np.ndarray,
+    surface: Surface,
+    rng: np.ndarray,
+    points: np.ndarray,
+    log_weights: np.ndarray,
+    owners: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Make importance draws from a mixture. Each is *owned* by its likeliest component.
+
+    ``out`` is room for a gradient and a log density.
+    """
+    for i in range(len(points)):
+        jumps.propose(table, rng, points[i], out[: points.shape[1]])
+        log_proposal, owners[i], _ = jumps.weigh(table, points[i], rng)
+        log_weights[i] = height_at(surface, points[i], out) - log_proposal
 
 
 def _leverages(

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import softmax
 
 from ...batches import in_groups
-from ..nuts.density import NULL, NativeCall
+from ..nuts.density import NULL
 from ..protocol import Cancelled
 from . import mirrors, mixture
 from .climbing import climber_for
-from .tops import NO_TOP, Scouts, Tops, send, tops_for
+from .surface import Surface
+from .tops import NO_TOP, Scouts, Surfaces, Tops, send, tops_for
 
 _SMALL_SCALE = -4.0
 """Where a scout holds a constrained element, such as the log of a noise scale, relative to its
@@ -47,7 +48,7 @@ class Elements(NamedTuple):
 class Terrain(NamedTuple):
     """A density that is to be searched. Positions are in rows."""
 
-    density: NativeCall
+    surface: Surface
     usual: np.ndarray
     """The model's usual start."""
     is_constrained: np.ndarray
@@ -92,10 +93,17 @@ def search(terrains: Sequence[Terrain], elements: Elements, stop: np.ndarray) ->
 def load_kernels() -> None:
     """Compile the kernels now, where Ctrl-C can reach and no target's clock is running."""
     none = np.empty(0, np.int64)
-    scouts = Scouts(np.empty((0, 0, 1, 1)), np.empty((0, 1)), np.empty((0, 1), bool), none[None])
-    calls = np.array([NULL])[:0]
-    send(calls, none, scouts, tops_for(0, 0, 1, 1), climber_for(1, 1), np.zeros(1, bool))
-    mixture.load_kernel()
+    scouts = Scouts(np.empty((1, 0, 1, 1)), np.empty((1, 1)), np.empty((0, 1), bool), none[None])
+    surface = Surface(NULL, none, np.empty(0), np.empty(0))
+    send(
+        Surfaces.of([surface]),
+        none,
+        scouts,
+        tops_for(0, 0, 1, 1),
+        climber_for(1, 1),
+        np.zeros(1, bool),
+    )
+    mixture.load_kernel(surface)
 
 
 def _search_alike(
@@ -132,9 +140,9 @@ def _sent(
     scouts = Scouts(
         np.ascontiguousarray(starts), spread, held, np.empty(starts.shape[:2], np.int64)
     )
-    calls = np.array([terrain.density for terrain in terrains])
+    surfaces = Surfaces.of([terrain.surface for terrain in terrains])
     climber = climber_for(spread.shape[1], elements.continuous.size)
-    send(calls, elements.continuous, scouts, tops, climber, stop)
+    send(surfaces, elements.continuous, scouts, tops, climber, stop)
     if stop[0]:
         raise Cancelled
     return scouts.reached
@@ -302,7 +310,7 @@ class _Search:
         shares, modes = softmax(log_masses[kept]), self._modes(log_masses)[kept]
         if shares[1:].sum() > _LEAST_SHARE:
             components = centres[kept], axes[kept], log_masses[kept], modes
-            table = mixture.fitted(self._terrain.density, *components, rng)
+            table = mixture.fitted(self._terrain.surface, *components, rng)
         firsts = np.sort(np.unique(modes, return_index=True)[1])
         real = kept[
             firsts[(firsts == 0) | (np.bincount(modes, shares)[modes[firsts]] > _REAL_SHARE)]

@@ -1,13 +1,17 @@
 """Send out scouts for a batch of densities, in one compiled call, and list the tops they reach."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...jit import entry_point, subroutine
-from ..nuts.density import NativeCall, call_at
-from .climbing import HOPELESS, TOP, Climber, climb, expected_gain, height_at, measure
+from ..nuts.density import call_at
+from .climbing import HOPELESS, TOP, Climber, climb, expected_gain, measure
+from .surface import Surface, height_at
 
 NO_START, NO_TOP = -1, -2
 """What a scout reports if it could not start, and if it ended at no top or there was no room."""
@@ -39,6 +43,20 @@ def tops_for(densities: int, room: int, size: int, axes: int) -> Tops:
     )
 
 
+class Surfaces(NamedTuple):
+    """The fields of a `Surface` for each density. They have ``at`` and ``out`` in common."""
+
+    densities: np.ndarray
+    at: np.ndarray
+    positions: np.ndarray
+    out: np.ndarray
+
+    @classmethod
+    def of(cls, each: Sequence[Surface]) -> Surfaces:
+        densities, at, positions, out = zip(*each, strict=True)
+        return cls(np.array(densities), at[0], np.array(positions), out[0])
+
+
 class Scouts(NamedTuple):
     """Where scouts set out from, and what they report."""
 
@@ -54,26 +72,24 @@ class Scouts(NamedTuple):
 
 @entry_point
 def send(
-    densities: np.ndarray,
+    surfaces: Surfaces,
     continuous: np.ndarray,
     scouts: Scouts,
     tops: Tops,
     climber: Climber,
     stop: np.ndarray,
 ) -> None:
-    """Let each scout climb. ``densities`` has a `NativeCall` in each row.
-
-    ``continuous`` has the indices of the elements that can move.
-    """
+    """Let each scout climb. ``continuous`` has the indices of the elements that can move."""
     q, size = climber.q, climber.q.size
-    for d in range(len(densities)):
-        density, spread = call_at(densities[d], np.int64(0)), scouts.spread[d]
+    for d in range(len(surfaces.densities)):
+        density, spread = call_at(surfaces.densities[d], np.int64(0)), scouts.spread[d]
+        surface = Surface(density, surfaces.at, surfaces.positions[d], surfaces.out)
         for s in range(scouts.starts.shape[1]):
             if stop[0]:
                 return
             best, scouts.reached[d, s] = -math.inf, NO_START
             for t in range(scouts.starts.shape[2]):
-                height = height_at(density, scouts.starts[d, s, t], climber.there)
+                height = height_at(surface, scouts.starts[d, s, t], climber.there)
                 if height > best:
                     best = height
                     for i in range(size):
@@ -90,25 +106,25 @@ def send(
                     for i in range(size):
                         climber.axes[k, i] = spread[i] * (i == continuous[k] and not is_held)
                 if holds_any:
-                    climb(density, climber, spread)
-            scouts.reached[d, s] = _summit(density, climber, spread, tops, d)
+                    climb(surface, climber, spread)
+            scouts.reached[d, s] = _summit(surface, climber, spread, tops, d)
 
 
 @subroutine
-def _summit(density: NativeCall, climber: Climber, spread: np.ndarray, tops: Tops, d: int) -> int:
+def _summit(surface: Surface, climber: Climber, spread: np.ndarray, tops: Tops, d: int) -> int:
     """Climb to a top, add it to those of density ``d`` if it is new, and return its number.
 
     BFGS can stop short along a ridge. The true curvature shows that, and lets the climb go on.
     """
     q, size = climber.q, climber.q.size
     for _ in range(_ROUNDS):
-        climb(density, climber, spread)
+        climb(surface, climber, spread)
         for top in range(tops.found[d]):
             if abs(tops.heights[d, top] - climber.here[size]) < _LEVEL and _is_level_between(
-                density, climber, tops.positions[d, top]
+                surface, climber, tops.positions[d, top]
             ):
                 return top
-        top, place = tops.found[d], measure(density, climber)
+        top, place = tops.found[d], measure(surface, climber)
         if place == HOPELESS:
             break
         if place == TOP and top < tops.heights.shape[1]:
@@ -124,7 +140,7 @@ def _summit(density: NativeCall, climber: Climber, spread: np.ndarray, tops: Top
 
 
 @subroutine
-def _is_level_between(density: NativeCall, climber: Climber, other: np.ndarray) -> bool:
+def _is_level_between(surface: Surface, climber: Climber, other: np.ndarray) -> bool:
     """Probe off the middle, where a periodic density could have a third top."""
     q = climber.q
     for i in range(q.size):
@@ -134,4 +150,4 @@ def _is_level_between(density: NativeCall, climber: Climber, other: np.ndarray) 
         if q[i] != other[i] and not is_moved:
             return False
         climber.trial[i] = q[i] + 0.382 * (other[i] - q[i])
-    return height_at(density, climber.trial, climber.there) > climber.here[q.size] - _LEVEL
+    return height_at(surface, climber.trial, climber.there) > climber.here[q.size] - _LEVEL

@@ -51,14 +51,16 @@ def draw(
         if stop[0]:
             break
         step = mean_step * (1 + _JITTER * (2 * uniform(system.rng) - 1))
-        result, mode = advance(system, moves, step, deepest(system), np.bool_(False), 0.0)
+        result, mode, given_rest = advance(
+            system, moves, step, deepest(system), np.bool_(False), 0.0
+        )
         diverging[t - span.start] = result.diverging
         steps += result.steps
         if span.stride == 1 or (t + 1) % span.stride == 0:
             for i in range(q.size):
                 positions[row, i] = q[i]
             record = stats[row]
-            record.lp = log_density(system, CURRENT)
+            record.lp = log_density(system, CURRENT) + given_rest
             record.energy = result.energy
             record.energy_error = result.energy_error
             record.acceptance_rate = result.accept

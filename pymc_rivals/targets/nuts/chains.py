@@ -17,7 +17,7 @@ from ...jit import entry_point, subroutine, view
 from ..protocol import Span
 from . import chain, diagonal, directions, jumps, review, warmup
 from .density import Density, call_at, evaluate
-from .discrete import DiscreteElements
+from .discrete import NO_ELEMENTS, DiscreteElements, of_chain, unsummed_at
 from .integrator import CURRENT, System, position
 from .linalg import has_lapack
 from .metric import Metric
@@ -36,7 +36,7 @@ class Workspace(NamedTuple):
 
     states: Stacked
     densities: np.ndarray
-    """(chain, 6): the `NativeCall` of each chain's density, and then that of its fallback."""
+    """(chain, 7): the `NativeCall` of each chain's density and of its fallback, and `summing`."""
     not_finite: np.ndarray
     fault: np.ndarray
     """This and ``not_finite`` are as in `Density`."""
@@ -46,6 +46,8 @@ class Workspace(NamedTuple):
     components: np.ndarray
     """(chain, 2): the rows of ``mixtures`` at which each chain's mixture begins and ends."""
     discrete: DiscreteElements
+    unsummed: np.ndarray
+    """As in `Moves`."""
     mixtures: np.ndarray
     """The tables of `jumps` of all chains that jump, one below the other."""
     points: np.ndarray
@@ -89,18 +91,20 @@ def workspace_for(
     """Make a workspace for chains with these ``extras``. The caller fills in its ``densities``."""
     chains, size = states.position.shape
     mixtures = [*dict.fromkeys(own.mixture or b"" for own in extras)]
-    width = jumps.width_for(size)
+    unsummed = unsummed_at(discrete, size)
+    width = jumps.width_for(unsummed.size)
     ends = _starts(np.array([*map(len, mixtures)]) // (8 * width)).tolist()
     rows = dict(zip(mixtures, pairwise(ends), strict=True))
     return Workspace(
         states,
-        np.zeros((chains, 6), np.int64),
+        np.zeros((chains, 7), np.int64),
         np.zeros((chains, 1), bool),
         np.full((chains, size), np.nan),
         np.zeros((chains, 1), bool),
         np.array([not own.whole_steps for own in extras]),
         np.array([rows[own.mixture or b""] for own in extras]),
         discrete,
+        unsummed,
         np.frombuffer(bytearray().join(mixtures), "<f8").reshape(-1, width),
         np.empty((rows_for(max_depth), 3 * size + 1)),
     )
@@ -130,6 +134,9 @@ class Warming:
             is_dense = self._kind == directions.DENSE
             room = min(tune if is_dense else directions.MOST, size)
             rows = min(tune, max(_HISTORY, 5 * size * is_dense))
+        self._first_ranks = np.array([size - discrete.at.size if e.mixture else 0 for e in extras])
+        """A chain that jumps has its components' metrics, which are dense."""
+        room = max(room, self._first_ranks.max())
         states = blank(chains := len(extras), size, discrete.at.size, room)
         self.workspace = workspace_for(states, discrete, max_depth, extras)
         self._plan = warmup.Adaptation(
@@ -156,7 +163,7 @@ class Warming:
         variance = np.ones(states.position.shape[1])
         variance[self.workspace.discrete.at] = 0
         states.position[at], states.rng[at], states.variance[at] = points, rngs, variance
-        states.jump_scale[at], states.rank[at] = 1, 0
+        states.jump_scale[at], states.rank[at] = 1, self._first_ranks[at]
         self.workspace.settled[at], self._plan.windows[at] = False, 0
         new["target_accept"], new["work"] = target_accepts, works
         new["until"] = self.preview_at if pause else warmup.NO_PAUSE
@@ -237,9 +244,7 @@ def draw(workspace: Workspace, out: DrawBuffers, stop: np.ndarray) -> None:
 @cache
 def load_kernels() -> None:
     """Compile the kernels now, where Ctrl-C can reach and no target's clock is running."""
-    none = np.empty(0, np.int64)
-    discrete = DiscreteElements(none, none, np.empty(0))
-    workspace = workspace_for(blank(1, 1, 0, 0), discrete, 1, [NO_EXTRAS])
+    workspace = workspace_for(blank(1, 1, 0, 0), NO_ELEMENTS, 1, [NO_EXTRAS])
     _work.compile(tuple(map(typeof, (workspace, _NO_PLAN, _NO_DRAWS, np.zeros(1, bool)))))
     if has_lapack():
         review.load_kernel()
@@ -273,9 +278,8 @@ def _one(workspace: Workspace, i: int) -> tuple[System, Moves]:
             workspace.refines[i],
         ),
         Moves(
-            DiscreteElements(
-                workspace.discrete.at, workspace.discrete.categories, states.jump_scale[i]
-            ),
+            of_chain(workspace.discrete, states.jump_scale[i], calls[6]),
+            workspace.unsummed,
             workspace.mixtures[workspace.components[i, 0] : workspace.components[i, 1]],
         ),
     )

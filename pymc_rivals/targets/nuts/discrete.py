@@ -12,10 +12,16 @@ import numpy as np
 
 from ...jit import kernel, subroutine, view
 from ..random import uniform
-from .integrator import System, copy_point, log_density, position, refresh_density
-from .trajectory import CURRENT
+from .integrator import (
+    CURRENT,
+    PROPOSAL,
+    System,
+    copy_point,
+    log_density,
+    position,
+    refresh_density,
+)
 
-_PROPOSAL = CURRENT + 1
 _ACCEPT, _SHORTEST, _LONGEST = 0.4, 0.3, 1e12
 _STAY = 0.2
 """The chance of proposing no move. Without it, two equally likely categories swap for ever."""
@@ -50,6 +56,11 @@ def likeness(discrete: DiscreteElements) -> Hashable:
     swept = ~discrete.is_summed
     ranges = discrete.is_ordered[swept], discrete.lowest[swept], discrete.n_values[swept]
     return tuple(x.tobytes() for x in (discrete.at, swept, *ranges))
+
+
+def unsummed_at(discrete: DiscreteElements, size: int) -> np.ndarray:
+    """Return the indices of all the elements of a position that are not summed out."""
+    return np.delete(np.arange(size), discrete.at[discrete.is_summed])
 
 
 @view
@@ -116,12 +127,12 @@ def _try(system: System, at: int, value: float, other: int, other_value: float) 
     """Propose values for two places of the position, which may be one. Return True if it moved."""
     if position(system, CURRENT)[at] == value:
         return False
-    copy_point(system, CURRENT, _PROPOSAL)
-    proposal = position(system, _PROPOSAL)
+    copy_point(system, CURRENT, PROPOSAL)
+    proposal = position(system, PROPOSAL)
     proposal[at], proposal[other] = value, other_value
-    refresh_density(system, _PROPOSAL, CURRENT)
-    change = log_density(system, _PROPOSAL) - log_density(system, CURRENT)
+    refresh_density(system, PROPOSAL, CURRENT)
+    change = log_density(system, PROPOSAL) - log_density(system, CURRENT)
     accepted = math.isfinite(change) and uniform(system.rng) < math.exp(change)
     if accepted:
-        copy_point(system, _PROPOSAL, CURRENT)
+        copy_point(system, PROPOSAL, CURRENT)
     return accepted

@@ -10,10 +10,9 @@ import math
 
 import numpy as np
 
-from ...jit import entry_point, kernel, subroutine, view
+from ...jit import kernel, subroutine, view
 from ..random import fill_normal, uniform
 from . import metric
-from .density import NativeCall, evaluate
 from .metric import Metric
 from .rows import part_of_row, row_as_matrix
 
@@ -108,25 +107,3 @@ def weigh(mixture: np.ndarray, q: np.ndarray, rng: np.ndarray) -> tuple[float, i
             if uniform(rng) * total < share:
                 drawn = component
     return highest + math.log(total), likeliest, drawn
-
-
-@entry_point
-def sample(
-    mixture: np.ndarray,
-    density: NativeCall,
-    rng: np.ndarray,
-    points: np.ndarray,
-    log_weights: np.ndarray,
-    components: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Make importance draws: ``points`` from the mixture, with their likeliest ``components``.
-
-    ``out`` is room for a gradient and a log density.
-    """
-    size = points.shape[1]
-    for i in range(len(points)):
-        propose(mixture, rng, points[i], out[:size])
-        log_proposal, components[i], _ = weigh(mixture, points[i], rng)
-        is_sound = evaluate(density, points[i], out) and math.isfinite(out[size])
-        log_weights[i] = out[size] - log_proposal if is_sound else -math.inf

@@ -12,6 +12,7 @@ from .discrete import DiscreteElements, sweep
 from .integrator import (
     CURRENT,
     KEPT,
+    SPARE,
     System,
     copy_point,
     gradient,
@@ -20,6 +21,7 @@ from .integrator import (
     position,
     refresh_density,
 )
+from .summed import redraw
 from .trajectory import Transition, transition
 
 _JUMPS = 3
@@ -30,60 +32,88 @@ class Moves(NamedTuple):
     """What a chain does besides NUTS."""
 
     discrete: DiscreteElements
+    unsummed: np.ndarray
+    """The indices of the elements that are not summed out. A jump changes all of them."""
     mixture: np.ndarray
-    """The table of `jumps`. It has no rows if the chain does not jump."""
+    """The table of `jumps`, over those elements. It has no rows if the chain does not jump."""
 
 
 @kernel
 def advance(
     system: System, moves: Moves, step: float, depth: int, climbing: bool, learning_rate: float
-) -> tuple[Transition, int]:
-    """Make each move in turn. Return how the trajectory went, and the mode where it ended.
+) -> tuple[Transition, int, float]:
+    """Make each move in turn. ``climbing`` is as in `transition`, ``learning_rate`` as in `sweep`.
 
-    ``climbing`` is as in `transition`, and ``learning_rate`` as in `sweep`.
+    Return how the trajectory went, the mode in which it ended, and the log probability of the
+    summed elements given the rest.
     """
     if moves.discrete.at.size:
         sweep(system, moves.discrete, learning_rate)
     if len(moves.mixture):
-        return _among_modes(system, moves.mixture, step, depth)
-    return transition(system, step, depth, climbing), 0
+        result, mode = _among_modes(system, moves, step, depth)
+    else:
+        result, mode = transition(system, step, depth, climbing), 0
+    return result, mode, redraw(system, moves.discrete) if moves.discrete.summing else 0.0
 
 
-@view
-def with_metric_of(system: System, mixture: np.ndarray, component: int) -> System:
-    own = jumps.metric_of(mixture, component, system.metric.variance.size)
-    return System(system.density, own, system.points, system.rng, system.settled, system.refines)
+@kernel
+def take_nearest_metric(system: System, moves: Moves) -> None:
+    """Give a chain that jumps the metric of the component that it stands in."""
+    _take_metric(system, moves, jumps.weigh(moves.mixture, _seen(system, moves), system.rng)[1])
 
 
 @subroutine
-def _among_modes(
-    system: System, mixture: np.ndarray, step: float, depth: int
-) -> tuple[Transition, int]:
+def _among_modes(system: System, moves: Moves, step: float, depth: int) -> tuple[Transition, int]:
     """Propose jumps, and then follow a trajectory under the metric of a component near by.
 
     That component is drawn by its part in the mixture's density. NUTS is reversible, so the chain
     stays exact if the trajectory's end is accepted by the ratio of that part there and here.
     """
-    q, rng = position(system, CURRENT), system.rng
+    mixture, at, rng = moves.mixture, moves.unsummed, system.rng
+    q = _seen(system, moves)
     here, likeliest, component = jumps.weigh(mixture, q, rng)
     for _ in range(_JUMPS):
-        new = position(system, KEPT)
-        jumps.propose(mixture, rng, new, momentum(system, KEPT))
+        jumps.propose(mixture, rng, q, momentum(system, SPARE)[: q.size])
+        copy_point(system, CURRENT, KEPT)
+        for i in range(q.size):
+            position(system, KEPT)[at[i]] = q[i]
         refresh_density(system, KEPT, KEPT)
-        there, new_likeliest, new_component = jumps.weigh(mixture, new, rng)
+        there, new_likeliest, new_component = jumps.weigh(mixture, q, rng)
         gain = log_density(system, KEPT) - there - log_density(system, CURRENT) + here
         if uniform(rng) < math.exp(gain) and _has_gradient(system, KEPT):
             copy_point(system, KEPT, CURRENT)
             here, likeliest, component = there, new_likeliest, new_component
     copy_point(system, CURRENT, KEPT)
-    part = jumps.log_part(mixture, component, q) - here
-    result = transition(with_metric_of(system, mixture, component), step, depth, np.bool_(False))
-    there, new_likeliest, _ = jumps.weigh(mixture, q, rng)
+    part = jumps.log_part(mixture, component, _seen(system, moves)) - here
+    _take_metric(system, moves, component)
+    result = transition(system, step, depth, np.bool_(False))
+    there, new_likeliest, _ = jumps.weigh(mixture, _seen(system, moves), rng)
     if uniform(rng) < math.exp(jumps.log_part(mixture, component, q) - there - part):
         likeliest = new_likeliest
     else:
         copy_point(system, KEPT, CURRENT)
     return result, int(jumps.number_of(mixture, likeliest, q.size, jumps.MODE))
+
+
+@view
+def _seen(system: System, moves: Moves) -> np.ndarray:
+    """Gather the current position's elements that the mixture is over, in a spare row."""
+    q, whole = position(system, SPARE)[: moves.unsummed.size], position(system, CURRENT)
+    for i in range(q.size):
+        q[i] = whole[moves.unsummed[i]]
+    return q
+
+
+@subroutine
+def _take_metric(system: System, moves: Moves, component: int) -> None:
+    at, metric = moves.unsummed, system.metric
+    own = jumps.metric_of(moves.mixture, component, at.size)
+    for i in range(at.size):
+        metric.variance[at[i]] = own.variance[i]
+    for k in range(metric.stretch.size):
+        metric.stretch[k] = own.stretch[k]
+        for i in range(at.size):
+            metric.directions[k, at[i]] = own.directions[k, i]
 
 
 @kernel

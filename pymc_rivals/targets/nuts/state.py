@@ -40,9 +40,9 @@ class Extras(NamedTuple):
     target_accept: float | None = None
     """The value that the warm-up chose, if it was left to it and is not the usual one."""
     mixture: bytes | None = None
-    """The table of `jumps`, if the chain jumps. Its own metric is then not used."""
+    """The table of `jumps`, if the chain jumps. Its metric is then that of one component."""
     mirrored: bytes | None = None
-    """A flag for each element of a position: True if modes are mirror images in it."""
+    """A flag for each element that is not summed out: True if modes are mirror images in it."""
     is_search_unfinished: bool | None = None
     """True if the posterior seems to have more modes than scouts could find."""
     whole_steps: bool | None = None
@@ -96,7 +96,7 @@ def blank(chains: int, size: int, jumps: int, room: int) -> Stacked:
         np.zeros((chains, size)),
         np.ones((chains, jumps)),
         np.ones((chains, size)),
-        np.empty((chains, room, size)),
+        np.zeros((chains, room, size)),
         np.empty((chains, room)),
         np.zeros(chains, np.int64),
     )

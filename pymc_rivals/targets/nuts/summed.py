@@ -23,8 +23,7 @@ from ...jit import brief, kernel, subroutine, view
 from ..random import uniform
 from .density import NULL, NativeCall, call_at, evaluate
 from .discrete import DiscreteElements, jump
-from .integrator import System, position, refresh_density
-from .trajectory import CURRENT
+from .integrator import CURRENT, System, position, refresh_density
 
 ELEMENT = np.dtype(
     [

@@ -12,7 +12,8 @@ MAX_ENERGY_ERROR = 1000.0
 def is_turning(system: System, first: int, last: int, direction: float) -> bool:
     """Tell whether going on at either end would bring the ends closer (Hoffman and Gelman, 2014).
 
-    With momenta in place of velocities, the distance is that of the metric.
+    With momenta in place of velocities, the distance is that of the metric. A trajectory that
+    cannot move, as when all elements are discrete, counts as turning.
     """
     q0, p0 = position(system, first), momentum(system, first)
     q1, p1 = position(system, last), momentum(system, last)
@@ -20,7 +21,7 @@ def is_turning(system: System, first: int, last: int, direction: float) -> bool:
     for i in range(q0.size):
         at_first += (q1[i] - q0[i]) * p0[i]
         at_last += (q1[i] - q0[i]) * p1[i]
-    return direction * at_first < 0 or direction * at_last < 0
+    return direction * at_first <= 0 or direction * at_last <= 0
 
 
 @kernel

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...jit import kernel
-from . import diagonal, jumps, step_size
+from . import diagonal, step_size
 from .integrator import CURRENT, System, gradient, position, refresh_density
-from .moves import Moves, advance, with_metric_of
+from .moves import Moves, advance, take_nearest_metric
 from .trajectory import deepest
 
 NEVER, IF_IT_MAY_PAY, ALSO_LATE, ALWAYS = range(4)
@@ -71,13 +71,10 @@ def go_on(system: System, moves: Moves, plan: Adaptation, chain: int, stop: np.n
         at.log_mean_step, at.new_metric = math.log(0.1), True
         if has_modes:
             at.reviews = NEVER
+            take_nearest_metric(system, moves)
     while not (stop[0] or at.wants_review or at.t == at.until):
         if at.new_metric:
-            local = system
-            if has_modes:
-                near = jumps.weigh(moves.mixture, position(system, CURRENT), system.rng)[1]
-                local = with_metric_of(system, moves.mixture, near)
-            step_size.restart(at, local, at.target_accept)
+            step_size.restart(at, system, at.target_accept)
             at.new_metric = False
         t = at.t
         if t >= tune:
@@ -88,7 +85,7 @@ def go_on(system: System, moves: Moves, plan: Adaptation, chain: int, stop: np.n
             depth = min(depth, _FIRST_DEPTH + t // _PER_DEPTH)
         system.settled[0] = not early
         step, learning_rate = math.exp(at.log_step), 2 / math.sqrt(t + 4)
-        result, _ = advance(system, moves, step, depth, early, learning_rate)
+        result = advance(system, moves, step, depth, early, learning_rate)[0]
         length = _EARLY_WINDOW if early else min(_WINDOW, tune // 5)
         late = t + length > _final(tune)
         accept = result.symmetric_accept if late else result.accept
