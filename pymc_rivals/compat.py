@@ -60,8 +60,7 @@ def for_linking_compiler() -> type:
     """Return a Numba pipeline for functions that only compiled code calls.
 
     Numba would optimise each, with all that it calls, and make machine code of it, only to do so
-    again for every caller. This leaves both to the outermost one. It also keeps LLVM from
-    inlining what is not meant to be, as the many arguments of a tuple of arrays tempt it to.
+    again for every caller. This leaves both to the outermost one.
     """
     from numba.core.compiler import Compiler
 
@@ -75,9 +74,6 @@ def for_linking_compiler() -> type:
                 return super().compile_extra(function)
 
             def share_and_finish() -> None:
-                for defined in library.get_defined_functions():
-                    if defined.linkage.name == "external" and not self.state.flags.forceinline:
-                        defined.add_function_attribute("noinline")
                 library._finalized = True
                 share()  # which keeps a copy
                 for defined in library.get_defined_functions():

@@ -62,7 +62,7 @@ brief = cached(**_BARE)
 kernel = numba.njit(forceinline=True, **_INNER)
 """Decorates a function that only compiled code calls. It is inlined, and may not allocate."""
 
-subroutine = numba.njit(**_INNER)
+subroutine = numba.njit(forceinline=False, **_INNER)  # or it inherits that from its caller
 """Decorates a kernel that is large or seldom reached, and so not worth a copy in each caller."""
 
 reduction = numba.njit(fastmath={"reassoc"}, forceinline=True, **_INNER)
