@@ -12,7 +12,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...targets.modes import mixture, search
+from ...targets.modes import mixture
+from ...targets.modes.terrain import Found
 from ...targets.nuts import chain, chains
 from ...targets.nuts.density import NativeCall, evaluate, evaluate_rows
 from ...targets.nuts.state import Extras, State, extras_of, on_plain_code, rank_of, unpacked
@@ -27,7 +28,6 @@ from ...targets.protocol import (
     Order,
     Sampler,
     Span,
-    Warmup,
 )
 from ...targets.random import random_words
 from ..compile.model_density import ModelDensity, split
@@ -41,7 +41,7 @@ from .discrete import SUMMED_OUT, nuts_model, unsummed
 from .nuts_chains import Made, NutsModel, ToDraw, until_it_stands
 from .nuts_warmup import DEFAULT_TUNE, Cold
 from .pilot_check import DRAWS, Measurement
-from .scouting import Scouting, scout, start_near
+from .scouting import Scouting, scout, start_of
 
 _ON_SCALARS = "run partly without vector instructions, which is slower"
 _ON_PLAIN_CODE = (
@@ -252,7 +252,7 @@ class NutsSampler(ModelSampler):
         if extras.is_search_unfinished:
             found[SEARCH_UNFINISHED] = 1
         if extras.mirrored is not None:
-            mirrored = self.model.unsummed[np.frombuffer(extras.mirrored, bool)]
+            mirrored = np.frombuffer(extras.mirrored, np.int64)
             flags = split(np.isin(np.arange(self.continuous.size), mirrored), self.shapes)
             found[MIRRORED] = [name for name, x in zip(self.free, flags, strict=True) if x.any()]
         return found
@@ -348,7 +348,7 @@ def _warm_up(orders: Sequence[Order], stop: np.ndarray) -> tuple[list[list[State
 
 
 def _starts(
-    known: Mapping[NutsModel, tuple[NutsSampler, search.Found | None]], cold: Sequence[Cold]
+    known: Mapping[NutsModel, tuple[NutsSampler, Found | None]], cold: Sequence[Cold]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each chain's position and random stream, as (chain, size) and (chain, 4).
 
@@ -359,22 +359,7 @@ def _starts(
     words = random_words(seeds, 4 + continuous.size)
     jitters = continuous * (words[:, 4:] * 2.0**-63 - 1)
     positions = [
-        _start(*known[model], warmup, jitter)
+        start_of(*known[model], warmup, jitter)
         for (model, warmup, _), jitter in zip(cold, jitters, strict=True)
     ]
     return np.array(positions), words[:, :4]
-
-
-def _start(
-    sampler: NutsSampler, found: search.Found | None, warmup: Warmup, jitter: np.ndarray
-) -> np.ndarray:
-    """Start a chain where it was told to if that leads to the mass, and else where scouts ended."""
-    earlier = sampler.earlier_start(warmup)
-    if earlier is not None and (found is None or found.given_leads_there[warmup.chain]):
-        return earlier
-    if found is None or (found.is_only_top and sampler.scouting.has_initvals):
-        start = sampler.starts[warmup.chain % len(sampler.starts)] + jitter
-        if sampler.can_start(start):
-            return start
-        return sampler.find_start(warmup.chain, np.random.default_rng(warmup.seed))
-    return start_near(sampler, found, warmup, jitter)

@@ -8,8 +8,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...targets.modes.search import Elements, Found, Terrain, load_kernels, search
+from ...targets.modes.search import load_kernels, search
 from ...targets.modes.surface import Surface
+from ...targets.modes.terrain import CONTINUOUS, ORDERED, Found, Terrain
 from ...targets.protocol import Warmup
 from ..share.common_graphs import Structure
 from .nuts_chains import NutsModel, Space
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
 _MOST_ELEMENTS, _MOST_DISCRETE = 64, 16
 """A larger position is not scouted. Laplace's approximation is seldom good enough there for a jump
 to be accepted, and the combinations of more discrete values are too many to list."""
+_FEW_SUMMED = 2
+"""Scouts take the values of so few summed elements one by one. A value with little mass, such as a
+switchpoint at the very start, can then have a component although it makes no top in the sum."""
 _APART = 2.0
 """Chains start up to so many standard deviations from a top, along each of its axes."""
 
@@ -34,26 +38,32 @@ class Scouting:
 
     def __init__(self, model: BoundModel, continuous: np.ndarray, nuts: NutsModel) -> None:
         snapshot, structure, _, points = model
+        discrete, summed = nuts.discrete, continuous.size - nuts.unsummed.size
         self.has_initvals = snapshot.has_initvals
-        self.is_constrained = np.repeat(nuts.is_constrained, [x.size for x in points[0]])
+        self.at = nuts.unsummed if summed > _FEW_SUMMED else np.arange(continuous.size)
+        """The indices of the elements that scouts see. The arrays below have only those."""
+        categories = np.full(continuous.size, CONTINUOUS)
+        categories[discrete.at] = np.where(discrete.is_ordered, ORDERED, discrete.n_values)
+        self.categories = categories[self.at]
+        self.is_constrained = np.repeat(nuts.is_constrained, [x.size for x in points[0]])[self.at]
         self.prior: np.ndarray | None = None
-        """Whole positions from the prior, unless the model is a regression or is not scouted."""
-        self._is_wanted = _is_small(nuts)
+        """Draws from the prior, unless the model is a regression or is not scouted."""
+        moving = int(continuous.sum())
+        self._is_wanted = moving > 0 and self.at.size <= min(
+            _MOST_ELEMENTS, moving + _MOST_DISCRETE
+        )
         if self._is_wanted:
             if structure not in _kinds:
                 _kinds[structure] = model_kind(structure.model or snapshot.model)
             self._is_wanted = _kinds[structure] is not ModelKind.HIERARCHICAL_REGRESSION
             if _kinds[structure] is ModelKind.OTHER:
-                self.prior = prior_positions(model, continuous)
+                self.prior = prior_positions(model, continuous)[:, self.at]
             load_kernels()
 
     def applies(self, nuts: NutsModel, warmup: Warmup) -> bool:
-        return self._is_wanted and warmup.modes and warmup.tune > 0 and _is_small(nuts)
-
-
-def _is_small(nuts: NutsModel) -> bool:
-    continuous, size = nuts.density.size - nuts.discrete.at.size, nuts.unsummed.size
-    return 0 < continuous <= size <= _MOST_ELEMENTS and size - continuous <= _MOST_DISCRETE
+        """Tell whether to scout. A model on plain code has nothing summed, and may be too large."""
+        is_small = nuts.unsummed.size <= self.at.size
+        return self._is_wanted and is_small and warmup.modes and warmup.tune > 0
 
 
 def scout(targets: Sequence[tuple[NutsSampler, Warmup]], stop: np.ndarray) -> list[Found | None]:
@@ -61,27 +71,33 @@ def scout(targets: Sequence[tuple[NutsSampler, Warmup]], stop: np.ndarray) -> li
 
     It is None where there was no search, or none that tells where the mass is.
     """
-    wanted = [
-        i for i, (own, warmup) in enumerate(targets) if own.scouting.applies(own.model, warmup)
-    ]
-    spaces = [Space(targets[i][0].model) for i in wanted]  # which keep their addresses valid
-    terrains = [_terrain(*targets[i], space) for i, space in zip(wanted, spaces, strict=True)]
-    first = targets[0][0]
-    discrete, is_continuous = first.model.discrete, first.continuous[first.model.unsummed]
-    categories = np.where(discrete.is_ordered, 0, discrete.n_values)[~discrete.is_summed]
-    elements = Elements(np.flatnonzero(is_continuous), np.flatnonzero(~is_continuous), categories)
-    found = dict(zip(wanted, search(terrains, elements, stop), strict=True))
+    spaces = {  # which keep their addresses valid
+        i: Space(sampler.model)
+        for i, (sampler, warmup) in enumerate(targets)
+        if sampler.scouting.applies(sampler.model, warmup)
+    }
+    terrains = [_terrain(*targets[i], space) for i, space in spaces.items()]
+    found = dict(zip(spaces, search(terrains, stop), strict=True))
     return [found.get(i) for i in range(len(targets))]
 
 
-def start_near(
-    sampler: NutsSampler, found: Found, warmup: Warmup, jitter: np.ndarray
+def start_of(
+    sampler: NutsSampler, found: Found | None, warmup: Warmup, jitter: np.ndarray
 ) -> np.ndarray:
-    """Return a start for a chain, given a position's ``jitter`` between -1 and 1.
+    """Start a chain where it was told to if that leads to the mass, and else where scouts ended.
 
     Chains take the modes in turn, so that R-hat shows it if they cannot cross between them.
+    ``jitter`` is between -1 and 1 for each continuous element.
     """
-    top, at = 0 if warmup.is_restart else warmup.chain % len(found.centres), sampler.model.unsummed
+    earlier = sampler.earlier_start(warmup)
+    if earlier is not None and (found is None or found.given_leads_there[warmup.chain]):
+        return earlier
+    if found is None or (found.is_only_top and sampler.scouting.has_initvals):
+        start = sampler.starts[warmup.chain % len(sampler.starts)] + jitter
+        if sampler.can_start(start):
+            return start
+        return sampler.find_start(warmup.chain, np.random.default_rng(warmup.seed))
+    top, at = 0 if warmup.is_restart else warmup.chain % len(found.centres), sampler.scouting.at
     centre, start = found.centres[top], _within_windows(sampler)
     start[at] = centre + _APART * (jitter[sampler.continuous, None] * found.axes[top]).sum(axis=0)
     if not sampler.can_start(start):
@@ -90,25 +106,31 @@ def start_near(
 
 
 def _terrain(sampler: NutsSampler, warmup: Warmup, space: Space) -> Terrain:
-    scouting, usual, at = sampler.scouting, _within_windows(sampler), sampler.model.unsummed
+    scouting, usual, model = sampler.scouting, _within_windows(sampler), sampler.model
     given = [usual if start is None else start for start in sampler.earlier_starts(warmup)]
     if not given and scouting.has_initvals:
         given = sampler.starts
-    entropy, key = warmup.stream
+    at, (entropy, key) = scouting.at, warmup.stream
+    surface = jumping = Surface(space.function, model.unsummed, usual, np.empty(usual.size + 1))
+    if at.size > model.unsummed.size:
+        surface = Surface(model.density.logp(), at, usual.copy(), jumping.out)
     return Terrain(
-        Surface(space.function, at, usual, np.empty(usual.size + 1)),
+        surface,
+        jumping,
+        scouting.categories,
+        scouting.is_constrained,
         usual[at],
-        scouting.is_constrained[at],
         np.array(given).reshape(-1, usual.size)[:, at],
         scouting.has_initvals or sampler.has_earlier_fit,
-        None if scouting.prior is None else scouting.prior[:, at],
+        scouting.prior,
         (entropy, key[:1]),  # the same for all chains, and in every try
     )
 
 
 def _within_windows(sampler: NutsSampler) -> np.ndarray:
-    """Return the usual start, with any summed elements at values that they are summed over."""
+    """Return the usual start, with any summed elements among the values that are summed over."""
     start = sampler.starts[0].copy()
     if summed := sampler.model.summed:
-        start[summed.elements["at"]] = summed.elements["lowest"]
+        at, lowest, count = (summed.elements[name] for name in ("at", "lowest", "count"))
+        start[at] = np.clip(start[at], lowest, lowest + count - 1)
     return start

@@ -45,13 +45,13 @@ class Images:
         kept = [tops[np.argsort(distances[tops], kind="stable")[:each]] for tops in families]
         return np.sort(np.concatenate(kept))
 
-    def differences(self, tops: np.ndarray) -> bytes | None:
+    def differences(self, tops: np.ndarray) -> np.ndarray:
         """Flag the elements in which mirror images among these tops differ, if they have mass."""
         family_shares = np.bincount(self._families, self._shares)
         flags, first = np.zeros(self._centres.shape[1], bool), dict[int, int]()
         for top in tops[family_shares[self._families[tops]] >= _REAL_SHARE]:
             flags |= self._differ(top, first.setdefault(self._families[top], top))
-        return flags.tobytes() if flags.any() else None
+        return flags
 
     def may_be_many_more(self, hits: np.ndarray) -> bool:
         """Tell whether much of the mass is in families that scouts reached only by luck.

@@ -35,7 +35,7 @@ def fitted(
     surface: Surface,
     centres: np.ndarray,
     axes: np.ndarray,
-    log_masses: np.ndarray,
+    shares: np.ndarray,
     modes: np.ndarray,
     rng: np.random.Generator,
 ) -> bytes | None:
@@ -43,7 +43,8 @@ def fitted(
 
     The arrays have the tops on their first axis. Tops with equal ``modes`` are parts of one mode.
     """
-    size, bits, shares = centres.shape[1], stream(rng), softmax(log_masses)
+    centres, axes, shares, modes = _merged(centres, axes, shares, modes)
+    size, bits = centres.shape[1], stream(rng)
     n = min(_DRAWS + _DRAWS_EACH * len(centres), _MOST_DRAWS)
     points, log_weights, owners = np.empty((n, size)), np.empty(n), np.empty(n, np.int64)
     for rounds in range(1, _MOST_ROUNDS + 1):
@@ -105,6 +106,20 @@ def _sample(
         jumps.propose(table, rng, points[i], out[: points.shape[1]])
         log_proposal, owners[i], _ = jumps.weigh(table, points[i], rng)
         log_weights[i] = height_at(surface, points[i], out) - log_proposal
+
+
+def _merged(
+    centres: np.ndarray, axes: np.ndarray, shares: np.ndarray, modes: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Let each top take in the lesser ones near it, as those that differed in a summed element."""
+    moving, owners = axes[0].any(axis=0), np.full(len(centres), -1)
+    for top, inverse in enumerate(np.linalg.inv(axes[..., moving])):
+        if owners[top] < 0:
+            offsets = centres - centres[top]
+            is_near = (np.einsum("ni,ia->na", offsets[:, moving], inverse) ** 2).sum(axis=1) < 1
+            owners[is_near & (owners < 0) & ~offsets[:, ~moving].any(axis=1)] = top
+    kept = np.unique(owners)
+    return centres[kept], axes[kept], np.bincount(owners, shares)[kept], modes[kept]
 
 
 def _leverages(

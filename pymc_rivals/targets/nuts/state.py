@@ -42,7 +42,7 @@ class Extras(NamedTuple):
     mixture: bytes | None = None
     """The table of `jumps`, if the chain jumps. Its metric is then that of one component."""
     mirrored: bytes | None = None
-    """A flag for each element that is not summed out: True if modes are mirror images in it."""
+    """The indices of the elements in which some modes are mirror images of each other."""
     is_search_unfinished: bool | None = None
     """True if the posterior seems to have more modes than scouts could find."""
     whole_steps: bool | None = None

@@ -1,0 +1,52 @@
+"""What a search for modes is given, and what it finds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .surface import Surface
+
+
+class Terrain(NamedTuple):
+    """A density that is to be searched. Positions, in rows, have the elements of its `Surface`."""
+
+    surface: Surface
+    jump_surface: Surface
+    """The density that the chains jump on. It may have some of the elements summed out."""
+    categories: np.ndarray
+    """For each element, `CONTINUOUS`, `ORDERED` or its number of categories."""
+    is_constrained: np.ndarray
+    usual: np.ndarray
+    """The model's usual start."""
+    given: np.ndarray
+    """The starts that the user or an earlier try gave the chains."""
+    keeps_labels: bool
+    """True if the mirror images of those are not wanted."""
+    prior: np.ndarray | None
+    """Some draws from the prior. Without them, only two scouts set out from the usual start."""
+    stream: tuple[int | tuple[int, ...], tuple[int, ...]]
+    """The entropy and the spawn key of the scouts' random numbers."""
+
+
+CONTINUOUS, ORDERED = -1, 0
+
+
+class Found(NamedTuple):
+    """What a search has found."""
+
+    centres: np.ndarray
+    """(top, element): a top of each mode with real mass, the largest first."""
+    axes: np.ndarray
+    """(top, axis, element): the axes of Laplace's approximation at each."""
+    given_leads_there: Sequence[bool]
+    """For each given start, True if it leads to a top with mass."""
+    is_only_top: bool
+    mixture: bytes | None = None
+    """The table of `jumps`, if there is more than one place to jump to."""
+    mirrored: bytes | None = None
+    """The indices, in a whole position, of the elements in which modes are mirror images."""
+    is_unfinished: bool = False
+    """True if scouts were still finding new modes with real mass when they had to stop."""
