@@ -40,7 +40,7 @@ class StepSampler(ChainByChain, ModelSampler):
         self.jitter = all(isinstance(method, pm.NUTS) for method in program.methods)
         self.has_target_accept = bool(program.tunable)
         self.divisible = not program.rngs
-        start = self.find_start(0, np.random.default_rng(0))
+        start = self.first_start(model)
         self.describe(model.snapshot, self.evaluate(start)[1])
         self.row_bytes += program.stats.itemsize
 
