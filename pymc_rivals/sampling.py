@@ -155,7 +155,8 @@ def sample(
     chains : int, default 4
         The same for every target. None is 4.
     tune : int, optional
-        Per target. Warm-up transitions: by default 400 for our NUTS, and otherwise 1000.
+        Per target. Warm-up transitions: by default 400 for our NUTS, and 1000 for other samplers or
+        where a discrete variable is not summed out. A default warm-up that has not settled goes on.
     cores : int, optional
         The threads or processes to sample on, by default one for each CPU. The `Fit` uses as many
         threads for its estimates and LOO.
