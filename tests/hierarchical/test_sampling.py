@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 
 import pymc_rivals as pmr
 from pymc_rivals.models.effects.hierarchy import Hierarchy
+from pymc_rivals.models.samplers.reparameterize import Reparameterizer
 from pymc_rivals.targets.conditional.affine import CannotBuild
 from pymc_rivals.targets.nuts.state import extras_of, unpacked, with_extras
 from pymc_rivals.targets.protocol import Order, Span, Warmup
@@ -72,15 +73,16 @@ def test_like_models_share_one_compilation_whichever_coordinates_they_get():
     assert set(fit.summary()["structure"]) == {0}
 
 
-def test_a_model_that_would_not_gain_draws_what_it_would_have_without_the_choice():
+def test_a_model_that_would_not_gain_draws_what_it_would_have_without_the_choice(monkeypatch):
     def regression(rows):
         x = np.linspace(-1, 1, rows)
         mean = pm.Normal("a") + pm.Normal("b") * x
         pm.Normal("y", mean, pm.HalfNormal("sigma"), observed=np.sin(9 * x))
 
     models = [build(regression, rows) for rows in (12, 200)]
-    auto, own = (pmr.sample(models, reparameterize=r, random_seed=1) for r in ("auto", False))
-    assert_same_draws(auto, own)
+    auto = pmr.sample(models, random_seed=1)
+    monkeypatch.setattr(Reparameterizer, "may_apply", lambda self: False)
+    assert_same_draws(auto, pmr.sample(models, random_seed=1))
     assert [group(entry).attrs["target_accept"] for entry in auto.values()] == [0.95, 0.8]
 
 
@@ -90,7 +92,7 @@ def test_the_option_is_per_target_and_the_warning_says_what_helps():
         fit = pmr.sample(
             {"own": model(True), "auto": model(True), "rough": model(True)},
             reparameterize={"own": False},
-            target_accept={"own": 0.8, "rough": 0.3},
+            target_accept={"own": 0.8, "rough": 0.05},
             criterion="equal",
             random_seed=1,
         )

@@ -92,6 +92,12 @@ def test_an_old_fit_has_one_mode(here, call, stack):
         assert fit.summary()["modes"].tolist() == [1] * len(fit)
 
 
+def test_a_rare_mode_must_be_visited_if_it_makes_up_much_of_a_variance(scripted):
+    shares, far = (0.99, 0.01), {MODE_LEVERAGES: [0.1, 90.1]}
+    targets = [Scripted(visits, shares, **far) for visits in (shares, (1, 0), (0.975, 0.025))]
+    assert scripted([*targets, Scripted((1, 0), shares)])[0].flagged == [1, 2]
+
+
 def test_modes_must_be_visited_in_proportion(scripted):
     targets = {
         "right": Scripted((0.7, 0.3), (0.75, 0.25)),
