@@ -13,7 +13,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ...targets.modes import mixture
-from ...targets.modes.terrain import Found
 from ...targets.nuts import chain, chains
 from ...targets.nuts.density import NativeCall, evaluate, evaluate_rows
 from ...targets.nuts.state import Extras, State, extras_of, on_plain_code, rank_of, unpacked
@@ -41,7 +40,7 @@ from .discrete import SUMMED_OUT, nuts_model, unsummed
 from .nuts_chains import Made, NutsModel, ToDraw, until_it_stands
 from .nuts_warmup import DEFAULT_TUNE, Cold
 from .pilot_check import DRAWS, Measurement
-from .scouting import Scouting, scout, start_of
+from .scouting import Scouted, Scouting, scout, start_of
 
 _ON_SCALARS = "run partly without vector instructions, which is slower"
 _ON_PLAIN_CODE = (
@@ -335,11 +334,7 @@ def _warm_up(orders: Sequence[Order], stop: np.ndarray) -> tuple[list[list[State
     for (sampler, warmups, _), own in zip(orders, found, strict=True):
         extras = Extras(whole_steps=None if warmups[0].reparameterize else True)
         if own is not None:
-            extras = extras._replace(
-                mixture=own.mixture,
-                mirrored=own.mirrored,
-                is_search_unfinished=own.is_unfinished or None,
-            )
+            extras = own.added_to(extras)
         cold += [Cold(sampler.model, warmup, extras) for warmup in warmups]
         known[sampler.model] = sampler, own
     states, work = nuts_warmup.warm_up(cold, partial(_starts, known), stop)
@@ -348,7 +343,7 @@ def _warm_up(orders: Sequence[Order], stop: np.ndarray) -> tuple[list[list[State
 
 
 def _starts(
-    known: Mapping[NutsModel, tuple[NutsSampler, Found | None]], cold: Sequence[Cold]
+    known: Mapping[NutsModel, tuple[NutsSampler, Scouted | None]], cold: Sequence[Cold]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each chain's position and random stream, as (chain, size) and (chain, 4).
 

@@ -177,8 +177,8 @@ def _known_choice(lead: Cold, is_in_batch: bool) -> Choice | None:
     A lead that is in the batch is always previewed, as its draws must not depend on what is known.
     """
     model, warmup, extras = lead
-    if extras.mixture:  # coordinates would suit only one of the modes
-        return Choice()
+    if extras.mixture:  # which is in the coordinates that scouts have chosen
+        return Choice(extras.coordinates, reach=math.inf)
     may_be_skewed = warmup.target_accept is None and any(model.is_constrained)
     if warmup.tune < _LEAST_TUNE or not (may_be_skewed or _may_reparameterize(lead)):
         return Choice()

@@ -50,6 +50,17 @@ _LOG_CONCAVE = {
 }
 """The likelihoods of regressions, and the forms that their parameters may have."""
 _INVERSE_LINKS = (ps.Exp, ps.Sigmoid, ps.Softplus, ps.Reciprocal, ps.TrueDiv)
+_OF_SCALES = (
+    *_INVERSE_LINKS,
+    ps.Mul,
+    ps.Pow,
+    ps.Sqr,
+    ps.Sqrt,
+    ps.Abs,
+    ps.Sign,
+    ps.Cast,
+    ps.Identity,
+)
 _MANY_MODES = (pm.Mixture, pm.Interpolated, pm.VonMises)
 
 
@@ -111,9 +122,7 @@ class _Forms:
         operands = node.inputs[rule.operands] if rule else []
         is_affine = set(unknown) <= set(operands)
         predictors = [v for v in unknown if forms[v] is not _Form.SCALE]
-        if not predictors and _keeps_data_out(
-            node, operands if is_affine else node.inputs, unknown
-        ):
+        if not predictors and _keeps_a_scale(node, operands if is_affine else node.inputs, unknown):
             return _Form.SCALE
         if any(forms[v] is not _Form.LINEAR for v in predictors):  # so it is past a link
             if len(predictors) > 1 or not (is_affine or operation is ps.Reciprocal):
@@ -130,8 +139,11 @@ class _Forms:
         return _Form.LINKED if is_link and len(predictors) == len(unknown) == 1 else _Form.OTHER
 
 
-def _keeps_data_out(node: Apply, operands: list[Variable], unknown: list[Variable]) -> bool:
-    """Tell whether a node only picks elements of scales, or combines them with single numbers."""
-    others = [v for v in operands if v not in unknown]
-    is_simple = isinstance(node.op, Elemwise) or affine_rule(node) is not None
-    return is_simple and all(all(getattr(v.type, "broadcastable", ())) for v in others)
+def _keeps_a_scale(node: Apply, operands: list[Variable], unknown: list[Variable]) -> bool:
+    """Tell whether a node only picks elements of scales, or is a monotone function of positive ones.
+
+    Its other operands must be single numbers.
+    """
+    operation, others = scalar_op(node.outputs[0]), [v for v in operands if v not in unknown]
+    is_simple = operation in _OF_SCALES if isinstance(node.op, Elemwise) else affine_rule(node)
+    return bool(is_simple) and all(all(getattr(v.type, "broadcastable", ())) for v in others)

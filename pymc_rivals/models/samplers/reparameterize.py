@@ -158,6 +158,20 @@ class Reparameterizer:
             logger.debug("Conditional coordinates could not be built.", exc_info=True)
             return Choice(obstacle=f"{type(error).__name__}: {gist(error)}")
 
+    def learnt_from(self, positions: np.ndarray) -> bytes | None:
+        """Return coordinates that fit some ``positions``, with no trial. None if there are none.
+
+        The reason for that is left to `choose`, should the chains come to need them.
+        """
+        try:
+            if self._hierarchy.effects:
+                learnt = self._hierarchy.learn(self._split(positions), self._density.data, _DEAR)
+                self.map_of(packed := learnt.coordinates.packed())
+                return packed
+        except Exception:
+            logger.debug("Conditional coordinates could not be built.", exc_info=True)
+        return None
+
     def _is_suspect(self, own: Preview) -> bool:
         """Tell whether the first draws show enough of a funnel to be worth the cost of a trial."""
         scales, shapes = self._scales, self._density.shapes

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ...targets.conditional.coordinates import Coordinates
+from ...targets.modes.mixture import GOOD, USELESS
 from ...targets.modes.search import load_kernels, search
 from ...targets.modes.surface import Surface
 from ...targets.modes.terrain import CONTINUOUS, ORDERED, Found, Terrain
+from ...targets.nuts.state import Extras
 from ...targets.protocol import Warmup
 from ..share.common_graphs import Structure
 from .nuts_chains import NutsModel, Space
@@ -27,6 +30,8 @@ to be accepted, and the combinations of more discrete values are too many to lis
 _FEW_SUMMED = 2
 """Scouts take the values of so few summed elements one by one. A value with little mass, such as a
 switchpoint at the very start, can then have a component although it makes no top in the sum."""
+_FOR_ONE_MODE = 0.3
+"""The efficiency that a mixture needs for the chains to jump within a single mode."""
 _APART = 2.0
 """Chains start up to so many standard deviations from a top, along each of its axes."""
 
@@ -66,7 +71,25 @@ class Scouting:
         return self._is_wanted and is_small and warmup.modes and warmup.tune > 0
 
 
-def scout(targets: Sequence[tuple[NutsSampler, Warmup]], stop: np.ndarray) -> list[Found | None]:
+class Scouted(NamedTuple):
+    """What scouts have found of a model, in its own coordinates or in these conditional ones."""
+
+    found: Found
+    coordinates: bytes | None = None
+    jumps: bool = False
+    """True if the chains are to jump by the mixture that was found."""
+
+    def added_to(self, extras: Extras) -> Extras:
+        found = self.found
+        return extras._replace(
+            coordinates=self.coordinates,
+            mixture=found.mixture.table if found.mixture and self.jumps else None,
+            mirrored=found.mirrored,
+            is_search_unfinished=found.is_unfinished or None,
+        )
+
+
+def scout(targets: Sequence[tuple[NutsSampler, Warmup]], stop: np.ndarray) -> list[Scouted | None]:
     """Search the models of one batch. The result does not depend on which chain's warm-up is given.
 
     It is None where there was no search, or none that tells where the mass is.
@@ -77,31 +100,98 @@ def scout(targets: Sequence[tuple[NutsSampler, Warmup]], stop: np.ndarray) -> li
         if sampler.scouting.applies(sampler.model, warmup)
     }
     terrains = [_terrain(*targets[i], space) for i, space in spaces.items()]
-    found = dict(zip(spaces, search(terrains, stop), strict=True))
-    return [found.get(i) for i in range(len(targets))]
+    scouted = {
+        i: _improved(*targets[i], terrain, found, stop)
+        for i, terrain, found in zip(spaces, terrains, search(terrains, stop), strict=True)
+        if found is not None
+    }
+    return [scouted.get(i) for i in range(len(targets))]
+
+
+def _improved(
+    sampler: NutsSampler, warmup: Warmup, terrain: Terrain, found: Found, stop: np.ndarray
+) -> Scouted:
+    """Search again if the first mixture fits poorly, in conditional coordinates where possible.
+
+    A single mode gets jumps only if it is so far from Gaussian that NUTS would cross it slowly,
+    and a mixture fits it well.
+    """
+    if found.mixture is None or _efficiency(found) > GOOD:
+        return Scouted(found, jumps=found.has_other_tops)
+    best = Scouted(found)
+    if warmup.reparameterize and (coordinates := _coordinates(sampler.model, found.mixture.draws)):
+        space = Space(sampler.model, coordinates)
+        (other,) = search([_in_coordinates(terrain, space, found)], stop)
+        if other and _efficiency(other) > _efficiency(found):
+            best = Scouted(other, coordinates)
+    if _efficiency(best.found) <= GOOD:
+        (other,) = search([terrain._replace(is_thorough=True)], stop)
+        if other and _efficiency(other) > _efficiency(best.found):
+            best = Scouted(other)
+    least = USELESS if best.found.has_other_tops or found.has_other_tops else _FOR_ONE_MODE
+    return best._replace(jumps=True) if _efficiency(best.found) > least else Scouted(found)
+
+
+def _efficiency(found: Found) -> float:
+    return found.mixture.efficiency if found.mixture else 0.0
+
+
+def _coordinates(model: NutsModel, positions: np.ndarray) -> bytes | None:
+    """Return conditional coordinates for a continuous model, if it has any."""
+    return None if model.discrete.at.size else model.reparameterizer.learnt_from(positions)
+
+
+def _in_coordinates(terrain: Terrain, space: Space, found: Found) -> Terrain:
+    """Move a terrain into a ``space``, with the effects of each draw at their conditional means.
+
+    The best top so far is the usual start, and the others are added to the prior's draws.
+    """
+    assert space.coordinates is not None
+    positions = (
+        found.centres,
+        terrain.given,
+        found.centres[:0] if terrain.prior is None else terrain.prior,
+    )
+    with np.errstate(all="ignore"):
+        points = space.model.reparameterizer.points_at(space.coordinates, np.concatenate(positions))
+    points[:, Coordinates.unpacked(space.coordinates).at] = 0
+    tops, given, prior = np.split(points, np.cumsum([*map(len, positions[:2])]))
+    surface = terrain.surface._replace(density=space.function)
+    return terrain._replace(
+        surface=surface,
+        jump_surface=surface,
+        usual=tops[0],
+        given=given,
+        prior=np.r_[tops, prior[np.isfinite(prior).all(axis=1)]],
+        is_thorough=True,
+    )
 
 
 def start_of(
-    sampler: NutsSampler, found: Found | None, warmup: Warmup, jitter: np.ndarray
+    sampler: NutsSampler, scouted: Scouted | None, warmup: Warmup, jitter: np.ndarray
 ) -> np.ndarray:
     """Start a chain where it was told to if that leads to the mass, and else where scouts ended.
 
     Chains take the modes in turn, so that R-hat shows it if they cannot cross between them.
     ``jitter`` is between -1 and 1 for each continuous element.
     """
-    earlier = sampler.earlier_start(warmup)
-    if earlier is not None and (found is None or found.given_leads_there[warmup.chain]):
+    earlier, found = sampler.earlier_start(warmup), scouted and scouted.found
+    if earlier is not None and (not found or found.given_leads_there[warmup.chain]):
         return earlier
-    if found is None or (found.is_only_top and sampler.scouting.has_initvals):
+    if not (scouted and found) or (found.is_only_top and sampler.scouting.has_initvals):
         start = sampler.starts[warmup.chain % len(sampler.starts)] + jitter
         if sampler.can_start(start):
             return start
         return sampler.find_start(warmup.chain, np.random.default_rng(warmup.seed))
     top, at = 0 if warmup.is_restart else warmup.chain % len(found.centres), sampler.scouting.at
-    centre, start = found.centres[top], _within_windows(sampler)
-    start[at] = centre + _APART * (jitter[sampler.continuous, None] * found.axes[top]).sum(axis=0)
-    if not sampler.can_start(start):
-        start[at] = centre
+    offset = _APART * (jitter[sampler.continuous, None] * found.axes[top]).sum(axis=0)
+    start = _within_windows(sampler)
+    for point in (found.centres[top] + offset, found.centres[top]):
+        start[at] = point
+        if scouted.coordinates:
+            start = Space(sampler.model, scouted.coordinates).position_at(start)
+        if sampler.can_start(start):
+            break
     return start
 
 

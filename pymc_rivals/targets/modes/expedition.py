@@ -96,8 +96,12 @@ class Expedition:
             higher = higher[higher]
         return higher
 
-    def go_on(self) -> None:
-        """Send rounds of scouts from the prior, until the mass has been found or cannot be."""
+    def go_on(self, from_given: Sequence[int]) -> None:
+        """Send rounds of scouts from the prior, until the mass has been found or cannot be.
+
+        The tops ``from_given`` starts were not found by luck, and so count as often reached.
+        """
+        self._reports += _OFTEN * list(from_given)
         if (self._send(self._from_prior(_FIRST, 1)) == NO_TOP).all() and not self._tops.found[0]:
             return
         for rounds in range(1, _MOST_ROUNDS + 1):

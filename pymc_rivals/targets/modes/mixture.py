@@ -8,6 +8,8 @@ weight (Raftery and Bao, Biometrics 66, 2010).
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import softmax
 
@@ -15,12 +17,18 @@ from ...jit import entry_point
 from ..nuts import jumps
 from ..random import stream
 from .surface import Surface, height_at
+from .terrain import Mixture
 
-_FEWEST_ROUNDS, _MOST_ROUNDS, _ADDED = 3, 10, 3
-_GOOD, _USELESS = 0.5, 0.02
-"""The shares of effective draws above which no component is added, and below which jumps would
+_FIRST_ROUNDS, _MOST_ROUNDS = 3, 12
+_DRAWS, _DRAWS_EACH, _MOST_DRAWS = 600, 40, 3000
+"""The first rounds have a few draws, and more for each top. Later ones have the most."""
+_ADDED, _NARROWER, _PASSES = 4, 0.7, 2
+"""A later round adds so many components, that much narrower than their neighbours, and then fits
+all of them in so many passes over its draws."""
+GOOD, USELESS = 0.6, 0.02
+"""The shares of effective draws at which a mixture is good enough, and below which jumps would
 seldom be accepted."""
-_DRAWS, _DRAWS_EACH, _MOST_DRAWS = 1000, 30, 3000
+_SHOWN = 24
 _MOST_COMPONENTS, _MOST_NUMBERS = 256, 40_000
 """A table travels in each chain's state, so its size is limited too."""
 _TO_THE_LESSER = 0.25
@@ -31,48 +39,48 @@ def most_components(size: int) -> int:
     return min(_MOST_COMPONENTS, _MOST_NUMBERS // jumps.width_for(size))
 
 
-def fitted(
-    surface: Surface,
-    centres: np.ndarray,
-    axes: np.ndarray,
-    shares: np.ndarray,
-    modes: np.ndarray,
-    rng: np.random.Generator,
-) -> bytes | None:
-    """Return the table of `jumps`, or None if no mixture was found that is like the density.
+class Components(NamedTuple):
+    """A mixture while it is being fitted. The arrays have the components on their first axis."""
 
-    The arrays have the tops on their first axis. Tops with equal ``modes`` are parts of one mode.
-    """
-    centres, axes, shares, modes = _merged(centres, axes, shares, modes)
-    size, bits = centres.shape[1], stream(rng)
-    n = min(_DRAWS + _DRAWS_EACH * len(centres), _MOST_DRAWS)
-    points, log_weights, owners = np.empty((n, size)), np.empty(n), np.empty(n, np.int64)
+    centres: np.ndarray
+    axes: np.ndarray
+    shares: np.ndarray
+    modes: np.ndarray
+    """Components with equal numbers here are parts of one mode."""
+
+
+def fitted(
+    surface: Surface, tops: Components, is_thorough: bool, rng: np.random.Generator
+) -> Mixture | None:
+    """Return a mixture that is like the density, or None if it has no draw where that is finite."""
+    own, size, bits = _merged(*tops), tops.centres.shape[1], stream(rng)
+    n = min(_DRAWS + _DRAWS_EACH * len(own.centres), _MOST_DRAWS)
     for rounds in range(1, _MOST_ROUNDS + 1):
-        table = _table(centres, axes, shares)
+        table = _table(*own[:3])
+        points, log_weights, owners = np.empty((n, size)), np.empty(n), np.empty(n, np.int64)
         _sample(table, surface, bits, points, log_weights, owners, np.empty(size + 1))
         if not np.isfinite(log_weights).any():
             return None
         weights = softmax(log_weights)
-        efficiency, found = 1 / (weights**2).sum() / n, np.bincount(owners, weights, len(centres))
-        if rounds == _MOST_ROUNDS or (rounds >= _FEWEST_ROUNDS and efficiency > _GOOD):
-            break
-        # A round that a few draws dominate says little of the shares.
-        shares = shares + min(efficiency / _USELESS / 4, 1) * (found - shares)
-        centres, axes = _adapted(centres, axes, points, weights, owners)
-        if rounds > 1 and efficiency <= _GOOD:
-            new = np.argsort(-weights)[: min(_ADDED, most_components(size) - len(centres))]
-            centres, axes = np.r_[centres, points[new]], np.r_[axes, axes[owners[new]]]
-            modes, shares = np.r_[modes, modes[owners[new]]], np.r_[shares, [0.02] * new.size]
-            shares /= shares.sum()
-    if efficiency < _USELESS:
-        return None
-    modes = np.unique(modes, return_inverse=True)[1]
-    modes = np.argsort(np.argsort(-np.bincount(modes, found), kind="stable"))[modes]
-    shares = np.bincount(modes, found)
+        efficiency = float(1 / (weights**2).sum() / n)
+        if rounds >= _FIRST_ROUNDS:
+            is_hopeless = efficiency < USELESS / 4 and rounds > 2 * _FIRST_ROUNDS
+            if efficiency > GOOD or is_hopeless or rounds == _MOST_ROUNDS or not is_thorough:
+                break
+            room = min(_ADDED, most_components(size) - len(own.centres))
+            new = np.argsort(-2 * log_weights - rng.gumbel(size=n))[:room]  # by squared weight
+            own, n = _with_more(own, points[new], owners[new]), _MOST_DRAWS
+        for _ in range(_PASSES):
+            own = _adapted(own, points, weights, efficiency, bits)
+    modes = np.unique(own.modes, return_inverse=True)[1]
+    shares = np.bincount(modes[owners], weights, modes.max() + 1)
+    largest_first = np.argsort(-shares, kind="stable")
+    modes, shares = np.argsort(largest_first)[modes], shares[largest_first]
     numbers = table[:, jumps.column(size, jumps.NUMBERS) :]
     numbers[:, jumps.SHARE], numbers[:, jumps.MODE] = shares[modes], modes
     numbers[:, jumps.LEVERAGE] = _leverages(points, weights, modes[owners], shares)[modes]
-    return table.astype("<f8").tobytes()
+    shown = points[rng.choice(len(points), _SHOWN, p=weights)]
+    return Mixture(table.astype("<f8").tobytes(), efficiency, shown)
 
 
 def shares_and_leverages(table: bytes, size: int) -> list[list[float]]:
@@ -86,6 +94,7 @@ def shares_and_leverages(table: bytes, size: int) -> list[list[float]]:
 def load_kernel(surface: Surface) -> None:
     bits, none = np.zeros(4, np.uint64), np.empty(0)
     _sample(np.empty((0, 0)), surface, bits, np.empty((0, 1)), none, none.astype(np.int64), none)
+    _share_out(np.empty((0, 0)), bits, np.empty((0, 1)), none.astype(np.int64))
 
 
 @entry_point
@@ -108,9 +117,27 @@ def _sample(
         log_weights[i] = height_at(surface, points[i], out) - log_proposal
 
 
+@entry_point
+def _share_out(table: np.ndarray, rng: np.ndarray, points: np.ndarray, owners: np.ndarray) -> None:
+    """Give each point to a component, drawn by what it adds to the mixture's density there."""
+    for i in range(len(points)):
+        owners[i] = jumps.weigh(table, points[i], rng)[2]
+
+
+def _with_more(own: Components, points: np.ndarray, owners: np.ndarray) -> Components:
+    """Add a component at each point, like the one that owns it."""
+    shares = np.r_[own.shares, [0.02] * len(points)]
+    return Components(
+        np.r_[own.centres, points],
+        np.r_[own.axes, _NARROWER * own.axes[owners]],
+        shares / shares.sum(),
+        np.r_[own.modes, own.modes[owners]],
+    )
+
+
 def _merged(
     centres: np.ndarray, axes: np.ndarray, shares: np.ndarray, modes: np.ndarray
-) -> tuple[np.ndarray, ...]:
+) -> Components:
     """Let each top take in the lesser ones near it, as those that differed in a summed element."""
     moving, owners = axes[0].any(axis=0), np.full(len(centres), -1)
     for top, inverse in enumerate(np.linalg.inv(axes[..., moving])):
@@ -119,7 +146,7 @@ def _merged(
             is_near = (np.einsum("ni,ia->na", offsets[:, moving], inverse) ** 2).sum(axis=1) < 1
             owners[is_near & (owners < 0) & ~offsets[:, ~moving].any(axis=1)] = top
     kept = np.unique(owners)
-    return centres[kept], axes[kept], np.bincount(owners, shares)[kept], modes[kept]
+    return Components(centres[kept], axes[kept], np.bincount(owners, shares)[kept], modes[kept])
 
 
 def _leverages(
@@ -154,13 +181,11 @@ def _table(centres: np.ndarray, axes: np.ndarray, shares: np.ndarray) -> np.ndar
 
 
 def _adapted(
-    centres: np.ndarray,
-    axes: np.ndarray,
-    points: np.ndarray,
-    weights: np.ndarray,
-    owners: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Move each component towards the moments of the draws that it owns, as far as they tell."""
+    own: Components, points: np.ndarray, weights: np.ndarray, efficiency: float, bits: np.ndarray
+) -> Components:
+    """Move each component towards the moments of its share of the draws, as far as they tell."""
+    (centres, axes, shares, modes), owners = own, np.empty(len(points), np.int64)
+    _share_out(_table(centres, axes, shares), bits, points, owners)
     (count, rank, _), moving = axes.shape, np.flatnonzero(axes[0].any(axis=0))
     totals = np.bincount(owners, weights, count)
     weights = weights / np.where(totals > 0, totals, 1)[owners]
@@ -169,11 +194,17 @@ def _adapted(
     offsets, inverses = (points - centres[owners])[:, moving], np.linalg.inv(axes[..., moving])
     means, covariances = np.zeros((count, rank)), np.tile(np.eye(rank), (count, 1, 1))
     for k in np.flatnonzero(trust > 0.1):
-        own = np.flatnonzero(owners == k)
-        whitened = np.einsum("ni,ia->na", offsets[own], inverses[k])
-        means[k] = trust[k] * np.einsum("n,na->a", weights[own], whitened)
+        at = np.flatnonzero(owners == k)
+        whitened = np.einsum("ni,ia->na", offsets[at], inverses[k])
+        means[k] = trust[k] * np.einsum("n,na->a", weights[at], whitened)
         whitened -= means[k]
-        spread = np.einsum("na,nb->ab", weights[own, None] * whitened, whitened)
+        spread = np.einsum("na,nb->ab", weights[at, None] * whitened, whitened)
         covariances[k] += trust[k] * (spread - covariances[k])
     factors = np.linalg.cholesky(covariances)
-    return centres + np.einsum("ka,kai->ki", means, axes), np.einsum("kab,kai->kbi", factors, axes)
+    return Components(
+        centres + np.einsum("ka,kai->ki", means, axes),
+        np.einsum("kab,kai->kbi", factors, axes),
+        # A round that a few draws dominate says little of the shares.
+        shares + min(efficiency / USELESS / 4, 1) * (totals - shares),
+        modes,
+    )

@@ -22,6 +22,8 @@ _SMALL_SCALE = -4.0
 usual start. With little noise the other parameters follow the data, however unlikely a priori."""
 _NEGLIGIBLE = 14.0
 """The nats of mass below the best top at which one is forgotten."""
+_FEW_ELEMENTS = 12
+"""With so few parameters, a mixture is also fitted to a single mode, which may be a curved one."""
 _LEAST_SHARE, _REAL_SHARE = 1e-5, 0.01
 """The share of the mass beside the best top from which chains jump, and that of a mode from which
 a chain starts in it."""
@@ -65,7 +67,7 @@ def _search_alike(terrains: Sequence[Terrain], stop: np.ndarray) -> list[Found |
     for d, terrain in enumerate(terrains):
         own = Expedition(terrain, spread[d], Tops(*(x[d : d + 1] for x in tops)), stop)
         if terrain.prior is not None:
-            own.go_on()
+            own.go_on(from_given[d])
         results.append(_found(terrain, own, from_given[d]) if own.has_best_top() else None)
     return results
 
@@ -79,7 +81,8 @@ def _spread_of(draws: np.ndarray) -> np.ndarray:
 def _found(terrain: Terrain, expedition: Expedition, from_given: Sequence[int]) -> Found:
     """Sum an expedition up. ``from_given`` has the top that each given start has led to."""
     centres, heights, axes = expedition.tops()
-    if len(centres) == 1:
+    is_small = terrain.prior is not None and axes.shape[1] <= _FEW_ELEMENTS
+    if len(centres) == 1 and not is_small:
         return Found(centres, axes, [top == 0 for top in from_given], True)
     log_masses = expedition.log_masses()
     kept = np.argsort(-log_masses, kind="stable")
@@ -91,19 +94,24 @@ def _found(terrain: Terrain, expedition: Expedition, from_given: Sequence[int]) 
         wanted = images.with_the_labels_of(np.flatnonzero(np.isin(kept, ends)), centres[ends])
     jumping = np.isin(terrain.surface.at, terrain.jump_surface.at)
     wanted = wanted[: mixture.most_components(int(jumping.sum()))]
-    kept, table = kept[wanted], None
+    kept, fitted = kept[wanted], None
     shares, modes = softmax(log_masses[kept]), expedition.modes()[kept]
-    if shares[1:].sum() > _LEAST_SHARE:
-        components = centres[kept][:, jumping], axes[kept][..., jumping], shares, modes
-        table = mixture.fitted(terrain.jump_surface, *components, expedition.rng)
+    has_other_tops = bool(shares[1:].sum() > _LEAST_SHARE)
+    if has_other_tops or is_small:
+        some = slice(None if has_other_tops else 1)
+        parts = centres[kept][:, jumping], axes[kept][..., jumping], shares, modes
+        tops = mixture.Components(*(part[some] for part in parts))
+        fitted = mixture.fitted(terrain.jump_surface, tops, terrain.is_thorough, expedition.rng)
+    is_usable = fitted is not None and fitted.efficiency > mixture.USELESS
     firsts = np.sort(np.unique(modes, return_index=True)[1])
     real = kept[firsts[(firsts == 0) | (np.bincount(modes, shares)[modes[firsts]] > _REAL_SHARE)]]
     return Found(
         centres[real],
         axes[real],
-        [top in (kept if table else real) for top in from_given],
-        False,
-        table,
+        [top in (kept if is_usable and has_other_tops else real) for top in from_given],
+        len(centres) == 1,
+        has_other_tops,
+        fitted,
         terrain.surface.at[images.differences(wanted)].tobytes() or None,
-        is_unfinished and table is not None,
+        is_unfinished and is_usable,
     )

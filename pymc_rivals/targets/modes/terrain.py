@@ -29,9 +29,20 @@ class Terrain(NamedTuple):
     """Some draws from the prior. Without them, only two scouts set out from the usual start."""
     stream: tuple[int | tuple[int, ...], tuple[int, ...]]
     """The entropy and the spawn key of the scouts' random numbers."""
+    is_thorough: bool = False
+    """True if a mixture that fits poorly is to get further components."""
 
 
 CONTINUOUS, ORDERED = -1, 0
+
+
+class Mixture(NamedTuple):
+    table: bytes
+    """As in `jumps`."""
+    efficiency: float
+    """The effective share of importance draws from it."""
+    draws: np.ndarray
+    """A few of those, picked by their weights."""
 
 
 class Found(NamedTuple):
@@ -44,8 +55,9 @@ class Found(NamedTuple):
     given_leads_there: Sequence[bool]
     """For each given start, True if it leads to a top with mass."""
     is_only_top: bool
-    mixture: bytes | None = None
-    """The table of `jumps`, if there is more than one place to jump to."""
+    has_other_tops: bool = False
+    """True if tops beside the best have any mass to speak of."""
+    mixture: Mixture | None = None
     mirrored: bytes | None = None
     """The indices, in a whole position, of the elements in which modes are mirror images."""
     is_unfinished: bool = False
