@@ -18,7 +18,7 @@ _FORMATS = {
     "worst": "{}",
     "ess_bulk": "{:,.0f}",
     "ess_tail": "{:,.0f}",
-    "r_hat": "{:.3f}",
+    "r_hat": "{:#.4g}",
     "divergences": "{:,}",
     "modes": "{}",
 }

@@ -11,7 +11,7 @@ from scipy.special import gammaln, softmax
 
 
 def moments(log_density, **ranges):
-    """Each variable's mean and sd, on a grid that closes in on the mass. A range is (low, high, n)."""
+    """Each variable's mean and sd, on grids (low, high, n) that close in on the mass."""
     for _ in range(3):
         axes = np.meshgrid(*(np.linspace(*r) for r in ranges.values()), indexing="ij", sparse=True)
         with np.errstate(all="ignore"):
@@ -79,7 +79,7 @@ def switchpoint(rng):
 FROM_THE_PRIOR = (sinusoid, mixture, switchpoint)
 
 
-# Families that had no part in choosing the method, with a function for their exact moments.
+# Families with a function for their exact moments.
 
 
 def two_decays(rng):
@@ -173,4 +173,96 @@ def removals(rng):
     return model, lambda: moments(log_density, size=sizes, share=(0.001, 0.95, 400))
 
 
-HELD_OUT = (two_decays, broken_stick, beacons, reaction_times, removals)
+TUNED_ON = (two_decays, broken_stick, beacons, reaction_times, removals)
+
+
+# More of those, which had no part in choosing the method.
+
+
+def ringing(rng):
+    """A damped oscillation, sampled at irregular times."""
+    t = rng.uniform(0, 10, rng.integers(20, 50))
+    wave = np.exp(-t * rng.uniform(0.1, 0.6)) * np.sin(rng.uniform(1, 7) * t + rng.uniform(0, 6))
+    y = rng.normal(rng.uniform(1, 4) * wave, 0.4)
+    with pm.Model() as model:
+        pitch, damping = pm.Uniform("pitch", 0.5, 8), pm.Gamma("damping", 3, 8)
+        b = pm.Normal("b", 0, 3, shape=2)
+        mean = pt.exp(-damping * t) * (b[0] * pt.sin(pitch * t) + b[1] * pt.cos(pitch * t))
+        pm.Normal("y", mean, 0.4, observed=y)
+
+    def log_density(pitch, damping):
+        waves = np.stack([np.sin(pitch[..., None] * t), np.cos(pitch[..., None] * t)], -1)
+        design = np.exp(-damping[..., None] * t)[..., None] * waves
+        return linear_evidence(design, y, 3, np.array(0.4)) + 2 * np.log(damping) - 8 * damping
+
+    return model, lambda: moments(log_density, pitch=(0.5, 8, 300), damping=(0.005, 2.5, 60))
+
+
+def early_growth(rng):
+    """Counts along a logistic curve that may not have begun to level off."""
+    t, top = np.arange(rng.integers(8, 20)), rng.lognormal(5, 0.7)
+    y = rng.poisson(top / (1 + np.exp(-rng.uniform(0.2, 0.6) * (t - rng.uniform(8, 18)))))
+    with pm.Model() as model:
+        top, rate = pm.Normal("log_top", 5, 1.5), pm.HalfNormal("rate", 1)
+        mean = pt.exp(top) * pt.sigmoid(rate * (t - pm.Normal("middle", 12, 8)))
+        pm.Poisson("y", mean, observed=y)
+
+    def log_density(top, rate, middle):
+        curve = -np.logaddexp(0, -rate[..., None] * (t - middle[..., None]))
+        value = y.sum() * top + curve @ y - np.exp(top) * np.exp(curve).sum(-1)
+        return value - 0.5 * (((top - 5) / 1.5) ** 2 + rate**2 + ((middle - 12) / 8) ** 2)
+
+    ranges = {"log_top": (-1, 12, 200), "rate": (0.01, 4, 80), "middle": (-15, 50, 100)}
+    return model, lambda: moments(log_density, **ranges)
+
+
+def rival_labs(rng):
+    """A few measurements in two groups that disagree, under a heavy-tailed likelihood."""
+    y = rng.normal(np.repeat([0, rng.uniform(2, 15)], rng.integers(2, 6, 2)), 0.5)
+    with pm.Model() as model:
+        value, spread = pm.Normal("value", 0, 10), pm.HalfNormal("spread", 1)
+        pm.StudentT("y", nu=1.5, mu=value, sigma=spread, observed=y)
+
+    def log_density(value, spread):
+        terms = np.log1p(((y - value[..., None]) / spread[..., None]) ** 2 / 1.5).sum(-1)
+        return -1.25 * terms - len(y) * np.log(spread) - value**2 / 200 - spread**2 / 2
+
+    return model, lambda: moments(log_density, value=(-20, 35, 600), spread=(0.005, 7, 200))
+
+
+def delayed_response(rng):
+    """A series that follows a seasonal one after an unknown number of steps."""
+    t, x = np.arange(20, 60), np.sin(np.arange(60) * 2 * np.pi / 7) + rng.normal(0, 0.25, 60)
+    y = rng.normal(rng.normal(0, 1.5) * x[t - rng.integers(15)])
+    with pm.Model() as model:
+        earlier = pt.as_tensor(x)[t - pm.DiscreteUniform("lag", 0, 14)]
+        pm.Normal("y", pm.Normal("b", 0, 2) * earlier, pm.HalfNormal("noise", 2), observed=y)
+
+    def log_density(lag, b, noise):
+        squares = ((y - b[..., None] * x[t - lag[..., None].astype(int)]) ** 2).sum(-1)
+        return -0.5 * squares / noise**2 - len(y) * np.log(noise) - (b**2 + noise**2) / 8
+
+    return model, lambda: moments(log_density, lag=(0, 14, 15), b=(-7, 7, 300), noise=(0.3, 4, 50))
+
+
+def two_tests(rng):
+    """Who is ill, by two imperfect tests. Swapping the ill with the well gives a lesser mode."""
+    is_ill = rng.random(rng.integers(30, 120)) < rng.uniform(0.2, 0.7)
+    y = rng.binomial(2, np.where(is_ill, rng.uniform(0.75, 0.98), rng.uniform(0.02, 0.2)))
+    with pm.Model(coords={"person": range(len(y))}) as model:
+        ill = pm.Bernoulli("ill", pm.Beta("prevalence", 1, 1), dims="person")
+        chance = pt.switch(ill, pm.Beta("hit", 2, 1), pm.Beta("false", 1, 2))
+        pm.Binomial("y", 2, chance, observed=y, dims="person")
+
+    def log_density(prevalence, hit, false):
+        value = np.log(hit) + np.log1p(-false)
+        for k, count in enumerate(np.bincount(y, minlength=3)):
+            ill, well = (p**k * (1 - p) ** (2 - k) for p in (hit, false))
+            value = value + count * np.log(prevalence * ill + (1 - prevalence) * well)
+        return value
+
+    ranges = dict.fromkeys(("prevalence", "hit", "false"), (0.005, 0.995, 100))
+    return model, lambda: moments(log_density, **ranges)
+
+
+HELD_OUT = (ringing, early_growth, rival_labs, delayed_response, two_tests)

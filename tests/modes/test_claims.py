@@ -7,7 +7,7 @@ from scipy import stats
 import pymc_rivals as pmr
 
 from ..helpers import group
-from .families import FROM_THE_PRIOR, HELD_OUT
+from .families import FROM_THE_PRIOR, HELD_OUT, TUNED_ON
 
 
 def is_wrong(entry, exact):
@@ -19,10 +19,16 @@ def is_wrong(entry, exact):
     )
 
 
-@pytest.mark.claims
-def test_few_are_flagged_and_next_to_none_is_ok_and_wrong():
+@pytest.mark.parametrize(
+    "families",
+    [
+        pytest.param(HELD_OUT, marks=pytest.mark.claims),
+        pytest.param(TUNED_ON, marks=pytest.mark.slow),
+    ],
+)
+def test_few_are_flagged_and_next_to_none_is_ok_and_wrong(families):
     flagged = wrong = 0
-    for family in HELD_OUT:
+    for family in families:
         models, exact = zip(
             *(family(np.random.default_rng([1, i])) for i in range(20)), strict=False
         )

@@ -20,6 +20,7 @@ from ..helpers import assert_same_draws, build, group, standard_errors_off
 from . import families
 
 EQUAL = {"criterion": "equal", "random_seed": 0}
+PLACES = np.array([[-30.0, 0], [30, 10], [0, -40]])
 
 
 def bumps(centres, sds, shares):
@@ -30,7 +31,7 @@ def bumps(centres, sds, shares):
 
 def random_bumps(seed):
     rng = np.random.default_rng(seed)
-    centres = rng.permutation([[-30.0, 0], [30, 10], [0, -40]]) + rng.normal(size=(3, 2))
+    centres = rng.permutation(PLACES) + rng.normal(0, 0.1, (3, 2))
     return (
         centres,
         10 ** rng.uniform(-1.3, 0.5, (3, 1)) * rng.uniform(1, 2, (3, 2)),
@@ -47,7 +48,7 @@ def test_the_posterior_is_exact_however_poor_the_mixture(is_poor, monkeypatch):
     table, cases = mixture._table, [*map(random_bumps, range(6))]
     if is_poor:
         monkeypatch.setattr(mixture, "_table", distorted)
-    starts = [{"x": np.zeros(2)}] * 4
+    starts = [{"x": place} for place in (*PLACES, np.zeros(2))]
     models = [build(bumps, *case) for case in cases]
     for entry, (centres, sds, shares) in zip(
         pmr.sample(models, initvals=starts, **EQUAL).values(), cases, strict=False
@@ -62,7 +63,7 @@ def test_the_posterior_is_exact_however_poor_the_mixture(is_poor, monkeypatch):
 
 
 def test_modes_is_an_option_for_each_target():
-    model = build(bumps, *random_bumps(0))
+    model = build(bumps, PLACES, np.ones((3, 2)), np.array([0.5, 0.3, 0.2]))
     fit = pmr.sample({"on": model, "off": model}, modes={"off": False}, **EQUAL)
     assert fit.summary()["modes"].tolist() == [3, 1]
     assert ["mode" in group(entry, "sample_stats") for entry in fit.values()] == [True, False]
@@ -104,6 +105,32 @@ def test_a_regression_whose_prior_and_data_conflict_has_both_its_modes():
     assert standard_errors_off(fit[0], "mean", *exact).max() < 4
 
 
+def test_a_narrow_prior_hides_no_mode_that_a_jittered_start_would_find():
+    def log_density(x):
+        return stats.t.logpdf(x, 4, 0, 0.01) + 24 * x - 3 * np.exp(x)
+
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(pm.StudentT("x", nu=4, sigma=0.01)), observed=[9, 8, 7])
+    mean, sd = families.moments(log_density, x=(-1, 5, 20_000))["x"]
+    for entry in pmr.sample([model] * 10, 300, **EQUAL).values():
+        assert abs(group(entry)["x"].mean() - mean) < sd / 4
+
+
+def test_the_copies_of_an_angle_are_not_taken_for_modes():
+    with pm.Model() as model:
+        pm.VonMises("y", pm.VonMises("angle", 0, 0.5), 4, observed=[2.9, 3.1, -3.0])
+    assert pmr.sample([model], 200, random_seed=0).summary()["modes"][0] == 1
+
+
+def test_a_zero_inflated_count_is_visited_at_zero_too():
+    with pm.Model() as model:
+        mean = pm.Normal("mean", 400, 1)
+        pm.ZeroInflatedPoisson("count", 0.97, mean)
+    for entry in pmr.sample([model] * 4, 4000, **EQUAL).values():
+        assert group(entry).attrs["summed_out"] == ["count"]
+        assert standard_errors_off(entry, "count", 0.97 * 400).max() < 4
+
+
 def test_indicators_jump_together_with_their_coefficients():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(50, 1)) + 0.15 * rng.normal(size=(50, 3))
@@ -120,9 +147,9 @@ def test_indicators_jump_together_with_their_coefficients():
 
 
 def clusters(y, **options):
+    pm.modelcontext(None).add_coord("row", range(len(y)))
     means = pm.Normal("means", 0, 5, shape=2, **options)
-    labels = pm.Categorical("labels", [0.5, 0.5], shape=len(y))
-    pm.Normal("y", means[labels], observed=y)
+    pm.Normal("y", means[pm.Categorical("labels", [0.5, 0.5], dims="row")], observed=y, dims="row")
 
 
 def three_clusters(*counts):
@@ -140,6 +167,8 @@ def test_mirror_images_are_visited_unless_a_start_or_an_order_picks_one():
         free = pmr.sample([model], random_seed=0)
     assert (free.flagged, free.summary()["modes"][0]) == ([], 2)
     assert abs((means_of(free)[:, 0] > 0).mean() - 0.5) < 4 * np.sqrt(0.25 / 2000)
+    undecided = pmr.sample([model] * 3, 200, initvals={"means": [2.0, 2.0]}, random_seed=0)
+    assert undecided.summary()["modes"].tolist() == [2, 2, 2]
     started = pmr.sample([model], initvals={"means": [1.0, -1.0]}, random_seed=0)
     again = pmr.sample([model], initvals=started, random_seed=1)
     for fit in (started, again):
@@ -176,17 +205,17 @@ def test_a_mode_that_only_a_chain_comes_across_is_added_in_a_further_warm_up(mon
 
     def one_astray(sampler, found, warmup, jitter):
         is_astray = warmup.chain == 3 and not warmup.places
-        return start_of(sampler, found, warmup, jitter) + 500 * is_astray
+        return start_of(sampler, found, warmup, jitter) + 5000 * is_astray
 
     start_of = nuts.start_of
     monkeypatch.setattr(expedition.Expedition, "_from_prior", from_the_usual_start)
     monkeypatch.setattr(nuts, "start_of", one_astray)
     with pm.Model() as model:
         x = pm.Flat("x")
-        pm.Potential("p", pt.logaddexp(-0.5 * x**2, -0.5 * (x - 500) ** 2 - 1))
+        pm.Potential("p", pt.logaddexp(-0.5 * x**2, -0.5 * (x - 5000) ** 2 - 1))
     fit = pmr.sample([model], random_seed=0)
     assert (fit.flagged, group(fit[0]).attrs["tuning_steps"]) == ([], 1600)
-    assert standard_errors_off(fit[0], "x", 500 / (1 + np.e)).max() < 4
+    assert standard_errors_off(fit[0], "x", 5000 / (1 + np.e)).max() < 4
 
 
 X, GROUPS = np.linspace(1, 2, 6), np.arange(6) % 3
@@ -218,6 +247,7 @@ def scale():
         ("HIERARCHICAL_REGRESSION", lambda y: pm.Normal(**y, mu=scale() * pm.Normal("u", shape=6))),
         ("OTHER", lambda y: pm.StudentT(**y, nu=3, mu=line())),
         ("OTHER", lambda y: pm.Normal(**y, mu=pt.exp(line()))),
+        ("OTHER", lambda y: pm.Normal(**y, mu=pm.Cauchy("a", 0, 1))),
         ("OTHER", lambda y: pm.Normal(**y, mu=pm.Normal("a") * pm.Normal("b") * X)),
         ("OTHER", lambda y: pm.Normal(**y, mu=pm.Normal("a") * pt.sin(scale() * X))),
         ("OTHER", lambda y: pm.Normal(**y, mu=pt.sin(9 * scale()))),

@@ -18,6 +18,7 @@ from pytensor.tensor.special import Softmax
 from ..compile.rows import scalar_op
 from ..effects.roles import read_inputs
 from ..effects.rules import affine_rule
+from ..read.identity import is_native
 
 
 class ModelKind(Enum):
@@ -50,24 +51,15 @@ _LOG_CONCAVE = {
 }
 """The likelihoods of regressions, and the forms that their parameters may have."""
 _INVERSE_LINKS = (ps.Exp, ps.Sigmoid, ps.Softplus, ps.Reciprocal, ps.TrueDiv)
-_OF_SCALES = (
-    *_INVERSE_LINKS,
-    ps.Mul,
-    ps.Pow,
-    ps.Sqr,
-    ps.Sqrt,
-    ps.Abs,
-    ps.Sign,
-    ps.Cast,
-    ps.Identity,
-)
-_MANY_MODES = (pm.Mixture, pm.Interpolated, pm.VonMises)
+_OF_SCALES = (*_INVERSE_LINKS, ps.Log, ps.Mul, ps.Pow, ps.Sqr, ps.Sqrt, ps.Abs, ps.Sign, ps.Cast)
+_OF_COEFFICIENTS = (pm.Normal, pm.MvNormal, pm.ZeroSumNormal, pm.Laplace, pm.Logistic, pm.Flat)
+"""Log-concave priors. Under one with heavy tails, data that conflict with it make a second mode."""
 
 
 def model_kind(model: pm.Model) -> ModelKind:
     """Classify a model by its random variables. What is not surely a regression is `OTHER`."""
     free = model.free_RVs
-    if model.potentials or not all(map(_is_plain_prior, free)):
+    if model.potentials or not all(_is_plain_prior(model, rv) for rv in free):
         return ModelKind.OTHER
     forms = _Forms(model)
     for rv in model.observed_RVs:
@@ -84,11 +76,12 @@ def model_kind(model: pm.Model) -> ModelKind:
     return ModelKind.REGRESSION
 
 
-def _is_plain_prior(rv: Variable) -> bool:
+def _is_plain_prior(model: pm.Model, rv: Variable) -> bool:
+    """Tell whether a prior is log-concave or, for a constrained variable, has a single mode."""
     op = rv.owner.op
-    is_built_in = type(op).__module__.startswith(("pymc.distributions", "pytensor.tensor.random"))
-    is_custom = type(op).__module__.endswith("custom") or isinstance(op, _MANY_MODES)
-    return rv.dtype.startswith("float") and is_built_in and not is_custom
+    if model.rvs_to_transforms[rv] is None:
+        return isinstance(op, _OF_COEFFICIENTS)
+    return is_native(type(op)) and not isinstance(op, (pm.Mixture, pm.Interpolated))
 
 
 class _Forms:
@@ -125,7 +118,9 @@ class _Forms:
         if not predictors and _keeps_a_scale(node, operands if is_affine else node.inputs, unknown):
             return _Form.SCALE
         if any(forms[v] is not _Form.LINEAR for v in predictors):  # so it is past a link
-            if len(predictors) > 1 or not (is_affine or operation is ps.Reciprocal):
+            if len(predictors) > 1 or not (
+                is_affine or operation in (ps.Reciprocal, ps.Log, ps.Sigmoid)
+            ):
                 return _Form.OTHER
             is_shifted = operation in (ps.Add, ps.Sub) and len(unknown) > 1
             return _Form.SHIFTED if is_shifted else forms[predictors[0]]
@@ -140,7 +135,7 @@ class _Forms:
 
 
 def _keeps_a_scale(node: Apply, operands: list[Variable], unknown: list[Variable]) -> bool:
-    """Tell whether a node only picks elements of scales, or is a monotone function of positive ones.
+    """Tell whether a node picks elements of scales, or is a monotone function of positive ones.
 
     Its other operands must be single numbers.
     """

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from pymc.logprob.transforms import CircularTransform
 
 from ...targets.conditional.coordinates import Coordinates
 from ...targets.modes.mixture import GOOD, USELESS
@@ -57,6 +58,8 @@ class Scouting:
         self._is_wanted = moving > 0 and self.at.size <= min(
             _MOST_ELEMENTS, moving + _MOST_DISCRETE
         )
+        # An angle's density repeats without end, so its modes' copies could not be counted fairly.
+        self._is_wanted &= CircularTransform.__name__ not in structure.transforms
         if self._is_wanted:
             if structure not in _kinds:
                 _kinds[structure] = model_kind(structure.model or snapshot.model)

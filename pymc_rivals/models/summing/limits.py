@@ -14,6 +14,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.shape import SpecifyShape
 
 from ..compat import index_layout
 from ..compile.rows import scalar_op
@@ -71,7 +72,7 @@ def _is_copy(v: Variable, variable: Variable) -> bool:
         op = v.owner.op
         is_exact = scalar_op(v) is ps.Cast and v.dtype in ("int32", "int64", "float64")
         is_part = index_layout(v.owner) and not hasattr(op, "set_instead_of_inc")
-        if not (is_exact or is_part or isinstance(op, DimShuffle)):
+        if not (is_exact or is_part or isinstance(op, DimShuffle | SpecifyShape)):
             return False
         v = v.owner.inputs[0]
     return v is variable

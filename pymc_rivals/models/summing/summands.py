@@ -14,7 +14,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import All, Any
-from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from ..compat import index_layout, is_parameter_check
 from ..compile.rows import scalar_op
@@ -69,6 +69,8 @@ def _summed_array(v: Variable) -> Variable:
 def _check_first(array: Variable) -> Variable:
     """Move a check of parameters out of an indexing, by which PyMC leaves out missing values."""
     node = array.owner
+    if node and isinstance(node.op, SpecifyShape):  # as for a variable that has dims
+        return _check_first(node.inputs[0])
     is_part = node and index_layout(node) and not hasattr(node.op, "set_instead_of_inc")
     if is_part or (node and isinstance(node.op, DimShuffle)):
         inner = node.inputs[0].owner

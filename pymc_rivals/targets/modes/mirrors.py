@@ -15,17 +15,24 @@ class Images:
     """Tops in falling order of mass, sorted into families of mirror images.
 
     Two tops are mirror images if they have the same height and mass, and if some value that has
-    left its place turns up in another place, or with the other sign.
+    left its place turns up in another place, or with the other sign. The elements that
+    ``is_count`` flags, such as a switchpoint, are no labels, and must be equal.
     """
 
     def __init__(
-        self, centres: np.ndarray, axes: np.ndarray, heights: np.ndarray, log_masses: np.ndarray
+        self,
+        centres: np.ndarray,
+        axes: np.ndarray,
+        heights: np.ndarray,
+        log_masses: np.ndarray,
+        is_count: np.ndarray,
     ) -> None:
         self._centres, self._sds = centres, np.linalg.norm(axes, axis=1)
         self._shares, self._families = softmax(log_masses), np.arange(len(centres))
         """Each top's family is known by its first top."""
         is_level = np.abs(heights[:, None] - heights) < _SAME_HEIGHT
         is_level &= np.abs(log_masses[:, None] - log_masses) < _SAME_MASS
+        is_level &= (centres[:, None, is_count] == centres[:, is_count]).all(axis=2)
         for top, earlier in zip(*np.nonzero(np.tril(is_level, -1)), strict=True):
             if self._families[top] == top and self._is_swapped(top, earlier):
                 self._families[top] = self._families[earlier]

@@ -14,12 +14,12 @@ from . import mirrors, mixture
 from .climbing import climber_for
 from .expedition import ROOM, Expedition, sent
 from .surface import Surface
-from .terrain import CONTINUOUS, Found, Terrain
+from .terrain import CONTINUOUS, ORDERED, Found, Terrain
 from .tops import Scouts, Surfaces, Tops, send, tops_for
 
-_SMALL_SCALE = -4.0
-"""Where a scout holds a constrained element, such as the log of a noise scale, relative to its
-usual start. With little noise the other parameters follow the data, however unlikely a priori."""
+_SCALES = (0.0, -4.0, 3.0)
+"""How far the first scouts' constrained elements are from the usual start. The second holds them
+there at first: with little noise, the other parameters follow the data, whatever their priors."""
 _NEGLIGIBLE = 14.0
 """The nats of mass below the best top at which one is forgotten."""
 _FEW_ELEMENTS = 12
@@ -53,16 +53,18 @@ def _likeness(terrain: Terrain) -> Hashable:
 def _search_alike(terrains: Sequence[Terrain], stop: np.ndarray) -> list[Found | None]:
     """Send the scouts that every density gets, and then any further ones."""
     first, usual = terrains[0], np.array([terrain.usual for terrain in terrains])
-    small_scales = usual + _SMALL_SCALE * first.is_constrained
+    around = usual[:, None] + np.outer(_SCALES, first.is_constrained)
     given = np.array([terrain.given for terrain in terrains])
-    starts = np.concatenate([usual[:, None], small_scales[:, None], given], axis=1)
+    starts = np.concatenate([around, given], axis=1)
     held = np.outer(np.arange(starts.shape[1]) == 1, first.is_constrained)
     spread, room = np.maximum(np.abs(usual), 1), starts.shape[1]
     if first.prior is not None:
         spread[0], room = _spread_of(first.prior), room + ROOM
     axes = int((first.categories == CONTINUOUS).sum())
     tops = tops_for(len(terrains), room, usual.shape[1], axes)
-    from_given = sent(terrains, starts[:, :, None], spread, held, tops, stop)[:, 2:].tolist()
+    from_given = sent(terrains, starts[:, :, None], spread, held, tops, stop)[
+        :, len(_SCALES) :
+    ].tolist()
     results: list[Found | None] = []
     for d, terrain in enumerate(terrains):
         own = Expedition(terrain, spread[d], Tops(*(x[d : d + 1] for x in tops)), stop)
@@ -87,10 +89,12 @@ def _found(terrain: Terrain, expedition: Expedition, from_given: Sequence[int]) 
     log_masses = expedition.log_masses()
     kept = np.argsort(-log_masses, kind="stable")
     kept = kept[log_masses[kept] > log_masses.max() - _NEGLIGIBLE]
-    images = mirrors.Images(centres[kept], axes[kept], heights[kept], log_masses[kept])
+    images = mirrors.Images(
+        centres[kept], axes[kept], heights[kept], log_masses[kept], terrain.categories == ORDERED
+    )
     is_unfinished = expedition.was_cut_short and images.may_be_many_more(expedition.hits()[kept])
     wanted = np.arange(kept.size)
-    if terrain.keeps_labels and (ends := [top for top in from_given if top >= 0]):
+    if terrain.keeps_labels and len(kept) > 1 and (ends := expedition.picked_by(from_given)):
         wanted = images.with_the_labels_of(np.flatnonzero(np.isin(kept, ends)), centres[ends])
     jumping = np.isin(terrain.surface.at, terrain.jump_surface.at)
     wanted = wanted[: mixture.most_components(int(jumping.sum()))]

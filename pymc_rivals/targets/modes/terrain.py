@@ -26,7 +26,7 @@ class Terrain(NamedTuple):
     keeps_labels: bool
     """True if the mirror images of those are not wanted."""
     prior: np.ndarray | None
-    """Some draws from the prior. Without them, only two scouts set out from the usual start."""
+    """Some draws from the prior. Without them, only three scouts set out from the usual start."""
     stream: tuple[int | tuple[int, ...], tuple[int, ...]]
     """The entropy and the spawn key of the scouts' random numbers."""
     is_thorough: bool = False

@@ -200,4 +200,26 @@ def _step_outside(rng: np.ndarray, table: np.ndarray, q: np.ndarray, outside: in
             current, outside, has_moved = proposed, after, True
         else:
             q[element.at] = old
-    return has_moved
+    return _step_to_least(rng, table, q) or has_moved
+
+
+@kernel
+def _step_to_least(rng: np.ndarray, table: np.ndarray, q: np.ndarray) -> bool:
+    """Propose that one element go from its window to its least value, or back. Return if it did.
+
+    A zero-inflated count has mass there, which no short step would reach.
+    """
+    elements = _elements(table)
+    element = elements[int(uniform(rng) * elements.size)]
+    old, odds = q[element.at], float(element.count)
+    if element.least >= element.lowest or (_is_outside(element, old) and old != element.least):
+        return False
+    current = _log_density(table, np.int64(_JOINT), q)
+    if old == element.least:
+        q[element.at] = element.lowest + math.floor(uniform(rng) * element.count)
+    else:
+        q[element.at], odds = element.least, 1 / odds
+    if uniform(rng) < odds * math.exp(_log_density(table, np.int64(_JOINT), q) - current):
+        return True
+    q[element.at] = old
+    return False
