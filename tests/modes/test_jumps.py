@@ -122,13 +122,16 @@ def test_the_copies_of_an_angle_are_not_taken_for_modes():
     assert pmr.sample([model], 200, random_seed=0).summary()["modes"][0] == 1
 
 
-def test_a_zero_inflated_count_is_visited_at_zero_too():
-    with pm.Model() as model:
-        mean = pm.Normal("mean", 400, 1)
-        pm.ZeroInflatedPoisson("count", 0.97, mean)
-    for entry in pmr.sample([model] * 4, 4000, **EQUAL).values():
-        assert group(entry).attrs["summed_out"] == ["count"]
-        assert standard_errors_off(entry, "count", 0.97 * 400).max() < 4
+def test_a_count_is_visited_at_its_least_value_too_whether_it_is_summed_or_not():
+    with pm.Model() as stepped, pytest.warns(UserWarning, match="imputed"):
+        pm.ZeroInflatedPoisson("y", 0.97, pm.Normal("mean", 400, 1), observed=[400, np.nan])
+    with pm.Model() as summed:
+        count = pm.Poisson("y_unobserved", mean := pm.Normal("mean", 400, 1))
+        pm.Potential("zero", pt.switch(pt.eq(count, 0), mean + np.log(0.03 / 0.97), 0))
+    fit = pmr.sample([stepped, summed] * 2, 3000, **EQUAL)
+    assert ["summed_out" in group(entry).attrs for entry in fit.values()] == [False, True] * 2
+    for entry in fit.values():
+        assert standard_errors_off(entry, "y_unobserved", 0.97 * 400).max() < 4
 
 
 def test_indicators_jump_together_with_their_coefficients():

@@ -20,7 +20,6 @@ _PLAIN, _CHOOSY, _HOPPING = (24, 1), (24, 8), (16, 16)
 _REACHES = np.array([1.0, 1, 1, 3, 10, 30])
 """Each round also has two scouts on opposite sides of the usual start, within each such distance.
 So they find the modes that the jittered chains of ``pm.sample`` would, however narrow the prior."""
-_NUDGE = 1e-3
 _MOST_ROUNDS, _MOST_NEIGHBOURS = 16, 1024
 ROOM = 2 * _MOST_NEIGHBOURS
 """More than the tops that an expedition can find."""
@@ -111,7 +110,7 @@ class Expedition:
         for rounds in range(1, _MOST_ROUNDS + 1):
             for kind in (_PLAIN, _CHOOSY):
                 self._reports += self._send(self._from_prior(*kind), holding=True).tolist()
-            self._reports += self._send(self._around(self._terrain.usual, _REACHES)).tolist()
+            self._reports += self._send(self._around_the_usual_start()).tolist()
             if not self.has_best_top():
                 return
             self._send(self._hops(*_HOPPING))
@@ -123,19 +122,10 @@ class Expedition:
                 return
         self.was_cut_short = True
 
-    def picked_by(self, from_given: Sequence[int]) -> list[int]:
-        """Return the tops that given starts lead to firmly, and not from a pass between two."""
-        picked, known = [], self._tops.found[0]
-        for start, top in zip(self._terrain.given, from_given, strict=True):
-            nudged = self._send(self._around(start, np.array([_NUDGE, _NUDGE])))
-            picked += [top] * bool(top >= 0 and (nudged == top).all())
-        self._tops.found[0] = known  # these scouts only ask, and add nothing
-        return picked
-
-    def _around(self, start: np.ndarray, reaches: np.ndarray) -> np.ndarray:
-        """Return a pair of opposite starts within each reach, as (scout, try, element)."""
-        offsets = reaches[:, None] * self.rng.uniform(-1, 1, (reaches.size, start.size))
-        return start + np.r_[offsets, -offsets][:, None] * (self._terrain.categories == CONTINUOUS)
+    def _around_the_usual_start(self) -> np.ndarray:
+        usual, continuous = self._terrain.usual, self._terrain.categories == CONTINUOUS
+        offsets = _REACHES[:, None] * self.rng.uniform(-1, 1, (_REACHES.size, usual.size))
+        return usual + np.r_[offsets, -offsets][:, None] * continuous
 
     def _send(self, starts: np.ndarray, holding: bool = False) -> np.ndarray:
         """Send scouts from ``starts`` (scout, try, element). If ``holding``, every third holds."""
@@ -185,7 +175,8 @@ class Expedition:
         self._neighbours = None
 
     def _a_step_from(self, position: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield a position's neighbours. A count has 0 as one, in case it is zero-inflated."""
         for i, count in enumerate(self._terrain.categories):
             if count != CONTINUOUS:
-                for value in range(count) or (position[i] - 1, position[i] + 1):
+                for value in range(count) or (position[i] - 1, position[i] + 1, 0):
                     yield np.where(np.arange(position.size) == i, value, position)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import softmax
 
@@ -9,6 +11,8 @@ _SAME_HEIGHT, _SAME_MASS = 1e-3, 0.5
 _ALIKE, _APART = 0.1, 1.0
 """The standard deviations within which two values are the same, and beyond which they differ."""
 _REAL_SHARE = 0.01
+_MIDWAY = 0.005
+"""How far a start may be from the middle between two tops, as a share of their distance."""
 
 
 class Images:
@@ -34,17 +38,22 @@ class Images:
         is_level &= np.abs(log_masses[:, None] - log_masses) < _SAME_MASS
         is_level &= (centres[:, None, is_count] == centres[:, is_count]).all(axis=2)
         for top, earlier in zip(*np.nonzero(np.tril(is_level, -1)), strict=True):
-            if self._families[top] == top and self._is_swapped(top, earlier):
+            if self._families[top] == top and self._swapped(top, earlier).size:
                 self._families[top] = self._families[earlier]
 
-    def with_the_labels_of(self, anchors: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """Return the tops ``anchors``, and of each other family the nearest to the ``starts``.
+    def with_the_labels_of(self, starts: np.ndarray, ends: Sequence[int | None]) -> np.ndarray:
+        """Return the tops at which ``starts`` have ended, and the nearest of each other family.
 
-        If some anchors are mirror images of each other, every family keeps as many tops, so that
-        the families' shares of the mass stay the same.
+        If some of those ends are mirror images of each other, every family keeps as many tops, so
+        that the families' shares of the mass stay the same. A start that is the same for all
+        components picks no labels.
         """
-        anchors, scale = np.unique(anchors), self._sds.mean(axis=0)
-        offsets = (self._centres[:, None] - starts) / np.where(scale > 0, scale, 1)
+        picking = [i for i, start in enumerate(starts) if not self._is_even(start)]
+        if not picking:
+            return np.arange(len(self._centres))
+        anchors = np.array([*{ends[i] for i in picking} - {None}], int)
+        scale = self._sds.mean(axis=0)
+        offsets = (self._centres[:, None] - starts[picking]) / np.where(scale > 0, scale, 1)
         distances = (offsets**2).sum(axis=2).min(axis=1)
         distances[anchors] = -1
         each = np.bincount(self._families[anchors]).max(initial=1)
@@ -71,7 +80,18 @@ class Images:
     def _differ(self, a: int, b: int) -> np.ndarray:
         return np.abs(self._centres[a] - self._centres[b]) > _APART * self._sds[[a, b]].min(axis=0)
 
-    def _is_swapped(self, a: int, b: int) -> bool:
-        moved = self._differ(a, b) & (self._sds[a] > 0)
+    def _swapped(self, a: int, b: int) -> np.ndarray:
+        """Return the elements of top ``a`` whose values ``b`` has elsewhere, or with a minus."""
+        moved = np.flatnonzero(self._differ(a, b) & (self._sds[a] > 0))
         gaps = np.abs(np.abs(self._centres[a, moved, None]) - np.abs(self._centres[b, moved]))
-        return bool((gaps < _ALIKE * self._sds[a, moved, None]).any())
+        return moved[(gaps < _ALIKE * self._sds[a, moved, None]).any(axis=1)]
+
+    def _is_even(self, start: np.ndarray) -> bool:
+        """Tell whether a start lies midway between the best top and all its mirror images."""
+        for image in np.flatnonzero(self._families == 0)[1:]:
+            at = self._swapped(image, 0)
+            ends = self._centres[[0, image]][:, at]
+            along = (start[at] - ends.mean(axis=0)) @ (ends[0] - ends[1])
+            if abs(along) > _MIDWAY * ((ends[0] - ends[1]) ** 2).sum():
+                return False
+        return bool((self._families[1:] == 0).any())

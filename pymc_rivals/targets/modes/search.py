@@ -94,8 +94,9 @@ def _found(terrain: Terrain, expedition: Expedition, from_given: Sequence[int]) 
     )
     is_unfinished = expedition.was_cut_short and images.may_be_many_more(expedition.hits()[kept])
     wanted = np.arange(kept.size)
-    if terrain.keeps_labels and len(kept) > 1 and (ends := expedition.picked_by(from_given)):
-        wanted = images.with_the_labels_of(np.flatnonzero(np.isin(kept, ends)), centres[ends])
+    if terrain.keeps_labels:
+        places = {top: place for place, top in enumerate(kept.tolist())}
+        wanted = images.with_the_labels_of(terrain.given, [*map(places.get, from_given)])
     jumping = np.isin(terrain.surface.at, terrain.jump_surface.at)
     wanted = wanted[: mixture.most_components(int(jumping.sum()))]
     kept, fitted = kept[wanted], None
