@@ -75,7 +75,7 @@ def test_a_bimodal_model_is_stalled():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", 0, 10) ** 2, 1, observed=100.0)
     starts = [{"x": x} for x in (-10.0, 10.0, 10.0, 10.0)]
-    fit = pmr.sample([model], 5000, initvals=starts, random_seed=0)
+    fit = pmr.sample([model], 5000, initvals=starts, modes=False, random_seed=0)
     assert fit.summary()["status"][0] == "stalled"
     assert fit.stopped_by == "exhausted"
 

@@ -87,16 +87,19 @@ def test_a_model_that_would_not_gain_draws_what_it_would_have_without_the_choice
 
 
 def test_the_option_is_per_target_and_the_warning_says_what_helps():
+    def with_a_cliff():
+        pm.Potential("cliff", pm.math.switch(pm.Normal("x") > -1, 0, -1e6))
+
     model = studies().model
     with pytest.warns(UserWarning, match="divergent|diverged") as caught:
         fit = pmr.sample(
-            {"own": model(True), "auto": model(True), "rough": model(True)},
+            {"own": model(True), "auto": model(True), "rough": build(with_a_cliff)},
             reparameterize={"own": False},
-            target_accept={"own": 0.8, "rough": 0.05},
+            target_accept={"own": 0.8},
             criterion="equal",
             random_seed=1,
         )
-    assert [bool(changed(entry)) for entry in fit.values()] == [False, True, True]
+    assert [bool(changed(entry)) for entry in fit.values()] == [False, True, False]
     lines = str(caught[0].message).splitlines()
     (own,), (rough,) = ([line for line in lines if repr(key) in line] for key in ("own", "rough"))
     assert 'reparameterize="auto"' in own

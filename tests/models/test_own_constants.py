@@ -95,7 +95,8 @@ def test_a_deterministic_that_folds_to_zero():
 
 def test_many_divergences_are_not_ok_and_a_real_edge_compiles_nothing():
     def edge(y):
-        pm.Uniform("y", 0, pm.LogNormal("top", 1), observed=y)
+        top = pm.LogNormal("top", 1)
+        pm.Potential("y", 1e-9 * pt.sqrt(top - pm.Data("rows", y)).sum() - len(y) * pt.log(top))
 
     with pytest.warns(UserWarning, match="2 of 2 targets diverged in more than 10%") as caught:
         fit = pmr.sample([build(edge, SOME), build(edge, SOME / 2)], 20_000, random_seed=0)

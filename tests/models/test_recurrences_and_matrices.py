@@ -240,7 +240,7 @@ def test_an_index_out_of_bounds_in_one_step_fails_the_call(checked_loops):
 
 
 @pytest.mark.parametrize("size", [2, 12])
-def test_a_matrix_that_is_not_positive_definite_is_a_divergence(size):
+def test_a_matrix_that_is_not_positive_definite_is_rejected(size):
     """All correlations are ``r``, which a covariance allows only between -1 / (size - 1) and 1."""
 
     def body():
@@ -250,7 +250,7 @@ def test_a_matrix_that_is_not_positive_definite_is_a_divergence(size):
 
     fit = pmr.sample([build(body)], 2000, random_seed=1, progressbar=False)
     r, low = fit[0].posterior["r"], -1 / (size - 1)
-    assert fit.summary()["divergences"][0] > 0
+    assert not fit.flagged
     assert low < r.min() < r.max() < 1
     exact = stats.truncnorm((low - 0.5) / 0.5, 1, 0.5, 0.5)
     assert standard_errors_off(fit[0], "r", exact.mean()).max() < 4

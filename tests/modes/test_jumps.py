@@ -122,7 +122,7 @@ def test_the_copies_of_an_angle_are_not_taken_for_modes():
     assert pmr.sample([model], 200, random_seed=0).summary()["modes"][0] == 1
 
 
-def test_a_count_is_visited_at_its_least_value_too_whether_it_is_summed_or_not():
+def test_a_count_is_visited_at_zero_too_whether_it_is_summed_or_not():
     with pm.Model() as stepped, pytest.warns(UserWarning, match="imputed"):
         pm.ZeroInflatedPoisson("y", 0.97, pm.Normal("mean", 400, 1), observed=[400, np.nan])
     with pm.Model() as summed:

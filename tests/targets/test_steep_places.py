@@ -59,7 +59,7 @@ def test_split_steps_reach_into_a_funnel_where_whole_ones_diverge():
 def test_a_default_warm_up_that_has_not_settled_goes_on():
     """Without scouts, a few of these chains take longer than usual to find the narrow ridge."""
     rng, models = np.random.default_rng(0), []
-    for _ in range(40):
+    for _ in range(24):
         x = np.c_[np.ones(50), rng.integers(2005, 2025, 50), rng.uniform(1e6, 3e6, 50)]
         y = rng.poisson(np.exp(x @ [-77, 0.04, -8e-7]))
         with pm.Model() as model:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ...targets.nuts.discrete import NO_ELEMENTS, DiscreteElements
@@ -71,7 +73,8 @@ def _elements(model: BoundModel, summing: Summing) -> DiscreteElements:
             lowest[known], count[known] = low[known], (high - low + 1)[known]
         flags = np.full(at.size, i in summed), np.full(at.size, kind == "discrete")
         parts.append((at, *flags, lowest, count, np.ones(at.size)))
-    return DiscreteElements._make([*map(np.concatenate, zip(*parts, strict=True)), 0])
+    columns: list[Any] = [*map(np.concatenate, zip(*parts, strict=True))]
+    return DiscreteElements(*columns)
 
 
 def _short_run(model: NutsModel, start: np.ndarray, sizes: list[int]) -> np.ndarray:

@@ -28,7 +28,8 @@ all of them in so many passes over its draws."""
 GOOD, USELESS = 0.6, 0.02
 """The shares of effective draws at which a mixture is good enough, and below which jumps would
 seldom be accepted."""
-_SHOWN = 24
+_SHOWN, _NOISE = 24, 0.2
+"""The draws that go with a mixture, and the relative error of a variance that leverages allow."""
 _MOST_COMPONENTS, _MOST_NUMBERS = 256, 40_000
 """A table travels in each chain's state, so its size is limited too."""
 _TO_THE_LESSER = 0.25
@@ -155,6 +156,7 @@ def _leverages(
     """Return the mean squared z-score in each mode, of the element that depends most on rare modes.
 
     A mode with little mass, but far from the rest, can make up most of that element's variance.
+    If the draws say too little of that variance, all leverages are 1.
     """
     squares = weights[:, None] * (points - (weights[:, None] * points).sum(axis=0)) ** 2
     parts = np.zeros((len(shares), points.shape[1]))
@@ -162,7 +164,9 @@ def _leverages(
     with np.errstate(all="ignore"):
         each = parts / parts.sum(axis=0) / shares[:, None]
     each = np.where(np.isfinite(each), each, 1)
-    return each[:, (shares[:, None] * each**2).sum(axis=0).argmax()]
+    element = (shares[:, None] * each**2).sum(axis=0).argmax()
+    noise = np.linalg.norm(squares[:, element]) / max(squares[:, element].sum(), 1e-300)
+    return each[:, element] if noise < _NOISE else np.ones(len(shares))
 
 
 def _table(centres: np.ndarray, axes: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -190,7 +194,7 @@ def _adapted(
     totals = np.bincount(owners, weights, count)
     weights = weights / np.where(totals > 0, totals, 1)[owners]
     effective = 1 / np.maximum(np.bincount(owners, weights**2, count), 1e-300) * (totals > 0)
-    trust = effective / (effective + 10 + 2 * rank)
+    trust = effective / (effective + 10 + rank**2)
     offsets, inverses = (points - centres[owners])[:, moving], np.linalg.inv(axes[..., moving])
     means, covariances = np.zeros((count, rank)), np.tile(np.eye(rank), (count, 1, 1))
     for k in np.flatnonzero(trust > 0.1):

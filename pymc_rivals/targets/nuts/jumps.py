@@ -24,8 +24,6 @@ describe the mode which it belongs to: its share of the mass, its leverage, and 
 _OTHER_VALUE = 1000.0
 """What a component's log density loses for each discrete element that differs from its own. That
 is enough to make the density 0, and still tells the nearest component from the rest."""
-_DEGREES = 6
-"""The degrees of freedom, an even number."""
 
 
 def column(size: int, vector: int) -> int:
@@ -54,6 +52,18 @@ def number_of(mixture: np.ndarray, component: int, size: int, which: int) -> flo
     return mixture[component, _column(size, NUMBERS) + which]
 
 
+@kernel
+def _degrees(variance: np.ndarray) -> tuple[int, int]:
+    """Count the continuous elements, and return the degrees of freedom for that many.
+
+    Those are an even number. They grow so that a Gaussian's draws stay typical of a component.
+    """
+    continuous = 0
+    for i in range(variance.size):
+        continuous += variance[i] > 0
+    return continuous, max(6, 2 * (continuous // 2))
+
+
 @subroutine
 def propose(mixture: np.ndarray, rng: np.ndarray, q: np.ndarray, spare: np.ndarray) -> None:
     """Write a draw from the mixture into ``q``. ``spare`` is as long, and is overwritten."""
@@ -63,14 +73,15 @@ def propose(mixture: np.ndarray, rng: np.ndarray, q: np.ndarray, spare: np.ndarr
         if left < 0:
             break
         component += 1
-    product = 1.0
-    for _ in range(_DEGREES // 2):
+    own, product = metric_of(mixture, component, size), 1.0
+    degrees = _degrees(own.variance)[1]
+    for _ in range(degrees // 2):
         product *= 1 - uniform(rng)
-    chi_squared, own = -2 * math.log(product), metric_of(mixture, component, size)
+    chi_squared = -2 * math.log(product)
     fill_normal(rng, spare)
     metric.scale_momentum(own, spare)
     centre = part_of_row(mixture, component, _column(size, CENTRE), size)
-    metric.drift(own, centre, spare, math.sqrt(_DEGREES / chi_squared), q)
+    metric.drift(own, centre, spare, math.sqrt(degrees / chi_squared), q)
 
 
 @subroutine
@@ -78,16 +89,14 @@ def log_part(mixture: np.ndarray, component: int, q: np.ndarray) -> float:
     """Return the log of what one component adds to the mixture's density at ``q``."""
     own = metric_of(mixture, component, q.size)
     centre = part_of_row(mixture, component, _column(q.size, CENTRE), q.size)
-    height, continuous = number_of(mixture, component, q.size, LOG_PEAK), 0
+    height, others = number_of(mixture, component, q.size, LOG_PEAK), 0
     for i in range(q.size):
-        if own.variance[i] > 0:
-            continuous += 1
-        elif q[i] != centre[i]:
-            height -= _OTHER_VALUE
-    if continuous < q.size and height < number_of(mixture, component, q.size, LOG_PEAK):
-        return height
+        others += own.variance[i] == 0 and q[i] != centre[i]
+    if others:
+        return height - _OTHER_VALUE * others
+    continuous, degrees = _degrees(own.variance)
     distance = max(metric.squared_distance(own, centre, q), 0.0)
-    return height - (_DEGREES + continuous) / 2 * math.log1p(distance / _DEGREES)
+    return height - (degrees + continuous) / 2 * math.log1p(distance / degrees)
 
 
 @subroutine

@@ -200,25 +200,26 @@ def _step_outside(rng: np.ndarray, table: np.ndarray, q: np.ndarray, outside: in
             current, outside, has_moved = proposed, after, True
         else:
             q[element.at] = old
-    return _step_to_least(rng, table, q) or has_moved
+    return _step_to_zero(rng, table, q) or has_moved
 
 
 @kernel
-def _step_to_least(rng: np.ndarray, table: np.ndarray, q: np.ndarray) -> bool:
-    """Propose that one element go from its window to its least value, or back. Return if it did.
+def _step_to_zero(rng: np.ndarray, table: np.ndarray, q: np.ndarray) -> bool:
+    """Propose that one element go from its window to 0, or back. Return if it did.
 
-    A zero-inflated count has mass there, which no short step would reach.
+    A zero-inflated count has mass there, which no short step would reach. If the support
+    begins above 0, its least value stands in for that.
     """
     elements = _elements(table)
     element = elements[int(uniform(rng) * elements.size)]
-    old, odds = q[element.at], float(element.count)
-    if element.least >= element.lowest or (_is_outside(element, old) and old != element.least):
+    old, odds, least = q[element.at], float(element.count), max(element.least, 0)
+    if least >= element.lowest or (_is_outside(element, old) and old != least):
         return False
     current = _log_density(table, np.int64(_JOINT), q)
-    if old == element.least:
+    if old == least:
         q[element.at] = element.lowest + math.floor(uniform(rng) * element.count)
     else:
-        q[element.at], odds = element.least, 1 / odds
+        q[element.at], odds = least, 1 / odds
     if uniform(rng) < odds * math.exp(_log_density(table, np.int64(_JOINT), q) - current):
         return True
     q[element.at] = old
