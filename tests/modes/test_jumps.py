@@ -14,6 +14,7 @@ from scipy.special import softmax
 import pymc_rivals as pmr
 from pymc_rivals.models.samplers import nuts
 from pymc_rivals.models.samplers.regressions import ModelKind, model_kind
+from pymc_rivals.models.summing import windows
 from pymc_rivals.targets.modes import expedition, mixture
 
 from ..helpers import assert_same_draws, build, group, standard_errors_off
@@ -122,7 +123,8 @@ def test_the_copies_of_an_angle_are_not_taken_for_modes():
     assert pmr.sample([model], 200, random_seed=0).summary()["modes"][0] == 1
 
 
-def test_a_count_is_visited_at_zero_too_whether_it_is_summed_or_not():
+def test_a_count_is_visited_at_zero_too_whether_it_is_summed_or_not(monkeypatch):
+    monkeypatch.setattr(windows, "refitted", lambda old, *_: (old, True))  # so 0 stays outside
     with pm.Model() as stepped, pytest.warns(UserWarning, match="imputed"):
         pm.ZeroInflatedPoisson("y", 0.97, pm.Normal("mean", 400, 1), observed=[400, np.nan])
     with pm.Model() as summed:
