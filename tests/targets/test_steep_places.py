@@ -9,7 +9,7 @@ from scipy.special import softmax
 import pymc_rivals as pmr
 from pymc_rivals.models.samplers.nuts import NutsSampler
 
-from ..helpers import build, group, standard_errors_off
+from ..helpers import IS_PYMC_5, build, group, standard_errors_off
 
 LONG = {"draws": 10_000, "criterion": "equal", "modes": False, "random_seed": 0}
 
@@ -57,6 +57,7 @@ def test_split_steps_reach_into_a_funnel_where_whole_ones_diverge():
     assert standard_errors_off(fit[0], "v", 0, 1.5).max() < 4
 
 
+@pytest.mark.skipif(IS_PYMC_5, reason="On its form of the density, these chains settle at once.")
 def test_a_default_warm_up_that_has_not_settled_goes_on(monkeypatch):
     """Without scouts, these chains take long to find the narrow ridge."""
     monkeypatch.setattr(NutsSampler, "default_tune", 100)
