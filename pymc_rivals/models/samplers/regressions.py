@@ -51,6 +51,7 @@ _LOG_CONCAVE = {
 }
 """The likelihoods of regressions, and the forms that their parameters may have."""
 _INVERSE_LINKS = (ps.Exp, ps.Sigmoid, ps.Softplus, ps.Reciprocal, ps.TrueDiv)
+_AFTER_A_LINK = (ps.Reciprocal, ps.Log, ps.Sigmoid)
 _OF_SCALES = (*_INVERSE_LINKS, ps.Log, ps.Mul, ps.Pow, ps.Sqr, ps.Sqrt, ps.Abs, ps.Sign, ps.Cast)
 _OF_COEFFICIENTS = (pm.Normal, pm.MvNormal, pm.ZeroSumNormal, pm.Laplace, pm.Logistic, pm.Flat)
 """Log-concave priors. Under one with heavy tails, data that conflict with it make a second mode."""
@@ -63,10 +64,8 @@ def model_kind(model: pm.Model) -> ModelKind:
         return ModelKind.OTHER
     forms = _Forms(model)
     for rv in model.observed_RVs:
-        allowed = next(
-            (f for kinds, f in _LOG_CONCAVE.items() if isinstance(rv.owner.op, kinds)), ()
-        )
-        if not forms.of_inputs(rv.owner) <= set(allowed):
+        allowed = (own for kinds, own in _LOG_CONCAVE.items() if isinstance(rv.owner.op, kinds))
+        if not forms.of_inputs(rv.owner) <= next(allowed, set()):
             return ModelKind.OTHER
     if not all(forms.of_inputs(rv.owner) <= _PLAIN for rv in free):
         return ModelKind.OTHER
@@ -118,9 +117,7 @@ class _Forms:
         if not predictors and _keeps_a_scale(node, operands if is_affine else node.inputs, unknown):
             return _Form.SCALE
         if any(forms[v] is not _Form.LINEAR for v in predictors):  # so it is past a link
-            if len(predictors) > 1 or not (
-                is_affine or operation in (ps.Reciprocal, ps.Log, ps.Sigmoid)
-            ):
+            if len(predictors) > 1 or not (is_affine or operation in _AFTER_A_LINK):
                 return _Form.OTHER
             is_shifted = operation in (ps.Add, ps.Sub) and len(unknown) > 1
             return _Form.SHIFTED if is_shifted else forms[predictors[0]]

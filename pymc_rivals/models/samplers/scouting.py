@@ -55,9 +55,8 @@ class Scouting:
         self.prior: np.ndarray | None = None
         """Draws from the prior, unless the model is a regression or is not scouted."""
         moving = int(continuous.sum())
-        self._is_wanted = moving > 0 and self.at.size <= min(
-            _MOST_ELEMENTS, moving + _MOST_DISCRETE
-        )
+        most = min(_MOST_ELEMENTS, moving + _MOST_DISCRETE)
+        self._is_wanted = moving > 0 and self.at.size <= most
         # An angle's density repeats without end, so its modes' copies could not be counted fairly.
         self._is_wanted &= CircularTransform.__name__ not in structure.transforms
         if self._is_wanted:
@@ -145,16 +144,10 @@ def _coordinates(model: NutsModel, positions: np.ndarray) -> bytes | None:
 
 
 def _in_coordinates(terrain: Terrain, space: Space, found: Found) -> Terrain:
-    """Move a terrain into a ``space``, with the effects of each draw at their conditional means.
-
-    The best top so far is the usual start, and the others are added to the prior's draws.
-    """
+    """Move a terrain into a ``space``, with each start's effects at their conditional means."""
     assert space.coordinates is not None
-    positions = (
-        found.centres,
-        terrain.given,
-        found.centres[:0] if terrain.prior is None else terrain.prior,
-    )
+    prior = found.centres if terrain.prior is None else terrain.prior
+    positions = found.centres, terrain.given, prior
     with np.errstate(all="ignore"):
         points = space.model.reparameterizer.points_at(space.coordinates, np.concatenate(positions))
     points[:, Coordinates.unpacked(space.coordinates).at] = 0
@@ -167,6 +160,7 @@ def _in_coordinates(terrain: Terrain, space: Space, found: Found) -> Terrain:
         given=given,
         prior=np.r_[tops, prior[np.isfinite(prior).all(axis=1)]],
         is_thorough=True,
+        known=[*tops],
     )
 
 

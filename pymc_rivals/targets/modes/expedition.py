@@ -105,6 +105,8 @@ class Expedition:
         The tops ``from_given`` starts were not found by luck, and so count as often reached.
         """
         self._reports += _OFTEN * list(from_given)
+        if known := self._terrain.known:
+            self._send(np.array(known)[:, None])
         if (self._send(self._from_prior(_FIRST, 1)) == NO_TOP).all() and not self._tops.found[0]:
             return
         for rounds in range(1, _MOST_ROUNDS + 1):

@@ -62,9 +62,8 @@ def _search_alike(terrains: Sequence[Terrain], stop: np.ndarray) -> list[Found |
         spread[0], room = _spread_of(first.prior), room + ROOM
     axes = int((first.categories == CONTINUOUS).sum())
     tops = tops_for(len(terrains), room, usual.shape[1], axes)
-    from_given = sent(terrains, starts[:, :, None], spread, held, tops, stop)[
-        :, len(_SCALES) :
-    ].tolist()
+    reached = sent(terrains, starts[:, :, None], spread, held, tops, stop)
+    from_given = reached[:, len(_SCALES) :].tolist()
     results: list[Found | None] = []
     for d, terrain in enumerate(terrains):
         own = Expedition(terrain, spread[d], Tops(*(x[d : d + 1] for x in tops)), stop)

@@ -31,6 +31,8 @@ class Terrain(NamedTuple):
     """The entropy and the spawn key of the scouts' random numbers."""
     is_thorough: bool = False
     """True if a mixture that fits poorly is to get further components."""
+    known: Sequence[np.ndarray] = ()
+    """The tops of an earlier search. Scouts set out from there too, so that none is lost."""
 
 
 CONTINUOUS, ORDERED = -1, 0
