@@ -15,7 +15,7 @@ import pymc_rivals as pmr
 from pymc_rivals.models.samplers import nuts
 from pymc_rivals.models.samplers.regressions import ModelKind, model_kind
 from pymc_rivals.models.summing import windows
-from pymc_rivals.targets.modes import expedition, mixture
+from pymc_rivals.targets.modes import expedition, mixture, search
 
 from ..helpers import assert_same_draws, build, group, standard_errors_off
 from . import families
@@ -193,6 +193,20 @@ def test_chains_leave_a_mode_that_new_data_have_emptied_and_keep_their_labels():
     fit = pmr.sample([build(clusters, new)], initvals=earlier, random_seed=0)
     np.testing.assert_allclose(means_of(earlier).mean(axis=0), [1.7, -6], atol=0.6)
     np.testing.assert_allclose(means_of(fit).mean(axis=0), [6, -1.7], atol=0.6)
+
+
+def test_a_chain_does_not_stay_in_a_poor_mode_that_its_scout_has_stepped_out_of(monkeypatch):
+    def all_lead_to_the_best(terrain, expedition, from_given):
+        return found(terrain, expedition, [int(expedition.log_masses().argmax())] * len(from_given))
+
+    found, shares = search._found, np.array([1, 1e-30, 1e-30])
+    earlier = pmr.sample([build(bumps, PLACES, np.ones((3, 2)), shares[::-1])], 100, **EQUAL)
+    monkeypatch.setattr(search, "_found", all_lead_to_the_best)
+    fit = pmr.sample(
+        [build(bumps, PLACES, np.ones((3, 2)), shares)], 300, initvals=earlier, **EQUAL
+    )
+    assert standard_errors_off(earlier[0], "x", PLACES[2]).max() < 4
+    assert standard_errors_off(fit[0], "x", PLACES[0]).max() < 4
 
 
 def test_a_target_with_more_modes_than_scouts_can_find_is_flagged(monkeypatch):

@@ -14,6 +14,7 @@ from ...targets.modes.mixture import GOOD, USELESS
 from ...targets.modes.search import load_kernels, search
 from ...targets.modes.surface import Surface
 from ...targets.modes.terrain import CONTINUOUS, ORDERED, Found, Terrain
+from ...targets.nuts.density import evaluate_rows
 from ...targets.nuts.state import Extras
 from ...targets.protocol import Warmup
 from ..share.common_graphs import Structure
@@ -33,6 +34,8 @@ _FEW_SUMMED = 2
 switchpoint at the very start, can then have a component although it makes no top in the sum."""
 _FOR_ONE_MODE = 0.3
 """The efficiency that a mixture needs for the chains to jump within a single mode."""
+_FAR_BELOW = 8.0
+"""The nats by which an earlier draw may be below a start near the best top, and still be used."""
 _APART = 2.0
 """Chains start up to so many standard deviations from a top, along each of its axes."""
 
@@ -173,9 +176,12 @@ def start_of(
     ``jitter`` is between -1 and 1 for each continuous element.
     """
     earlier, found = sampler.earlier_start(warmup), scouted and scouted.found
-    if earlier is not None and (not found or found.given_leads_there[warmup.chain]):
+    is_plain = not found or (found.is_only_top and sampler.scouting.prior is None)
+    if earlier is not None and is_plain:
         return earlier
-    if not (scouted and found) or (found.is_only_top and sampler.scouting.has_initvals):
+    if not (scouted and found) or (
+        found.is_only_top and sampler.scouting.has_initvals and earlier is None
+    ):
         start = sampler.starts[warmup.chain % len(sampler.starts)] + jitter
         if sampler.can_start(start):
             return start
@@ -189,7 +195,12 @@ def start_of(
             start = Space(sampler.model, scouted.coordinates).position_at(start)
         if sampler.can_start(start):
             break
-    return start
+    if earlier is None or not found.given_leads_there[warmup.chain]:
+        return start
+    # A scout's long steps can leave a poor mode in which a chain would stay.
+    space, out = Space(sampler.model), np.full((2, start.size + 1), np.nan)
+    evaluate_rows(space.function, np.array([earlier, start]), out)
+    return start if out[0, -1] < out[1, -1] - _FAR_BELOW else earlier
 
 
 def _terrain(sampler: NutsSampler, warmup: Warmup, space: Space) -> Terrain:

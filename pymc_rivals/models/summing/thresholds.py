@@ -1,3 +1,5 @@
+"""Sum a switchpoint out by running totals, so that the work is the rows plus the values."""
+
 from __future__ import annotations
 
 from collections.abc import Sequence
