@@ -7,15 +7,15 @@ from __future__ import annotations
 
 import math
 from functools import cache
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from ...compat import c_address, vector_at
+from ...compat import c_address
 from ...jit import brief, view
 from ..nuts.density import NULL, NativeCall, call_at, evaluate, evaluate_rows
+from ..nuts.rows import viewer
 from . import kernels
 from .coordinates import Coordinates
 from .kernels import Tableau
@@ -89,17 +89,7 @@ def address() -> int:
     return c_address(_run, (types.intp,) * 4)
 
 
-def _viewer(dtype: Any) -> Any:
-    """Return a function of an address and a length, for kernels, that gives the vector there."""
-
-    @intrinsic
-    def vector(typing: Any, address: Any, length: Any) -> Any:
-        return types.Array(dtype, 1, "C")(types.intp, types.intp), vector_at
-
-    return vector
-
-
-_reals, _words, _unsigned = map(_viewer, (types.float64, types.int64, types.uint32))
+_reals, _words, _unsigned = map(viewer, (types.float64, types.int64, types.uint32))
 
 
 @view

@@ -1,11 +1,11 @@
-"""Views into a row that skip a slice's arithmetic on bounds, which slows a small model's step."""
+"""Views of memory that skip a slice's arithmetic on bounds, which slows a small model's step."""
 
 from typing import Any
 
 from numba import types
 from numba.extending import intrinsic
 
-from ...compat import matrix_view, row_view
+from ...compat import matrix_view, row_view, vector_at
 
 
 @intrinsic
@@ -18,6 +18,16 @@ def part_of_row(typing: Any, matrix: Any, row: Any, start: Any, length: Any) -> 
 def row_as_matrix(typing: Any, matrix: Any, row: Any, height: Any, width: Any) -> Any:
     """Return ``matrix[row, : height * width].reshape(height, width)``, in the same way."""
     return _typed(matrix, 2, matrix_view)
+
+
+def viewer(dtype: Any) -> Any:
+    """Return a function of an address and a length, for kernels, that gives the vector there."""
+
+    @intrinsic
+    def vector(typing: Any, address: Any, length: Any) -> Any:
+        return types.Array(dtype, 1, "C")(types.intp, types.intp), vector_at
+
+    return vector
 
 
 def _typed(matrix: Any, ndim: int, generate: Any) -> Any:

@@ -16,14 +16,14 @@ from typing import Any
 
 import numpy as np
 from numba import from_dtype, types
-from numba.extending import intrinsic
 
-from ...compat import c_address, vector_at
+from ...compat import c_address
 from ...jit import brief, kernel, subroutine, view
 from ..random import uniform
 from .density import NULL, NativeCall, call_at, evaluate
 from .discrete import DiscreteElements, jump
 from .integrator import CURRENT, System, position, refresh_density
+from .rows import viewer
 
 ELEMENT = np.dtype(
     [
@@ -73,17 +73,7 @@ def _address() -> int:
     return c_address(_density, (types.intp,) * 4)
 
 
-def _viewer(dtype: Any) -> Any:
-    """Return a function of an address and a length, for kernels, that gives the vector there."""
-
-    @intrinsic
-    def vector(typing: Any, address: Any, length: Any) -> Any:
-        return types.Array(dtype, 1, "C")(types.intp, types.intp), vector_at
-
-    return vector
-
-
-_reals, _words, _records = map(_viewer, (types.float64, types.int64, from_dtype(ELEMENT)))
+_reals, _words, _records = map(viewer, (types.float64, types.int64, from_dtype(ELEMENT)))
 
 
 @view
