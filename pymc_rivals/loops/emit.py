@@ -14,6 +14,7 @@ from .fusion import Branch, Cycle, Pass, Step
 from .instructions import DOUBLE, TYPES, WORD, Builder, is_vector, vector_of
 from .layout import LANES, MemoryLayout
 from .operations import IDENTITIES
+from .phases import BLOCK, phases_of
 from .statements import Buffer, Call, Data, FortranCall, Stack, Write
 
 NAME = "pymc_rivals_loops"
@@ -113,9 +114,14 @@ class Emitter:
 
     @contextmanager
     def _loop(self, index: Expr | None, length: Expr, step: int = 1) -> Iterator[Any]:
-        b, end = self.b, self._value(self.layout.translate(length))
+        with self._range(index, WORD(0), self._value(self.layout.translate(length)), step) as i:
+            yield i
+
+    @contextmanager
+    def _range(self, index: Expr | None, start: Any, end: Any, step: int) -> Iterator[Any]:
+        b = self.b
         before, (body, after) = b.block, (b.append_basic_block() for _ in range(2))
-        b.cbranch(b.icmp_signed(">", end, WORD(0)), body, after)
+        b.cbranch(b.icmp_signed(">", end, start), body, after)
         b.position_at_end(body)
         i = b.phi(WORD)
         with self._scope():
@@ -126,7 +132,7 @@ class Emitter:
             if index is not None:
                 self._values = outer
         following = b.add(i, WORD(step), flags=["nsw"])
-        i.add_incoming(WORD(0), before)
+        i.add_incoming(start, before)
         i.add_incoming(following, b.block)
         b.cbranch(b.icmp_signed("<", following, end), body, after)
         b.position_at_end(after)
@@ -233,11 +239,7 @@ class Emitter:
             )
             with self._loop(None, buffer.size * LANES, LANES) as i:
                 self._store(self._partial[buffer], i, start)
-        rows = self._value(self.layout.translate(step.row.length))
-        with self._loop(step.row, step.row.length, LANES) as first:
-            lanes = vector_of(WORD)(list(range(LANES)))
-            self._lanes_in_use = b.operation("lt", "b", [lanes, b.sub(rows, first)])
-            self._nests(step)
+        self._rows(step, step.row)
         for buffer, write in totals:
             kind = write.value.kind
             with self._loop(None, buffer.size) as i:
@@ -245,6 +247,36 @@ class Emitter:
                     self._partial[buffer], b.mul(i, WORD(LANES)), vector_of(TYPES[kind])
                 )
                 self._store(self._pointer(buffer), i, b.across(str(write.combine), kind, lanes))
+
+    def _rows(self, step: Pass, row: Expr) -> None:
+        """Emit the loop over the rows, in phases if there are any."""
+        b, rows = self.b, self._value(self.layout.translate(row.length))
+        is_short = _fits(row.length, LANES)
+        phases = [] if is_short else phases_of(step.expressions, row, self.layout.slow)
+        if not phases:
+            with self._vectors(row, WORD(0), rows):
+                self._nests(step)
+            return
+        kept: dict[Expr, Any] = {}
+        with self._loop(None, row.length, BLOCK) as start:
+            end = b.operation("min", "i", [b.add(start, WORD(BLOCK)), rows])
+            for phase in [*phases, None]:
+                with self._vectors(row, start, end) as first:
+                    at = b.sub(first, start)
+                    for e, memory in kept.items():
+                        self._values[e] = self._load(memory, at, vector_of(DOUBLE))
+                    for e in phase or ():
+                        kept[e] = self._allot(constant(BLOCK), False)
+                        self._store(kept[e], at, self._value(e))
+                    if phase is None:
+                        self._nests(step)
+
+    @contextmanager
+    def _vectors(self, row: Expr, start: Any, end: Any) -> Iterator[Any]:
+        with self._range(row, start, end, LANES) as first:
+            lanes = vector_of(WORD)(list(range(LANES)))
+            self._lanes_in_use = self.b.operation("lt", "b", [lanes, self.b.sub(end, first)])
+            yield first
 
     def _nests(self, step: Pass) -> None:
         nests: dict[tuple[Expr, ...], list[tuple[Buffer, Write]]] = {}

@@ -15,7 +15,7 @@ from .operations import COSTLY, cost
 from .statements import Buffer, Call, FortranCall, Repeat, Statement, Write, in_memory
 
 _WORTH_A_BRANCH = 0.85
-"""A pass is split in two versions only if each costs less than this share of the whole."""
+"""A pass is split in two versions only if their mean cost is under this share of the whole."""
 
 
 @dataclass(eq=False)
@@ -252,13 +252,29 @@ def _keep_costly(passes: Sequence[Pass]) -> None:
 def _branched(step: Pass) -> Pass | Branch:
     """Move a choice that is the same for all rows out of the loop, if one side is costly."""
     choices = (e.args[0] for e in step.within() if e.op == "select" and e.moving)
-    best: Pass | Branch = step
-    least = _WORTH_A_BRANCH * step.cost
-    for condition in dict.fromkeys(c for c in choices if not c.loops):
-        then, otherwise = (
-            step.having(substituted(step.expressions, {condition: constant(outcome)}))
-            for outcome in (True, False)
-        )
-        if (dearer := max(then.cost, otherwise.cost)) < least:
-            best, least = Branch(condition, then, otherwise), dearer
-    return best
+    branches = [
+        Branch(condition, _given(step, condition, True), _given(step, condition, False))
+        for condition in dict.fromkeys(c for c in choices if not c.loops)
+    ]
+    most = 2 * _WORTH_A_BRANCH * step.cost
+    worthwhile = [b for b in branches if b.then.cost + b.otherwise.cost < most]
+    return min(worthwhile, key=lambda b: max(b.then.cost, b.otherwise.cost), default=step)
+
+
+def _given(step: Pass, condition: Expr, outcome: bool) -> Pass:
+    """Return the version of a pass for one outcome of a condition.
+
+    A gradient multiplies the slopes of the side that is not taken by a choice of 0. As in PyTensor,
+    such a product is 0 whatever the other factor is, so that side need not be computed.
+    """
+
+    @cache
+    def visit(e: Expr) -> Expr:
+        if e is condition:
+            return constant(outcome)
+        factors = {"mul": e.args, "div": e.args[:1]}.get(e.op, ())
+        if any(x.value is None and visit(x).value == 0 for x in factors):
+            return constant(0).to(e.kind)
+        return e.with_args([*map(visit, e.args)])
+
+    return step.having([*map(visit, step.expressions)])

@@ -33,6 +33,8 @@ class MemoryLayout:
         """The place in the table of each scalar, and of each array's address."""
         self.in_runs: set[Buffer | Data] = set()
         """The memory that is accessed by whole vectors, and so needs padding at its ends."""
+        self.slow: set[Expr] = set()
+        """The results on vectors that each end a long chain of instructions."""
         self._done: dict[tuple[Expr, Expr | None], Expr] = {}
 
     def slot(self, content: Expr | Data) -> int:
@@ -51,6 +53,8 @@ class MemoryLayout:
         row = row if row in e.loops else None
         if (e, row) not in self._done:
             self._done[e, row] = self._translated(e, row)
+            if row is not None and e.moving and (e.op in VECTOR_FORMS or e.op == "fold"):
+                self.slow.add(self._done[e, row])
         return self._done[e, row]
 
     def _translated(self, e: Expr, row: Expr | None) -> Expr:
