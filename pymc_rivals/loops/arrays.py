@@ -258,7 +258,9 @@ def _reduced_by_slices(array: Array, op: str, axes: Sequence[int], short: int) -
 
 def part(array: Array, axis: int, start: Expr, length: Expr) -> Array:
     shape = [length if n == axis else own for n, own in enumerate(array.shape)]
-    return array.derived(shape, lambda index: array.looked_up(_shifted(index, axis, start)))
+    # A single slice repeats no element, so the array need not be stored for it.
+    element = array.at if length.value == 1 and start.value is not None else array.looked_up
+    return array.derived(shape, lambda index: element(_shifted(index, axis, start)))
 
 
 def _shifted(index: Index, axis: int, by: Expr | int) -> Index:

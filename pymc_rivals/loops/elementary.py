@@ -57,12 +57,14 @@ def _two_to(k: Expr) -> Expr:
 
 def _exp_parts(x: Expr, rest: Any = 0.0) -> tuple[Expr, Expr, Expr]:
     """Return ``p, a, b`` with ``exp(x + rest) = (1 + p) a b``, and ``a`` and ``b`` finite."""
-    x = select(x < -746.0, -746.0, select(x > 710.0, 710.0, x))
+    vanishes = x < -746.0
+    x = select(vanishes, -746.0, select(x > 710.0, 710.0, x))
     k = _muladd(x, 1 / math.log(2), _ROUNDER) - _ROUNDER
     r = _muladd(k, -_LN2_LOW, _muladd(k, -_LN2_HIGH, x)) + rest
     half = _muladd(k, 0.5, _ROUNDER) - _ROUNDER
     p = _muladd(r * r, _series(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
-    return p, _two_to(half), _two_to(k - half)
+    # A product that underflows to 0 takes many times as long as one with a factor of 0.
+    return p, _two_to(half), select(vanishes, 0.0, _two_to(k - half))
 
 
 def exp(x: Expr, rest: Any = 0.0) -> Expr:

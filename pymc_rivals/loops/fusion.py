@@ -14,8 +14,8 @@ from .lengths import Lengths
 from .operations import COSTLY, cost
 from .statements import Buffer, Call, FortranCall, Repeat, Statement, Write, in_memory
 
-_WORTH_A_BRANCH = 0.85
-"""A pass is split in two versions only if their mean cost is under this share of the whole."""
+_WORTH_A_BRANCH = 0.95
+"""A pass is split in two versions only if each costs less than this share of the whole."""
 
 
 @dataclass(eq=False)
@@ -252,13 +252,13 @@ def _keep_costly(passes: Sequence[Pass]) -> None:
 def _branched(step: Pass) -> Pass | Branch:
     """Move a choice that is the same for all rows out of the loop, if one side is costly."""
     choices = (e.args[0] for e in step.within() if e.op == "select" and e.moving)
-    branches = [
-        Branch(condition, _given(step, condition, True), _given(step, condition, False))
-        for condition in dict.fromkeys(c for c in choices if not c.loops)
-    ]
-    most = 2 * _WORTH_A_BRANCH * step.cost
-    worthwhile = [b for b in branches if b.then.cost + b.otherwise.cost < most]
-    return min(worthwhile, key=lambda b: max(b.then.cost, b.otherwise.cost), default=step)
+    best: Pass | Branch = step
+    least = _WORTH_A_BRANCH * step.cost
+    for condition in dict.fromkeys(c for c in choices if not c.loops):
+        then, otherwise = (_given(step, condition, outcome) for outcome in (True, False))
+        if (dearer := max(then.cost, otherwise.cost)) < least:
+            best, least = Branch(condition, then, otherwise), dearer
+    return best
 
 
 def _given(step: Pass, condition: Expr, outcome: bool) -> Pass:

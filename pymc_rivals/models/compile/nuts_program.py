@@ -24,6 +24,7 @@ from .interpret import Interpreted
 from .native import NativeFunction
 from .promotion import with_explicit_casts
 from .rewrite import stabilise
+from .roots import take_out_roots
 from .terms import with_less_work
 
 logger = logging.getLogger("pymc_rivals")
@@ -66,6 +67,7 @@ class NutsProgram(Program):
             values, computed = on_doubles(graphs)
             logp, *outputs = with_explicit_casts(computed)
             stabilise(graph := graph_of(logp, bool(inputs)))
+            take_out_roots(graph)
             both = with_less_work(graph.outputs[0], values, check_bounds)
             (logp, bare, *outputs), hoisted, expressions = hoist([*both, *outputs], values, inputs)
             density = [*gradients(bare, values, kinds), logp]
