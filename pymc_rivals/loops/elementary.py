@@ -1,7 +1,7 @@
 """Elementary functions in plain arithmetic with no branches, so that they run on whole vectors.
 
 No library of these installs from PyPI on every platform. Each reduces its argument to a short range
-and sums a Taylor series there. They are within a few ulps everywhere, subnormals included. What is
+and sums a series there. They are within a few ulps everywhere, subnormals included. What is
 rare, such as a negative argument of the gamma function, is left to the scalar libraries.
 """
 
@@ -30,6 +30,20 @@ _LN2_LOW = float(_LN2 - Fraction(_LN2_HIGH))
 _PSI_ROOT = Fraction("1.46163214496836234126265954232572132847")
 _ASYMPTOTIC = 10
 _BERNOULLI = [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510]
+_ERFCX = [
+    *(0.6164975593127763, -0.06981055842028125, 0.007689826051305081),
+    *(0.0340485271273431, -0.05051953301792647, 0.04686641749932586),
+    *(-0.033165182910251834, 0.0185837577659216, -0.00809886698996213),
+    *(0.0025159850162743474, -0.00037888685709194423, -9.962850206092406e-05),
+    *(7.531155892581034e-05, -1.2199058971039992e-05, -5.612570177224814e-06),
+    *(2.853619786846658e-06, 1.4902980276612047e-07, -4.1090103274068726e-07),
+    *(3.555956214006617e-08, 5.341721463374895e-08, -8.178691991068585e-09),
+    *(-6.272412701938737e-09, 7.856076819171321e-10, 4.827704112761513e-10),
+]
+"""``(x + 1/2) erfcx(x)`` for ``x >= 0``, in powers of ``(x - 4) / (x + 4)``.
+
+The form is that of Shepherd and Laframboise (1981). mpmath's ``chebyfit`` gave the coefficients.
+"""
 
 
 def _muladd(a: Any, b: Any, c: Any) -> Expr:
@@ -197,8 +211,34 @@ def psi(x: Expr) -> Expr:
     return _rarely(x <= 0.0, "psi", (x,), select(x < _ASYMPTOTIC, near + inverse, large))
 
 
+def _scaled_tail(x: Expr) -> Expr:
+    """Return ``erfcx(|x|)``."""
+    return _series(1.0 - 8.0 / (abs(x) + 4.0), _ERFCX) / (abs(x) + 0.5)
+
+
+def _exp_of_square(x: Expr, sign: float) -> Expr:
+    """Return ``exp(sign x**2)``, from an exact square, as its rounding would be magnified."""
+    size = select(abs(x) > 30.0, 30.0, abs(x))
+    return exp(*_product(sign * size, size))
+
+
+def erfcx(x: Expr) -> Expr:
+    return select(x < 0.0, 2.0 * _exp_of_square(x, 1.0) - _scaled_tail(x), _scaled_tail(x))
+
+
+def erfc(x: Expr) -> Expr:
+    tail = _scaled_tail(x) * _exp_of_square(x, -1.0)
+    return select(x < 0.0, 2.0 - tail, tail)
+
+
+def erf(x: Expr) -> Expr:
+    taylor = [(-1) ** n / (math.factorial(n) * (n + 0.5) * math.sqrt(math.pi)) for n in range(16)]
+    size = 1.0 - erfc(abs(x))
+    return select(abs(x) < 0.8, x * _series(x * x, taylor), select(x < 0.0, -size, size))
+
+
 VECTOR_FORMS: dict[str, Callable[..., Expr]] = {
-    f.__name__: f for f in (exp, expm1, tanh, log, log1p, gammaln, psi)
+    f.__name__: f for f in (exp, expm1, tanh, log, log1p, gammaln, psi, erf, erfc, erfcx)
 } | {"pow": power}
 
 

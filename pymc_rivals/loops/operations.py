@@ -69,7 +69,7 @@ COSTLY = 20
 _COSTS = {"constant": 0, "index": 0, "div": 5, "sqrt": 8, "fold": COSTLY}
 _COSTS |= dict.fromkeys((*IN_C, *IN_SCIPY), 600)
 _COSTS |= {"exp": 28, "expm1": 32, "log": 35, "log1p": 40, "tanh": 40}
-_COSTS |= {"pow": 110, "gammaln": 120, "psi": 120}
+_COSTS |= {"pow": 110, "gammaln": 120, "psi": 120, "erf": 100, "erfc": 80, "erfcx": 80}
 
 
 def cost(op: str) -> int:

@@ -33,12 +33,19 @@ def phases_of(roots: Sequence[Expr], row: Expr, slow: Collection[Expr]) -> list[
     def depth(e: Expr) -> int:
         return ends_phase(e) + max(map(depth, filter(of_row, e.args)), default=0)
 
+    def is_to_do(e: Expr) -> bool:
+        return of_row(e) and e not in done
+
+    def is_worth_keeping(e: Expr) -> bool:
+        """Flags and indices are cheap to find again, and a run is in memory as it is."""
+        return e.loops == (row,) and e.kind == "f" and e.op != "run"
+
     ends = [*filter(ends_phase, walk(roots, of_row))]
     done: set[Expr] = set()
     phases = []
     for number in range(1, max(map(depth, ends), default=0) + 1):
-        computed = walk([e for e in ends if depth(e) == number], of_row)
-        new = {e for e in computed if e.loops == (row,) and e.kind == "f" and e.op != "run"} - done
+        computed = walk([e for e in ends if depth(e) == number], is_to_do)
+        new = {*filter(is_worth_keeping, computed)} - done
         done |= new
-        phases.append([e for e in walk(roots, lambda e: of_row(e) and e not in done) if e in new])
+        phases.append([e for e in walk(roots, is_to_do) if e in new])
     return phases

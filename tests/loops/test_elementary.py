@@ -19,11 +19,14 @@ EXACT = {
     **{name: getattr(mpmath, name) for name in ("exp", "expm1", "tanh", "log", "log1p")},
     "gammaln": lambda x: mpmath.loggamma(x).real,
     "psi": mpmath.digamma,
+    "erf": mpmath.erf,
+    "erfc": mpmath.erfc,
+    "erfcx": lambda x: mpmath.erfc(x) * mpmath.exp(x * x),
     "sigmoid": lambda x: 1 / (1 + mpmath.exp(-x)),
     "softplus": lambda x: mpmath.log1p(mpmath.exp(x)),
     "log1mexp": lambda x: mpmath.log(-mpmath.expm1(x)) if x > -1 else mpmath.log1p(-mpmath.exp(x)),
 }
-ULPS = dict.fromkeys(EXACT, 3) | {"gammaln": 8, "psi": 6}
+ULPS = dict.fromkeys(EXACT, 3) | {"gammaln": 8, "psi": 6, "erfc": 6, "erfcx": 6}
 TINY, HUGE = 5e-324, np.finfo(float).max
 EDGES = np.array([0, TINY, 2.0**-1022, 0.5, 1, 2, 3, 2.5, 709.7, 709.8, 745.1, 745.2, HUGE, np.inf])
 EDGES = np.r_[EDGES, -EDGES, np.nan]
@@ -74,6 +77,9 @@ def points(name, n):
         return positive
     if name == "log1p":
         return np.r_[positive, -positive[positive < 1], 2 ** rng.uniform(-52, 0, n) - 1]
+    if name.startswith("erf"):
+        positive = np.r_[positive, rng.uniform(0.7, 0.9, n), rng.uniform(14, 28, n)]
+        return np.r_[positive[positive < 1e9], -positive[positive < 1e9]]
     both = np.r_[positive[positive < 800], rng.uniform(0, 750, n), rng.uniform(700, 750, n)]
     return -both if name == "log1mexp" else np.r_[both, -both]
 

@@ -195,6 +195,15 @@ def _filtered(m):
     return _over_rows(step, m.column().astype("float64"), start, [m.positive()])[0][:, -1]
 
 
+def _volatility(m):
+    """A state that each step squares and takes a root of, from a start of either sign."""
+
+    def step(x, volatility, keep):
+        return pt.sqrt(0.1 + pt.tanh(x) ** 2 + keep * volatility**2)
+
+    return _over_rows(step, m.column().astype("float64"), [m.real()], [pt.sigmoid(m.real())])
+
+
 def _over_rows(step, x, start, fixed):
     return pytensor.scan(step, [x], start, fixed, return_updates=False)
 
@@ -261,6 +270,7 @@ TERMS = {
     "forward": _forward,
     "smoothing": _smoothing,
     "filtered": _filtered,
+    "volatility": _volatility,
     "whitened": _whitened,
     "masked": lambda m: (x := m.real() * m.column())[x > 0.5].set(m.number()),
     "paths": _paths,
@@ -280,6 +290,8 @@ TERMS = {
     "scaled log": lambda m: m.number() * pt.log(m.real() + 1) + 0.1 * m.column(),
     "guarded log": _logarithm,
     "decay": lambda m: pt.exp(-m.positive() * m.column()),
+    "errors": lambda m: pt.erf(x := m.real() * m.column()) * pt.erfcx(pt.tanh(x)) + pt.erfc(x),
+    "limit": lambda m: pt.switch(m.real() > 0, pt.tanh(x := m.real() * m.column()), pt.erf(x)),
     "hinge": lambda m: pt.maximum(m.column() - m.real(), 0),
     "running": lambda m: pt.cumsum(m.real() * m.column()),
     "steps": lambda m: m.real(shape=3)[pt.clip(m.real() + m.column(), 0, 2).astype("int64")],

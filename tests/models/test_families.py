@@ -30,6 +30,7 @@ IN_CI = {
     34: ("paths", "student"),
     1: ("smoothing", "masked", "two outcomes"),
     2: ("filtered", "whitened", "normal"),
+    7: ("volatility", "limit", "errors", "zero-inflated"),
     5: ("populations", "known sd"),
 }
 """Between them, these have the terms with matrices, stored indices, recurrences and sums."""

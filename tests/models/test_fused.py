@@ -12,7 +12,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
-from scipy import stats
+from scipy import special, stats
 
 from pymc_rivals.loops import checks, layout
 from pymc_rivals.loops.operations import OPERATIONS
@@ -34,6 +34,10 @@ GRAPHS = {
     "gather and scatter": lambda v, m: pt.inc_subtensor(v[INDEX], v[INDEX] ** 2),
     "slices": lambda v, m: pt.set_subtensor((m * v)[1:, ::-2], v[0]),
     "joins": lambda v, m: pt.concatenate([(m + v).T.ravel(), pt.cumsum(v)]),
+    "a chain of functions": lambda v, m: pt.log1p(pt.exp(pt.tanh(m @ v) + v[0])) @ m,
+    "single slices": lambda v, m: pt.mul(
+        *pt.split(pt.exp(m[:, :2] * v[:2]), [1, 1], n_splits=2, axis=1)
+    ),
     "an op that Numba compiles": lambda v, m: pt.sort(m @ v) + 1,
 }
 
@@ -45,7 +49,7 @@ def test_a_graph_on_lengths_around_a_vectors(name, checked_loops):
     graph, rng = GRAPHS[name](v, m), np.random.default_rng(0)
     function = FusedFunction([v], [m], [graph], check_bounds=True)
     own = pytensor.function([v, m], graph, mode=Mode("py", None), on_unused_input="ignore")
-    for rows, columns in [(2, 3), (7, 8), (8, 9), (33, 4), (17, 17)]:
+    for rows, columns in [(2, 3), (7, 8), (8, 9), (33, 4), (17, 17), (64, 4), (131, 3)]:
         x, data = rng.normal(size=columns), rng.normal(size=(rows, columns))
         expected = own(x, data)
         out = np.full(expected.size + 8, 7.0)
@@ -90,6 +94,39 @@ def test_a_regression_is_fused_and_its_own(made):
     (sampler,) = samplers_of([model := made(rows=203)], WITH_LIKELIHOOD)
     assert (sampler.name, sampler.remark, sampler.program.density.called) == ("nuts", None, [])
     assert check_member(model, sampler, np.random.default_rng(0))
+
+
+def test_a_negative_binomial_on_either_side_of_its_poisson_limit(checked_loops):
+    """Each side has its own version of the loop. PyMC changes over at an ``alpha`` of 1e10."""
+
+    def exact(b, log_alpha):
+        alpha, total = mpmath.exp(log_alpha), 0
+        for count, mu in zip(y.tolist(), (mpmath.exp(b * own) for own in x), strict=True):
+            total += mpmath.loggamma(count + alpha) - mpmath.loggamma(alpha)
+            total -= count * mpmath.log1p(alpha / mu) + alpha * mpmath.log1p(mu / alpha)
+            total -= mpmath.loggamma(count + 1)
+        return total
+
+    def body():
+        mu = pt.exp(pm.Flat("b") * x)
+        pm.NegativeBinomial("y", mu=mu, alpha=pt.exp(pm.Flat("log_alpha")), observed=y)
+
+    x, y = np.linspace(-1, 1, 70), np.r_[np.arange(69) % 5, 10**6]
+    (sampler,) = samplers_of([build(body)])
+    for position in [(0.5, 1.0), (14.0, 0.0), (-300.0, -20.0), (2.0, 60.0), (14.0, 200.0)]:
+        out = np.empty(3)
+        assert evaluate(sampler.density.logp(), np.array(position), out)
+        with mpmath.workdps(120):
+            expected = [mpmath.diff(exact, position, order) for order in [(1, 0), (0, 1), (0, 0)]]
+        np.testing.assert_allclose(out, np.array(expected, float), rtol=1e-9, atol=1e-9)
+
+
+def test_the_upper_gamma_function_of_shape_one():
+    v, x = pt.dvector(), np.array([0, 1e-300, 0.3, 40, 700, 800, np.inf, -1, np.nan])
+    function, out = FusedFunction([v], [], [pt.gammaincc(1, v)], True), np.empty(x.size)
+    bound = function.bind([x.shape], [], x.size)
+    assert evaluate(bound.native(), x, out)
+    np.testing.assert_allclose(out, special.gammaincc(1, x), rtol=1e-13)
 
 
 def work_of(sampler):

@@ -1,8 +1,8 @@
 """Take the square root out of a recurrence that only squares it again.
 
-``pm.GARCH11`` steps by ``vol = sqrt(w + a * x**2 + b * vol**2)``, so each step waits for a root, and
-each step of the gradient for a division. With the variance as its state the recurrence has neither,
-and the roots are taken afterwards, on vectors.
+``pm.GARCH11`` steps by ``vol = sqrt(w + a * x**2 + b * vol**2)``, so each step waits for a root,
+and each step of the gradient for a division. With the variance as its state the recurrence has
+neither, and the roots are taken afterwards, on vectors.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ def _squares_its_root(op: Scan) -> bool:
     return (
         scalar_op(new) is ps.Sqrt
         and state.dtype == new.owner.inputs[0].dtype == "float64"
-        and all(squared(v) is state and v.type == state.type for v in uses)
+        and all(v.type == state.type and squared(v) is state for v in uses)
     )
 
 

@@ -23,7 +23,7 @@ _RENAMED = {
             *("Exp", "Expm1", "Log", "Log1p", "Sqrt", "Floor", "Ceil", "Trunc"),
             *("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Erf", "Erfc", "Erfcx"),
             *("Erfinv", "Erfcinv", "Owens_t", "Gamma", "GammaLn", "Psi"),
-            *("GammaInc", "GammaIncC", "BetaInc", "I0", "I1", "I0e", "I1e", "Ive", "Kve"),
+            *("GammaInc", "BetaInc", "I0", "I1", "I0e", "I1e", "Ive", "Kve"),
         )
     },
 }
@@ -38,6 +38,13 @@ def _power(x: Expr, y: Expr) -> Expr:
     n = abs(int(y.value))
     result = constant(1) if n == 0 else _power(x * x, constant(n // 2)) * (x if n % 2 else 1)
     return 1 / result if y.value < 0 else result
+
+
+def _upper_gamma(shape: Expr, x: Expr) -> Expr:
+    """Use the closed form for a shape of 1, which is a truncated Poisson's chance of a zero."""
+    if shape.value == 1:
+        return select(x < 0, math.nan, apply("exp", -x))
+    return apply("gammaincc", shape, x)
 
 
 def _modulo(x: Expr, y: Expr) -> Expr:
@@ -65,6 +72,7 @@ _RULES: dict[str, Callable[..., Expr]] = {
     "Mod": _modulo,
     "Sign": lambda x: select(x > 0, 1, select(x < 0, -1, x)),
     "Clip": lambda x, low, high: select(x < low, low, select(x > high, high, x)),
+    "GammaIncC": _upper_gamma,
     "Exp2": lambda x: apply("pow", 2.0, x),
     "Sigmoid": elementary.sigmoid,
     "Softplus": elementary.softplus,
