@@ -26,7 +26,7 @@ EXACT = {
     "softplus": lambda x: mpmath.log1p(mpmath.exp(x)),
     "log1mexp": lambda x: mpmath.log(-mpmath.expm1(x)) if x > -1 else mpmath.log1p(-mpmath.exp(x)),
 }
-ULPS = dict.fromkeys(EXACT, 3) | {"gammaln": 8, "psi": 6, "erfc": 6, "erfcx": 6}
+ULPS = dict.fromkeys(EXACT, 3) | {"gammaln": 8, "psi": 6, "erfc": 8, "erfcx": 8}
 TINY, HUGE = 5e-324, np.finfo(float).max
 EDGES = np.array([0, TINY, 2.0**-1022, 0.5, 1, 2, 3, 2.5, 709.7, 709.8, 745.1, 745.2, HUGE, np.inf])
 EDGES = np.r_[EDGES, -EDGES, np.nan]

@@ -30,7 +30,6 @@ IN_CI = {
     34: ("paths", "student"),
     1: ("smoothing", "masked", "two outcomes"),
     2: ("filtered", "whitened", "normal"),
-    7: ("volatility", "limit", "errors", "zero-inflated"),
     5: ("populations", "known sd"),
 }
 """Between them, these have the terms with matrices, stored indices, recurrences and sums."""
@@ -72,6 +71,9 @@ def check_family(seed, size, recipe=None):
             )
             for term in SUMMED
             for likelihood in ("poisson", "student", "categorical")
+        ),
+        pytest.param(
+            7, 4, ("volatility", "limit", "errors", "zero-inflated"), marks=pytest.mark.slow
         ),
         *(pytest.param(seed, 6, None, marks=pytest.mark.slow) for seed in LONG),
     ],

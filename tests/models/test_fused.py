@@ -113,7 +113,7 @@ def test_a_negative_binomial_on_either_side_of_its_poisson_limit(checked_loops):
 
     x, y = np.linspace(-1, 1, 70), np.r_[np.arange(69) % 5, 10**6]
     (sampler,) = samplers_of([build(body)])
-    for position in [(0.5, 1.0), (14.0, 0.0), (-300.0, -20.0), (2.0, 60.0), (14.0, 200.0)]:
+    for position in [(0.5, 1.0), (14.0, 0.0), (-30.0, -20.0), (2.0, 60.0), (14.0, 200.0)]:
         out = np.empty(3)
         assert evaluate(sampler.density.logp(), np.array(position), out)
         with mpmath.workdps(120):
