@@ -5,6 +5,7 @@ This is also the list of their private and undocumented names that we use.
 
 import re
 from collections.abc import Callable, Sequence
+from functools import cache
 from importlib import import_module
 from itertools import islice
 from typing import Any, NamedTuple, Self
@@ -62,6 +63,7 @@ _OVERRIDES = (
     *("pullback_overrides", "pushforward_overrides"),
 )
 _BEHAVIOUR = ("perform", "make_thunk", "grad", "L_op", "pullback", "connection_pattern")
+_CACHES = ("_fn", "_inner_shape_template", "_inner_shape_frozen")
 
 
 def upstream(name: str) -> Any:
@@ -176,6 +178,26 @@ def is_transparent(op: Any) -> bool:
     return isinstance(op, base) and all(
         getattr(type(op), name, None) is getattr(base, name, None) for name in _BEHAVIOUR
     )
+
+
+def wrapper_settings(op: Any) -> dict[str, Any]:
+    """Return the attributes that a subclass of ``OpFromGraph`` adds, such as an AR's order."""
+    return {name: value for name, value in vars(op).items() if name not in _wrapper_attributes()}
+
+
+@cache
+def _wrapper_attributes() -> frozenset[str]:
+    x = pt.scalar()
+    return frozenset([*vars(builders.OpFromGraph([x], [-x])), *_CACHES])
+
+
+def with_inner_graph(op: Any, inputs: list[Any], outputs: list[Any]) -> Any:
+    """Return an ``OpFromGraph`` with the class and the settings of ``op``, around another graph."""
+    new = object.__new__(type(op))
+    vars(new).update(wrapper_settings(op))
+    options = {"inline": op.is_inline, "name": op.name, "strict": True, **op.kwargs}
+    builders.OpFromGraph.__init__(new, inputs, outputs, **options)
+    return new
 
 
 def index_layout(node: Apply) -> list[int | None]:

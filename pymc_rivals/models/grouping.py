@@ -60,29 +60,14 @@ class _Preparer(Preparer[ModelSnapshot]):
         self.on_plain_code = {t for t, state in resumed.items() if is_on_plain_code(state)}
 
     def _recover(self, group: Group, failed: Attempt, error: Exception) -> Iterator[Prepared]:
-        """Rule out first that the fault lies in deriving a density from a shared graph.
+        """Give up on an error that is the model's own.
 
-        Beyond `Attempt.ALONE`, only a disagreement is worth another try. Any other error is the
-        model's own.
+        Once its own density has failed at `Attempt.ALONE`, only a disagreement is worth a new try.
         """
-        if isinstance(error, Refusal):
-            return given_up(group, failed, error)
-        if next(iter(group.values())).graphs is None:
-            return self._try_by_density(group, failed if failed > Attempt.ALONE else Attempt.SHARED)
-        if failed >= Attempt.ALONE and not isinstance(error, Disagreement):
+        is_own = failed >= Attempt.ALONE and not next(iter(group.values())).may_read_density
+        if isinstance(error, Refusal) or (is_own and not isinstance(error, Disagreement)):
             return given_up(group, failed, error)
         return super()._recover(group, failed, error)
-
-    def _try_by_density(self, group: Group, attempt: Attempt) -> Iterator[Prepared]:
-        """Have PyMC derive each model's own log density, and group the models by that."""
-        derived = {}
-        for target, snapshot in group.items():
-            try:
-                snapshot.read_density()
-                derived[target] = snapshot
-            except Exception as error:
-                yield Prepared(target, error, attempt, None)
-        yield from self._try(derived, attempt, None)
 
     def _together(
         self, group: Group, attempt: Attempt, setback: Exception | None

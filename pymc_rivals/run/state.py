@@ -18,7 +18,7 @@ from ..backends.trace import Trace
 from ..schedule.allocation import Allocation
 from ..schedule.ledger import ENDS, GOES_ON, NONE, Ledger
 from ..schedule.loss import Loss
-from ..targets.protocol import Refusal, Sampler, Source, naming
+from ..targets.protocol import Refusal, Sampler, naming
 from ..workers.shipping import Shipper
 from ..workers.tasks import Draw, Outcome, Task
 from . import minima
@@ -59,13 +59,15 @@ class RunState:
         self._entropy = int(np.random.SeedSequence(options.seed).generate_state(1, np.uint64)[0])
         self._streams = stream_numbers(self.keys)
         self._lengths: PilotLengths | None = None
-        self.contents = [_content(rival.source, options) for rival in options.rivals]
-        """A digest of each target, by which a checkpoint and a union recognise it."""
+        self.contents = [_digest(rival.source) for rival in options.rivals]
+        """A digest of each model, by which a union recognises it. Other targets have none."""
         self.checkpoint: CheckpointWriter | None = None
         if options.checkpoint:
+            sources = [rival.source for rival in options.rivals]
+            contents = ["" if isinstance(s, Exception) else s.content() for s in sources]
             folder, described = Folder(options.checkpoint, self._entropy), describe(options)
             self.checkpoint = CheckpointWriter(
-                folder, described, self.keys, self.contents, self.traces, self.samplers
+                folder, described, self.keys, contents, self.traces, self.samplers
             )
 
     @property
@@ -282,11 +284,8 @@ class RunState:
             )
 
 
-def _content(source: Source | Exception, options: Options) -> str:
-    """Return a target's digest if anything will read it. A union compares only models."""
-    if isinstance(source, Exception) or (isinstance(source, Sampler) and not options.checkpoint):
-        return ""
-    return source.content()
+def _digest(source: Any) -> str:
+    return "" if isinstance(source, Exception | Sampler) else source.digest()
 
 
 def _samplers(

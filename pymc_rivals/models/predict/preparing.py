@@ -45,6 +45,13 @@ class PosteriorQuery(NamedTuple):
     def form(self) -> Hashable:
         return self.query.form, self.query.delegate
 
+    @property
+    def may_read_density(self) -> bool:
+        return self.query.may_read_density
+
+    def read_density(self) -> None:
+        self.query.read_density()
+
 
 def prepare(items: Mapping[int, PosteriorQuery]) -> Iterator[tuple[int, Evaluator | Exception]]:
     """Yield each query's evaluator, or the reason it has none."""
@@ -72,6 +79,7 @@ def _has_nan(x: np.ndarray) -> bool:
 
 class _QueryPreparer(Preparer[PosteriorQuery]):
     attempts = (Attempt.SHARED, Attempt.SAME_SHAPES, Attempt.ALONE, Attempt.PYMC)
+    few = 2  # the check derives their own anyway, and no later call reuses the shared graph
 
     def _together(
         self, group: Mapping[int, PosteriorQuery], attempt: Attempt, setback: Exception | None
@@ -107,6 +115,8 @@ class _QueryPreparer(Preparer[PosteriorQuery]):
 
 def _after_failed_probe(item: PosteriorQuery, error: Exception) -> Exception | Retry:
     """Return the model's own error if it has one. Otherwise the fault is ours, so ask for PyMC."""
+    if item.may_read_density:
+        return Retry(error)
     try:
         own_function(item.query, item.draws)(0)
     except Exception as own:

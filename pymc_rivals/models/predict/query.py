@@ -46,8 +46,8 @@ class Formula(NamedTuple):
 class Query:
     """A model's graph as it was when it was read, cut at the variables that the posterior holds.
 
-    As in sampling, a plain model is read through its random variables, and its log likelihood is
-    derived once for all that are like it.
+    As in sampling, a model is read through its random variables where they tell its density, and
+    its log likelihood is derived once for all that are like it.
     """
 
     delegate: Callable[[Any, int], Mapping[str, np.ndarray]] | None = None
@@ -166,12 +166,27 @@ class Query:
         rngs = list(dict.fromkeys([*read.rngs, *find_rng_nodes(terms)]))
         return Formula(read.given[: len(self.given)], rngs, terms)
 
-    def _read(self, outputs: Sequence[Variable]) -> None:
+    @property
+    def may_read_density(self) -> bool:
+        """True if the log likelihood is yet to be derived, and has inner graphs."""
+        return self._wanted is not None and not self.signature.plain
+
+    def read_density(self) -> None:
+        """Derive the query's own log likelihood, and take the signature from that from now on."""
+        self._read_terms(self._derive(self._formula))
+
+    def _read_terms(self, terms: Sequence[Variable]) -> None:
+        self._wanted = None
+        self._read(unmerged(terms), self.signature.shared_values)
+
+    def _read(
+        self, outputs: Sequence[Variable], shared_values: Mapping[Variable, Any] | None = None
+    ) -> None:
         n = len(self.given)
         plain = lowered(list(self.given.values()), outputs)
         outputs = with_real_dtypes(plain[n:])
         self._formula = Formula(plain[:n], find_rng_nodes(outputs), outputs)
-        self.signature = Signature(flatten(self._formula))
+        self.signature = Signature(flatten(self._formula), shared_values)
 
     def _look_for_peeking(
         self,
@@ -221,18 +236,15 @@ class Query:
             if v in inputs
         ]
         self._formula = Formula(given, find_rng_nodes(drawn), [*cut, *drawn])
-        self.signature = Signature(flatten(self._formula))
-        of_density = Signature([*given, *cut]) if fresh else self.signature
+        self.signature = Signature(flatten(self._formula), for_density=True)
+        of_density = Signature([*given, *cut], for_density=True) if fresh else self.signature
         if self.held_out and self._point is not None and peeking.has_own_density(model, wanted[0]):
             others = {rv: x for rv, x in known.items() if rv is not wanted[0]}
             (path,) = with_real_dtypes(clone_replace(list(wanted), {**cuts, **others}))
-            terms = [self._terms_given_the_fit(self.held_out, len(observed), path, self._point)]
-        elif not (of_density.plain and is_native(type(model))):
-            terms = self._derive(self._formula)
-        else:
-            return
-        self._wanted = None
-        self._read(unmerged(terms))
+            term = self._terms_given_the_fit(self.held_out, len(observed), path, self._point)
+            self._read_terms([term])
+        elif not (of_density.tells_density and is_native(type(model))):
+            self.read_density()
 
     def _terms_given_the_fit(
         self, held_out: HeldOut, n_observed: int, path: Variable, point: peeking.Point

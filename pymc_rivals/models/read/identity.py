@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 from pymc.logprob.transforms import Transform
-from pytensor.graph.op import Op
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.type import Type
 from scipy import sparse
 
@@ -64,6 +65,28 @@ def op_token(op: Any) -> Hashable:
         if hasattr(op, name):
             op_token(getattr(op, name))
     return op
+
+
+def settings_token(settings: dict[str, Any]) -> Hashable:
+    """Return the token of the attributes of a distribution or a transform, which may be graphs."""
+    return tuple((name, _setting_token(settings[name])) for name in sorted(settings))
+
+
+def transform_token(transform: Any) -> Hashable:
+    """Return the token of a transform that may hold expressions in constants, as an LKJ's does."""
+    if not is_native(type(transform)):
+        return value_token(transform)
+    return type(transform), settings_token(vars(transform))
+
+
+def _setting_token(value: Any) -> Hashable:
+    if isinstance(value, HasInnerGraph):  # its ``==`` may ignore its own settings
+        raise Opaque
+    if isinstance(value, Constant):
+        return value.type, value_token(value.data)
+    if isinstance(value, Variable) and (node := value.owner):
+        return value.index, *map(_setting_token, (node.op, *node.inputs))
+    return value_token(value)
 
 
 def value_token(value: Any) -> Any:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
 import numpy as np
+from pymc import SymbolicRandomVariable
+from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -18,8 +21,14 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
 
-from ..compat import has_gradient_overrides, is_symbolic, is_transparent, symbolic_settings
-from .identity import ByIdentity, Opaque, is_native, op_token, value_token
+from ..compat import (
+    has_gradient_overrides,
+    is_symbolic,
+    is_transparent,
+    symbolic_settings,
+    wrapper_settings,
+)
+from .identity import ByIdentity, Opaque, is_native, op_token, settings_token, value_token
 from .labelled import origin
 from .shelf import Shelvable
 
@@ -33,24 +42,37 @@ class Signature(Shelvable):
 
     The walk starts from ``outputs``. ``shared_values`` has the values of shared variables as they
     were read earlier, to use instead of the current ones.
+
+    PyMC builds some distributions from others, such as a mixture or a Weibull. Their draws are
+    those of an inner graph, but their density also depends on their class and settings. So those
+    give the token if the graph is read ``for_density``.
     """
 
     HEAVY = ("variables", "shared_values")
     COMMON = ("tokens", "variable_types", "shared")
 
     def __init__(
-        self, outputs: Sequence[Variable], shared_values: Mapping[Variable, Any] | None = None
+        self,
+        outputs: Sequence[Variable],
+        shared_values: Mapping[Variable, Any] | None = None,
+        for_density: bool = False,
     ) -> None:
         self.variables: list[Variable] = []
         self.leaves: dict[int, np.ndarray] = {}
         """A copy of each numeric constant and shared variable, by position in ``variables``."""
         self.inner: dict[int, Signature] = {}
         """Inner graphs whose data and lengths may differ too, by their nodes' first outputs."""
+        self.distributions: set[int] = set()
+        """The keys of `inner` that are distributions. A `Template` compares their inner graphs,
+        which the tokens leave out, since those vary with the dtypes of the parameters."""
         self.shared_values = dict(shared_values or {})
         self.opaque = False
         """True if the graph holds code that we cannot see into."""
         self.plain = True
-        """True if it has no inner graph or exotic type, whose density only PyMC knows."""
+        """True if it has no inner graph or exotic type."""
+        self.tells_density = for_density
+        """True if PyMC is sure to derive one density from all graphs that have these tokens."""
+        self._for_density = for_density
         position: dict[Variable, int] = {}
         tokens: list[Hashable] = []
         stack = list(reversed(outputs))
@@ -105,7 +127,8 @@ class Signature(Shelvable):
         kind = variable.type
         if type(kind).__name__ == "TensorType":
             return kind.broadcastable
-        self.plain &= isinstance(kind, RandomType | ScalarType) or isinstance(variable, Constant)
+        if not (isinstance(kind, RandomType | ScalarType) or isinstance(variable, Constant)):
+            self.plain = self.tells_density = False
         return kind
 
     def _root(self, variable: Variable) -> Hashable:
@@ -143,10 +166,27 @@ class Signature(Shelvable):
             if is_symbolic(core) and is_native(type(core)):
                 return batched, type(core), value_token(symbolic_settings(core))
             self.plain = False
+            if self._for_density and isinstance(op, SymbolicRandomVariable):
+                with suppress(Opaque):
+                    return self._distribution(op)
+            is_random = any(isinstance(v.type, RandomType) for v in core.inner_inputs)
+            if is_random or isinstance(core, MeasurableOp) or not is_native(type(core)):
+                self.tells_density = False
             return batched, self._inner_graph(core)
         except Opaque:
-            self.opaque, self.plain = True, False
+            self.opaque, self.plain, self.tells_density = True, False, False
             return ByIdentity(op)
+
+    def _distribution(self, op: Any) -> Hashable:
+        if not (is_native(type(op)) and is_transparent(op)) or has_gradient_overrides(op):
+            raise Opaque
+        settings = settings_token(wrapper_settings(op))
+        inner = Signature([*op.inner_inputs, *op.inner_outputs])
+        if inner.opaque:
+            raise Opaque
+        self.inner[len(self.variables)] = inner
+        self.distributions.add(len(self.variables))
+        return type(op), settings
 
     def _inner_graph(self, op: Any) -> Any:
         transparent = is_transparent(op)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,10 @@ from ..compat import (
     find_observations,
     step_methods,
 )
-from ..lock import holding
+from ..lock import LOCK, holding
 from .content import content_of
 from .graphs import Graphs, ModelVariables, Output, derive, flatten, kind_of, unflatten, unmerged
-from .identity import Opaque, is_native, value_token
+from .identity import Opaque, is_native, transform_token, value_token
 from .shelf import Shelf, Shelvable, discard
 from .signature import Signature
 
@@ -32,9 +32,9 @@ from .signature import Signature
 class ModelSnapshot(Shelvable):
     """A model as it was when it was read.
 
-    The signature of a plain model is taken from its random variables, which is quick. Where inner
-    graphs or the user's own functions stand between those and the density, the density is derived
-    at once and gives the signature instead: it alone says what such a model means.
+    A model's signature is taken from its random variables, which is quick. Where the user's own
+    functions stand between those and the density, the density is derived at once and gives the
+    signature instead: it alone says what such a model means.
     """
 
     HEAVY = ("model", "parts", "graphs", "strategies", "transforms")
@@ -47,6 +47,7 @@ class ModelSnapshot(Shelvable):
         refuse_population(getattr(self.step, "func", self.step))
         self.check_bounds = bool(model.check_bounds)
         self._content: str | None = None
+        self._digest: str | None = None
         self.value_names = [v.name for v in model.value_vars]
         self.kinds = tuple(map(kind_of, model.free_RVs))
         self.layout = self.lay_out(request)
@@ -74,15 +75,15 @@ class ModelSnapshot(Shelvable):
         ]
         self.transforms = [model.rvs_to_transforms[rv] for rv in model.basic_RVs]
         self.graphs: Graphs | None = None
-        self.signature = self.written_signature = Signature(flatten(self.parts))
+        self.signature = self.written_signature = Signature(flatten(self.parts), for_density=True)
         self._signatures = [self.signature]
         try:
-            if not self.signature.plain or not is_native(type(model)):
+            if not self.signature.tells_density or not is_native(type(model)):
                 raise Opaque
             named = [s if isinstance(s, str | None) else "given" for s in flatten(self.strategies)]
             self._form: Hashable = (
                 tuple(map(len, self.parts)),
-                value_token(self.transforms),
+                tuple(map(transform_token, self.transforms)),
                 self.outputs,
                 tuple(named),
             )
@@ -102,7 +103,7 @@ class ModelSnapshot(Shelvable):
         if self.needs_model or any(signature.opaque for signature in self._signatures):
             shelf.warn_kept("it has an op or a step method of your own")
         else:
-            self._content = self.content()
+            self._digest, self._content = self.digest(), self.content()
             shelf.put(self._shelvables())
 
     def finish(self) -> None:
@@ -118,14 +119,29 @@ class ModelSnapshot(Shelvable):
     def _shelvables(self) -> list[Shelvable]:
         return [self, *(part for signature in self._signatures for part in signature.nested())]
 
+    def digest(self) -> str:
+        """Hash the graphs that were read and their data, by which two fits know one model."""
+        return self._digest or self._hashed(self._signatures)
+
     def content(self) -> str:
+        """Hash the model for a checkpoint, with its derived density unless it is a plain one.
+
+        That takes longer than `digest`, but does not rest on our knowing PyMC's distributions.
+        """
         if self._content is not None:
             return self._content
+        written, *density = self._signatures
+        if not (density or (written.plain and _hold_no_graphs(self.transforms))):
+            with LOCK, suppress(Exception):  # the model then fails when it is prepared
+                density = [self._density()[1]]
+        if not written.plain:
+            written = Signature(flatten(self.parts), written.shared_values)
+        return self._hashed([written, *density])
+
+    def _hashed(self, signatures: Sequence[Signature]) -> str:
         named = [s for s in flatten(self.strategies) if isinstance(s, str | None)]
         names = [v.name for v in (*self.parts.free, *self.parts.observed)]
-        return content_of(
-            self._signatures, [self.transforms, named, names, self.model.check_bounds]
-        )
+        return content_of(signatures, [self.transforms, named, names, self.model.check_bounds])
 
     @property
     def form(self) -> Hashable:
@@ -135,12 +151,19 @@ class ModelSnapshot(Shelvable):
     def own_graphs(self) -> Graphs:
         return self.graphs or derive(self.model, self.outputs, self.strategies)
 
+    @property
+    def may_read_density(self) -> bool:
+        return self.graphs is None
+
     def read_density(self) -> None:
         """Derive the model's own log density, and take the signature from that from now on."""
-        own = self.own_graphs()
-        self.graphs = Graphs(*unflatten(unmerged(flatten(own)), own))
-        self.signature = Signature(flatten(self.graphs), self.signature.shared_values)
+        self.graphs, self.signature = self._density()
         self._form = ("density", tuple(map(len, self.graphs)))
+
+    def _density(self) -> tuple[Graphs, Signature]:
+        own = self.own_graphs()
+        graphs = Graphs(*unflatten(unmerged(flatten(own)), own))
+        return graphs, Signature(flatten(graphs), self.signature.shared_values)
 
     @contextmanager
     def as_read(self) -> Iterator[pm.Model]:
@@ -160,6 +183,14 @@ def refuse_population(step: Any) -> None:
             f"step={cls.__name__} moves all chains together, but here each chain runs by itself. "
             "Use pm.DEMetropolisZ instead."
         )
+
+
+def _hold_no_graphs(transforms: Sequence[Any]) -> bool:
+    try:
+        value_token(transforms)
+    except Opaque:
+        return False
+    return True
 
 
 def _needs_model(model: pm.Model, step: Any) -> bool:

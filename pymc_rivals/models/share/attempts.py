@@ -46,6 +46,13 @@ class Member(Protocol):
     @property
     def form(self) -> Hashable: ...
 
+    @property
+    def may_read_density(self) -> bool:
+        """True if it was read by its random variables, and `read_density` is worth a try."""
+
+    def read_density(self) -> None:
+        """Have PyMC derive the member's own log density, and take the signature from that."""
+
 
 M = TypeVar("M", bound=Member)
 Made = TypeVar("Made")
@@ -74,6 +81,8 @@ class Preparer(ABC, Generic[M]):
     """Takes members through the ``attempts``. A subclass says how to make one attempt."""
 
     attempts: tuple[Attempt, ...] = tuple(Attempt)
+    few = 0
+    """Up to so many members are quicker to read by their own densities than to derive one for."""
 
     def run(self, members: Mapping[int, M]) -> Iterator[Prepared]:
         """Yield each member's outcome. PyTensor's lock is not held between two of them."""
@@ -96,6 +105,9 @@ class Preparer(ABC, Generic[M]):
         self, members: Mapping[int, M], attempt: Attempt, setback: Exception | None
     ) -> Iterator[Prepared]:
         for group in _groups(members, attempt):
+            if len(group) <= self.few and next(iter(group.values())).may_read_density:
+                yield from self._try_by_density(group, attempt)
+                continue
             try:
                 results = self._together(group, attempt, setback)
             except Exception as error:
@@ -116,10 +128,26 @@ class Preparer(ABC, Generic[M]):
     def _recover(
         self, group: Mapping[int, M], failed: Attempt, error: Exception
     ) -> Iterator[Prepared]:
-        """Go on with the attempt after the one that ``failed``, or give up if there is none."""
+        """Go on with the attempt after the one that ``failed``, or give up if there is none.
+
+        First rule out that the fault lies in deriving a density from a shared graph.
+        """
+        if next(iter(group.values())).may_read_density:
+            return self._try_by_density(group, failed if failed > Attempt.ALONE else Attempt.SHARED)
         if later := [attempt for attempt in self.attempts if attempt > failed]:
             return self._try(group, later[0], error)
         return given_up(group, failed, error)
+
+    def _try_by_density(self, group: Mapping[int, M], attempt: Attempt) -> Iterator[Prepared]:
+        """Have PyMC derive each member's own log density, and group the members by that."""
+        derived = {}
+        for target, member in group.items():
+            try:
+                member.read_density()
+                derived[target] = member
+            except Exception as error:
+                yield Prepared(target, error, attempt, None)
+        yield from self._try(derived, attempt, None)
 
 
 def given_up(targets: Iterable[int], attempt: Attempt, error: Exception) -> Iterator[Prepared]:

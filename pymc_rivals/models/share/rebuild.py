@@ -14,7 +14,7 @@ from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.shape import SpecifyShape
 
-from ..compat import is_symbolic
+from ..compat import is_symbolic, with_inner_graph
 
 Shape = tuple[int | None, ...] | None
 
@@ -74,6 +74,17 @@ def rescan(
     steps, *rest = inputs
     made = op.make_node(steps, *_narrowed(rest, node.inputs[1:]), *data)
     return _applied(op, made.inputs, made.outputs, shapes)
+
+
+def rewrap(
+    node: Apply, inputs: list[Variable], shapes: Sequence[Shape], body: list[Variable]
+) -> list[Variable]:
+    """Rebuild a distribution with another ``body`` (inputs, then outputs), keeping its class."""
+    op = with_inner_graph(node.op, body[: len(inputs)], body[len(inputs) :])
+    pairs = zip(node.outputs, op.inner_outputs, strict=True)
+    if any(getattr(old, "dtype", None) != getattr(new, "dtype", None) for old, new in pairs):
+        raise TypeError(f"{node.op} is tied to the dtypes of one model.")
+    return _applied(op, inputs, node.outputs, shapes)
 
 
 def _narrowed(inputs: Sequence[Variable], before: Sequence[Variable]) -> list[Variable]:

@@ -8,15 +8,16 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.scalar import ScalarType
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
 
 from ..compat import constant_as
+from ..read.identity import value_token
 from ..read.signature import Signature
-from .rebuild import reapply, rescan, retype
+from .rebuild import reapply, rescan, retype, rewrap
 
 _LONGEST_SHAPE = 4
 """Integer vectors up to this length are mostly shapes or axes, and so stay constants."""
@@ -26,8 +27,8 @@ class Template:
     """The common form of graphs whose signatures have equal tokens.
 
     Every variable gets the most specific type that holds for all of them: a length stays static
-    where they agree on it, and is left open where they do not. With ``constant``, a single graph
-    keeps all its data as constants, which PyTensor's rewrites can then fold.
+    where they agree on it, and is left open where they do not. With ``constant``, graphs that have
+    the same data keep them all as constants, which PyTensor's rewrites can then fold.
     """
 
     def __init__(self, signatures: Sequence[Signature], constant: bool = False) -> None:
@@ -41,12 +42,14 @@ class Template:
         open_leaves = () if constant else first.leaves
         self.dtypes = {i: dtype for i in open_leaves if (dtype := _input_dtype(i, signatures))}
         """The dtype of each leaf that becomes an input, by position."""
-        self.inner = {
-            i: Template([t.inner[i] for t in signatures])
-            for i in first.inner
-            if len({t.inner[i].exact() for t in signatures}) > 1
-        }
+        self.inner: dict[int, Template] = {}
         """The templates of the inner graphs in which members differ. Other ops are kept whole."""
+        for i in first.inner:
+            inner, is_distribution = [t.inner[i] for t in signatures], i in first.distributions
+            if not all(_is_same(inner[0], other) for other in inner[1:]):
+                if is_distribution:
+                    _check_drawn_alike(first.variables[i].owner, inner)
+                self.inner[i] = Template(inner, constant or is_distribution)
 
     @property
     def key(self) -> Hashable:
@@ -55,7 +58,7 @@ class Template:
             (v.dtype, v.tobytes()) for i, v in self.first.leaves.items() if i not in self.dtypes
         ]
         inner = [
-            self.inner[i].key if i in self.inner else signature.exact()
+            self.inner[i].key if i in self.inner else (signature.tokens, signature.exact())
             for i, signature in self.first.inner.items()
         ]
         return self.first.tokens, *map(tuple, (self.shapes, self.dtypes.items(), fixed, inner))
@@ -98,13 +101,16 @@ class Template:
         if i not in self.inner:
             return [], reapply(node, arguments, shapes)
         inner, core = self.inner[i], getattr(node.op, "core_op", node.op)
+        places = inner.first.outputs[: len(core.inner_inputs)]
+        kinds = [retype(inner.first.variables[at].type, inner.shapes[at]) for at in places]
+        if i in self.first.distributions:
+            pairs = zip(kinds, arguments, strict=True)
+            kinds = [t.clone(dtype=v.dtype) if hasattr(v, "dtype") else t for t, v in pairs]
+            return [], rewrap(node, arguments, shapes, inner.build([t() for t in kinds])[1])
         if core is node.op and not isinstance(core, Scan):
             data, body = inner.build(arguments)
             return data, body[n:]
-        places = inner.first.outputs[: len(core.inner_inputs)]
-        data, body = inner.build(
-            [retype(inner.first.variables[at].type, inner.shapes[at])() for at in places]
-        )
+        data, body = inner.build([t() for t in kinds])
         if core is node.op:
             return data, rescan(node, arguments, shapes, body, data)
         if isinstance(core, Scan):
@@ -121,6 +127,19 @@ class Template:
         if hasattr(old, "data"):
             return old
         return retype(old.type, self.shapes[i])(name=old.name)
+
+
+def _is_same(one: Signature, other: Signature) -> bool:
+    return one.tokens == other.tokens and one.exact() == other.exact()
+
+
+def _check_drawn_alike(node: Apply, inner: Sequence[Signature]) -> None:
+    """Raise unless a distribution's inner graphs differ only in the types of their inputs.
+
+    Data from inside would have to become further inputs, which its density does not expect.
+    """
+    if len({(t.tokens[len(node.inputs) :], value_token(t.data())) for t in inner}) > 1:
+        raise TypeError(f"{node.op} is tied to the data of one model.")
 
 
 def _common_shape(shapes: list[tuple[int | None, ...]]) -> tuple[int | None, ...]:
