@@ -25,7 +25,8 @@ class Recording(Preparer):
 
     def results(self, *lengths):
         signatures = [Signature([pt.exp(np.arange(float(n)))]) for n in lengths]
-        members = {i: SimpleNamespace(signature=s, form=None) for i, s in enumerate(signatures)}
+        alike = {"form": None, "may_read_density": False}
+        members = {i: SimpleNamespace(signature=s, **alike) for i, s in enumerate(signatures)}
         return {prepared.target: str(prepared.result) for prepared in self.run(members)}
 
 
