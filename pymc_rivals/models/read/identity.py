@@ -72,7 +72,7 @@ def settings_token(settings: dict[str, Any]) -> Hashable:
     return tuple((name, _setting_token(settings[name])) for name in sorted(settings))
 
 
-def transform_token(transform: Any) -> Hashable:
+def transform_token(transform: Any) -> Any:
     """Return the token of a transform that may hold expressions in constants, as an LKJ's does."""
     if not is_native(type(transform)):
         return value_token(transform)

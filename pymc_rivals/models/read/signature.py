@@ -177,7 +177,7 @@ class Signature(Shelvable):
             self.opaque, self.plain, self.tells_density = True, False, False
             return ByIdentity(op)
 
-    def _distribution(self, op: Any) -> Hashable:
+    def _distribution(self, op: Any) -> Any:
         if not (is_native(type(op)) and is_transparent(op)) or has_gradient_overrides(op):
             raise Opaque
         settings = settings_token(wrapper_settings(op))
