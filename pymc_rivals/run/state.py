@@ -59,12 +59,14 @@ class RunState:
         self._entropy = int(np.random.SeedSequence(options.seed).generate_state(1, np.uint64)[0])
         self._streams = stream_numbers(self.keys)
         self._lengths: PilotLengths | None = None
-        self.contents = [_digest(rival.source) for rival in options.rivals]
-        """A digest of each model, by which a union recognises it. Other targets have none."""
+        self.contents = [_digest(rival.source, options) for rival in options.rivals]
+        """A digest of each target, by which a union recognises it."""
         self.checkpoint: CheckpointWriter | None = None
         if options.checkpoint:
-            sources = [rival.source for rival in options.rivals]
-            contents = ["" if isinstance(s, Exception) else s.content() for s in sources]
+            contents = [
+                digest if isinstance(rival.source, Exception | Sampler) else rival.source.content()
+                for rival, digest in zip(options.rivals, self.contents, strict=True)
+            ]
             folder, described = Folder(options.checkpoint, self._entropy), describe(options)
             self.checkpoint = CheckpointWriter(
                 folder, described, self.keys, contents, self.traces, self.samplers
@@ -284,8 +286,12 @@ class RunState:
             )
 
 
-def _digest(source: Any) -> str:
-    return "" if isinstance(source, Exception | Sampler) else source.digest()
+def _digest(source: Any, options: Options) -> str:
+    """Return a model's digest. Any other target is hashed only for a checkpoint."""
+    is_sampler = isinstance(source, Sampler)
+    if isinstance(source, Exception) or (is_sampler and not options.checkpoint):
+        return ""
+    return source.content() if is_sampler else source.digest()
 
 
 def _samplers(
