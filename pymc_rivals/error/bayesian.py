@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..jit import entry_point, subroutine
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _LOG_CONFIDENCE = (-7.0, 21.0)
-_MOST_BINS = 1000
+_MOST_BINS, _MOST_STEPS = 1000, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +111,46 @@ def _evidence(counts: np.ndarray, n: int, k: int, log_confidence: float) -> floa
     return result
 
 
+@subroutine
+def _polygammas(x: float) -> tuple[float, float]:
+    """Return the first two derivatives of ``lgamma``, by their asymptotic series from 6 on."""
+    first = second = 0.0
+    while x < 6:
+        first, second, x = first - 1 / x, second + 1 / x**2, x + 1
+    r = 1 / x
+    s = r * r
+    first += math.log(x) - r / 2 - s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
+    return first, second + r + s / 2 + r * s * (1 / 6 - s * (1 / 30 - s / 42))
+
+
+@subroutine
+def _slopes(weight: float, counts: np.ndarray | tuple[int]) -> tuple[float, float]:
+    """Differentiate the sum of ``lgamma(weight + count) - lgamma(weight)`` twice by log weight."""
+    first_at_0, second_at_0 = _polygammas(weight)
+    slope = bend = 0.0
+    for count in counts:
+        first, second = _polygammas(weight + count)
+        slope, bend = slope + (first - first_at_0), bend + (second - second_at_0)
+    return weight * slope, weight * (slope + weight * bend)
+
+
+@subroutine
+def _best_log_confidence(counts: np.ndarray, n: int, k: int, at: float) -> float:
+    """Maximise `_evidence` by Newton's method from ``at``, and by bisection where that strays."""
+    low, high = _LOG_CONFIDENCE
+    for _ in range(_MOST_STEPS):
+        of_bins, of_all = _slopes(math.exp(at) / k, counts), _slopes(math.exp(at), (n,))
+        slope, bend = of_bins[0] - of_all[0], of_bins[1] - of_all[1]
+        low, high = (at, high) if slope >= 0 else (low, at)
+        to = at - slope / bend if bend < 0 else math.inf
+        if not low <= to <= high:
+            to = (low + high) / 2
+        if abs(to - at) < 1e-3:
+            return to
+        at = to
+    return at
+
+
 @entry_point
 def _profile(
     ordered: np.ndarray,
@@ -122,7 +161,7 @@ def _profile(
     confidence: np.ndarray,
 ) -> None:
     """Fill in the best log marginal ``likelihood`` and its ``confidence`` for each bin count."""
-    n = ordered.size
+    n, best = ordered.size, math.inf
     for k in range(1, scratch.size + 1):
         before, occupied = _count_below(ordered, low), 0
         for edge in range(1, k + 1):
@@ -130,18 +169,7 @@ def _profile(
             scratch[occupied] = upto - before
             before, occupied = upto, occupied + (upto > before)
         counts = scratch[:occupied]
-        # A golden-section search, inlined here because SciPy's would cost a Python call per step.
-        a, b = _LOG_CONFIDENCE
-        left, right = b - _GOLDEN * (b - a), a + _GOLDEN * (b - a)
-        at_left, at_right = _evidence(counts, n, k, left), _evidence(counts, n, k, right)
-        while b - a > 1e-3:
-            if at_left > at_right:
-                b, right, at_right = right, left, at_left
-                left = b - _GOLDEN * (b - a)
-                at_left = _evidence(counts, n, k, left)
-            else:
-                a, left, at_left = left, right, at_right
-                right = a + _GOLDEN * (b - a)
-                at_right = _evidence(counts, n, k, right)
-        likelihood[k - 1] = at_left + n * math.log(k / (high - low))
-        confidence[k - 1] = math.exp(left)
+        # Far above n the slope is lost in rounding, so no search starts there.
+        best = _best_log_confidence(counts, n, k, min(best, math.log(n)))
+        likelihood[k - 1] = _evidence(counts, n, k, best) + n * math.log(k / (high - low))
+        confidence[k - 1] = math.exp(best)

@@ -10,7 +10,6 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..jit import brief
 from .bayesian import search
@@ -150,16 +149,15 @@ def _bayesian_multiple(variables: Sequence[tuple[Pilot, np.ndarray]]) -> float:
     ends = np.cumsum([elements.size for _, elements, _ in usable], dtype=int)
     if not ends.size or not ends[-1]:
         return _USUAL_WIDTH
-    multiples = []
-    for pick in np.unique(np.linspace(0, ends[-1] - 1, _ELEMENTS).astype(int)):
-        at = int(np.searchsorted(ends, pick, side="right"))
+    multiples, picks = [], np.unique(np.linspace(0, ends[-1] - 1, _ELEMENTS).astype(int))
+    owners = np.searchsorted(ends, picks, side="right")
+    for at in np.unique(owners):
         pilot, elements, spread = usable[at]
-        e = elements[pick - ends[at]]
-        pilot = pilot._replace(values=pilot.again()) if pilot.again else pilot
-        values = central_values(_columns(pilot)[:, e])
-        if values.size > 1:
-            best = search(values, values[0], values[-1], _MOST_SEARCHED)
-            multiples.append(np.diff(best.edges[:2])[0] / (spread[e, _Q3] - spread[e, _Q1]))
+        columns = _columns(pilot._replace(values=pilot.again()) if pilot.again else pilot)
+        for e in elements[picks[owners == at] - ends[at]]:
+            if (values := central_values(columns[:, e])).size > 1:
+                edges = search(values, values[0], values[-1], _MOST_SEARCHED).edges
+                multiples.append((edges[1] - edges[0]) / (spread[e, _Q3] - spread[e, _Q1]))
     # A flat density is best fitted by one bin, which could not show any error.
     return min(float(np.median(multiples)), 0.5) if multiples else _USUAL_WIDTH
 
@@ -199,13 +197,28 @@ def _scales(spread: np.ndarray, match: np.ndarray, rule: str) -> np.ndarray:
     own = np.where(varies, own, np.maximum(np.abs(spread[:, _MEDIAN]) * 1e-6, 1e-100))
     if rule == "own" or not varies.any():
         return own
-    groups = pd.Series(np.where(varies, np.log(own), np.nan)).groupby(match)
-    low, middle, high = (np.exp(groups.quantile(q).to_numpy()[match]) for q in (0.1, 0.5, 0.9))
+    low, middle, high = np.exp(_among_matches(np.log(own), varies, match, (0.1, 0.5, 0.9)))
     shared = np.where(np.isnan(middle), own, middle)
     if rule == "shared":
         return shared
     apart = (high > _FAR_APART * low) | (np.maximum(own / shared, shared / own) > _FAR_APART)
     return np.where(apart, own, np.clip(shared, own / _LEEWAY, own * _LEEWAY))
+
+
+def _among_matches(
+    values: np.ndarray, counts: np.ndarray, match: np.ndarray, probabilities: Sequence[float]
+) -> np.ndarray:
+    """Return quantiles of the values of each element's matches, as (probability, element).
+
+    Only the elements in the mask ``counts`` take part. Where there is none, the result is NaN.
+    """
+    values, groups = values[counts], match[counts]
+    ordered = np.append(values[np.lexsort((values, groups))], np.nan)
+    sizes = np.bincount(groups, minlength=len(match))
+    first = np.where(sizes, sizes.cumsum() - sizes, -1)[match]
+    rank = np.outer(probabilities, np.maximum(sizes[match] - 1, 0))
+    below, above = (ordered[first + whole(rank).astype(int)] for whole in (np.floor, np.ceil))
+    return below + rank % 1 * (above - below)
 
 
 def _centred_grid(spread: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -220,8 +233,8 @@ def _centred_grid(spread: np.ndarray, width: np.ndarray) -> np.ndarray:
 def _pooled_grid(spread: np.ndarray, match: np.ndarray, count: int) -> np.ndarray:
     seen = spread[:, _DISTINCT] > 0
     low, high = (
-        pd.Series(np.where(seen, spread[:, column], np.nan)).groupby(match).transform(how).fillna(0)
-        for column, how in ((_LOW, "min"), (_HIGH, "max"))
+        np.nan_to_num(_among_matches(spread[:, column], seen, match, [extreme])[0])
+        for column, extreme in ((_LOW, 0), (_HIGH, 1))
     )
     width = np.where(high > low, (high - low) / count * (1 + 1e-12), 1.0)  # holds the maximum too
     return np.stack([low, width, np.full(len(spread), count)], axis=1)

@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 
 import pymc_rivals as pmr
+from pymc_rivals.error import choose
 from pymc_rivals.error.bins import Bins, joint_keys, marginal_cells
 
 from ..helpers import GAUSSIANS, group
@@ -147,3 +149,11 @@ def test_joint_cells_are_counted_and_say_when_they_saturate():
     with pytest.warns(UserWarning, match="saturated the joint cells"):
         fit = pmr.sample([stats.norm(np.zeros(12))], joint=True, random_seed=0)
     assert fit.loss == pytest.approx(np.euler_gamma, abs=1e-3)
+
+
+def test_quantiles_among_matching_elements_are_those_of_pandas():
+    rng = np.random.default_rng(0)
+    values, counts, match = rng.normal(size=60), rng.random(60) < 0.6, rng.integers(20, size=60)
+    groups, levels = pd.Series(np.where(counts, values, np.nan)).groupby(match), (0, 0.1, 0.5, 1)
+    expected = [groups.quantile(level)[match] for level in levels]
+    np.testing.assert_allclose(choose._among_matches(values, counts, match, levels), expected)
