@@ -79,7 +79,11 @@ class Allocation:
         target gets all that it wants, in whatever order. Then it is enough to judge the resting
         looks, and the look of lowest priority that has been passed. Otherwise any look may have
         used up the share that another was waiting for, so all are returned.
+
+        A lone target gets the whole budget, whatever is found.
         """
+        if self.size == 1:
+            return np.empty(0, np.int64)
         looks, log = self.ledger.looks, self._log[: self._books["logged"][0]]
         passed = np.setdiff1d(log, self.rivals["look"], True)
         is_wanting = looks["need"][passed] == WANTING

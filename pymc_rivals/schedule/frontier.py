@@ -21,6 +21,8 @@ _ROUND_END = 0.7
 """Errors may fall more slowly than expected, so a round ends once this much of it is planned."""
 _MANY, _UNSEEN = 16, 0.25
 """No round begins while over `_MANY` targets are busy and over `_UNSEEN` of the draws unscored."""
+_LOWEST = 1e-300
+"""The lowest priority that can be divided by."""
 
 
 class Frontier:
@@ -37,6 +39,8 @@ class Frontier:
         unused = (self.ledger.reach - rivals["used"])[rivals["active"]].sum()
         self._planned = allocation.spent + int(unused)
         self._threshold, self._round_end = math.inf, 0.0
+        self._is_alone = allocation.size == 1
+        """True if the whole budget goes to one target, so that there is nothing to guess."""
         for target in np.flatnonzero(rivals["active"]).tolist():
             self._offer(target)
 
@@ -45,6 +49,8 @@ class Frontier:
 
         The priority is infinite if the target should draw only one stretch.
         """
+        if self._is_alone:
+            return _LOWEST, UNLIMITED
         if self._planned >= self._round_end and not self._is_blind:
             self._begin_round()
         if self.ledger.floor[target] <= self._threshold:
@@ -81,7 +87,7 @@ class Frontier:
             if horizon > UNLIMITED // 2:
                 horizon = allocation.spent // 2
             # What the busy targets will take before their priorities fall as low as this one's.
-            wanted = self._mass / max(-negated, 1e-300) ** self._power - self._busy_draws
+            wanted = self._mass / max(-negated, _LOWEST) ** self._power - self._busy_draws
             wanted = 0 if allocation.equal else max(wanted, 0)
             if self._planned - allocation.spent + wanted >= horizon:
                 return None
@@ -126,7 +132,7 @@ class Frontier:
             middle = math.sqrt(low) * math.sqrt(high)
             is_short = np.clip(masses * middle, reach, limits).sum() < aim
             low, high = (middle, high) if is_short else (low, middle)
-        self._threshold = max(low ** (-1 / self._power), 1e-300)
+        self._threshold = max(low ** (-1 / self._power), _LOWEST)
         self._round_end = self._planned + _ROUND_END * (aim - have)
 
     def _mass_of(self, target: int) -> float:

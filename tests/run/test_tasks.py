@@ -7,13 +7,14 @@ import pytest
 
 import pymc_rivals as pmr
 from pymc_rivals import jit
+from pymc_rivals.backends import assessment
 from pymc_rivals.error.criteria import CRITERIA
 from pymc_rivals.run import first_call
 from pymc_rivals.run.scoring import Scorer
 from pymc_rivals.run.tasks import DrawAndScore, next_span
 from pymc_rivals.schedule.loss import Loss
 
-from ..helpers import location_model, samplers_in, traces_of
+from ..helpers import group, location_model, samplers_in, traces_of
 
 
 @pytest.fixture(scope="module")
@@ -47,3 +48,16 @@ def test_with_empty_caches_a_second_core_compiles_the_kernels_that_score(cores, 
     monkeypatch.setattr(subprocess, "Popen", watched)
     pmr.sample([location_model([1.0])], 20, tune=20, cores=cores)
     assert [child.returncode for child in children] == [0] * (cores - 1)
+
+
+def test_a_lone_target_is_assessed_once_and_keeps_the_draws_of_single_steps(monkeypatch):
+    options = {"tune": 50, "cores": 1, "random_seed": 0}
+    calls, assess = [], assessment._assess_alike
+    monkeypatch.setattr(assessment, "_assess_alike", lambda own: calls.append(1) or assess(own))
+    fit = pmr.sample([location_model([1.0])], **options)
+    assert len(calls) == 1
+    scheduler = pmr.Scheduler([location_model([1.0])], **options)
+    for _ in range(4):
+        scheduler.step()
+    stepped = group(scheduler.result()[0])["mu"].values
+    np.testing.assert_array_equal(group(fit[0])["mu"].values[:, : stepped.shape[1]], stepped)
