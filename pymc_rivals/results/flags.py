@@ -20,7 +20,7 @@ _SHOWN_BY_FIGURES = (Cause.NONE, Cause.FEW_DRAWS, Cause.DIVERGENCES, Cause.STUCK
 
 def is_flagged(summary: pd.DataFrame) -> np.ndarray:
     """Return a mask of the targets that failed, stalled, did not converge or had divergences."""
-    return ((summary["status"] != "ok") | (summary["divergences"] > 0)).to_numpy()
+    return (np.asarray(summary["status"]) != "ok") | (summary["divergences"].to_numpy() > 0)
 
 
 def marked_status(summary: pd.DataFrame, mark: str) -> pd.Series:
@@ -61,9 +61,9 @@ def deeper_trees(depth: int) -> int:
 
 def retry_line(summary: pd.DataFrame) -> str:
     """Return a sentence with the code that retries the flagged targets, or "" if there are none."""
-    flagged = summary[is_flagged(summary)]
-    if flagged.empty:
+    if not (mask := is_flagged(summary)).any():
         return ""
+    flagged = summary[mask]
     options = "".join(f", {name}={value}" for name, value in _remedies(flagged).items())
     mended = " once the failed ones are mended" if (flagged["status"] == "failed").any() else ""
     return (

@@ -73,9 +73,9 @@ def tabulate(
     """
     prefixes = {position: drawn[key] for position, key in enumerate(keys) if key in drawn}
     rows = [_row(drawn[key]) if key in drawn else _FAILED for key in keys]
-    summary = pd.DataFrame(rows, key_index(keys), list(_FAILED))
-    summary["structure"] = _structures(prefixes, len(keys))
-    summary["content"] = contents or ""
+    given = {"structure": _structures(prefixes, len(keys)), "content": contents or [""] * len(keys)}
+    columns = {n: given[n] if n in given else [row[n] for row in rows] for n in _FAILED}
+    summary = pd.DataFrame(columns, key_index(keys))
     errors = np.array([prefix.assessment.criterion_error for prefix in prefixes.values()])
     weights = np.array([prefix.trace.description.weight for prefix in prefixes.values()])
     losses = np.full(len(keys), np.nan)
@@ -161,7 +161,7 @@ def merged_tables(
 
 
 def _loss(summary: pd.DataFrame, losses: np.ndarray, loss: str | float | None) -> float:
-    standing = (summary["status"] != "failed").to_numpy()
+    standing = np.asarray(summary["status"]) != "failed"
     return np.nan if loss is None else Loss.of(loss).overall(losses[standing])
 
 
