@@ -90,6 +90,8 @@ def read_rivals(
             source = error
         settings = [own[name][key] for name in _PER_TARGET if name not in _OF_MODELS]
         is_read = is_model(target) and not isinstance(source, Exception)
+        if is_read:
+            source.is_scouted = bool(own["modes"][key])
         if start := earlier.start_of(key, source.layout) if earlier and is_read else None:
             source.start_from(start.points)
         rivals.append(Rival(key, source, asked, *settings, earlier=start))

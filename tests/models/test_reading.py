@@ -6,9 +6,11 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
+import pymc_rivals as pmr
 from pymc_rivals.arguments.kinds import read
 from pymc_rivals.models.compile.interpret import Interpreted
 from pymc_rivals.models.read import snapshot
+from pymc_rivals.models.samplers import prior_draws
 from pymc_rivals.models.share.common_graphs import structure_for
 from pymc_rivals.models.share.template import Template
 from pymc_rivals.targets.protocol import Request
@@ -153,3 +155,8 @@ def test_only_a_checkpoint_needs_the_models_own_density(monkeypatch):
     own.content()
     assert derived
     assert own.graphs is None  # so the chains are those of a run without a checkpoint
+
+
+def test_no_prior_is_drawn_for_scouts_that_are_turned_off(monkeypatch):
+    monkeypatch.setattr(prior_draws, "drawn_from_prior", None)
+    pmr.sample([build(lambda: pm.Cauchy("x", 0, 1))], 20, tune=20, modes=False, on_error="raise")

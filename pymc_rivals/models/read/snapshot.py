@@ -58,6 +58,8 @@ class ModelSnapshot(Shelvable):
         self.has_initvals = any(self.initial_names.intersection(v) for v in request.initvals)
         self.earlier: list[list[np.ndarray | None]] = []
         """For each chain, each free variable's value in an earlier fit, if it had one."""
+        self.is_scouted = True
+        """False if the user has turned the search for other modes off."""
         self.needs_model = _needs_model(model, self.step)
         """True if code from outside PyMC will look at the model, so that no stand-in will do."""
         self.parts = ModelVariables(

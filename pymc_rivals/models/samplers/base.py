@@ -19,7 +19,7 @@ from ..read.snapshot import ModelSnapshot
 from ..share.common_graphs import Structure
 from ..share.reference import Reference
 from .pilot_check import Measurement, NoReference, chosen_draws, difference
-from .prior_draws import prior_positions
+from .prior_draws import drawn_from_prior
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -168,7 +168,7 @@ class ModelSampler(Sampler):
             if snapshot.has_initvals or may_be_our_fault:
                 raise
             finite = np.nan_to_num(self.starts[0], posinf=0, neginf=0)
-            others = finite, *prior_positions(model, self.continuous)
+            others = finite, *drawn_from_prior(model, self.continuous)
             if (start := next(filter(self.can_start, others), None)) is None:
                 raise
         self.starts = [start]

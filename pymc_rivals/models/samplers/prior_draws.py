@@ -34,6 +34,13 @@ _shared: WeakKeyDictionary[Structure, _PriorDraws] = WeakKeyDictionary()
 
 
 def prior_positions(model: BoundModel, continuous: np.ndarray) -> np.ndarray:
+    """Return the (draw, size) positions that scouts start from, or none if there are no scouts."""
+    if not model.snapshot.is_scouted:
+        return np.empty((0, continuous.size))
+    return drawn_from_prior(model, continuous)
+
+
+def drawn_from_prior(model: BoundModel, continuous: np.ndarray) -> np.ndarray:
     """Return some (draw, size) positions from a model's prior."""
     snapshot, structure, data, points = model
     if structure.model is None:
