@@ -101,6 +101,7 @@ class PilotRun:
         """Return the task of the next warm-up and pilot. Each try has new seeds."""
         tuning, rival, warmups = self.tuning, self._rival, list[Warmup]()
         has_diverged = tuning.target_accept != rival.target_accept  # now, or in the earlier fit
+        is_hard = has_diverged or (tuning.target_accept or 0) >= MOST_CAUTIOUS_ACCEPT
         for chain in range(self._options.chains):
             warmups.append(
                 Warmup(
@@ -110,11 +111,13 @@ class PilotRun:
                     target_accept=tuning.target_accept,
                     metric=rival.metric,
                     reparameterize=bool(rival.reparameterize),
-                    thorough=has_diverged or (tuning.target_accept or 0) >= MOST_CAUTIOUS_ACCEPT,
+                    thorough=is_hard,
                     lead=warmups[0] if warmups else None,
                     is_restart=chain in self._lost,
                     modes=bool(rival.modes),
                     places=self._places,
+                    shortcuts=not (is_hard or self._tries),
+                    may_end_early=rival.tune is None,
                 )
             )
         return DrawPilot(self.description.position, Span(0, tuning.pilot, tuning.stride), warmups)
@@ -128,6 +131,7 @@ class PilotRun:
             self._restart_lost_chains(pilot)
             or self._warm_up_longer(pilot)
             or self._shrink_steps(pilot)
+            or self.sampler.regrets_shortcuts(pilot)
         )
         self._places = self.sampler.places(pilot.states) if again else ()
         again = again or self._replace_wrong_code(pilot)

@@ -34,6 +34,7 @@ def renewal_task(trace: Trace, usual: Sequence[Warmup], places: tuple[bytes, ...
                 thorough=warmup.thorough or has_diverged,
                 lead=warmups[0] if warmups else None,
                 places=places,
+                shortcuts=False,  # as there is no pilot that could show them to be unsafe
             )
         )
     span = Span(trace.length, trace.length + stride, stride)

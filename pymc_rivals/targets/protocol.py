@@ -207,6 +207,10 @@ class Warmup(NamedTuple):
     """True if the warm-up is to look for other modes."""
     places: tuple[bytes, ...] = ()
     """Where all the target's chains stand, from `Sampler.places`, if they go on from there."""
+    shortcuts: bool = False
+    """True if the chains may take over what the first has learnt, and may use split HMC."""
+    may_end_early: bool = False
+    """True if they need not then make all of the ``tune`` transitions."""
 
     @property
     def seed(self) -> np.random.SeedSequence:
@@ -314,6 +318,10 @@ class Sampler(Routine):
 
     def is_unsettled(self, pilot: NewDraws) -> bool:
         """Tell whether the chains disagree in a way that a further warm-up may mend."""
+        return False
+
+    def regrets_shortcuts(self, pilot: NewDraws) -> bool:
+        """Tell whether the warm-up took a shortcut, and the pilot casts doubt on it."""
         return False
 
     def places(self, states: Sequence[Any]) -> tuple[bytes, ...]:

@@ -136,3 +136,5 @@ def varying_intercept(rows=3000, columns=3, groups=60):
 
 
 REGRESSIONS = (logistic, negative_binomial, student_t, normal, varying_intercept)
+WITHOUT_GROUPS = (logistic, negative_binomial, student_t, normal)
+OTHERS_ALONE = (demand, hierarchical, correlated_hierarchical)

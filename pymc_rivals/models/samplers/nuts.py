@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ...targets.modes import mixture
-from ...targets.nuts import chain, chains
+from ...targets.nuts import chain, chains, shortcut
 from ...targets.nuts.density import NativeCall, evaluate, evaluate_rows
 from ...targets.nuts.state import Extras, State, extras_of, on_plain_code, rank_of, unpacked
 from ...targets.protocol import (
@@ -107,7 +107,7 @@ class NutsSampler(ModelSampler):
 
     def likeness(self, order: Order) -> Hashable:
         first = order.states[0]
-        return self._likeness, order.is_pilot and (first.tune, first.metric)
+        return self._likeness, order.is_pilot and (first.tune, first.may_end_early, first.metric)
 
     @staticmethod
     def draw(orders: Sequence[Order], stop: np.ndarray) -> list[NewDraws]:
@@ -181,6 +181,14 @@ class NutsSampler(ModelSampler):
         may_add_mode = self.scouting.prior is not None and len(positions) > 1
         return may_add_mode and _is_apart(positions[..., self.continuous], _APART_IN_POSITION)
 
+    def regrets_shortcuts(self, pilot: NewDraws) -> bool:
+        """Look for divergences, and under split HMC for long stays or many rejections."""
+        extras = [*map(extras_of, pilot.states)]
+        if pilot.divergent.size:
+            return any(own.tuning_steps for own in extras)
+        stats = pilot.draws[STATS][[bool(own.split_steps) for own in extras]]
+        return shortcut.sticks(stats["acceptance_rate"], stats["energy_error"] == 0)
+
     def has_scales(self) -> bool:
         return self.model.reparameterizer.may_apply()
 
@@ -230,6 +238,7 @@ class NutsSampler(ModelSampler):
         found = {"metric": kind, "metric_rank": rank, "max_treedepth": self.max_treedepth}
         if self.model.summed:
             found[SUMMED_OUT] = [self.free[i] for i in self.model.summed.windows]
+        found |= _of_shortcuts([*map(extras_of, states)])
         for extras in map(extras_of, states):
             if extras.coordinates is not None:
                 found |= self.model.reparameterizer.attributes(extras.coordinates, self.free)
@@ -313,6 +322,16 @@ class NutsSampler(ModelSampler):
                 columns, self.output_shapes, carriers, self.dtypes, strict=True
             )
         ]
+
+
+def _of_shortcuts(extras: Sequence[Extras]) -> dict[str, Any]:
+    """Return the attributes that say which move runs, and how long a shortened warm-up was."""
+    found: dict[str, Any] = {"move": "nuts"}
+    if steps := max(own.split_steps or 0 for own in extras):
+        found = {"move": "split_hmc", "split_steps": steps}
+    if all(lengths := [own.tuning_steps or 0 for own in extras]):
+        found["tuning_steps"] = max(lengths)
+    return found
 
 
 def _is_apart(draws: np.ndarray, ratio: float) -> bool:

@@ -15,12 +15,21 @@ from ...targets.nuts.density import NULL
 from ...targets.nuts.discrete import DiscreteElements, likeness, unsummed_at
 from ...targets.nuts.metric import log_volume
 from ...targets.nuts.state import Extras, State, extras_of, packed, stacked, unpacked, with_extras
+from ...targets.nuts.warming import Lesson
 from ...targets.protocol import Cancelled, Span
 from ..compile.model_density import Again, ModelDensity
 from ..summing.density import SummedDensity
 from .reparameterize import Choice, Reparameterizer
 
 T = TypeVar("T")
+
+
+class Decision(NamedTuple):
+    """What the start of a model's first chain has decided for all of its chains."""
+
+    choice: Choice = Choice()
+    lesson: Lesson | None = None
+    """What that chain has learnt, if it settled early."""
 
 
 class NutsModel:
@@ -44,8 +53,8 @@ class NutsModel:
         self.reparameterizer = Reparameterizer(density, transforms, start, summed)
         self.work = 150 + 10 * density.size + (summed or density).work
         """A guess at the nanoseconds of a leapfrog step in the model's own coordinates."""
-        self.latest_choice: tuple[Hashable, Choice] = None, Choice()
-        """A first chain's warm-up and what it chose, for chains that are warmed up apart."""
+        self.latest_decision: tuple[Hashable, Decision] = None, Decision()
+        """A first chain's warm-up and what it decided, for chains that are warmed up apart."""
         self.trusted: bytes | None = None
         """The latest coordinates that were found to fit this process's graph."""
 

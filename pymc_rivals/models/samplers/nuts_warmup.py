@@ -1,8 +1,13 @@
 """Warm up the NUTS chains of a batch of models.
 
-The start of each model's first chain, its *lead*, is previewed, and chooses the coordinates and the
-``target_accept`` for all its chains. If that changes nothing, the draws are the same as if there
-had been no choice.
+The start of each model's first chain, its *lead*, decides for all of its chains::
+
+    lead:    adapt, preview -> [start again in new coordinates] -> practise
+    settled:        every chain adapts until it is near the lead, and then takes over its lesson
+    not settled:    every chain adapts by itself, for the whole warm-up
+
+A worker that has only later chains repeats the lead's part, so that no draw depends on how chains
+are spread over workers.
 """
 
 from __future__ import annotations
@@ -17,11 +22,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...targets.conditional.affine import CannotBuild
-from ...targets.nuts import chains
+from ...targets.nuts import chains, shortcut
 from ...targets.nuts.state import NO_EXTRAS, Extras, State, extras_of, packed, unpacked
+from ...targets.nuts.warming import Lesson, Warming
 from ...targets.protocol import CAUTIOUS_ACCEPT, MOST_CAUTIOUS_ACCEPT, USUAL_ACCEPT, Span, Warmup
 from ...targets.random import stream
-from .nuts_chains import NutsModel, Space, check
+from .nuts_chains import Decision, NutsModel, Space, check
 from .reparameterize import Choice, Preview
 
 logger = logging.getLogger("pymc_rivals")
@@ -57,28 +63,51 @@ def warm_up(
     """
     leads = [own._replace(warmup=own.warmup.lead or own.warmup) for own in cold]
     given = set(cold)
-    choices = {lead: _known_choice(lead, lead in given) for lead in dict.fromkeys(leads)}
-    undecided = [lead for lead, choice in choices.items() if choice is None]
+    decisions = {lead: _known_decision(lead, lead in given) for lead in dict.fromkeys(leads)}
+    undecided = [lead for lead, decision in decisions.items() if decision is None]
     place = {chain: i for i, chain in enumerate(dict.fromkeys([*cold, *undecided]))}
     batch = _Batch([*place], starts, stop)
-    batch.begin({place[lead]: Choice() for lead in undecided}, pause=True)
-    batch.run()
+    decided, waiting = _decide(batch, {place[lead]: lead for lead in undecided}, stop)
     for lead in undecided:
-        choice = _choose(lead, Preview(*batch.warming.preview(place[lead])), stop)
-        choices[lead], lead.model.latest_choice = choice, (lead.warmup, choice)
+        decisions[lead] = decided[place[lead]]
+        lead.model.latest_decision = lead.warmup, decided[place[lead]]
 
-    chosen = {i: choices[lead] or Choice() for i, lead in enumerate(leads)}
-    paused = {place[lead] for lead in undecided}
-    going_on = {i: own for i, own in chosen.items() if i in paused and own.coordinates is None}
-    batch.resume(going_on)
-    batch.begin({i: own for i, own in chosen.items() if i not in going_on})
+    own = {i: decisions[lead] or Decision() for i, lead in enumerate(leads)}
+    lessons = {i: lesson for i, (_, lesson) in own.items() if lesson}
+    batch.begin({i: choice for i, (choice, _) in own.items() if i not in waiting})
+    batch.warming.resume([i for i in own if i in waiting and i not in lessons])
+    batch.warming.head_for({i: lesson for i, lesson in lessons.items() if i not in waiting})
     batch.run()
+    batch.follow({i: lesson for i, lesson in lessons.items() if not batch.warming.is_over[i]})
 
     points = batch.warming.workspace.states.position
-    far = {i: own for i, own in chosen.items() if own.is_out_of_reach(points[i])}
-    batch.begin({i: own._replace(coordinates=None) for i, own in far.items()})
-    batch.run()
+    far = {i: choice for i, (choice, _) in own.items() if choice.is_out_of_reach(points[i])}
+    if far:
+        batch.begin({i: choice._replace(coordinates=None) for i, choice in far.items()})
+        batch.run()
     return batch.states()[: len(cold)], batch.warming.work_done[: len(cold)]
+
+
+def _decide(
+    batch: _Batch, leads: dict[int, Cold], stop: np.ndarray
+) -> tuple[dict[int, Decision], set[int]]:
+    """Return the decisions of the leads at those places, and the places of those that now wait."""
+    warming = batch.warming
+    batch.begin(dict.fromkeys(leads, Choice()), pause=True)
+    batch.run()
+    choices = {i: _choose(lead, Preview(*warming.preview(i)), stop) for i, lead in leads.items()}
+    staying = {i: choice for i, choice in choices.items() if choice.coordinates is None}
+    hopeful = [i for i, lead in leads.items() if _may_take_shortcuts(lead)]
+    warming.aim_at(batch.adopt(staying))
+    if moving := {i: choices[i] for i in hopeful if i not in staying}:
+        batch.begin(moving, pause=True)
+        batch.run()
+    cautions = {i: leads[i].warmup.target_accept or USUAL_ACCEPT for i in hopeful}
+    lessons = shortcut.lessons_of(warming, cautions, stop)
+    return {i: Decision(choice, lessons.get(i)) for i, choice in choices.items()}, {
+        *staying,
+        *moving,
+    }
 
 
 def usable(model: NutsModel, state: State, stop: np.ndarray) -> State:
@@ -113,7 +142,7 @@ class _Batch:
     ) -> None:
         (model, warmup, _), self._cold, self._stop = cold[0], cold, stop
         self._positions, self._rngs = starts(cold)
-        self.warming = chains.Warming(
+        self.warming = Warming(
             [own.extras for own in cold],
             model.density.size,
             model.discrete,
@@ -123,7 +152,6 @@ class _Batch:
         )
         self._choices: dict[int, Choice] = {}
         self.spaces: dict[int, Space] = {}
-        self._has_work = False
 
     def begin(self, choices: dict[int, Choice], pause: bool = False) -> None:
         """Start those chains from their beginnings, in the next `run`."""
@@ -139,51 +167,60 @@ class _Batch:
         # One by one, so that no rounding depends on the other chains.
         points = np.array([*map(Space.point_at, spaces, self._positions[at])])
         works = [space.work for space in spaces]
-        self.warming.begin(at, points, self._rngs[at], self._adopt(choices), works, pause)
+        accepts = [*self.adopt(choices).values()]
+        self.warming.begin(at, points, self._rngs[at], accepts, works, pause)
 
-    def resume(self, choices: dict[int, Choice]) -> None:
-        """Let those chains go on from where they were previewed, in the next `run`."""
-        if choices:
-            self.warming.resume([*choices], self._adopt(choices))
+    def adopt(self, choices: dict[int, Choice]) -> dict[int, float]:
+        """Note the choices, and return each one's ``target_accept``."""
+        self._choices |= choices
+        return {
+            i: choice.target_accept or self._cold[i].warmup.target_accept or USUAL_ACCEPT
+            for i, choice in choices.items()
+        }
 
     def run(self) -> None:
-        if self._has_work:
-            self.warming.run(self._stop)
-            check(self.warming.workspace, self.spaces, self._stop)
-        self._has_work = False
+        self.warming.run(self._stop)
+        check(self.warming.workspace, self.spaces, self._stop)
+
+    def follow(self, lessons: dict[int, Lesson]) -> None:
+        """Finish the warm-up of chains that wait within reach of their lessons."""
+        warmup = self._cold[0].warmup
+        shortcut.follow(
+            self.warming, lessons, 0 if warmup.may_end_early else warmup.tune, self._stop
+        )
+        check(self.warming.workspace, self.spaces, self._stop)
 
     def states(self) -> list[State]:
         chain_states = self.warming.workspace.states
         return [
             self.spaces[i].state(
-                state, chain_states.position[i], self._choices[i].added_to(self._cold[i].extras)
+                state,
+                chain_states.position[i],
+                self.warming.added_to(self._choices[i].added_to(self._cold[i].extras), i),
             )
             for i, state in enumerate(packed(chain_states))
         ]
 
-    def _adopt(self, choices: dict[int, Choice]) -> list[float]:
-        """Note the choices, and return each one's ``target_accept``."""
-        self._choices |= choices
-        self._has_work = True
-        return [
-            choice.target_accept or self._cold[i].warmup.target_accept or USUAL_ACCEPT
-            for i, choice in choices.items()
-        ]
 
+def _known_decision(lead: Cold, is_in_batch: bool) -> Decision | None:
+    """Return the decision for a model's chains, or None if their lead has to be run for it.
 
-def _known_choice(lead: Cold, is_in_batch: bool) -> Choice | None:
-    """Return the choice for a model's chains, or None if their lead has to be previewed for it.
-
-    A lead that is in the batch is always previewed, as its draws must not depend on what is known.
+    A lead that is in the batch is always run, as its draws must not depend on what is known.
     """
     model, warmup, extras = lead
     if extras.mixture:  # which is in the coordinates that scouts have chosen
-        return Choice(extras.coordinates, reach=math.inf)
+        return Decision(Choice(extras.coordinates, reach=math.inf))
     may_be_skewed = warmup.target_accept is None and any(model.is_constrained)
-    if warmup.tune < _LEAST_TUNE or not (may_be_skewed or _may_reparameterize(lead)):
-        return Choice()
-    known, choice = model.latest_choice
-    return choice if known == warmup and not is_in_batch else None
+    has_options = _may_take_shortcuts(lead) or may_be_skewed or _may_reparameterize(lead)
+    if warmup.tune < _LEAST_TUNE or not has_options:
+        return Decision()
+    known, decision = model.latest_decision
+    return decision if known == warmup and not is_in_batch else None
+
+
+def _may_take_shortcuts(lead: Cold) -> bool:
+    """Tell whether the chains may share a lesson. Metropolis steps have more to learn than that."""
+    return lead.warmup.shortcuts and bool(lead.model.discrete.is_summed.all())
 
 
 def _may_reparameterize(lead: Cold) -> bool:
@@ -193,8 +230,8 @@ def _may_reparameterize(lead: Cold) -> bool:
 def _choose(lead: Cold, own: Preview, stop: np.ndarray) -> Choice:
     """Choose the coordinates, and the ``target_accept`` if that is "auto"."""
     (model, warmup, _), choice = lead, Choice()
-    if (latest := model.latest_choice)[0] == warmup:
-        return latest[1]
+    if (latest := model.latest_decision)[0] == warmup:
+        return latest[1].choice
     if len(own.points) < 4:
         return choice
     if _may_reparameterize(lead):

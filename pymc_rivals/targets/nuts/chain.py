@@ -6,7 +6,7 @@ from ...jit import kernel
 from ..protocol import Span
 from ..random import uniform
 from .integrator import CURRENT, System, log_density, position, refresh_density
-from .moves import Moves, advance
+from .moves import Moves, advance, split_steps_at
 from .trajectory import deepest
 
 STATS = np.dtype(
@@ -52,7 +52,7 @@ def draw(
             break
         step = mean_step * (1 + _JITTER * (2 * uniform(system.rng) - 1))
         result, mode, given_rest = advance(
-            system, moves, step, deepest(system), np.bool_(False), 0.0
+            system, moves, split_steps_at(moves, t), step, deepest(system), np.bool_(False), 0.0
         )
         diverging[t - span.start] = result.diverging
         steps += result.steps

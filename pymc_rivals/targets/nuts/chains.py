@@ -15,20 +15,14 @@ from numba import typeof
 
 from ...jit import entry_point, subroutine, view
 from ..protocol import Span
-from . import chain, diagonal, directions, jumps, review, warmup
+from . import chain, jumps, practice, review, warmup
 from .density import Density, call_at, evaluate
 from .discrete import NO_ELEMENTS, DiscreteElements, of_chain, unsummed_at
 from .integrator import CURRENT, System, position
 from .linalg import has_lapack
-from .metric import Metric
 from .moves import Moves
-from .state import NO_EXTRAS, Extras, Stacked, blank
+from .state import NO_EXTRAS, Extras, Stacked, blank, metric_of
 from .trajectory import rows_for
-
-_HISTORY = 200
-"""The most draws that a metric is estimated from, unless it is dense."""
-_PREVIEW_AT, _PREVIEWED = 130, 50
-"""The latest transition at which a chain is previewed, and the number of draws that are shown."""
 
 
 class Workspace(NamedTuple):
@@ -45,6 +39,9 @@ class Workspace(NamedTuple):
     """This and ``settled`` are as in `System`."""
     components: np.ndarray
     """(chain, 2): the rows of ``mixtures`` at which each chain's mixture begins and ends."""
+    centres: np.ndarray
+    split_steps: np.ndarray
+    """This and ``centres`` are as in `Moves`."""
     discrete: DiscreteElements
     unsummed: np.ndarray
     """As in `Moves`."""
@@ -95,6 +92,7 @@ def workspace_for(
     width = jumps.width_for(unsummed.size)
     ends = _starts(np.array([*map(len, mixtures)]) // (8 * width)).tolist()
     rows = dict(zip(mixtures, pairwise(ends), strict=True))
+    centres = bytearray().join(own.centre or bytes(8 * size) for own in extras)
     return Workspace(
         states,
         np.zeros((chains, 7), np.int64),
@@ -103,104 +101,13 @@ def workspace_for(
         np.zeros((chains, 1), bool),
         np.array([not own.whole_steps for own in extras]),
         np.array([rows[own.mixture or b""] for own in extras]),
+        np.frombuffer(centres, "<f8").reshape(chains, size),
+        np.array([own.split_steps or 0 for own in extras]),
         discrete,
         unsummed,
         np.frombuffer(bytearray().join(mixtures), "<f8").reshape(-1, width),
         np.empty((rows_for(max_depth), 3 * size + 1)),
     )
-
-
-class Warming:
-    """The warm-up of a batch of chains with these ``extras``, for a metric of this ``kind``.
-
-    Each chain waits until `begin` is called for it.
-    """
-
-    def __init__(
-        self,
-        extras: Sequence[Extras],
-        size: int,
-        discrete: DiscreteElements,
-        max_depth: int,
-        tune: int,
-        kind: str,
-    ) -> None:
-        is_diagonal = kind == "diag" or size <= 1 or not has_lapack()
-        self._kind = directions.KINDS.index("diag" if is_diagonal else kind)
-        self.preview_at = min(tune // 3, _PREVIEW_AT)
-        """The transition at which a chain can wait for its `preview`."""
-        room, rows = 0, self.preview_at
-        if self._kind != directions.DIAG:
-            is_dense = self._kind == directions.DENSE
-            room = min(tune if is_dense else directions.MOST, size)
-            rows = min(tune, max(_HISTORY, 5 * size * is_dense))
-        self._first_ranks = np.array([size - discrete.at.size if e.mixture else 0 for e in extras])
-        """A chain that jumps has its components' metrics, which are dense."""
-        room = max(room, self._first_ranks.max())
-        states = blank(chains := len(extras), size, discrete.at.size, room)
-        self.workspace = workspace_for(states, discrete, max_depth, extras)
-        self._plan = warmup.Adaptation(
-            tune,
-            np.zeros(chains, warmup.PROGRESS),
-            np.empty((chains, 2, diagonal.WINDOW_ROWS, size)),
-            np.empty((chains, 2, rows, size)),
-        )
-
-    def begin(
-        self,
-        at: Sequence[int],
-        points: np.ndarray,
-        rngs: np.ndarray,
-        target_accepts: Sequence[float],
-        works: Sequence[float],
-        pause: bool = False,
-    ) -> None:
-        """Start those chains afresh, in the next `run`. With ``pause`` they stop for a preview.
-
-        ``works`` has a guess at the nanoseconds of each one's gradient.
-        """
-        states, new = self.workspace.states, np.zeros(len(at), warmup.PROGRESS)
-        variance = np.ones(states.position.shape[1])
-        variance[self.workspace.discrete.at] = 0
-        states.position[at], states.rng[at], states.variance[at] = points, rngs, variance
-        states.jump_scale[at], states.rank[at] = 1, self._first_ranks[at]
-        self.workspace.settled[at], self._plan.windows[at] = False, 0
-        new["target_accept"], new["work"] = target_accepts, works
-        new["until"] = self.preview_at if pause else warmup.NO_PAUSE
-        new["reviews"] = warmup.NEVER if self._kind == directions.DIAG else warmup.ALWAYS
-        if self._kind == directions.AUTO:
-            # Beside such costly gradients, a review of the metric costs little.
-            is_dear = new["work"] > 3000 + 200 * variance.size
-            new["reviews"] = np.where(is_dear, warmup.ALSO_LATE, warmup.IF_IT_MAY_PAY)
-        self._plan.progress[at] = new
-
-    def resume(self, at: Sequence[int], target_accepts: Sequence[float]) -> None:
-        """Let chains that have been previewed go on, in the next `run`."""
-        progress = self._plan.progress
-        progress["until"][at], progress["target_accept"][at] = warmup.NO_PAUSE, target_accepts
-
-    def run(self, stop: np.ndarray) -> None:
-        """Take each chain that does not wait to its pause or its end, or until ``stop[0]``."""
-        workspace, plan, scratch = self.workspace, self._plan, None
-        while True:
-            _work(workspace, plan, _NO_DRAWS, stop)
-            if stop[0] or not plan.progress["wants_review"].any():
-                return
-            scratch = scratch or directions.scratch_for(*plan.history.shape[2:])
-            review.review(
-                workspace.states, plan.tune, plan.progress, plan.history, self._kind, scratch
-            )
-
-    def preview(self, i: int) -> np.ndarray:
-        """Return a chain's latest positions and gradients, as (2, draw, size)."""
-        recorded, ring = int(self._plan.progress["recorded"][i]), self._plan.history.shape[2]
-        count = min(review.usable(recorded, ring), _PREVIEWED)
-        return self._plan.history[i].take(np.arange(recorded - count, recorded), 1, mode="wrap")
-
-    @property
-    def work_done(self) -> np.ndarray:
-        """A guess at the nanoseconds that each chain has taken."""
-        return (1 + self._plan.progress["all_steps"]) * self._plan.progress["work"]
 
 
 def buffers_for(
@@ -238,14 +145,19 @@ def buffers_for(
 
 def draw(workspace: Workspace, out: DrawBuffers, stop: np.ndarray) -> None:
     """Draw every chain's span into ``out``, or until ``stop[0]``."""
-    _work(workspace, _NO_PLAN, out, stop)
+    _work(workspace, warmup.NO_PLAN, out, stop)
+
+
+def warm_up(workspace: Workspace, plan: warmup.Adaptation, stop: np.ndarray) -> None:
+    """Take each chain's warm-up on until it is over, wants a review or has to wait."""
+    _work(workspace, plan, _NO_DRAWS, stop)
 
 
 @cache
 def load_kernels() -> None:
     """Compile the kernels now, where Ctrl-C can reach and no target's clock is running."""
     workspace = workspace_for(blank(1, 1, 0, 0), NO_ELEMENTS, 1, [NO_EXTRAS])
-    _work.compile(tuple(map(typeof, (workspace, _NO_PLAN, _NO_DRAWS, np.zeros(1, bool)))))
+    _work.compile(tuple(map(typeof, (workspace, warmup.NO_PLAN, _NO_DRAWS, np.zeros(1, bool)))))
     if has_lapack():
         review.load_kernel()
 
@@ -256,7 +168,6 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
     return starts
 
 
-_NO_PLAN = warmup.Adaptation(0, np.zeros(0, warmup.PROGRESS), *np.empty((2, 0, 0, 0, 0)))
 _NO_DRAWS = buffers_for(0, [Span(0, 0)], [0], [[]])
 
 
@@ -271,7 +182,7 @@ def _one(workspace: Workspace, i: int) -> tuple[System, Moves]:
                 workspace.not_finite[i],
                 workspace.fault[i],
             ),
-            Metric(states.variance[i], states.directions[i], states.stretch[i, : states.rank[i]]),
+            metric_of(states, i),
             workspace.points,
             states.rng[i],
             workspace.settled[i],
@@ -281,6 +192,8 @@ def _one(workspace: Workspace, i: int) -> tuple[System, Moves]:
             of_chain(workspace.discrete, states.jump_scale[i], calls[6]),
             workspace.unsummed,
             workspace.mixtures[workspace.components[i, 0] : workspace.components[i, 1]],
+            workspace.centres[i],
+            workspace.split_steps[i],
         ),
     )
 
@@ -306,7 +219,10 @@ def _work(
             out.steps[i] = chain.draw(system, moves, step, span, rows, stats, flags, stop)
             _record_outputs(out, i, stop)
         elif not (plan.progress[i].is_over or plan.progress[i].t == plan.progress[i].until):
-            warmup.go_on(system, moves, plan, i, stop)
+            if plan.progress[i].is_practising:
+                practice.go_on(system, moves, plan, i, stop)
+            else:
+                warmup.go_on(system, moves, plan, i, stop)
             states.step_size[i] = math.exp(plan.progress[i].log_mean_step)
         for j in range(q.size):
             states.position[i, j] = q[j]

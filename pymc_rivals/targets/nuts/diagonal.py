@@ -11,7 +11,7 @@ import numpy as np
 
 from ...jit import kernel
 
-WINDOW_ROWS = 5
+WINDOW_ROWS, MEAN, MEAN_GRADIENT = 5, 0, 2
 _MANY = 10
 _SMALLEST, _LARGEST = 1e-30, 1e30
 

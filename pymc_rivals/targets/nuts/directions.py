@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import subroutine
+from ...jit import kernel, subroutine
 from .linalg import Lapack, aligned, lapack_for, multiply, principal_axes
 from .metric import Metric
 from .rows import part_of_row, row_as_matrix
@@ -43,6 +43,14 @@ class WorkingMemory(NamedTuple):
     vectors: np.ndarray
     live: np.ndarray
     """The elements of which the draws tell something."""
+
+
+def cost_of_one(size: int) -> float:
+    """Return a guess at the nanoseconds that each direction of a metric adds to a step."""
+    return 10 + 0.6 * size
+
+
+_cost_of_one = kernel(cost_of_one)
 
 
 def scratch_for(draws: int, size: int) -> WorkingMemory:
@@ -282,7 +290,7 @@ def _worth_keeping(stretch: np.ndarray, rank: int, fit: float, size: int, work: 
             widest = max(widest, stretch[kept])
             stiffness += 1 / (stretch[kept] * stretch[kept]) - 1
         steps = math.sqrt(widest * min(widest, cut_short) * math.sqrt(stiffness))
-        cost = steps * (work + kept * (10 + 0.6 * size))
+        cost = steps * (work + kept * _cost_of_one(size))
         if cost <= least:
             least, best = cost, kept
     return best if fit > 0 and least * _WORTH < cost * fit * fit else 0

@@ -60,6 +60,20 @@ def drift(metric: Metric, q0: np.ndarray, p: np.ndarray, step: float, q: np.ndar
             q[i] += along * direction[i]
 
 
+@kernel
+def pull(metric: Metric, centre: np.ndarray, q: np.ndarray, out: np.ndarray) -> None:
+    """Write the momentum that `drift` takes from ``centre`` to ``q`` in a step of one."""
+    variance = metric.variance
+    for i in range(q.size):
+        out[i] = (q[i] - centre[i]) / variance[i] if variance[i] > 0 else 0.0
+    for k in range(metric.stretch.size):
+        direction = metric.directions[k]
+        change = (1 / metric.stretch[k] - 1) * _dot(direction, out)
+        for i in range(q.size):
+            if variance[i] > 0:
+                out[i] += change * direction[i] / variance[i]
+
+
 @reduction
 def kinetic(metric: Metric, p: np.ndarray) -> float:
     total = 0.0

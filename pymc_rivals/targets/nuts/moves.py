@@ -7,7 +7,7 @@ import numpy as np
 
 from ...jit import kernel, subroutine, view
 from ..random import uniform
-from . import jumps
+from . import jumps, split_hmc
 from .discrete import DiscreteElements, sweep
 from .integrator import (
     CURRENT,
@@ -20,12 +20,17 @@ from .integrator import (
     momentum,
     position,
     refresh_density,
+    refresh_momentum,
 )
 from .summed import redraw
 from .trajectory import Transition, transition
 
 _JUMPS = 3
 """The jumps that are proposed in each transition. Each costs one gradient."""
+_NUTS_EVERY = 16
+"""A chain that uses split HMC makes every so many transitions by NUTS, which can leave any tail."""
+_SUSPECT = 10.0
+"""The energy error of a split proposal above which NUTS is asked whether it would diverge."""
 
 
 class Moves(NamedTuple):
@@ -36,14 +41,30 @@ class Moves(NamedTuple):
     """The indices of the elements that are not summed out. A jump changes all of them."""
     mixture: np.ndarray
     """The table of `jumps`, over those elements. It has no rows if the chain does not jump."""
+    centre: np.ndarray
+    split_steps: int
+    """The centre of `split_hmc` and the steps of its transitions, or 0 if the chain makes none."""
+
+
+@kernel
+def split_steps_at(moves: Moves, t: int) -> int:
+    """Return the steps of split HMC in a chain's transition ``t``, or 0 if that is one of NUTS."""
+    return moves.split_steps if (t + 1) % _NUTS_EVERY else 0
 
 
 @kernel
 def advance(
-    system: System, moves: Moves, step: float, depth: int, climbing: bool, learning_rate: float
+    system: System,
+    moves: Moves,
+    split_steps: int,
+    step: float,
+    depth: int,
+    climbing: bool,
+    learning_rate: float,
 ) -> tuple[Transition, int, float]:
     """Make each move in turn. ``climbing`` is as in `transition`, ``learning_rate`` as in `sweep`.
 
+    The trajectory is one of split HMC if it has ``split_steps``, and otherwise one of NUTS.
     Return how the trajectory went, the mode in which it ended, and the log probability of the
     summed elements given the rest.
     """
@@ -51,8 +72,11 @@ def advance(
         sweep(system, moves.discrete, learning_rate)
     if len(moves.mixture):
         result, mode = _among_modes(system, moves, step, depth)
+    elif split_steps:
+        result, mode = _by_split_hmc(system, moves.centre, split_steps, step, depth), 0
     else:
-        result, mode = transition(system, step, depth, climbing), 0
+        initial = refresh_momentum(system, CURRENT)
+        result, mode = transition(system, step, depth, climbing, initial), 0
     return result, mode, redraw(system, moves.discrete) if moves.discrete.summing else 0.0
 
 
@@ -60,6 +84,26 @@ def advance(
 def take_nearest_metric(system: System, moves: Moves) -> None:
     """Give a chain that jumps the metric of the component that it stands in."""
     _take_metric(system, moves, jumps.weigh(moves.mixture, _seen(system, moves), system.rng)[1])
+
+
+@subroutine
+def _by_split_hmc(
+    system: System, centre: np.ndarray, steps: int, step: float, depth: int
+) -> Transition:
+    """Make a transition by split HMC, and report a divergence where NUTS would have had one.
+
+    A proposal that runs into a funnel is simply rejected, and nobody would hear of it. So NUTS then
+    sets out with the same momentum. Its draw is thrown away, as using it would bias the chain.
+    """
+    initial = refresh_momentum(system, CURRENT)
+    own, error = split_hmc.transition(system, centre, steps, initial)
+    if own.moved or error < _SUSPECT:
+        return own
+    copy_point(system, CURRENT, KEPT)
+    probe = transition(system, step, depth, np.bool_(False), initial)
+    copy_point(system, KEPT, CURRENT)
+    steps = own.steps + probe.steps
+    return Transition(initial, 0.0, 0, steps, 0.0, 0.0, False, probe.diverging, False)
 
 
 @subroutine
@@ -86,7 +130,7 @@ def _among_modes(system: System, moves: Moves, step: float, depth: int) -> tuple
     copy_point(system, CURRENT, KEPT)
     part = jumps.log_part(mixture, component, _seen(system, moves)) - here
     _take_metric(system, moves, component)
-    result = transition(system, step, depth, np.bool_(False))
+    result = transition(system, step, depth, np.bool_(False), refresh_momentum(system, CURRENT))
     there, new_likeliest, _ = jumps.weigh(mixture, _seen(system, moves), rng)
     if uniform(rng) < math.exp(jumps.log_part(mixture, component, q) - there - part):
         likeliest = new_likeliest

@@ -19,7 +19,6 @@ def review(
     tune: int,
     progress: np.ndarray,
     history: np.ndarray,
-    kind: int,
     scratch: directions.WorkingMemory,
 ) -> None:
     """Give those chains their new metrics. The other arguments are as in `Adaptation`."""
@@ -28,9 +27,11 @@ def review(
         count = _usable(at.recorded, history.shape[2])
         if at.wants_review and count >= _FEWEST:
             room = Metric(states.variance[i], states.directions[i], states.stretch[i])
-            rank = directions.estimate(history[i], at.recorded, count, kind, at.work, room, scratch)
+            rank = directions.estimate(
+                history[i], at.recorded, count, at.kind, at.work, room, scratch
+            )
             had, has = states.rank[i] > 0, rank > 0
-            at.new_metric |= had != has or (has and at.t < tune // 2)
+            at.new_metric |= had != has or (has and at.t < tune // 2 and not at.is_practising)
             states.rank[i] = rank
         at.wants_review = False
 
@@ -46,4 +47,4 @@ _usable = kernel(usable)
 def load_kernel() -> None:
     """Compile `review`, or load it from the cache."""
     no_chains = np.zeros(0, PROGRESS), np.empty((0, 2, 0, 1))
-    review(blank(0, 1, 0, 0), 0, *no_chains, directions.AUTO, directions.scratch_for(1, 1))
+    review(blank(0, 1, 0, 0), 0, *no_chains, directions.scratch_for(1, 1))

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...jit import view
 from .metric import Metric
 
 State = bytes | Mapping[str, Any]
@@ -47,6 +48,11 @@ class Extras(NamedTuple):
     """True if the posterior seems to have more modes than scouts could find."""
     whole_steps: bool | None = None
     """True if no leapfrog step is to be split."""
+    centre: bytes | None = None
+    split_steps: int | None = None
+    """The centre of `split_hmc` and the steps of its transitions, if the chain makes any."""
+    tuning_steps: int | None = None
+    """The transitions of the warm-up, if that took a shortcut."""
 
 
 NO_EXTRAS = Extras()
@@ -87,6 +93,11 @@ class Stacked(NamedTuple):
     stretch: np.ndarray
     rank: np.ndarray
     """The number of directions in use."""
+
+
+@view
+def metric_of(chains: Stacked, i: int) -> Metric:
+    return Metric(chains.variance[i], chains.directions[i], chains.stretch[i, : chains.rank[i]])
 
 
 def blank(chains: int, size: int, jumps: int, room: int) -> Stacked:

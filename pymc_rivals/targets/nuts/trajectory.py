@@ -22,7 +22,6 @@ from .integrator import (
     copy_point,
     log_density,
     position,
-    refresh_momentum,
 )
 from .termination import halves_are_turning, is_divergent, is_turning
 
@@ -125,8 +124,12 @@ def _build_subtree(
 
 
 @subroutine
-def transition(system: System, step_size: float, max_depth: int, climbing: bool) -> Transition:
+def transition(
+    system: System, step_size: float, max_depth: int, climbing: bool, initial: float
+) -> Transition:
     """Replace the point in the row `CURRENT` with the chain's next.
+
+    Its momentum has been drawn, and gives the energy ``initial``.
 
     A chain that starts far out turns its height into speed, and would fly as far out on the other
     side. So while ``climbing``, which does not keep the posterior, a trajectory that has gained
@@ -135,7 +138,7 @@ def transition(system: System, step_size: float, max_depth: int, climbing: bool)
     far_up = log_density(system, CURRENT) + 20 + 2 * position(system, CURRENT).size
     if climbing:
         copy_point(system, CURRENT, BEST)
-    initial = energy = at_back = at_front = refresh_momentum(system, CURRENT)
+    energy = at_back = at_front = initial
     copy_point(system, CURRENT, BACK)
     copy_point(system, CURRENT, FRONT)
     weight, accept, symmetric = 1.0, 0.0, 0.0

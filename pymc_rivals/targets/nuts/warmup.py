@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel
-from . import diagonal, step_size
+from ...jit import kernel, subroutine
+from . import diagonal, metric, step_size
 from .integrator import CURRENT, System, gradient, position, refresh_density
 from .moves import Moves, advance, take_nearest_metric
+from .state import Stacked, blank, metric_of
 from .trajectory import deepest
 
 NEVER, IF_IT_MAY_PAY, ALSO_LATE, ALWAYS = range(4)
@@ -17,15 +18,21 @@ PROGRESS = np.dtype(
         ("target_accept", "f8"),
         ("work", "f8"),  # a guess at the nanoseconds of a gradient
         ("reviews", "i8"),  # when the metric is reviewed: one of the four rules above
+        ("kind", "i8"),  # of the metric that a review looks for
         ("until", "i8"),  # the transition at which the chain waits, or NO_PAUSE
+        ("guide", "i8"),  # its row of `Adaptation.guides`
+        ("reach", "f8"),  # the squared distance from its guide within which it waits, or 0
         *((name, "i8") for name in ("t", "older", "in_older", "in_newer", "recorded")),
         *((name, "i8") for name in ("reviewed", "estimated", "steps", "all_steps", "updates")),
         *((name, "f8") for name in ("log_step", "log_mean_step", "centre", "shortfall")),
         *((name, "?") for name in ("adopted", "new_metric", "wants_review", "is_over")),
+        *((name, "i8") for name in ("practised", "proposed")),
+        *((name, "f8") for name in ("rejected", "farthest")),
+        *((name, "?") for name in ("is_practising", "has_diverged", "wants_centre")),
     ],
     align=True,
 )
-"""A chain's four settings, and then how far it has come, which is all zero at the start."""
+"""A chain's settings, and then how far it has come, which is all zero at the start."""
 NO_PAUSE = -1
 _EARLY_SHARE, _EARLY_WINDOW, _WINDOW, _FINAL_SHARE = 0.3, 10, 80, 0.15
 _MIDDLE_SHARE, _FIRST_REVIEW, _FIRST_DEPTH, _PER_DEPTH = 0.55, 8, 4, 25
@@ -45,6 +52,11 @@ class Adaptation(NamedTuple):
     """(chain, 2, 5, size): two overlapping windows of moments, to estimate the diagonal from."""
     history: np.ndarray
     """(chain, 2, draw, size): ring buffers of the latest positions and of their gradients."""
+    guides: Stacked
+    """The Gaussians of chains that have settled, each with its centre as its position."""
+
+
+NO_PLAN = Adaptation(0, np.zeros(0, PROGRESS), *np.empty((2, 0, 0, 0, 0)), blank(0, 0, 0, 0))
 
 
 @kernel
@@ -73,6 +85,9 @@ def go_on(system: System, moves: Moves, plan: Adaptation, chain: int, stop: np.n
             at.reviews = NEVER
             take_nearest_metric(system, moves)
     while not (stop[0] or at.wants_review or at.t == at.until):
+        if at.reach and _distance_from_guide(system, plan.guides, at.guide) <= at.reach:
+            at.until = at.t
+            break
         if at.new_metric:
             step_size.restart(at, system, at.target_accept)
             at.new_metric = False
@@ -85,7 +100,7 @@ def go_on(system: System, moves: Moves, plan: Adaptation, chain: int, stop: np.n
             depth = min(depth, _FIRST_DEPTH + t // _PER_DEPTH)
         system.settled[0] = not early
         step, learning_rate = math.exp(at.log_step), 2 / math.sqrt(t + 4)
-        result = advance(system, moves, step, depth, early, learning_rate)[0]
+        result = advance(system, moves, np.int64(0), step, depth, early, learning_rate)[0]
         length = _EARLY_WINDOW if early else min(_WINDOW, tune // 5)
         late = t + length > _final(tune)
         accept = result.symmetric_accept if late else result.accept
@@ -103,23 +118,35 @@ def go_on(system: System, moves: Moves, plan: Adaptation, chain: int, stop: np.n
 
 
 @kernel
+def _distance_from_guide(system: System, guides: Stacked, guide: int) -> float:
+    centre, q = guides.position[guide], position(system, CURRENT)
+    return metric.squared_distance(metric_of(guides, guide), centre, q)
+
+
+@kernel
 def _learn(system: System, plan: Adaptation, chain: int, length: int) -> None:
-    """Add the current point to the windows. They swap when the newer has ``length``, unless 0."""
-    at, q, g = plan.progress[chain], position(system, CURRENT), gradient(system, CURRENT)
-    at.in_older += 1
-    at.in_newer += 1
-    diagonal.observe(plan.windows[chain, at.older], q, g, at.in_older)
-    diagonal.observe(plan.windows[chain, 1 - at.older], q, g, at.in_newer)
+    """Update the diagonal metric. The windows swap when the newer has ``length``, unless 0."""
+    at = plan.progress[chain]
+    record(system, plan, chain)
     if at.in_newer >= length > 0:
         at.older, at.in_older, at.in_newer = 1 - at.older, at.in_newer, 0
     if at.in_older >= 3 and not system.metric.stretch.size:
         diagonal.adopt(system.metric.variance, plan.windows[chain, at.older])
         at.new_metric, at.adopted = not at.adopted, True
-    if plan.history.size:
-        row = at.recorded % plan.history.shape[2]
-        for i in range(q.size):
-            plan.history[chain, 0, row, i], plan.history[chain, 1, row, i] = q[i], g[i]
-        at.recorded += 1
+
+
+@subroutine
+def record(system: System, plan: Adaptation, chain: int) -> None:
+    """Add the current position and its gradient to the chain's windows and to its history."""
+    at, q, g = plan.progress[chain], position(system, CURRENT), gradient(system, CURRENT)
+    at.in_older += 1
+    at.in_newer += 1
+    diagonal.observe(plan.windows[chain, at.older], q, g, at.in_older)
+    diagonal.observe(plan.windows[chain, 1 - at.older], q, g, at.in_newer)
+    row = at.recorded % plan.history.shape[2]
+    for i in range(q.size):
+        plan.history[chain, 0, row, i], plan.history[chain, 1, row, i] = q[i], g[i]
+    at.recorded += 1
 
 
 @kernel

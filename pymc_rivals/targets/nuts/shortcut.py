@@ -1,0 +1,107 @@
+"""Find out whether the first chain of a target has settled early, and which move suits it.
+
+The chain practises in short rounds, between which its Gaussian is fitted again. If it mixes well,
+it leaves a `Lesson`, and the target's other chains need only get to where it is.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .warming import Lesson, Warming
+
+_ROUND, _MOST_ROUNDS = 40, 3
+_FIRST_STEPS, _MOST_STEPS = 3, 12
+_CAUTION = 4
+"""Split HMC may reject this many times less often than NUTS's ``target_accept`` allows."""
+_ONE_STEP = 1.5
+"""Rejections fall as the square of the steps, except that a single step has this many times more."""
+_SETTLED, _SPLIT_MIXES = 0.45, 0.25
+"""The most that an element's draws may be correlated with the next, beyond chance: for the warm-up
+to end early, and for split HMC to be used."""
+_APPROACH, _BURN_IN = 8, 16
+"""The transitions of a chain that has taken a lesson: by NUTS, and then by the lesson's move."""
+_LONG_STAY, _LEAST_ACCEPTED = 6, 0.88
+"""A pilot condemns split HMC if it rejects so many proposals in a row, or accepts less than that."""
+
+
+def lessons_of(
+    warming: Warming, target_accepts: Mapping[int, float], stop: np.ndarray
+) -> dict[int, Lesson]:
+    """Have those paused chains practise, and return the lessons of the ones that have settled."""
+    at = [*target_accepts]
+    warming.refit(at)
+    rounds = warming.practise(dict.fromkeys(at, 0), _ROUND, stop)
+    most = {
+        i: min(int(own.steps), _MOST_STEPS)
+        for i, own in rounds.items()
+        if not own.has_diverged and _mixes(warming, i, 1, _SETTLED)
+    }
+    chosen = _split_steps(warming, most, target_accepts, stop)
+    by_nuts = [i for i in most if i not in chosen]
+    warming.refit(by_nuts)
+    rounds = warming.practise(dict.fromkeys(by_nuts, 0), 2 * _ROUND, stop)
+    chosen |= {
+        i: 0
+        for i, own in rounds.items()
+        if not own.has_diverged and _mixes(warming, i, 2, _SETTLED)
+    }
+    return warming.lessons(chosen)
+
+
+def follow(warming: Warming, lessons: Mapping[int, Lesson], until: int, stop: np.ndarray) -> None:
+    """Give their lessons to chains that have come within reach, and let them forget their starts.
+
+    They go on at least ``until`` that transition.
+    """
+    warming.teach(lessons)
+    warming.practise(dict.fromkeys(lessons, 0), _APPROACH, stop)
+    warming.practise({i: own.split_steps for i, own in lessons.items()}, _BURN_IN, stop, until)
+
+
+def sticks(acceptance: np.ndarray, stayed: np.ndarray) -> bool:
+    """Tell whether split HMC does worse in a pilot than is safe. Both arrays are (chain, draw)."""
+    if not len(stayed) or stayed.shape[1] < _LONG_STAY:
+        return False
+    has_long_stay = sliding_window_view(stayed, _LONG_STAY, axis=1).all(axis=2).any()
+    return bool(has_long_stay or acceptance.mean() < _LEAST_ACCEPTED)
+
+
+def _split_steps(
+    warming: Warming, most: Mapping[int, int], target_accepts: Mapping[int, float], stop: np.ndarray
+) -> dict[int, int]:
+    """Return the steps of each chain for which split HMC is safe with at ``most`` so many."""
+    trying, chosen = dict.fromkeys(most, _FIRST_STEPS), {}
+    for count in range(1, _MOST_ROUNDS + 1):
+        warming.refit([*trying], is_thorough=count == 1)
+        tried, trying = trying, {}
+        for i, own in warming.practise(tried, _ROUND, stop).items():
+            needed = _steps_needed(tried[i], own.rejected * _CAUTION / (1 - target_accepts[i]))
+            if own.has_diverged or needed > most[i] * (2 if count == 1 else 1):
+                continue
+            if count == 1 or (needed != tried[i] and count < _MOST_ROUNDS):
+                trying[i] = min(needed, most[i])
+            elif _mixes(warming, i, count, _SPLIT_MIXES):
+                chosen[i] = max(needed, tried[i])
+    return chosen
+
+
+def _steps_needed(tried: int, excess: float) -> int:
+    """Return the steps that are safe, if those ``tried`` gave ``excess`` times the safe rejections."""
+    squared = excess * tried**2 / (_ONE_STEP if tried == 1 else 1)
+    return 1 if squared * _ONE_STEP <= 1 else max(math.ceil(math.sqrt(squared)), 2)
+
+
+def _mixes(warming: Warming, chain: int, rounds: int, most: float) -> bool:
+    """Tell whether no element had an autocorrelation surely above ``most`` in the latest rounds."""
+    draws = warming.latest(chain, rounds * _ROUND)[0]
+    moving = draws[:, np.ptp(draws, axis=0) > 0]
+    if not moving.size:
+        return False
+    jumps = (np.diff(moving, axis=0) ** 2).mean(axis=0) / (2 * moving.var(axis=0))
+    by_chance = math.sqrt(2 * math.log(1 + moving.shape[1]) / len(draws)) * math.sqrt(1 - most**2)
+    return 1 - jumps.min() < most + by_chance
