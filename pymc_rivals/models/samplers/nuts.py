@@ -353,7 +353,7 @@ def _warm_up(orders: Sequence[Order], stop: np.ndarray) -> tuple[list[list[State
     for (sampler, warmups, _), own in zip(orders, found, strict=True):
         extras = Extras(whole_steps=None if warmups[0].reparameterize else True)
         if own is not None:
-            extras = own.added_to(extras)
+            extras = own.added_to(extras, warmups[0])
         cold += [Cold(sampler.model, warmup, extras) for warmup in warmups]
         known[sampler.model] = sampler, own
     states, work = nuts_warmup.warm_up(cold, partial(_starts, known), stop)

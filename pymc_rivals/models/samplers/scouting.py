@@ -34,6 +34,12 @@ _FEW_SUMMED = 2
 switchpoint at the very start, can then have a component although it makes no top in the sum."""
 _FOR_ONE_MODE = 0.3
 """The efficiency that a mixture needs for the chains to jump within a single mode."""
+_QUICK, _WITH_JUMPS = 0.3, 100
+"""Chains that jump by a mixture of more than this efficiency forget their starts in a few
+transitions. Their warm-up only has to find a step size, for which so many are enough."""
+_FEW_AXES, _MANY_AXES = 4, 12
+"""Each further axis lowers a mixture's efficiency, however mild its skew. With many, further
+components mend that too slowly to be worth fitting, unless a second mode has real mass."""
 _FAR_BELOW = 8.0
 """The nats by which an earlier draw may be below a start near the best top, and still be used."""
 _APART = 2.0
@@ -84,13 +90,15 @@ class Scouted(NamedTuple):
     jumps: bool = False
     """True if the chains are to jump by the mixture that was found."""
 
-    def added_to(self, extras: Extras) -> Extras:
+    def added_to(self, extras: Extras, warmup: Warmup) -> Extras:
         found = self.found
+        is_quick = warmup.shortcuts and warmup.may_end_early and _efficiency(found) > _QUICK
         return extras._replace(
             coordinates=self.coordinates,
             mixture=found.mixture.table if found.mixture and self.jumps else None,
             mirrored=found.mirrored,
             is_search_unfinished=found.is_unfinished or None,
+            tuning_steps=_WITH_JUMPS if self.jumps and is_quick else None,
         )
 
 
@@ -121,7 +129,11 @@ def _improved(
     A single mode gets jumps only if it is so far from Gaussian that NUTS would cross it slowly,
     and a mixture fits it well.
     """
-    if found.mixture is None or _efficiency(found) > GOOD:
+    axes = found.axes.shape[1]
+    enough = GOOD if found.has_other_tops else GOOD ** max(axes / _FEW_AXES, 1)
+    if len(found.centres) == 1 and axes > _MANY_AXES:
+        return Scouted(found, jumps=found.has_other_tops and _efficiency(found) > USELESS)
+    if found.mixture is None or _efficiency(found) > enough:
         return Scouted(found, jumps=found.has_other_tops)
     best = Scouted(found)
     if warmup.reparameterize and (coordinates := _coordinates(sampler.model, found.mixture.draws)):

@@ -16,7 +16,6 @@ _FEWEST = 4
 @entry_point
 def review(
     states: Stacked,
-    tune: int,
     progress: np.ndarray,
     history: np.ndarray,
     scratch: directions.WorkingMemory,
@@ -31,7 +30,7 @@ def review(
                 history[i], at.recorded, count, at.kind, at.work, room, scratch
             )
             had, has = states.rank[i] > 0, rank > 0
-            at.new_metric |= had != has or (has and at.t < tune // 2 and not at.is_practising)
+            at.new_metric |= had != has or (has and at.t < at.tune // 2 and not at.is_practising)
             states.rank[i] = rank
         at.wants_review = False
 
@@ -47,4 +46,4 @@ _usable = kernel(usable)
 def load_kernel() -> None:
     """Compile `review`, or load it from the cache."""
     no_chains = np.zeros(0, PROGRESS), np.empty((0, 2, 0, 1))
-    review(blank(0, 1, 0, 0), 0, *no_chains, directions.scratch_for(1, 1))
+    review(blank(0, 1, 0, 0), *no_chains, directions.scratch_for(1, 1))

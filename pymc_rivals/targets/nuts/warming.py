@@ -76,12 +76,12 @@ class Warming:
         states = blank(count := len(extras), size, discrete.at.size, room)
         self.workspace = chains.workspace_for(states, discrete, max_depth, extras)
         self._plan = warmup.NO_PLAN._replace(
-            tune=tune,
             progress=np.zeros(count, warmup.PROGRESS),
             windows=np.empty((count, 2, diagonal.WINDOW_ROWS, size)),
             history=np.empty((count, 2, rows, size)),
         )
         self._progress = self._plan.progress
+        self._tunes = np.array([own.tuning_steps or tune for own in extras])
         self._scratch: directions.WorkingMemory | None = None
 
     def begin(
@@ -105,6 +105,7 @@ class Warming:
         self.workspace.settled[at], self._plan.windows[at] = False, 0
         self.workspace.split_steps[at] = 0
         new["target_accept"], new["work"], new["kind"] = target_accepts, works, self._kind
+        new["tune"] = self._tunes[at]
         new["until"] = self.preview_at if pause else warmup.NO_PAUSE
         new["reviews"] = warmup.NEVER if self._kind == directions.DIAG else warmup.ALWAYS
         if self._kind == directions.AUTO:
@@ -228,5 +229,5 @@ class Warming:
             plan = self._plan
             self._scratch = self._scratch or directions.scratch_for(*plan.history.shape[2:])
             review.review(
-                self.workspace.states, plan.tune, plan.progress, plan.history, self._scratch
+                self.workspace.states, plan.progress, plan.history, self._scratch
             )

@@ -15,6 +15,7 @@ from .trajectory import deepest
 NEVER, IF_IT_MAY_PAY, ALSO_LATE, ALWAYS = range(4)
 PROGRESS = np.dtype(
     [
+        ("tune", "i8"),
         ("target_accept", "f8"),
         ("work", "f8"),  # a guess at the nanoseconds of a gradient
         ("reviews", "i8"),  # when the metric is reviewed: one of the four rules above
@@ -45,7 +46,6 @@ _MILD = 1.25
 class Adaptation(NamedTuple):
     """The warm-up of many chains. Each array has the chains on its first axis."""
 
-    tune: int
     progress: np.ndarray
     """Records of dtype `PROGRESS`."""
     windows: np.ndarray
@@ -56,7 +56,7 @@ class Adaptation(NamedTuple):
     """The Gaussians of chains that have settled, each with its centre as its position."""
 
 
-NO_PLAN = Adaptation(0, np.zeros(0, PROGRESS), *np.empty((2, 0, 0, 0, 0)), blank(0, 0, 0, 0))
+NO_PLAN = Adaptation(np.zeros(0, PROGRESS), *np.empty((2, 0, 0, 0, 0)), blank(0, 0, 0, 0))
 
 
 @kernel
@@ -76,7 +76,8 @@ def go_on(system: System, moves: Moves, plan: Adaptation, chain: int, stop: np.n
 
     A chain that jumps has its modes' metrics, so it learns only its step size.
     """
-    at, tune, has_modes = plan.progress[chain], plan.tune, len(moves.mixture) > 0
+    at, has_modes = plan.progress[chain], len(moves.mixture) > 0
+    tune = at.tune
     refresh_density(system, CURRENT, CURRENT)
     if at.t == 0:
         diagonal.guess_from_gradient(system.metric.variance, gradient(system, CURRENT))
@@ -162,16 +163,16 @@ def _may_pay(system: System, plan: Adaptation, chain: int, steps: float) -> bool
     at, size = plan.progress[chain], system.metric.variance.size
     long = steps / (2.7 * size**0.25)  # relative to the steps of an isotropic Gaussian
     stretched = system.metric.stretch.size > 0
-    if at.reviews == ALSO_LATE and not is_early(at.t - 1, plan.tune):
+    if at.reviews == ALSO_LATE and not is_early(at.t - 1, at.tune):
         return True
-    if at.t == _final(plan.tune) and stretched:
+    if at.t == _final(at.tune) and stretched:
         return at.estimated < _AMPLE * size
     if at.t < 2 * at.estimated and at.estimated > 2 * size:  # too little is new
         return False
     if stretched:
         return long > 1.5
     inflation = diagonal.inflation(plan.windows[chain, at.older])
-    if is_early(at.t - 1, plan.tune):  # the windows are short, and the signs noisy
+    if is_early(at.t - 1, at.tune):  # the windows are short, and the signs noisy
         return long > 3 and inflation > 10
-    least = _MILD if at.t == int(_MIDDLE_SHARE * plan.tune) else 3
-    return long > 3 or (inflation > least and at.t < _final(plan.tune))
+    least = _MILD if at.t == int(_MIDDLE_SHARE * at.tune) else 3
+    return long > 3 or (inflation > least and at.t < _final(at.tune))
