@@ -11,7 +11,7 @@ import numpy as np
 
 from ...jit import kernel
 
-WINDOW_ROWS, MEAN, MEAN_GRADIENT = 5, 0, 2
+MEAN, SQUARES, MEAN_GRADIENT, GRADIENT_SQUARES, _PRODUCTS, WINDOW_ROWS = range(6)
 _MANY = 10
 _SMALLEST, _LARGEST = 1e-30, 1e30
 
@@ -29,20 +29,20 @@ def observe(window: np.ndarray, q: np.ndarray, g: np.ndarray, n: int) -> None:
     share = 1 / n
     for i in range(q.size):
         if n == 1:
-            window[0, i], window[2, i] = q[i], g[i]
-            window[1, i] = window[3, i] = window[4, i] = 0.0
-        dq, dg = q[i] - window[0, i], g[i] - window[2, i]
-        window[0, i] += dq * share
-        window[2, i] += dg * share
-        window[1, i] += dq * dq * (1 - share)
-        window[3, i] += dg * dg * (1 - share)
-        window[4, i] += dq * dg * (1 - share)
+            window[MEAN, i], window[MEAN_GRADIENT, i] = q[i], g[i]
+            window[SQUARES, i] = window[GRADIENT_SQUARES, i] = window[_PRODUCTS, i] = 0.0
+        dq, dg = q[i] - window[MEAN, i], g[i] - window[MEAN_GRADIENT, i]
+        window[MEAN, i] += dq * share
+        window[MEAN_GRADIENT, i] += dg * share
+        window[SQUARES, i] += dq * dq * (1 - share)
+        window[GRADIENT_SQUARES, i] += dg * dg * (1 - share)
+        window[_PRODUCTS, i] += dq * dg * (1 - share)
 
 
 @kernel
 def adopt(variance: np.ndarray, window: np.ndarray) -> None:
     for i in range(variance.size):
-        found = math.sqrt(window[1, i] / window[3, i])
+        found = math.sqrt(window[SQUARES, i] / window[GRADIENT_SQUARES, i])
         if 0 < found < math.inf:
             variance[i] = min(max(found, _SMALLEST), _LARGEST)
 
@@ -57,7 +57,7 @@ def inflation(window: np.ndarray) -> float:
     """
     first = second = 1.0
     for i in range(window.shape[1]):
-        ratio = window[1, i] * window[3, i] / window[4, i] ** 2
+        ratio = window[SQUARES, i] * window[GRADIENT_SQUARES, i] / window[_PRODUCTS, i] ** 2
         if ratio > second:
             first, second = max(first, ratio), min(first, ratio)
     return first if window.shape[1] > _MANY else second

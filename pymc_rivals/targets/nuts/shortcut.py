@@ -37,7 +37,7 @@ def lessons_of(
     warming.refit(at)
     rounds = warming.practise(dict.fromkeys(at, 0), _ROUND, stop)
     most = {
-        i: min(int(own.steps), _MOST_STEPS)
+        i: min(round(own.steps), _MOST_STEPS)
         for i, own in rounds.items()
         if not own.has_diverged and _mixes(warming, i, 1, _SETTLED)
     }
@@ -75,12 +75,14 @@ def _split_steps(
     warming: Warming, most: Mapping[int, int], target_accepts: Mapping[int, float], stop: np.ndarray
 ) -> dict[int, int]:
     """Return the steps of each chain for which split HMC is safe with at ``most`` so many."""
-    trying, chosen = dict.fromkeys(most, _FIRST_STEPS), {}
+    fewest = {i: warming.fewest_steps(i) for i in most}
+    trying, chosen = {i: _FIRST_STEPS for i in most if fewest[i] <= most[i]}, {}
     for count in range(1, _MOST_ROUNDS + 1):
         warming.refit([*trying], is_thorough=count == 1)
         tried, trying = trying, {}
         for i, own in warming.practise(tried, _ROUND, stop).items():
-            needed = _steps_needed(tried[i], own.rejected * _CAUTION / (1 - target_accepts[i]))
+            excess = own.rejected * _CAUTION / (1 - target_accepts[i])
+            needed = int(max(_steps_needed(tried[i], excess), fewest[i]))
             if own.has_diverged or needed > most[i] * (2 if count == 1 else 1):
                 continue
             if count == 1 or (needed != tried[i] and count < _MOST_ROUNDS):

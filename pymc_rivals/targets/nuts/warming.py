@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import chains, diagonal, directions, review, warmup
+from . import chains, diagonal, directions, review, tails, warmup
+from .density import NativeCall
 from .discrete import DiscreteElements
 from .linalg import has_lapack
+from .metric import Metric
 from .state import Extras, Stacked, blank, packed, stacked
 
 _HISTORY = 200
@@ -176,6 +178,14 @@ class Warming:
         steps = own["steps"] / np.maximum(own["practised"], 1)
         rejected = own["rejected"] / np.maximum(own["proposed"], 1)
         return dict(zip(at, map(Round, steps, rejected, own["has_diverged"]), strict=True))
+
+    def fewest_steps(self, i: int) -> float:
+        """Return the fewest steps of split HMC that a practising chain's tails allow."""
+        workspace, window = self.workspace, self._plan.windows[i, self._progress["older"][i]]
+        states, density = workspace.states, NativeCall(*workspace.densities[i, :3].tolist())
+        metric = Metric(states.variance[i], *(x[i, : states.rank[i]] for x in (states.directions, states.stretch)))
+        inflation = window[diagonal.SQUARES] * window[diagonal.GRADIENT_SQUARES]
+        return tails.fewest_steps(density, workspace.centres[i], metric, inflation)
 
     def lessons(self, split_steps: Mapping[int, int]) -> dict[int, Lesson]:
         """Return what those chains have learnt, with the move that has been chosen for each."""
