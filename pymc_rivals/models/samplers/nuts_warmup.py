@@ -102,8 +102,7 @@ def _decide(
     if moving := {i: choices[i] for i in hopeful if i not in staying}:
         batch.begin(moving, pause=True)
         batch.run()
-    cautions = {i: leads[i].warmup.target_accept or USUAL_ACCEPT for i in hopeful}
-    lessons = shortcut.lessons_of(warming, cautions, stop)
+    lessons = shortcut.lessons_of(warming, batch.adopt({i: choices[i] for i in hopeful}), stop)
     return {i: Decision(choice, lessons.get(i)) for i, choice in choices.items()}, {
         *staying,
         *moving,

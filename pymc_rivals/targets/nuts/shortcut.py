@@ -12,12 +12,14 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..protocol import USUAL_ACCEPT
 from .warming import Lesson, Warming
 
 _ROUND, _MOST_ROUNDS = 40, 3
 _FIRST_STEPS, _MOST_STEPS = 3, 12
-_CAUTION = 4
-"""Split HMC may reject this many times less often than NUTS's ``target_accept`` allows."""
+_REJECTED = 0.05
+"""The share of its proposals that split HMC may reject at the usual ``target_accept``. It goes as
+the square root of the share that NUTS may reject."""
 _ONE_STEP = 1.5
 """Rejections fall as the square of the steps, except that a single step has this many times more."""
 _SETTLED, _SPLIT_MIXES = 0.45, 0.25
@@ -81,7 +83,7 @@ def _split_steps(
         warming.refit([*trying], is_thorough=count == 1)
         tried, trying = trying, {}
         for i, own in warming.practise(tried, _ROUND, stop).items():
-            excess = own.rejected * _CAUTION / (1 - target_accepts[i])
+            excess = own.rejected / _REJECTED / math.sqrt((1 - target_accepts[i]) / (1 - USUAL_ACCEPT))
             needed = int(max(_steps_needed(tried[i], excess), fewest[i]))
             if own.has_diverged or needed > most[i] * (2 if count == 1 else 1):
                 continue

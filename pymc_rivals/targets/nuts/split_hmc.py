@@ -27,7 +27,7 @@ from .integrator import (
 )
 from .trajectory import Transition
 
-_SHORTEST, _LONGEST = 0.9 * math.pi / 2, 1.2 * math.pi / 2
+_SHORTEST, _LONGEST = 1.0 * math.pi / 2, 1.3 * math.pi / 2
 """The range of the angle. A turn that is a little too long costs nothing, and one that is too short
 leaves draws correlated."""
 
