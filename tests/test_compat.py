@@ -19,7 +19,7 @@ from scipy.linalg import cython_blas, cython_lapack
 
 import pymc_rivals as pmr
 from pymc_rivals.models.share import common_graphs
-from pymc_rivals.targets.nuts import chains, linalg
+from pymc_rivals.targets.nuts import chains, linalg, warming
 
 from .helpers import ROOT, build, standard_errors_off
 
@@ -84,7 +84,8 @@ def scipys_routines(monkeypatch):
     for name, cached in vars(linalg).items():
         if hasattr(cached, "cache_clear"):
             monkeypatch.setattr(linalg, name, cache(cached.__wrapped__))
-    monkeypatch.setattr(chains, "has_lapack", lambda: linalg.has_lapack(), raising=False)
+    for module in (chains, warming):
+        monkeypatch.setattr(module, "has_lapack", lambda: linalg.has_lapack())
     monkeypatch.setattr(chains, "load_kernels", chains.load_kernels.__wrapped__)
     return replace
 

@@ -92,7 +92,7 @@ class PilotRun:
             remark=sampler.remark,
         )
         self.tuning = Tuning(length, thin, 1 if options.keep_all else thin, rival.first_accept)
-        self._tries, self._tune = 0, self.description.tune
+        self._tries, self._tune, self._tuned_before = 0, self.description.tune, 0
         self._places: tuple[bytes, ...] = ()
         self._lost: list[int] = []
         """Where the chains stood after the latest try, and which of them were lost there."""
@@ -131,7 +131,7 @@ class PilotRun:
             self._restart_lost_chains(pilot)
             or self._warm_up_longer(pilot)
             or self._shrink_steps(pilot)
-            or self.sampler.regrets_shortcuts(pilot)
+            or self._drop_shortcuts(pilot)
         )
         self._places = self.sampler.places(pilot.states) if again else ()
         again = again or self._replace_wrong_code(pilot)
@@ -145,7 +145,7 @@ class PilotRun:
         description, tuning = self.description, self.tuning
         attrs = self.sampler.settings(pilot.states)
         if self._tune != description.tune:
-            attrs["tuning_steps"] = description.tune + self._tune
+            attrs["tuning_steps"] = self._tuned_before + self._tune
         trace = Trace(description, tuning._replace(attrs=attrs))
         trace.append(pilot)
         if self._rival.thin is None:
@@ -168,6 +168,7 @@ class PilotRun:
         if not (may_grow and self.sampler.is_unsettled(pilot)):
             return False
         logger.info("Target %r warms up for longer, as it had not settled.", self.description.key)
+        self._tuned_before = self.sampler.settings(pilot.states).get("tuning_steps", self._tune)
         self._tune *= _LONGER
         return True
 
@@ -184,6 +185,12 @@ class PilotRun:
         higher = MOST_CAUTIOUS_ACCEPT if used >= CAUTIOUS_ACCEPT else CAUTIOUS_ACCEPT
         self.tuning = self.tuning._replace(target_accept=higher)
         return True
+
+    def _drop_shortcuts(self, pilot: NewDraws) -> bool:
+        """Tell whether the pilot casts doubt on a shortcut. No further try takes any."""
+        if again := self.sampler.regrets_shortcuts(pilot):
+            logger.info("Target %r makes a full warm-up, and uses NUTS.", self.description.key)
+        return again
 
     def _replace_wrong_code(self, pilot: NewDraws) -> bool:
         """Have the sampler check its code at the pilot's draws. Return whether it got new code."""

@@ -19,7 +19,7 @@ from pymc_rivals.backends import binning, prefix, trace
 from pymc_rivals.models import grouping
 from pymc_rivals.models.samplers import nuts, nuts_warmup
 from pymc_rivals.run import scoring, state
-from pymc_rivals.targets.nuts import chains
+from pymc_rivals.targets.nuts import chains, warming
 
 from . import models
 from .timing import timed
@@ -31,7 +31,7 @@ SERIAL = {
     "the summary and the warning": [(sampling.Scheduler, "_conclude")],
 }
 PARTS = SERIAL | {
-    "warm-up": [(chains.Warming, "run")],
+    "warm-up": [(warming.Warming, "run")],
     "trying new coordinates": [(nuts_warmup, "_choose")],
     "drawing": [(chains, "draw")],
     "starts, states and buffers": [(nuts.NutsSampler, "draw")],

@@ -182,12 +182,13 @@ class NutsSampler(ModelSampler):
         return may_add_mode and _is_apart(positions[..., self.continuous], _APART_IN_POSITION)
 
     def regrets_shortcuts(self, pilot: NewDraws) -> bool:
-        """Look for divergences, and under split HMC for long stays or many rejections."""
+        """Look for divergences, for a chain that never got to the others, and for long stays."""
         extras = [*map(extras_of, pilot.states)]
-        if pilot.divergent.size:
-            return any(own.tuning_steps for own in extras)
-        stats = pilot.draws[STATS][[bool(own.split_steps) for own in extras]]
-        return shortcut.sticks(stats["acceptance_rate"], stats["energy_error"] == 0)
+        if not any(took := [own.tuning_steps for own in extras]):
+            return False
+        if pilot.divergent.size or not all(took):
+            return True
+        return bool(extras[0].split_steps) and shortcut.sticks(pilot.draws[STATS])
 
     def has_scales(self) -> bool:
         return self.model.reparameterizer.may_apply()
@@ -326,12 +327,9 @@ class NutsSampler(ModelSampler):
 
 def _of_shortcuts(extras: Sequence[Extras]) -> dict[str, Any]:
     """Return the attributes that say which move runs, and how long a shortened warm-up was."""
-    found: dict[str, Any] = {"move": "nuts"}
-    if steps := max(own.split_steps or 0 for own in extras):
-        found = {"move": "split_hmc", "split_steps": steps}
-    if all(lengths := [own.tuning_steps or 0 for own in extras]):
-        found["tuning_steps"] = max(lengths)
-    return found
+    steps, length = extras[0].split_steps, max(own.tuning_steps or 0 for own in extras)
+    found = {"move": "split_hmc", "split_steps": steps} if steps else {"move": "nuts"}
+    return found | ({"tuning_steps": length} if length else {})
 
 
 def _is_apart(draws: np.ndarray, ratio: float) -> bool:

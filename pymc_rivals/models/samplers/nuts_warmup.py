@@ -102,7 +102,8 @@ def _decide(
     if moving := {i: choices[i] for i in hopeful if i not in staying}:
         batch.begin(moving, pause=True)
         batch.run()
-    lessons = shortcut.lessons_of(warming, batch.adopt({i: choices[i] for i in hopeful}), stop)
+    accepts = batch.adopt({i: choices[i] for i in hopeful})
+    lessons = shortcut.lessons_of(warming, accepts, batch.may_end_early, stop)
     return {i: Decision(choice, lessons.get(i)) for i, choice in choices.items()}, {
         *staying,
         *moving,
@@ -149,6 +150,7 @@ class _Batch:
             warmup.tune,
             warmup.metric,
         )
+        self.may_end_early, self._tune = warmup.may_end_early, warmup.tune
         self._choices: dict[int, Choice] = {}
         self.spaces: dict[int, Space] = {}
 
@@ -183,10 +185,7 @@ class _Batch:
 
     def follow(self, lessons: dict[int, Lesson]) -> None:
         """Finish the warm-up of chains that wait within reach of their lessons."""
-        warmup = self._cold[0].warmup
-        shortcut.follow(
-            self.warming, lessons, 0 if warmup.may_end_early else warmup.tune, self._stop
-        )
+        shortcut.follow(self.warming, lessons, 0 if self.may_end_early else self._tune, self._stop)
         check(self.warming.workspace, self.spaces, self._stop)
 
     def states(self) -> list[State]:
@@ -219,7 +218,9 @@ def _known_decision(lead: Cold, is_in_batch: bool) -> Decision | None:
 
 def _may_take_shortcuts(lead: Cold) -> bool:
     """Tell whether the chains may share a lesson. Metropolis steps have more to learn than that."""
-    return lead.warmup.shortcuts and bool(lead.model.discrete.is_summed.all())
+    model, warmup, _ = lead
+    is_smooth = model.unsummed.size > 0 and bool(model.discrete.is_summed.all())
+    return warmup.shortcuts and warmup.tune >= shortcut.LEAST_TUNE and is_smooth
 
 
 def _may_reparameterize(lead: Cold) -> bool:

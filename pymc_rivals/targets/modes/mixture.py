@@ -64,7 +64,7 @@ def fitted(
             return None
         weights = softmax(log_weights)
         efficiency = float(1 / (weights**2).sum() / n)
-        if rounds >= _FIRST_ROUNDS:
+        if rounds >= _FIRST_ROUNDS or (efficiency > GOOD and len(own.centres) == 1):
             is_hopeless = efficiency < USELESS / 4 and rounds > 2 * _FIRST_ROUNDS
             if efficiency > GOOD or is_hopeless or rounds == _MOST_ROUNDS or not is_thorough:
                 break

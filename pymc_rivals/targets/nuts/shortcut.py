@@ -7,14 +7,16 @@ it leaves a `Lesson`, and the target's other chains need only get to where it is
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..protocol import USUAL_ACCEPT
-from .warming import Lesson, Warming
+from .warming import Lesson, Round, Warming
 
+LEAST_TUNE = 300
+"""A shorter warm-up has no room for the practice."""
 _ROUND, _MOST_ROUNDS = 40, 3
 _FIRST_STEPS, _MOST_STEPS = 3, 12
 _REJECTED = 0.05
@@ -32,26 +34,18 @@ _LONG_STAY, _LEAST_ACCEPTED = 6, 0.88
 
 
 def lessons_of(
-    warming: Warming, target_accepts: Mapping[int, float], stop: np.ndarray
+    warming: Warming, target_accepts: Mapping[int, float], may_end_early: bool, stop: np.ndarray
 ) -> dict[int, Lesson]:
-    """Have those paused chains practise, and return the lessons of the ones that have settled."""
-    at = [*target_accepts]
-    warming.refit(at)
-    rounds = warming.practise(dict.fromkeys(at, 0), _ROUND, stop)
-    most = {
-        i: min(round(own.steps), _MOST_STEPS)
-        for i, own in rounds.items()
-        if not own.has_diverged and _mixes(warming, i, 1, _SETTLED)
-    }
+    """Have those paused chains practise, and return the lessons of the ones that have settled.
+
+    Unless the warm-up ``may_end_early``, only a lesson of split HMC is worth passing on.
+    """
+    rounds = _settled_under_nuts(warming, [*target_accepts], _ROUND, stop)
+    most = {i: min(round(own.steps), _MOST_STEPS) for i, own in rounds.items()}
     chosen = _split_steps(warming, most, target_accepts, stop)
-    by_nuts = [i for i in most if i not in chosen]
-    warming.refit(by_nuts)
-    rounds = warming.practise(dict.fromkeys(by_nuts, 0), 2 * _ROUND, stop)
-    chosen |= {
-        i: 0
-        for i, own in rounds.items()
-        if not own.has_diverged and _mixes(warming, i, 2, _SETTLED)
-    }
+    if may_end_early:
+        others = [i for i in rounds if i not in chosen]
+        chosen |= dict.fromkeys(_settled_under_nuts(warming, others, 2 * _ROUND, stop), 0)
     return warming.lessons(chosen)
 
 
@@ -65,12 +59,25 @@ def follow(warming: Warming, lessons: Mapping[int, Lesson], until: int, stop: np
     warming.practise({i: own.split_steps for i, own in lessons.items()}, _BURN_IN, stop, until)
 
 
-def sticks(acceptance: np.ndarray, stayed: np.ndarray) -> bool:
-    """Tell whether split HMC does worse in a pilot than is safe. Both arrays are (chain, draw)."""
-    if not len(stayed) or stayed.shape[1] < _LONG_STAY:
+def sticks(stats: np.ndarray) -> bool:
+    """Tell from a pilot's `chain.STATS` (chain, draw) if split HMC does worse than is safe."""
+    if stats.shape[1] < _LONG_STAY:
         return False
+    stayed = (stats["energy_error"] == 0) & (stats["acceptance_rate"] < 1)
     has_long_stay = sliding_window_view(stayed, _LONG_STAY, axis=1).all(axis=2).any()
-    return bool(has_long_stay or acceptance.mean() < _LEAST_ACCEPTED)
+    return bool(has_long_stay or stats["acceptance_rate"].mean() < _LEAST_ACCEPTED)
+
+
+def _settled_under_nuts(
+    warming: Warming, at: Sequence[int], count: int, stop: np.ndarray
+) -> dict[int, Round]:
+    """Make a round of ``count`` transitions, and return it for the chains that mixed well."""
+    warming.refit(at)
+    return {
+        i: own
+        for i, own in warming.practise(dict.fromkeys(at, 0), count, stop).items()
+        if not own.has_diverged and _mixes(warming, i, count, _SETTLED)
+    }
 
 
 def _split_steps(
@@ -83,13 +90,15 @@ def _split_steps(
         warming.refit([*trying], is_thorough=count == 1)
         tried, trying = trying, {}
         for i, own in warming.practise(tried, _ROUND, stop).items():
-            excess = own.rejected / _REJECTED / math.sqrt((1 - target_accepts[i]) / (1 - USUAL_ACCEPT))
+            excess = (
+                own.rejected / _REJECTED / math.sqrt((1 - target_accepts[i]) / (1 - USUAL_ACCEPT))
+            )
             needed = int(max(_steps_needed(tried[i], excess), fewest[i]))
             if own.has_diverged or needed > most[i] * (2 if count == 1 else 1):
                 continue
             if count == 1 or (needed != tried[i] and count < _MOST_ROUNDS):
                 trying[i] = min(needed, most[i])
-            elif _mixes(warming, i, count, _SPLIT_MIXES):
+            elif _mixes(warming, i, count * _ROUND, _SPLIT_MIXES):
                 chosen[i] = max(needed, tried[i])
     return chosen
 
@@ -100,12 +109,9 @@ def _steps_needed(tried: int, excess: float) -> int:
     return 1 if squared * _ONE_STEP <= 1 else max(math.ceil(math.sqrt(squared)), 2)
 
 
-def _mixes(warming: Warming, chain: int, rounds: int, most: float) -> bool:
-    """Tell whether no element had an autocorrelation surely above ``most`` in the latest rounds."""
-    draws = warming.latest(chain, rounds * _ROUND)[0]
-    moving = draws[:, np.ptp(draws, axis=0) > 0]
-    if not moving.size:
-        return False
-    jumps = (np.diff(moving, axis=0) ** 2).mean(axis=0) / (2 * moving.var(axis=0))
-    by_chance = math.sqrt(2 * math.log(1 + moving.shape[1]) / len(draws)) * math.sqrt(1 - most**2)
-    return 1 - jumps.min() < most + by_chance
+def _mixes(warming: Warming, chain: int, count: int, most: float) -> bool:
+    """Tell whether no element's latest draws have an autocorrelation surely above ``most``."""
+    draws = warming.latest(chain, count)[0][:, warming.workspace.unsummed]
+    by_chance = math.sqrt((1 - most**2) * 2 * math.log(1 + draws.shape[1]) / count)
+    mean_squared_jumps = (np.diff(draws, axis=0) ** 2).mean(axis=0)
+    return bool((mean_squared_jumps > 2 * (1 - most - by_chance) * draws.var(axis=0)).all())

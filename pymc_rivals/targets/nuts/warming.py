@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..protocol import Cancelled
 from . import chains, diagonal, directions, review, tails, warmup
 from .density import NativeCall
 from .discrete import DiscreteElements
@@ -117,10 +118,12 @@ class Warming:
         self._progress[at] = new
 
     def run(self, stop: np.ndarray) -> None:
-        """Take each chain that does not wait to its pause or its end, or until ``stop[0]``."""
-        while not stop[0]:
+        """Take each chain that does not wait to its pause or its end. ``stop[0]`` cancels that."""
+        while True:
             self._review()
             chains.warm_up(self.workspace, self._plan, stop)
+            if stop[0]:
+                raise Cancelled
             if not self._progress["wants_review"].any():
                 return
 
@@ -139,11 +142,14 @@ class Warming:
         self._progress["target_accept"][[*target_accepts]] = [*target_accepts.values()]
 
     def resume(self, at: Sequence[int]) -> None:
-        """Let chains that wait go on adapting by themselves, in the next `run`."""
+        """Let chains that were previewed go on adapting by themselves, in the next `run`.
+
+        Any practice since then does not count towards their ``tune``.
+        """
         own = self._progress[at]
         own["wants_review"] = own["is_practising"] & (own["kind"] != self._kind)
         own["until"], own["kind"], own["is_practising"] = warmup.NO_PAUSE, self._kind, False
-        own["reviewed"], own["steps"] = own["t"], 0
+        own["t"], own["reviewed"], own["steps"] = self.preview_at, self.preview_at, 0
         self._progress[at], self.workspace.split_steps[at] = own, 0
 
     def refit(self, at: Sequence[int], is_thorough: bool = True) -> None:
@@ -183,7 +189,10 @@ class Warming:
         """Return the fewest steps of split HMC that a practising chain's tails allow."""
         workspace, window = self.workspace, self._plan.windows[i, self._progress["older"][i]]
         states, density = workspace.states, NativeCall(*workspace.densities[i, :3].tolist())
-        metric = Metric(states.variance[i], *(x[i, : states.rank[i]] for x in (states.directions, states.stretch)))
+        metric = Metric(
+            states.variance[i],
+            *(x[i, : states.rank[i]] for x in (states.directions, states.stretch)),
+        )
         inflation = window[diagonal.SQUARES] * window[diagonal.GRADIENT_SQUARES]
         return tails.fewest_steps(density, workspace.centres[i], metric, inflation)
 
@@ -238,6 +247,4 @@ class Warming:
         if self._progress["wants_review"].any():
             plan = self._plan
             self._scratch = self._scratch or directions.scratch_for(*plan.history.shape[2:])
-            review.review(
-                self.workspace.states, plan.progress, plan.history, self._scratch
-            )
+            review.review(self.workspace.states, plan.progress, plan.history, self._scratch)
