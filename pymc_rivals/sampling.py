@@ -138,6 +138,8 @@ def sample(
     target_accept : float or "auto", default "auto"
         Per target. "auto" is 0.8, or 0.95 for a model with a poorly known scale, whose steep tail
         would cause lone divergences. If the pilot diverges, it warms up again at 0.95 or 0.99.
+        Nearly Gaussian posteriors are sampled by split HMC, which takes more steps at a higher
+        value, and gives way to NUTS at 0.99.
     metric : {"auto", "diag", "dense", "low_rank"}, default "auto"
         Per target. The mass matrix of our NUTS. With "auto", the warm-up takes as many of the
         posterior's correlations into it as pay for themselves.
@@ -156,7 +158,8 @@ def sample(
         The same for every target. None is 4.
     tune : int, optional
         Per target. Warm-up transitions: by default 400 for our NUTS, and 1000 for other samplers or
-        where a discrete variable is not summed out. A default warm-up that has not settled goes on.
+        where a discrete variable is not summed out. A default warm-up of our NUTS ends early if it
+        has settled, and goes on if it has not.
     cores : int, optional
         The threads or processes to sample on, by default one for each CPU. The `Fit` uses as many
         threads for its estimates and LOO.

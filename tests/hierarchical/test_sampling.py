@@ -159,7 +159,7 @@ def test_the_draws_are_the_same_on_one_core_on_processes_and_on_dask(fit, tmp_pa
 
 
 def warmups(chains=3):
-    first = Warmup((1, (0,)), 0, 400, None, reparameterize=True)
+    first = Warmup((1, (0,)), 0, 400, None, reparameterize=True, shortcuts=True, may_end_early=True)
     return [
         first,
         *(first._replace(stream=(1, (i,)), chain=i, lead=first) for i in range(1, chains)),

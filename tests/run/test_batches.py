@@ -69,7 +69,8 @@ def batch_sizes(monkeypatch):
 
 
 def pilots_of(samplers):
-    leads = [Warmup((i, (0,)), 0, 300, None, reparameterize=True) for i in range(len(samplers))]
+    usual = Warmup((0, (0,)), 0, 300, None, reparameterize=True, may_end_early=True)
+    leads = [usual._replace(stream=(i, (0,)), shortcuts=i % 4 > 0) for i in range(len(samplers))]
     return [
         Order(sampler, [lead, lead._replace(stream=(i, (1,)), chain=1, lead=lead)], Span(0, 20 + i))
         for i, (sampler, lead) in enumerate(zip(samplers, leads, strict=True))
@@ -86,7 +87,8 @@ def test_a_batch_gives_the_draws_that_each_order_gets_alone(models, batch_sizes)
     pilots = [outcome.result for outcome in fill(pilots_of(samplers), GO_ON)]
     assert batch_sizes == [4, 3, 2]
     settings = [*map(NutsSampler.settings, samplers, (pilot.states for pilot in pilots))]
-    assert {own["metric"] for own in settings[:4]} == {"diag", "low_rank"}
+    assert len({own["metric"] for own in settings[:4]}) > 1
+    assert {own["move"] for own in settings[:4]} == {"nuts", "split_hmc"}
     assert {REPARAMETERIZED in own for own in settings[4:7]} == {False, True}
     for order, pilot in zip(pilots_of(apart), pilots, strict=True):
         assert_same(fill([order], GO_ON)[0].result, pilot)

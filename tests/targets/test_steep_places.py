@@ -45,15 +45,15 @@ def test_a_density_that_is_not_a_number_or_falls_off_a_cliff_still_diverges():
     assert (fit.summary()["divergences"] > 0).all()
 
 
-def test_split_steps_reach_into_a_funnel_where_whole_ones_diverge():
+def test_divided_steps_reach_into_a_funnel_where_whole_ones_diverge():
     def funnel():
         v = pm.Normal("v", 0, 1.5)
         pm.Potential("p", -0.5 * pm.Flat("x") ** 2 * pt.exp(-2 * v) - v)
 
     fit = pmr.sample([build(funnel)] * 2, reparameterize={1: False}, target_accept=0.8, **LONG)
     assert "reparameterized" not in group(fit[0]).attrs
-    split, whole = fit.summary()["divergences"]
-    assert 20 * split < whole
+    divided, whole = fit.summary()["divergences"]
+    assert 20 * divided < whole
     assert standard_errors_off(fit[0], "v", 0, 1.5).max() < 4
 
 

@@ -31,7 +31,7 @@ class System(NamedTuple):
     settled: np.ndarray
     """(1,): True once the warm-up is past its first steps, any of which may be a wild one."""
     refines: bool
-    """True if a step that is too long for the place where it is taken may be split."""
+    """True if a step that is too long for the place where it is taken may be divided."""
 
 
 @view

@@ -1,9 +1,9 @@
 """A leapfrog step that is taken again in smaller parts where the posterior is too steep for it.
 
 One step size cannot suit a posterior that is flat in the middle and has a wall at one side. So a
-step that changes the energy by much is split into 4, 16 or 64 parts, the fewest that keep the
+step that changes the energy by much is divided into 4, 16 or 64 parts, the fewest that keep the
 energy level. The chain stays exact because such a step counts only if the step back would have been
-split alike (Bou-Rabee, Carpenter, Kleppe and Liu, arXiv 2506.18746).
+divided alike (Bou-Rabee, Carpenter, Kleppe and Liu, arXiv 2506.18746).
 """
 
 import math
@@ -15,9 +15,9 @@ from ...jit import kernel, subroutine
 from .integrator import SPARE, WALKED, System, copy_point, is_near, leapfrog, log_density
 from .termination import is_divergent
 
-_WHOLE_ERROR, _SPLIT_ERROR = 4.0, 1.0
-"""How far the energy may vary over a whole step, and over one that is split."""
-_SPLIT, _MOST_PARTS = 4, 64
+_WHOLE_ERROR, _DIVIDED_ERROR = 4.0, 1.0
+"""How far the energy may vary over a whole step, and over one that is divided."""
+_FINER, _MOST_PARTS = 4, 64
 _LEVEL, _ROUGH, _OVER_THE_EDGE = range(3)
 
 
@@ -41,24 +41,24 @@ def take(system: System, source: int, to: int, size: float, before: float) -> St
 
 @subroutine
 def _refine(system: System, source: int, to: int, size: float, before: float, whole: float) -> Step:
-    """Mend a step that ended at the energy ``whole``. If no split does, leave it as it is."""
+    """Mend a step that ended at the energy ``whole``. If no division does, leave it as it is."""
     is_outside = _is_over_the_edge(system, source, to)
     if is_outside or not (system.refines and system.settled[0]):
         return Step(whole, whole, is_outside)
     parts, energy, outcome = int64(1), whole, _ROUGH
     while outcome == _ROUGH and parts < _MOST_PARTS:
-        parts *= _SPLIT
+        parts *= _FINER
         outcome, energy = _walk(system, source, size, parts, before)
     if outcome == _LEVEL:
         copy_point(system, WALKED, to)
     elif outcome == _OVER_THE_EDGE or is_divergent(whole - before):
         return Step(whole, whole, outcome == _OVER_THE_EDGE)
     else:
-        energy, parts = whole, parts * _SPLIT
+        energy, parts = whole, parts * _FINER
     fewer, outcome = int64(1), _ROUGH
     while outcome == _ROUGH and fewer < parts:
         outcome, _ = _walk(system, to, -size, fewer, energy)
-        fewer *= _SPLIT
+        fewer *= _FINER
     return Step(energy, whole, outcome != _ROUGH)
 
 
@@ -69,7 +69,7 @@ def _walk(system: System, row: int, size: float, parts: int, energy: float) -> t
     Give up as soon as the energy is not level.
     """
     low = high = energy
-    allowed = _SPLIT_ERROR if parts > 1 else _WHOLE_ERROR
+    allowed = _DIVIDED_ERROR if parts > 1 else _WHOLE_ERROR
     for taken in range(1, parts + 1):
         previous, row = row, SPARE if (parts - taken) % 2 else WALKED
         energy = leapfrog(system, previous, row, size / parts)

@@ -23,14 +23,14 @@ _REJECTED = 0.05
 """The share of its proposals that split HMC may reject at the usual ``target_accept``. It goes as
 the square root of the share that NUTS may reject."""
 _ONE_STEP = 1.5
-"""Rejections fall as the square of the steps, except that a single step has this many times more."""
+"""Rejections fall as the square of the steps, but a single step has this many times more."""
 _SETTLED, _SPLIT_MIXES = 0.45, 0.25
 """The most that an element's draws may be correlated with the next, beyond chance: for the warm-up
 to end early, and for split HMC to be used."""
 _APPROACH, _BURN_IN = 8, 16
 """The transitions of a chain that has taken a lesson: by NUTS, and then by the lesson's move."""
 _LONG_STAY, _LEAST_ACCEPTED = 6, 0.88
-"""A pilot condemns split HMC if it rejects so many proposals in a row, or accepts less than that."""
+"""Split HMC is given up if a pilot has so many rejections in a row, or a lower acceptance rate."""
 
 
 def lessons_of(
@@ -104,7 +104,7 @@ def _split_steps(
 
 
 def _steps_needed(tried: int, excess: float) -> int:
-    """Return the steps that are safe, if those ``tried`` gave ``excess`` times the safe rejections."""
+    """Return the safe steps, if those ``tried`` had ``excess`` times too many rejections."""
     squared = excess * tried**2 / (_ONE_STEP if tried == 1 else 1)
     return 1 if squared * _ONE_STEP <= 1 else max(math.ceil(math.sqrt(squared)), 2)
 

@@ -38,7 +38,7 @@ def transition(
 ) -> tuple[Transition, float]:
     """Propose a quarter turn about ``centre`` in so many ``steps``, and accept or reject its end.
 
-    It starts from the row `CURRENT`, whose momentum has been drawn and gives the energy ``initial``.
+    The row `CURRENT` has the start, whose momentum has been drawn and gives the energy ``initial``.
     Return how it went, and the proposal's energy error, which is infinite if it has no density.
     """
     angle = (_SHORTEST + (_LONGEST - _SHORTEST) * uniform(system.rng)) / steps

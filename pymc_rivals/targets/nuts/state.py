@@ -47,7 +47,7 @@ class Extras(NamedTuple):
     is_search_unfinished: bool | None = None
     """True if the posterior seems to have more modes than scouts could find."""
     whole_steps: bool | None = None
-    """True if no leapfrog step is to be split."""
+    """True if no leapfrog step is to be divided."""
     centre: bytes | None = None
     split_steps: int | None = None
     """The centre of `split_hmc` and the steps of its transitions, if the chain makes any."""

@@ -27,8 +27,8 @@ def fewest_steps(
 ) -> float:
     """Return the fewest steps of split HMC that the tails allow, or infinity if one is heavy.
 
-    Of very many elements, only those with the greatest ``inflation`` are probed. That is the product
-    of the variances of an element's draws and gradients, which is 1 for an independent Gaussian.
+    Of very many elements, only those with the greatest ``inflation`` are probed. That grows with
+    the variances of an element's draws and gradients, and is least for an independent Gaussian.
     """
     at = np.argsort(-inflation, kind="stable")[:_MOST_PROBED]
     at = at[metric.variance[at] > 0]

@@ -20,7 +20,7 @@ _HISTORY = 200
 _PREVIEW_AT, _PREVIEWED = 130, 50
 """The latest transition at which a chain is previewed, and the number of draws that are shown."""
 _SMALL, _MOST_DENSE = 16, 64
-"""The sizes up to which "auto" gives split HMC a dense metric: always, and if gradients are dear."""
+"""The sizes up to which "auto" practises with a dense metric: always, and if gradients are dear."""
 _BEYOND_THE_FARTHEST = 1.5
 """A lesson reaches this many times as far as its chain went, in squared distance."""
 _TAUGHT = "target_accept", "updates", "log_step", "log_mean_step", "centre", "shortfall"

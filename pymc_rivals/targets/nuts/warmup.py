@@ -56,7 +56,8 @@ class Adaptation(NamedTuple):
     """The Gaussians of chains that have settled, each with its centre as its position."""
 
 
-NO_PLAN = Adaptation(np.zeros(0, PROGRESS), *np.empty((2, 0, 0, 0, 0)), blank(0, 0, 0, 0))
+_NO_ROOM = np.empty((0, 0, 0, 0))
+NO_PLAN = Adaptation(np.zeros(0, PROGRESS), _NO_ROOM, _NO_ROOM, blank(0, 0, 0, 0))
 
 
 @kernel
