@@ -11,6 +11,7 @@ import pytest
 
 import pymc_rivals as pmr
 from pymc_rivals.backends import blobs
+from pymc_rivals.backends.codec import decode
 
 from ..helpers import group
 
@@ -49,9 +50,11 @@ def test_draws_and_a_nuts_state_are_where_the_manual_says(tmp_path):
     np.testing.assert_array_equal(x, group(entry)["x"])
 
     ((*_, tree, _),) = blobs_of(tmp_path, 5)
-    tag, text = tree["states"][1]
-    n, d, r, step_size = struct.unpack_from("<3Qd", state := bytes.fromhex(text))
-    assert (tag, n, d, r) == ("bytes", 2, 0, 2)
+    items = decode(tree["states"][1])
+    assert (items["split_steps"], items["tuning_steps"] < 400) == (1, True)
+    np.testing.assert_allclose(np.frombuffer(items["centre"], "<f8"), 0, atol=1e-6)
+    n, d, r, step_size = struct.unpack_from("<3Qd", state := items["chain"])
+    assert (n, d, r) == (2, 0, 2)
     jittered = group(entry, "sample_stats")["step_size"][0]
     np.testing.assert_allclose(step_size, (jittered.min() + jittered.max()) / 2, 0.01)
     floats = np.frombuffer(state, "<f8", offset=64)

@@ -327,9 +327,9 @@ class NutsSampler(ModelSampler):
 
 def _of_shortcuts(extras: Sequence[Extras]) -> dict[str, Any]:
     """Return the attributes that say which move runs, and how long a shortened warm-up was."""
-    steps, length = extras[0].split_steps, max(own.tuning_steps or 0 for own in extras)
+    steps, lengths = extras[0].split_steps, [own.tuning_steps or 0 for own in extras]
     found = {"move": "split_hmc", "split_steps": steps} if steps else {"move": "nuts"}
-    return found | ({"tuning_steps": length} if length else {})
+    return found | ({"tuning_steps": max(lengths)} if all(lengths) else {})
 
 
 def _is_apart(draws: np.ndarray, ratio: float) -> bool:
