@@ -14,6 +14,7 @@ from .statements import Buffer, Data, Stage, Write, in_memory
 
 Index = tuple[Expr, ...]
 _SHORT_AXIS, _MOST_SLICES = 4, 16
+_MANY_ROWS = 64
 _LONGEST = 16
 """An axis that is longer than this runs faster on vectors than unrolled."""
 
@@ -100,7 +101,14 @@ class Array:
         """Read an element from memory, so that an index that repeats computes it only once."""
         if self.is_view or all(i.value is not None for i in index):
             return self.at(index)
+        if self.moving and is_narrow(self.lengths, self.shape):
+            return self._by_columns.looked_up(index[::-1])
         return self.flat(flat_index(index, self.shape))
+
+    @cached_property
+    def _by_columns(self) -> Array:
+        """The transpose. Stored so, a narrow matrix is written and read in whole vectors."""
+        return transposed(self, [1, 0])
 
     def copied(
         self, place: Callable[[Index], Expr], combine: str | None = None, kind: str | None = None
@@ -134,6 +142,13 @@ class Array:
     def every_index(self, shape: Sequence[Expr]) -> list[Index]:
         """Return indices that cover a shape: all of a small one, or else one of loop indices."""
         return self.few_indices(shape) or [self.lengths.indices(shape)]
+
+
+def is_narrow(lengths: Lengths, shape: Sequence[Expr]) -> bool:
+    """Tell whether a shape has many rows, and a small and known number of columns."""
+    if len(shape) != 2 or lengths.guess(shape[0]) < _MANY_ROWS:
+        return False
+    return lengths.plain(shape[1]).value in range(1, lengths.SHORT + 1)
 
 
 def room(shape: Sequence[Expr]) -> Expr:
@@ -258,9 +273,13 @@ def _reduced_by_slices(array: Array, op: str, axes: Sequence[int], short: int) -
 
 def part(array: Array, axis: int, start: Expr, length: Expr) -> Array:
     shape = [length if n == axis else own for n, own in enumerate(array.shape)]
-    # A single slice repeats no element, so the array need not be stored for it.
-    element = array.at if length.value == 1 and start.value is not None else array.looked_up
-    return array.derived(shape, lambda index: element(_shifted(index, axis, start)))
+
+    def element(index: Index) -> Expr:
+        """Compute a known slice in step with its other readers, with no copy in between."""
+        source = _shifted(index, axis, start)
+        return array.looked_up(source) if source[axis].value is None else array.at(source)
+
+    return array.derived(shape, element)
 
 
 def _shifted(index: Index, axis: int, by: Expr | int) -> Index:
@@ -290,6 +309,8 @@ def joined(parts: Sequence[Array], axis: int, kind: str) -> Array:
         starts[-1] if n == axis else lengths.equal(*along)
         for n, along in enumerate(zip(*(part.shape for part in parts), strict=True))
     ]
+    if axis == 1 and is_narrow(lengths, shape):  # by columns, as in `looked_up`
+        return swapped(joined([*map(swapped, parts)], 0, kind))
 
     def fill(part: Array, start: Expr) -> Stage:
         return part.copied(lambda i: flat_index(_shifted(i, axis, start), result.shape), kind=kind)

@@ -176,7 +176,10 @@ def power(x: Expr, y: Expr) -> Expr:
 
 
 def gammaln(x: Expr) -> Expr:
-    """Compute the log gamma function by its series about 2 and the recurrence, or by Stirling's."""
+    """Compute the log gamma function by its series about 2 and the recurrence, or by Stirling's.
+
+    The first costs twice as much, and is left out for a vector whose arguments are all large.
+    """
     z = x - ((x + _ROUNDER) - _ROUNDER)
     coefficients = [(-1) ** n * special.zetac(n) / n for n in range(2, 29)]
     near = z * _muladd(z, _series(z, coefficients), special.psi(2.0))
@@ -184,13 +187,12 @@ def gammaln(x: Expr) -> Expr:
     factors = select(whole < 1.0, _muladd(x, x, x), select(whole < 2.0, x, 1.0))
     for j in range(1, _ASYMPTOTIC - 1):
         factors = select(whole >= j + 2.0, factors * (x - float(j)), factors)
-    logarithm = log(select(x < _ASYMPTOTIC, factors, x))
+    small = near + select(whole < 2.0, -log(factors), log(factors))
     inverse = 1.0 / x
     stirling = [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI, 1)]
     tail = _muladd(inverse, _series(inverse * inverse, stirling), math.log(math.tau) / 2 - 0.5)
-    large = _muladd(x - 0.5, logarithm - 1.0, tail)
-    usual = select(x < _ASYMPTOTIC, near + select(whole < 2.0, -logarithm, logarithm), large)
-    return _rarely(x <= 0.0, "gammaln", (x,), usual)
+    large = _muladd(x - 0.5, log(x) - 1.0, tail)
+    return apply("unless", x < _ASYMPTOTIC, _rarely(x <= 0.0, "gammaln", (x,), small), large)
 
 
 def psi(x: Expr) -> Expr:
@@ -205,10 +207,10 @@ def psi(x: Expr) -> Expr:
     z = (base - root) - float(_PSI_ROOT - Fraction(root))
     coefficients = [(-1) ** n * special.zeta(n, root + 1) for n in range(2, 27)]
     near = z * _muladd(1 / root, 1.0 / base, _series(z, coefficients))
-    inverse = select(x < _ASYMPTOTIC, above, 1.0) / select(x < _ASYMPTOTIC, below, x)
+    small, inverse = near + above / below, 1.0 / x
     tail = _series(inverse * inverse, [b / (2 * n) for n, b in enumerate(_BERNOULLI, 1)])
     large = log(x) - inverse * _muladd(inverse, tail, 0.5)
-    return _rarely(x <= 0.0, "psi", (x,), select(x < _ASYMPTOTIC, near + inverse, large))
+    return apply("unless", x < _ASYMPTOTIC, _rarely(x <= 0.0, "psi", (x,), small), large)
 
 
 def _scaled_tail(x: Expr) -> Expr:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
-from .arrays import Array, Index, broadcast, mapped, reduced, room
+from .arrays import Array, Index, broadcast, is_narrow, mapped, reduced, room
 from .expressions import Expr, Unsupported, apply, constant, flat_index, select
 from .statements import Buffer
 
@@ -58,10 +59,13 @@ def taken(array: Array, chosen: Selection) -> Array:
     def element(index: Index) -> Expr:
         source = chosen.source(index)
         pairs = zip(source, array.shape, strict=True)
-        is_in_step = all(
-            i.value is not None or (i.op == "index" and i.length is n) for i, n in pairs
-        )
-        return array.at(source) if is_in_step else array.looked_up(source)
+        if all(i.value is not None or _runs_over(i, n) for i, n in pairs):
+            return array.at(source)
+        if array.moving and not array.is_view and is_narrow(array.lengths, array.shape):
+            row, column = source
+            if _runs_over(row, array.shape[0]) and column.loops == (row,):
+                return _picked_in_row(array, row, column)
+        return array.looked_up(source)
 
     result = Array(array.lengths, chosen.shape, array.kind, moving, element)
     result.is_view = array.is_view and chosen.is_regular
@@ -70,6 +74,8 @@ def taken(array: Array, chosen: Selection) -> Array:
 
 def updated(array: Array, chosen: Selection, new: Array, add: bool, in_place: bool) -> Array:
     """Set or add to the chosen elements. ``in_place`` is for an update that nothing else reads."""
+    if _stays_in_its_row(array, chosen):
+        return _updated_by_row(array, chosen, new, add)
 
     def place(index: Index) -> Expr:
         return flat_index(index, array.shape)
@@ -79,6 +85,46 @@ def updated(array: Array, chosen: Selection, new: Array, add: bool, in_place: bo
     combine = ("or" if array.kind == "b" else "add") if add else None
     buffer.stages.append(new.copied(lambda i: place(chosen.source(i)), combine, array.kind))
     return Array.over(array.lengths, buffer, array.shape, array.kind)
+
+
+def _runs_over(i: Expr, length: Expr) -> bool:
+    return i.op == "index" and i.length is length
+
+
+def _stays_in_its_row(array: Array, chosen: Selection) -> bool:
+    """Tell whether a selection takes one or a few elements from each row of a narrow matrix."""
+    lengths = array.lengths
+    if not is_narrow(lengths, array.shape):
+        return False
+    if len(chosen.shape) != 1 and not is_narrow(lengths, chosen.shape):
+        return False
+    index = lengths.indices(chosen.shape)
+    return _runs_over(index[0], array.shape[0]) and chosen.source(index)[0] is index[0]
+
+
+def _picked_in_row(array: Array, row: Expr, column: Expr) -> Expr:
+    """Choose among a row's few elements, which is quicker than to store them and look one up."""
+    value = array.at((row, constant(0)))
+    for k in range(1, array.shape[1].value):
+        value = select(apply("eq", column, k), array.at((row, constant(k))), value)
+    return value
+
+
+def _updated_by_row(array: Array, chosen: Selection, new: Array, add: bool) -> Array:
+    """Update each element as it is read, with those of its row's new values that are for it."""
+
+    def element(index: Index) -> Expr:
+        (row, column), value = index, array.at(index)
+        for rest in product(*(range(n.value) for n in new.shape[1:])):
+            own = (row, *map(constant, rest))
+            given, is_chosen = (
+                new.at(own).to(array.kind),
+                apply("eq", chosen.source(own)[1], column),
+            )
+            value = select(is_chosen, value + given if add else given, value)
+        return value
+
+    return Array(array.lengths, array.shape, array.kind, True, element)
 
 
 def _common_shape(arrays: Sequence[Array]) -> list[Expr]:
@@ -101,9 +147,14 @@ def _checked(positions: Array, length: Expr) -> tuple[Array, Array]:
     def holds(i: Expr) -> Expr:
         return (i >= -length) & (i < length)
 
+    def in_bounds(i: Expr) -> Expr:
+        if _runs_over(i, positions.lengths.plain(length)):
+            return i
+        return select(holds(i), select(i < 0, i + length, i), 0)
+
     if positions.moving:
         positions.lengths.conditions.append(length > 0)
-    safe = mapped(lambda i: select(holds(i), select(i < 0, i + length, i), 0), "i", positions)
+    safe = mapped(in_bounds, "i", positions)
     return safe, reduced(mapped(holds, "b", positions), "and", range(len(positions.shape)))
 
 

@@ -91,6 +91,13 @@ def test_within_a_few_ulps(name, n):
     assert ulps(compiled(name, x), EXACT[name], x) < ULPS[name]
 
 
+@pytest.mark.parametrize("name", ["gammaln", "psi"])
+def test_a_result_does_not_depend_on_its_neighbours(name):
+    """Sorted, most vectors hold only large arguments or only small ones."""
+    x = np.random.default_rng(0).uniform(-5, 25, 100)
+    np.testing.assert_array_equal(compiled(name, np.sort(x)), compiled(name, x)[np.argsort(x)])
+
+
 @pytest.mark.parametrize("data", [(), (0,)], ids=["both move", "the base is data"])
 def test_powers_are_within_a_few_ulps_up_to_overflow(data):
     x = points("log", 400)

@@ -359,6 +359,9 @@ LIKELIHOODS = {
     "categorical": lambda m, eta: pm.Categorical(
         "y", logit_p=eta[:, None] * np.arange(m.own([3, 4])), observed=m.counts(2)
     ),
+    "ordered": lambda m, eta: pm.OrderedLogistic(
+        "y", eta, m.positive() * np.arange(m.common([2, 5])), observed=m.counts(2), compute_p=False
+    ),
     "bernoulli": lambda m, eta: pm.Bernoulli("y", logit_p=eta, observed=m.counts(1)),
     "binomial": lambda m, eta: pm.Binomial(
         "y", m.own([5, 6, 200]), m.common([pt.sigmoid, pm.math.invprobit])(eta), observed=m.counts()

@@ -72,8 +72,9 @@ def check_family(seed, size, recipe=None):
             for term in SUMMED
             for likelihood in ("poisson", "student", "categorical")
         ),
-        pytest.param(
-            7, 4, ("volatility", "limit", "errors", "zero-inflated"), marks=pytest.mark.slow
+        *(
+            pytest.param(7, 4, recipe, marks=pytest.mark.slow, id=" ".join(recipe))
+            for recipe in [("volatility", "limit", "zero-inflated"), ("errors", "ordered")]
         ),
         *(pytest.param(seed, 6, None, marks=pytest.mark.slow) for seed in LONG),
     ],

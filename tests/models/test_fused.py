@@ -58,6 +58,38 @@ def test_a_graph_on_lengths_around_a_vectors(name, checked_loops):
         np.testing.assert_allclose(out, [*expected.ravel(), *[7] * 8], rtol=1e-12, atol=1e-13)
 
 
+def _picked(x, k):
+    return x[pt.arange(k.shape[0]), k]
+
+
+NARROW = {
+    "picked": _picked,
+    "picked twice in a row": lambda x, k: x[pt.arange(k.shape[0])[:, None], pt.stack([k, k], 1)],
+    "picked from other rows": lambda x, k: x[pt.arange(k.shape[0])[::-1], k],
+    "picked by the parameters": lambda x, k: _picked(x, (x[:, 0] > 1).astype("int64")),
+    "a diagonal": lambda x, k: (x @ x.T)[pt.arange(k.shape[0]), pt.arange(k.shape[0])],
+    "set": lambda x, k: _picked(x[:, ::-2].set(x[:, :1]), k).set(x[:, 1])[1].inc(1.0),
+    "ordered": lambda x, k: _picked(pt.diff(pt.concatenate([x[:, :1] ** 2, x], axis=1)), k),
+}
+
+
+@pytest.mark.parametrize("name", NARROW)
+@pytest.mark.parametrize(("rows", "columns"), [(None, 3), (70, 6)])
+@pytest.mark.usefixtures("no_c_compiler")
+def test_indexing_within_the_rows_of_a_narrow_matrix(name, rows, columns, checked_loops):
+    """A known number of rows makes a constant of the ``arange``."""
+    v, m, k = pt.vector(shape=(columns,)), pt.matrix(shape=(rows, columns)), pt.lvector()
+    value = NARROW[name](pt.exp(m * v), pt.specify_shape(k, rows))
+    outputs, rng = [value.ravel(), pt.grad((value**2).sum(), v)], np.random.default_rng(0)
+    x, data = rng.random(columns), [rng.normal(size=(70, columns)), rng.integers(-3, 3, 70)]
+    own = pytensor.function([v, m, k], outputs, mode=Mode("py", None), on_unused_input="ignore")
+    expected = np.concatenate(own(x, *data))
+    function, out = FusedFunction([v], [m, k], outputs, True), np.empty(expected.size)
+    bound = function.bind([x.shape], data, out.size)
+    assert evaluate(bound.native(), x, out)
+    np.testing.assert_allclose(out, expected, rtol=1e-12, atol=1e-13)
+
+
 @pytest.mark.usefixtures("no_c_compiler")
 def test_a_stored_index_stays_inside_its_array_and_the_checks_would_tell(
     checked_loops, monkeypatch

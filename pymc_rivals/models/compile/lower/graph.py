@@ -122,8 +122,11 @@ class Lowering:
     def _constant(self, v: Constant) -> Array:
         stored, value = self._input(v), np.asarray(v.data)
         uniform = value.size > 0 and value.tobytes() == value.flat[0].tobytes() * value.size
+        counts = value.dtype.kind == "i" and np.array_equal(value.flat, np.arange(value.size))
 
         def element(index: Index) -> Expr:
+            if counts:  # as a folded ``arange``, which the loops can then tell from other indices
+                return flat_index(index, stored.shape)
             at = 0 if uniform else flat_index(index, stored.shape).value
             return constant(value.flat[at]) if at in range(value.size) else stored.at(index)
 
