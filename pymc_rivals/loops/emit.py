@@ -209,7 +209,7 @@ class Emitter:
     def _unless(self, condition: Expr, rare: Expr, usual: Expr) -> Any:
         b, flags, value = self.b, self._value(condition), self.b.spread(self._value(usual))
         before = b.block
-        with b.if_then(b.any_lane(flags), likely=False), self._scope():
+        with b.if_then(b.any_lane(flags)), self._scope():
             mended, block = b.operation("select", "f", [flags, self._value(rare), value]), b.block
         result = b.phi(value.type)
         result.add_incoming(value, before)

@@ -269,11 +269,16 @@ def _given(step: Pass, condition: Expr, outcome: bool) -> Pass:
     """
 
     @cache
+    def is_chosen_zero(e: Expr) -> bool:
+        """A flag that is used as a number is no such choice: times infinity, it gives NaN."""
+        return visit(e).value == 0 and (e.op == "select" or any(map(is_chosen_zero, e.args)))
+
+    @cache
     def visit(e: Expr) -> Expr:
         if e is condition:
             return constant(outcome)
         factors = {"mul": e.args, "div": e.args[:1]}.get(e.op, ())
-        if any(x.value is None and visit(x).value == 0 for x in factors):
+        if any(map(is_chosen_zero, factors)):
             return constant(0).to(e.kind)
         return e.with_args([*map(visit, e.args)])
 

@@ -117,10 +117,8 @@ def _updated_by_row(array: Array, chosen: Selection, new: Array, add: bool) -> A
         (row, column), value = index, array.at(index)
         for rest in product(*(range(n.value) for n in new.shape[1:])):
             own = (row, *map(constant, rest))
-            given, is_chosen = (
-                new.at(own).to(array.kind),
-                apply("eq", chosen.source(own)[1], column),
-            )
+            given = new.at(own).to(array.kind)
+            is_chosen = apply("eq", chosen.source(own)[1], column)
             value = select(is_chosen, value + given if add else given, value)
         return value
 

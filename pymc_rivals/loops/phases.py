@@ -48,4 +48,4 @@ def phases_of(roots: Sequence[Expr], row: Expr, slow: Collection[Expr]) -> list[
         new = {*filter(is_worth_keeping, computed)} - done
         done |= new
         phases.append([e for e in walk(roots, is_to_do) if e in new])
-    return phases
+    return phases if len(phases) > 1 else []  # one function alone overlaps well enough

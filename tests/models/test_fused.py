@@ -153,6 +153,16 @@ def test_a_negative_binomial_on_either_side_of_its_poisson_limit(checked_loops):
         np.testing.assert_allclose(out, np.array(expected, float), rtol=1e-9, atol=1e-9)
 
 
+def test_a_flag_times_infinity_is_nan_in_either_version_of_a_loop():
+    a, v, out = pt.dscalar(), pt.dvector(), np.empty(1)
+    total = (pt.switch(a > 0, pt.tanh(v), pt.erf(v)) + (a > 0) * v).sum()
+    function = FusedFunction([a, v], [], [total], True)
+    bound = function.bind([(), (2,)], [], 1)
+    for x, expected in [([-1, 0, np.inf], np.nan), ([-1, 0, 9], 1), ([1, 0, np.inf], np.inf)]:
+        assert evaluate(bound.native(), np.array(x, float), out)
+        np.testing.assert_allclose(out, expected)
+
+
 def test_the_upper_gamma_function_of_shape_one():
     v, x = pt.dvector(), np.array([0, 1e-300, 0.3, 40, 700, 800, np.inf, -1, np.nan])
     function, out = FusedFunction([v], [], [pt.gammaincc(1, v)], True), np.empty(x.size)
