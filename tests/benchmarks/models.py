@@ -125,6 +125,30 @@ def normal(rows=5000, columns=8):
     return model
 
 
+def poisson_with_exposure(rows=1500, columns=12):
+    rng, x, eta = covariates(rows, columns)
+    days = rng.integers(1, 30, rows)
+    with pm.Model() as model:
+        pm.Poisson("y", days * pm.math.exp(_linear(x)), observed=rng.poisson(days * np.exp(eta)))
+    return model
+
+
+def probit(rows=4000, columns=25):
+    rng, x, eta = covariates(rows, columns)
+    with pm.Model() as model:
+        pm.Bernoulli("y", pm.math.invprobit(_linear(x)), observed=rng.normal(eta) > 0)
+    return model
+
+
+def gamma(rows=600, columns=4):
+    rng, x, eta = covariates(rows, columns)
+    with pm.Model() as model:
+        shape = pm.LogNormal("shape", 1, 1)
+        y = rng.gamma(3, np.exp(eta) / 3)
+        pm.Gamma("y", alpha=shape, beta=shape / pm.math.exp(_linear(x)), observed=y)
+    return model
+
+
 def varying_intercept(rows=3000, columns=3, groups=60):
     rng, x, eta = covariates(rows, columns)
     group = rng.integers(groups, size=rows)
@@ -136,5 +160,13 @@ def varying_intercept(rows=3000, columns=3, groups=60):
 
 
 REGRESSIONS = (logistic, negative_binomial, student_t, normal, varying_intercept)
-WITHOUT_GROUPS = (logistic, negative_binomial, student_t, normal)
+WITHOUT_GROUPS = (
+    logistic,
+    negative_binomial,
+    student_t,
+    normal,
+    poisson_with_exposure,
+    probit,
+    gamma,
+)
 OTHERS_ALONE = (demand, hierarchical, correlated_hierarchical)

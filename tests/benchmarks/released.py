@@ -102,6 +102,21 @@ def rates(sides, workload, name, i, seeds):
     return ess / seconds
 
 
+def radon_error():
+    """The mean true error of the counties of four rows or more, with equal draws on fixed bins."""
+    counties = workloads.radon_counties(least=4)
+    targets = {key: workloads.radon_model(rows) for key, rows in counties.items()}
+    bins = {name: np.arange(-80, 101) * width for name, width in workloads.RADON_WIDTHS.items()}
+    fits = [pmr.sample(targets, criterion="equal", random_seed=seed) for seed in range(3)]
+    errors = []
+    for key, rows in counties.items():
+        posterior = workloads.ExactRadon(rows)
+        exact = {name: posterior.probabilities(name, edges) for name, edges in bins.items()}
+        for draws in (fit[key]["posterior"] for fit in fits):
+            errors.append(max(workloads.kl_divergence(draws[k], bins[k], exact[k]) for k in bins))
+    return np.mean(errors)
+
+
 def compare(commit):
     with both_sides(commit) as sides:
         for workload in WORKLOADS:
@@ -112,6 +127,10 @@ def compare(commit):
                 ratios.append(ours / theirs)
                 print(f"{name}: {ours:,.0f} against {theirs:,.0f}, {ratios[-1]:.2f} times")
             print(f"{workload}: geometric mean {gmean(ratios):.2f}, least {min(ratios):.2f}")
+        ours, theirs = (ask(radon_error) for ask in sides)
+        print(
+            f"radon's mean true error: {ours:.5f} against {theirs:.5f}, {ours / theirs:.2f} times"
+        )
 
 
 if __name__ == "__main__":

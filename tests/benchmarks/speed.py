@@ -15,6 +15,8 @@ import tempfile
 import numpy as np
 from scipy.stats import gmean
 
+RELEASE = "d22f267"
+
 
 def measure(side, cold):
     with tempfile.TemporaryDirectory() as folder:
@@ -156,6 +158,12 @@ def growth(run):
     print(f"a Kalman filter of 16 states compiles in {small / large:.2f} times the time of 17")
 
 
+def released(run):
+    from .released import compare
+
+    compare(RELEASE)
+
+
 def report(side):
     return lambda run: print(f"{side}: {json.dumps(run(side), indent=1)}")
 
@@ -179,6 +187,7 @@ COMPARISONS = {
         scaling,
         large,
         growth,
+        released,
     )
 } | {
     side: report(side)
