@@ -1,5 +1,6 @@
 """Fit many PyMC models at once, and spend the draws where the Monte Carlo error is largest."""
 
+from .arguments.grouped import Models
 from .comparison import compare
 from .error.bayesian import bayesian_bins
 from .error.custom import Criterion
@@ -22,6 +23,7 @@ __version__ = _own_version()
 __all__ = [
     "Criterion",
     "Fit",
+    "Models",
     "PoissonChangepoints",
     "Scheduler",
     "Target",

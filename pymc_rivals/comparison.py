@@ -11,6 +11,7 @@ from .arguments.fits import checked_fit
 from .results import loo, ranking
 from .results.fit import Fit
 from .results.pointwise import LEVELS
+from .results.tables import with_key_names, with_whole_keys
 
 
 def compare(
@@ -62,13 +63,17 @@ def compare(
         raise ValueError(f"fits must hold at least two candidates, not {len(fits)}. Use fit.loo().")
     if not any(isinstance(own, pd.DataFrame | pd.Series) for own in fits.values()):
         records = {name: checked_fit(f"fits[{name!r}]", x)._current() for name, x in fits.items()}
-        return ranking.of_fits(records, loo.checked_names(var_name))
+        names = next(iter(records.values())).key_names
+        return with_key_names(ranking.of_fits(records, loo.checked_names(var_name)), names)
     if var_name is not None:
         raise ValueError(
             f"var_name={var_name!r} cannot choose among the rows of tables. Give it to the call "
             "that made them."
         )
-    return ranking.of_tables({name: _checked_table(name, own) for name, own in fits.items()})
+    tables, levels = {}, {}
+    for name, own in fits.items():
+        tables[name], levels[name] = with_whole_keys(_checked_table(name, own))
+    return with_key_names(ranking.of_tables(tables), next(iter(levels.values())))
 
 
 def _checked_table(name: Hashable, table: Any) -> pd.DataFrame:
@@ -78,7 +83,7 @@ def _checked_table(name: Hashable, table: Any) -> pd.DataFrame:
             f"fits must hold only fits or only DataFrames, but fits[{name!r}] is a "
             f"{type(table).__name__}. {remedy}"
         )
-    if list(table.index.names) != LEVELS or "elpd" not in table:
+    if table.index.nlevels < 2 or table.index.names[-1] != LEVELS[-1] or "elpd" not in table:
         raise ValueError(
             f"fits[{name!r}] must have the index {LEVELS} and a column 'elpd', but it has the "
             f"index {list(table.index.names)} and the columns {list(table.columns)}. {remedy}"

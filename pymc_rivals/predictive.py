@@ -179,7 +179,7 @@ def sample_posterior_predictive(
         values.names("var_names", var_names),
         values.count_or_none("draws", draws),
         *rows.drawn_and_kept(sample_vars, freeze_vars),
-        data=rows.checked_data(data, keys),
+        data=rows.checked_data(data, keys, models),
         sample_new_groups=rows.allows_new_groups(sample_new_groups, data),
         include_group_specific=values.flag("include_group_specific", include_group_specific),
     )

@@ -21,12 +21,13 @@ from .error.custom import Criterion
 from .garbage import ignoring_existing_objects
 from .results.closing import closing_warning
 from .results.fit import Fit
-from .results.keys import comparable
+from .results.keys import comparable, level_names
 from .results.labelling import key_index
 from .results.origin import Origin
 from .results.record import Record
 from .results.stored import checkpoint_summary
 from .results.summary import tabulate
+from .results.tables import with_key_names
 from .results.trace_entry import TraceEntry
 from .run.advice import advise
 from .run.loop import Loop
@@ -307,7 +308,9 @@ class Scheduler:
         """Each target's current error by the criterion, unweighted. NaN where it has no draws."""
         allocation = self._allocation
         errors = float("nan") if allocation is None else allocation.rivals["error"].copy()
-        return pd.Series(errors, index=key_index(self._state.keys), name="error")
+        keys = self._state.keys
+        names = level_names(keys, [self._state.options.key_names])
+        return with_key_names(pd.Series(errors, index=key_index(keys), name="error"), names)
 
     def _spend(self, limits: Limits) -> int | None:
         """Run until a limit is met. If that is one block, return the target that got it."""
@@ -362,7 +365,12 @@ class Scheduler:
             keys,
             lambda: tables,
             self._stopped_by,
-            {"loss": options.loss, "chains": options.chains, "criterion": options.criterion.name},
+            {
+                "loss": options.loss,
+                "chains": options.chains,
+                "criterion": options.criterion.name,
+                "key_names": options.key_names,
+            },
             on_disk=state.checkpoint is not None,
             cores=options.cores,
             extend=fork._extend,

@@ -12,6 +12,7 @@ from .arguments import rows, values
 from .arguments.fits import checked_fit
 from .predict import Wanted, checked_settings
 from .results.fit import Fit
+from .results.tables import with_key_names
 from .targets.protocol import LOG_LIKELIHOOD
 from .words import checked_ci_prob
 
@@ -111,7 +112,7 @@ def score(
         values.names("var_name", name),
         None,
         *rows.drawn_and_kept(sample_vars, freeze_vars),
-        data=rows.checked_data(data, record.keys),
+        data=rows.checked_data(data, record.keys, models),
         sample_new_groups=rows.allows_new_groups(sample_new_groups, data),
         held_out=True,
         include_group_specific=values.flag("include_group_specific", include_group_specific),
@@ -125,4 +126,4 @@ def score(
     table, warning = scoring.score(models, wanted)
     if warning:
         warnings.warn(warning, stacklevel=2)
-    return table
+    return with_key_names(table, record.key_names)

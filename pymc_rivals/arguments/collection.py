@@ -19,6 +19,7 @@ from ..targets.protocol import Refusal, Request, naming
 from ..words import suggestion
 from . import kinds, values
 from .earlier import EarlierFit
+from .grouped import Models, built_in_turn
 
 _PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
     "weights": (values.weight, 1),
@@ -73,14 +74,19 @@ def read_rivals(
     own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
     rivals: list[Rival] = []
     # Shelving frees no memory if the caller's list or dict holds the models anyway.
-    shelve = kinds.shelver() if given["checkpoint"] and not isinstance(targets, Sized) else None
+    shelve = kinds.shelver() if given["checkpoint"] and _is_lazy(targets) else None
     for key, target in items_of(targets, "targets"):
-        if not is_model(target) and own["step"].by_key.get(key) is not None:
+        if (
+            not (is_model(target) or isinstance(target, Exception))
+            and own["step"].by_key.get(key) is not None
+        ):
             raise ValueError(f"step is given for target {key!r}, which is not a PyMC model.")
         of_model = {name: own[name][key] for name in _OF_MODELS if is_model(target)}
         asked = dataclasses.replace(request, **of_model)
         source: Any
         try:
+            if isinstance(target, Exception):
+                raise target
             source = kinds.read(target, asked)
             if shelve:
                 shelve(source)
@@ -141,7 +147,13 @@ def check_names(rivals: Sequence[Rival], bins: Any) -> None:
 
 
 def items_of(targets: Any, name: str) -> Iterator[tuple[Hashable, Any]]:
-    """Yield the (key, target) pairs of a collection. Errors call the argument ``name``."""
+    """Yield the (key, target) pairs of a collection. Errors call the argument ``name``.
+
+    In place of a model that could not be built, it yields the exception.
+    """
+    if isinstance(targets, Models):
+        yield from built_in_turn(targets)
+        return
     if kinds.is_single(targets):
         raise TypeError(
             f"{name} must be a collection, not a single target. Pass [model], or {{'name': model}}."
@@ -164,6 +176,10 @@ def items_of(targets: Any, name: str) -> Iterator[tuple[Hashable, Any]]:
             )
         keys.add(comparable(key))
         yield key, target
+
+
+def _is_lazy(targets: Any) -> bool:
+    return isinstance(targets, Models) or not isinstance(targets, Sized)
 
 
 def _keyed(items: Iterable[Any], name: str) -> Iterator[tuple[Hashable, Any]]:

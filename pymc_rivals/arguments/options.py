@@ -15,6 +15,7 @@ from ..words import suggestion
 from . import habits, values
 from .collection import check_names, read_rivals
 from .earlier import EarlierFit
+from .grouped import key_names_of
 
 _STOPPING_RULES = ("draws", "tolerance", "seconds")
 
@@ -68,6 +69,7 @@ def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str,
         on_error=values.choice("on_error", given["on_error"], ("skip", "raise")),
         checkpoint=values.folder(given["checkpoint"]),
         executor=values.executor(given["executor"]),
+        key_names=key_names_of(targets),
         rivals=read_rivals(targets, given, request, earlier),
     )
     check_names(options.rivals, options.bins)

@@ -10,14 +10,23 @@ import pandas as pd
 from ..results.keys import ByKey, comparable
 from ..words import suggestion
 from . import values
+from .grouped import checked_columns, key_names_of, rows_by_key
 
 
-def checked_data(data: Any, keys: Sequence[Hashable]) -> pd.DataFrame | ByKey[pd.DataFrame] | None:
-    """Check ``data``: one DataFrame for all targets, or one for each of some of the ``keys``."""
+def checked_data(
+    data: Any, keys: Sequence[Hashable], models: Any
+) -> pd.DataFrame | ByKey[pd.DataFrame] | None:
+    """Check ``data``: one DataFrame for all targets, or one for each of some of the ``keys``.
+
+    A table with the columns by which ``models`` are grouped is split in the same way.
+    """
     if data is None:
         return None
     if isinstance(data, pd.DataFrame):
-        return _frame("data", data)
+        if not ((by := key_names_of(models)) and set(by) & set(_frame("data", data).columns)):
+            return _frame("data", data)
+        groups = rows_by_key(data, checked_columns("by", by, data))
+        data = {key: data.take(own) for key, own in groups.items()}
     if not isinstance(data, Mapping):
         raise TypeError(
             "data must be a pandas DataFrame of new rows, or a mapping from the targets' keys to "

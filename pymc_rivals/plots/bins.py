@@ -13,7 +13,7 @@ from ..results.fit import Fit
 from ..results.labelling import key_text
 from ..results.measure import bins_for, prepare
 from .axes import literal, new_axes
-from .rows import refuse_priors
+from .rows import refuse_without_run
 
 
 def plot_bins(
@@ -50,7 +50,7 @@ def plot_bins(
         raise TypeError(
             f"Pass the Fit and a key, as in plot_bins(fit, key), not a {type(fit).__name__}."
         )
-    refuse_priors(fit)
+    refuse_without_run(fit)
     if key is None and None not in fit:
         key = fit._record.keys[int(np.nanargmax(fit.summary()["error"]))]
     values, edges, label = _element(fit[key], var_name, coords or {})

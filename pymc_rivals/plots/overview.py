@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..results.fit import Fit
 from .axes import new_axes, plain_log_ticks
-from .rows import NAMED, lay_out, mark, marker_size, place_legend, refuse_priors, table_of
+from .rows import NAMED, lay_out, mark, marker_size, place_legend, refuse_without_run, table_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +31,7 @@ def plot_allocation(fit: Fit, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    refuse_priors(fit)
+    refuse_without_run(fit)
     table = table_of(fit).sort_values("draws", ascending=False, kind="stable")
     ax = lay_out(table, ax, "draws")
     share = _equal_share(table)
@@ -62,7 +62,7 @@ def plot_error(fit: Fit, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    refuse_priors(fit)
+    refuse_without_run(fit)
     table = table_of(fit)
     growth = (table["draws"] / _equal_share(table)).where(table["status"] != "stalled", 1)
     table = table.assign(equal=table["error"] * growth)
@@ -96,7 +96,7 @@ def plot_history(fit: Fit, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    refuse_priors(fit)
+    refuse_without_run(fit)
     table, ax = table_of(fit), new_axes(ax)
     from matplotlib.collections import LineCollection
 

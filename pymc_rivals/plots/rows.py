@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..results.derived import derived_lines
 from ..results.fit import Fit
 from ..results.flags import marked_status
-from ..results.prior import holds_only_priors
 from .axes import literals, new_axes
 
 if TYPE_CHECKING:
@@ -39,12 +39,12 @@ def table_of(fit: Fit) -> pd.DataFrame:
     return table.assign(name=names, mark=marked_status(table, "divergences"))
 
 
-def refuse_priors(fit: Fit) -> None:
+def refuse_without_run(fit: Fit) -> None:
     """Raise for a fit that came from no run, and so has no errors, bins or history."""
-    if isinstance(fit, Fit) and holds_only_priors(fit._record):
+    if isinstance(fit, Fit) and derived_lines(fit._record):
         raise ValueError(
-            "This plot shows a run of pmr.sample, but the fit has only draws of priors. Plot those "
-            'with pmr.plot_estimates(fit, var_name, group="prior").'
+            "This plot shows a run of pmr.sample, but the fit has only draws of priors, or totals. "
+            'Plot those with pmr.plot_estimates(fit, var_name, group="prior") or plot_predictions.'
         )
 
 

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments.grouped import key_names_of
 from ..backends import memory
 from ..backends.blobs import Scratch
+from ..results.derived import prior_record
 from ..results.entry import AmendedEntry, BuiltEntry, Changes, SpilledGroup
 from ..results.groups import Group
-from ..results.prior import prior_record
 from ..results.record import Record
 from ..results.trace_entry import data_group, draws_group
 from ..results.troubles import Trouble, in_words, misfit_trouble
@@ -51,7 +52,11 @@ class Addition(Evaluation):
         old = self._record
         asked = self.run(read_queries(old, models, self._wanted))
         stale = self._stale(old, asked) if old else []
-        new = self._amended(old, [*asked, *stale]) if old else self._of_priors(asked)
+        new = (
+            self._amended(old, [*asked, *stale])
+            if old
+            else self._of_priors(asked, key_names_of(models))
+        )
         troubles = self.notes.troubles(asked, self.failures, len(new.keys))
         misfits = misfit_trouble({key: self._misfits.get(key) for key in asked})
         dropped = Trouble(
@@ -106,8 +111,8 @@ class Addition(Evaluation):
             }
         )
 
-    def _of_priors(self, asked: Sequence[Hashable]) -> Record:
+    def _of_priors(self, asked: Sequence[Hashable], key_names: Sequence[str] | None) -> Record:
         entries = {key: AmendedEntry(BuiltEntry(dict), own) for key, own in self._changes.items()}
         stopped = InterruptedError("The call was interrupted before its prior was drawn.")
         failures = {key: self.failures.get(key, stopped) for key in asked if key not in entries}
-        return prior_record(asked, entries, failures, self._wanted.draws or 0)
+        return prior_record(asked, entries, failures, self._wanted.draws or 0, key_names)

@@ -77,6 +77,8 @@ def read_queries(
             found, allowance = {}, Allowance()
         fitted = Fitted(entry, with_posterior=wanted.group != PRIOR)  # its errors are no model's
         try:
+            if isinstance(model, Exception):
+                raise model
             reading = _read(model, fitted, wanted, _rows(key, model, wanted))
         except Refusal as error:
             raise naming(key, error) from None

@@ -11,10 +11,10 @@ import numpy as np
 from ..targets.protocol import POSTERIOR
 from ..words import suggestion
 from .closing import MISSED_MODE
+from .derived import holds_only_priors
 from .entry import AmendedEntry
 from .keys import comparable
 from .missed_modes import missed_in_retry, still_missed
-from .prior import holds_only_priors
 from .record import Record
 from .troubles import Trouble, first_line, in_words
 

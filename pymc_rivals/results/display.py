@@ -7,9 +7,9 @@ import html
 import numpy as np
 import pandas as pd
 
+from .derived import derived_lines
 from .flags import is_flagged, marked_status, retry_line, status_with_causes
 from .labelling import key_text
-from .prior import prior_lines
 from .record import Record
 
 _FORMATS = {
@@ -29,8 +29,8 @@ _EMPTY = "Fit of 0 targets"
 def as_text(record: Record) -> str:
     if not record.keys:
         return _EMPTY
-    if of_priors := prior_lines(record):
-        return "\n".join(of_priors)
+    if lines := derived_lines(record):
+        return "\n".join(lines)
     caption, table = _to_look_at(record, 5)
     lines = [*_headline(record), caption, table.to_string(), retry_line(record.summary)]
     return "\n".join(filter(None, lines))
@@ -39,7 +39,7 @@ def as_text(record: Record) -> str:
 def as_html(record: Record) -> str:
     if not record.keys:
         return _EMPTY
-    if prior_lines(record):
+    if derived_lines(record):
         return f"<pre>{html.escape(as_text(record))}</pre>"
     caption, table = _to_look_at(record, 10)
     words, colon, code = map(html.escape, retry_line(record.summary).partition(": "))

@@ -171,7 +171,7 @@ def estimates(
     columns = [*COLUMNS, *more.names]
     figures = np.concatenate([np.empty((0, len(columns))), *(x.figures for x in found.values())])
     if tidy:
-        return tidy_table(record.keys, labels, pd.DataFrame(figures, columns=columns))
+        return tidy_table(record, labels, pd.DataFrame(figures, columns=columns))
     return pd.DataFrame(figures, two_levels(list(labels), [*labels.values()], "variable"), columns)
 
 

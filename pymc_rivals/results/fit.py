@@ -14,15 +14,16 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from . import combining, display, estimates, extending, loo, stored
+from . import combining, display, estimates, extending, loo, stored, totals
 from .cache import EntryCache, LiveEntry
 from .compat import inference_data
 from .flags import is_flagged
 from .keys import ByKey
-from .labelling import key_index
+from .labelling import key_columns, key_index
 from .record import Record
 from .stacking import stack
 from .summary import HIDDEN
+from .tables import with_key_names
 
 
 class Fit(Mapping[Any, Any]):
@@ -33,6 +34,9 @@ class Fit(Mapping[Any, Any]):
     first use and then kept. If the draws are on disk, it is kept only while it is recent, in use or
     changed. Get a `Fit` from `sample`, `Scheduler` or `load`, part of one from `select`, and the
     targets of two from ``fit | other``.
+
+    Tables label their rows by ``target``. If the keys come from `Models` or are named tuples, they
+    have a level or a column for each of those names instead.
 
     Examples
     --------
@@ -142,9 +146,11 @@ class Fit(Mapping[Any, Any]):
 
         A union has each target's first look, and then the later looks of one run after another.
         """
-        history = self._record.history
-        targets = key_index(self._record.keys).take(history["target"])
-        return pd.DataFrame(history | {"target": targets})
+        record, looks = self._record, dict(self._record.history)
+        at, keys = looks.pop("target"), {"target": key_index(record.keys)}
+        if record.key_names:
+            keys = key_columns(record.keys, record.key_names, looks)
+        return pd.DataFrame({name: own.take(at) for name, own in keys.items()} | looks)
 
     @property
     def flagged(self) -> list[Any]:
@@ -180,7 +186,8 @@ class Fit(Mapping[Any, Any]):
             union, targets from different runs never share a ``structure``. A `Weighted` target has
             the ESS of its weights, and no ``r_hat``.
         """
-        return self._record.summary.drop(columns=list(HIDDEN), errors="ignore").copy()
+        table = self._record.summary.drop(columns=list(HIDDEN), errors="ignore").copy()
+        return with_key_names(table, self._record.key_names)
 
     def select(self, keys: Iterable[Any]) -> Fit:
         """A `Fit` of some of the targets, which reads none of their draws.
@@ -250,7 +257,8 @@ class Fit(Mapping[Any, Any]):
             ``r_hat``.
         """
         more = estimates.more_columns(quantiles, ref_val, rope)
-        return estimates.estimates(self._current(), var_names, group, ci_prob, ci_kind, more, tidy)
+        table = estimates.estimates(self._current(), var_names, group, ci_prob, ci_kind, more, tidy)
+        return table if tidy else with_key_names(table, self._record.key_names)
 
     def loo(
         self, var_name: str | Sequence[str] | None = None, *, pointwise: bool = False
@@ -276,7 +284,8 @@ class Fit(Mapping[Any, Any]):
             that lack the log likelihood, whose figures are NaN. It also names those for which LOO
             is not valid: a log likelihood of a single term, or of rows that were not fitted.
         """
-        return loo.loo(self._current(), loo.checked_names(var_name), pointwise)
+        table = loo.loo(self._current(), loo.checked_names(var_name), pointwise)
+        return with_key_names(table, self._record.key_names)
 
     def extend(
         self,
@@ -310,11 +319,12 @@ class Fit(Mapping[Any, Any]):
         group: str = "posterior",
         draws: int | None = None,
     ) -> Any:
-        """One group of all targets, along a new dimension ``target``, for totals and forest plots.
+        """One group of all targets, along a new dimension ``target``, as for forest plots.
 
-        The targets' draws are independent, so a sum over ``target`` is a draw of the total. What a
-        target lacks, be it a variable or a label, is NaN. A warning names the targets that are left
-        out, as they failed or lack the group. A variable must have the same dims in all targets.
+        The targets' draws are independent here. For a sum with the shocks that they share, use
+        `total`. What a target lacks, be it a variable or a label, is NaN. A warning names the
+        targets that are left out, as they failed or lack the group. A variable must have the same
+        dims in all targets.
 
         Parameters
         ----------
@@ -331,12 +341,61 @@ class Fit(Mapping[Any, Any]):
         InferenceData or DataTree
             With that one group. Keys that are all numbers or all timestamps label ``target`` as
             they are, and any others as text. The parts of tuple keys are also the
-            coords ``target_0``, ``target_1`` and so on.
+            coords ``target_0``, ``target_1`` and so on, or have their own names. If
+            the keys are one column of a table, the dim has that column's name.
         """
         stacked, warning = stack(self._current(), var_names, group, draws)
         if warning:
             warnings.warn(warning, stacklevel=2)
         return inference_data({group: stacked})
+
+    def total(
+        self,
+        var_name: str,
+        *,
+        by: str | Sequence[str] | None = None,
+        group: str = "predictions",
+        independent: bool = False,
+    ) -> Fit:
+        """The sum of a variable over the targets, with the shocks that they share.
+
+        Targets are fitted apart, but a holiday or a heat wave moves them together, so a sum of
+        independent draws is far too narrow. Here the draws are coupled as the targets' past
+        residuals were. That only reorders them, so each target's own forecast stays as it is.
+
+        Parameters
+        ----------
+        var_name : str
+            The variable. Its elements are matched by label, and the total has those labels that
+            all of its targets have. A warning names any target that lacks some.
+        by : str or sequence of str, optional
+            Levels of the keys, such as "region", to get a total for each of their values.
+        group : str, default "predictions"
+            The group of draws that is summed.
+        independent : bool, default False
+            Take the targets to share no shocks. Otherwise the entries need the group
+            ``posterior_predictive``, of ``var_name`` or of their only observed variable.
+
+        Returns
+        -------
+        Fit
+            With the key "total", or the values of ``by``. An entry has that group, whose attribute
+            ``correlation`` is the mean correlation between two targets, and the observed total if
+            there is one. It has the gravest ``status`` of its targets.
+
+        Examples
+        --------
+        >>> import pymc_rivals as pmr
+        >>> from scipy import stats
+        >>> fit = pmr.sample({"a": stats.norm(1, 3), "b": stats.norm(2, 4)}, 5000, random_seed=1)
+        >>> total = fit.total("x", group="posterior", independent=True)
+        >>> total.estimates()[["mean", "sd"]].round().values.tolist()
+        [[3.0, 5.0]]
+        """
+        record, warning = totals.total(self._current(), var_name, by, group, independent)
+        if warning:
+            warnings.warn(warning, stacklevel=2)
+        return Fit(record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, whole or not at all, with a group for each target.

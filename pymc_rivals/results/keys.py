@@ -6,7 +6,7 @@ object does not outlast a file, a pickle or a second ``groupby``.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +26,21 @@ def comparable(key: Hashable) -> Hashable:
 
 
 _NOT_A_TIME = object()
+
+
+def level_names(keys: Sequence[Hashable], given: Iterable[Any]) -> tuple[str, ...] | None:
+    """Return the names of the keys' levels, if they have any.
+
+    Those are the fields of named tuples, or else the names ``given`` to some of the keys, such as
+    those of each run in a union. Names that differ, or do not fit all the keys, count for nothing.
+    """
+    fields = (getattr(key, "_fields", None) for key in keys)
+    found = {tuple(own) for own in (*given, *fields) if own}
+    if len(found) != 1:
+        return None
+    names = found.pop()
+    fits = len(names) == 1 or all(isinstance(key, tuple) and len(key) == len(names) for key in keys)
+    return names if fits else None
 
 
 class ByKey(dict[Any, T]):

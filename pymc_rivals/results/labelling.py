@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -22,12 +22,26 @@ def key_index(keys: Sequence[Hashable], name: str | None = "target") -> pd.Index
     return pd.Index(list(keys), dtype=None if alike else object, name=name, tupleize_cols=False)
 
 
-def key_columns(keys: Sequence[Hashable]) -> dict[str, pd.Index]:
-    """Return keys as the column ``target``, or tuples as ``target_0``, ``target_1`` and so on."""
-    if not any(isinstance(key, tuple) for key in keys):
-        return {"target": key_index(keys)}
-    parts = zip_longest(*(key if isinstance(key, tuple) else (key,) for key in keys))
-    return {f"target_{i}": key_index(own) for i, own in enumerate(parts)}
+def key_columns(
+    keys: Sequence[Hashable], names: Sequence[str] | None, taken: Collection[Hashable] = ()
+) -> dict[str, pd.Index]:
+    """Return keys as columns with those ``names``, to which "_" is added if they are ``taken``.
+
+    Without names the column is ``target``, or for tuples ``target_0``, ``target_1`` and so on.
+    """
+    if names and not names[1:]:
+        parts: list[Any] = [keys]
+    else:
+        parts = list(zip_longest(*(key if isinstance(key, tuple) else (key,) for key in keys)))
+    if not names:
+        has_tuples = any(isinstance(key, tuple) for key in keys)
+        names = [f"target_{i}" for i in range(len(parts))] if has_tuples else ["target"]
+    columns: dict[str, pd.Index] = {}
+    for name, own in zip(names, parts or [()] * len(names), strict=True):
+        while name in taken or name in columns:
+            name += "_"
+        columns[name] = key_index(own)
+    return columns
 
 
 def key_text(key: Any) -> str:

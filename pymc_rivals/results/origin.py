@@ -28,7 +28,8 @@ class Origin:
     """Makes the tables. It is called on first use, since it may have to read every posterior."""
     stopped_by: str | None
     settings: Mapping[str, Any]
-    """The options ``loss``, ``chains`` and ``criterion``. None means that merged runs differed."""
+    """The options ``loss``, ``chains`` and ``criterion``, where None means that merged runs
+    differed, and perhaps ``key_names``."""
     on_disk: bool = False
     """Whether the entries read their draws from files, and so may not all fit in memory."""
     cores: int | None = None

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..backends.trace import Trace
 from .entry import BuiltEntry, Entry
-from .keys import ByKey
+from .keys import ByKey, level_names
 from .labelling import key_index
 from .origin import Origin
 from .summary import Tables, merged_tables, stored_tables, with_missed_modes
@@ -53,7 +53,10 @@ class Record:
         self.on_disk = any(origin.on_disk for origin in self.runs)
         self.cores = min((origin.cores for origin in self.runs if origin.cores), default=None)
         self.stopped_by: str | None = _common([origin.stopped_by for origin in self.runs])
-        self.settings: Mapping[str, Any] = {
+        given = (origin.settings.get("key_names") for origin in self.runs)
+        self.key_names = level_names(self.keys, given)
+        """The names by which tables call the levels of the keys, or None for ``target``."""
+        self.settings: Mapping[str, Any] = {"key_names": self.key_names} | {
             name: _common([origin.settings.get(name) for origin in self.runs])
             for name in ("loss", "chains", "criterion")
         }

@@ -39,8 +39,8 @@ def stack(record: Record, var_names: Any, group: str, draws: Any) -> tuple[xr.Da
         data_vars="all",
         combine_attrs="drop",
     )
-    stacked = stacked.assign_coords(_coords(list(parts), stacked))
     stacked = stacked.transpose(*SAMPLE_DIMS, "target", ..., missing_dims="ignore")
+    stacked = _with_keys(stacked, list(parts), record.key_names)
     lacking = [key for key in record.entries if key not in parts]
     remedy = "A total over the targets does not include them."
     troubles = [
@@ -163,12 +163,17 @@ def _of_length(part: xr.Dataset, length: int) -> xr.Dataset:
     return chosen.assign_coords(draw=np.arange(length))
 
 
-def _coords(keys: list[Hashable], stacked: xr.Dataset) -> dict[str, Any]:
-    """Label the targets. The parts of tuple keys become coords too, to group or select by."""
-    parts = key_columns(keys).items()
-    taken = {"target", *stacked.variables, *stacked.dims}
-    coords = {name: ("target", x.to_numpy()) for name, x in parts if name not in taken}
-    return {"target": _labels(keys), **coords}
+def _with_keys(
+    stacked: xr.Dataset, keys: list[Hashable], names: Sequence[str] | None
+) -> xr.Dataset:
+    """Label the targets. One name becomes the dim's, and several become coords along it."""
+    parts = key_columns(keys, names, {*stacked.variables, *stacked.dims} - {"target"})
+    stacked = stacked.assign_coords(target=_labels(keys))
+    if len(parts) == 1 and (names or "target" in parts):
+        return stacked.rename(target=next(iter(parts)))
+    return stacked.assign_coords(
+        {name: ("target", x.to_numpy()) for name, x in parts.items() if name != "target"}
+    )
 
 
 def _labels(keys: list[Hashable]) -> pd.Index:

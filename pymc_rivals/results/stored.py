@@ -77,7 +77,9 @@ def load_checkpoint(path: Path) -> Record:
     """Return what the last call returned or, if it has not ended, every draw so far."""
     folder = CheckpointReader(path, tail_probability())
     keys, ended = folder.keys, folder.read_summary()
-    settings = {name: folder.options[name] for name in ("loss", "chains", "criterion")}
+    settings = {
+        name: folder.options.get(name) for name in ("loss", "chains", "criterion", "key_names")
+    }
     if ended is not None:
         errors = {at: failures.revive(text) for at, text in ended["failures"].items()}
         draws = ended["summary"]["draws"].tolist()

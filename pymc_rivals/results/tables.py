@@ -1,13 +1,16 @@
-"""The index of a table that has several rows for each target."""
+"""The index of a table: with several rows for each target, and with its keys' own names."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from .labelling import key_index
+from .labelling import key_columns, key_index
+
+Table = TypeVar("Table", bound=pd.DataFrame | pd.Series)
 
 
 def two_levels(
@@ -25,3 +28,25 @@ def two_levels(
     # Several such labels would become one.
     verify = all(level.isna().sum() < 2 for level in levels)
     return pd.MultiIndex(levels, [outer, inner], names=["target", name], verify_integrity=verify)
+
+
+def with_key_names(table: Table, names: Sequence[str] | None) -> Table:
+    """Replace the first level of a table's index, ``target``, with one for each of ``names``."""
+    if not names:
+        return table
+    index = table.index
+    inner = [index.get_level_values(i) for i in range(1, index.nlevels)]
+    taken = [*index.names[1:], *getattr(table, "columns", ())]
+    codes, keys = index.get_level_values(0).factorize(use_na_sentinel=False)
+    parts = key_columns(list(keys), names, taken).items()
+    levels = [*(own.take(codes).rename(name) for name, own in parts), *inner]
+    return table.set_axis(pd.MultiIndex.from_arrays(levels) if levels[1:] else levels[0])
+
+
+def with_whole_keys(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str] | None]:
+    """Undo `with_key_names` in a table with one further level. Also return the names."""
+    index = table.index
+    if (names := list(index.names[:-1])) == ["target"]:
+        return table, None
+    keys = index.droplevel(-1).to_flat_index().rename("target")
+    return table.set_axis(pd.MultiIndex.from_arrays([keys, index.get_level_values(-1)])), names

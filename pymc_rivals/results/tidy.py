@@ -10,6 +10,7 @@ import pandas as pd
 
 from .groups import Group
 from .labelling import key_columns, label_index
+from .record import Record
 
 _WITH_GAPS = {"i": "Int64", "u": "UInt64", "b": "boolean"}
 """The dtypes in which integers and booleans stay what they are beside missing values."""
@@ -41,13 +42,14 @@ def labelled(group: Group, positions: Mapping[str, np.ndarray]) -> list[Labelled
 
 
 def tidy_table(
-    keys: Sequence[Hashable], rows: Mapping[Hashable, Sequence[Labelled]], figures: pd.DataFrame
+    record: Record, rows: Mapping[Hashable, Sequence[Labelled]], figures: pd.DataFrame
 ) -> pd.DataFrame:
     """Put the columns that say what each row is in front of its ``figures``."""
-    parts = [part for own in rows.values() for part in own]
+    keys, parts = record.keys, [part for own in rows.values() for part in own]
     sizes = [part.size for part in parts]
     of_target = np.repeat(range(len(keys)), [sum(x.size for x in rows.get(k, ())) for k in keys])
-    columns = {name: x.take(of_target) for name, x in key_columns(keys).items()}
+    named = key_columns(keys, record.key_names, ["variable", *figures])
+    columns = {name: x.take(of_target) for name, x in named.items()}
     columns["variable"] = pd.Index([part.variable for part in parts]).repeat(sizes)
     starts, pieces = np.cumsum([0, *sizes]), dict[str, dict[int, pd.Index]]()
     for start, part in zip(starts.tolist(), parts, strict=False):

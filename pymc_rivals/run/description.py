@@ -36,7 +36,7 @@ def describe(options: Options) -> dict[str, Any]:
         "step": [_name(rival.request.step) for rival in rivals],
     }
     shared = ("loss", "cost", "keep_all", "bins", "joint", "autocorrelation", "block", "chains")
-    described |= {name: getattr(options, name) for name in (*shared, "tail")}
+    described |= {name: getattr(options, name) for name in (*shared, "tail", "key_names")}
     for name in PER_TARGET:
         described[name] = list(map(attrgetter(_FIELDS.get(name, name)), rivals))
     return json.loads(json.dumps(described, default=_plain))

@@ -70,6 +70,8 @@ class Options:
     on_error: str
     checkpoint: Path | None
     executor: Any
+    key_names: tuple[str, ...] | None
+    """The columns that the keys come from, if the targets are the groups of a table."""
 
     @property
     def equal(self) -> bool:

@@ -24,7 +24,8 @@ def differences(stored: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     found = []
     for name, old in stored.items():  # an option that is newer than the folder may have any value
         new, whose = now[name], ""
-        if name == "tail":  # it is ArviZ's and not the caller's, so the stored one is taken up
+        # The tail is ArviZ's, and the stored one is taken up. Names do not bear on the draws.
+        if name in ("tail", "key_names"):
             continue
         if json.dumps(old, sort_keys=True) == json.dumps(new, sort_keys=True):
             continue
