@@ -1,6 +1,7 @@
 """Fit many PyMC models at once, and spend the draws where the Monte Carlo error is largest."""
 
 from .arguments.grouped import Models
+from .backtesting import backtest
 from .comparison import compare
 from .error.bayesian import bayesian_bins
 from .error.custom import Criterion
@@ -28,6 +29,7 @@ __all__ = [
     "Scheduler",
     "Target",
     "Weighted",
+    "backtest",
     "bayesian_bins",
     "compare",
     "compute_log_likelihood",

@@ -10,6 +10,7 @@ import pandas as pd
 from .arguments.fits import checked_fit
 from .results import loo, ranking
 from .results.fit import Fit
+from .results.labelling import key_index
 from .results.pointwise import LEVELS
 from .results.tables import with_key_names, with_whole_keys
 
@@ -24,9 +25,9 @@ def compare(
     ----------
     fits : mapping
         From each candidate's name to its `Fit`, with a log likelihood. All have the same keys, and
-        for each key the same observations. In place of fits it takes the tables that `score` or
-        `Fit.loo` give with ``pointwise=True``, and matches their rows by label. No label may
-        repeat within a target.
+        for each key the same observations. In place of fits it takes the tables of `backtest`, or
+        those that `score` or `Fit.loo` give with ``pointwise=True``, and matches their rows by
+        label. In the last two, no label may repeat within a target.
     var_name : str or sequence of str, optional
         For fits, the observed variables, as in `Fit.loo`.
 
@@ -77,12 +78,20 @@ def compare(
 
 
 def _checked_table(name: Hashable, table: Any) -> pd.DataFrame:
-    remedy = "Make each with pmr.score(..., pointwise=True) or fit.loo(pointwise=True)."
+    remedy = (
+        "Make each with pmr.backtest, pmr.score(..., pointwise=True) or fit.loo(pointwise=True)."
+    )
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
             f"fits must hold only fits or only DataFrames, but fits[{name!r}] is a "
             f"{type(table).__name__}. {remedy}"
         )
+    if "cutoff" in (columns := list(table.columns))[1:-1]:
+        # A backtest's table. Rows at the same time are told apart by their order.
+        by, time = columns[: columns.index("cutoff")], columns[columns.index("cutoff") + 1]
+        order = table.groupby([*by, time], dropna=False, observed=True).cumcount()
+        labels = key_index([*zip(table[time], order, strict=True)], LEVELS[-1])
+        table = table.set_index([*by, labels])
     if table.index.nlevels < 2 or table.index.names[-1] != LEVELS[-1] or "elpd" not in table:
         raise ValueError(
             f"fits[{name!r}] must have the index {LEVELS} and a column 'elpd', but it has the "

@@ -37,10 +37,11 @@ def score(
 ) -> pd.DataFrame:
     """Score every target's predictions of held-out observations.
 
-    A free variable that the posterior holds is taken from it, by name and draw by draw. Any other,
-    such as the next steps of a latent walk, is drawn afresh. Each observation is scored by itself,
-    without learning from the other held-out rows: a model that filters those is refused.
-    Observations with a gap are skipped.
+    A free variable that the posterior holds is taken from it, by name and draw by draw. Any other
+    is drawn afresh, and so are elements with new labels, such as the next steps of a latent walk.
+    If a model has the fitted rows and later ones, only the later ones are scored. Each observation
+    is scored by itself, without learning from the other held-out rows: a model that filters those
+    is refused. Observations with a gap are skipped.
 
     Parameters
     ----------
@@ -102,14 +103,9 @@ def score(
     from .predict.scores import HeldOutScoring  # which imports PyMC, and so is slow to import
 
     record = checked_fit("fit", fit)._current()
-    if not isinstance(name := getattr(var_name, "name", var_name), str | None):
-        raise TypeError(
-            f"var_name must name one observed variable, not be {var_name!r}. Score each in a call "
-            "of its own."
-        )
     wanted = Wanted(
         LOG_LIKELIHOOD,
-        values.names("var_name", name),
+        values.one_name("var_name", var_name),
         None,
         *rows.drawn_and_kept(sample_vars, freeze_vars),
         data=rows.checked_data(data, record.keys, models),

@@ -19,7 +19,7 @@ from ..targets.protocol import Refusal, Request, naming
 from ..words import suggestion
 from . import kinds, values
 from .earlier import EarlierFit
-from .grouped import Models, built_in_turn
+from .grouped import Models, built
 
 _PER_TARGET: dict[str, tuple[Callable[[str, Any], Any], Any]] = {
     "weights": (values.weight, 1),
@@ -152,7 +152,7 @@ def items_of(targets: Any, name: str) -> Iterator[tuple[Hashable, Any]]:
     In place of a model that could not be built, it yields the exception.
     """
     if isinstance(targets, Models):
-        yield from built_in_turn(targets)
+        yield from ((key, built(targets.__getitem__, key)) for key in targets)
         return
     if kinds.is_single(targets):
         raise TypeError(

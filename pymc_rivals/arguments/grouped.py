@@ -51,11 +51,7 @@ class Models(Mapping[Any, Any]):
     def __init__(
         self, build: Callable[[pd.DataFrame], Any], data: pd.DataFrame, by: str | Sequence[str]
     ) -> None:
-        if not callable(build):
-            raise TypeError(
-                f"build must be a function of a group's rows, not a {type(build).__name__}. Pass "
-                "the function itself, without calling it."
-            )
+        check_build(build)
         self.by = checked_columns("by", by, data)
         """The names of the columns that make the keys."""
         self._build, self._data, self._rows = build, data.copy(), rows_by_key(data, self.by)
@@ -79,13 +75,20 @@ class Models(Mapping[Any, Any]):
         return f"Models of {len(self):,} groups by {list(self.by)}, from {len(self._data):,} rows"
 
 
-def built_in_turn(models: Models) -> Iterator[tuple[Hashable, Any]]:
-    """Yield each key with its model, or with the exception that building it raised."""
-    for key in models:
-        try:
-            yield key, models[key]
-        except Exception as error:
-            yield key, error
+def built(build: Callable[[Any], Any], argument: Any) -> Any:
+    """Return a model, or the exception that building it raised, which fails only its target."""
+    try:
+        return build(argument)
+    except Exception as error:
+        return error
+
+
+def check_build(build: Any) -> None:
+    if not callable(build):
+        raise TypeError(
+            f"build must be a function of a group's rows, not a {type(build).__name__}. Pass the "
+            "function itself, without calling it."
+        )
 
 
 def key_names_of(targets: Any) -> tuple[str, ...] | None:

@@ -95,6 +95,15 @@ def auto_or_false(name: str, value: Any, auto: str, false: str) -> Literal["auto
     return False
 
 
+def one_name(name: str, value: Any) -> frozenset[str] | None:
+    if not isinstance(text := getattr(value, "name", value), str | None):
+        raise TypeError(
+            f"{name} must name one observed variable, not be {value!r}. Score each in a call of "
+            "its own."
+        )
+    return names(name, text)
+
+
 def tree_depth(name: str, value: Any) -> int:
     if (depth := whole_number(name, value)) > _DEEPEST:
         raise ValueError(

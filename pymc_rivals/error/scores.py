@@ -36,8 +36,9 @@ def pooled(
 def distances(draws: np.ndarray, observed: np.ndarray, prob: float) -> np.ndarray:
     """Return the CRPS, the absolute error of the median, and whether the interval holds the value.
 
-    ``draws`` has the axes (element, draw), and the result (3, element). The interval has equal
-    tails and includes its ends. An element with a NaN among its draws has only NaN.
+    Then come the interval's lower end, the median and the upper end. ``draws`` has the axes
+    (element, draw), and the result (6, element). The interval has equal tails and includes its
+    ends. An element with a NaN among its draws has only NaN.
 
     The CRPS is that of the draws' own distribution, ``E|X - y| - E|X - X'| / 2``. It is computed as
     twice the mean quantile loss of the sorted draws, in which no term is negative.
@@ -50,5 +51,6 @@ def distances(draws: np.ndarray, observed: np.ndarray, prob: float) -> np.ndarra
         lower, median, upper = np.where(below == above, below, below + at % 1 * (above - below)).T
         errors = ordered - observed[:, None]
         crps = 2 * np.einsum("ij,ij->i", errors, (errors > 0) - levels) / size
-        found = np.array([crps, abs(median - observed), (lower <= observed) & (observed <= upper)])
+        is_covered = (lower <= observed) & (observed <= upper)
+        found = np.array([crps, abs(median - observed), is_covered, lower, median, upper])
     return np.where(np.isnan(ordered[:, -1]), np.nan, found)

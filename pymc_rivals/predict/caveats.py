@@ -145,7 +145,7 @@ def _scores_fitted_rows(query: Query, fitted: Fitted) -> bool:
 def _with_changed_prior(query: Query, fitted: Fitted, wanted: Wanted) -> str | None:
     """Describe a variable that is taken from the posterior although a parent of it is new."""
     changed = fitted.changed_data(query.layout)
-    taken = {*query.layout.free} - {*query.fresh, *wanted.freeze_vars}
+    taken = {*query.layout.free} - {*query.fresh, *wanted.freeze_vars, *query.matched}
     for name in (k for k in query.parents if k in taken):
         for parent in sorted(query.parents[name]):
             if parent in wanted.sample_vars or parent in query.fresh:

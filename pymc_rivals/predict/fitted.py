@@ -99,6 +99,12 @@ class Fitted:
             return Axes.in_group(self.posterior, name)
         return None
 
+    def observations(self, name: str) -> Group | None:
+        """Return a group with a variable's observations, with NaN in any gaps."""
+        if name in self.observed:
+            return self._observed
+        return self._entry.with_gaps(name) if self._entry else None
+
     def has_other_observations(self, layout: Layout) -> bool:
         """Tell whether a model observes other values in a variable that the fitted one observed."""
         now, before = _by_whole_name(layout.data["observed_data"]), _by_whole_name(self.observed)

@@ -14,6 +14,7 @@ from ..backends.memory import Allowance
 from ..models import is_bambi, is_model
 from ..models.lock import LOCK
 from ..models.predict.bambi import BambiQuery, NewRowsQuery
+from ..models.predict.lengthening import Overlap
 from ..models.predict.prior import prior_query
 from ..models.predict.query import Query
 from ..models.predict.question import NewRows, Question
@@ -29,6 +30,7 @@ from ..words import suggestion
 from . import PRIOR, Wanted
 from .caveats import caveats_of, caveats_of_new_model
 from .fitted import Fitted
+from .labels import overlap_of
 from .matching import check_bambi_rows, check_match
 from .taken import check_row_effects, not_of_these_rows
 
@@ -157,6 +159,7 @@ def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> R
         wanted.freeze_vars,
         wanted.held_out,
         () if is_bambi(model) else not_of_these_rows(model, fitted, wanted),
+        Overlap() if is_bambi(model) else overlap_of(model, fitted, wanted),
     )
     kind, forecast = NewRowsQuery if rows else BambiQuery if is_bambi(model) else Query, None
     with LOCK:

@@ -21,11 +21,13 @@ from ..results.loo import standard_error
 from ..results.pointwise import observation_labels, pointwise_table
 from ..results.record import Record
 from ..results.troubles import Trouble, in_words
+from ..targets.protocol import Refusal, naming
 from . import Settings, Wanted
 from .call import Evaluation
 from .reading import Reading, Readings, read_queries
 
 _POINTWISE = ("elpd", "crps", "mae", "coverage")
+FIGURES = (*_POINTWISE, "lower", "median", "upper")
 _TOTALS = ("elpd", "se", "crps", "mae", "coverage", "n_obs")
 _FEWEST_DRAWS = 5
 """An elpd that rests on fewer effective draws has a Monte Carlo error of about a half, or more."""
@@ -42,14 +44,10 @@ class _Scores:
     """The observed values, flattened."""
     labels: list[Hashable]
     figures: np.ndarray
-    """(column, observation), with the columns of the pointwise table."""
+    """(column, observation), with the columns `FIGURES`."""
     rests_on_few_draws: bool
     has_forecast: bool
     """Whether its observations are to be drawn, for the figures other than elpd."""
-
-    @property
-    def gaps(self) -> int:
-        return math.prod(self.rows.shape) - len(self.rows.positions)
 
 
 class _OneAtATime(Evaluation):
@@ -71,15 +69,21 @@ class HeldOutScoring(_OneAtATime):
 
     def score(self, models: Any, wanted: Wanted) -> tuple[pd.DataFrame, str]:
         """Return the table, and the text of the closing warning."""
-        record = self._record
-        asked = self.run(read_queries(record, models, wanted))
-        found = {key: self._scores[key] for key in asked if key in self._scores}
-        warning = in_words(self._troubles(asked, found), len(record.keys))
+        record, (found, warning) = self._record, self.by_target(models, wanted)
         if self._pointwise:
-            columns = {key: (own.labels, list(own.figures)) for key, own in found.items()}
+            columns = {
+                key: (own.labels, list(own.figures[: len(_POINTWISE)]))
+                for key, own in found.items()
+            }
             return pointwise_table(columns, _POINTWISE), warning
         rows = [_totals(found.get(key)) for key in record.keys]
         return pd.DataFrame(rows, key_index(record.keys), _TOTALS), warning
+
+    def by_target(self, models: Any, wanted: Wanted) -> tuple[dict[Hashable, _Scores], str]:
+        """Return each target's figures, and the text of the closing warning."""
+        asked = self.run(read_queries(self._record, models, wanted))
+        found = {key: self._scores[key] for key in asked if key in self._scores}
+        return found, in_words(self._troubles(asked, found), len(self._record.keys))
 
     def run_batch(self, readings: Readings) -> bool:
         if not super().run_batch(readings):
@@ -97,14 +101,17 @@ class HeldOutScoring(_OneAtATime):
     ) -> None:
         (terms,), held_out = arrays.values(), reading.query.held_out
         assert held_out is not None
-        rows = held_out.rows(terms.shape[2:])
+        try:
+            rows = held_out.rows(terms.shape[2:])
+        except Refusal as error:
+            raise naming(key, error) from None
         (chains, length), found = reading.chains_and_draws, np.empty((2, len(rows.terms)))
         for at in _parts(len(rows.terms), chains * len(draws)):
             found[:, at] = log_mean_likelihood(_by_element(terms, rows.terms[at]))
         self._earlier = [*(self._earlier if draws.start else ()), (found[0], found[1], len(draws))]
         if draws.stop < length:
             return
-        figures = np.full((len(_POINTWISE), len(rows.terms)), np.nan)
+        figures = np.full((len(FIGURES), len(rows.terms)), np.nan)
         figures[0], effective = pooled(*map(np.array, zip(*self._earlier, strict=True)))
         labels = _labels(reading, held_out.name, rows) if self._pointwise else []
         self._scores[key] = _Scores(
@@ -123,10 +130,10 @@ class HeldOutScoring(_OneAtATime):
             *self.notes.troubles(asked, self.failures, total),
             *forecasts.notes.troubles(drawn, forecasts.failures, total),
             Trouble(
-                [key for key, own in found.items() if own.gaps],
+                [key for key, own in found.items() if own.rows.gaps],
                 "have observations with a gap, which were skipped",
-                f"That makes {sum(own.gaps for own in found.values())} in all. n_obs counts the "
-                "others.",
+                f"That makes {sum(own.rows.gaps for own in found.values())} in all. n_obs "
+                "counts the others.",
             ),
             Trouble(
                 [key for key, own in found.items() if not np.isfinite(own.figures[0]).all()],
@@ -180,14 +187,14 @@ class _Forecasts(_OneAtATime):
             piece = [scratch.put(_by_element(values, elements[at])) for at in parts]
             self._earlier = [*earlier, piece]
             return
-        found = np.empty((3, len(elements)))
+        found = np.empty((len(FIGURES) - 1, len(elements)))
         for i, at in enumerate(parts):
             whole = [*(piece[i].read() for piece in earlier), _by_element(values, elements[at])]
             observed = own.observed[elements[at]].astype(float)
             found[:, at] = distances(
                 np.hstack(whole) if earlier else whole[0], observed, self._prob
             )
-        own.figures[1:] = found.reshape(3, *own.rows.elements.shape).mean(axis=2)
+        own.figures[1:] = found.reshape(len(found), *own.rows.elements.shape).mean(axis=2)
 
 
 def _parts(elements: int, draws: int) -> list[slice]:
@@ -213,6 +220,6 @@ def _labels(reading: Reading, name: str, rows: ScoredRows) -> list[Hashable]:
 def _totals(scores: _Scores | None) -> tuple[Any, ...]:
     if scores is None or not scores.figures.size:
         return *[math.nan] * (len(_TOTALS) - 1), 0
-    elpd, others = scores.figures[0], scores.figures[1:]
+    elpd, others = scores.figures[0], scores.figures[1 : len(_POINTWISE)]
     with np.errstate(invalid="ignore"):
         return elpd.sum(), standard_error(elpd, loo_ddof()), *others.mean(axis=1), len(elpd)

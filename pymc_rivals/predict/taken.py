@@ -3,7 +3,7 @@
 A free variable is taken by its name, under these rules:
 
 - What the fitted model observed is never taken. Imputed values are kept only for the fitted rows.
-- Along a dim with labels, the labels must be the fitted ones.
+- Along a dim with labels, elements are matched by label (`labels.py`), and new ones are drawn.
 - Along a dim without, the lengths must agree. A variable with an element for each observation
   belongs to the fitted observations, so for others the user has to say what is meant.
 """
@@ -38,8 +38,14 @@ def not_of_these_rows(model: Any, fitted: Fitted, wanted: Wanted) -> set[str]:
 def check_shapes(query: Query, fitted: Fitted, wanted: Wanted) -> None:
     """Refuse a variable that has another shape, or other dims or labels, than in the posterior."""
     anew = "Build it with the fitted coords. A variable for new groups or rows needs a new name"
-    anew += "." if _is_of_fitted_rows(wanted) else ", or a place in sample_vars."
+    anew += (
+        "."
+        if _is_of_fitted_rows(wanted)
+        else ", or unique labels along all dims, or a place in sample_vars."
+    )
     for name, shape in query.shapes.items():
+        if name in query.matched:
+            continue
         before = Axes.in_group(fitted.posterior, name)
         if shape != before.shape:
             raise Refusal(
@@ -90,7 +96,9 @@ def _row_effects(
     Each comes with the observed variable, and with whether that is sure. Sure ones come first.
     """
     arrays = {model[k]: k for k, shape in query.shapes.items() if shape}
-    arrays = {v: name for v, name in arrays.items() if name not in wanted.freeze_vars}
+    arrays = {
+        v: name for v, name in arrays.items() if name not in {*wanted.freeze_vars, *query.matched}
+    }
     found = []
     for observed, now, before in _observed_axes(model, query, fitted) if arrays else ():
         if now.shape != before.shape:  # so that such a variable has the wrong shape too

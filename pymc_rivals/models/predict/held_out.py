@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from ...targets.protocol import Refusal
 from ..compat import gaps_within_terms, observed_positions
 
 _WITHOUT_DISTANCE = (pm.Categorical.rv_type, pm.VonMises.rv_type)
@@ -29,6 +30,7 @@ class ScoredRows(NamedTuple):
     """The flat position of each in the log likelihood."""
     elements: np.ndarray | None
     """(observation, component): flat positions in the observed values, if they can be told."""
+    gaps: int = 0
 
 
 class HeldOut:
@@ -46,6 +48,10 @@ class HeldOut:
         """True if a predictor holds earlier ones of these values."""
         self.is_joined = False
         """True if its terms are given one another, and were added up to one."""
+        self.is_fitted: np.ndarray | None = None
+        """A mask of the elements that were fitted, and so are not scored, if there are any."""
+        self.goes_on = False
+        """True if it is a series whose later steps are forecast from the fitted ones."""
         has_gaps = self.name != rv.name
         self._present = observed_positions(model[self.name], rv) if has_gaps else np.array(True)
         self._joint_axes = gaps_within_terms(rv)
@@ -62,6 +68,8 @@ class HeldOut:
         elif values.shape[: len(term_shape)] == term_shape:
             shape = present.shape + term_shape[bool(present.ndim) :]
         else:
+            if self.is_fitted is not None:
+                raise _inseparable(self.name)
             every = np.arange(math.prod(term_shape))
             return ScoredRows(term_shape, every, every, None)
         places = np.full(present.shape + values.shape[bool(present.ndim) :], -1)
@@ -70,7 +78,20 @@ class HeldOut:
         is_whole = (places >= 0).all(axis=1)
         terms = np.arange(len(places)) if self._joint_axes else is_whole.cumsum() - 1
         is_whole[is_whole] = ~np.isnan(values.ravel()[places[is_whole]]).any(axis=1)
-        return ScoredRows(shape, np.flatnonzero(is_whole), terms[is_whole], places[is_whole])
+        is_later = np.ones(len(places), bool)
+        if self.is_fitted is not None:
+            is_later = ~self.is_fitted.reshape(places.shape).any(axis=1)
+            if (~is_later & ~self.is_fitted.reshape(places.shape).all(axis=1)).any():
+                raise _inseparable(self.name)
+        scored, gaps = is_whole & is_later, int((is_later & ~is_whole).sum())
+        return ScoredRows(shape, np.flatnonzero(scored), terms[scored], places[scored], gaps)
+
+
+def _inseparable(name: str) -> Refusal:
+    return Refusal(
+        f"{name!r} has fitted and later values within one term of its likelihood, so the later "
+        "ones cannot be scored apart. Build the model on the later rows alone."
+    )
 
 
 def with_gaps(model: pm.Model) -> dict[str, str]:

@@ -26,7 +26,7 @@ from ..read.labelled import lowered
 from ..read.signature import Signature
 from ..read.snapshot import layout_of
 from ..share.widening import with_real_dtypes
-from . import peeking
+from . import lengthening, peeking
 from .axes import summarised_data, values_read
 from .held_out import HeldOut, is_made_with
 from .question import Question, choices_of, known_values, wanted_names
@@ -76,6 +76,12 @@ class Query:
         roots, known = wanted, known_values(model, wanted, question)
         if is_likelihood:
             roots = [v for rv in wanted for v in (*rv.owner.inputs, *rv.owner.outputs)]
+        of_fitted_shape, matched = lengthening.lengthened(
+            model, question.overlap, cuts, roots, known
+        )
+        sources, cuts = sources | of_fitted_shape, cuts | matched
+        self.matched = {rv.name for rv in matched}
+        """The variables whose fitted elements are taken by label, and whose others are drawn."""
         reached = set(ancestors(roots, blockers=[*cuts, *known]))
         fresh = [rv for rv in model.free_RVs if rv in reached and rv not in cuts]
         self.fresh = [rv.name for rv in fresh]
@@ -93,7 +99,12 @@ class Query:
         """The random variables and data that each random variable which it needs is given."""
         used = set(ancestors(list(cuts.values())))
         self.given = {name: v for name, v in sources.items() if v in used}
-        self.shapes = {name: self.shape_of(model, name) for name in self.given}
+        self.shapes = {
+            name: question.held[name].shape[2:]
+            if name in self.matched
+            else self.shape_of(model, name)
+            for name in self.given
+        }
         """The shape that the model gives each variable that is taken from the posterior."""
         self.summarised = summarised_data(roots, cuts) if model.data_vars else set()
         """The ``pm.Data`` of which it takes a mean, a maximum or the like."""
@@ -115,13 +126,20 @@ class Query:
         """The first draw of the ``given`` variables, at which the graph is tried for peeking."""
         if is_likelihood and question.held_out and wanted:
             self.held_out = HeldOut(model, _only(wanted), self.layout.data["observed_data"])
+            self.held_out.is_fitted = question.overlap.fitted_rows.get(self.held_out.name)
+            self.held_out.goes_on = wanted[0] in matched
         if self.held_out or (self.group == "predictions" and not question.held_out):
             self._look_for_peeking(model, wanted, question.held, cuts, known)
         if not is_likelihood:
             self._read(clone_replace(list(map(self.shown, wanted)), cuts | known))
             self.dtypes = [v.dtype for v in self._formula.outputs]
+        elif self.held_out and self.held_out.goes_on:
+            (rv,), length = wanted, question.overlap.matches[wanted[0].name].lengths[-1]
+            terms = lengthening.later_terms(rv, cuts[rv], known[rv], length)
+            self._read(clone_replace([terms], {**known, **cuts}))
         elif question.held_out or not fresh:
-            self._read_likelihood(model, wanted, cuts, known, fresh)
+            drawn = [*fresh, *(rv for rv in matched if rv in cuts and rv not in known)]
+            self._read_likelihood(model, wanted, cuts, known, drawn)
 
     def cuts(
         self, model: pm.Model, held: Collection[str]

@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from ...targets.protocol import LOG_LIKELIHOOD
 from .held_out import gaps_in, with_gaps
+from .lengthening import Overlap
 
 
 class NewRows(NamedTuple):
@@ -41,6 +42,7 @@ class Question(NamedTuple):
     """True if one observed variable is to be scored, given the values of any others."""
     not_of_these_rows: Collection[str] = ()
     """The posterior's observed and imputed values that say nothing of this model's rows."""
+    overlap: Overlap = Overlap()
 
 
 def choices_of(model: pm.Model, group: str) -> dict[str, str]:
