@@ -40,6 +40,51 @@ def demand(rows):
     return model
 
 
+def long_table(count):
+    """All series end in the same week, and share a shock of 8% in each."""
+    rng, tables = np.random.default_rng(1), weekly_sales(count)
+    parts = [rows.assign(store=i, week=np.arange(-len(rows), 0)) for i, rows in enumerate(tables)]
+    table = pd.concat(parts, ignore_index=True)
+    shock = rng.lognormal(0, 0.08, 157)[table["week"]]
+    return table.assign(sales=(table["sales"] * shock).round().astype(int))
+
+
+def weekly_demand(rows):
+    with pm.Model(coords={"week": rows["week"]}) as model:
+        slopes = pm.Normal("slopes", shape=2)
+        mean = pm.math.exp(pm.Normal("level", 3) + rows[["season", "price"]].to_numpy() @ slopes)
+        alpha = pm.LogNormal("alpha", 2)
+        pm.NegativeBinomial("y", mean, alpha, observed=rows["sales"].to_numpy(), dims="week")
+    return model
+
+
+def backtest_of_a_table(count):
+    figures, options = {}, SEEDED | {"time": "week", "horizon": HORIZON}
+    pmr.backtest(weekly_demand, long_table(4), "store", **options)  # to compile
+    table = long_table(count)
+    with peak_growth(figures, "call"):
+        found = pmr.backtest(weekly_demand, table, "store", **options)
+    assert len(found) == count * 3 * HORIZON
+    return figures
+
+
+def total_of_a_table(count):
+    """Only the total is timed. Short runs keep the rest quick."""
+    table, figures = long_table(count).query("week >= -60"), {}
+    past, later = (
+        pmr.Models(weekly_demand, table.query(f"week {side} {-HORIZON}"), "store")
+        for side in ("<", ">=")
+    )
+    fit = pmr.sample(past, 250, criterion="equal", **SEEDED)
+    fit = pmr.sample_posterior_predictive(fit, past, draws=50, **SEEDED)
+    fit = pmr.sample_posterior_predictive(fit, later, predictions=True, **SEEDED)
+    with peak_growth(figures, "call"):
+        total = fit.total("y")
+    band = total.estimates(group="predictions")
+    sold = table.query(f"week >= {-HORIZON}").groupby("week")["sales"].sum().to_numpy()
+    return figures | {"covered": float(((band["lower"] <= sold) & (sold <= band["upper"])).mean())}
+
+
 def priors(side, count, sample):
     models = [demand(rows) for rows in weekly_sales(count)]
     if side == "loop":

@@ -244,6 +244,14 @@ def backtest(side, count=100, sample=6):
     return checking.backtest(side, int(count), sample, SETTINGS)
 
 
+def backtest_of_a_table(count):
+    return checking.backtest_of_a_table(int(count))
+
+
+def total_of_a_table(count):
+    return checking.total_of_a_table(int(count))
+
+
 def score_memory(rows=20_000):
     return checking.score_memory(int(rows))
 

@@ -66,6 +66,13 @@ def backtest(run):
     print(f"sample {ours['sample']:.1f} s, score {ours['score']:.1f} s")
 
 
+def tables(run):
+    for side, count in {"backtest_of_a_table": 500, "total_of_a_table": 5000}.items():
+        few, many = run(f"{side} {count // 10}"), run(f"{side} {count}")
+        for name in many:
+            print(f"{side}, {name}: {many[name]:.3g} for {count} series, {few[name]:.3g} for a tenth")
+
+
 def defaults(run):
     ours, peer = run("ours radon default"), run("loop radon 8 default")
     versus("radon, default arguments on both sides", ours["seconds"], peer["seconds"])
@@ -176,6 +183,7 @@ COMPARISONS = {
         priors,
         bambi_rows,
         backtest,
+        tables,
         defaults,
         alone,
         regressions,
