@@ -24,6 +24,9 @@ SIGNATURES = {
     "progressbar=True, on_error='skip', checkpoint=None, executor=None, **pm_sample_kwargs",
     "sample_posterior_predictive": "fit, models, *, var_names=None, predictions=False, draws=None, "
     "random_seed=None, progressbar=True, cores=None, executor=None, on_error='skip'",
+    "Models": "build, data, by",
+    "backtest": "build, data, by, *, time, horizon, folds=3, var_name=None, ci_prob=0.94, **options",
+    "Fit.total": "self, var_name, *, by=None, group='predictions', independent=False",
     "compute_log_likelihood": "fit, models, *, var_names=None, progressbar=True, cores=None, "
     "executor=None, on_error='skip'",
     "sample_prior_predictive": "models, draws=500, *, fit=None, var_names=None, random_seed=None, "

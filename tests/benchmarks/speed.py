@@ -70,7 +70,9 @@ def tables(run):
     for side, count in {"backtest_of_a_table": 500, "total_of_a_table": 5000}.items():
         few, many = run(f"{side} {count // 10}"), run(f"{side} {count}")
         for name in many:
-            print(f"{side}, {name}: {many[name]:.3g} for {count} series, {few[name]:.3g} for a tenth")
+            print(
+                f"{side}, {name}: {many[name]:.3g} for {count} series, {few[name]:.3g} for a tenth"
+            )
 
 
 def defaults(run):

@@ -16,13 +16,14 @@ def test_distances_are_those_of_the_draws_own_distribution():
         abs(draws - observed[:, None]).mean(axis=1) - pairs / 2,
         abs(median - observed),
         (lower <= observed) & (observed <= upper),
+        *(lower, median, upper),
     ]
     np.testing.assert_allclose(distances(draws, observed, 0.6), expected, atol=1e-12)
 
 
 def test_draws_that_are_not_finite():
     draws = np.array([[0, 1, 2, 3, np.inf], [0, 1, 2, 3, np.nan]])
-    expected = [[np.inf, np.nan], [1, np.nan], [1, np.nan]]
+    expected = [[np.inf, np.nan], [1, np.nan], [1, np.nan], [1, np.nan], [2, np.nan], [3, np.nan]]
     np.testing.assert_array_equal(distances(draws, np.ones(2), 0.5), expected)
 
 

@@ -48,8 +48,6 @@ def fit():
         (lambda: [("north", grouped())] * 2, {}, "models has the key 'north' more than once"),
         (lambda: {"north": grouped}, {}, None),
         (lambda: {"north": "model"}, {}, "'north': A str has no"),
-        (lambda: {"north": grouped("abcd")}, {}, r"'north': 'effect' has shape \(4, 3\).*\(3, 3\)"),
-        (lambda: {"north": grouped("acb")}, {}, "'north': Along 'g'.* label c .* has b"),
         (lambda: {"north": grouped(dims=("k", "g"))}, {}, "'north'.*fitted order"),
         (lambda: {"north": build(lambda: pm.Normal("y", pm.Normal("m"), observed=1))}, {}, "'mu'"),
         (lambda: {"north": grouped()}, {"var_names": "yy"}, "var_names.*Did you mean 'y'"),
@@ -61,6 +59,15 @@ def test_bad_input_is_named_before_any_work(fit, add, models, options, message, 
     monkeypatch.setattr(evaluation, "evaluate", lambda *args: None)
     with pytest.raises((ValueError, TypeError), match=message):
         add(fit, models(), **options)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [("abcd", r"'effect' has shape \(4, 3\).*\(3, 3\)"), ("acb", "Along 'g'.* label c .* has b")],
+)
+def test_the_log_likelihood_needs_the_fitted_labels(fit, labels, message):
+    with pytest.raises(ValueError, match=f"'north': {message}"):
+        pmr.compute_log_likelihood(fit, {"north": grouped(labels)})
 
 
 def test_a_likelihood_needs_every_variable_and_observed_names(fit):

@@ -42,13 +42,12 @@ def predict(fit, model, **options):
 def test_new_groups_through_set_data(fit):
     model = clinics()
     pm.set_data({"size": [1.0, 2.0, 3.0]}, model, coords={"clinic": list("def")})
-    with pytest.raises(ValueError, match=r"'effect' has the label d.*sample_vars"):
-        predict(fit, model)
-    drawn = predict(fit, model, sample_vars=["effect", "y"])
-    assert set(drawn) == {"effect", "y"}
-    z = (drawn["effect"] - group(fit[0])["mu"]) / [1, 2, 3]
-    assert stats.kstest(z.to_numpy().ravel(), "norm").pvalue > 1e-4
-    np.testing.assert_allclose(drawn["y"], 2 * drawn["effect"], atol=1e-7)
+    for argument in ("sample_vars", "var_names"):
+        drawn = predict(fit, model, **{argument: ["effect", "y"]})
+        assert set(drawn) == {"effect", "y"}
+        z = (drawn["effect"] - group(fit[0])["mu"]) / [1, 2, 3]
+        assert stats.kstest(z.to_numpy().ravel(), "norm").pvalue > 1e-4
+        np.testing.assert_allclose(drawn["y"], 2 * drawn["effect"], atol=1e-7)
     assert list(predict(fit, clinics("fg"), sample_vars="effect", var_names="y")) == ["y"]
 
 
