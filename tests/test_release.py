@@ -25,7 +25,8 @@ SIGNATURES = {
     "sample_posterior_predictive": "fit, models, *, var_names=None, predictions=False, draws=None, "
     "random_seed=None, progressbar=True, cores=None, executor=None, on_error='skip'",
     "Models": "build, data, by",
-    "backtest": "build, data, by, *, time, horizon, folds=3, var_name=None, ci_prob=0.94, **options",
+    "backtest": "build, data, by, *, time, horizon, folds=3, var_name=None, ci_prob=0.94, "
+    "**options",
     "Fit.total": "self, var_name, *, by=None, group='predictions', independent=False",
     "compute_log_likelihood": "fit, models, *, var_names=None, progressbar=True, cores=None, "
     "executor=None, on_error='skip'",

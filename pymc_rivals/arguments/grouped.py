@@ -124,6 +124,6 @@ def rows_by_key(data: pd.DataFrame, by: Sequence[str]) -> ByKey[np.ndarray]:
     order = np.argsort(groups, kind="stable")
     starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
     firsts = table.take(order[starts]).astype(object)
-    keys = firsts.where(firsts.notna(), np.nan).itertuples(index=False, name=None)
+    keys = (tuple(np.nan if pd.isna(x) is True else x for x in row) for row in firsts.to_numpy())
     rows = np.split(order, starts[1:])
     return ByKey((key if by[1:] else key[0], own) for key, own in zip(keys, rows, strict=True))
