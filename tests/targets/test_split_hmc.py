@@ -24,7 +24,7 @@ def gamma(shape):
 @pytest.fixture
 def reckless(monkeypatch):
     """Let the warm-up choose a single step, whatever its practice shows."""
-    monkeypatch.setattr(shortcut, "_steps_needed", lambda tried, excess: 1)
+    monkeypatch.setattr(shortcut, "_steps_needed", lambda *_: 1)
     monkeypatch.setattr(shortcut, "_mixes", lambda *_: True)
     monkeypatch.setattr(tails, "fewest_steps", lambda *_: 1)
 

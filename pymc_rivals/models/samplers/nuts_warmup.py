@@ -104,10 +104,8 @@ def _decide(
         batch.run()
     accepts = batch.adopt({i: choices[i] for i in hopeful})
     lessons = shortcut.lessons_of(warming, accepts, batch.may_end_early, stop)
-    return {i: Decision(choice, lessons.get(i)) for i, choice in choices.items()}, {
-        *staying,
-        *moving,
-    }
+    decisions = {i: Decision(choice, lessons.get(i)) for i, choice in choices.items()}
+    return decisions, {*staying, *moving}
 
 
 def usable(model: NutsModel, state: State, stop: np.ndarray) -> State:

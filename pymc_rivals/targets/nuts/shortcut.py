@@ -90,10 +90,7 @@ def _split_steps(
         warming.refit([*trying], is_thorough=count == 1)
         tried, trying = trying, {}
         for i, own in warming.practise(tried, _ROUND, stop).items():
-            excess = (
-                own.rejected / _REJECTED / math.sqrt((1 - target_accepts[i]) / (1 - USUAL_ACCEPT))
-            )
-            needed = int(max(_steps_needed(tried[i], excess), fewest[i]))
+            needed = int(max(_steps_needed(tried[i], own.rejected, target_accepts[i]), fewest[i]))
             if own.has_diverged or needed > most[i] * (2 if count == 1 else 1):
                 continue
             if count == 1 or (needed != tried[i] and count < _MOST_ROUNDS):
@@ -103,9 +100,10 @@ def _split_steps(
     return chosen
 
 
-def _steps_needed(tried: int, excess: float) -> int:
-    """Return the safe steps, if those ``tried`` had ``excess`` times too many rejections."""
-    squared = excess * tried**2 / (_ONE_STEP if tried == 1 else 1)
+def _steps_needed(tried: int, rejected: float, target_accept: float) -> int:
+    """Return the steps that are safe, if those ``tried`` had that share ``rejected``."""
+    allowed = _REJECTED * math.sqrt((1 - target_accept) / (1 - USUAL_ACCEPT))
+    squared = rejected / allowed * tried**2 / (_ONE_STEP if tried == 1 else 1)
     return 1 if squared * _ONE_STEP <= 1 else max(math.ceil(math.sqrt(squared)), 2)
 
 
