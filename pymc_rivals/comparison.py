@@ -87,10 +87,13 @@ def _checked_table(name: Hashable, table: Any) -> pd.DataFrame:
             f"{type(table).__name__}. {remedy}"
         )
     if "cutoff" in (columns := list(table.columns))[1:-1]:
-        # A backtest's table. Rows at the same time are told apart by their order.
+        # A backtest's table. Rows at the same time are told apart by their order, and
+        # candidates that observe other values, such as logs, do not match.
         by, time = columns[: columns.index("cutoff")], columns[columns.index("cutoff") + 1]
         order = table.groupby([*by, time], dropna=False, observed=True).cumcount()
-        labels = key_index([*zip(table[time], order, strict=True)], LEVELS[-1])
+        labels = key_index(
+            [*zip(table[time], order, table["observed"].astype("f4"), strict=True)], LEVELS[-1]
+        )
         table = table.set_index([*by, labels])
     if table.index.nlevels < 2 or table.index.names[-1] != LEVELS[-1] or "elpd" not in table:
         raise ValueError(

@@ -12,10 +12,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal, special
+from scipy import optimize, signal, special
 
 _BY_CHANCE = 2.0
-"""The standard errors that a correlation must be above 0 to count."""
+"""The standard errors that a correlation must be from 0 to count."""
 _MOST_PERSISTENCE = 0.95
 
 
@@ -23,7 +23,7 @@ class Shock(NamedTuple):
     """What the past residuals of some targets have in common."""
 
     correlation: float
-    """The mean correlation between two targets, or 0 if it is within chance or negative."""
+    """The mean correlation between two targets, or 0 if it is within chance."""
     persistence: float
     """The shared part's correlation from one occasion to the next."""
     history: np.ndarray
@@ -59,9 +59,9 @@ class Residuals:
             return Shock(0.0, 0.0, history, 0.0)
         occasions, shared = float(pairs.sum() ** 2 / (pairs @ pairs)), (total**2 - squares).sum()
         variance_by_chance = 2 * (squared_weights**2 - fourth_powers).sum()
-        if shared < _BY_CHANCE * math.sqrt(max(variance_by_chance, 0)):
+        if abs(shared) < _BY_CHANCE * math.sqrt(max(variance_by_chance, 0)):
             return Shock(0.0, 0.0, history, occasions)
-        persistence = np.clip(total[1:] @ total[:-1] / shared, 0, _MOST_PERSISTENCE)
+        persistence = np.clip(total[1:] @ total[:-1] / abs(shared), 0, _MOST_PERSISTENCE)
         return Shock(min(shared / pairs.sum(), 1.0), float(persistence), history, occasions)
 
 
@@ -87,18 +87,53 @@ def coupled(
 
     Any two targets then have that ``correlation``, and each keeps those between its own elements.
     """
-    count = len(draws)
-    quantiles = special.ndtri((np.arange(count) + 0.5) / count)
-    order = np.lexsort((rng.random(draws.shape), draws), axis=0)  # ties are broken at random
-    ascending, scores = np.take_along_axis(draws, order, 0), np.empty(draws.shape)
-    np.put_along_axis(scores, order, quantiles[:, None], 0)
+    count, (ascending, scores) = len(draws), _ranked(draws, rng)
+    quantiles = np.sort(scores[:, 0])
     # Skewed or discrete draws follow their normal scores only in part, and so need more of it.
     with np.errstate(all="ignore"):
         following = quantiles @ ascending / count / ascending.std(axis=0)
         share = np.nan_to_num(np.minimum(correlation / following**2, 1))
     _, lengths, axes = np.linalg.svd(scores / math.sqrt(count), full_matrices=False)
     shared = (factor @ axes.T * lengths) @ axes  # the root of the scores' own correlation matrix
-    mixed = np.sqrt(share) * shared + np.sqrt(1 - share) * scores
-    result = np.empty_like(draws)
-    np.put_along_axis(result, mixed.argsort(axis=0), ascending, 0)
+    return _in_order_of(np.sqrt(share) * shared + np.sqrt(1 - share) * scores, ascending)
+
+
+def offsets(sds: np.ndarray, correlation: float) -> np.ndarray:
+    """Return the share of their independent sum that each target must lose, in `opposed`.
+
+    Targets with these ``sds`` then have that negative mean ``correlation``, or as near as can be.
+    """
+    weights = sds / np.linalg.norm(sds)
+
+    def excess(lost: float) -> float:
+        own = weights**2 / np.sqrt(np.maximum(1 - lost * weights**2, 1e-12))
+        pairs = weights.sum() ** 2 - 1
+        return -lost * (own.sum() ** 2 - own @ own) / pairs - correlation
+
+    lost = optimize.brentq(excess, 0, 1) if excess(1) < 0 else 1.0  # of the sum's variance
+    return (1 - math.sqrt(1 - lost)) * weights
+
+
+def opposed(
+    draws: np.ndarray, total: np.ndarray, offset: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Reorder each element's ``draws`` (draw, element) against the independent ``total``."""
+    ascending, scores = _ranked(draws, rng)
+    with np.errstate(invalid="ignore"):
+        standardised = np.nan_to_num((total - total.mean(axis=0)) / total.std(axis=0))
+    return _in_order_of(scores - offset * standardised, ascending)
+
+
+def _ranked(draws: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return each element's draws in ascending order, and each draw's normal score."""
+    quantiles = special.ndtri((np.arange(len(draws)) + 0.5) / len(draws))
+    order = np.lexsort((rng.random(draws.shape), draws), axis=0)  # ties are broken at random
+    scores = np.empty(draws.shape)
+    np.put_along_axis(scores, order, quantiles[:, None], 0)
+    return np.take_along_axis(draws, order, 0), scores
+
+
+def _in_order_of(scores: np.ndarray, ascending: np.ndarray) -> np.ndarray:
+    result = np.empty_like(ascending)
+    np.put_along_axis(result, scores.argsort(axis=0), ascending, 0)
     return result

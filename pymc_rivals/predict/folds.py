@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from ..results.labelling import label_texts
 from ..results.observations import same_observations
 from ..results.record import Record
 from ..targets.protocol import LOG_LIKELIHOOD, Refusal, naming
-from . import Settings, Wanted
+from . import Settings, Wanted, leaks
 from .call import Evaluation
 from .fitted import Axes
 from .reading import Reading, read_queries
@@ -45,19 +47,28 @@ def folds_of(
     periods, times = pd.factorize(data[time], sort=True)
     if (periods < 0).any():
         raise ValueError(f"time names {time!r}, which has missing values. Drop those rows.")
+    if (
+        times.inferred_type == "string"
+        and pd.to_datetime(times, "coerce", format="ISO8601").hasnans
+    ):
+        raise ValueError(
+            f"time names {time!r}, whose text may not sort in order of time. Convert it to dates, "
+            "to numbers or to an ordered category."
+        )
     if len(times) <= horizon * count:
         raise ValueError(
             f"horizon={horizon} and folds={count} hold out {horizon * count} values of {time!r}, "
             f"but data has only {len(times)}. Lower one of them, so that some are left to fit."
         )
     found, first_rows = dict[Hashable, Fold](), np.unique(periods, return_index=True)[1]
+    cutoffs = times.tolist()
     for key, rows in rows_by_key(data, by).items():
         rows = rows[np.argsort(periods[rows], kind="stable")]
         for last in range(len(times) - 1 - horizon * count, len(times) - 1, horizon):
             fitted, end = periods[rows].searchsorted([last, last + horizon], "right")
             if 0 < fitted < end:
                 parts = key if isinstance(key, tuple) and by[1:] else (key,)
-                found[(*parts, times[last])] = Fold(rows[:end], fitted, first_rows[last])
+                found[(*parts, cutoffs[last])] = Fold(rows[:end], fitted, first_rows[last])
     if not found:
         raise ValueError("No group has rows both up to a cutoff and after it. Check by and time.")
     return found
@@ -81,6 +92,9 @@ class Backtest(HeldOutScoring):
         self._past = _FittedTerms("log likelihood of the fitted rows", record, settings)
         self._new_rows: dict[Hashable, pd.DataFrame] = {}
         """The held-out rows of each Bambi model."""
+        self._wanted: Wanted
+        self._outcome: list[str | None] = []
+        """The column that is observed, or None if that cannot be told, once it has been sought."""
         self._rows: dict[Hashable, np.ndarray] = {}
         """The row of the table of each observation that was scored."""
 
@@ -92,6 +106,7 @@ class Backtest(HeldOutScoring):
         wanted = Wanted(
             LOG_LIKELIHOOD, var_names, data=self._new_rows, sample_new_groups=True, held_out=True
         )
+        self._wanted = wanted
         found, warning = self.by_target(map(self._to_score, record.entries), wanted)
         places, figures = [np.empty((2, 0), int)], [np.empty((len(COLUMNS), 0))]
         for key, own in found.items():
@@ -124,10 +139,31 @@ class Backtest(HeldOutScoring):
             return key, longer
         model, fold = self._build(self._rows_of(key, False)), self._folds[key]
         later = len(fold.rows) - fold.fitted
-        if not longer.data.iloc[:-later].equals(model.data):
+        if not longer.data.iloc[:-later].astype(object).equals(model.data.astype(object)):
             return key, Refusal(_LEAK.format("other values"))
         self._new_rows[key] = longer.data.iloc[-later:]
         return key, model
+
+    def _check_forecast(self, key: Hashable, reading: Reading) -> None:
+        """Refuse a forecast that changes with the held-out outcomes, as through a prior's mean."""
+
+        def read(rows: pd.DataFrame) -> Reading | None:
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                ((found, _),) = read_queries(self._record, [(key, self._build(rows))], self._wanted)
+                return own if isinstance(own := found[key], Reading) else None
+            return None
+
+        rows, fitted = self._rows_of(key, True), self._folds[key].fitted
+        if not self._outcome:
+            self._outcome = [leaks.outcome_column(read, reading, rows, fitted, [self._time])]
+        times = rows[self._time].iloc[fitted:]
+        outcome, lagged = self._outcome[0], int((times != times.iloc[0]).sum())
+        if outcome and leaks.reads_outcomes(read, reading, rows, outcome, fitted, lagged):
+            raise Refusal(
+                f"Its forecast changes with the held-out values of {outcome!r}, so the future has "
+                "leaked into it, and the scores would be wrong. build computes a prior or a "
+                "predictor from them. Use fixed numbers for that, or only earlier rows."
+            )
 
     def _find_later_rows(self, key: Hashable, reading: Reading, terms: np.ndarray) -> None:
         """Tell which observations are held out, and which rows of the table they are."""
@@ -154,6 +190,7 @@ class Backtest(HeldOutScoring):
                 # A gap in a predictor is imputed afresh, and so changes its own row's likelihood.
                 if not (is_same.all() or (query.resampled & {*query.fresh} and is_same.any())):
                     raise Refusal(_LEAK.format("another likelihood"))
+            self._check_forecast(key, reading)
         held_out.is_fitted, scored = (
             np.arange(length) < first,
             every.positions[every.positions >= first],

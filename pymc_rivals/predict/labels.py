@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ..models.predict.held_out import gaps_in
-from ..models.predict.lengthening import NEW, Match, Overlap, is_plain_array, is_series
+from ..models.predict.lengthening import (
+    NEW,
+    Match,
+    Overlap,
+    is_plain_array,
+    is_series,
+    may_start_from,
+)
 from ..models.read.snapshot import layout_of
 from ..results.observations import same_observations
 from ..targets.protocol import LOG_LIKELIHOOD, Layout, Refusal, Request
@@ -30,12 +37,28 @@ def overlap_of(model: Any, fitted: Fitted, wanted: Wanted) -> Overlap:
         if now.is_like(own) or not _is_comparable(now, own):
             continue
         is_fitted, are_same = _fitted_rows(now, _observations(model, layout, name), own, values)
+        goes_on = is_series(model[name]) and name not in wanted.sample_vars
+        if (
+            goes_on
+            and not is_fitted.any()
+            and not may_start_from(model, model[name], values[..., -1])
+        ):
+            raise Refusal(
+                f"The series {name!r} has none of its fitted labels, and its init_dist does not "
+                "hold the last fitted value, so it would start afresh. To go on from the fitted "
+                "observations, give it their labels and then the later ones. If it is meant to "
+                "start afresh, name it in sample_vars."
+            )
         if not are_same:
             changed.update(now.dims)
         elif is_fitted.any() and not is_fitted.all():
             rows[name] = is_fitted
-            goes_on = is_series(model[name]) and name not in wanted.sample_vars
             if goes_on and (match := _match(now, own)):
+                if np.isnan(values[..., -getattr(model[name].owner.op, "ar_order", 1) :]).any():
+                    raise ValueError(
+                        f"The fitted series {name!r} ends with a gap, so it cannot go on. Fit it "
+                        "only up to its last observation."
+                    )
                 matches[name], series[name] = match, values
     for name in (k for k in layout.free if k in posterior.arrays and k not in wanted.sample_vars):
         now, own = _axes(model, layout, name), Axes.in_group(posterior, name)

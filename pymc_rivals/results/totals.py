@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -190,25 +190,7 @@ class _Adding:
 
     def entry(self, keys: Sequence[Hashable]) -> Entry:
         axes, shock = self._shared_axes(keys), self._shock(keys)
-        shape = math.prod(self.shape), math.prod(len(axis.labels) for axis in axes)
-        factor = None
-        if shock and shock.correlation:
-            factor = coupling.common_factor(shock, shape, is_series=len(axes) == 1)
-            if len(axes) == 1:  # it runs in the order of the labels, whatever that of the elements
-                labels = axes[0].labels
-                factor[:, _order(labels)] = factor.copy()
-
-        def part(key: Hashable) -> np.ndarray:
-            draws = self._draws(key, axes).reshape(shape)
-            if shock is None or factor is None:
-                return draws
-            rng = np.random.default_rng([1, self._positions[key]])
-            return coupling.coupled(draws, factor, shock.correlation, rng)
-
-        summed: Any = 0
-        for start in range(0, len(keys), _AT_ONCE):
-            some = keys[start : start + _AT_ONCE]
-            summed = sum(thread_map(part, some, self._record.cores, "Total"), summed)
+        summed = self._coupled_sum(keys, axes, shock)
         dims, coords = {self._name: [a.dim for a in axes]}, {a.dim: a.labels for a in axes}
         values = summed.reshape(*self.shape, *(len(axis.labels) for axis in axes))
         attrs = {"targets": len(keys), "correlation": shock.correlation if shock else 0.0}
@@ -224,6 +206,36 @@ class _Adding:
             "It would be too low there. Predict the same labels for all targets.",
         )
         return in_words([lacking], len(self._outlines))
+
+    def _coupled_sum(
+        self, keys: Sequence[Hashable], axes: Sequence[Axis], shock: coupling.Shock | None
+    ) -> np.ndarray:
+        """Return the draws of a total, as (draw, element)."""
+        shape = math.prod(self.shape), math.prod(len(axis.labels) for axis in axes)
+
+        def sum_of(reorder: Callable[[Hashable, np.ndarray, Any], np.ndarray]) -> np.ndarray:
+            def part(key: Hashable) -> np.ndarray:
+                rng = np.random.default_rng([1, self._positions[key]])
+                return reorder(key, self._draws(key, axes).reshape(shape), rng)
+
+            summed: Any = 0
+            for start in range(0, len(keys), _AT_ONCE):
+                some = keys[start : start + _AT_ONCE]
+                summed = sum(thread_map(part, some, self._record.cores, "Total"), summed)
+            return summed
+
+        correlation = shock.correlation if shock else 0.0
+        if shock and correlation > 0:
+            factor = coupling.common_factor(shock, shape, is_series=len(axes) == 1)
+            if len(axes) == 1:  # it runs in the order of the labels, whatever that of the elements
+                factor[:, _order(axes[0].labels)] = factor.copy()
+            return sum_of(lambda _, draws, rng: coupling.coupled(draws, factor, correlation, rng))
+        apart = sum_of(lambda _, draws, rng: draws)
+        if not correlation:
+            return apart
+        sds = np.array([self._outlines[key].sd for key in keys])
+        offsets = dict(zip(keys, coupling.offsets(sds, correlation), strict=True))
+        return sum_of(lambda key, draws, rng: coupling.opposed(draws, apart, offsets[key], rng))
 
     def _shared_axes(self, keys: Sequence[Hashable]) -> list[Axis]:
         """Return the labels that all of the targets have, in the order of the first."""

@@ -84,6 +84,8 @@ def test_untidy_series_get_the_folds_that_they_can(drops_gaps):
         np.testing.assert_allclose(
             [row.lower, row.median, row.upper], exact.ppf([0.03, 0.5, 0.97]), atol=0.25
         )
+    with pytest.raises(ValueError, match="different observations"):
+        pmr.compare({"y": found, "twice y": found.assign(observed=2 * found["observed"])})
     ranks = pmr.compare({"one": found, "worse": found.assign(elpd=found["elpd"] - 1)})
     assert (
         ranks.xs("worse", level="model")["elpd_diff"].round(9).to_dict()
@@ -100,8 +102,34 @@ def test_a_build_that_standardises_by_its_own_rows_is_refused(column, what):
         pmr.backtest(leaking, table(a=WEEKS), "shop", **QUICK)
 
 
+def drifting(rows, drift=0.0, predictor=None):
+    with pm.Model(coords={"week": rows["week"]}) as model:
+        level = pm.Normal("step", drift, 0.3, dims="week").cumsum()
+        x = (rows["x"] if predictor is None else predictor).to_numpy()
+        mean = level + pm.Normal("b", rows["y"].mean()) * x
+        pm.Normal("y", mean, observed=pm.Data("sold", rows["y"], dims="week"), dims="week")
+    return model
+
+
+def test_a_forecast_may_read_earlier_outcomes_but_not_its_own():
+    data = table(a=WEEKS)
+    for leaking in (
+        lambda rows: drifting(rows, drift=rows["y"].diff().mean()),
+        lambda rows: drifting(rows, predictor=rows["y"].rolling(2, min_periods=1).mean()),
+    ):
+        with pytest.raises(ValueError, match="changes with the held-out values of 'y'"):
+            pmr.backtest(leaking, data, "shop", **QUICK)
+
+    def lagged(rows):
+        return drifting(rows, predictor=rows["y"].shift(fill_value=0))
+
+    with pytest.warns(UserWarning, match="holds earlier held-out values"):
+        assert len(pmr.backtest(lagged, data, "shop", **QUICK)) == 4
+
+
 def test_a_bambi_model_is_scored_on_its_later_rows():
     bmb, data = pytest.importorskip("bambi"), table(a=WEEKS).sort_values("week")
+    data["unused"] = ["old"] * 13 + ["new"]
     options = QUICK | {"folds": 1}
     found = pmr.backtest(lambda rows: bmb.Model("y ~ scale(x)", rows), data, "shop", **options)
     models = {("a", WEEKS[11]): bmb.Model("y ~ scale(x)", data[:12])}
@@ -122,9 +150,10 @@ def test_a_bambi_model_is_scored_on_its_later_rows():
         ({"time": "weak"}, "time names 'weak'.*Did you mean 'week'"),
         ({"time": "shop"}, "different columns"),
         ({"horizon": 7}, "hold out 14 values of 'week', but data has only 14"),
+        ({"time": "name"}, "may not sort in order of time"),
         ({"folds": 0}, "folds must"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_model_is_built(options, message):
     with pytest.raises(ValueError, match=message):
-        pmr.backtest(pytest.fail, table(a=WEEKS), "shop", **OPTIONS | options)
+        pmr.backtest(pytest.fail, table(a=WEEKS).assign(name="w1"), "shop", **OPTIONS | options)

@@ -172,6 +172,14 @@ def test_a_series_must_begin_with_its_fitted_labels(fit, kind, rows):
         pmr.score(fit, {(kind, latent): latent(kind, rows)})
 
 
+@pytest.mark.parametrize("kind", ["walk", "ar"])
+def test_an_observed_series_does_not_silently_start_afresh(fit, kind):
+    later = {(kind, observed): observed(kind, slice(FITTED, None))}
+    with pytest.raises(ValueError, match="would start afresh"):
+        pmr.sample_posterior_predictive(fit, later, predictions=True)
+    assert pmr.score(fit, later, sample_vars="x")["n_obs"].sum() == 1
+
+
 def test_labels_that_only_count_do_not_pass_other_rows_off_as_the_fitted_ones():
     fit = pmr.sample([latent("sum", slice(4), weeks=np.arange(12))], 300, random_seed=0)
     assert pmr.score(fit, [latent("sum", slice(6), weeks=np.arange(12))])["n_obs"].item() == 2

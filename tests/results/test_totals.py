@@ -79,6 +79,21 @@ def test_the_total_covers_single_weeks_and_months_under_a_shared_shock(case):
     np.testing.assert_allclose(coupled.mean(axis=0), apart.mean(axis=0))
 
 
+@pytest.mark.parametrize("count", [2, 6])
+def test_targets_that_take_from_one_another_have_a_narrower_total(count):
+    rng, entries = np.random.default_rng(0), {}
+    noise = rng.normal(size=(count, 300))
+    sold = noise - 0.7 * noise.mean(axis=0)
+    for i, own in enumerate(sold):
+        entries[i] = {
+            "observed_data": xr.Dataset({"y": ("week", own)}, {"week": WEEKS[:300]}),
+            "posterior_predictive": draws(rng.normal(0, own.std(), (200, 300)), WEEKS[:300]),
+            "predictions": draws(rng.normal(0, own.std(), (2000, 2)), WEEKS[300:302]),
+        }
+    found = forecast(fit_of(entries).total("y")).std(axis=0)
+    np.testing.assert_allclose(found, sold.sum(axis=0).std(), rtol=0.15)
+
+
 def test_without_a_shock_the_total_is_the_independent_one():
     fit = fit_of(series(0, count=60)[0])
     total = fit.total("y")

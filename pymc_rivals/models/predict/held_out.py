@@ -58,6 +58,15 @@ class HeldOut:
         self.closes_gaps = has_gaps and isinstance(rv.owner.op, RandomVariable)
         """True if PyMC took the gaps out of its distribution, as if its rows were independent."""
 
+    def skip(self, is_fitted: np.ndarray | None) -> None:
+        """Leave the elements of that mask out of the scores."""
+        if is_fitted is not None and self._joint_axes >= is_fitted.ndim:
+            raise ValueError(
+                f"{self.name!r} is a series with gaps, whose later steps cannot be scored apart. "
+                "Make it a latent series, and observe that with some noise."
+            )
+        self.is_fitted = is_fitted
+
     def rows(self, term_shape: tuple[int, ...]) -> ScoredRows:
         """Match the terms of a log likelihood of that shape with the observed values."""
         values, present = self.values, self._present

@@ -72,6 +72,15 @@ def is_series(rv: Variable) -> bool:
     return bool(rv.owner) and isinstance(rv.owner.op, _WALK | _AR)
 
 
+def may_start_from(model: pm.Model, rv: Variable, last: np.ndarray) -> bool:
+    """Tell whether a series' ``init_dist`` may know the ``last`` values of an earlier one."""
+    start = rv.owner.inputs[0 if isinstance(rv.owner.op, _WALK) else 2]
+    read = values_read([start], model.basic_RVs)
+    numbers = (np.ravel(v.data) for v in read if isinstance(v, pt.TensorConstant))
+    is_fixed = read.isdisjoint([*model.basic_RVs, *model.data_vars])
+    return not is_fixed or any(np.isclose(x[:, None], last.ravel()).any() for x in numbers)
+
+
 def lengthened(
     model: pm.Model,
     overlap: Overlap,
@@ -188,7 +197,7 @@ def _check_readers(
 ) -> None:
     """Refuse labels that change what the fitted elements mean, in a sum or a series of them."""
     axes = [axis for axis in range(rv.ndim) if not match.is_whole(axis)]
-    is_moved = not all(map(match.starts_alike, axes))
+    moved = {axis for axis in axes if not match.starts_alike(axis)}
     read, readers = values_read(roots, ends), {rv}
     parameters = values_read([v for own in model.basic_RVs for v in own.owner.inputs], ends)
     for node in toposort(roots, blockers=ends):
@@ -197,12 +206,16 @@ def _check_readers(
         readers.update(node.outputs)
         op = getattr(node.op, "core_op", node.op)
         is_gp = isinstance(op, Dot) and all(ends & values_read([v], ends) for v in node.inputs)
-        if is_moved and (is_gp or isinstance(op, CumOp | Scan)):
+        in_order = set(axes) if is_gp or isinstance(op, CumOp | Scan) else set()
+        if isinstance(op, CumOp) and op.axis is not None:
+            own = along(node.inputs[0], op.axis % node.inputs[0].ndim, {rv})
+            in_order = {axis for _, axis in own} or in_order
+        if in_order & moved:
             raise _refusal(rv, match, "It is added up in order, so the fitted labels come first.")
         if isinstance(op, CAReduce | Softmax | LogSoftmax) and node.outputs[0] in parameters:
             (summed,) = node.inputs
             over = range(summed.ndim) if op.axis is None else np.atleast_1d(op.axis) % summed.ndim
-            sources = {axis for own in over for _, axis in along(summed, own, {rv})}
+            sources = {axis for each in over for _, axis in along(summed, each, {rv})}
             if summed.ndim == rv.ndim and sources.intersection(axes):
                 raise _refusal(rv, match, "The model sums over it, as in centring it.")
 

@@ -126,7 +126,7 @@ class Query:
         """The first draw of the ``given`` variables, at which the graph is tried for peeking."""
         if is_likelihood and question.held_out and wanted:
             self.held_out = HeldOut(model, _only(wanted), self.layout.data["observed_data"])
-            self.held_out.is_fitted = question.overlap.fitted_rows.get(self.held_out.name)
+            self.held_out.skip(question.overlap.fitted_rows.get(self.held_out.name))
             self.held_out.goes_on = wanted[0] in matched
         if self.held_out or (self.group == "predictions" and not question.held_out):
             self._look_for_peeking(model, wanted, question.held, cuts, known)
@@ -174,6 +174,11 @@ class Query:
 
     def content(self) -> str:
         return content_of([self.signature], [self.group, self.names])
+
+    def data_read(self) -> list[np.ndarray]:
+        """Return the numbers that the answers depend on, in an order that like models share."""
+        read, signature = values_read(self._formula.outputs), self.signature
+        return [x for at, x in signature.leaves.items() if signature.variables[at] in read]
 
     def formula(self, variables: Sequence[Variable] | None = None) -> Formula:
         """Return the query's own formula, or the same one made of a template's ``variables``."""
