@@ -65,7 +65,7 @@ def _changed(rows: pd.DataFrame, name: str, fitted: int) -> pd.DataFrame:
     else:
         step = (column.max() - column.min()) or 1
         other = column + (step if is_integer_dtype(column) else np.ceil(step))
-    return rows.assign(**{name: column.where(np.arange(len(rows)) < fitted, other.to_numpy())})
+    return rows.assign(**{name: column.where(np.arange(len(rows)) < fitted, other.array)})
 
 
 def _is_same(one: np.ndarray, other: np.ndarray) -> bool:

@@ -21,9 +21,10 @@ logger = logging.getLogger("pymc_rivals")
 _EXERCISE = """
 import pymc_rivals
 from pymc_rivals.targets.conditional import mapping
-from pymc_rivals.targets.nuts import review
+from pymc_rivals.targets.nuts import review, tails
 
 review.load_kernel()
+tails.load_kernel()
 mapping.address()
 
 class Chain:

@@ -85,17 +85,20 @@ def test_it_is_exact_with_a_summed_variable_and_in_conditional_coordinates():
     assert standard_errors_off(fit[1], "x", mean, (square - mean**2) ** 0.5).max() < 4
 
 
+@pytest.mark.parametrize("size", [2, 10, 40])
 @pytest.mark.parametrize(
     "heavy",
-    [
-        lambda: pm.StudentT("x", nu=3),
-        lambda: pm.NormalMixture("x", [0.995, 0.005], [0, 0], sigma=[1, 8]),
-    ],
+    [lambda: pm.StudentT.dist(3), lambda: pm.NormalMixture.dist([0.99, 0.01], [0, 0], [1, 10])],
     ids=["Student's t", "a wide shelf"],
 )
-def test_a_heavy_tail_keeps_nuts_although_the_bulk_is_gaussian(heavy):
-    model = build(lambda: (heavy(), pm.Normal("other", shape=3)))
-    assert set(moves(pmr.sample([model] * 20, 100, min_draws=100, **EQUAL))) == {"nuts"}
+def test_a_heavy_tail_in_any_direction_keeps_nuts_although_the_bulk_is_gaussian(heavy, size):
+    def rotated(rotation):
+        z = rotation @ pm.Flat("x", shape=size)
+        pm.Potential("p", pm.logp(heavy(), z[0]) - 0.5 * (z[1:] ** 2).sum())
+
+    rotations = [np.eye(size), *stats.ortho_group(size).rvs(11, random_state=0)]
+    fit = pmr.sample([build(rotated, own) for own in rotations], 100, min_draws=100, **EQUAL)
+    assert set(moves(fit)) == {"nuts"}
 
 
 def test_a_rejected_proposal_diverges_where_nuts_would():

@@ -15,7 +15,7 @@ from numba import typeof
 
 from ...jit import entry_point, subroutine, view
 from ..protocol import Span
-from . import chain, jumps, practice, review, warmup
+from . import chain, jumps, practice, review, tails, warmup
 from .density import Density, call_at, evaluate
 from .discrete import NO_ELEMENTS, DiscreteElements, of_chain, unsummed_at
 from .integrator import CURRENT, System, position
@@ -158,6 +158,7 @@ def load_kernels() -> None:
     """Compile the kernels now, where Ctrl-C can reach and no target's clock is running."""
     workspace = workspace_for(blank(1, 1, 0, 0), NO_ELEMENTS, 1, [NO_EXTRAS])
     _work.compile(tuple(map(typeof, (workspace, warmup.NO_PLAN, _NO_DRAWS, np.zeros(1, bool)))))
+    tails.load_kernel()
     if has_lapack():
         review.load_kernel()
 

@@ -27,8 +27,9 @@ from .trajectory import Transition, transition
 
 _JUMPS = 3
 """The jumps that are proposed in each transition. Each costs one gradient."""
-_NUTS_EVERY = 16
-"""A chain that uses split HMC makes every so many transitions by NUTS, which can leave any tail."""
+_NUTS_EVERY = 17
+"""A chain that uses split HMC makes every so many transitions by NUTS, which can leave any tail.
+It is a prime, so that no usual thinning keeps only those."""
 _SUSPECT = 10.0
 """The energy error of a split proposal above which NUTS is asked whether it would diverge."""
 
