@@ -102,8 +102,8 @@ def backtest(
         options.get("executor"),
         options.get("on_error", "skip"),
     )
-    scoring = Backtest(fit._current(), settings, prob, build, data, time, found)
-    (rows, cutoffs), figures, warning = scoring.table(var_names)
+    scoring = Backtest(fit._current(), settings, prob, build, data, time, found, var_names)
+    (rows, cutoffs), figures, warning = scoring.table()
     if warning:
         warnings.warn(warning, stacklevel=2)
     labels = data[[*by, time]].take(rows).reset_index(drop=True)

@@ -23,6 +23,8 @@ from .reading import Reading, read_queries
 from .scores import FIGURES, HeldOutScoring
 
 COLUMNS = ("observed", "median", "lower", "upper", "elpd", "crps")
+_MOST_SEARCHES = 5
+"""The folds in which the observed column is sought. One whose rows are all gaps cannot show it."""
 _LEAK = (
     "build gives the fitted rows {} once later rows are added, so the future has leaked into the "
     "past, and the scores would be wrong. That happens if it centres, scales or bins by its own "
@@ -86,28 +88,29 @@ class Backtest(HeldOutScoring):
         data: pd.DataFrame,
         time: str,
         folds: Mapping[Hashable, Fold],
+        var_names: frozenset[str] | None,
     ) -> None:
         super().__init__(record, settings, prob, pointwise=False)
         self._build, self._data, self._time, self._folds = build, data, time, folds
         self._past = _FittedTerms("log likelihood of the fitted rows", record, settings)
         self._new_rows: dict[Hashable, pd.DataFrame] = {}
         """The held-out rows of each Bambi model."""
-        self._wanted: Wanted
-        self._outcome: list[str | None] = []
-        """The column that is observed, or None if that cannot be told, once it has been sought."""
+        self._wanted = Wanted(
+            LOG_LIKELIHOOD, var_names, data=self._new_rows, sample_new_groups=True, held_out=True
+        )
+        self._outcome: str | None = None
+        """The column that is observed, once a fold has shown it."""
+        self._searches_left = _MOST_SEARCHES
         self._rows: dict[Hashable, np.ndarray] = {}
         """The row of the table of each observation that was scored."""
 
-    def table(self, var_names: frozenset[str] | None) -> tuple[np.ndarray, pd.DataFrame, str]:
+    def table(self) -> tuple[np.ndarray, pd.DataFrame, str]:
         """Return the row and the cutoff's row of each forecast, their figures, and a warning."""
         record = self._record
         past = ((key, built(self._build, self._rows_of(key, False))) for key in record.entries)
-        self._past.run(read_queries(record, past, Wanted(LOG_LIKELIHOOD, var_names, draws=1)))
-        wanted = Wanted(
-            LOG_LIKELIHOOD, var_names, data=self._new_rows, sample_new_groups=True, held_out=True
-        )
-        self._wanted = wanted
-        found, warning = self.by_target(map(self._to_score, record.entries), wanted)
+        few_draws = Wanted(LOG_LIKELIHOOD, self._wanted.var_names, draws=1)
+        self._past.run(read_queries(record, past, few_draws))
+        found, warning = self.by_target(map(self._to_score, record.entries), self._wanted)
         places, figures = [np.empty((2, 0), int)], [np.empty((len(COLUMNS), 0))]
         for key, own in found.items():
             rows, elements = self._rows[key], own.rows.elements
@@ -154,10 +157,11 @@ class Backtest(HeldOutScoring):
             return None
 
         rows, fitted = self._rows_of(key, True), self._folds[key].fitted
-        if not self._outcome:
-            self._outcome = [leaks.outcome_column(read, reading, rows, fitted, [self._time])]
+        if not self._outcome and self._searches_left:
+            self._outcome = leaks.outcome_column(read, reading, rows, fitted, [self._time])
+            self._searches_left -= 1
         times = rows[self._time].iloc[fitted:]
-        outcome, lagged = self._outcome[0], int((times != times.iloc[0]).sum())
+        outcome, lagged = self._outcome, int((times != times.iloc[0]).sum())
         if outcome and leaks.reads_outcomes(read, reading, rows, outcome, fitted, lagged):
             raise Refusal(
                 f"Its forecast changes with the held-out values of {outcome!r}, so the future has "
@@ -191,10 +195,8 @@ class Backtest(HeldOutScoring):
                 if not (is_same.all() or (query.resampled & {*query.fresh} and is_same.any())):
                     raise Refusal(_LEAK.format("another likelihood"))
             self._check_forecast(key, reading)
-        held_out.is_fitted, scored = (
-            np.arange(length) < first,
-            every.positions[every.positions >= first],
-        )
+        held_out.is_fitted = np.arange(length) < first
+        scored = every.positions[every.positions >= first]
         if length - first == len(later):
             self._rows[key] = later[scored - first]
             return

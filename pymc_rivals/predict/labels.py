@@ -49,7 +49,9 @@ def overlap_of(model: Any, fitted: Fitted, wanted: Wanted) -> Overlap:
                 "observations, give it their labels and then the later ones. If it is meant to "
                 "start afresh, name it in sample_vars."
             )
-        if not are_same:
+        has_labels = not all(map(own.is_numbered, range(values.ndim)))
+        is_revised = has_labels and is_fitted.sum() == values.size  # all its labels are there
+        if not (are_same or is_revised):
             changed.update(now.dims)
         elif is_fitted.any() and not is_fitted.all():
             rows[name] = is_fitted

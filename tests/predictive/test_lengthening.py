@@ -95,6 +95,11 @@ def test_score_takes_the_later_rows_each_as_a_forecast(fit):
         np.testing.assert_allclose(own["mae"], abs(mean.mean(axis=0) - Y[FITTED:]), atol=0.08)
 
 
+def test_fitted_rows_are_not_scored_even_if_a_value_has_been_revised(fit):
+    revised = {("sum", latent): latent("sum", slice(None), Y + (np.arange(12) == 2))}
+    assert pmr.score(fit, revised, random_seed=0)["n_obs"].sum() == 12 - FITTED
+
+
 def test_the_future_may_be_rows_without_values(fit):
     key, y = ("walk", latent), np.where(np.arange(12) < FITTED, Y, np.nan)
     with pytest.warns(pm.exceptions.ImputationWarning):
