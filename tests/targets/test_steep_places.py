@@ -41,7 +41,7 @@ def test_a_steep_place_causes_neither_bias_nor_divergences(term):
 
 def test_a_density_that_is_not_a_number_or_falls_off_a_cliff_still_diverges():
     terms = [lambda x: pt.log(x), lambda x: pt.switch(x > 0, 0, -1e6)]
-    fit = pmr.sample([build(shaped, term) for term in terms], 500, random_seed=0)
+    fit = pmr.sample([build(shaped, term) for term in terms], **LONG)
     assert (fit.summary()["divergences"] > 0).all()
 
 
