@@ -91,7 +91,7 @@ def _log1mexp(x: np.ndarray) -> np.ndarray:
 _SCALAR: dict[str, Callable[..., Any]] = {
     "Cast": np.asarray,
     "Identity": np.asarray,
-    "Second": lambda like, x: np.broadcast_arrays(like[..., :1], x)[1],
+    "Second": lambda like, x: np.broadcast_to(x, np.broadcast_shapes(like[..., :1].shape, x.shape)),
     "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     "Log1mexp": _log1mexp,
