@@ -12,7 +12,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, signal, special
+from scipy import optimize, special
 
 _BY_CHANCE = 2.0
 """The standard errors that a correlation must be from 0 to count."""
@@ -69,14 +69,15 @@ def common_factor(shock: Shock, shape: tuple[int, int], is_series: bool) -> np.n
     """Draw the shock, as standard normals (draw, element).
 
     It is a random mixture of the shock's history, with the same numbers in every call. So two
-    totals are correlated as their histories were. If the elements are a series, it persists.
+    totals' shocks are correlated as their histories were. Along a series, the shock persists.
     """
     rng, factor = np.random.default_rng(0), np.zeros(shape)
     for value in shock.history:
         factor += value * rng.standard_normal(shape)
     if is_series:
         factor[:, 1:] *= math.sqrt(1 - shock.persistence**2)
-        factor = signal.lfilter([1], [1, -shock.persistence], factor, axis=1)
+        for step in range(1, shape[1]):
+            factor[:, step] += shock.persistence * factor[:, step - 1]
     return factor
 
 

@@ -78,8 +78,7 @@ def _along(group: Group, name: str) -> tuple[str, pd.Index] | None:
 
 
 def _observed(entry: Entry, name: str) -> pd.Series | None:
-    data = entry.group("observed_data")
-    data = data if data and name in data.arrays else entry.with_gaps(name)
+    data = entry.observations(name)
     if data and (along := _along(data, name)):
         return pd.Series(data.arrays[name].ravel(), along[1], float).dropna()
     return None

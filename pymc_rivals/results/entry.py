@@ -42,6 +42,11 @@ class Entry(ABC):
     def draw_labels(self) -> pd.Index | None:
         """Return the posterior's labels along ``draw``, if it has any, without reading draws."""
 
+    def observations(self, name: str) -> Group | None:
+        """Return a group that has a variable's observations, with NaN in any gaps."""
+        data = self.group("observed_data")
+        return data if data and name in data.arrays else self.with_gaps(name)
+
     def with_gaps(self, name: str) -> Group | None:
         """Return a variable's observations with NaN in its gaps, or None if that cannot be told.
 

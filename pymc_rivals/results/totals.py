@@ -108,7 +108,7 @@ def _outline(key: Hashable, entry: Entry, name: str, group_name: str, needs_past
             "spoil the total. Mend its model, or leave it out with fit.select(keys)."
         )
     sd = math.sqrt(draws.var(axis=(0, 1)).mean())
-    observed = _observations(entry, name)
+    observed = entry.observations(name)
     return Outline(
         _axes(group, name),
         draws.shape[0],
@@ -125,11 +125,6 @@ def _axes(group: Group, name: str) -> list[Axis]:
         Axis(dim, label_index(group.coords.get(dim, range(n))), dim != f"{name}_dim_{i}")
         for i, (dim, n) in enumerate(zip(group.fitting_dims()[0][name], shape, strict=True))
     ]
-
-
-def _observations(entry: Entry, name: str) -> Group | None:
-    data = entry.group("observed_data")
-    return data if data and name in data.arrays else entry.with_gaps(name)
 
 
 def _by_label(group: Group, name: str, values: np.ndarray) -> pd.Series:
@@ -158,7 +153,7 @@ def _residuals(key: Hashable, entry: Entry, name: str) -> pd.Series:
         )
     names = [own.removesuffix("_observed") for own in (data.arrays if data else ())]
     name = names[0] if len(names) == 1 else name
-    observed, draws = _observations(entry, name), past.arrays.get(name)
+    observed, draws = entry.observations(name), past.arrays.get(name)
     if observed is None or draws is None or draws.shape[2:] != observed.arrays[name].shape:
         raise ValueError(
             f"Target {key!r} needs {name!r} both observed and in its {_PAST}, for the same rows. "
