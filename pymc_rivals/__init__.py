@@ -1,23 +1,27 @@
 """Fit many PyMC models at once, and spend the draws where the Monte Carlo error is largest."""
 
-from .arguments.grouped import Models
-from .backtesting import backtest
-from .comparison import compare
-from .error.bayesian import bayesian_bins
-from .error.custom import Criterion
-from .plots.bins import plot_bins
-from .plots.estimates import plot_estimates
+from .api.arguments.grouped_models import Models
+from .api.backtesting import backtest
+from .api.comparison import compare
+from .api.predictions import (
+    compute_log_likelihood,
+    sample_posterior_predictive,
+    sample_prior_predictive,
+)
+from .api.sampling import Scheduler, sample
+from .api.scoring import score
+from .plots.forest import plot_estimates
+from .plots.histogram import plot_bins
 from .plots.overview import plot_allocation, plot_error, plot_history
-from .plots.predictions import plot_predictions
-from .predictive import compute_log_likelihood, sample_posterior_predictive, sample_prior_predictive
+from .plots.panels import plot_predictions
 from .results.fit import Fit, load
-from .results.measure import divergence_error, replicate_error
+from .results.measure_error import divergence_error, replicate_error
 from .results.trace_entry import own_version as _own_version
-from .sampling import Scheduler, sample
-from .scoring import score
-from .targets.changepoints.target import PoissonChangepoints
-from .targets.protocol import Target
-from .targets.weighted import Weighted
+from .samplers.changepoints.target import PoissonChangepoints
+from .samplers.protocol import Target
+from .samplers.weighted import Weighted
+from .stats.bayesian_histogram import bayesian_bins
+from .stats.custom_criterion import Criterion
 
 __version__ = _own_version()
 

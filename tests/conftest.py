@@ -3,8 +3,8 @@ import signal
 import pytensor
 import pytest
 
-from pymc_rivals.loops import checks
-from pymc_rivals.models.share import common_graphs
+from pymc_rivals.compiler.loops import checks
+from pymc_rivals.model.sharing import structure
 
 from .helpers import IS_PYMC_5
 
@@ -34,7 +34,7 @@ def interruptible():
 def checked_loops(monkeypatch):
     """Whatever is compiled meanwhile checks each load and store, and none may be out of bounds."""
     monkeypatch.setenv("PYMC_RIVALS_CHECK_LOOPS", "1")
-    monkeypatch.setattr(common_graphs, "_recent", {})
+    monkeypatch.setattr(structure, "_recent", {})
     monkeypatch.setattr(checks, "violations", [])
     yield
     assert checks.violations == []

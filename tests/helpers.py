@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 from scipy import signal, stats
 
-from pymc_rivals.arguments.kinds import read
-from pymc_rivals.models.grouping import prepare_models
-from pymc_rivals.targets.protocol import Request
+from pymc_rivals.api.arguments.kinds import read
+from pymc_rivals.run.prepare_models import prepare_models
+from pymc_rivals.samplers.protocol import Request
 
 from . import format_1, format_3
 

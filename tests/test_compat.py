@@ -18,8 +18,9 @@ from packaging.requirements import Requirement
 from scipy.linalg import cython_blas, cython_lapack
 
 import pymc_rivals as pmr
-from pymc_rivals.models.share import common_graphs
-from pymc_rivals.targets.nuts import chains, linalg, warming
+from pymc_rivals.model.sharing import structure
+from pymc_rivals.nuts import batch_of_chains
+from pymc_rivals.nuts.warmup import linalg, warming
 
 from .helpers import ROOT, build, standard_errors_off
 
@@ -80,13 +81,13 @@ def scipys_routines(monkeypatch):
         module = cython_blas if name in cython_blas.__pyx_capi__ else cython_lapack
         monkeypatch.setitem(module.__pyx_capi__, name, capsule)
 
-    monkeypatch.setattr(common_graphs, "_recent", {})
+    monkeypatch.setattr(structure, "_recent", {})
     for name, cached in vars(linalg).items():
         if hasattr(cached, "cache_clear"):
             monkeypatch.setattr(linalg, name, cache(cached.__wrapped__))
-    for module in (chains, warming):
+    for module in (batch_of_chains, warming):
         monkeypatch.setattr(module, "has_lapack", lambda: linalg.has_lapack())
-    monkeypatch.setattr(chains, "load_kernels", chains.load_kernels.__wrapped__)
+    monkeypatch.setattr(batch_of_chains, "load_kernels", batch_of_chains.load_kernels.__wrapped__)
     return replace
 
 

@@ -6,8 +6,8 @@ import weakref
 import pytest
 
 import pymc_rivals as pmr
-from pymc_rivals.backends.trace import Trace
-from pymc_rivals.garbage import ignoring_existing_objects
+from pymc_rivals.storage.trace import Trace
+from pymc_rivals.util.garbage import ignoring_existing_objects
 
 from .helpers import GAUSSIANS, location_models
 

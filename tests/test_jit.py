@@ -12,23 +12,23 @@ import pymc_rivals as pmr
 
 PACKAGE = Path(pmr.__file__).parent
 MODULES = {
-    "tiny": "from . import tiny_inner\nfrom .nuts.density import entry_point\n"
+    "tiny": "from . import tiny_inner\nfrom ..compiler.calling import entry_point\n"
     "@entry_point\ndef outer(x):\n    return tiny_inner.inner(x)\n",
-    "tiny_inner": "from .random import kernel\nfrom .tiny_constant import STEP\n"
+    "tiny_inner": "from .random_streams import kernel\nfrom .tiny_constant import STEP\n"
     "@kernel\ndef inner(x):\n    return x + STEP\n",
     "tiny_constant": "STEP = 1\n",
 }
-IMPORT = "from pymc_rivals.targets.tiny import outer"
+IMPORT = "from pymc_rivals.samplers.tiny import outer"
 CALL = "print(outer(0), 'loaded' if outer.stats.cache_hits else 'compiled')"
 
 
 class Installation:
     def __init__(self, folder):
         self.folder, self.package = folder, folder / "pymc_rivals"
-        self.cache = self.package / "targets/__pycache__"
+        self.cache = self.package / "samplers/__pycache__"
         shutil.copytree(PACKAGE, self.package, ignore=shutil.ignore_patterns("__pycache__"))
         for name, source in MODULES.items():
-            (self.package / f"targets/{name}.py").write_text(source)
+            (self.package / f"samplers/{name}.py").write_text(source)
         # The package's front would import pandas and xarray in every process.
         (self.package / "__init__.py").write_text("")
 
@@ -57,29 +57,29 @@ def copy(tmp_path):
 
 def test_the_cache_follows_the_source_of_a_kernel_and_no_other(copy):
     assert copy.run() == "1 compiled"
-    copy.edit("targets/tiny_constant.py", "1", "2")
+    copy.edit("samplers/tiny_constant.py", "1", "2")
     assert copy.run() == "2 compiled"
-    copy.edit("targets/tiny_inner.py", "+", "-")
+    copy.edit("samplers/tiny_inner.py", "+", "-")
     assert copy.run() == "-2 compiled"
-    copy.edit("jit.py", '"numpy"', '"python"')
+    copy.edit("util/jit.py", '"numpy"', '"python"')
     assert copy.run() == "-2 compiled"
-    copy.edit("targets/custom.py", "import", "import ")
-    os.utime(copy.package / "targets/tiny.py", (1, 1))
+    copy.edit("samplers/custom.py", "import", "import ")
+    os.utime(copy.package / "samplers/tiny.py", (1, 1))
     assert (copy.run(), copy.notices) == ("-2 loaded", 0)
 
 
 def test_two_versions_share_a_folder(copy):
-    upgrade = "open('pymc_rivals/targets/tiny_constant.py', 'w').write('STEP = 2\\n')"
+    upgrade = "open('pymc_rivals/samplers/tiny_constant.py', 'w').write('STEP = 2\\n')"
     assert copy.run(IMPORT, upgrade, CALL) == "1 compiled"
     assert copy.run() == "2 compiled"
-    copy.edit("targets/tiny_constant.py", "2", "1")
+    copy.edit("samplers/tiny_constant.py", "2", "1")
     assert copy.run() == "1 loaded"
 
 
 def test_old_versions_do_not_pile_up(copy):
     printed = copy.run(
         "import importlib",
-        "from pymc_rivals.targets import tiny, tiny_inner, tiny_constant",
+        "from pymc_rivals.samplers import tiny, tiny_inner, tiny_constant",
         "for step in range(7):",
         "    with open(tiny_constant.__file__, 'w') as file: file.write(f'STEP = {step}')",
         "    for module in tiny_constant, tiny_inner, tiny: importlib.reload(module)",

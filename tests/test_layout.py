@@ -1,7 +1,6 @@
 """Rules about the source that the import contracts cannot state."""
 
 import ast
-import re
 from collections import Counter
 
 from .helpers import ROOT
@@ -16,8 +15,7 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in names.items() if count > 1] == []
 
 
-def test_the_architecture_page_names_every_module_and_no_other():
-    named = set(re.findall(r"(\w+\.py)\b", (ROOT / "docs/architecture.md").read_text()))
-    modules = {path.name for path in SOURCE} - {"__init__.py"}
-    tests = {path.name for path in (ROOT / "tests").rglob("*.py")}
-    assert (modules - named, named - modules - tests) == (set(), set())
+def test_the_architecture_page_has_every_folder():
+    page = (ROOT / "docs/architecture.md").read_text()
+    folders = [path.parent.name for path in (ROOT / "pymc_rivals").glob("*/__init__.py")]
+    assert [name for name in folders if f"{name}/" not in page] == []

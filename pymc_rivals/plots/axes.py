@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..results.labelling import key_text
-from ..words import checked_ci_prob
+from ..util.words import checked_ci_prob
 
 BINARY_MEAN = "mean (probability of 1)"
 """The label of what is plotted for draws that are all 0 or 1."""

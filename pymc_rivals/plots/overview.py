@@ -9,7 +9,15 @@ import pandas as pd
 
 from ..results.fit import Fit
 from .axes import new_axes, plain_log_ticks
-from .rows import NAMED, lay_out, mark, marker_size, place_legend, refuse_without_run, table_of
+from .target_rows import (
+    NAMED,
+    lay_out,
+    mark,
+    marker_size,
+    place_legend,
+    refuse_without_run,
+    table_of,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..error.estimates import is_binary
 from ..results.entry import Entry
 from ..results.estimates import draws_of
-from ..results.groups import Group
 from ..results.labelling import key_index, key_text
+from ..results.plain_groups import Group
+from ..stats.moments import is_binary
 
 _HISTORY, _HORIZONS = 40, 4
 """Before a forecast, show that many observations, or that many for each predicted value."""

@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..backends.memory import Allowance
-from .compat import groups_of, inference_data, nodes_of, take_apart
+from ..storage.memory import Allowance
+from .arviz_compat import groups_of, inference_data, nodes_of, take_apart
 from .entry import BuiltEntry, Entry
 
 _OVERHEAD = 1 << 16

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..targets.protocol import POSTERIOR
-from ..words import suggestion
-from .closing import MISSED_MODE
+from ..samplers.protocol import POSTERIOR
+from ..util.keys import comparable
+from ..util.words import suggestion
+from .closing_warning import MISSED_MODE
 from .derived import holds_only_priors
 from .entry import AmendedEntry
-from .keys import comparable
 from .missed_modes import missed_in_retry, still_missed
 from .record import Record
 from .troubles import Trouble, first_line, in_words

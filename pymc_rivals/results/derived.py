@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..schedule.ledger import LOOK
+from ..allocation.ledger import LOOK
 from .entry import Entry
 from .flags import is_flagged
 from .origin import Origin

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..backends.blobs import Scratch
-from ..backends.netcdf.loading import SavedFit
-from ..targets.protocol import POSTERIOR
-from .groups import Group
+from ..samplers.protocol import POSTERIOR
+from ..storage.blobs import Scratch
+from ..storage.netcdf.loading import SavedFit
+from .plain_groups import Group
 
 Datasets = dict[str, xr.Dataset]
 """An entry's groups by their paths. What the entry holds itself, if anything, is under "/"."""

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..error.bins import flat
-from ..error.estimates import COLUMNS, MoreColumns, estimate, is_binary
-from ..threads import thread_map
-from ..words import checked_ci_prob, names_in, suggestion
-from .compat import tail_probability
+from ..stats.bins import flat
+from ..stats.moments import COLUMNS, MoreColumns, estimate, is_binary
+from ..util.threads import thread_map
+from ..util.words import checked_ci_prob, names_in, suggestion
+from .arviz_compat import tail_probability
 from .elements import choose
 from .entry import Entry
-from .groups import Group
+from .plain_groups import Group
 from .record import Record
 from .tables import two_levels
 from .tidy import labelled, tidy_table

@@ -14,11 +14,11 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from . import combining, display, estimates, extending, loo, stored, totals
+from ..util.keys import ByKey
+from . import combining, estimates, extending, loo, printing, stored, totals
+from .arviz_compat import inference_data
 from .cache import EntryCache, LiveEntry
-from .compat import inference_data
 from .flags import is_flagged
-from .keys import ByKey
 from .labelling import key_columns, key_index
 from .record import Record
 from .stacking import stack
@@ -112,10 +112,10 @@ class Fit(Mapping[Any, Any]):
         raise _no_fit(other)
 
     def __repr__(self) -> str:
-        return display.as_text(self._record)
+        return printing.as_text(self._record)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._record)
+        return printing.as_html(self._record)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the draws but not the models, as `save` does."""

@@ -7,9 +7,9 @@ import math
 import numpy as np
 import pandas as pd
 
-from ..backends.causes import Cause
-from ..error.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
-from ..targets.protocol import MOST_CAUTIOUS_ACCEPT
+from ..convergence.causes import Cause
+from ..samplers.protocol import MOST_CAUTIOUS_ACCEPT
+from ..stats.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
 
 _MORE = 4
 """A retry has this many times the draws, or the warm-up, of the targets that lacked them."""

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..error.diagnostics import mean_ess
-from ..error.psis import Pointwise, leave_one_out
-from ..targets.protocol import LOG_LIKELIHOOD, POSTERIOR, Remark
-from ..words import names_in
-from .compat import loo_ddof, uses_datatree
+from ..samplers.protocol import LOG_LIKELIHOOD, POSTERIOR, Remark
+from ..stats.diagnostics import mean_ess
+from ..stats.psis import Pointwise, leave_one_out
+from ..util.words import names_in
+from .arviz_compat import loo_ddof, uses_datatree
 from .entry import Entry
 from .estimates import check_variables, over_groups
-from .groups import Group
 from .labelling import key_index
 from .observations import Observations, joined, observations_of
+from .plain_groups import Group
 from .pointwise import observation_labels, pointwise_table
 from .record import Record
 from .troubles import Trouble, in_words

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..error.bins import Bins
-from ..error.tally import JOINT, Scheme
-from .groups import Group
+from ..stats.bins import Bins
+from ..stats.tally import JOINT, Scheme
 from .labelling import dims_of
+from .plain_groups import Group
 
 GRID, EDGES = "__grid", "__edges"
 

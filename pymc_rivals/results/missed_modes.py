@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.causes import Cause
-from ..error.bins import flat
-from ..error.symptoms import REAL_SHARE
-from ..targets.protocol import MODE, MODE_SHARES, POSTERIOR, STATS
+from ..convergence.causes import Cause
+from ..convergence.symptoms import REAL_SHARE
+from ..samplers.protocol import MODE, MODE_SHARES, POSTERIOR, STATS
+from ..stats.bins import flat
 from .entry import Entry
 from .flags import is_flagged
 from .record import Record

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..targets.protocol import digest
-from .groups import Group
+from ..samplers.protocol import digest
+from .plain_groups import Group
 
 _ATTRIBUTE = "other_observations"
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
-from .keys import ByKey
+from ..util.keys import ByKey
 from .summary import Tables
 
 

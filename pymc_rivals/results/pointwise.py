@@ -8,9 +8,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from .groups import Group
-from .keys import ByKey
+from ..util.keys import ByKey
 from .labelling import key_index
+from .plain_groups import Group
 from .tables import two_levels
 
 LEVELS = ["target", "observation"]

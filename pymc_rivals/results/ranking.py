@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from ..targets.protocol import LOG_LIKELIHOOD, Remark
-from ..threads import thread_map
+from ..samplers.protocol import LOG_LIKELIHOOD, Remark
+from ..util.keys import ByKey, comparable
+from ..util.threads import thread_map
 from . import loo
 from .estimates import draws_of, no_such_group
-from .keys import ByKey, comparable
 from .pointwise import rows_by_target
 from .record import Record
 from .tables import two_levels

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..backends.trace import Trace
+from ..storage.trace import Trace
+from ..util.keys import ByKey, level_names
 from .entry import BuiltEntry, Entry
-from .keys import ByKey, level_names
 from .labelling import key_index
 from .origin import Origin
 from .summary import Tables, merged_tables, stored_tables, with_missed_modes

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .groups import Group
+from .plain_groups import Group
 from .record import Record
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..words import names_in
+from ..util.words import names_in
 from .entry import Entry
 from .estimates import no_such_group
 from .labelling import SAMPLE_DIMS, key_columns, key_index, key_text

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..backends import failures
-from ..backends.checkpoint.reader import CheckpointReader
-from ..backends.netcdf import saving
-from ..backends.netcdf.loading import SavedFit
-from ..backends.prefix import Prefix
-from ..schedule.ledger import LOOK
-from ..targets.protocol import digest
-from ..threads import thread_map
-from .compat import tail_probability
+from ..allocation.ledger import LOOK
+from ..convergence.prefix import Prefix
+from ..samplers.protocol import digest
+from ..storage import failures
+from ..storage.checkpoint.reader import CheckpointReader
+from ..storage.netcdf import saving
+from ..storage.netcdf.loading import SavedFit
+from ..util.threads import thread_map
+from .arviz_compat import tail_probability
 from .entry import SavedEntry
 from .labelling import key_index
 from .origin import Origin

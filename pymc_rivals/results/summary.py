@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..backends.causes import Cause
-from ..backends.prefix import Prefix
-from ..schedule.ledger import LOOK
-from ..schedule.loss import Loss, weighted
-from ..targets.protocol import IMPORTANCE, MODE_SHARES
+from ..allocation.ledger import LOOK
+from ..allocation.loss import Loss, weighted
+from ..convergence.causes import Cause
+from ..convergence.prefix import Prefix
+from ..samplers.protocol import IMPORTANCE, MODE_SHARES
 from .labelling import key_index
 
 HIDDEN = {"cause": "", "tuning_steps": 0, "max_treedepth": 0, "content": "", "missed": ""}

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .groups import Group
 from .labelling import key_columns, label_index
+from .plain_groups import Group
 from .record import Record
 
 _WITH_GAPS = {"i": "Int64", "u": "UInt64", "b": "boolean"}

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..error import coupling
-from ..threads import thread_map
-from ..words import names_in, suggestion
+from ..stats import coupling
+from ..util.keys import comparable
+from ..util.threads import thread_map
+from ..util.words import names_in, suggestion
 from .derived import total_record
 from .entry import BuiltEntry, Entry
 from .estimates import draws_of, no_such_group
-from .groups import Group
-from .keys import comparable
 from .labelling import key_columns, key_index, label_index
+from .plain_groups import Group
 from .record import Record
 from .spacing import evenly_spaced
 from .troubles import Trouble, in_words, some_keys

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..backends.trace import Trace
-from ..targets.nuts import chain
-from ..targets.protocol import (
+from ..nuts import chain
+from ..samplers.protocol import (
     IMPORTANCE,
     LOG_WEIGHTS,
     MODE,
@@ -24,11 +23,12 @@ from ..targets.protocol import (
     Draws,
     Layout,
 )
+from ..storage.trace import Trace
 from . import mc_error
-from .compat import uses_datatree
+from .arviz_compat import uses_datatree
 from .entry import Datasets, Entry
-from .groups import Group
 from .labelling import SAMPLE_DIMS
+from .plain_groups import Group
 
 OMITTED = "omitted_variables"
 """The attribute of a posterior that names the free variables which ``var_names`` left out."""

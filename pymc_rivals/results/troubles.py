@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from ..targets.protocol import Remark
-from ..words import gist
+from ..samplers.protocol import Remark
+from ..util.words import gist
 from .labelling import key_text
 
 _NAMED = 5

@@ -2,8 +2,8 @@
 
 import time
 
-from ..progress import ProgressBar
-from ..schedule.allocation import Allocation
+from ..allocation.allocation import Allocation
+from ..util.progress import ProgressBar
 from .options import Limits
 
 

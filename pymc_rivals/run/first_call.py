@@ -13,8 +13,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from .. import jit
-from ..error import diagnostics
+from ..stats import diagnostics
+from ..util import jit
 
 logger = logging.getLogger("pymc_rivals")
 

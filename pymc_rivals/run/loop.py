@@ -7,25 +7,24 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 
-from ..backends.prefix import Prefix
-from ..compat import is_closed
-from ..progress import ProgressBar
-from ..schedule import greedy
-from ..schedule.allocation import UNLIMITED, Allocation
-from ..schedule.frontier import Frontier
-from ..schedule.ledger import WANTING
-from ..targets.protocol import Sampler, naming
-from ..workers.blas import single_threaded_blas
-from ..workers.dispatcher import Dispatcher
-from ..workers.stopping import StopFlag
-from ..workers.tasks import Outcome, Task
-from . import minima
+from ..allocation import greedy, minima
+from ..allocation.allocation import UNLIMITED, Allocation
+from ..allocation.frontier import Frontier
+from ..allocation.ledger import WANTING
+from ..convergence.prefix import Prefix
+from ..samplers.protocol import Sampler, naming
+from ..util.private_names import is_closed
+from ..util.progress import ProgressBar
 from .display import show_sampling
 from .first_call import compiling_aside
 from .options import Limits
 from .resources import FinishingTime, MemoryLimit
-from .state import RunState
+from .run_state import RunState
 from .tasks import Assess, DrawAndScore, next_span
+from .workers.blas import single_threaded_blas
+from .workers.dispatcher import Dispatcher
+from .workers.stopping import StopFlag
+from .workers.tasks import Outcome, Task
 
 logger = logging.getLogger("pymc_rivals")
 

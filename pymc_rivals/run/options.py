@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..error.criteria import Equal, Rule
-from ..targets.protocol import Request, Source
+from ..samplers.protocol import Request, Source
+from ..stats.criteria import Equal, Rule
 
 DEFAULT_DRAWS = 1000
 

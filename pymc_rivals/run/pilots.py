@@ -8,10 +8,8 @@ import math
 
 import numpy as np
 
-from ..backends.trace import Description, Trace, Tuning
-from ..error.diagnostics import diagnose
-from ..schedule.allocation import UNLIMITED
-from ..targets.protocol import (
+from ..allocation.allocation import UNLIMITED
+from ..samplers.protocol import (
     CAUTIOUS_ACCEPT,
     MOST_CAUTIOUS_ACCEPT,
     USUAL_ACCEPT,
@@ -20,6 +18,8 @@ from ..targets.protocol import (
     Span,
     Warmup,
 )
+from ..stats.diagnostics import diagnose
+from ..storage.trace import Description, Trace, Tuning
 from .options import DEFAULT_DRAWS, Options
 from .tasks import DrawPilot
 

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..backends.trace import Trace
-from ..targets.protocol import Span, Warmup
-from ..workers.tasks import Draw
+from ..samplers.protocol import Span, Warmup
+from ..storage.trace import Trace
+from .workers.tasks import Draw
 
 _ATTEMPT = 1 << 20
 """The last number of the chains' seeds, which in a pilot counts its few tries."""

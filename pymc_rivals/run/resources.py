@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from ..backends import memory
-from ..backends.trace import Trace
-from ..error.diagnostics import diagnose
-from ..targets.protocol import POSTERIOR
+from ..samplers.protocol import POSTERIOR
+from ..stats.diagnostics import diagnose
+from ..storage import memory
+from ..storage.trace import Trace
 from .pilots import PilotRun
 
 _TIMED, _BEST_SPEED_UP = 7, 2

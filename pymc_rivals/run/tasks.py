@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..backends.prefix import Prefix, assess_all
-from ..backends.trace import Trace
-from ..targets.protocol import NewDraws, Order, Routine, Span
-from ..workers.tasks import Draw, Outcome, TraceTask, fill
-from .scoring import Looks, Scorer, joined
+from ..convergence.prefix import Prefix, assess_all
+from ..samplers.protocol import NewDraws, Order, Routine, Span
+from ..storage.trace import Trace
+from .looks import Looks, Scorer, joined
+from .workers.tasks import Draw, Outcome, TraceTask, fill
 
 _LONGEST = 2.0
 """The seconds after which no further stretch is begun, so that finished draws are soon safe."""

@@ -14,30 +14,34 @@ import numba
 import numpy as np
 
 import pymc_rivals as pmr
-from pymc_rivals import sampling
-from pymc_rivals.backends import binning, prefix, trace
-from pymc_rivals.models import grouping
-from pymc_rivals.models.samplers import nuts, nuts_warmup
-from pymc_rivals.run import scoring, state
-from pymc_rivals.targets.nuts import chains, warming
+from pymc_rivals.api import sampling
+from pymc_rivals.convergence import prefix
+from pymc_rivals.nuts import batch_of_chains
+from pymc_rivals.nuts import sampler as nuts
+from pymc_rivals.nuts.warmup import stages, warming
+from pymc_rivals.run import looks, prepare_models, run_state
+from pymc_rivals.storage import binning, trace
 
 from . import models
 from .timing import timed
 
 SERIAL = {
     "reading": [(sampling, "check_options")],
-    "compiling and binding": [(grouping._Preparer, "_together"), (grouping._Preparer, "_sampler")],
-    "bins": [(binning.Binning, "choose"), (state.RunState, "fix_bins")],
+    "compiling and binding": [
+        (prepare_models._Preparer, "_together"),
+        (prepare_models._Preparer, "_sampler"),
+    ],
+    "bins": [(binning.Binning, "choose"), (run_state.RunState, "fix_bins")],
     "the summary and the warning": [(sampling.Scheduler, "_conclude")],
 }
 PARTS = SERIAL | {
     "warm-up": [(warming.Warming, "run")],
-    "trying new coordinates": [(nuts_warmup, "_choose")],
-    "drawing": [(chains, "draw")],
+    "trying new coordinates": [(stages, "_choose")],
+    "drawing": [(batch_of_chains, "draw")],
     "starts, states and buffers": [(nuts.NutsSampler, "draw")],
     "checking the pilots": [(nuts.NutsSampler, "quick_check")],
     "storing": [(trace.Trace, "append"), (trace.Trace, "portable")],
-    "scoring": [(scoring.Scorer, "_score_alike")],
+    "scoring": [(looks.Scorer, "_score_alike")],
     "errors, ESS and R-hat": [(prefix, "_assess_together")],
 }
 FREE = "without the GIL"

@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from pymc_rivals.targets.nuts.density import evaluate_rows
+from pymc_rivals.compiler.calling import evaluate_rows
 
 from ..helpers import samplers_of
 from . import models

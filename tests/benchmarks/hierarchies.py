@@ -9,7 +9,7 @@ import pymc as pm
 
 import pymc_rivals as pmr
 
-from ..hierarchical.families import FAMILIES, in_both_forms
+from ..reparameterize.families import FAMILIES, in_both_forms
 
 COUNT, SEED = 6, 77
 QUIET = {"progressbar": False, "random_seed": 1}

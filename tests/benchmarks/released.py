@@ -23,7 +23,7 @@ from scipy.stats import gmean
 import pymc_rivals as pmr
 
 from .. import workloads
-from ..hierarchical.families import FAMILIES, in_both_forms
+from ..reparameterize.families import FAMILIES, in_both_forms
 from . import hierarchies, models, series
 
 ROOT = Path(__file__).parents[2]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_rivals.targets.nuts.density import evaluate_rows
+from pymc_rivals.compiler.calling import evaluate_rows
 
 from ..helpers import samplers_of
 from . import series

@@ -18,7 +18,7 @@ import pymc as pm
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.workers.blas import single_threaded_blas
+from pymc_rivals.run.workers.blas import single_threaded_blas
 
 from .. import workloads
 from ..helpers import traces_of

@@ -11,13 +11,13 @@ import xarray as xr
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.models.read.snapshot import layout_of
+from pymc_rivals.model.snapshot import layout_of
 from pymc_rivals.results.entry import BuiltEntry
 from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset, key_index
 from pymc_rivals.results.origin import Origin
 from pymc_rivals.results.record import Record
 from pymc_rivals.results.summary import Tables
-from pymc_rivals.targets.protocol import Request
+from pymc_rivals.samplers.protocol import Request
 
 from ..helpers import group, group_names
 

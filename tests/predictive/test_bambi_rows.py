@@ -9,15 +9,15 @@ import xarray as xr
 from scipy import special, stats
 
 import pymc_rivals as pmr
-from pymc_rivals.arguments.kinds import read
-from pymc_rivals.models.compat import bambi_response
-from pymc_rivals.models.predict import preparing
-from pymc_rivals.models.read.bambi import ReportedVariables
+from pymc_rivals.api.arguments.kinds import read
+from pymc_rivals.bambi.read_model import ReportedVariables
+from pymc_rivals.model.pymc_compat import bambi_response
+from pymc_rivals.predictive.graphs import preparing
 from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
-from pymc_rivals.targets.protocol import Request
+from pymc_rivals.samplers.protocol import Request
 
 from ..helpers import group
-from ..models.test_bambi import aliased, bmb, skip_without_hsgp, table
+from ..model.test_bambi import aliased, bmb, skip_without_hsgp, table
 from .peers import assert_same_distribution, entry_of, fit_from
 
 pytestmark = [

@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.backends import memory
-from pymc_rivals.predict import call as evaluation
+from pymc_rivals.predictive import call as evaluation
+from pymc_rivals.storage import memory
 
 from ..helpers import Breaks, build, group, group_names, location_model, location_models
 from .peers import assert_same_likelihood, entry_of, fit_from

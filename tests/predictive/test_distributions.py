@@ -5,10 +5,10 @@ import warnings
 import pytest
 
 import pymc_rivals as pmr
-from pymc_rivals.models.predict import preparing
+from pymc_rivals.predictive.graphs import preparing
 
+from ..compiler.likelihoods import BODIES, Rows
 from ..helpers import build
-from ..models.likelihoods import BODIES, Rows
 from .peers import assert_same_likelihood, assert_same_predictions, at_two_points, fit_from
 
 QUICK = {"AR", "Censored", "Mixture", "MvNormal", "Truncated", "ZeroInflatedPoisson"}

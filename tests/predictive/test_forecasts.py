@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.models.batch import rules
+from pymc_rivals.evaluate import ops
 
 from ..helpers import build, group, group_names
 from .peers import assert_same_labels, by_pymc, entry_of, fit_from
@@ -158,8 +158,8 @@ def test_the_streams(fitted):
 
 
 def test_a_wrong_rule_is_caught_and_pymcs_own_way_serves(fitted, monkeypatch):
-    right = rules._RULES["DimShuffle"]
-    monkeypatch.setitem(rules._RULES, "DimShuffle", lambda node, x: right(node, x)[..., ::-1])
+    right = ops._RULES["DimShuffle"]
+    monkeypatch.setitem(ops._RULES, "DimShuffle", lambda node, x: right(node, x)[..., ::-1])
     with (
         pytest.warns(UserWarning, match="1 of 3 .* as PyMC does.* differs from the model's own"),
         pytensor.config.change_flags(mode="FAST_COMPILE"),

@@ -10,7 +10,7 @@ from pytensor.scan.utils import until
 from scipy import special, stats
 
 import pymc_rivals as pmr
-from pymc_rivals.models.batch import matrices
+from pymc_rivals.evaluate import stacked_ops
 
 from ..helpers import build, group
 from .peers import entry_of, fit_from
@@ -207,7 +207,7 @@ def test_the_check_still_catches_a_conditional_that_is_slightly_wrong(part, monk
         is_square = a.shape[-2] == b.shape[-1] == 80
         return a @ b * (0.999 if is_square == (part == "covariance") else 1)
 
-    monkeypatch.setitem(matrices._IN_NUMPY, "Dot", product)
+    monkeypatch.setitem(stacked_ops._IN_NUMPY, "Dot", product)
     with (
         pytest.warns(UserWarning, match="differs from the model's own graph"),
         pytensor.config.change_flags(mode="FAST_COMPILE"),

@@ -9,8 +9,8 @@ from pymc.pytensorf import collect_default_updates
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.models.predict import peeking
-from pymc_rivals.predict import scores
+from pymc_rivals.predictive import held_out_scores
+from pymc_rivals.predictive.graphs import peeking
 
 from ..helpers import build
 from .peers import entry_of, fit_from
@@ -191,7 +191,7 @@ def test_a_bound_that_only_the_censored_rows_have_gives_only_an_elpd(fit):
 
 def test_many_rows_are_scored_some_draws_at_a_time(fit, monkeypatch):
     """The walk is drawn afresh, so each piece must have random numbers of its own."""
-    sizes, keep = [], scores._Forecasts.keep
+    sizes, keep = [], held_out_scores._Forecasts.keep
 
     def counting(self, key, reading, arrays, draws):
         sizes.append(arrays["y"].nbytes)
@@ -200,9 +200,9 @@ def test_many_rows_are_scored_some_draws_at_a_time(fit, monkeypatch):
     def body(s, n=4):
         pm.Normal("y", pm.Normal("steps", 0, s, shape=n).cumsum(), s, observed=Y[:n])
 
-    monkeypatch.setattr(scores._Forecasts, "keep", counting)
-    monkeypatch.setattr(scores._OneAtATime, "piece_bytes", 4000)
-    monkeypatch.setattr(scores, "_AT_ONCE", 2 * DRAWS)
+    monkeypatch.setattr(held_out_scores._Forecasts, "keep", counting)
+    monkeypatch.setattr(held_out_scores._OneAtATime, "piece_bytes", 4000)
+    monkeypatch.setattr(held_out_scores, "_AT_ONCE", 2 * DRAWS)
     found = scored(fit, body, lambda s: body(s, 3))
     assert max(sizes) < 4100
     y, sd = np.r_[Y, Y[:3]], np.sqrt([2, 3, 4, 5, 2, 3, 4])

@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.backends import memory
+from pymc_rivals.storage import memory
 
 from ..helpers import build, group, group_names, location_model
 from .peers import assert_same_prior, entry_of, fit_from

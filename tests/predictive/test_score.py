@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.backends import memory
-from pymc_rivals.models.batch import rules
-from pymc_rivals.predict import reading, scores
+from pymc_rivals.evaluate import ops
+from pymc_rivals.predictive import held_out_scores, reading
+from pymc_rivals.storage import memory
 
 from ..helpers import build, location_model, location_posterior
 from .peers import entry_of, fit_from
@@ -229,8 +229,8 @@ def test_the_same_numbers_on_any_workers_and_from_a_file_in_batches(fit, tmp_pat
 
 
 def test_pymcs_own_way_draws_latent_variables_too(fit, monkeypatch):
-    right = rules._RULES["DimShuffle"]
-    monkeypatch.setitem(rules._RULES, "DimShuffle", lambda node, x: right(node, x)[..., ::-1])
+    right = ops._RULES["DimShuffle"]
+    monkeypatch.setitem(ops._RULES, "DimShuffle", lambda node, x: right(node, x)[..., ::-1])
     few = fit_from({0: entry_of(location_model(FITTED), mu=exact(MU)[:, :500])})
     with (
         pytest.warns(UserWarning, match="as PyMC does"),
@@ -265,7 +265,7 @@ def test_ctrl_c_keeps_the_figures_that_were_finished(fit, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(scores, "distances", interrupt)
+    monkeypatch.setattr(held_out_scores, "distances", interrupt)
     with pytest.warns(UserWarning, match="were interrupted, and have no crps"):
         found = pointwise(fit, lambda: pm.Normal("y", pm.Flat("mu"), observed=[1.0]))
     assert_close(found, of_normal([1.0], 1) * [1, np.nan, np.nan, np.nan])

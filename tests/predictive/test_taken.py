@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.models.read.snapshot import layout_of
+from pymc_rivals.model.snapshot import layout_of
 from pymc_rivals.results.labelling import dataset
-from pymc_rivals.targets.protocol import Request
+from pymc_rivals.samplers.protocol import Request
 
 from ..helpers import build, group
 from .peers import entry_of, fit_from

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.results import compat
+from pymc_rivals.results import arviz_compat
 
 from ..helpers import Breaks, group, group_names
 
@@ -113,7 +113,7 @@ def test_groups_of_any_name(fit, copied):
     added = {"empty": xr.Dataset(), "noted": xr.Dataset(attrs={"a": 1}), "warmup_posterior": data}
     added |= {"posterior/inner": data, "100%": data}
     for name, content in added.items():
-        entry[name] = xr.DataTree(content) if compat.uses_datatree() else content
+        entry[name] = xr.DataTree(content) if arviz_compat.uses_datatree() else content
     back = copied(fit)["a"]
     assert group_names(back) == group_names(entry)
     for name in added:
@@ -130,7 +130,7 @@ def test_salvaged_entries(copied):
 def test_a_tree_on_either_stack(fit, saved, monkeypatch):
     """The entry is a DataTree even under ArviZ 0.x, as if it came from the other stack."""
     with monkeypatch.context() as patch:
-        patch.setattr(compat, "uses_datatree", lambda: True)
+        patch.setattr(arviz_compat, "uses_datatree", lambda: True)
         tree = fit["a"]
     tree["total"] = xr.DataArray([1, 2], {"side": ["l", "r"]})
     tree["posterior/inner/most"] = xr.DataTree(xr.Dataset({"v": 3}))
@@ -141,13 +141,13 @@ def test_a_tree_on_either_stack(fit, saved, monkeypatch):
     assert loaded["a"]["posterior/inner/most"]["v"] == 3
     assert (loaded["a"]["/attrs"]["v"], loaded["a"].attrs) == (4, {"note": [1]})
     again = saved(loaded)
-    monkeypatch.setattr(compat, "uses_datatree", lambda: True)
+    monkeypatch.setattr(arviz_compat, "uses_datatree", lambda: True)
     xr.testing.assert_identical(again["a"], tree)
 
 
 def test_groups_that_make_no_tree():
     groups = {"a": xr.Dataset({"v": ("i", [1])}), "a/b": xr.Dataset({"v": ("i", [1, 2])})}
-    back = compat.groups_of(compat.inference_data(groups))
+    back = arviz_compat.groups_of(arviz_compat.inference_data(groups))
     assert [data["v"].size for data in back.values()] == [1, 2]
 
 

@@ -15,8 +15,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.backends.checkpoint.reader import CheckpointReader
-from pymc_rivals.backends.netcdf.loading import SavedFit
+from pymc_rivals.storage.checkpoint.reader import CheckpointReader
+from pymc_rivals.storage.netcdf.loading import SavedFit
 
 from ..helpers import (
     ROOT,

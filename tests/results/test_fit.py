@@ -12,7 +12,7 @@ from rich.console import Console
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals import progress
+from pymc_rivals.util import progress
 
 from ..helpers import GAUSSIANS, Autoregression, assert_same_draws, group, group_names
 from ..reference import direct

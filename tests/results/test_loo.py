@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_rivals as pmr
-from pymc_rivals.results import compat
+from pymc_rivals.results import arviz_compat
 
 from ..helpers import build, group
 from ..predictive.peers import entry_of, fit_from
@@ -110,6 +110,6 @@ def test_the_standard_error_follows_the_release_of_arviz_stats(release, ddof, mo
     fit = fit_from({0: entry_of(normal(Y[:5]), mu=MU)})
     fit = pmr.compute_log_likelihood(fit, [normal(Y[:5])])
     releases = {"arviz": (1, 0, 0), "arviz-stats": release}
-    monkeypatch.setattr(compat, "_release", releases.get, raising=False)
+    monkeypatch.setattr(arviz_compat, "_release", releases.get, raising=False)
     se = fit.loo()["se"][0]
     assert se == pytest.approx(np.sqrt(5 * fit.loo(pointwise=True)["elpd"].var(ddof=ddof)))

@@ -8,10 +8,10 @@ import pymc as pm
 import pytest
 
 import pymc_rivals as pmr
-from pymc_rivals.error import symptoms
-from pymc_rivals.targets.custom import CustomSampler
-from pymc_rivals.targets.nuts import chain
-from pymc_rivals.targets.protocol import MIRRORED, MODE_LEVERAGES, MODE_SHARES, STATS
+from pymc_rivals.convergence import symptoms
+from pymc_rivals.nuts import chain
+from pymc_rivals.samplers.custom import CustomSampler
+from pymc_rivals.samplers.protocol import MIRRORED, MODE_LEVERAGES, MODE_SHARES, STATS
 
 from ..helpers import Autoregression, build, each_format, group, location_model
 

@@ -18,7 +18,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.backends.netcdf import groups as netcdf
+from pymc_rivals.storage.netcdf import groups as netcdf
 
 from .. import format_1
 from ..helpers import GAUSSIANS, Autoregression, Breaks, group, group_names, location_model

@@ -11,10 +11,10 @@ import pytest
 from scipy import signal, stats
 
 import pymc_rivals as pmr
-from pymc_rivals import threads
 from pymc_rivals.results import estimates
-from pymc_rivals.results.compat import uses_datatree
+from pymc_rivals.results.arviz_compat import uses_datatree
 from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
+from pymc_rivals.util import threads
 
 from ..helpers import group
 from ..predictive.peers import fit_from

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import pymc_rivals as pmr
-from pymc_rivals.error import coupling
 from pymc_rivals.results.derived import prior_record
 from pymc_rivals.results.entry import BuiltEntry
+from pymc_rivals.stats import coupling
 
 from ..helpers import group
 

@@ -8,17 +8,18 @@ import pymc as pm
 import pytest
 
 import pymc_rivals as pmr
-from pymc_rivals.backends import assessment
-from pymc_rivals.batches import in_groups, portions
-from pymc_rivals.error.criteria import CRITERIA
-from pymc_rivals.models.samplers import base, nuts_chains
-from pymc_rivals.models.samplers.nuts import NutsSampler
+from pymc_rivals.allocation.loss import Loss
+from pymc_rivals.nuts import drawing
+from pymc_rivals.nuts.sampler import NutsSampler
 from pymc_rivals.run import tasks
-from pymc_rivals.run.scoring import Scorer
-from pymc_rivals.schedule.loss import Loss
-from pymc_rivals.targets.protocol import REPARAMETERIZED, Order, Span, Warmup
-from pymc_rivals.workers import pools
-from pymc_rivals.workers.tasks import fill
+from pymc_rivals.run.looks import Scorer
+from pymc_rivals.run.workers import pools
+from pymc_rivals.run.workers.tasks import fill
+from pymc_rivals.samplers.protocol import REPARAMETERIZED, Order, Span, Warmup
+from pymc_rivals.samplers.pymc import model_sampler
+from pymc_rivals.stats import assessment
+from pymc_rivals.stats.criteria import CRITERIA
+from pymc_rivals.util.batches import in_groups, portions
 
 from ..helpers import (
     Autoregression,
@@ -116,7 +117,7 @@ def test_a_run_is_the_same_in_the_smallest_and_the_largest_batches(
 
 @pytest.mark.parametrize("start", [0, 250], ids=["in the pilot", "later"])
 def test_a_target_that_fails_takes_none_of_its_batch_with_it(start, monkeypatch):
-    models, draw, company = location_models(8), nuts_chains.draw, []
+    models, draw, company = location_models(8), drawing.draw, []
     options = {"draws": 600, "criterion": "equal", "cores": 1, "random_seed": 0, "bins": "own"}
     sound = pmr.sample(models, **options)
     data = samplers_in(sound)[5].structure_data
@@ -131,7 +132,7 @@ def test_a_target_that_fails_takes_none_of_its_batch_with_it(start, monkeypatch)
             raise FloatingPointError("only this one")
         return draw(batch, stop)
 
-    monkeypatch.setattr(nuts_chains, "draw", failing)
+    monkeypatch.setattr(drawing, "draw", failing)
     monkeypatch.setattr(pools.Pool, "job_seconds", 1e3)
     fit = pmr.sample(models, **options)
     assert max(company) > 1
@@ -142,7 +143,7 @@ def test_a_target_that_fails_takes_none_of_its_batch_with_it(start, monkeypatch)
 
 
 def test_how_far_a_failing_target_got_does_not_depend_on_how_far_ahead_it_drew(monkeypatch):
-    draw, lengths = nuts_chains.draw, set()
+    draw, lengths = drawing.draw, set()
 
     def failing(batch, stop):
         late = [one.model.density.data for one in batch if one.span.stop > 700]
@@ -150,7 +151,7 @@ def test_how_far_a_failing_target_got_does_not_depend_on_how_far_ahead_it_drew(m
             raise FloatingPointError
         return draw(batch, stop)
 
-    monkeypatch.setattr(nuts_chains, "draw", failing)
+    monkeypatch.setattr(drawing, "draw", failing)
     for leap in (1, 1.8, 10):
         monkeypatch.setattr(tasks, "_LEAP", leap)
         fit = pmr.sample(location_models(), 3000, random_seed=0)
@@ -160,7 +161,7 @@ def test_how_far_a_failing_target_got_does_not_depend_on_how_far_ahead_it_drew(m
 
 
 def test_an_error_that_is_raised_keeps_the_later_pilots_of_its_job(monkeypatch):
-    draw, drawn = nuts_chains.draw, []
+    draw, drawn = drawing.draw, []
 
     def failing(batch, stop):
         if len(batch) > 1 or len(drawn) == 2:
@@ -169,7 +170,7 @@ def test_an_error_that_is_raised_keeps_the_later_pilots_of_its_job(monkeypatch):
         drawn.append(batch[0].model)
         return draw(batch, stop)
 
-    monkeypatch.setattr(nuts_chains, "draw", failing)
+    monkeypatch.setattr(drawing, "draw", failing)
     monkeypatch.setattr(pools.Pool, "job_seconds", 1e3)
     with pytest.raises(FloatingPointError) as raised:
         pmr.sample(location_models(8), cores=1, target_accept=0.8, on_error="raise")
@@ -200,13 +201,13 @@ def test_traces_are_scored_and_assessed_together_exactly_as_alone(name):
 
 
 def test_a_pilot_that_passed_its_check_on_the_worker_is_not_checked_again(monkeypatch):
-    calls, difference = [], base.difference
+    calls, difference = [], model_sampler.difference
 
     def counted(sampler, positions, directions, quick):
         calls.append(quick)
         return difference(sampler, positions, directions, quick)
 
-    monkeypatch.setattr(base, "difference", counted)
+    monkeypatch.setattr(model_sampler, "difference", counted)
     pmr.sample(location_models(6), 50, tune=200, target_accept=0.8, cores=1, random_seed=0)
     assert calls == [True] * 6
 

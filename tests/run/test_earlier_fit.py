@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.targets.protocol import POSTERIOR, Warmup
+from pymc_rivals.samplers.protocol import POSTERIOR, Warmup
 
 from ..helpers import assert_same_draws, build, group, samplers_in, standard_errors_off
 from ..results.weekly import KEYS, PLACES, QUIET, level_of, sampled, stores

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.workers import dispatcher
+from pymc_rivals.run.workers import dispatcher
 
 from ..helpers import (
     GAUSSIANS,

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import pymc_rivals as pmr
-from pymc_rivals import jit
-from pymc_rivals.backends import assessment
-from pymc_rivals.error.criteria import CRITERIA
+from pymc_rivals.allocation.loss import Loss
 from pymc_rivals.run import first_call
-from pymc_rivals.run.scoring import Scorer
+from pymc_rivals.run.looks import Scorer
 from pymc_rivals.run.tasks import DrawAndScore, next_span
-from pymc_rivals.schedule.loss import Loss
+from pymc_rivals.stats import assessment
+from pymc_rivals.stats.criteria import CRITERIA
+from pymc_rivals.util import jit
 
 from ..helpers import group, location_model, samplers_in, traces_of
 

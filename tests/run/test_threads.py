@@ -10,8 +10,8 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import pymc_rivals as pmr
-from pymc_rivals.models.samplers.nuts import NutsSampler
-from pymc_rivals.workers import blas
+from pymc_rivals.nuts.sampler import NutsSampler
+from pymc_rivals.run.workers import blas
 
 from ..helpers import GAUSSIANS, Autoregression, assert_same_draws, build, group, location_models
 

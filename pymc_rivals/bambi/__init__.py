@@ -1,0 +1,1 @@
+"""All the code that knows Bambi: reading its models, and evaluating them on new rows."""

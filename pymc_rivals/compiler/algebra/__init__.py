@@ -1,0 +1,1 @@
+"""Rewrite a log density so that it is cheaper to evaluate, and differentiate it."""

@@ -1,1 +1,0 @@
-"""PyTensor's graphs as the arrays of `pymc_rivals.loops`."""

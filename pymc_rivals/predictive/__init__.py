@@ -1,0 +1,1 @@
+"""Prior and posterior predictions, log likelihoods, held-out scores and backtests."""

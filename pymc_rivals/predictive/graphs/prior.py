@@ -1,0 +1,26 @@
+"""Read a model as a query of its prior, in which every random variable is drawn afresh."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from ...bambi.read_model import ReportedVariables
+from ...model import is_bambi
+from .query import Query
+from .question import Question
+
+
+def prior_query(target: Any, question: Question) -> Query:
+    """Ask by default for what the library's own function gives: Bambi's leaves out offsets."""
+    reported = ReportedVariables(target) if is_bambi(target) else None
+    model = reported.model if reported else target
+    if question.var_names is None:
+        names = {v.name for v in (*model.basic_RVs, *model.deterministics)}
+        question = question._replace(
+            var_names=names.difference(reported.effects if reported else ())
+        )
+    query = Query(model, question)
+    if reported:
+        query.layout = dataclasses.replace(query.layout, attrs=reported.attrs)
+    return query

@@ -1,0 +1,1 @@
+"""Take the funnel out of a hierarchical posterior, by sampling it in other coordinates."""

@@ -1,0 +1,112 @@
+"""Every distribution, on three lengths of data, compiles once on the fast path."""
+
+import re
+import warnings
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+
+from pymc_rivals.compiler.folding import with_constants
+from pymc_rivals.evaluate.interpret import Interpreted
+from pymc_rivals.nuts.sampler import obstacle
+from pymc_rivals.run import prepare_models
+from pymc_rivals.samplers.protocol import Request
+from pymc_rivals.samplers.pymc.model_sampler import ModelSampler
+
+from ..helpers import IS_PYMC_5, ROOT, build, samplers_of
+from ..model.own import check_member, checked_pilot
+from .likelihoods import ARGUMENTS, BODIES, EVERYDAY, NO_LIKELIHOODS, Rows
+
+pytestmark = pytest.mark.usefixtures("no_c_compiler")
+
+APART = {"Interpolated", "Simulator"}
+NOT_IN_NUMBA = {"Interpolated", "PolyaGamma", "Simulator"}
+NOT_IN_NUMBA_ON_PYMC_5 = {"KroneckerNormal"}
+QUICK = {"ZeroInflatedPoisson", "Censored", *(body.__name__ for body in EVERYDAY)}
+
+
+class Uncompiled(ModelSampler):
+    """The shared graph as Python runs it: all of the sharing, at a tenth of the cost."""
+
+    name = "pymc"
+    draw = position_of = None
+
+    def __init__(self, target, model, attempt, setback):
+        self.program, self.data = model.structure, model.data
+        super().__init__(model)
+
+    def can_start(self, position):
+        return True
+
+    def evaluate(self, position):
+        shared, values = self.program, self.split(position)
+        logp, outputs = shared.logp(*values, *self.data)[0], shared.outputs(*values, *self.data)
+        if not np.isfinite(logp) and shared.may_fold(self.data):  # as the real samplers fall back
+            own = with_constants(shared.graphs, shared.inputs, self.data)
+            logp, *outputs = Interpreted(own.values, own.computed, shared.check_bounds)(*values)
+        return logp, outputs
+
+
+def prepared(name):
+    if name == "PolyaGamma":
+        pytest.importorskip("polyagamma")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of imputation, and of experimental modules
+        models = [build(BODIES[name], Rows(n)) for n in (5, 6, 8)]
+    samplers = samplers_of(models, Request(densities={"log_likelihood": True}))
+    for sampler in samplers:
+        if isinstance(sampler, Exception):
+            raise sampler
+    assert len({sampler.program for sampler in samplers}) == (3 if name in APART else 1)
+    return models, samplers
+
+
+def test_the_list_is_whole_and_the_manual_has_the_exceptions():
+    assert set(pm.distributions.__all__) <= {*ARGUMENTS, *NO_LIKELIHOODS}
+    manual = (ROOT / "docs" / "limits.md").read_text()
+    assert (
+        set(re.findall(r"^\| `pm\.(\w+)`", manual, re.MULTILINE))
+        == APART | NOT_IN_NUMBA | NOT_IN_NUMBA_ON_PYMC_5
+    )
+
+
+def marks_without_compiling(name):
+    """On PyMC 6, CI prepares most likelihoods only once, for the test that also compiles them."""
+    if name in QUICK:
+        return ()
+    return pytest.mark.zoo if IS_PYMC_5 or name in NOT_IN_NUMBA else pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=marks_without_compiling(name)) for name in BODIES]
+)
+def test_three_lengths_share_one_graph(name, monkeypatch):
+    """The cross-check holds the shortest and the longest to their own densities."""
+    monkeypatch.setattr(prepare_models._Preparer, "_sampler", Uncompiled)
+    structure = prepared(name)[1][0].program
+    if name not in NOT_IN_NUMBA:
+        assert obstacle(structure) is None
+        assert len(structure.checked) >= 2
+        smooth = [v for v in structure.graphs.values if v.dtype.startswith("float")]
+        assert pytensor.grad(structure.graphs.logp[0], smooth)
+
+
+NOT_FUSED = {"batched_diagonals"}
+"""Its gradient holds an op whose shape PyTensor cannot infer."""
+
+
+@pytest.mark.claims
+@pytest.mark.parametrize("name", sorted(BODIES.keys() - NOT_IN_NUMBA))
+def test_three_lengths_compile_once_on_the_fast_path(name, checked_loops):
+    if name in NOT_IN_NUMBA_ON_PYMC_5 and IS_PYMC_5:
+        pytest.skip("the manual lists it")
+    models, samplers = prepared(name)
+    assert samplers[1].name.startswith("nuts"), samplers[1].remark
+    assert len(samplers[1].structure.checked) >= 2
+    setback = samplers[1].program.setback
+    assert setback is None or (name in NOT_FUSED and setback in samplers[1].remark)
+    with np.errstate(all="ignore"):
+        assert check_member(models[1], samplers[1], np.random.default_rng(0))
+    checked_pilot(samplers[1], 0)
