@@ -35,7 +35,7 @@ def test_private_names_are_in_the_compat_files_alone():
     nodes = [
         (path.name, node)
         for path in (ROOT / "pymc_rivals").rglob("*.py")
-        if path.name != "compat.py"
+        if not path.name.endswith(("_compat.py", "private_names.py"))
         for node in ast.walk(ast.parse(path.read_text()))
     ]
     ours = {n.name for _, n in nodes if isinstance(n, ast.FunctionDef)}
