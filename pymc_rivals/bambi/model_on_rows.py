@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
 from ..evaluate.interpret import Interpreted
-from ..model.pymc_compat import BAMBI_ROWS, bambi_inverse_link, bambi_likelihood, bambi_response
+from .bambi_compat import BAMBI_ROWS, bambi_inverse_link, bambi_likelihood, bambi_response
 from .design import Design
 from .read_model import ReportedVariables
 

@@ -23,16 +23,13 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
 from ..model.pymc_compat import (
-    BAMBI_FACTOR_SUFFIX,
-    BAMBI_OFFSET_SUFFIX,
-    BAMBI_ROWS,
-    bambi_centring,
     convert_str_to_rv_dict,
     make_initial_point_expression,
     with_deterministics,
 )
 from ..model.snapshot import ModelSnapshot
 from ..samplers.protocol import Layout, Refusal, Request, digest
+from .bambi_compat import BAMBI_FACTOR_SUFFIX, BAMBI_OFFSET_SUFFIX, BAMBI_ROWS, bambi_centring
 
 if TYPE_CHECKING:
     import bambi

@@ -10,10 +10,11 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from ..model.pymc_compat import bambi_predicts_latent, bambi_response, find_observations
+from ..model.pymc_compat import find_observations
 from ..predictive.graphs.query import Query
 from ..predictive.graphs.question import Question
 from ..samplers.protocol import LOG_LIKELIHOOD, Refusal
+from .bambi_compat import bambi_predicts_latent, bambi_response
 from .design import Design, filled_in
 from .model_on_rows import ModelOnRows
 from .read_model import ReportedVariables, fitted_rows

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 import pymc_rivals as pmr
 from pymc_rivals.api.arguments.kinds import read
+from pymc_rivals.bambi.bambi_compat import bambi_response
 from pymc_rivals.bambi.read_model import ReportedVariables
-from pymc_rivals.model.pymc_compat import bambi_response
 from pymc_rivals.predictive.graphs import preparing
 from pymc_rivals.results.labelling import SAMPLE_DIMS, dataset
 from pymc_rivals.samplers.protocol import Request
