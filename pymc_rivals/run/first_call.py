@@ -20,8 +20,8 @@ logger = logging.getLogger("pymc_rivals")
 
 _EXERCISE = """
 import pymc_rivals
-from pymc_rivals.targets.conditional import mapping
-from pymc_rivals.targets.nuts import review, tails
+from pymc_rivals.reparameterize.coordinates import mapping
+from pymc_rivals.nuts.warmup import review, tails
 
 review.load_kernel()
 tails.load_kernel()
