@@ -99,15 +99,15 @@ def test_what_is_written_is_in_proportion_to_the_new_draws(tmp_path):
 KILLED = """
 import sys, time
 import pymc_rivals as pmr
-from pymc_rivals.backends import memory
-from pymc_rivals.backends.checkpoint import folder, segments
-from pymc_rivals.run import state
+from pymc_rivals.storage import memory
+from pymc_rivals.storage.checkpoint import folder, segments
+from pymc_rivals.run import run_state
 from tests.storage.test_checkpoint import KILLED_OPTIONS, mixture
 
 folder._SOONEST = folder._LATEST = 0.02
 memory._KEPT = 0
-record, write = state.RunState.record, segments.SegmentFile.write
-state.RunState.record = lambda *args: time.sleep(0.1) or record(*args)
+record, write = run_state.RunState.record, segments.SegmentFile.write
+run_state.RunState.record = lambda *args: time.sleep(0.1) or record(*args)
 
 def write_and_tell_of_draws(*args):
     segment = write(*args)
