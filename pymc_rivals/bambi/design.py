@@ -19,7 +19,7 @@ _LEAVE_OUT = "Leave those rows out."
 
 
 class Design:
-    """New rows, as the arrays that Bambi's terms make of them.
+    """The arrays that the terms of a Bambi formula make of new rows.
 
     A name in a formula that is no column of the ``fitted`` rows is a Python variable.
     """
@@ -31,7 +31,7 @@ class Design:
         self._checked: set[str] = set()
 
     def matrix(self, term: Any) -> np.ndarray:
-        """Return the values of a term of formulae, with the axes (row, column)."""
+        """Return a formula term's design matrix on the new rows, as (row, column)."""
         values = np.asarray(self._evaluated(term), float).reshape(self.n_rows, -1)
         if (odd := ~np.isfinite(values).all(axis=1)).any():
             raise Refusal(
@@ -107,7 +107,7 @@ class Design:
         return reduce(get_interaction_matrix, map(self._columns, term.components))
 
     def _columns(self, part: Any) -> np.ndarray:
-        """Return the values of one component of a term, with a factor's coded as in the fit."""
+        """Return the columns of one component of a term. A factor is coded as it was in the fit."""
         if part.kind != "categoric":
             return self._beside_fitted.values(part, lambda own, rows: own.eval_new_data(rows))
         codes = _codes(part.name, self._labels(part), part.levels, _LEAVE_OUT)
@@ -148,7 +148,10 @@ def _labels_in(part: Any, rows: pd.DataFrame) -> np.ndarray:
 
 
 def filled_in(frame: pd.DataFrame, fitted: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-    """Put a fitted row in place of each with a gap in a fitted column, and return their mask."""
+    """Replace each row that has a missing value with the first fitted row.
+
+    Return the table, and a mask of the rows that were replaced.
+    """
     columns = [name for name in fitted if name in frame]
     gaps = frame[columns].isna().to_numpy().any(axis=1)
     if gaps.any():

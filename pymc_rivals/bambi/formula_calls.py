@@ -61,7 +61,7 @@ class BesideFitted:
 
     @cached_property
     def _orders(self) -> list[pd.DataFrame]:
-        """The fitted rows alone, with the new ones after them, and with those reversed in front."""
+        """Three tables of rows: fitted alone, fitted then new, and new (reversed) then fitted."""
         names = [name for name in self._fitted if name in self._new]
         n_fitted, n = len(self._fitted), len(self._fitted) + len(self._new)
         both = pd.DataFrame({k: _joined(self._fitted[k], self._new[k]) for k in names}, range(n))

@@ -23,7 +23,11 @@ from .read_model import ReportedVariables
 
 
 class ModelOnRows:
-    """The ``model`` of the new rows' response: to be drawn, or ``is_observed`` in those rows."""
+    """A PyMC ``model`` of the response on new rows.
+
+    If ``is_observed``, the response has the rows' values, for a log likelihood. Otherwise it is
+    only to be drawn.
+    """
 
     def __init__(
         self,

@@ -35,11 +35,11 @@ if TYPE_CHECKING:
     import bambi
 
 FITTED_DESIGN = "fitted_design"
-"""The attribute that holds the fitted model's `design_of`, as JSON."""
+"""The name of the posterior's attribute that holds the fitted model's `design_of`, as JSON."""
 
 
 class Centring(NamedTuple):
-    """A linear predictor ``intercept + (X - means) @ slopes``."""
+    """A linear predictor with centred covariates, ``intercept + (X - means) @ slopes``."""
 
     intercept: Variable
     slopes: list[Variable]
@@ -146,7 +146,10 @@ def design_of(target: bambi.Model) -> dict[str, str]:
 
 
 class ToSampled:
-    """Turns values of the reported variables into those of the sampled ones. It holds no model."""
+    """A converter from the variables that ``fit`` reports to those that are sampled.
+
+    It keeps no reference to the model.
+    """
 
     def __init__(self, reported: ReportedVariables) -> None:
         model = reported.model
@@ -165,7 +168,10 @@ class ToSampled:
         """The scale by which each group effect's offset is multiplied."""
 
     def __call__(self, reported: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Convert one point. An offset keeps its effect's name. Leave out what cannot be found."""
+        """Convert one point, leaving out any variable whose inputs are missing.
+
+        A group effect is converted to its standardised offset, but keeps the effect's name.
+        """
         given = {
             name: x.transpose(self._axes[name])
             if len(self._axes.get(name, ())) == x.ndim > 1
@@ -186,7 +192,10 @@ class ToSampled:
 
 
 class BambiSnapshot(ModelSnapshot):
-    """A snapshot in which deterministics give the reported variables that are not sampled ones."""
+    """A snapshot of a Bambi model, which records the variables that Bambi's ``fit`` reports.
+
+    Any of those that is not sampled directly, such as the uncentred intercept, is a deterministic.
+    """
 
     def __init__(self, target: bambi.Model, request: Request) -> None:
         self._reported = reported = ReportedVariables(target)
@@ -259,7 +268,10 @@ def _centred_start(reported: ReportedVariables, initvals: Mapping[str, Any]) -> 
 
 
 def warn_if_centred(model: pm.Model) -> None:
-    """Warn of a ``backend.model``, which does not know the means taken from its predictors."""
+    """Warn if this is the ``backend.model`` of a Bambi model with centred predictors.
+
+    The PyMC model alone does not know the predictors' means, so its intercept cannot be corrected.
+    """
     if BAMBI_ROWS not in model.coords or not any(map(_is_centred, ancestors(model.observed_RVs))):
         return
     level, frame = 1, inspect.currentframe()

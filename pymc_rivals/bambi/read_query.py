@@ -1,4 +1,7 @@
-"""Read a query of a Bambi model, whose posterior holds the variables that ``fit`` reports."""
+"""Read the graph of a prediction or a log likelihood from a Bambi model.
+
+The posterior holds the variables that Bambi's ``fit`` reports, which are not all the sampled ones.
+"""
 
 from __future__ import annotations
 
@@ -90,4 +93,4 @@ class NewRowsQuery(Query):
         data = self.layout.data if is_observed else {**self.layout.data, "observed_data": {}}
         self.layout = dataclasses.replace(self.layout, attrs=reported.attrs, data=data)
         self.built_on = find_observations(reported.model)
-        """The observations of the rows that gave the model its terms."""
+        """The observations of the rows from which Bambi built the model."""

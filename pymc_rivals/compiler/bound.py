@@ -39,7 +39,7 @@ class BoundFunction:
         self.work = table.work
 
     def native(self) -> NativeCall:
-        """Return the addresses to call: for this thread, while this object and its code live."""
+        """Return this thread's `NativeCall`, valid while this object and its code live."""
         return NativeCall(self._function, self._data, _memory.of(self._table.room))
 
 

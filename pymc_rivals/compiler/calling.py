@@ -30,16 +30,19 @@ class Density(NamedTuple):
 
     function: NativeCall
     fallback: NativeCall
-    """Another compilation of the same density, to ask at such points. It may be `NULL`."""
+    """The same density compiled with the model's data as constants, or `NULL`.
+
+    It is asked wherever the shared code is not finite.
+    """
     not_finite: np.ndarray
-    """(1,): True once there has been such a point."""
+    """(1,): True once the density has been unexpectedly not finite at some point."""
     fault: np.ndarray
-    """(size,): the first such point at which the code raised. NaN until then."""
+    """(size,): the first point at which the compiled code raised, or NaN if there has been none."""
 
 
 @kernel
 def call_at(addresses: np.ndarray, at: int) -> NativeCall:
-    """Return the call whose three addresses begin ``at`` that place of a table."""
+    """Return the `NativeCall` whose three addresses begin at index ``at`` of ``addresses``."""
     return NativeCall(addresses[at], addresses[at + 1], addresses[at + 2])
 
 
@@ -71,7 +74,10 @@ def evaluate_rows(native: NativeCall, x: np.ndarray, out: np.ndarray) -> int:
 
 @kernel
 def gradient_and_logp(density: Density, q: np.ndarray, out: np.ndarray) -> int:
-    """Write both at ``q`` into ``out``, and return `FINITE`, `NOT_FINITE` or `RAISED`."""
+    """Write the gradient and then the log density at ``q`` into ``out``.
+
+    Return `FINITE`, `NOT_FINITE` or `RAISED`.
+    """
     if not evaluate(density.function, q, out):
         out[q.size] = math.nan
         return RAISED
@@ -80,7 +86,11 @@ def gradient_and_logp(density: Density, q: np.ndarray, out: np.ndarray) -> int:
 
 @kernel
 def recover(density: Density, q: np.ndarray, out: np.ndarray, status: int) -> None:
-    """Record that `gradient_and_logp` should have been finite at ``q``, and ask the fallback."""
+    """Handle a point ``q`` at which the density should have been finite, but was not.
+
+    Flag the density, and evaluate its fallback into ``out`` if it has one. If the code raised, the
+    log density becomes NaN and the point is kept in ``fault``.
+    """
     density.not_finite[0] = True
     sound = evaluate(density.fallback, q, out) if density.fallback.function else status != RAISED
     if not sound:

@@ -35,7 +35,10 @@ COMPILED_ALONE = (
 
 @dataclass(eq=False)
 class FoldingTest:
-    """Tells whether one model's data hold an absorbing operand. It is set up when first needed."""
+    """A test of whether a model's data hold an absorbing operand, such as a column of zeros.
+
+    Its graph is built on the first call.
+    """
 
     outputs: Sequence[Variable]
     values: Sequence[Variable]

@@ -69,7 +69,7 @@ class FusedFunction:
         conditions = [array.at(()).to("b") for array in lowering.required]
         self.loops = LoopFunction(lowering.lengths, lowering.x, outputs, conditions)
         self.called = lowering.called
-        """The functions that Numba compiled, for the ops that have no rule."""
+        """The functions that Numba compiled for the ops that cannot be lowered to loops."""
         self.setbacks = lowering.setbacks
         self._more = lowering.inputs[len(graph.inputs) :]
         of_data = [pt.as_tensor(v) for v in self._more if not isinstance(v, Constant)]

@@ -29,7 +29,7 @@ def with_checked_indices(outputs: Sequence[Variable]) -> list[Variable]:
 
 @contextmanager
 def checking_indices() -> Iterator[None]:
-    """Add the checks to whatever PyMC compiles within the block, in a mode that is `repaired`."""
+    """Add index checks, and our `repaired` mode, to whatever PyMC compiles within the block."""
     with pytensor.config.change_flags(mode=repaired(get_default_mode()).register((_CHECK, 0.05))):
         yield
 
@@ -55,7 +55,10 @@ def _needs_checks(node: Apply) -> bool:
 
 
 def _in_range(index: Any, length: Any) -> Variable:
-    """Wrap ``index`` in a check. Its extremes are floats, so that `hoist` takes out the data's."""
+    """Wrap ``index`` in a check that it is within ``length``.
+
+    The extremes are taken as floats, so that `hoist` computes those of data once for each model.
+    """
     flat = index.ravel().astype("float64")
     lowest, highest = pt.join(0, flat, [0.0]).min(), pt.join(0, flat, [-1.0]).max()
     return _IN_RANGE(index, lowest >= -length, highest < length)

@@ -1,8 +1,11 @@
-"""One model's density on a shared program, with the fallback to the model's own constants.
+"""One model's density on code that it shares with others, and a fallback compiled for it alone.
 
-Shared code can be NaN where the model's own compilation is finite (see `folding`). That second
-compilation is made when a chain first gets to such a point, and the chain's work is then done
-again. So the draws do not depend on when, or on which worker, it happens.
+Shared code can be NaN where a compilation with the model's data as constants is finite (see
+`folding`). That fallback is compiled when a chain first gets to such a point, and the chain's work
+is then done again. So the draws do not depend on when, or on which worker, it happens.
+
+Grouping the models beforehand by which of their data are all zeros would be simpler, but would cost
+a compilation for each pattern of zeros, although few models ever need the fallback.
 """
 
 from __future__ import annotations
@@ -23,7 +26,7 @@ from .nuts_program import NutsProgram
 
 
 class Again(Exception):
-    """A model has been given its fallback, so the work on its chains has to be done again."""
+    """A signal that a model's fallback has just been compiled, so its chains must be run again."""
 
 
 class ModelDensity:
@@ -56,25 +59,25 @@ class ModelDensity:
         return None if self._own is None else COMPILED_ALONE
 
     def logp(self) -> NativeCall:
-        """Return the shared code of the gradient and the log density, for this thread to call."""
+        """Return the shared code that computes the gradient and log density, for this thread."""
         return self._bind(self.program.density, self.hoisted, self.size + 1).native()
 
     def outputs(self, width: int) -> NativeCall:
-        """Return the shared code of a draw's outputs, for this thread to call."""
+        """Return the shared code that computes a draw's recorded variables, for this thread."""
         return self._bind(self.program.expand, self.hoisted, width).native()
 
     def fallback(self) -> NativeCall:
-        """Return the model's own code of the same as `logp`, or `NULL` if it is not compiled."""
+        """Return the fallback's gradient and log density, or `NULL` if it is not compiled."""
         return NULL if self._own is None else self._own_logp()
 
     def compile_fallback(self) -> bool:
-        """Compile the fallback if it may help, and return whether it may."""
+        """Compile the fallback if the data could need it. Return whether there is one."""
         if self.may_fold():
             self.own_program()
         return self._own is not None
 
     def gradient_and_logp(self, position: np.ndarray) -> np.ndarray:
-        """Return both as a chain would have them, or NaN if the code raised."""
+        """Return the gradient followed by the log density, or all NaN if the code raised."""
         out = np.empty(self.size + 1)
         sound = evaluate(self.logp(), position, out)
         if not (sound and math.isfinite(out[-1])) and self._own is not None:
@@ -82,14 +85,17 @@ class ModelDensity:
         return out if sound else np.full_like(out, np.nan)
 
     def evaluate_few(self, positions: np.ndarray, out: np.ndarray, outputs: np.ndarray) -> bool:
-        """Fill ``out`` and ``outputs`` as a chain would. Return False if the code raised."""
+        """Write the gradients and log densities into ``out``, and the draws' ``outputs``.
+
+        As in a chain, the fallback is used where it may help. Return False if the code raised.
+        """
         sound = _each(self.logp(), positions, out) and bool(np.isfinite(out).all())
         if not sound and self.may_fold():
             sound = _each(self._own_logp(), positions, out)
         return sound and _each(self.outputs(outputs.shape[1]), positions, outputs)
 
     def mend(self, positions: np.ndarray, outputs: np.ndarray, sizes: Sequence[int]) -> None:
-        """Compute again, on the fallback, the draws whose ``outputs`` are not all finite."""
+        """Recompute on the fallback, in place, the rows of ``outputs`` that are not all finite."""
         if np.isfinite(outputs).all():
             return
         floats = np.repeat([dtype == "float64" for dtype in self.program.expand.carriers], sizes)
@@ -100,7 +106,11 @@ class ModelDensity:
             outputs[rows] = again
 
     def explain(self, position: np.ndarray) -> None:
-        """Raise whatever made the compiled code fail here, unless that only means no density."""
+        """Raise in Python the error that the compiled code met at this position.
+
+        A matrix that cannot be factorised is no error: it only means that the density is zero
+        there.
+        """
         with tolerating_bad_matrices():
             self.reproduce(position)
 

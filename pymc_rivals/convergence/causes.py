@@ -4,7 +4,7 @@ from enum import StrEnum
 
 
 class Cause(StrEnum):
-    """Why a target is flagged. Saved fits hold the values, and `print(fit)` shows some of them."""
+    """Why a target is flagged. The values are stored in saved fits, and some are shown to users."""
 
     NONE = ""
     HEAVY_WEIGHTS = "Pareto k"
@@ -14,7 +14,7 @@ class Cause(StrEnum):
     MISSED_MODE = "missed mode"
     """A retry lacks a mode that the run which it replaced had seen."""
     MANY_MODES = "too many modes"
-    """Scouts were still finding modes with real mass when they had to stop."""
+    """The search for modes was still finding ones with real mass when it had to stop."""
     STUCK = "stuck"
     DIVERGENCES = "divergences"
     UNSETTLED = "unsettled warm-up"

@@ -1,4 +1,4 @@
-"""The first so many draws of a trace, such as those that the budget has paid for."""
+"""Judge the first draws of a trace, such as those that the budget has paid for: its *prefix*."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from .causes import Cause
 _BYTES_AT_ONCE = 1 << 22
 """The size of the traces that one thread assesses as a batch."""
 _R_HAT_APART = 1.05
-"""Chains in separate modes have at least this R-hat, so below it nobody need look for them."""
+"""The R-hat below which chains cannot be in separate modes, so that the test for it is skipped."""
 _OFTEN_CUT_SHORT = 0.1
 """The share of trajectories at ``max_treedepth`` from which that limit is blamed."""
 
@@ -54,17 +54,17 @@ class Prefix(NamedTuple):
 
     @property
     def has_heavy_weights(self) -> bool:
-        """Whether its importance weights have so heavy a tail that it cannot be trusted."""
+        """Whether the importance weights have so heavy a tail that the draws cannot be trusted."""
         return self.assessment.pareto_k > TOO_HEAVY
 
     @property
     def lacks_only_draws(self) -> bool:
-        """Whether it is unconverged, and nothing says that more draws would not mend that."""
+        """Whether the target is unconverged, and more draws are likely to mend that."""
         return self.cause in (Cause.FEW_DRAWS, Cause.TREE_DEPTH)
 
     @property
     def shortfall(self) -> float:
-        """About how many times as many draws it needs to converge. At most 1 if it has."""
+        """The rough factor by which the draws must grow to converge: at most 1 if they have."""
         return self.assessment.diagnostics.shortfall(len(self.trace.states))
 
     @property
@@ -76,14 +76,14 @@ class Prefix(NamedTuple):
 
     @property
     def cause(self) -> Cause:
-        """The likeliest reason why it needs attention, if it does."""
+        """The likeliest reason why the target needs attention, if it does."""
         if self.status == "ok":
             return Cause.DIVERGENCES if self.divergences else Cause.NONE
         return self._found(_cause_of)
 
     @property
     def has_uneven_visits(self) -> bool:
-        """Whether its draws do not visit its modes in proportion to their mass."""
+        """Whether the draws fail to visit the modes in proportion to their mass."""
         return self._fault_in_visits is Cause.MODE_VISITS
 
     @property
@@ -94,7 +94,7 @@ class Prefix(NamedTuple):
         return self._found(_judge_visits) if has_modes else Cause.NONE
 
     def _found(self, find: Callable[[Prefix], Cause]) -> Cause:
-        """Call a function that has to read the draws, unless its answer is known."""
+        """Return ``find(self)``, which reads the draws and so is cached in the trace."""
         findings, key = self.trace.findings, (find.__name__, self.length)
         if key not in findings:
             findings[key] = find(self)
@@ -160,7 +160,7 @@ def _monitored(trace: Trace, draws: Draws) -> list[np.ndarray]:
 
 
 def assess_all(prefixes: Iterable[Prefix], cores: int) -> None:
-    """Assess one prefix each of many traces, so that their ``assessment`` is ready."""
+    """Compute the ``assessment`` of many prefixes in batches. Each must be of a different trace."""
     new = [prefix for prefix in prefixes if not prefix.trace.is_assessed(prefix.length)]
     batches = [*portions(new, lambda prefix: prefix.trace.nbytes, _BYTES_AT_ONCE)]
     thread_map(_assess_together, batches, cores if len(batches) > 1 else 1)

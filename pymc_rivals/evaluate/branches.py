@@ -30,9 +30,9 @@ def branches_of(node: Apply) -> list[list[Variable]]:
 def nodes_in_order(
     inputs: Sequence[Variable], outputs: Sequence[Variable]
 ) -> dict[Apply, Sequence[Variable]]:
-    """Map the nodes that run whichever branches are taken, in order, to the variables they read.
+    """Order the nodes that run whichever branch is taken, and map each to the variables it reads.
 
-    An ``ifelse`` reads its condition, and then what its branches need of the other nodes.
+    An ``ifelse`` reads its condition, and then whatever its branches need from outside them.
     """
     given, needed = set(inputs), list(outputs)
     while True:

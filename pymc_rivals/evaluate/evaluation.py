@@ -1,4 +1,4 @@
-"""The record of one evaluation, and helpers for arrays that have the draws on their last axis."""
+"""The state of one evaluation, and helpers for arrays that have the draws on their last axis."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pytensor.tensor.type import DenseTensorType
 
 
 class Batch:
-    """One evaluation of a plan: its number of draws, and what it came across."""
+    """One evaluation of a `Plan`: its number of draws, and notes on its memory and its slow ops."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -21,7 +21,7 @@ class Batch:
         """The names of the ops that had to take the draws one by one."""
 
     def part(self, size: int) -> Batch:
-        """Return a batch of ``size`` draws that reports its slow ops to this one."""
+        """Return a `Batch` for ``size`` of the draws, which reports its slow ops to this one."""
         part = Batch(size)
         part.slow = self.slow
         return part
@@ -36,7 +36,7 @@ def is_array(variable: Variable) -> bool:
 
 
 def same_for_all(x: np.ndarray) -> np.ndarray:
-    """Drop the axis of draws. Raise `OneByOne` if the draws differ."""
+    """Drop the last axis of an array that is the same for all draws, or raise `OneByOne`."""
     if x.shape[-1] > 1 and (x != x[..., :1]).any():
         raise OneByOne
     return x[..., 0]

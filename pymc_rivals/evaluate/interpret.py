@@ -29,7 +29,7 @@ FOR_A_COMPILER = (
     *("fusion", "inplace", "BlasOpt", "cxx_only", "scan", "numba", "jax"),
     "local_pow_to_nested_squaring",
 )
-"""The rewrites that are of no use in Python."""
+"""The rewrites that only help compiled code, and so are skipped."""
 
 
 @node_rewriter([Elemwise])
@@ -63,9 +63,10 @@ def bears_out(
     as_compiled: Callable[[], Sequence[np.ndarray]],
     single: bool,
 ) -> bool:
-    """Tell whether ``found`` are the model's ``own`` numbers, or those of its rewritten graph.
+    """Tell whether ``found`` agrees with the model's ``own`` numbers, or with ``as_compiled``.
 
-    The rewritten graph counts only if it is finite wherever ``own`` is.
+    The second are those of the graph after PyTensor's rewrites. They count only if they are finite
+    wherever ``own`` is.
     """
     if same_numbers(found, own, single):
         return True
@@ -92,7 +93,7 @@ def same_numbers(found: Sequence[np.ndarray], own: Sequence[np.ndarray], single:
 
 
 class Interpreted:
-    """A graph as a Python function. It runs with PyMC's basic rewrites only if it fails without.
+    """A graph as a Python function, which gets PyMC's basic rewrites only if it fails without.
 
     Those turn a failed parameter check into no density, and some of PyMC's graphs are not even
     valid without them. But they take most of the time to set up.
@@ -112,7 +113,10 @@ class Interpreted:
             return self._run(self._rewritten, args, seed)
 
     def as_compiled(self, *args: Any, seed: Any = 0) -> list[np.ndarray]:
-        """Evaluate after all rewrites, which on PyMC 5 can keep ``3 * 10**2`` out of int8."""
+        """Evaluate after all of PyTensor's rewrites, as ``pm.sample`` would.
+
+        The numbers can differ: on PyMC 5 the rewrites keep ``3 * 10**2`` from overflowing int8.
+        """
         with LOCK, np.errstate(all="ignore"):
             return self._run(self._fully_rewritten, args, seed)
 

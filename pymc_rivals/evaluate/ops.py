@@ -108,7 +108,7 @@ def _function(scalar_op: Any) -> Any:
 
 
 def _elementwise(node: Apply) -> Rule:
-    """Make a node's rule. Most nodes are of this kind, so what their types decide is done once."""
+    """Build the rule for an ``Elemwise`` node, settling once all that depends only on its types."""
     function, dtype = _function(node.op.scalar_op), node.outputs[0].dtype
     lengths_may_differ = sum(not all(v.type.broadcastable) for v in node.inputs) > 1
     is_variadic = getattr(function, "nin", len(node.inputs)) != len(node.inputs)

@@ -1,4 +1,4 @@
-"""A graph as a list of steps, each of which serves all draws."""
+"""A graph as a list of NumPy steps, each of which computes one node for all draws at once."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class PlanStep(NamedTuple):
     node: Apply
     inputs: Sequence[Variable]
     whole: bool = False
-    """True if it draws or has an inner graph, so that ``function`` also takes the `Batch`."""
+    """True if the node is random or has an inner graph. ``function`` then takes the `Batch`."""
 
 
 class Plan:

@@ -19,7 +19,7 @@ from .evaluation import Batch, OneByOne, is_array, plain, shape_from
 from .shapes import LengthMismatch, check_lengths, lengths_of
 
 LARGEST_MEAN = 9e18
-"""The mean at which a count is drawn if its own is larger, so that it fits in 64 bits."""
+"""The cap on the mean of a count that is drawn, so that the count fits in 64 bits."""
 
 
 def draw(node: Apply, batch: Batch, rng: Any, size: Any, *parameters: Any) -> list[Any]:
@@ -93,7 +93,7 @@ _POISSON_MEANS: dict[type, Any] = {
     PoissonRV: lambda rng, mean, size: mean,
     NegBinomialRV: lambda rng, n, p, size: rng.gamma(n, np.minimum((1 - p) / p, 1e300), size),
 }
-"""The counts that NumPy refuses to draw if any mean is too large, each as a Poisson's mean."""
+"""The count distributions that NumPy refuses for a huge mean, each as a Poisson's mean."""
 
 _QUICKER: dict[str, Any] = {
     CategoricalRV.rng_fn.__qualname__: _categorical,

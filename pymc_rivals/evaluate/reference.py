@@ -1,4 +1,4 @@
-"""Evaluate a structure's density with nothing of our compiler, to have something to check it by."""
+"""Evaluate a model's density without our compiler, as a reference to check the compiler by."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ from .plan import Plan
 
 
 class Reference:
-    """Three evaluations of ``graphs``, whose data are ``inputs``. Each is set up on first use."""
+    """Three ways to evaluate ``graphs``, whose data are ``inputs``.
+
+    Each is set up on first use.
+    """
 
     def __init__(
         self, graphs: Graphs, inputs: list[Variable], kinds: Sequence[str], check_bounds: bool
@@ -72,9 +75,10 @@ class Reference:
 
     @cached_property
     def _plan(self) -> tuple[Plan, list[Any]]:
-        """The plan, and the values of its last inputs, which are the same for every model.
+        """The `Plan` of the graphs, and the values of its last inputs, which no model changes.
 
-        Those are about half of a small graph, so computing them once halves the cost of a check.
+        Those constants are about half of a small graph, so computing them once halves the cost of a
+        check.
         """
         inputs, outputs = [*self._graphs.values, *self._inputs], self._graphs.computed
         with LOCK, np.errstate(all="ignore"):

@@ -29,7 +29,7 @@ def on_matrices(node: Apply, *x: np.ndarray) -> list[np.ndarray]:
 
 
 def core_of(node: Apply) -> tuple[list[Variable], list[Variable]]:
-    """Return the inputs and outputs of what a ``Blockwise`` does to each block."""
+    """Return the inputs and outputs of a ``Blockwise`` node's core op, for a single block."""
     leading = node.op.batch_ndim(node)
     inputs = [v.type.clone(shape=v.type.shape[leading:])() for v in node.inputs]
     return inputs, node.op.core_op.make_node(*inputs).outputs

@@ -13,7 +13,7 @@ from .pymc_compat import replace_rvs_by_values
 
 
 class Mapped(NamedTuple):
-    """A graph from one array for each free variable to another."""
+    """A graph that maps one array for each free variable to another, such as its transform."""
 
     inputs: list[Variable]
     outputs: list[Variable]

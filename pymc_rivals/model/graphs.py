@@ -18,7 +18,7 @@ from .pymc_compat import make_initial_point_expression, without_unmeetable_check
 
 
 class Output(NamedTuple):
-    """A variable to record for each draw. It goes by position, so models' names may differ."""
+    """A variable to record for each draw. It is known by position, so models' names may differ."""
 
     role: str
     """``free``, ``value``, ``deterministic``, ``log_likelihood`` or ``log_prior``."""
@@ -83,7 +83,7 @@ def unmerged(outputs: Sequence[Variable]) -> list[Variable]:
 
 
 def kind_of(rv: Variable) -> str:
-    """Classify a free variable by all that PyMC's step methods look at when they claim it."""
+    """Classify a free variable by all that a step method's ``competence`` looks at."""
     op = rv.owner.op
     if rv.dtype.startswith("float"):
         return "continuous"

@@ -36,7 +36,7 @@ class ByIdentity:
 
 
 class Opaque(Exception):
-    """An op or a transform holds the user's Python code, whose behaviour may change at any time."""
+    """A signal that an op or a transform holds the user's code, which cannot be compared."""
 
 
 def _is_library(module: str | None) -> bool:
@@ -73,7 +73,7 @@ def settings_token(settings: dict[str, Any]) -> Hashable:
 
 
 def transform_token(transform: Any) -> Any:
-    """Return the token of a transform that may hold expressions in constants, as an LKJ's does."""
+    """Return the token of a transform, which may hold constant expressions, as an LKJ's does."""
     if not is_native(type(transform)):
         return value_token(transform)
     return type(transform), settings_token(vars(transform))

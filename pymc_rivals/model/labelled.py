@@ -37,7 +37,7 @@ def lowered(values: Sequence[Variable], outputs: Sequence[Variable]) -> list[Var
 
 
 def origin(variable: Variable) -> Variable:
-    """Return the labelled data whose values ``variable`` holds, or else the variable itself."""
+    """Return the labelled data that ``variable`` was lowered from, or else the variable itself."""
     if _made_by(variable, "TensorFromXTensor"):
         (labelled,) = variable.owner.inputs
         if isinstance(labelled, Constant | SharedVariable):

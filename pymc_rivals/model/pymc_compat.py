@@ -44,7 +44,7 @@ except ImportError:  # its older place
 
 IS_PYTENSOR_2 = pytensor.__version__.startswith("2.")
 SIGN_LOSING_REWRITES = ["det_of_matrix_factorized_elsewhere"] if IS_PYTENSOR_2 else []
-"""PyTensor 2 takes a determinant from an LU factorisation, and forgets the swaps of rows."""
+"""The rewrites by which PyTensor 2 takes a determinant from an LU, and loses its sign."""
 
 _FAST_PATH = {
     "rewrite_pregrad": "pymc.pytensorf",
@@ -67,7 +67,10 @@ _CACHES = ("_fn", "_inner_shape_template", "_inner_shape_frozen")
 
 
 def upstream(name: str) -> Any:
-    """Look up a name that only our NUTS needs. If it is gone, PyMC's step methods still serve."""
+    """Look up a private name that only our compiler needs, or raise ImportError.
+
+    The lookup is late so that PyMC's step methods still work if a release drops the name.
+    """
     try:
         return getattr(import_module(_FAST_PATH[name]), name)
     except (ImportError, AttributeError) as error:

@@ -28,33 +28,36 @@ from .warmup.linalg import has_lapack
 
 
 class Workspace(NamedTuple):
-    """A batch of chains. The arrays before ``discrete`` have the chains on their first axis."""
+    """The states and the working memory of a batch of chains, as the kernels take them.
+
+    The arrays before ``discrete`` have the chains on their first axis.
+    """
 
     states: Stacked
     densities: np.ndarray
-    """(chain, 7): the `NativeCall` of each chain's density and of its fallback, and `summing`."""
+    """(chain, 7): the `NativeCall`s of the density and its fallback, and `SummedCalls.address`."""
     not_finite: np.ndarray
     fault: np.ndarray
-    """This and ``not_finite`` are as in `Density`."""
+    """Each chain's `Density.fault`. Likewise ``not_finite`` has its `Density.not_finite`."""
     settled: np.ndarray
     refines: np.ndarray
-    """This and ``settled`` are as in `System`."""
+    """Each chain's `System.refines`. Likewise ``settled`` has its `System.settled`."""
     components: np.ndarray
     """(chain, 2): the rows of ``mixtures`` at which each chain's mixture begins and ends."""
     centres: np.ndarray
     split_steps: np.ndarray
-    """This and ``centres`` are as in `Moves`."""
+    """Each chain's `Moves.split_steps`. Likewise ``centres`` has its centre for split HMC."""
     discrete: DiscreteElements
     unsummed: np.ndarray
-    """As in `Moves`."""
+    """The indices of the elements that are not summed out."""
     mixtures: np.ndarray
-    """The tables of `jumps` of all chains that jump, one below the other."""
+    """The mixtures that the chains jump by (see `jumps`), stacked into one table."""
     points: np.ndarray
     """The memory in which each chain in turn is integrated."""
 
 
 class DrawBuffers(NamedTuple):
-    """What each chain is to draw, and the arrays that `draw` fills, one chain after another."""
+    """The spans that the chains are to draw, and the arrays that `draw` fills, chain by chain."""
 
     spans: np.ndarray
     """(chain, 3): each chain's `Span`."""
@@ -75,11 +78,11 @@ class DrawBuffers(NamedTuple):
     diverging: np.ndarray
     """A flag for every transition, kept or not."""
     steps: np.ndarray
-    """(chain,): the leapfrog steps of all its transitions."""
+    """(chain,): the number of leapfrog steps in all of a chain's transitions."""
     failed: np.ndarray
     """(chain,): the first row whose outputs could not be computed, or -1."""
     is_finite: np.ndarray
-    """(chain,): True if all its outputs are finite."""
+    """(chain,): True if all of a chain's outputs are finite."""
     row: np.ndarray
     """Room for one draw."""
 
@@ -146,12 +149,12 @@ def buffers_for(
 
 
 def draw(workspace: Workspace, out: DrawBuffers, stop: np.ndarray) -> None:
-    """Draw every chain's span into ``out``, or until ``stop[0]``."""
+    """Draw every chain's span into ``out``. Return early if ``stop[0]`` is set."""
     _work(workspace, adaptation.NO_PLAN, out, stop)
 
 
 def warm_up(workspace: Workspace, plan: adaptation.Adaptation, stop: np.ndarray) -> None:
-    """Take each chain's warm-up on until it is over, wants a review or has to wait."""
+    """Advance each chain's warm-up until it ends, needs a new metric, or reaches a pause."""
     _work(workspace, plan, _NO_DRAWS, stop)
 
 

@@ -25,7 +25,7 @@ STATS = np.dtype(
 )
 
 _JITTER = 0.1
-"""The step size varies by this share, so that no trajectory resonates with the target's period."""
+"""The relative jitter of the step size, which keeps trajectories from resonating."""
 
 
 @kernel
@@ -39,7 +39,7 @@ def draw(
     diverging: np.ndarray,
     stop: np.ndarray,
 ) -> int:
-    """Fill ``positions`` (kept draw, size), ``stats`` (kept draw,) and ``diverging`` (draw,).
+    """Make one chain's transitions over a ``span``, and record the draws that are kept.
 
     Return the number of leapfrog steps.
     """

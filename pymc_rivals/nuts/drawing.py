@@ -25,15 +25,15 @@ T = TypeVar("T")
 
 
 class Decision(NamedTuple):
-    """What the start of a model's first chain has decided for all of its chains."""
+    """The coordinates and the tuning that a model's first chain has found for all its chains."""
 
     choice: Choice = Choice()
     lesson: Lesson | None = None
-    """What that chain has learnt, if it settled early."""
+    """The first chain's metric, step size and move, if it settled early in the warm-up."""
 
 
 class NutsModel:
-    """All that NUTS needs of a model's ``density``, which has the initial position ``start``."""
+    """A model as NUTS sees it: its compiled ``density``, discrete elements and initial position."""
 
     def __init__(
         self,
@@ -54,9 +54,9 @@ class NutsModel:
         self.work = 150 + 10 * density.size + (summed or density).work
         """A guess at the nanoseconds of a leapfrog step in the model's own coordinates."""
         self.latest_decision: tuple[Hashable, Decision] = None, Decision()
-        """A first chain's warm-up and what it decided, for chains that are warmed up apart."""
+        """The first chain's `Warmup` and its `Decision`, cached for chains that warm up apart."""
         self.trusted: bytes | None = None
-        """The latest coordinates that were found to fit this process's graph."""
+        """The packed coordinates that were last checked against this process's graph."""
 
     @property
     def likeness(self) -> Hashable:
@@ -73,7 +73,10 @@ class NutsModel:
 
 
 class Space:
-    """A model's density in its own or in packed ``coordinates``, for one thread's chains."""
+    """A model's density in the coordinates that its chains move in, for use on one thread.
+
+    Those are the model's own, unless packed conditional ``coordinates`` are given.
+    """
 
     def __init__(self, model: NutsModel, coordinates: bytes | None = None) -> None:
         self.model, self.coordinates, self.work = model, coordinates, model.work
@@ -92,7 +95,7 @@ class Space:
 
     @property
     def addresses(self) -> tuple[int, ...]:
-        """A row of `Workspace.densities`."""
+        """The addresses of the density's compiled code, as a row of `Workspace.densities`."""
         return *self.function, *self._fallback, self._sums.address if self._sums else 0
 
     def point_at(self, position: np.ndarray) -> np.ndarray:
@@ -105,15 +108,19 @@ class Space:
         return self._mapping.to_model(point)[0] if self._mapping else point
 
     def state(self, chain: bytes, point: np.ndarray, extras: Extras) -> State:
-        """Return the whole state of a packed ``chain`` that stands at ``point``."""
+        """Join a packed ``chain`` and its ``extras`` into a `State`.
+
+        In conditional coordinates, also record the model's own position at ``point``.
+        """
         if self._mapping:
             extras = extras._replace(position=self.position_at(point))
         return with_extras(chain, extras)
 
     def mended(self, fault: np.ndarray) -> bool:
-        """See to a chain that met a density that was not finite. Return whether to run it again.
+        """Handle a chain whose density was not finite, and return whether to run it again.
 
-        If the compiled code raised at a point, ``fault``, then this raises the same in Python.
+        That is so if the model's fallback has only now been compiled. Otherwise, if the compiled
+        code raised at the point ``fault``, raise the same error in Python.
         """
         if self._fallback is NULL and self.model.density.compile_fallback():
             return True
@@ -127,7 +134,10 @@ def check(
     spaces: Sequence[Space] | Mapping[int, Space],
     stop: np.ndarray,
 ) -> None:
-    """Raise unless the work on these chains stands. ``spaces`` has one for each."""
+    """Raise if the chains' last run was cancelled, failed, or has to be repeated (`Again`).
+
+    ``spaces`` has a `Space` for each chain.
+    """
     if stop[0]:
         raise Cancelled
     troubled = workspace.not_finite.nonzero()[0].tolist()
@@ -136,14 +146,14 @@ def check(
 
 
 def until_it_stands(work: Callable[..., T], *arguments: Any) -> T:
-    """Call ``work``, and again each time that a model is given its fallback."""
+    """Call ``work``, and repeat it for as long as it raises `Again`."""
     while True:
         with suppress(Again):
             return work(*arguments)
 
 
 class ToDraw(NamedTuple):
-    """The draws to make for some chains of one model."""
+    """A request for one span of draws from some chains of one model."""
 
     model: NutsModel
     states: Sequence[State]
@@ -153,25 +163,31 @@ class ToDraw(NamedTuple):
 
 
 class Made(NamedTuple):
-    """What a `ToDraw` gave. The arrays are (chain, kept draw, ...), and views of the batch's."""
+    """The draws that were made for one `ToDraw`.
+
+    The arrays are (chain, kept draw, ...), and are views of the whole batch's.
+    """
 
     states: list[State]
     positions: np.ndarray
-    """In the model's own coordinates, like the log densities in ``stats``."""
+    """The positions, in the model's own coordinates, as are the log densities in ``stats``."""
     stats: np.ndarray
     outputs: list[np.ndarray]
-    """Each output, flattened."""
+    """The draws of each recorded variable, flattened."""
     is_finite: bool
     divergent: np.ndarray
     """The numbers of the transitions that diverged."""
     failure: np.ndarray | None
     """A position at which the outputs could not be computed, if there was one."""
     work: float
-    """A guess at the nanoseconds that it took."""
+    """An estimate of the nanoseconds that the draws took."""
 
 
 def draw(batch: Sequence[ToDraw], stop: np.ndarray) -> list[Made]:
-    """Draw for models of one program and one `NutsModel.likeness`, in one compiled call."""
+    """Draw for a batch of models in one compiled call.
+
+    They must share their compiled program, and have equal `NutsModel.likeness`.
+    """
     first, extras = batch[0].model, [extras_of(state) for one in batch for state in one.states]
     counts, spaces, calls = [len(one.states) for one in batch], list[Space](), []
     for model, states, _, sizes in batch:

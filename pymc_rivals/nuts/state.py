@@ -1,6 +1,6 @@
 """A chain's state between calls, as bytes.
 
-Every stretch's states are pickled for a worker and encoded for a checkpoint. As seven small arrays
+States are pickled for workers and encoded for checkpoints after every span. As seven small arrays
 for each chain, they would cost more there than the draws. ``docs/formats.md`` has the layout.
 """
 
@@ -17,8 +17,10 @@ from ..util.jit import view
 from .moves.metric import Metric
 
 State = bytes | Mapping[str, Any]
-"""One chain's state, as `packed` gives it. It is in a dict if it has `Extras` or is
-`on_plain_code`."""
+"""One chain's state: the bytes from `packed`, or a dict of those and further fields.
+
+The further fields are its `Extras`, and the mark of `on_plain_code`.
+"""
 _HEAD = struct.Struct("<3Q")
 _STREAM = 4
 
@@ -30,18 +32,18 @@ class ChainState(NamedTuple):
 
 
 class Extras(NamedTuple):
-    """What a state says of the choices of its chain's warm-up."""
+    """The optional parts of a chain's state, which record what its warm-up chose."""
 
     coordinates: bytes | None = None
     """Packed conditional coordinates, in which the chain's position and metric then are."""
     position: np.ndarray | None = None
-    """With those, the same position in the model's own coordinates."""
+    """The position in the model's own coordinates, if the chain has conditional ones."""
     obstacle: str | None = None
-    """The reason why the chain keeps the model's own, although it may be in a funnel."""
+    """Why the chain keeps the model's own coordinates, although it may be in a funnel."""
     target_accept: float | None = None
     """The value that the warm-up chose, if it was left to it and is not the usual one."""
     mixture: bytes | None = None
-    """The table of `jumps`, if the chain jumps. Its metric is then that of one component."""
+    """The mixture that the chain jumps by, if any. The chain's metric is then one component's."""
     mirrored: bytes | None = None
     """The indices of the elements in which some modes are mirror images of each other."""
     is_search_unfinished: bool | None = None
@@ -52,7 +54,7 @@ class Extras(NamedTuple):
     split_steps: int | None = None
     """The centre of `split_hmc` and the steps of its transitions, if the chain makes any."""
     tuning_steps: int | None = None
-    """The transitions of the warm-up, if that took a shortcut."""
+    """The number of warm-up transitions that were made, if the warm-up ended early."""
 
 
 NO_EXTRAS = Extras()
@@ -72,7 +74,7 @@ def extras_of(state: State) -> Extras:
 
 
 def on_plain_code(state: State) -> State:
-    """Mark the state of a chain whose fast density failed its check, for whoever resumes it."""
+    """Mark a state as needing plain Numba code, because our compiled code failed its check."""
     return {"plain": state}
 
 
@@ -81,7 +83,7 @@ def is_on_plain_code(state: Any) -> bool:
 
 
 class Stacked(NamedTuple):
-    """The states of many chains of one size. Each array has the chains on its first axis."""
+    """The unpacked states of chains of one size. Each array has the chains on its first axis."""
 
     step_size: np.ndarray
     rng: np.ndarray
@@ -114,7 +116,7 @@ def blank(chains: int, size: int, jumps: int, room: int) -> Stacked:
 
 
 def stacked(states: Sequence[State]) -> Stacked:
-    """Unpack states."""
+    """Unpack the states of many chains into arrays with the chains on their first axis."""
     contents = [*map(_bytes_of, states)]
     size, jumps, _ = _HEAD.unpack_from(contents[0])
     ranks = np.array([_HEAD.unpack_from(content)[2] for content in contents])
@@ -179,5 +181,5 @@ def _parts(chains: Stacked, rank: int) -> Iterable[tuple[str, np.ndarray]]:
 
 
 def _bytes_of(state: State) -> bytes:
-    """Return the chain's own part of a state."""
+    """Return the packed bytes of a state, without its `Extras`."""
     return state if isinstance(state, bytes) else _bytes_of(state.get("plain") or state["chain"])

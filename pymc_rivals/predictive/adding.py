@@ -1,4 +1,4 @@
-"""Keep what an evaluation gives as groups: in the entries of a fit, or in a new fit of priors."""
+"""Store predictions and log likelihoods as groups of a fit's entries, or of a new fit."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _SCENARIOS = ("predictions", "posterior_predictive")
 
 
 class Addition(Evaluation):
-    """One call that adds a group to the entries of a record, or without one makes new entries."""
+    """One call that adds a group to each entry of a `Record`, or makes new entries."""
 
     def __init__(self, record: Record | None, wanted: Wanted, settings: Settings) -> None:
         super().__init__(wanted.group, record, settings)
@@ -43,7 +43,7 @@ class Addition(Evaluation):
         self.to_save_memory = f"Ask for {fewer}fewer `var_names=`, or some of the models."
         self._allowance, self._scratch = memory.Allowance(not self.holds_all), cache(Scratch)
         self._gone: Changes = dict.fromkeys([wanted.group, *_COMPANIONS.get(wanted.group, ())])
-        """Takes an earlier call's groups away, so that stale draws are not taken for new ones."""
+        """The groups of an earlier call to remove, lest stale draws be taken for new ones."""
         self._changes: dict[Hashable, Changes] = {}
         self._misfits: dict[Hashable, str | None] = {}
 
@@ -96,7 +96,7 @@ class Addition(Evaluation):
         return replace(new, coords={**new.coords, **labels})
 
     def _stale(self, old: Record, asked: Sequence[Hashable]) -> list[Hashable]:
-        """Return the targets that this call leaves out, and that hold an earlier scenario."""
+        """Return the targets that this call leaves out, but that already have its group."""
         if (group := self._wanted.group) not in _SCENARIOS:
             return []
         given = set(asked)

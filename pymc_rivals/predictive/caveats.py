@@ -1,4 +1,4 @@
-"""Find what the closing warning is to say of a model that can be evaluated, but may mislead."""
+"""Find the caveats to warn of, for a model that can be evaluated but whose results may mislead."""
 
 from __future__ import annotations
 
@@ -134,7 +134,10 @@ def _predictors_drawn(query: Query, wanted: Wanted) -> list[str]:
 
 
 def _scores_fitted_rows(query: Query, fitted: Fitted) -> bool:
-    """Tell whether they are the fitted values. A few held-out counts may be so by chance."""
+    """Tell whether the observations to be scored are the very ones that were fitted.
+
+    Values with at most two levels do not count, since a few held-out counts may match by chance.
+    """
     now = query.layout.data["observed_data"]
     return any(
         same_observations(now[name], fitted.observed[name]) and np.unique(now[name]).size > 2
@@ -156,10 +159,11 @@ def _with_changed_prior(query: Query, fitted: Fitted, wanted: Wanted) -> str | N
 
 
 def _misspelt(model: Any, query: Query, fitted: Fitted) -> Iterator[tuple[str, str]]:
-    """Yield each variable that is drawn from its prior, with a fitted one that it may stand for.
+    """Yield each variable that is drawn from its prior, with a fitted one that it may misspell.
 
-    That one has its shape, and is not in the model. The effect of a new group, whose prior depends
-    on fitted variables, counts only if its name or its labels are close to the other's too.
+    The fitted one must have the same shape, and be missing from the model. The effect of a new
+    group, whose prior depends on fitted variables, counts only if its name or its labels are close
+    to the other's too.
     """
     observed = {*fitted.observed, *fitted.with_gaps}
     imputed = {f"{name}_unobserved" for name in observed}
@@ -180,7 +184,7 @@ def _misspelt(model: Any, query: Query, fitted: Fitted) -> Iterator[tuple[str, s
 
 
 def _runs_along_rows(name: str, query: Query, fitted: Fitted) -> bool:
-    """Tell whether a ``pm.Data`` has the observations' first axis, or one that has changed."""
+    """Tell whether a ``pm.Data`` has an element for each observation, or has changed its shape."""
     now = Axes.in_model(query.layout, name, query.layout.data["constant_data"][name].shape)
     before = Axes.in_group(fitted.constants, name)
     if not now.shape or len(now.shape) != len(before.shape):

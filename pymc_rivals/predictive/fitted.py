@@ -1,4 +1,4 @@
-"""What a fit holds of one target, and whether a model has the rows that it was fitted to."""
+"""Read one target's groups in a fit, and tell whether a model has the rows it was fitted to."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class Axes(NamedTuple):
 
 
 class Fitted:
-    """What a fit holds of one target. Without an entry, or without a group, that is empty.
+    """The groups that a fit holds of one target. Any that it lacks is empty.
 
     PyMC splits an observed variable ``y`` that has gaps in two: ``y_observed`` is observed, and the
     free variable ``y_unobserved`` is imputed. ``y`` itself is then a deterministic.
@@ -117,7 +117,10 @@ class Fitted:
         return [k for k, x in now.items() if k in before and not same_observations(x, before[k])]
 
     def has_the_gaps_of(self, layout: Layout, name: str, present: np.ndarray) -> bool:
-        """Tell whether a variable, observed where it is ``present``, has the fitted rows."""
+        """Tell whether a model has a variable's fitted rows, with the same missing values.
+
+        ``present`` is a mask of where the model observes it.
+        """
         if name not in self.with_gaps or self.has_other_observations(layout):
             return False
         now = layout.data["observed_data"]
@@ -136,5 +139,5 @@ class Fitted:
 
 
 def _by_whole_name(observed: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Let the observed part of a variable with gaps go by that variable's name too."""
+    """Add each ``y_observed`` to the mapping under the name ``y`` too."""
     return {name.removesuffix("_observed"): x for name, x in observed.items()} | dict(observed)

@@ -25,7 +25,7 @@ from .settings import Settings, Wanted
 
 COLUMNS = ("observed", "median", "lower", "upper", "elpd", "crps")
 _MOST_SEARCHES = 5
-"""The folds in which the observed column is sought. One whose rows are all gaps cannot show it."""
+"""The most folds in which the observed column is sought. One with only gaps cannot show it."""
 _LEAK = (
     "build gives the fitted rows {} once later rows are added, so the future has leaked into the "
     "past, and the scores would be wrong. That happens if it centres, scales or bins by its own "
@@ -38,7 +38,7 @@ class Fold(NamedTuple):
 
     rows: np.ndarray
     fitted: int
-    """The number of them that are fitted."""
+    """The number of those rows that are fitted. The rest are held out."""
     cutoff: int
     """A row of the table whose time is the last to be fitted."""
 
@@ -78,7 +78,7 @@ def folds_of(
 
 
 class Backtest(HeldOutScoring):
-    """Scores each fold's held-out rows, once its longer model has been checked for a leak."""
+    """The scoring of each fold's held-out rows, with a check that no forecast has seen them."""
 
     def __init__(
         self,
@@ -100,7 +100,7 @@ class Backtest(HeldOutScoring):
             LOG_LIKELIHOOD, var_names, data=self._new_rows, sample_new_groups=True, held_out=True
         )
         self._outcome: str | None = None
-        """The column that is observed, once a fold has shown it."""
+        """The name of the table's column that the models observe, once a fold has shown it."""
         self._searches_left = _MOST_SEARCHES
         self._rows: dict[Hashable, np.ndarray] = {}
         """The row of the table of each observation that was scored."""
@@ -136,7 +136,10 @@ class Backtest(HeldOutScoring):
         return self._data.take(fold.rows[: None if with_later else fold.fitted])
 
     def _to_score(self, key: Hashable) -> tuple[Hashable, Any]:
-        """Return a fold's longer model, or for Bambi the fitted one, with its new rows noted."""
+        """Return a fold's model on its fitted and held-out rows together.
+
+        For Bambi, return the model of the fitted rows, and note the held-out ones in ``_new_rows``.
+        """
         if key in self._past.failures:
             return key, self._past.failures[key]
         if not is_bambi(longer := built(self._build, self._rows_of(key, True))):
@@ -217,7 +220,7 @@ class _Past(NamedTuple):
     """A fitted model's observations, and their log likelihood at the first draw of each chain."""
 
     length: int
-    """Their number, with any gaps, which the next two leave out."""
+    """The number of observations, counting any missing ones, which the other fields leave out."""
     values: np.ndarray
     terms: np.ndarray
 

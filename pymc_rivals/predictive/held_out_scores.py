@@ -30,7 +30,7 @@ _POINTWISE = ("elpd", "crps", "mae", "coverage")
 FIGURES = (*_POINTWISE, "lower", "median", "upper")
 _TOTALS = ("elpd", "se", "crps", "mae", "coverage", "n_obs")
 _FEWEST_DRAWS = 5
-"""An elpd that rests on fewer effective draws has a Monte Carlo error of about a half, or more."""
+"""The effective draws below which an elpd has a Monte Carlo error of about a half, or more."""
 _AT_ONCE = 1 << 18
 """The numbers that are copied and scored in one go."""
 
@@ -47,11 +47,11 @@ class _Scores:
     """(column, observation), with the columns `FIGURES`."""
     rests_on_few_draws: bool
     has_forecast: bool
-    """Whether its observations are to be drawn, for the figures other than elpd."""
+    """Whether the target's observations are to be drawn too, for the figures other than elpd."""
 
 
 class _OneAtATime(Evaluation):
-    """An evaluation that turns each result into figures, and so keeps none."""
+    """An evaluation that turns each target's draws into figures at once, and so stores no draws."""
 
     holds_all, piece_bytes = False, 1 << 25
     to_save_memory = "Score some of its rows at a time, or thin the fit."
@@ -65,7 +65,7 @@ class HeldOutScoring(_OneAtATime):
         self._record, self._pointwise, self._scores = record, pointwise, dict[Hashable, _Scores]()
         self._forecasts = _Forecasts(record, settings, self.display, self._scores, prob)
         self._earlier: list[tuple[np.ndarray, np.ndarray, int]] = []
-        """For each piece of the latest target, its `log_mean_likelihood` and its draws a chain."""
+        """The `log_mean_likelihood` and the length of each piece of the current target."""
 
     def score(self, models: Any, wanted: Wanted) -> tuple[pd.DataFrame, str]:
         """Return the table, and the text of the closing warning."""
@@ -151,7 +151,7 @@ class HeldOutScoring(_OneAtATime):
 
 
 class _Forecasts(_OneAtATime):
-    """Draws the observations, and fills in the figures that compare those with the real ones."""
+    """The evaluation that draws the held-out observations, and scores the draws against them."""
 
     def __init__(
         self,
@@ -167,12 +167,15 @@ class _Forecasts(_OneAtATime):
         self.phase, self._scores, self._prob = "Scores", scores, prob
         self._scratch: Scratch
         self._earlier: list[list[Blob]] = []
-        """By piece and by part of its elements, the draws so far of a target that is half done."""
+        """The draws so far of an unfinished target, by piece and by part of its elements."""
 
     def keep(
         self, key: Hashable, reading: Reading, arrays: Mapping[str, np.ndarray], draws: range
     ) -> None:
-        """A quantile needs all draws of an element, so pieces wait on disk until the last comes."""
+        """Score a target's draws once all have come. Until then its pieces wait on disk.
+
+        A quantile needs all the draws of an element.
+        """
         (values,), own, (chains, length) = (
             arrays.values(),
             self._scores[key],

@@ -17,7 +17,7 @@ from .settings import Wanted
 
 
 def overlap_of(model: Any, fitted: Fitted, wanted: Wanted) -> Overlap:
-    """Find what a model on other labels has in common with its fit."""
+    """Find the elements and observations that a model on other labels shares with its fit."""
     if (wanted.group == LOG_LIKELIHOOD and not wanted.held_out) or not model.coords:
         return Overlap()
     layout, posterior = layout_of(model, Request()), fitted.posterior
@@ -94,7 +94,7 @@ def _match(now: Axes, before: Axes) -> Match | None:
 
 
 def _check_numbers(name: str, now: Axes, before: Axes, changed: set[str]) -> None:
-    """Refuse labels that only count from zero, unless the model may go on from the fitted rows."""
+    """Refuse to match by the labels 0, 1, 2, ..., unless the model begins with the fitted rows."""
     for axis, dim in enumerate(now.dims):
         are_counts = (
             now.is_numbered(axis) and before.is_numbered(axis) and now.differs(before, axis)

@@ -15,7 +15,7 @@ from pandas.api.types import is_bool_dtype, is_integer_dtype, is_numeric_dtype
 from .reading import Reading
 
 Reader = Callable[[pd.DataFrame], Reading | None]
-"""Builds a model of some rows and reads it. It returns None if either fails."""
+"""A function that builds a model of some rows and reads it, or returns None if either fails."""
 
 
 def outcome_column(

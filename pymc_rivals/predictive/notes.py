@@ -23,7 +23,7 @@ class _Note(NamedTuple):
 
 
 class Notes:
-    """Collects what the warning needs of each finished target, so that its model can be let go."""
+    """The remarks on each finished target for the closing warning, kept without its model."""
 
     def __init__(self, what: str) -> None:
         self._what, self._done = what, dict[Hashable, _Note]()

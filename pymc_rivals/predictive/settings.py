@@ -9,7 +9,7 @@ PRIOR, PRIOR_PREDICTIVE = "prior", "prior_predictive"
 
 
 class Settings(NamedTuple):
-    """The checked options of such a call."""
+    """The checked options of a call that makes predictions, log likelihoods or scores."""
 
     seed: tuple[int, ...] | None
     progressbar: bool

@@ -3,7 +3,7 @@
 A free variable is taken by its name, under these rules:
 
 - What the fitted model observed is never taken. Imputed values are kept only for the fitted rows.
-- Along a dim with labels, elements are matched by label (`labels.py`), and new ones are drawn.
+- Along a dim with labels, elements are matched by label (`labels`), and new ones are drawn.
 - Along a dim without, the lengths must agree. A variable with an element for each observation
   belongs to the fitted observations, so for others the user has to say what is meant.
 """
@@ -91,7 +91,7 @@ def check_row_effects(model: Any, query: Query, fitted: Fitted, wanted: Wanted) 
 def _row_effects(
     model: Any, query: Query, fitted: Fitted, wanted: Wanted
 ) -> list[tuple[str, str, bool]]:
-    """List the variables that would give the fitted rows' effects to what may be other rows.
+    """List the variables with an effect for each fitted row that would be reused for other rows.
 
     Each comes with the observed variable, and with whether that is sure. Sure ones come first.
     """

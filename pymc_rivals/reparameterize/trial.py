@@ -26,24 +26,32 @@ from .effects.hierarchy import Hierarchy, Learnt
 logger = logging.getLogger("pymc_rivals")
 
 _MANY_EFFECTS = 5
-"""With fewer effects, a model is a small regression and not a hierarchy."""
+"""The fewest effects of a hierarchy. A model with fewer is a small regression."""
 _LEARNT_FROM = 24
 """The number of draws that the coordinates are fitted to."""
 _LOOSE, _TIGHT = 0.4, 0.08
 """The spreads of a scale, mostly in its log, above which it varies much, and below which too little
 to lead into a funnel."""
 _OVER_ONE_EFFECT = 0.55
-"""The log of a scale over ``n`` effects has a spread of at least ``0.71 / sqrt(n)``. One with less
-than this over ``sqrt(n)`` is held by many more rows of data, as most noise scales are."""
+"""The spread of a log scale, times ``sqrt(n)``, below which its ``n`` effects do not govern it.
+
+The log of a scale over ``n`` effects has a spread of at least ``0.71 / sqrt(n)``. One with much
+less is held by many more rows of data, as most noise scales are.
+"""
 _TIED, _STILL_TIED = 3.5, 12.0
-"""The inflation of a scale above which effects may be holding it back, and that above which a dear
-factorisation is tried in place of a cheap one."""
+"""Two thresholds on a scale's `Preview.inflation`.
+
+Above the first, the effects may be holding the scale back. If it is still above the second in new
+coordinates, a costly factorisation is tried in place of the cheap one.
+"""
 _BREAK_EVEN = 7
-"""If the effects are multiplied by a matrix that depends on the scales, a step in new coordinates
-does more work for each of its rows. That can pay only if the square root of some scale's inflation
-is above the number of rows divided by this."""
+"""The break-even point for effects that are multiplied by a matrix which depends on the scales.
+
+A step in new coordinates then does more work for each of its rows. That can pay only if the square
+root of some scale's inflation is above the number of rows divided by this.
+"""
 _FAR, _NEGLIGIBLE, _MOST_PROBED = 2.0, 15.0, 100
-"""A neck is sought this far along each of the first so many scales, down to so many nats."""
+"""The limits of `_has_neck`: its distance along a scale, its depth in nats, and its scales."""
 _GAIN_IF_LOOSE, _GAIN_IF_TIGHT, _WORST_LOSS = 1.2, 2.5, 0.4
 """The factors by which new coordinates must cut the inflation of some scale, and of every scale.
 For a scale that is not loose they only buy speed, so they must pay for their dearer steps."""
@@ -66,7 +74,7 @@ class Preview(NamedTuple):
 
 
 Trial = Callable[[bytes, np.ndarray], Preview]
-"""Makes a few draws in packed `Coordinates`, starting from a position of the model."""
+"""A function that makes a few draws in packed `Coordinates`, from a position of the model."""
 
 
 class Choice(NamedTuple):
@@ -77,7 +85,7 @@ class Choice(NamedTuple):
     reach: float = 0.0
     """The sum of squares of the standardised effects, beyond which a chain is in another mode."""
     obstacle: str | None = None
-    """The reason why the model keeps its own, although it may have a funnel."""
+    """The reason why the model keeps its own coordinates, although it may have a funnel."""
     target_accept: float | None = None
 
     def added_to(self, extras: Extras) -> Extras:
@@ -86,14 +94,14 @@ class Choice(NamedTuple):
         )
 
     def is_out_of_reach(self, point: np.ndarray) -> bool:
-        """Tell whether a chain is in another mode than that in which they were learnt."""
+        """Tell whether ``point`` is outside the mode that the coordinates were fitted in."""
         if self.coordinates is None:
             return False
         return not (point[Coordinates.unpacked(self.coordinates).at] ** 2).sum() <= self.reach
 
 
 class Reparameterizer:
-    """Learns and applies a model's conditional coordinates. ``start`` is any position of it."""
+    """The chooser and builder of one model's conditional coordinates. ``start`` is any position."""
 
     def __init__(
         self,
@@ -132,7 +140,10 @@ class Reparameterizer:
         return self.map_of(coordinates).from_model(np.concatenate(polar).T, effects.T)
 
     def attributes(self, coordinates: bytes, free: Sequence[str]) -> dict[str, list[str]]:
-        """Name the effects that the coordinates change and, if they are many, their scales."""
+        """Return the posterior's attributes that name the reparameterised variables.
+
+        The scales are named too, if the effects are many.
+        """
         unpacked = Coordinates.unpacked(coordinates)
         named = {REPARAMETERIZED: unpacked.at}
         if unpacked.at.size >= _MANY_EFFECTS:
@@ -159,9 +170,9 @@ class Reparameterizer:
             return Choice(obstacle=f"{type(error).__name__}: {gist(error)}")
 
     def learnt_from(self, positions: np.ndarray) -> bytes | None:
-        """Return coordinates that fit some ``positions``, with no trial. None if there are none.
+        """Fit coordinates to ``positions`` with no trial run. Return None if that cannot be done.
 
-        The reason for that is left to `choose`, should the chains come to need them.
+        `choose` reports the reason, should the chains come to need them.
         """
         try:
             if self._hierarchy.effects:
@@ -183,7 +194,7 @@ class Reparameterizer:
         return bool(own.spread(scales).max() > loose or own.inflation(scales).max() > _TIED)
 
     def _try(self, positions: np.ndarray, trial: Trial, work: float, thorough: bool) -> Choice:
-        """Try the coordinates, and take them if they leave the scales freer than before."""
+        """Make a trial run in new coordinates, and keep them if they cut the scales' inflation."""
         scales, linear = self._scales, 50 * self._density.size + int(work)
         most_work = linear + (_DEAR if thorough else _CHEAP)
         learnt, new, positions = self._tried(positions, trial, most_work)

@@ -30,7 +30,7 @@ from .random_streams import generator
 _TRIAL_DRAWS = 3
 _PROBE_DRAWS = 32
 _UNEVALUATED: dict[str, Any] = {}
-"""Keeps ``inspect.signature`` from evaluating annotations, which may name what is not imported."""
+"""The options that keep ``inspect.signature`` from evaluating annotations, which could fail."""
 if sys.version_info >= (3, 14):
     from annotationlib import Format
 
@@ -153,7 +153,7 @@ class CustomSampler(ChainByChain, Sampler):
         return self._read(result[0], n), result[1]
 
     def _read(self, returned: Any, n: int) -> Draws:
-        """Check what the target returned as ``n`` draws, and put each array in its slot."""
+        """Check the ``n`` draws that the target returned, and key them by group and name."""
         if isinstance(returned, tuple) and len(returned) == 2 != n:
             raise Refusal(
                 "It returned a pair as its draws. Return an array or a dict of arrays. If the pair "

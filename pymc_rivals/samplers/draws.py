@@ -24,10 +24,10 @@ class Block(NamedTuple):
 
 
 class ChainByChain(Routine):
-    """A routine that works on one chain at a time."""
+    """The base of the samplers and evaluators that work on one chain at a time."""
 
     def start(self, warmup: Warmup, stop: np.ndarray) -> Any:
-        """Warm a chain up and return its state. A raised ``stop[0]`` may cancel it."""
+        """Warm a chain up and return its state. Setting ``stop[0]`` may cancel that."""
         return warmup
 
     @abstractmethod

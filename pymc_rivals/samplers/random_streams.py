@@ -21,7 +21,7 @@ def stream(rng: np.random.Generator) -> np.ndarray:
 
 
 def random_words(seeds: Sequence[Sequence[int]], count: int) -> np.ndarray:
-    """Return ``count`` random 64-bit words for each seed, far sooner than a generator could."""
+    """Return ``count`` random 64-bit words for each seed, far quicker than a generator could."""
     texts = (",".join(map(str, seed)).encode() for seed in seeds)
     content = b"".join([hashlib.shake_128(text).digest(8 * count) for text in texts])
     return np.frombuffer(content, "<u8").reshape(len(seeds), count)

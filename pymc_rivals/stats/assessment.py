@@ -22,7 +22,7 @@ class Assessment(NamedTuple):
     diagnostics: Diagnostics
     stalled: bool
     alone: float
-    """The share of the draws that have a joint cell to themselves."""
+    """The share of the draws that are alone in their joint cell."""
     pareto_k: float
     """The shape of the tail of a weighted target's weights, and otherwise NaN."""
 
@@ -33,7 +33,7 @@ class Assessment(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """All that an assessment of one target works from."""
+    """The draws and settings from which one target's `Assessment` is computed."""
 
     scored: ScoredDraws
     """The draws that the errors are taken from."""
@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
     """The draws that the diagnostics are taken from."""
     criterion: Rule | None
     patience: int
-    """With fewer scored draws than this in each chain, it is not called stalled."""
+    """The scored draws that each chain needs before the target can be called stalled."""
 
     def likeness(self) -> object:
         return self.scored.likeness(), self.scored.scheme.tail, id(self.criterion)

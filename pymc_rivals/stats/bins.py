@@ -55,7 +55,7 @@ def flat(values: np.ndarray) -> np.ndarray:
 
 
 def marginal_cells(draws: Sequence[Sequence[np.ndarray]], bins: Sequence[Sequence[Bins]]) -> Cells:
-    """Bin each element of each variable by itself. Both are given by variable, and then by target.
+    """Bin each element of each variable by itself.
 
     Where one target has ``edges`` for a variable, all must have the same.
     """
@@ -103,7 +103,10 @@ def _side_by_side(arrays: Sequence[np.ndarray], starts: np.ndarray, size: int) -
 
 
 def labels(values: np.ndarray, bins: Bins) -> np.ndarray:
-    """Number each draw's bin as any run would, as (chain, draw, element). NaN is `_MISSING`."""
+    """Number each draw's bin in a way that is the same in every run, as (chain, draw, element).
+
+    NaN gets the number `_MISSING`.
+    """
     values = flat(values)
     if bins.grid is None and bins.edges is None:
         return values.astype(np.int64)
@@ -176,7 +179,7 @@ def _on_edges(values: np.ndarray, edges: np.ndarray, ids: np.ndarray, at: int) -
 
 @kernel
 def _scramble(x: np.uint64) -> np.uint64:
-    """The finaliser of SplitMix64."""
+    """Mix the bits of a 64-bit integer, by the finaliser of SplitMix64."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))

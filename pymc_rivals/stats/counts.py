@@ -123,7 +123,7 @@ def _count(
 
 @entry_point
 def _arrive(ids: np.ndarray, first: int, counts: np.ndarray, arrivals: np.ndarray) -> None:
-    """Record the count to which each draw after the ``first`` brings its cell, in ``arrivals``."""
+    """Count the draws from ``first`` on, and record each cell's new count in ``arrivals``."""
     for draw in range(arrivals.shape[1]):
         for chain in range(ids.shape[0]):
             for e in range(ids.shape[2]):

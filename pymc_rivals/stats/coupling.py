@@ -1,4 +1,4 @@
-"""Give separately fitted targets the shocks that their past residuals shared, on plain arrays.
+"""Reorder separately fitted targets' predictions to be correlated as their residuals were.
 
 The variance of a total depends on the targets' correlations only through their weighted mean. So
 that mean is all that is estimated, and one common factor reproduces it. No matrix of targets by
@@ -20,7 +20,7 @@ _MOST_PERSISTENCE = 0.95
 
 
 class Shock(NamedTuple):
-    """What the past residuals of some targets have in common."""
+    """The common factor in the past residuals of some targets."""
 
     correlation: float
     """The mean correlation between two targets, or 0 if it is within chance."""
@@ -40,7 +40,7 @@ def standardised_residuals(observed: np.ndarray, draws: np.ndarray) -> np.ndarra
 
 
 class Residuals:
-    """Running sums over the targets of one total, for each of so many past ``occasions``."""
+    """Running sums of the targets' residuals, for each of a number of past ``occasions``."""
 
     def __init__(self, occasions: int) -> None:
         self._sums = np.zeros((5, occasions))
@@ -66,7 +66,7 @@ class Residuals:
 
 
 def common_factor(shock: Shock, shape: tuple[int, int], is_series: bool) -> np.ndarray:
-    """Draw the shock, as standard normals (draw, element).
+    """Draw the common factor, as standard normals of shape (draw, element).
 
     It is a random mixture of the shock's history, with the same numbers in every call. So two
     totals' shocks are correlated as their histories were. Along a series, the shock persists.
@@ -100,9 +100,10 @@ def coupled(
 
 
 def offsets(sds: np.ndarray, correlation: float) -> np.ndarray:
-    """Return the share of their independent sum that each target must lose, in `opposed`.
+    """Return each target's ``offset`` for `opposed`, to get a negative mean ``correlation``.
 
-    Targets with these ``sds`` then have that negative mean ``correlation``, or as near as can be.
+    ``sds`` has the targets' standard deviations. If that correlation is impossible, come as near as
+    can be.
     """
     weights = sds / np.linalg.norm(sds)
 
@@ -118,7 +119,10 @@ def offsets(sds: np.ndarray, correlation: float) -> np.ndarray:
 def opposed(
     draws: np.ndarray, total: np.ndarray, offset: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Reorder each element's ``draws`` (draw, element) against the independent ``total``."""
+    """Reorder each element's ``draws`` (draw, element) to correlate negatively with the ``total``.
+
+    ``total`` is the sum of the targets' independent draws, and ``offset`` comes from `offsets`.
+    """
     ascending, scores = _ranked(draws, rng)
     with np.errstate(invalid="ignore"):
         standardised = np.nan_to_num((total - total.mean(axis=0)) / total.std(axis=0))

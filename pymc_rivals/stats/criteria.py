@@ -122,7 +122,7 @@ class JensenShannon(Binned):
 
 
 class OfDraws(Rule):
-    """A criterion that needs the draws themselves, and so takes one stretch at a time."""
+    """A criterion that needs the draws themselves and not only counts, and so cannot be batched."""
 
     @abstractmethod
     def of_stretch(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray: ...

@@ -1,4 +1,4 @@
-"""Correct the divergence error for the dependence within Markov chains.
+"""Correct the divergence error for the autocorrelation of Markov chains.
 
 The Jensen-Shannon divergence among contiguous batches of a run is the paper's replicate identity
 applied within it. We find the number of times, ``tau >= 1``, that independent draws would each have

@@ -17,7 +17,7 @@ R_HAT, ESS_PER_CHAIN = 1.01, 100
 TOO_DIVERGENT = 0.1
 """The share of divergent transitions beyond which draws cannot be trusted, however well mixed."""
 _DIRECT_LAGS = 400
-"""Geyer's sum mostly ends within a few lags. Beyond these, an FFT is quicker."""
+"""The lags whose autocovariances are computed directly. Beyond these, an FFT is quicker."""
 _VALUES_AT_ONCE, _MOST_CACHED = 1 << 18, 1 << 15
 
 
@@ -29,7 +29,7 @@ class Diagnostics(NamedTuple):
     r_hat: float
 
     def shortfall(self, chains: int) -> float:
-        """Estimate the draws needed over the draws made: at most 1 if converged, NaN if unknown."""
+        """Estimate draws needed / draws made: at most 1 if converged, and NaN if unknown."""
         mixing = (self.r_hat - 1) / (R_HAT - 1) if self.r_hat > R_HAT else 0.0
         return max(self.ess_shortfall(chains), mixing)
 
@@ -40,7 +40,10 @@ class Diagnostics(NamedTuple):
 
 
 def diagnose(draws: list[np.ndarray], tail: float = 0.05) -> Diagnostics:
-    """Diagnose some (chain, draw, ...) arrays. ``tail`` is the probability for the tail ESS."""
+    """Return the worst ESS and R-hat of some (chain, draw, ...) arrays.
+
+    ``tail`` is the probability in each tail, for the tail ESS.
+    """
     return diagnose_all([draws], tail)[0]
 
 

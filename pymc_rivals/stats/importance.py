@@ -17,10 +17,10 @@ TOO_HEAVY = 0.7
 
 
 class Resample(NamedTuple):
-    """Tells which raw draws a resample is made of, and how good their weights were."""
+    """The indices that resample some weighted draws, and the quality of their weights."""
 
     origins: np.ndarray
-    """For each (chain, draw) of the resample, its place among the raw draws, chain after chain."""
+    """(chain, draw): the index of each resampled draw among the raw ones, chain after chain."""
     efficiency: float
     """The ESS of the weights, over the number of raw draws."""
     pareto_k: float

@@ -1,4 +1,4 @@
-"""Each element's moments, interval and diagnostics, as in ArviZ's summary."""
+"""Compute each element's moments, interval and diagnostics, as in ArviZ's summary."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ COLUMNS = ("mean", "sd", "median", "lower", "upper", "mcse_mean", "ess_bulk", "e
 
 
 class MoreColumns(NamedTuple):
-    """The figures that the user asks for besides the usual `COLUMNS`."""
+    """The further summary columns that the user asks for, besides the usual `COLUMNS`."""
 
     quantiles: tuple[float, ...] = ()
     ref_val: float | None = None
@@ -35,7 +35,7 @@ _NO_MORE = MoreColumns()
 
 
 def is_binary(draws: np.ndarray) -> bool:
-    """Tell whether all draws are 0 or 1. Then so are their quantiles, and only the mean informs."""
+    """Tell whether all draws are 0 or 1, in which case their quantiles say nothing."""
     return bool(((draws == 0) | (draws == 1)).all())
 
 

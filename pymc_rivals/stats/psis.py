@@ -1,7 +1,8 @@
 """Leave-one-out densities by Pareto smoothed importance sampling, for many observations at once.
 
 The method is that of Vehtari et al. (2024), "Pareto smoothed importance sampling", with the fit of
-Zhang and Stephens (2009). ArviZ takes one observation at a time, in Python.
+Zhang and Stephens (2009). ArviZ gives the same numbers, but takes one observation at a time in
+Python, which is many times slower.
 """
 
 import math

@@ -11,7 +11,7 @@ from .tally import JOINT
 
 
 class Replicates:
-    """``H(mean histogram) - mean H(histogram)``, with every run weighted alike."""
+    """A running Jensen-Shannon divergence among runs: ``H(mean histogram) - mean H(histogram)``."""
 
     def __init__(self, bins: Mapping[str, Bins], joint: bool) -> None:
         self.bins, self.joint = bins, joint

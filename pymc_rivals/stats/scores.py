@@ -1,4 +1,4 @@
-"""How well draws of a predictive distribution foretell observations, on plain arrays."""
+"""Score the draws of a predictive distribution against observations, on plain arrays."""
 
 from __future__ import annotations
 

@@ -35,7 +35,7 @@ def _earlier(tally: Tally, stretch: int, times_shorter: int) -> Tally:
 
 
 def _in_separate_modes(tally: Tally, stretch: int, between: np.ndarray, total: np.ndarray) -> bool:
-    """Return whether the chains are each settled, but as far apart as at a quarter the length.
+    """Tell whether the chains have each settled, and are as far apart as at a quarter the length.
 
     A slow chain is told apart by its halves, which differ about as much as the chains do.
     """
@@ -49,7 +49,7 @@ def _in_separate_modes(tally: Tally, stretch: int, between: np.ndarray, total: n
 
 
 def _drifting(tally: Tally, stretch: int, total: np.ndarray) -> bool:
-    """Return whether batches that differ widely do so hardly less than at an eighth the length."""
+    """Tell whether a sticky run's parts differ hardly less than at an eighth of its length."""
     now = tally.by_variable(total)
     worst = int(now.argmax())
     if tally.by_variable(tally.inflation[stretch])[worst] < _DEPENDENT:

@@ -1,4 +1,4 @@
-"""The scored draws of many like targets, binned: what every criterion works from."""
+"""Count the draws of many targets in their bins. Every criterion works from these counts."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .importance import Resample
 
 JOINT = "joint"
 MOST_VALUES = 1 << 19
-"""A tally should count no more numbers than this, over all its stretches, if that can be helped."""
+"""The number of values that one `Tally` should count at most, if that can be helped."""
 _ENOUGH_TO_MOVE = 50
 
 
@@ -33,7 +33,7 @@ class Scheme:
     markov: bool = True
     corrected: bool = True
     moving: tuple[tuple[str, ...], ...] = ()
-    """Sets of variables, none of which can be wholly constant in a working chain."""
+    """Sets of variables, in each of which at least one must vary if the chain works."""
     tail: float = 0.05
     """The probability in each tail, for the tail ESS."""
 
@@ -47,13 +47,13 @@ class ScoredDraws(NamedTuple):
     """The *looks* of each stretch: the numbers of draws per chain at which errors are wanted. The
     correction for dependence is worked out once for a stretch, at its last look."""
     resample: Resample | None = None
-    """How the draws were resampled, if the target is weighted."""
+    """The resampling that gave these draws, if the target is weighted."""
 
     @classmethod
     def whole(
         cls, draws: Mapping[str, np.ndarray], scheme: Scheme, resample: Resample | None = None
     ) -> ScoredDraws:
-        """Score the draws once, at their end."""
+        """Wrap some draws with a single look, at their full length."""
         return cls(draws, scheme, [np.array([draws[scheme.monitored[0]].shape[1]])], resample)
 
     @property
@@ -76,12 +76,12 @@ class ScoredDraws(NamedTuple):
         return settings, *self.sizes.items(), *edges
 
     def upto(self, length: int) -> ScoredDraws:
-        """Return the first ``length`` draws of each chain, to be scored at their end."""
+        """Return the first ``length`` draws of each chain, with a single look at their end."""
         draws = {name: x[:, :length] for name, x in self.draws.items()}
         return self.whole(draws, self.scheme, self.resample and self.resample.part(slice(length)))
 
     def frozen(self, length: int) -> tuple[str, ...]:
-        """Return the variables that should move, but did in no chain's first ``length`` draws."""
+        """Name the variables that should vary, but did in no chain's first ``length`` draws."""
         stuck: list[str] = []
         for names in self.scheme.moving if length >= _ENOUGH_TO_MOVE else ():
             draws = [self.draws[name] for name in names if name in self.draws]
@@ -157,7 +157,7 @@ class Tally:
 
     @property
     def batches(self) -> np.ndarray:
-        """The counts in contiguous pieces of each chain, as (piece, cell): batches, as in MCMC."""
+        """The counts in contiguous pieces of each chain, as (piece, cell), as for batch means."""
         return self._counted[0]
 
     @property
@@ -211,7 +211,7 @@ class Tally:
         return by_element * self.by_look(self.inflation) if self.is_corrected else by_element
 
     def unless_frozen(self, errors: np.ndarray) -> np.ndarray:
-        """Make the error infinite where a chain never moved, as its histogram looks exact."""
+        """Make the error infinite where the chains never moved, as such a histogram looks exact."""
         return np.where(self.by_look(self.frozen), np.inf, errors) if self.is_corrected else errors
 
     def by_variable(self, by_element: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How much memory the draws may take.
+"""The limits on the memory that draws may take.
 
 Draws with no other place may fill `room_for_draws`. Of those that are on disk, each holder keeps
 only an `Allowance` in memory as well.
@@ -13,7 +13,7 @@ import psutil
 REMEDIES = "Store less with `var_names` (and `monitor`), raise `thin`, or ask for fewer draws."
 ON_DISK = "Pass `checkpoint=` with a folder, and the draws live there."
 _KEPT = 64 << 20
-"""The bytes in an allowance. A fit that is smaller than this never reads its files."""
+"""The bytes of draws on disk that a holder keeps in memory too. A smaller fit reads no files."""
 _OUTGROWN = 4
 _SHARE = 0.5
 """The draws' share of the free memory. The rest is for scoring, and for the entries' copies."""
@@ -21,7 +21,7 @@ _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 
 
 class Allowance:
-    """Counts the bytes that one holder has in memory. There is no limit unless ``on_disk``."""
+    """A count of one holder's bytes in memory, which has a limit only if ``on_disk``."""
 
     def __init__(self, on_disk: bool = True) -> None:
         self._on_disk, self._used = on_disk, 0
@@ -32,7 +32,7 @@ class Allowance:
 
     @property
     def is_outgrown(self) -> bool:
-        """Whether so much is on disk alone that the part in memory saves few reads."""
+        """Whether so many draws are only on disk that keeping some in memory saves few reads."""
         return self._on_disk and self._used > _OUTGROWN * _KEPT
 
     def take(self, nbytes: int) -> bool:

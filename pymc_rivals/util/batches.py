@@ -1,4 +1,4 @@
-"""Work on like things together, and get the results back in the order of the things."""
+"""Process a list in groups or portions, and keep the order of its items."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -10,7 +10,10 @@ R = TypeVar("R")
 def in_groups(
     things: Sequence[T], likeness: Callable[[T], Hashable], work: Callable[[list[T]], Sequence[R]]
 ) -> list[R]:
-    """Call ``work`` on each group of things of equal ``likeness``. It gives a result for each."""
+    """Call ``work`` on each group of things of equal ``likeness``. Return results in order.
+
+    ``work`` must return one result for each thing in its group.
+    """
     groups: dict[Hashable, list[int]] = {}
     for i, thing in enumerate(things):
         groups.setdefault(likeness(thing), []).append(i)
@@ -22,7 +25,7 @@ def in_groups(
 
 
 def portions(things: Iterable[T], size: Callable[[T], float], most: float) -> Iterator[list[T]]:
-    """Yield the things in order, as many at a time as have at most that size, or else just one."""
+    """Yield consecutive portions of at ``most`` that total ``size``, or else of one thing."""
     portion, total = list[T](), 0.0
     for thing in things:
         if (total := total + (own := size(thing))) > most and portion:

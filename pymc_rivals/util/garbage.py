@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _FROZEN_BY_PYTHON = 10_000
-"""Python 3.12 freezes a few hundred objects of its own. More than this many are someone else's."""
+"""The most frozen objects that are taken to be Python's own. Python 3.12 freezes a few hundred."""
 _full_passes_at_last_block = -1
 
 

@@ -54,22 +54,22 @@ with contextlib.suppress(ImportError):  # it saves time, and nothing else
     _INNER["pipeline_class"] = private_names.for_linking_compiler()
 
 entry_point = cached(nogil=True, **_BARE)
-"""Decorates a function that Python calls: cached on disk, free of the GIL, and not allocating."""
+"""A decorator for a kernel that Python calls: cached on disk, free of the GIL, not allocating."""
 
 brief = cached(**_BARE)
-"""Decorates an entry point that is over too soon to be worth releasing the GIL."""
+"""A decorator for an entry point that is over too soon to be worth releasing the GIL."""
 
 kernel = numba.njit(forceinline=True, **_INNER)
-"""Decorates a function that only compiled code calls. It is inlined, and may not allocate."""
+"""A decorator for a function that only compiled code calls. It is inlined, and may not allocate."""
 
 subroutine = numba.njit(forceinline=False, **_INNER)  # or it inherits that from its caller
-"""Decorates a kernel that is large or seldom reached, and so not worth a copy in each caller."""
+"""A decorator for a kernel that is not inlined, because it is large or seldom reached."""
 
 reduction = numba.njit(fastmath={"reassoc"}, forceinline=True, **_INNER)
-"""Decorates a sum whose terms may be added in any order, which lets it be vectorised."""
+"""A decorator for a sum whose terms may be added in any order, which lets it be vectorised."""
 
 view = numba.njit(inline="always")
-"""Decorates a function that returns a slice, which only its caller's scope can keep valid."""
+"""A decorator for a function that returns a slice, which is valid only in its caller's scope."""
 
 
 def awaits_compiling(module: ModuleType) -> bool:

@@ -15,7 +15,10 @@ T = TypeVar("T")
 
 
 def comparable(key: Hashable) -> Hashable:
-    """Return ``key`` with one and the same object for every NaN in it, and one for NumPy's NaT."""
+    """Return ``key`` with every NaN replaced by one shared object, so that a dict can find it.
+
+    NumPy's NaT is treated likewise.
+    """
     if isinstance(key, tuple):
         return tuple(map(comparable, key))
     if isinstance(key, float | np.floating) and np.isnan(key):
@@ -44,7 +47,7 @@ def level_names(keys: Sequence[Hashable], given: Iterable[Any]) -> tuple[str, ..
 
 
 class ByKey(dict[Any, T]):
-    """A dict, not to be changed, in which any NaN finds the key that is NaN."""
+    """A read-only mapping in which a key with a NaN is found by any equal key with a NaN."""
 
     def __init__(self, items: Iterable[tuple[Hashable, T]] = ()) -> None:
         super().__init__(items)

@@ -1,4 +1,4 @@
-"""Views of memory that skip a slice's arithmetic on bounds, which slows a small model's step."""
+"""Unchecked views of arrays for kernels. A slice's bounds arithmetic slows a small model's step."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def part_of_row(typing: Any, matrix: Any, row: Any, start: Any, length: Any) -> 
 
 @intrinsic
 def row_as_matrix(typing: Any, matrix: Any, row: Any, height: Any, width: Any) -> Any:
-    """Return ``matrix[row, : height * width].reshape(height, width)``, in the same way."""
+    """Return ``matrix[row, : height * width].reshape(height, width)``, as an unchecked view."""
     return _typed(matrix, 2, matrix_view)
 
 

@@ -36,7 +36,7 @@ def _fraction(v: Variable) -> tuple[list[Variable], list[Variable]]:
 
 
 def _cancels(factor: Variable, beside: list[Variable], opposite: list[Variable]) -> bool:
-    """Tell whether ``factor`` is a sum, with a term that cancels against another factor."""
+    """Tell whether ``factor`` is a sum with a term that cancels against another factor."""
     added, subtracted = upstream("local_add_canonizer").get_num_denum(factor)
     if len(terms := [*added, *subtracted]) < 2:
         return False
@@ -48,4 +48,4 @@ def _cancels(factor: Variable, beside: list[Variable], opposite: list[Variable])
 
 
 IN_ITS_PLACE = [(in2out(_distribute), position) for position in (1.05, 1.55)]
-"""Our rewrite, to run after PyTensor's ``canonicalize`` and again after its ``stabilize``."""
+"""Our rewrite in place of PyTensor's, to run after ``canonicalize`` and after ``stabilize``."""

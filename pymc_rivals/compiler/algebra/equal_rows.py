@@ -23,7 +23,7 @@ def count_rows(columns: Sequence[np.ndarray]) -> int:
 
 
 def classes(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """Label the rows from 0 on, so that two labels are equal just if the rows' bits are."""
+    """Number the rows from 0, giving two rows one number only if they are equal to the bit."""
     n = count_rows(columns)
     labels = np.zeros(n, np.int64)
     for column in columns:

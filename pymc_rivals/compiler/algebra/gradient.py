@@ -18,21 +18,24 @@ from .repairs import stabilise_further
 
 
 def on_doubles(graphs: Graphs) -> tuple[list[Variable], list[Variable]]:
-    """Return new values, all in double precision, and a copy of what is computed from them."""
+    """Return float64 inputs in place of the value variables, and a copy of the graphs on them."""
     values = [pt.tensor(dtype="float64", shape=v.type.shape) for v in graphs.values]
     casts = {old: new.astype(old.dtype) for old, new in zip(graphs.values, values, strict=True)}
     return values, clone_replace(graphs.computed, casts)
 
 
 def graph_of(logp: Variable, has_inputs: bool) -> FunctionGraph:
-    """Wrap ``logp`` for rewrites to change in place. Without inputs, its data are constants."""
+    """Wrap ``logp`` in a ``FunctionGraph``, which rewrites can change in place.
+
+    Unless it ``has_inputs`` for its data, those are constants.
+    """
     # Without shapes at hand, PyTensor 2 rewrites 0 / x for ever where the data are constants.
     features = [] if has_inputs else [upstream("ShapeFeature")()]
     return FunctionGraph(outputs=[logp], features=features, clone=False)
 
 
 def gradients(logp: Variable, values: Sequence[Variable], kinds: Sequence[str]) -> list[Variable]:
-    """Return the gradient of ``logp`` in each of the values. That in a discrete value is zero."""
+    """Return the gradient of ``logp`` in each value variable, with zeros for a discrete one."""
     smooth = [v for v, kind in zip(values, kinds, strict=True) if kind == "continuous"]
     try:
         slopes = pytensor.grad(logp, smooth, disconnected_inputs="ignore")
@@ -47,9 +50,9 @@ def gradients(logp: Variable, values: Sequence[Variable], kinds: Sequence[str]) 
 def as_pymc_derives(
     graphs: Graphs, kinds: Sequence[str], has_inputs: bool
 ) -> tuple[list[Variable], list[Variable], list[Variable]]:
-    """Return values, the gradients followed by the log density, and the outputs.
+    """Differentiate the log density as PyMC does, with none of our own rewrites.
 
-    None of our own rewrites has touched them.
+    Return the value variables, the gradients followed by the log density, and the outputs.
     """
     values, (logp, *outputs) = on_doubles(graphs)
     stabilise_further(graph := upstream("rewrite_pregrad")(graph_of(logp, has_inputs)))

@@ -30,7 +30,10 @@ def dependence(
 def hoist(
     outputs: list[Variable], values: Sequence[Variable], data: Sequence[Variable]
 ) -> tuple[list[Variable], list[Variable], list[Variable]]:
-    """Return the outputs, their new inputs, and each of those as a function of ``data``."""
+    """Cut the graph where it stops depending on ``data`` alone.
+
+    Return the outputs, their new inputs, and each of those inputs as a function of ``data``.
+    """
     _, from_data = dependence(outputs, values, data)
     # Integers are mostly shapes and indices, about which the rewrites need to reason.
     stops = [

@@ -44,7 +44,7 @@ class NotLinear(Exception):
 
 
 class Expansion:
-    """Multiplies out the variables that ``root`` is computed from, each of them once."""
+    """The expansion into `Term`s of the variables that ``root`` is computed from, each once."""
 
     def __init__(self, rows: Rows, root: Variable) -> None:
         self._rows, self._allowance = rows, _GROWTH * len(rows.reach(root).between)

@@ -27,7 +27,7 @@ def repaired(mode: Mode) -> Mode:
 
 
 def _core_name(node: Apply) -> str | None:
-    """Return the class name of the node's op, or of its core op, unless that is a user's."""
+    """Return the class name of the node's op or core op, if PyTensor or PyMC define that class."""
     kind = type(getattr(node.op, "core_op", node.op))
     return kind.__name__ if is_native(kind) else None
 
@@ -71,7 +71,7 @@ _KEEP_SHAPES, _AFTER_ALGEBRA = in2out(_keep_shape), 48.5
 
 
 def stabilise_further(graph: FunctionGraph) -> None:
-    """Under PyMC 5, finish stabilising a graph in place, with its scans' steps, as PyMC 6 does.
+    """Finish stabilising a graph and its scans in place under PyMC 5, as PyMC 6 does.
 
     Without this the gradient of a ``logsumexp`` overflows, as in a long hidden Markov model.
     """
@@ -89,7 +89,7 @@ def stabilise_further(graph: FunctionGraph) -> None:
 
 @node_rewriter([pt.switch])
 def _exp_of_infinity(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """In ``switch(isinf(x), exp(x), y)``, take ``maximum(x, 0)``, which cannot overflow.
+    """Replace ``x`` by ``maximum(x, 0)`` in the ``exp`` of ``switch(isinf(x), exp(x), y)``.
 
     PyTensor 2 writes a stable ``logsumexp`` so, and its gradient would be ``0 * exp(x)``.
     """

@@ -22,7 +22,7 @@ from .rows import scalar_op, squared
 
 
 def take_out_roots(graph: FunctionGraph) -> None:
-    """Rewrite, in place, each scan whose one output is such a state."""
+    """Rewrite, in place, each scan whose one state is a square root that the next step squares."""
     for node in graph.toposort():
         if type(node.op) is not Scan or not _squares_its_root(node.op):
             continue
@@ -72,6 +72,6 @@ def _squares(node: Apply) -> Variable:
 
 
 def _is_alive(squares: Variable) -> Variable:
-    """Tell which states come before the first negative square, whose NaN the steps would keep."""
+    """Mask the steps before the first negative square, from which on the original scan is NaN."""
     step = pt.shape_padright(pt.arange(squares.shape[0]), squares.ndim - 1)
     return step < pt.switch(squares < 0, step, squares.shape[0]).min(axis=0, keepdims=True)

@@ -24,13 +24,16 @@ from .squares import fewer_squares
 from .vector_squares import fewer_vector_squares
 
 Group = list[Variable]
-"""Leaves that are added up within each row, before the rows are."""
+"""Terms of a `RowSum` that are added within each row first, and only then over the rows."""
 _LOGARITHMS = (ps.Log, ps.Log1p, ps.math.GammaLn)
 _ZERO = pt.constant(np.zeros(1))
 
 
 class RowSum:
-    """A vector as a sum of leaves, each with a coefficient that is the same for all rows."""
+    """A vector with an element for each row of data, as a linear combination of *leaves*.
+
+    A leaf is a part that is not itself a sum. Its coefficient is the same for all rows.
+    """
 
     def __init__(self, vector: Variable, rows: Rows) -> None:
         self.vector, self.rows = vector, rows
@@ -65,14 +68,14 @@ class RowSum:
         return pt.add(*totals, 0.0), conditions
 
     def _shortened(self, leaf: Variable) -> Variable | None:
-        """Return a short vector with the leaf's sum, if that is a sum of squares."""
+        """Return a shorter vector that has the same sum as the leaf, if the leaf is a square."""
         if not (self._varies([leaf]) and self.rows.reach(leaf).whole):
             return None
         short = fewer_squares(leaf, self.rows)
         return fewer_vector_squares(leaf, self.rows) if short is None else short
 
     def _varies(self, leaves: Group) -> bool:
-        """Tell whether any of the leaves depends on both the row and the parameters."""
+        """Tell whether any of the leaves both differs between rows and reads the parameters."""
         return any(has_rows(leaf) and leaf in self.rows.moving for leaf in leaves)
 
     def _total_of_simple(self, leaves: Group) -> Variable:
@@ -140,7 +143,7 @@ class RowSum:
         )
 
     def _only(self, leaves: Mapping[Variable, Variable]) -> Variable:
-        """Return the vector with these replacements for some leaves, and zero for the others."""
+        """Rebuild the vector with these replacements for some leaves, and zero for the others."""
 
         @cache
         def part(v: Variable) -> Variable:

@@ -25,7 +25,7 @@ class RowInputs(NamedTuple):
     indices: tuple[Variable, ...] = ()
     """Vectors of data that pick a parameter for each row."""
     between: frozenset[Variable] = frozenset()
-    """The variables that are computed on the way from these."""
+    """The intermediate variables, which are computed from ``numbers`` and ``indices``."""
     whole: bool = True
     """False if anything else has rows too, such as a vector with a parameter for each row."""
 
@@ -61,7 +61,7 @@ def squared(v: Variable) -> Variable | None:
 
 
 class Rows:
-    """Finds the `RowInputs` of variables. ``moving`` are those that depend on the parameters."""
+    """A finder of the `RowInputs` of variables. ``moving`` are those that depend on parameters."""
 
     def __init__(self, moving: set[Variable]) -> None:
         self.moving = moving
@@ -101,7 +101,7 @@ class Rows:
         )
 
     def along(self, node: Apply) -> list[int]:
-        """Return the positions of the inputs whose rows are the output's, if it keeps any."""
+        """Return the positions of the inputs whose rows map one to one to the output's rows."""
         op, inputs = node.op, node.inputs
         if isinstance(op, Elemwise):
             return [n for n, v in enumerate(inputs) if has_rows(v)]

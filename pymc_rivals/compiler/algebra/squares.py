@@ -20,7 +20,7 @@ from .rows import Rows, squared
 
 
 def fewer_squares(square: Variable, rows: Rows) -> Variable | None:
-    """Return a short vector with the sum of ``square``, if that squares a linear residual."""
+    """Return a shorter vector that has the same sum as ``square``, if its residual is linear."""
     if (root := squared(square)) is None:
         return None
     try:

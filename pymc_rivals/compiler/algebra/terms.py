@@ -23,9 +23,10 @@ _FEW_ROWS = 16
 def with_less_work(
     logp: Variable, values: Sequence[Variable], check_bounds: bool
 ) -> tuple[Variable, Variable]:
-    """Return ``logp`` with shorter sums, and the same without its checks, for the gradient.
+    """Rewrite ``logp`` so that its sums run over fewer rows.
 
-    A check of all the rows would make the gradient wait for a pass of its own.
+    Return it with and without its parameter checks. The gradient is taken of the second, since a
+    check of all the rows would cost it a further pass over them.
     """
     checked, unchecked = [], []
     for part in parts_of(logp, set()):
@@ -49,7 +50,10 @@ def with_less_work(
 
 
 def parts_of(v: Variable, opened: set[Variable]) -> Iterator[Variable]:
-    """Yield the scalars that ``v`` adds up. A sum that was ``opened`` before is left whole."""
+    """Yield the scalar terms of the sum ``v``, through any nested sums.
+
+    ``opened`` collects the sums that have been taken apart. One that is met again is yielded whole.
+    """
     inner = v.owner.inputs[0].owner if v.owner and isinstance(v.owner.op, Sum) else None
     node = inner if inner and isinstance(inner.op, MakeVector) and inner.inputs else None
     if v in opened or not (node or scalar_op(v) in (ps.Add, ps.Sub, ps.Neg)):

@@ -23,12 +23,14 @@ from .equal_rows import classes, count_rows, with_any_rows
 from .rows import Rows, scalar_op, squared
 
 _FARTHEST = 1e4
-"""A column whose mean is more standard deviations than this from zero keeps its rows. The new rows
-are rounded, and with so few of them the errors would not average out."""
+"""The most standard deviations that a column's mean may be from zero for rows to be replaced.
+
+The new rows are rounded, and with so few of them the errors would not average out.
+"""
 
 
 def fewer_vector_squares(total: Variable, rows: Rows) -> Variable | None:
-    """Return a short vector with the sum of ``total``, if that adds up squares of affine terms."""
+    """Return a shorter vector with the sum of ``total``, if that adds squares of affine terms."""
     is_sum = total.owner and isinstance(total.owner.op, Sum)
     if not is_sum or (residual := squared(total.owner.inputs[0])) is None:
         return None

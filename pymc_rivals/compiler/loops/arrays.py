@@ -16,7 +16,7 @@ Index = tuple[Expr, ...]
 _SHORT_AXIS, _MOST_SLICES = 4, 16
 _MANY_ROWS = 64
 _LONGEST = 16
-"""An axis that is longer than this runs faster on vectors than unrolled."""
+"""The longest axis that is unrolled. A longer one runs faster as a vectorised loop."""
 
 
 class Array:
@@ -81,7 +81,7 @@ class Array:
         return Array(self.lengths, shape, self.kind, self.moving, element)
 
     def rearranged(self, shape: Sequence[Expr], source: Callable[[Index], Index]) -> Array:
-        """Return an array of this one's elements, each taken from the index ``source`` gives."""
+        """Return an array whose element at each index is this one's at ``source(index)``."""
         array = self.derived(shape, lambda index: self.at(source(index)))
         array.is_view = self.is_view
         return array
@@ -107,13 +107,13 @@ class Array:
 
     @cached_property
     def _by_columns(self) -> Array:
-        """The transpose. Stored so, a narrow matrix is written and read in whole vectors."""
+        """The transposed array. A narrow matrix that is stored so is read in whole vectors."""
         return transposed(self, [1, 0])
 
     def copied(
         self, place: Callable[[Index], Expr], combine: str | None = None, kind: str | None = None
     ) -> Stage:
-        """Return the stage that writes each element to its ``place`` in a buffer."""
+        """Return the `Stage` that writes each element to a buffer, at ``place(index)``."""
 
         def write(index: Index) -> Write:
             loops, value = loops_of(index), self.at(index).to(in_memory(kind or self.kind))
@@ -122,7 +122,7 @@ class Array:
         return lambda: [*map(write, self.every_index(self.shape))]
 
     def in_c_order(self) -> Stage:
-        """Return the stage that fills a buffer with this array."""
+        """Return the `Stage` that fills a buffer with this array, in C order."""
 
         def writes() -> Sequence[Write]:
             value = self.at(self.lengths.indices(self.shape))
@@ -152,7 +152,10 @@ def is_narrow(lengths: Lengths, shape: Sequence[Expr]) -> bool:
 
 
 def room(shape: Sequence[Expr]) -> Expr:
-    """Return the size of a buffer. An empty axis counts as 1, for an index that is clamped to 0."""
+    """Return the number of elements to allocate for an array of this shape.
+
+    An empty axis counts as 1, because indices are clamped to 0 and must stay within the buffer.
+    """
     return product(apply("max", length, 1) for length in shape)
 
 
@@ -199,7 +202,11 @@ def swapped(array: Array) -> Array:
 
 
 def reduced(array: Array, op: str, axes: Sequence[int]) -> Array:
-    """Reduce over ``axes``: in a pass of its own if the longest is among them, and else inline."""
+    """Reduce an array over ``axes`` by ``op``.
+
+    A reduction over the longest axis gets a loop of its own. Any other is computed where it is
+    read.
+    """
     if (short := _axis_to_unroll(array, axes)) is not None:
         return _reduced_by_slices(array, op, axes, short)
     lengths, kind = array.lengths, in_memory(array.kind)
@@ -275,7 +282,7 @@ def part(array: Array, axis: int, start: Expr, length: Expr) -> Array:
     shape = [length if n == axis else own for n, own in enumerate(array.shape)]
 
     def element(index: Index) -> Expr:
-        """Compute a known slice in step with its other readers, with no copy in between."""
+        """Compute an element of a slice directly, so that other readers share the work."""
         source = _shifted(index, axis, start)
         return array.looked_up(source) if source[axis].value is None else array.at(source)
 

@@ -16,7 +16,7 @@ _LINE = 8
 
 
 class DataEvaluator:
-    """Evaluates expressions of one model's data. A value has an axis for each of its loops."""
+    """A NumPy evaluator of expressions in one model's data. A result has an axis for each loop."""
 
     def __init__(self, inputs: Sequence[np.ndarray]) -> None:
         self.inputs = inputs

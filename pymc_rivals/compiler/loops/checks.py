@@ -44,7 +44,10 @@ class CheckingEmitter(Emitter):
         self._allotted: list[tuple[Any, Expr]] = []
 
     def function(self, steps: Sequence[Step], x: Buffer, out: Buffer, failed: Buffer) -> None:
-        """Emit the steps, and then the poisoning, which runs first but must know all memory."""
+        """Emit the function, with code that first fills all its working memory with `_POISON`.
+
+        That code is emitted last, because only then is the size of the memory known.
+        """
         self._ranges |= {self._x: (0, x.size), self._out: (0, out.size)}
         self._leave_unless_valid()
         poisoning, work = self.b.block, self.b.append_basic_block()

@@ -25,7 +25,10 @@ BEFORE = LANES
 
 
 class Emitter:
-    """Writes the function. Its ``memory`` needs `room` elements, and ``table[0]`` must not be 0."""
+    """The writer of a function's LLVM code.
+
+    The function's argument ``memory`` needs `room` elements, and ``table[0]`` must not be 0.
+    """
 
     def __init__(self, layout: MemoryLayout) -> None:
         self.layout, self.module, self.room = layout, ir.Module(), constant(0)
@@ -138,7 +141,7 @@ class Emitter:
         b.position_at_end(after)
 
     def _ahead(self, roots: Sequence[Expr], inner: frozenset[Expr]) -> None:
-        """Compute now whatever the loops over ``inner`` would not change."""
+        """Emit the parts of ``roots`` that the loops over ``inner`` do not change."""
         seen: set[tuple[Expr, frozenset[Expr]]] = set()
 
         def visit(e: Expr, bound: frozenset[Expr]) -> None:
@@ -249,7 +252,7 @@ class Emitter:
                 self._store(self._pointer(buffer), i, b.across(str(write.combine), kind, lanes))
 
     def _rows(self, step: Pass, row: Expr) -> None:
-        """Emit the loop over the rows, in phases if there are any."""
+        """Emit the loop over the rows, split into the shorter loops of `phases` where that pays."""
         b, rows = self.b, self._value(self.layout.translate(row.length))
         is_short = _fits(row.length, LANES)
         phases = [] if is_short else phases_of(step.expressions, row, self.layout.slow)

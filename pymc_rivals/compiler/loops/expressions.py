@@ -18,7 +18,7 @@ _made: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()
 
 
 class Unsupported(NotImplementedError):
-    """Something that cannot be written as loops."""
+    """A graph, or a part of one, cannot be written as loops."""
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[[Expr, Any], Expr]:
@@ -39,11 +39,11 @@ class Expr:
     def __init__(self, op: str, kind: str, args: tuple[Expr, ...], detail: Any) -> None:
         self.op, self.kind, self.args, self.detail = op, kind, args, detail
         self.moving: bool = op == "load" or any(a.moving for a in args)
-        """True if it depends on the parameters."""
+        """True if the expression depends on the model's parameters, and not on data alone."""
         bound = detail[1] if op == "fold" else None
         free = dict.fromkeys(i for a in args for i in a.loops if i is not bound)
         self.loops: tuple[Expr, ...] = (self,) if op == "index" else tuple(free)
-        """The loop indices that it depends on."""
+        """The loop indices that the expression depends on."""
 
     @property
     def value(self) -> Any:
@@ -123,7 +123,7 @@ def select(condition: Any, a: Any, b: Any) -> Expr:
 
 
 def combined(op: str, operands: Iterable[Expr]) -> Expr:
-    """Add or multiply the operands, the least varying first, so that they can leave the loops."""
+    """Add or multiply the operands, grouping those that vary least so that loops can hoist them."""
     groups: dict[tuple[bool, bool], Expr] = {}
     for x in operands:
         key = bool(x.loops), x.moving

@@ -25,7 +25,7 @@ from .statements import Buffer, FortranCall, Stage, Write
 _NANOSECONDS = {"instruction": 0.25, "pass": 5.0, "call": 300.0, "element of a call": 5.0}
 _NANOSECONDS |= {"call of Fortran": 100.0, "operation in Fortran": 0.04}
 _SCALAR_CALL = 60
-"""The instructions that a library's function takes at most, for one number."""
+"""The most instructions that one call of a scalar library function is taken to cost."""
 
 
 class DataTable(NamedTuple):
@@ -64,7 +64,10 @@ class LoopFunction:
         self.address = self._compiled.address
 
     def table(self, inputs: Sequence[np.ndarray], size: int) -> DataTable:
-        """Tabulate one model's data. If shapes or ``size`` do not fit, every call will fail."""
+        """Build the table through which the compiled function reads one model's data.
+
+        If the shapes of the ``inputs`` or the output's ``size`` do not fit, every call will fail.
+        """
         value = DataEvaluator(inputs)
         with np.errstate(all="ignore"):
             if not all(map(value, self._conditions)) or value(self._size) != size:

@@ -34,7 +34,7 @@ class Pass:
         return Pass(self.row, [(b, w.having(next(new), next(new))) for b, w in self.writes])
 
     def within(self) -> Iterator[Expr]:
-        """Yield the expressions that are computed for each row."""
+        """Yield the expressions that the loop computes anew for each row."""
         each_row = (e for e in self.expressions if e.loops)
         return (e for e in walk(each_row, lambda e: e.moving and bool(e.loops)) if e.loops)
 
@@ -58,7 +58,7 @@ class Called(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """The steps that a `Repeat` goes through ``count`` times."""
+    """The body of a recurrence's loop: the steps that a `Repeat` runs ``count`` times."""
 
     count: Expr
     counter: Buffer
@@ -66,7 +66,7 @@ class Cycle:
 
     @property
     def written(self) -> set[Buffer]:
-        """The buffers whose content may change from one time to the next."""
+        """The buffers whose content may change from one iteration to the next."""
         found = {self.counter}
         for step in self.steps:
             if isinstance(step, Cycle):
@@ -78,7 +78,7 @@ class Cycle:
         return found
 
     def varying(self) -> list[Expr]:
-        """Return the expressions of its own passes that may change from one time to the next."""
+        """Return the expressions in the cycle's own passes that may change between iterations."""
         written = self.written
 
         @cache
@@ -93,7 +93,7 @@ class Cycle:
 Step = Pass | Branch | Called | Cycle
 Placed = tuple[Buffer, Write | Call | FortranCall | Cycle]
 Needs = dict[Placed, set[Placed]]
-"""Statements, each with those that must come before it."""
+"""A map from each statement to the statements that must run before it."""
 
 
 def steps_for(results: Sequence[Buffer], lengths: Lengths) -> list[Step]:
@@ -132,7 +132,7 @@ class _Statements:
         return self._last[buffer]
 
     def _add(self, buffer: Buffer, given: Statement, reads: set[Buffer]) -> Placed:
-        """Add a statement, and to ``reads`` the buffers that it reads."""
+        """Add a statement that fills ``buffer``, and add the buffers that it reads to ``reads``."""
         statement: Write | Call | FortranCall | Cycle
         if isinstance(given, Repeat):
             statement, read = self._cycle(buffer, given)
@@ -150,7 +150,10 @@ class _Statements:
         return buffer, statement
 
     def _cycle(self, buffer: Buffer, repeat: Repeat) -> tuple[Cycle, list[Buffer]]:
-        """Take out the statements of a step. Also return the buffers that must be full before."""
+        """Gather the statements that run in each iteration of a recurrence.
+
+        Also return the buffers that must be full before the recurrence starts.
+        """
         updates = [(to, write) for to, stage in repeat.updates for write in stage()]
         read = [*repeat.carried, *_read([write.value for _, write in updates])]
         for memory in read:
@@ -270,7 +273,10 @@ def _given(step: Pass, condition: Expr, outcome: bool) -> Pass:
 
     @cache
     def is_chosen_zero(e: Expr) -> bool:
-        """A flag that is used as a number is no such choice: times infinity, it gives NaN."""
+        """Tell whether ``e`` is a switch that picks 0 for this outcome.
+
+        A flag that is used as a number does not count, since times infinity it gives NaN.
+        """
         return visit(e).value == 0 and (e.op == "select" or any(map(is_chosen_zero, e.args)))
 
     @cache

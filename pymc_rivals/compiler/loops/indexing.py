@@ -19,7 +19,7 @@ class Selection(NamedTuple):
     in_range: list[Array]
     """The scalar conditions under which the user's indices are in bounds."""
     is_regular: bool
-    """True if it is made of slices and single integers."""
+    """True if the selection is made of slices and single integers."""
 
 
 def selection(array: Array, key: Sequence[slice | Array | None]) -> Selection:
@@ -111,7 +111,7 @@ def _picked_in_row(array: Array, row: Expr, column: Expr) -> Expr:
 
 
 def _updated_by_row(array: Array, chosen: Selection, new: Array, add: bool) -> Array:
-    """Update each element as it is read, with those of its row's new values that are for it."""
+    """Apply an indexed update lazily, row by row, so that the array need not be stored."""
 
     def element(index: Index) -> Expr:
         (row, column), value = index, array.at(index)

@@ -87,7 +87,7 @@ class Builder(ir.IRBuilder):
         return vector
 
     def across(self, op: str, kind: str, vector: Any) -> Any:
-        """Reduce the lanes to a scalar, by halves."""
+        """Reduce the lanes of a vector to a scalar, by combining its halves repeatedly."""
         half = LANES
         while half := half // 2:
             order = vector_of(_INT)([(lane + half) % LANES for lane in range(LANES)])

@@ -89,7 +89,7 @@ def triangular_solved(a: Array, b: Array, lower: bool, unit_diagonal: bool) -> A
 
 _ONE = constant(1)
 _SLOW = 3
-"""About how many times as long an operation takes in the other routines as in a product."""
+"""The time of one operation in the other routines, relative to one in a matrix product."""
 
 
 def _call(name: str, batch: list[Expr], operations: Expr, arguments: list) -> FortranCall:
@@ -105,7 +105,7 @@ def _floats(a: Array) -> Array:
 
 
 def _operand(a: Array) -> _Operand:
-    """Find the matrices in memory, as they are or transposed, or else put them there."""
+    """Return the matrices as a Fortran operand, copying them only if they are not in memory."""
     a, (n, m) = _floats(a), a.shape[-2:]
     if _in_memory(a) is None and (stack := _in_memory(swapped(a))):
         return _Operand(stack, _at_least_one(n), True)

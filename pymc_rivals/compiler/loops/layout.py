@@ -18,7 +18,7 @@ LANES = 8
 
 
 class MemoryLayout:
-    """Translates expressions, so that they say how each value is read from memory.
+    """A translator of expressions into ones that say how each value is read from memory.
 
     A ``slot`` is a scalar of the table. A ``fetch`` reads one element, or one for each lane. A
     ``run`` reads a vector of neighbours, and the index of the rows stands for its first lane. A
@@ -34,7 +34,7 @@ class MemoryLayout:
         self.in_runs: set[Buffer | Data] = set()
         """The memory that is accessed by whole vectors, and so needs padding at its ends."""
         self.slow: set[Expr] = set()
-        """The results on vectors that each end a long chain of instructions."""
+        """The vector expressions that end a long chain of instructions, and so a phase."""
         self._done: dict[tuple[Expr, Expr | None], Expr] = {}
 
     def slot(self, content: Expr | Data) -> int:

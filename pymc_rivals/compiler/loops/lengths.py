@@ -9,7 +9,7 @@ from itertools import count
 from .expressions import Expr, Unsupported, apply, constant, make, walk
 
 ROWS, PARAMETERS, COLUMNS = 1000, 32, 16
-"""Guesses at the first axis of data, an axis of parameters, and any other axis of data."""
+"""The guessed lengths of the data's first axis, a parameter's axis, and any other data axis."""
 _UNROLLED, _UNROLLED_IN_A_STEP = 4, 64
 
 
@@ -19,7 +19,7 @@ class Lengths:
 
     def __init__(self) -> None:
         self.unrolled = _UNROLLED
-        """The most elements for which an array that is made now gets straight-line code."""
+        """The most elements that a new array may have, to be unrolled into straight-line code."""
         self.conditions: list[Expr] = []
         """The conditions that must hold for the loops to stay within their memory."""
         self._same: dict[Expr, Expr] = {}
@@ -27,7 +27,7 @@ class Lengths:
 
     @contextmanager
     def unrolling(self) -> Iterator[None]:
-        """Unroll more, for the step of a recurrence, in which short loops would cost the most."""
+        """Unroll larger arrays within the block. Short loops cost most in a recurrence's step."""
         before, self.unrolled = self.unrolled, _UNROLLED_IN_A_STEP
         try:
             yield
@@ -61,7 +61,7 @@ class Lengths:
         return first
 
     def plain(self, length: Expr) -> Expr:
-        """Return the one length that stands for all that are equal to this one."""
+        """Return the canonical symbol of a length, shared by all that are known to equal it."""
         while length in self._same:
             length = self._same[length]
         return length
@@ -85,5 +85,8 @@ class Lengths:
         return tuple(found)
 
     def longest(self, loops: Sequence[Expr]) -> Expr | None:
-        """Return the longest loop: of equals the last, along which memory is contiguous."""
+        """Return the loop with the most iterations.
+
+        A tie goes to the last one, along which memory is contiguous.
+        """
         return max(loops[::-1], key=lambda index: self.guess(index.length), default=None)

@@ -17,12 +17,12 @@ from .expressions import Expr, apply, constant, flat_index, select
 from .statements import Buffer, Write
 
 _LARGEST_PIVOTED = 4
-"""Choosing pivots without a branch takes code that grows fast with the size."""
+"""The largest matrix that is pivoted in straight-line code, which grows fast with the size."""
 Rows = list[list[Expr]]
 
 
 def can_eliminate(a: Array) -> bool:
-    """Tell whether `solved`, `pivots` and `lu_factored` take this matrix."""
+    """Tell whether a matrix is small enough for `solved`, `pivots` and `lu_factored`."""
     return _order(a) in range(1, _LARGEST_PIVOTED + 1)
 
 
@@ -72,7 +72,7 @@ def solved(a: Array, b: Array) -> Array:
 
 
 def pivots(a: Array) -> Array:
-    """Return a vector for each matrix, whose product is its determinant."""
+    """Return the pivots of each matrix, as a vector whose product is the determinant."""
     n = _order(a)
 
     def elements(batch: Index) -> list[Expr]:
@@ -169,7 +169,7 @@ def _eliminated(rows: Rows) -> tuple[Rows, list[Expr]]:
 
 
 def _swap(items: Sequence[Expr], j: int, at: Expr) -> list[Expr]:
-    """Swap item ``j`` with the one ``at`` that or a later place."""
+    """Swap item ``j`` with the item at the symbolic position ``at``, which is not before ``j``."""
     new = list(items)
     for i in range(j + 1, len(items)):
         is_other = apply("eq", at, i)

@@ -36,7 +36,7 @@ OF_ANY_KIND = {
     **dict.fromkeys(("add", "sub", "mul", "neg", "abs", "min", "max", "floordiv"), "i"),
     **dict.fromkeys(("shift_left", "shift_right"), "i"),
 }
-"""The lowest kind, boolean or integer, that each of these accepts. All others take doubles."""
+"""The operations that take more than doubles, each with the lowest kind that it accepts."""
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **IN_C,
     **IN_SCIPY,

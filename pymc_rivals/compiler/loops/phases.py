@@ -37,7 +37,7 @@ def phases_of(roots: Sequence[Expr], row: Expr, slow: Collection[Expr]) -> list[
         return of_row(e) and e not in done
 
     def is_worth_keeping(e: Expr) -> bool:
-        """Flags and indices are cheap to find again, and a run is in memory as it is."""
+        """Tell whether to store ``e``. Flags, indices and reads of memory are cheap to redo."""
         return e.loops == (row,) and e.kind == "f" and e.op != "run"
 
     ends = [*filter(ends_phase, walk(roots, of_row))]

@@ -18,7 +18,7 @@ from .operations import cost
 from .statements import Buffer, Repeat, Stage, Write
 
 _CHEAP = 8
-"""A sequence whose elements cost more than this is computed ahead, on vectors."""
+"""The cost of an element above which a sequence is computed before the recurrence, on vectors."""
 
 
 class Track(NamedTuple):
@@ -34,7 +34,7 @@ class Track(NamedTuple):
 
 
 Body = Callable[[list[Array], list[Array]], Sequence[Array]]
-"""Maps a step's rows of the sequences, and the rows that it reads, to the rows that it writes."""
+"""The step of a recurrence: from its rows of the sequences and tracks, to the rows it writes."""
 
 
 def recur(
@@ -114,7 +114,7 @@ class _Store:
         return Array.over(self.lengths, first.memory, shape, track.kind)
 
     def take(self, written: Mapping[int, Array]) -> None:
-        """Note the rows that each step writes. They wait in buffers until the step's end."""
+        """Record the rows that each step writes. They are held in buffers until the step ends."""
         for offset, row in written.items():
             if self.track.initial is None:
                 self.row_shape = row.shape
@@ -134,7 +134,7 @@ class _Store:
         return found
 
     def before(self) -> list[Write]:
-        """Write the initial rows, and zeros beyond those that the steps will write."""
+        """Return the writes before the first step: initial rows, and zeros for unused ones."""
         if (rows := self.track.rows) is None:
             return []
         initial, writes = self.track.initial, list[Write]()
@@ -162,7 +162,7 @@ class _Store:
         return Array.view(self.lengths, self.shape, kind, lambda i: self._reader(i[0])(i[1:]))
 
     def _place(self, index: Index) -> Expr:
-        """Lay short rows out by columns, so that a pass over the steps reads whole vectors."""
+        """Return an element's offset. Short rows go by columns, to be read as whole vectors."""
         shape = self.shape
         if all(n.value is not None and n.value <= self.lengths.SHORT for n in shape[1:]):
             index, shape = (*index[1:], index[0]), (*shape[1:], shape[0])

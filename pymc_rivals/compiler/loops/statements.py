@@ -20,7 +20,7 @@ class Write:
     value: Expr
     combine: str | None = None
     total: bool = False
-    """True if it reduces over the rows, into the whole of a new buffer."""
+    """True if the write is a reduction over the rows, which fills the whole of a new buffer."""
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
@@ -61,9 +61,9 @@ class FortranCall:
     function: int
     count: Expr
     arguments: Sequence[str | float | Expr | Stack]
-    """Each is passed by its address. A string is one letter, and an expression an integer."""
+    """The arguments, passed by address. A string is a letter, and an expression an integer."""
     operations: Expr
-    """About how many arithmetic operations a call is worth."""
+    """The rough number of arithmetic operations in one call."""
 
     @property
     def memories(self) -> list[Buffer | Data]:
@@ -87,11 +87,11 @@ class Repeat:
 
 Statement = Write | Call | FortranCall | Repeat
 Stage = Callable[[], Sequence[Any]]
-"""Gives some `Statement`s when it is asked."""
+"""A function that returns some `Statement`s, called only once all lengths are known."""
 
 
 class Buffer:
-    """Room for what depends on the parameters, at 8 bytes an element.
+    """Working memory for values that depend on the parameters, at 8 bytes an element.
 
     It is filled by one stage after another, and read only once it is full. A stage gives its
     statements when it is asked, by which time all that is known of lengths is known.

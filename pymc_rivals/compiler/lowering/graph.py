@@ -32,7 +32,10 @@ _CARRIERS = {"b": "int64", "i": "int64", "f": "float64"}
 
 
 class Lowering:
-    """Maps a graph's variables to arrays. Its first ``n_values`` inputs lie in the buffer `x`."""
+    """The translation of a graph's variables into lazy arrays.
+
+    The first ``n_values`` inputs are the parameters, which lie in the buffer ``x``.
+    """
 
     def __init__(self, graph: FunctionGraph, n_values: int, check_bounds: bool) -> None:
         self.graph, self.check_bounds, self.lengths = graph, check_bounds, Lengths()
@@ -67,14 +70,17 @@ class Lowering:
         return variable not in self._moving
 
     def readers(self, variable: Variable) -> list[Apply | None]:
-        """Return the nodes that read a variable, or some Nones if they are not known."""
+        """Return the nodes that read a variable, or ``[None, None]`` if it is not in the graph."""
         clients = self.graph.clients.get(variable)
         return [None, None] if clients is None else [node for node, _ in clients]
 
     def apart(
         self, inputs: Mapping[Variable, Array], outputs: Sequence[Variable]
     ) -> tuple[list[Array], list[Array]]:
-        """Lower a further graph on ``inputs``. Return its outputs, and its conditions."""
+        """Lower another graph, such as a scan's body, given the arrays of its ``inputs``.
+
+        Return its outputs, and the conditions under which it does not raise.
+        """
         self._moving.update(inputs)
         for v, array in inputs.items():
             self._note(v, array)

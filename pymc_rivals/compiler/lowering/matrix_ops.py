@@ -58,7 +58,7 @@ def _on_stacks(c: LoweringContext, node: Apply, *inputs: Variable) -> Array | Se
 
 
 def _is_thin(c: LoweringContext, a: Variable, b: Variable) -> bool:
-    """Tell whether a product is better fused. BLAS reuses the elements of a wide one better."""
+    """Tell whether a matrix product is thin enough to fuse. BLAS is quicker for a wide one."""
     n, k, m = map(c.lengths.guess, (*c(a).shape[-2:], c(b).shape[-1]))
     is_known = a.ndim == b.ndim == 2 and all(x.value for x in (*c(a).shape, *c(b).shape))
     if c.lengths.is_unrolling and is_known and min(n, m, k) > 1 and n * k * m > _MOST_UNROLLED:

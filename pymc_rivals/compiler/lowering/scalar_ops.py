@@ -79,7 +79,7 @@ _RULES: dict[str, Callable[..., Expr]] = {
     "Log1mexp": elementary.log1mexp,
 }
 _ONLY_FOR = {"Pow": "f", "IntDiv": "i"}
-"""The one kind of result for which each of these ops is lowered. Other kinds have no rule."""
+"""The ops that are lowered for only one kind of result, each with that kind."""
 
 
 def kind_of(dtype: str) -> str | None:
@@ -91,7 +91,10 @@ def name_of(scalar_op: Any) -> str | None:
 
 
 def scalar_rule(scalar_op: Any, dtype: str) -> Callable[..., Expr] | None:
-    """Return an op's rule, or None. Floats are all doubles, and only a cast rounds to single."""
+    """Return the function that lowers a scalar op, or None if there is none.
+
+    All floats are computed as doubles. Only an explicit cast rounds to single precision.
+    """
     name, kind = name_of(scalar_op), kind_of(dtype)
     if name not in _RULES or _ONLY_FOR.get(name, kind) != kind:
         return None

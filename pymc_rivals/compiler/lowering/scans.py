@@ -119,5 +119,5 @@ def _reads_last_row(reader: Apply | None) -> bool:
 
 
 def _repeated(last: Array, like: Array) -> Array:
-    """Stand in for an output of which only the ``last`` row is read."""
+    """Return a stand-in for a scan's output, of which only the ``last`` row is read."""
     return Array.view(last.lengths, like.shape, last.kind, lambda index: last.at(index[1:]))

@@ -28,7 +28,7 @@ class LoweringContext(Protocol):
     lengths: Lengths
     check_bounds: bool
     setbacks: list[str]
-    """A sentence for the user on each part that is far slower than it could be."""
+    """A sentence for the user on each part of the graph that runs far slower than it could."""
     required: list[Array]
     """Scalar conditions that must be true, or the graph would raise."""
 
@@ -88,9 +88,10 @@ def _vector(c: LoweringContext, elements: Sequence[Array], kind: str) -> Array:
 
 
 def only_if_moving(c: LoweringContext, node: Apply) -> None:
-    """Leave a node of data alone to NumPy, as its buffer would be filled at every call.
+    """Raise `NoRule` for a node that depends on data alone, so that NumPy computes it once.
 
-    A short vector of integers is kept, since it is likely a shape, which is read without a buffer.
+    Lowered, its buffer would be filled at every call. A short vector of integers is exempt, since
+    it is probably a shape, which needs no buffer.
     """
     shape = node.outputs[0].type.shape
     is_shape = _kind(node) == "i" and len(shape) == 1 and shape[0] in range(_LONGEST_SHAPE)

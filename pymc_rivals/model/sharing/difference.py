@@ -46,7 +46,7 @@ def _contrast(a: Signature, b: Signature, at: int) -> str:
 
 
 def _facts(signature: Signature, at: int) -> list[tuple[str, Any]]:
-    """Describe what the tokens hold of one variable, with the likeliest difference first."""
+    """Describe one variable of a signature in words, with the likeliest difference first."""
     variable, leaf = signature.variables[at], signature.leaves.get(at)
     if leaf is None and variable.owner is not None:
         variable = variable.owner.outputs[-1]  # a random variable comes after its generator

@@ -1,4 +1,4 @@
-"""Climb a log density from a point, by BFGS, and measure the top that is reached.
+"""Maximise a log density from a starting point by BFGS, and measure the local maximum (*top*).
 
 A climb carries *axes*: directions, as rows, each about one standard deviation long. They are a
 factor of BFGS's inverse Hessian, which keeps its digits where raw covariates would ruin the matrix
@@ -15,20 +15,20 @@ from .surface import Surface, height_at
 
 TOP, NOT_YET, HOPELESS = range(3)
 _FLAT = 1e-4
-"""A climb ends when it expects to gain less log density than this."""
+"""The expected gain in log density below which a climb ends."""
 _STEPS, _STEPS_PER_AXIS, _TRIES = 80, 6, 60
 _FIRST_REACH = 0.5
-"""The longest first step, in units of the starts' spread. It is short, to stay on one hill."""
+"""The longest first step, in units of the starts' spread. A longer one could skip a mode."""
 _LEAST_DROP, _MOST_DROP = 0.01, 0.2
-"""The curvature at a top is measured over a distance at which the log density falls so much."""
+"""The range of the fall in log density over which the curvature at a top is measured."""
 _UNCORRELATED = 0.3
-"""Axes are near enough to the true ones if `_whiten` returns more than this."""
+"""The result of `_whiten` above which the axes count as those of Laplace's approximation."""
 _SMALLEST = 1e-11
-"""An axis that is shorter than this share of the position is lost in rounding."""
+"""The length of an axis, relative to the position, below which it is lost in rounding."""
 
 
 class Climber(NamedTuple):
-    """Where a climb stands, and its working memory."""
+    """The current point of a BFGS optimisation, and its working memory."""
 
     q: np.ndarray
     here: np.ndarray
@@ -37,12 +37,12 @@ class Climber(NamedTuple):
     """(axis, size), with an axis for each continuous element."""
     trial: np.ndarray
     there: np.ndarray
-    """As ``here``, but at ``trial``."""
+    """(size + 1,): the gradient and the log density at ``trial``."""
     direction: np.ndarray
     slopes: np.ndarray
     """(2, axis): the gradient along each axis, and its change over a step."""
     curvature: np.ndarray
-    """(axis, axis)."""
+    """(axis, axis): the curvature of the log density along each pair of axes."""
 
 
 def climber_for(size: int, axes: int) -> Climber:
@@ -87,7 +87,10 @@ def climb(surface: Surface, climber: Climber, spread: np.ndarray) -> None:
 
 @subroutine
 def expected_gain(climber: Climber) -> float:
-    """Return what a Newton step would gain, and leave the gradient along the axes in ``slopes``."""
+    """Return the log density that a Newton step would gain.
+
+    The gradient along the axes is left in ``slopes``.
+    """
     total = 0.0
     for k in range(len(climber.axes)):
         climber.slopes[0, k] = _along(climber.axes, k, climber.here)
@@ -105,7 +108,7 @@ def _along(axes: np.ndarray, k: int, gradient: np.ndarray) -> float:
 
 @subroutine
 def _try(surface: Surface, climber: Climber, direction: np.ndarray, step: float) -> float:
-    """Evaluate a ``trial`` along that direction, and return how much higher it is."""
+    """Evaluate the point a ``step`` along ``direction``, and return its gain in log density."""
     for i in range(direction.size):
         climber.trial[i] = climber.q[i] + step * direction[i]
     return height_at(surface, climber.trial, climber.there) - climber.here[direction.size]

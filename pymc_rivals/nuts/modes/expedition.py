@@ -1,4 +1,7 @@
-"""The scouts of one density: where they set out from, and when enough have been sent."""
+"""Search one density for its modes, by optimisations from many starts (*scouts*).
+
+This module chooses the starts, and decides when there have been enough.
+"""
 
 from __future__ import annotations
 
@@ -14,19 +17,21 @@ from .terrain import CONTINUOUS, Terrain
 from .tops import NO_TOP, Scouts, Surfaces, Tops, send
 
 _FIRST = 6
-"""If none of the first so many scouts reaches a top, as in a funnel, no more are sent."""
+"""The number of scouts after which the search ends if none has reached a top, as in a funnel."""
 _PLAIN, _CHOOSY, _HOPPING = (24, 1), (24, 8), (16, 16)
-"""The scouts of each kind in a round, and the tries of which each takes the highest."""
+"""The scouts of each kind in a round, and the candidate starts of which each takes the best."""
 _REACHES = np.array([1.0, 1, 1, 3, 10, 30])
-"""Each round also has two scouts on opposite sides of the usual start, within each such distance.
-So they find the modes that the jittered chains of ``pm.sample`` would, however narrow the prior."""
+"""The distances from the usual start within which each round has two opposite scouts.
+
+These find the modes that the jittered chains of ``pm.sample`` would, however narrow the prior.
+"""
 _MOST_ROUNDS, _MOST_NEIGHBOURS = 16, 1024
 ROOM = 2 * _MOST_NEIGHBOURS
-"""More than the tops that an expedition can find."""
+"""An upper bound on the number of tops that one search can find."""
 _OFTEN, _RARE_MASS = 4, 0.05
-"""It ends when all but this share of the mass is at tops that were reached so many times."""
+"""A search ends when all but this share of the mass is at tops reached this many times."""
 _WORTH_EXPLORING = 9.0
-"""The nats of mass below the best top at which the discrete values next to one are not tried."""
+"""The nats of mass below the best top beyond which a top's discrete neighbours are not tried."""
 
 
 def sent(
@@ -37,7 +42,10 @@ def sent(
     tops: Tops,
     stop: np.ndarray,
 ) -> np.ndarray:
-    """Send `Scouts` with these fields, and return what they ``reached``."""
+    """Run an optimisation from each of the ``starts``, and return the top that each reached.
+
+    The arguments and the result are described in `Scouts`.
+    """
     reached = np.empty(starts.shape[:2], np.int64)
     scouts = Scouts(np.ascontiguousarray(starts), spread, held, reached)
     surfaces = Surfaces.of([terrain.surface for terrain in terrains])
@@ -49,13 +57,13 @@ def sent(
 
 
 class Expedition:
-    """The search of one density, once the first scouts have put their ``tops`` on the list."""
+    """The search of one density for further modes, given the ``tops`` that were found first."""
 
     def __init__(self, terrain: Terrain, spread: np.ndarray, tops: Tops, stop: np.ndarray) -> None:
         self._terrain, self._spread, self._tops, self._stop = terrain, spread, tops, stop
         self._log_volumes: list[float] = []
         self._reports: list[int] = []
-        """What the scouts that set out from the prior have reached."""
+        """The top that each scout from the prior has reached."""
         self._neighbours: list[tuple[int, int]] | None = []
         """The pairs of tops that differ in one discrete step, or None if not all are known."""
         self.was_cut_short = False
@@ -71,7 +79,7 @@ class Expedition:
         return tops.positions[found], tops.heights[found], tops.axes[found]
 
     def has_best_top(self) -> bool:
-        """Tell whether the highest point so far is a top, and not on the way to an edge or neck."""
+        """Tell whether the highest point so far is a local maximum, not an edge or a neck."""
         return bool(max(self.tops()[1], default=-np.inf) > self._tops.highest_elsewhere[0] - 0.1)
 
     def hits(self) -> np.ndarray:
@@ -86,7 +94,11 @@ class Expedition:
         return heights + self._log_volumes
 
     def modes(self) -> np.ndarray:
-        """Return the top at which each top ends, if it goes on uphill by discrete steps."""
+        """Group the tops into modes, and return for each top the highest top of its mode.
+
+        A top belongs to the mode that it leads to by changing one discrete element at a time,
+        uphill.
+        """
         log_masses = self.log_masses()
         if self._neighbours is None:
             return np.full(log_masses.size, log_masses.argmax())
@@ -130,20 +142,23 @@ class Expedition:
         return usual + np.r_[offsets, -offsets][:, None] * continuous
 
     def _send(self, starts: np.ndarray, holding: bool = False) -> np.ndarray:
-        """Send scouts from ``starts`` (scout, try, element). If ``holding``, every third holds."""
+        """Send scouts from ``starts`` (scout, try, element), and return the tops that they reach.
+
+        If ``holding``, every third scout keeps the constrained elements fixed at first.
+        """
         terrain, spread = self._terrain, self._spread[None]
         held = np.outer(holding & (np.arange(len(starts)) % 3 == 0), terrain.is_constrained)
         return sent([terrain], starts[None], spread, held, self._tops, self._stop)[0]
 
     def _from_prior(self, scouts: int, tries: int) -> np.ndarray:
-        """Blur the prior's draws, so that a few of them give any number of starts."""
+        """Return starts from the prior's draws, with noise so that few draws give many."""
         prior, continuous = self._terrain.prior, self._terrain.categories == CONTINUOUS
         assert prior is not None
         starts = prior[self.rng.integers(len(prior), size=(scouts, tries))]
         return starts + 0.3 * self._spread * continuous * self.rng.standard_t(3, starts.shape)
 
     def _hops(self, scouts: int, tries: int) -> np.ndarray:
-        """Start from good tops, with one element drawn anew. That finds a narrow mode soonest."""
+        """Return starts at good tops with one element redrawn, which find a narrow mode soonest."""
         (centres, _, axes), size = self.tops(), self._spread.size
         origins = self.rng.choice(len(centres), scouts, p=softmax(self.log_masses() / 4))
         known, new = centres[origins, None], self._from_prior(scouts, tries)
@@ -154,7 +169,7 @@ class Expedition:
         return np.where(is_changed, new, known)
 
     def _try_neighbours(self) -> None:
-        """From each top with mass, climb again with one discrete element a step away."""
+        """Optimise again from each top that has mass, with one discrete element moved by a step."""
         is_discrete = self._terrain.categories != CONTINUOUS
         explored, reached, pairs = set[int](), dict[bytes, int](), list[tuple[int, bytes]]()
         while len(reached) < _MOST_NEIGHBOURS:

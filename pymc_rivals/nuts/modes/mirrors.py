@@ -12,7 +12,7 @@ _ALIKE, _APART = 0.1, 1.0
 """The standard deviations within which two values are the same, and beyond which they differ."""
 _REAL_SHARE = 0.01
 _MIDWAY = 0.005
-"""How far a start may be from the middle between two tops, as a share of their distance."""
+"""The farthest that a start counts as midway between two tops, as a share of their distance."""
 
 
 class Images:
@@ -33,7 +33,7 @@ class Images:
     ) -> None:
         self._centres, self._sds = centres, np.linalg.norm(axes, axis=1)
         self._shares, self._families = softmax(log_masses), np.arange(len(centres))
-        """Each top's family is known by its first top."""
+        """Each top's share of the mass, and its family, as the number of its first top."""
         is_level = np.abs(heights[:, None] - heights) < _SAME_HEIGHT
         is_level &= np.abs(log_masses[:, None] - log_masses) < _SAME_MASS
         is_level &= (centres[:, None, is_count] == centres[:, is_count]).all(axis=2)
@@ -42,11 +42,12 @@ class Images:
                 self._families[top] = self._families[earlier]
 
     def with_the_labels_of(self, starts: np.ndarray, ends: Sequence[int | None]) -> np.ndarray:
-        """Return the tops at which ``starts`` have ended, and the nearest of each other family.
+        """Choose the mirror images that keep the labelling which the user's ``starts`` imply.
 
-        If some of those ends are mirror images of each other, every family keeps as many tops, so
-        that the families' shares of the mass stay the same. A start that is the same for all
-        components picks no labels.
+        Return the tops at which the starts have ended, and from each other family the nearest to
+        them. If some of those ``ends`` mirror each other, every family keeps as many tops, so that
+        the families' shares of the mass stay the same. A start that is alike for all components
+        implies no labelling.
         """
         picking = [i for i, start in enumerate(starts) if not self._is_even(start)]
         if not picking:
@@ -70,7 +71,7 @@ class Images:
         return flags
 
     def may_be_many_more(self, hits: np.ndarray) -> bool:
-        """Tell whether much of the mass is in families that scouts reached only by luck.
+        """Tell whether much of the mass is in modes that were seldom reached, so more may exist.
 
         One family that stands far above all others is trusted, however seldom it was reached.
         """
@@ -81,7 +82,7 @@ class Images:
         return np.abs(self._centres[a] - self._centres[b]) > _APART * self._sds[[a, b]].min(axis=0)
 
     def _swapped(self, a: int, b: int) -> np.ndarray:
-        """Return the elements of top ``a`` whose values ``b`` has elsewhere, or with a minus."""
+        """Return the elements of top ``a`` whose values top ``b`` has elsewhere, or negated."""
         moved = np.flatnonzero(self._differ(a, b) & (self._sds[a] > 0))
         gaps = np.abs(np.abs(self._centres[a, moved, None]) - np.abs(self._centres[b, moved]))
         return moved[(gaps < _ALIKE * self._sds[a, moved, None]).any(axis=1)]

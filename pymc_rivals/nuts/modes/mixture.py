@@ -21,19 +21,18 @@ from .terrain import Mixture
 
 _FIRST_ROUNDS, _MOST_ROUNDS = 3, 12
 _DRAWS, _DRAWS_EACH, _MOST_DRAWS = 600, 40, 3000
-"""The first rounds have a few draws, and more for each top. Later ones have the most."""
+"""The importance draws: a base number and more for each top at first, and the most later."""
 _ADDED, _NARROWER, _PASSES = 4, 0.7, 2
-"""A later round adds so many components, that much narrower than their neighbours, and then fits
-all of them in so many passes over its draws."""
+"""The components that a later round adds, how much narrower they are, and the fitting passes."""
 GOOD, USELESS = 0.6, 0.02
 """The shares of effective draws at which a mixture is good enough, and below which jumps would
 seldom be accepted."""
 _SHOWN, _NOISE = 24, 0.2
-"""The draws that go with a mixture, and the relative error of a variance that leverages allow."""
+"""The draws kept in a `Mixture`, and the largest relative error of a variance in `_leverages`."""
 _MOST_COMPONENTS, _MOST_NUMBERS = 256, 40_000
-"""A table travels in each chain's state, so its size is limited too."""
+"""The limits on a mixture's size. They are low because each chain's state holds a copy."""
 _TO_THE_LESSER = 0.25
-"""The share of the proposals that go more evenly than the mass, so that every mode gets some."""
+"""The share of proposals that is spread more evenly than the mass, so that each mode gets some."""
 
 
 def most_components(size: int) -> int:
@@ -47,13 +46,16 @@ class Components(NamedTuple):
     axes: np.ndarray
     shares: np.ndarray
     modes: np.ndarray
-    """Components with equal numbers here are parts of one mode."""
+    """(component,): the number of the mode that each component is a part of."""
 
 
 def fitted(
     surface: Surface, tops: Components, is_thorough: bool, rng: np.random.Generator
 ) -> Mixture | None:
-    """Return a mixture that is like the density, or None if it has no draw where that is finite."""
+    """Fit a mixture to the density, starting from its ``tops``.
+
+    Return None if the density is finite at none of the mixture's draws.
+    """
     own, size, bits = _merged(*tops), tops.centres.shape[1], stream(rng)
     n = min(_DRAWS + _DRAWS_EACH * len(own.centres), _MOST_DRAWS)
     for rounds in range(1, _MOST_ROUNDS + 1):
@@ -85,7 +87,7 @@ def fitted(
 
 
 def shares_and_leverages(table: bytes, size: int) -> list[list[float]]:
-    """Return each mode's share of the mass, the largest first, and each one's leverage."""
+    """Return each mode's share of the mass, the largest first, and its value of `_leverages`."""
     rows = np.frombuffer(table, "<f8").reshape(-1, jumps.width_for(size))
     numbers = rows[:, jumps.column(size, jumps.NUMBERS) :]
     firsts = np.unique(numbers[:, jumps.MODE], return_index=True)[1]
@@ -139,7 +141,7 @@ def _with_more(own: Components, points: np.ndarray, owners: np.ndarray) -> Compo
 def _merged(
     centres: np.ndarray, axes: np.ndarray, shares: np.ndarray, modes: np.ndarray
 ) -> Components:
-    """Let each top take in the lesser ones near it, as those that differed in a summed element."""
+    """Merge each top with lesser ones near it, which may have differed in a summed element."""
     moving, owners = axes[0].any(axis=0), np.full(len(centres), -1)
     for top, inverse in enumerate(np.linalg.inv(axes[..., moving])):
         if owners[top] < 0:
@@ -170,7 +172,7 @@ def _leverages(
 
 
 def _table(centres: np.ndarray, axes: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Lay components out for `jumps`, each with its axes turned into a `Metric`."""
+    """Pack components into the table that `jumps` reads, with their axes as a `Metric`."""
     (count, size), rank = centres.shape, axes.shape[1]
     sds = np.linalg.norm(axes, axis=1)
     _, lengths, units = np.linalg.svd(axes / np.where(sds > 0, sds, 1)[:, None], False)
@@ -187,7 +189,7 @@ def _table(centres: np.ndarray, axes: np.ndarray, shares: np.ndarray) -> np.ndar
 def _adapted(
     own: Components, points: np.ndarray, weights: np.ndarray, efficiency: float, bits: np.ndarray
 ) -> Components:
-    """Move each component towards the moments of its share of the draws, as far as they tell."""
+    """Move each component towards the weighted moments of its draws, as far as their ESS allows."""
     (centres, axes, shares, modes), owners = own, np.empty(len(points), np.int64)
     _share_out(_table(centres, axes, shares), bits, points, owners)
     (count, rank, _), moving = axes.shape, np.flatnonzero(axes[0].any(axis=0))

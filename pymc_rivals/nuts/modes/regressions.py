@@ -24,12 +24,12 @@ from ...reparameterize.effects.roles import read_inputs
 class ModelKind(Enum):
     REGRESSION = auto()
     HIERARCHICAL_REGRESSION = auto()
-    """A regression whose coefficients have a scale of their own. Its density has no useful top."""
+    """A regression whose coefficients have an unknown scale. Its density has no useful maximum."""
     OTHER = auto()
 
 
 class _Form(Enum):
-    """How an array depends on the free variables."""
+    """The way in which an array depends on the free variables."""
 
     FIXED = auto()
     SCALE = auto()
@@ -38,7 +38,7 @@ class _Form(Enum):
     LINKED = auto()
     """An inverse link of one linear predictor, perhaps multiplied or divided by a scale."""
     SHIFTED = auto()
-    """The same, but with a scale added. PyMC's negative binomial does that to its mean."""
+    """As `LINKED`, but with a scale added, as PyMC's negative binomial does to its mean."""
     OTHER = auto()
 
 

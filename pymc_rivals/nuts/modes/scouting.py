@@ -27,36 +27,47 @@ if TYPE_CHECKING:
     from ..sampler import NutsSampler
 
 _MOST_ELEMENTS, _MOST_DISCRETE = 64, 16
-"""A larger position is not scouted. Laplace's approximation is seldom good enough there for a jump
-to be accepted, and the combinations of more discrete values are too many to list."""
+"""The most elements, and the most discrete ones, of a model that is searched for modes.
+
+Beyond these, Laplace's approximation is seldom good enough for a jump to be accepted, and the
+combinations of discrete values are too many to list.
+"""
 _FEW_SUMMED = 2
-"""Scouts take the values of so few summed elements one by one. A value with little mass, such as a
-switchpoint at the very start, can then have a component although it makes no top in the sum."""
+"""The most summed-out elements whose values the search still tries one by one.
+
+A value with little mass, such as a switchpoint at the very start, can then have a component
+although it makes no maximum in the sum.
+"""
 _FOR_ONE_MODE = 0.3
-"""The efficiency that a mixture needs for the chains to jump within a single mode."""
+"""The importance-sampling efficiency that a mixture needs for jumps within a single mode."""
 _QUICK, _WITH_JUMPS = 0.3, 100
-"""Chains that jump by a mixture of more than this efficiency forget their starts in a few
-transitions. Their warm-up only has to find a step size, for which so many are enough."""
+"""The efficiency of a mixture above which the warm-up is shortened, and its length then.
+
+Such jumps forget the start within a few transitions, so only a step size has to be found.
+"""
 _FEW_AXES, _MANY_AXES = 4, 12
-"""Each further axis lowers a mixture's efficiency, however mild its skew. With many, further
-components mend that too slowly to be worth fitting, unless a second mode has real mass."""
+"""The numbers of continuous elements that count as few and as many, in refining a mixture.
+
+Each further one lowers a mixture's efficiency, however mild its skew. With many, more components
+mend that too slowly to be worth fitting, unless a second mode has real mass.
+"""
 _FAR_BELOW = 8.0
-"""The nats by which an earlier draw may be below a start near the best top, and still be used."""
+"""The nats by which an earlier fit's draw may be below a start at the best top, and be used."""
 _APART = 2.0
-"""Chains start up to so many standard deviations from a top, along each of its axes."""
+"""The most standard deviations from a top, along each of its axes, at which chains start."""
 
 _kinds: WeakKeyDictionary[Structure, ModelKind] = WeakKeyDictionary()
 
 
 class Scouting:
-    """What scouts need to know of a model, read while its graph is at hand."""
+    """All that the search for modes needs of a model, read while its graph is at hand."""
 
     def __init__(self, model: BoundModel, continuous: np.ndarray, nuts: NutsModel) -> None:
         snapshot, structure, _, points = model
         discrete, summed = nuts.discrete, continuous.size - nuts.unsummed.size
         self.has_initvals = snapshot.has_initvals
         self.at = nuts.unsummed if summed > _FEW_SUMMED else np.arange(continuous.size)
-        """The indices of the elements that scouts see. The arrays below have only those."""
+        """The indices of the elements that are searched over. The arrays below have only those."""
         categories = np.full(continuous.size, CONTINUOUS)
         categories[discrete.at] = np.where(discrete.is_ordered, ORDERED, discrete.n_values)
         self.categories = categories[self.at]
@@ -77,13 +88,16 @@ class Scouting:
             load_kernels()
 
     def applies(self, nuts: NutsModel, warmup: Warmup) -> bool:
-        """Tell whether to scout. A model on plain code has nothing summed, and may be too large."""
+        """Tell whether to search for modes in this warm-up.
+
+        A model that fell back on plain Numba code has nothing summed out, and so may be too large.
+        """
         is_small = nuts.unsummed.size <= self.at.size
         return self._is_wanted and is_small and warmup.modes and warmup.tune > 0
 
 
 class Scouted(NamedTuple):
-    """What scouts have found of a model, in its own coordinates or in these conditional ones."""
+    """The modes that were found for a model, and any conditional coordinates they are in."""
 
     found: Found
     coordinates: bytes | None = None
@@ -103,9 +117,10 @@ class Scouted(NamedTuple):
 
 
 def scout(targets: Sequence[tuple[NutsSampler, Warmup]], stop: np.ndarray) -> list[Scouted | None]:
-    """Search the models of one batch. The result does not depend on which chain's warm-up is given.
+    """Search a batch of models for their modes.
 
-    It is None where there was no search, or none that tells where the mass is.
+    A model's result is None if it was not searched, or if the search did not find where its mass
+    is. It does not depend on which chain's warm-up is given.
     """
     spaces = {  # which keep their addresses valid
         i: Space(sampler.model)
@@ -159,7 +174,7 @@ def _coordinates(model: NutsModel, positions: np.ndarray) -> bytes | None:
 
 
 def _in_coordinates(terrain: Terrain, space: Space, found: Found) -> Terrain:
-    """Move a terrain into a ``space``, with each start's effects at their conditional means."""
+    """Express a `Terrain` in a ``space``, with each start's effects at their conditional means."""
     assert space.coordinates is not None
     prior = found.centres if terrain.prior is None else terrain.prior
     positions = found.centres, terrain.given, prior
@@ -182,7 +197,7 @@ def _in_coordinates(terrain: Terrain, space: Space, found: Found) -> Terrain:
 def start_of(
     sampler: NutsSampler, scouted: Scouted | None, warmup: Warmup, jitter: np.ndarray
 ) -> np.ndarray:
-    """Start a chain where it was told to if that leads to the mass, and else where scouts ended.
+    """Return a chain's start: the given one if that leads to the mass, or else one near a mode.
 
     Chains take the modes in turn, so that R-hat shows it if they cannot cross between them.
     ``jitter`` is between -1 and 1 for each continuous element.

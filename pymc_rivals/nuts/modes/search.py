@@ -18,19 +18,24 @@ from .terrain import CONTINUOUS, ORDERED, Found, Terrain
 from .tops import Scouts, Surfaces, Tops, send, tops_for
 
 _SCALES = (0.0, -4.0, 3.0)
-"""How far the first scouts' constrained elements are from the usual start. The second holds them
-there at first: with little noise, the other parameters follow the data, whatever their priors."""
+"""The offsets of the first scouts' constrained elements from the usual start.
+
+The second scout holds them there at first: with little noise, the other parameters follow the data,
+whatever their priors.
+"""
 _NEGLIGIBLE = 14.0
-"""The nats of mass below the best top at which one is forgotten."""
+"""The nats of mass below the best top beyond which a top is dropped."""
 _FEW_ELEMENTS = 12
-"""With so few parameters, a mixture is also fitted to a single mode, which may be a curved one."""
+"""The most parameters for which a mixture is also fitted to a single mode, in case it is curved."""
 _LEAST_SHARE, _REAL_SHARE = 1e-5, 0.01
-"""The share of the mass beside the best top from which chains jump, and that of a mode from which
-a chain starts in it."""
+"""The mass outside the best top at which chains jump, and that of a mode in which one starts."""
 
 
 def search(terrains: Sequence[Terrain], stop: np.ndarray) -> list[Found | None]:
-    """Search densities of one size. The result is None where the highest ground had no top."""
+    """Search densities of one size for their modes.
+
+    A result is None if the highest point that was reached is no local maximum, as in a funnel.
+    """
     return in_groups(terrains, _likeness, lambda alike: _search_alike(alike, stop))
 
 
@@ -45,7 +50,7 @@ def load_kernels() -> None:
 
 
 def _likeness(terrain: Terrain) -> Hashable:
-    """Brief searches are made as a batch. One that goes on from the prior comes alone."""
+    """Return the key by which searches are batched. One with draws from the prior runs alone."""
     is_brief = terrain.prior is None
     return (len(terrain.given), terrain.is_constrained.tobytes()) if is_brief else id(terrain)
 
@@ -80,7 +85,7 @@ def _spread_of(draws: np.ndarray) -> np.ndarray:
 
 
 def _found(terrain: Terrain, expedition: Expedition, from_given: Sequence[int]) -> Found:
-    """Sum an expedition up. ``from_given`` has the top that each given start has led to."""
+    """Summarise a finished search. ``from_given`` has the top that each given start led to."""
     centres, heights, axes = expedition.tops()
     is_small = terrain.prior is not None and axes.shape[1] <= _FEW_ELEMENTS
     if len(centres) == 1 and not is_small:

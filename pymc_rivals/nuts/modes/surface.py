@@ -1,4 +1,4 @@
-"""A log density as scouts see it: without the elements that are summed out of it."""
+"""A log density as the search for modes sees it: without the elements that are summed out."""
 
 import math
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from ...util.jit import subroutine
 class Surface(NamedTuple):
     density: NativeCall
     at: np.ndarray
-    """The indices, in a whole position, of the elements that scouts see."""
+    """The indices, in a whole position, of the elements that are searched over."""
     position: np.ndarray
-    """A whole position, which has the others. Those at ``at`` are overwritten."""
+    """A whole position, which supplies the other elements. Those at ``at`` are overwritten."""
     out: np.ndarray
     """Room for a whole gradient and the log density."""
 

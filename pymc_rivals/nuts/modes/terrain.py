@@ -1,4 +1,4 @@
-"""What a search for modes is given, and what it finds."""
+"""The input of a search for modes, and its result."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ class Terrain(NamedTuple):
     jump_surface: Surface
     """The density that the chains jump on. It may have some of the elements summed out."""
     categories: np.ndarray
-    """For each element, `CONTINUOUS`, `ORDERED` or its number of categories."""
+    """The kind of each element: `CONTINUOUS`, `ORDERED` or its number of categories."""
     is_constrained: np.ndarray
     usual: np.ndarray
     """The model's usual start."""
     given: np.ndarray
     """The starts that the user or an earlier try gave the chains."""
     keeps_labels: bool
-    """True if the mirror images of those are not wanted."""
+    """True if mirror images of the modes at the ``given`` starts are to be left out."""
     prior: np.ndarray | None
     """Some draws from the prior. Without them, only three scouts set out from the usual start."""
     stream: tuple[int | tuple[int, ...], tuple[int, ...]]
@@ -40,25 +40,25 @@ CONTINUOUS, ORDERED = -1, 0
 
 class Mixture(NamedTuple):
     table: bytes
-    """As in `jumps`."""
+    """The mixture's components, in the layout that `jumps` describes."""
     efficiency: float
-    """The effective share of importance draws from it."""
+    """The ESS of importance draws from the mixture, as a share of their number."""
     draws: np.ndarray
-    """A few of those, picked by their weights."""
+    """A few of those importance draws, resampled by their weights."""
 
 
 class Found(NamedTuple):
-    """What a search has found."""
+    """The result of a search for modes."""
 
     centres: np.ndarray
     """(top, element): a top of each mode with real mass, the largest first."""
     axes: np.ndarray
     """(top, axis, element): the axes of Laplace's approximation at each."""
     given_leads_there: Sequence[bool]
-    """For each given start, True if it leads to a top with mass."""
+    """A flag for each given start: True if it leads to a top with mass."""
     is_only_top: bool
     has_other_tops: bool = False
-    """True if tops beside the best have any mass to speak of."""
+    """True if tops other than the best have more than a negligible mass."""
     mixture: Mixture | None = None
     mirrored: bytes | None = None
     """The indices, in a whole position, of the elements in which modes are mirror images."""

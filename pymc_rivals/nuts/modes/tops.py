@@ -1,4 +1,7 @@
-"""Send out scouts for a batch of densities, in one compiled call, and list the tops they reach."""
+"""Optimise a batch of densities from many starts, in one compiled call, and list their maxima.
+
+Each optimisation is a *scout*, and each local maximum a *top*.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +17,9 @@ from .climbing import HOPELESS, TOP, Climber, climb, expected_gain, measure
 from .surface import Surface, height_at
 
 NO_START, NO_TOP = -1, -2
-"""What a scout reports if it could not start, and if it ended at no top or there was no room."""
+"""A scout's result if its start has no density, and if it found no top or the list was full."""
 _LEVEL = 0.05
-"""Two ends are one top if the log density at both, and between them, is the same within this."""
+"""The tolerance in log density within which two end points, and one between, are the same top."""
 _ROUNDS = 4
 
 
@@ -25,7 +28,7 @@ class Tops(NamedTuple):
 
     found: np.ndarray
     positions: np.ndarray
-    """(density, room, size). Only the first so many as were ``found`` count, here and below."""
+    """(density, room, size). Here and below, only the first ``found`` tops of a density are set."""
     heights: np.ndarray
     axes: np.ndarray
     """(density, room, axis, size), as in `Climber`."""
@@ -58,14 +61,14 @@ class Surfaces(NamedTuple):
 
 
 class Scouts(NamedTuple):
-    """Where scouts set out from, and what they report."""
+    """The starts of a batch of optimisations, and their results."""
 
     starts: np.ndarray
-    """(density, scout, try, size): each scout takes the highest of its tries."""
+    """(density, scout, try, size): candidate starts, of which each scout takes the highest."""
     spread: np.ndarray
     """(density, size): how far apart plausible values of each element are."""
     held: np.ndarray
-    """(scout, size): True for the elements that wait until the others have reached their best."""
+    """(scout, size): True for the elements that stay fixed until the others have been optimised."""
     reached: np.ndarray
     """(density, scout): the number of each one's top, or `NO_START` or `NO_TOP`."""
 
@@ -141,7 +144,10 @@ def _summit(surface: Surface, climber: Climber, spread: np.ndarray, tops: Tops, 
 
 @subroutine
 def _is_level_between(surface: Surface, climber: Climber, other: np.ndarray) -> bool:
-    """Probe off the middle, where a periodic density could have a third top."""
+    """Tell whether the climber and the point ``other`` lie on one top, with no valley between.
+
+    The probe is off the middle, where a periodic density could have a third top.
+    """
     q = climber.q
     for i in range(q.size):
         is_moved = False

@@ -35,14 +35,14 @@ class DiscreteElements(NamedTuple):
     at: np.ndarray
     """The element's index in the position."""
     is_summed: np.ndarray
-    """True if it is summed out, so that the density does not depend on it."""
+    """True if the element is summed out, so that the density does not depend on it."""
     is_ordered: np.ndarray
-    """False if its values are categories, of which none is nearer than another."""
+    """False if the element's values are categories, of which none is nearer than another."""
     lowest: np.ndarray
     n_values: np.ndarray
-    """It takes this many values from ``lowest`` on. Both are 0 if it is not bounded."""
+    """The number of values that the element takes, from ``lowest`` on. Both are 0 if unbounded."""
     scale: np.ndarray
-    """The scale of one chain's jumps, if it is ordered."""
+    """The scale of one chain's proposals for an ordered element."""
     summing: int = 0
     """The address of one chain's `SummedCalls`, or 0 if nothing is summed."""
 
@@ -65,7 +65,7 @@ def unsummed_at(discrete: DiscreteElements, size: int) -> np.ndarray:
 
 @view
 def of_chain(shared: DiscreteElements, scale: np.ndarray, summing: int) -> DiscreteElements:
-    """Return a batch's elements with one chain's own parts."""
+    """Return the batch's ``shared`` elements with one chain's ``scale`` and ``summing``."""
     return DiscreteElements(
         shared.at,
         shared.is_summed,
@@ -124,7 +124,7 @@ def _is_binary(discrete: DiscreteElements, i: int) -> bool:
 
 @subroutine
 def _try(system: System, at: int, value: float, other: int, other_value: float) -> bool:
-    """Propose values for two places of the position, which may be one. Return True if it moved."""
+    """Make a Metropolis step that sets two elements, which may be the same. Return if it moved."""
     if position(system, CURRENT)[at] == value:
         return False
     copy_point(system, CURRENT, PROPOSAL)

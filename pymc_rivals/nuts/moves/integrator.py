@@ -17,7 +17,7 @@ from .metric import Metric
 CURRENT, PROPOSAL, BEST, BACK, FRONT, KEPT, SPARE, WALKED, LEAVES = range(9)
 """The rows of the workspace. A trajectory's leaves take the last, and all after it."""
 _NEAR = 1000.0
-"""A squared distance in the metric: far more than a sound step, and far less than an overflow."""
+"""The squared distance of `is_near`: far beyond a sound step, and far short of an overflow."""
 
 
 class System(NamedTuple):
@@ -76,7 +76,7 @@ def refresh_density(system: System, point: int, source: int) -> None:
 
 @subroutine
 def _recover_if_near(system: System, point: int, source: int, status: int) -> None:
-    """Tell the density that it was not finite, unless the step blew up, which is a divergence."""
+    """Handle a density that was not finite (`recover`), unless the step diverged."""
     size = system.metric.variance.size
     q, out = position(system, point), part_of_row(system.points, point, size, size + 1)
     if system.settled[0] and is_near(system, source, point):

@@ -19,11 +19,16 @@ from .metric import Metric
 CENTRE, VARIANCE, STRETCH, NUMBERS = range(4)
 """The vectors of a row, which follow the directions of its metric."""
 CHANCE, LOG_PEAK, SHARE, LEVERAGE, MODE = range(5)
-"""Its `NUMBERS`: the chance that it is proposed, the log of that over its volume, and three that
-describe the mode which it belongs to: its share of the mass, its leverage, and its number."""
+"""The scalars of a row, which make up its `NUMBERS`.
+
+They are the chance that the component is proposed, and the log of that over its volume. Then come
+three that describe its mode: the share of the mass, the leverage, and the number.
+"""
 _OTHER_VALUE = 1000.0
-"""What a component's log density loses for each discrete element that differs from its own. That
-is enough to make the density 0, and still tells the nearest component from the rest."""
+"""The fall in a component's log density for each discrete element that differs from its own.
+
+That is enough to make the density 0, and still tells the nearest component from the rest.
+"""
 
 
 def column(size: int, vector: int) -> int:
@@ -54,9 +59,10 @@ def number_of(mixture: np.ndarray, component: int, size: int, which: int) -> flo
 
 @kernel
 def _degrees(variance: np.ndarray) -> tuple[int, int]:
-    """Count the continuous elements, and return the degrees of freedom for that many.
+    """Return the number of continuous elements, and the Student-t's degrees of freedom.
 
-    Those are an even number. They grow so that a Gaussian's draws stay typical of a component.
+    The degrees are even. They grow with the elements, so that a Gaussian's draws stay typical of a
+    component.
     """
     continuous = 0
     for i in range(variance.size):

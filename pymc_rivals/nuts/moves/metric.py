@@ -1,4 +1,4 @@
-"""The metric, and all that a trajectory may ask of it.
+"""The metric (mass matrix) of NUTS, and the operations that a trajectory needs of it.
 
 It is held as its inverse, the guess at the posterior's covariance: a diagonal, stretched along some
 directions that are orthonormal once the diagonal is divided out. With no direction it is diagonal,

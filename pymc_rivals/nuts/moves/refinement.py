@@ -16,7 +16,7 @@ from .integrator import SPARE, WALKED, System, copy_point, is_near, leapfrog, lo
 from .termination import is_divergent
 
 _WHOLE_ERROR, _DIVIDED_ERROR = 4.0, 1.0
-"""How far the energy may vary over a whole step, and over one that is divided."""
+"""The most that the energy may vary over a whole step, and over one that is divided."""
 _FINER, _MOST_PARTS = 4, 64
 _LEVEL, _ROUGH, _OVER_THE_EDGE = range(3)
 
@@ -26,13 +26,15 @@ class Step(NamedTuple):
     whole_energy: float
     """The energy after the step in one piece, by which the step size is judged."""
     is_rejected: bool
-    """True if it left the support or cannot be retraced. That ends a trajectory, and does no
-    other harm."""
+    """True if the step left the support or is not reversible. That only ends the trajectory."""
 
 
 @kernel
 def take(system: System, source: int, to: int, size: float, before: float) -> Step:
-    """Step from the row ``source``, where the energy is ``before``, into the row ``to``."""
+    """Make one leapfrog step from row ``source`` into row ``to``, dividing it if need be.
+
+    ``before`` is the energy at ``source``.
+    """
     energy = leapfrog(system, source, to, size)
     if abs(energy - before) <= _WHOLE_ERROR:
         return Step(energy, energy, False)
@@ -41,7 +43,7 @@ def take(system: System, source: int, to: int, size: float, before: float) -> St
 
 @subroutine
 def _refine(system: System, source: int, to: int, size: float, before: float, whole: float) -> Step:
-    """Mend a step that ended at the energy ``whole``. If no division does, leave it as it is."""
+    """Retake in smaller parts a step that ended at the energy ``whole``, if any division helps."""
     is_outside = _is_over_the_edge(system, source, to)
     if is_outside or not (system.refines and system.settled[0]):
         return Step(whole, whole, is_outside)

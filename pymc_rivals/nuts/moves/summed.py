@@ -38,7 +38,7 @@ ELEMENT = np.dtype(
 )
 _SIZE, _WIDTH, _COUNT, _ELEMENTS, _MEMORY, _CAN_LEAVE = range(6)
 _SUMMED, _JOINT, _CONVERSION, _TABLE = 6, 12, 18, 21
-"""The places in a table. Each of the two densities is followed by its fallback."""
+"""The offsets in the table of addresses. Each of the two densities is followed by its fallback."""
 _FALLBACK = 3
 _JUMPS_IN_A_WINDOW = 16
 
@@ -64,7 +64,7 @@ class SummedCalls:
         self.fallback = NULL if functions[1] is NULL else self.density._replace(memory=_FALLBACK)
 
     def convert_by(self, conversion: NativeCall) -> None:
-        """Name the function that takes the chains' coordinates to the model's."""
+        """Set the function that takes the chains' coordinates to the model's."""
         self._table[_CONVERSION:] = conversion
 
 
@@ -102,7 +102,10 @@ def _count_outside(table: np.ndarray, q: np.ndarray) -> int:
 
 @brief
 def _density(given: int, result: int, data: int, version: int) -> int:
-    """Compute what NUTS sees, as a `NativeCall` whose ``memory`` is 0 or `_FALLBACK`."""
+    """Compute the gradient and log density for NUTS, with the signature of a `NativeCall`.
+
+    In place of working memory it is passed the ``version``: 0 for shared code, or `_FALLBACK`.
+    """
     table = _words(data, _TABLE)
     q, out = _reals(given, table[_SIZE]), _reals(result, table[_SIZE] + 1)
     if _count_outside(table, q):
@@ -195,10 +198,10 @@ def _step_outside(rng: np.ndarray, table: np.ndarray, q: np.ndarray, outside: in
 
 @kernel
 def _step_to_zero(rng: np.ndarray, table: np.ndarray, q: np.ndarray) -> bool:
-    """Propose that one element go from its window to 0, or back. Return if it did.
+    """Propose that one element go from its window to 0, or back. Return whether it did.
 
-    A zero-inflated count has mass there, which no short step would reach. If the support
-    begins above 0, its least value stands in for that.
+    A zero-inflated count has mass at 0, which no short step would reach. If the support begins
+    above 0, its least value takes that place.
     """
     elements = _elements(table)
     element = elements[int(uniform(rng) * elements.size)]

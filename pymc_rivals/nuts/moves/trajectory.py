@@ -45,11 +45,11 @@ class Subtree(NamedTuple):
     """The energy of the point that was drawn from the subtree."""
     steps: int
     judged: int
-    """The number of steps whose acceptance rates are added up in the next two."""
+    """The number of steps whose acceptance rates are summed in the two fields for those."""
     accept: float
     symmetric_accept: float
     is_dropped: bool
-    """True if it turned, or a step was rejected or diverged."""
+    """True if the subtree made a U-turn, or one of its steps was rejected or diverged."""
     diverging: bool
 
 
@@ -93,7 +93,10 @@ def _closes_turning_subtree(system: System, leaf: int, row: int, direction: floa
 def _build_subtree(
     system: System, row: int, energy: float, depth: int, step: float, initial: float, climbing: bool
 ) -> Subtree:
-    """Go on from ``row``, which has that ``energy``. The trajectory began at ``initial``."""
+    """Extend the trajectory by a subtree of that ``depth``, from the point in ``row``.
+
+    ``energy`` is that point's, and ``initial`` that of the trajectory's start.
+    """
     total = chosen = accept = symmetric = 0.0
     steps = judged = 0
     is_dropped = diverging = False

@@ -28,23 +28,25 @@ from .trajectory import Transition, transition
 _JUMPS = 3
 """The jumps that are proposed in each transition. Each costs one gradient."""
 _NUTS_EVERY = 17
-"""A chain that uses split HMC makes every so many transitions by NUTS, which can leave any tail.
-It is a prime, so that no usual thinning keeps only those."""
+"""The period at which a chain on split HMC makes a NUTS transition, which can leave any tail.
+
+It is a prime, so that no usual thinning keeps only those.
+"""
 _SUSPECT = 10.0
 """The energy error of a split proposal above which NUTS is asked whether it would diverge."""
 
 
 class Moves(NamedTuple):
-    """What a chain does besides NUTS."""
+    """The settings of a chain's moves other than NUTS: discrete updates, jumps and split HMC."""
 
     discrete: DiscreteElements
     unsummed: np.ndarray
     """The indices of the elements that are not summed out. A jump changes all of them."""
     mixture: np.ndarray
-    """The table of `jumps`, over those elements. It has no rows if the chain does not jump."""
+    """The mixture that the chain jumps by (see `jumps`), with no rows if it does not jump."""
     centre: np.ndarray
     split_steps: int
-    """The centre of `split_hmc` and the steps of its transitions, or 0 if the chain makes none."""
+    """The steps of a split HMC transition about ``centre``, or 0 if the chain makes none."""
 
 
 @kernel
@@ -142,7 +144,7 @@ def _among_modes(system: System, moves: Moves, step: float, depth: int) -> tuple
 
 @view
 def _seen(system: System, moves: Moves) -> np.ndarray:
-    """Gather the current position's elements that the mixture is over, in a spare row."""
+    """Return the current position's elements that are not summed out, in a spare row."""
     q, whole = position(system, SPARE)[: moves.unsummed.size], position(system, CURRENT)
     for i in range(q.size):
         q[i] = whole[moves.unsummed[i]]

@@ -22,25 +22,25 @@ logger = logging.getLogger("pymc_rivals")
 
 _NOT_SUMMED = "have a discrete variable that could not be summed out, and so may mix slowly"
 _MOST_VALUES, _MOST_CELLS = 4096, 1 << 24
-"""The most values of one element, and the most that they may be times the longest array."""
+"""The most values to sum over for one element, and the most for that times the longest array."""
 _WHOLE = 128
-"""The most values of a vector's element that are all taken without a look at the posterior."""
+"""The most values of a vector's element that are all summed over, with no trial run."""
 _STEPS = 8
 """The gradients that a transition of NUTS is taken to need."""
 _GAIN = 12
-"""The factor by which a transition may be dearer for the sum, as far fewer are then needed."""
+"""The factor by which summing may slow a transition, given that far fewer are then needed."""
 _CHEAP, _FEW_CELLS = 5000, 5000
-"""The nanoseconds of a gradient that is always affordable, and a size of sum that may be such."""
+"""The nanoseconds of a gradient that is always affordable, and the largest sum that may be so."""
 _VALUES_PER_GRADIENT = 8
-"""At best, this many values cost as much as one gradient of the joint density."""
+"""The most values that can be summed for the cost of one gradient of the joint density."""
 _ROUNDS, _LOOKED_AT = 6, 40
 
 Explore = Callable[[SummedDensity], np.ndarray]
-"""Makes a short run on a summed density, always with one seed, and returns (draw, size)."""
+"""A function that makes a short, seeded run on a summed density, and returns (draw, size)."""
 
 
 class Summing(NamedTuple):
-    """What was decided for one model."""
+    """The treatment of one model's discrete variables: their bounds, and which are summed out."""
 
     supports: Mapping[int, Support]
     """The bounds of the discrete variables, by their places among the free variables."""
@@ -104,7 +104,7 @@ def _may_pay(joint: ModelDensity, graph: SummingGraph, i: int, own: Windows) -> 
 
 
 def _pays(summed: SummedDensity) -> bool:
-    """Compare the work of a transition, in which each element that is not summed costs a call."""
+    """Tell whether summing is worth its cost, against a density call for each Metropolis step."""
     joint = summed.joint
     discrete = np.count_nonzero(~_continuous(joint))
     left, overhead = discrete - summed.elements.size, 150 + 10 * joint.size
@@ -120,7 +120,10 @@ def _settled(
     starts: Sequence[np.ndarray],
     explore: Explore,
 ) -> SummedDensity | None:
-    """Return the checked density, on windows that hold a short run. None if it does not pay."""
+    """Adjust the windows until they hold a short run, and return the summed density on them.
+
+    Return None if summing does not pay. Raise `_Mismatch` if the sum fails its check.
+    """
     is_settled = all(map(_is_whole, chosen.values()))
     for _ in range(_ROUNDS):
         if not (chosen and all(_may_pay(joint, graph, *pair) for pair in chosen.items())):

@@ -31,7 +31,7 @@ _NEVER_STEEP = (ps.Add, ps.Sub, ps.Neg, ps.Switch, ps.Cast, ps.Second)
 
 
 class Entangled(Exception):
-    """The graph is not known to keep a variable's elements apart. The message names the op."""
+    """A variable's elements may depend on each other. The message names the op at fault."""
 
 
 class Lifted(NamedTuple):
@@ -44,9 +44,10 @@ class Lifted(NamedTuple):
 
 
 class Lifter:
-    """Lifts the arrays that read a discrete variable, which are those in ``reading``.
+    """A builder of graphs that evaluate arrays at all values of a discrete variable at once.
 
-    ``starts`` has the variable itself, lifted. ``moving`` is all that reads any free variable.
+    ``reading`` has the arrays that depend on the variable, and ``moving`` those that depend on any
+    free variable. ``starts`` maps the variable itself to its `Lifted` form.
     """
 
     def __init__(

@@ -21,7 +21,7 @@ from ...model.pymc_compat import index_layout
 from .lifting import Entangled, Lifter
 
 _FORMS = {ps.GE: (True, False), ps.GT: (True, True), ps.LE: (False, False), ps.LT: (False, True)}
-"""For each comparison: whether its left side is the greater, and whether it is strict."""
+"""Two flags for each comparison: whether its left side is the greater, and whether it is strict."""
 
 
 class Limit(NamedTuple):
@@ -35,7 +35,7 @@ class Limit(NamedTuple):
 def limits_in(
     conditions: Sequence[Variable], variable: Variable, lifter: Lifter, unknown: set[Variable]
 ) -> Iterator[Limit]:
-    """Yield the limits that ``conditions`` set on a variable, but for the ``unknown`` ones."""
+    """Yield the bounds that ``conditions`` set on a variable, unless they are ``unknown``."""
     for condition in conditions:
         is_negated = scalar_op(condition) is ps.Invert
         comparison = condition.owner.inputs[0] if is_negated else condition

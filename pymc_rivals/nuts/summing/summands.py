@@ -80,7 +80,10 @@ def _check_first(array: Variable) -> Variable:
 
 
 def _left_in(array: Variable) -> list[Variable]:
-    """Return the condition of a flat density, whose switch stays as it gives the array's shape."""
+    """Return the condition under which a flat density's ``switch`` is finite, if it is one.
+
+    Such a switch cannot be stripped like other checks, because it gives the array its shape.
+    """
     if scalar_op(array) is not ps.Switch:
         return []
     given, *branches = array.owner.inputs
@@ -89,7 +92,7 @@ def _left_in(array: Variable) -> list[Variable]:
 
 
 def _conjuncts(v: Variable, holds: bool = True) -> Iterator[Variable]:
-    """Yield arrays that are true throughout just if ``v`` is ``holds`` throughout."""
+    """Split the condition ``v == holds`` into arrays that must each be true in every element."""
     op, scalar = v.owner and v.owner.op, scalar_op(v)
     splits = (
         is_conversion(v)

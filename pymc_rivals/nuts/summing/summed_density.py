@@ -27,7 +27,10 @@ class Windows(NamedTuple):
 
 
 class SummedDensity:
-    """The ``joint`` density, summed over the ``windows`` of the free variables at those places."""
+    """A model's ``joint`` density with some discrete variables summed out.
+
+    ``windows`` has the values to sum over, by each variable's place among the free variables.
+    """
 
     def __init__(self, joint: ModelDensity, windows: Mapping[int, Windows]) -> None:
         self.joint, self.windows = joint, dict(sorted(windows.items()))

@@ -1,4 +1,4 @@
-"""A structure's density with some discrete variables summed out, and what each model allows."""
+"""The graph of a density with discrete variables summed out, shared by models of one structure."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Support(NamedTuple):
 
 
 def summing_graph(program: NutsProgram) -> SummingGraph:
-    """Return the graph of a program. It is made when first needed."""
+    """Return the `SummingGraph` of a compiled program, and build it on first use."""
     with LOCK:
         if program not in _graphs:
             _graphs[program] = SummingGraph(program)
@@ -42,7 +42,7 @@ def summing_graph(program: NutsProgram) -> SummingGraph:
 
 
 def summed_function(program: NutsProgram, summed: tuple[int, ...]) -> FusedFunction:
-    """Return `SummingGraph.compiled`, which is kept with the program and sent to workers in it."""
+    """Return the compiled sum over the ``summed`` variables, which is cached in the program."""
     with LOCK:
         if summed not in program.sums:
             program.sums[summed] = summing_graph(program).compiled(summed)
@@ -50,7 +50,10 @@ def summed_function(program: NutsProgram, summed: tuple[int, ...]) -> FusedFunct
 
 
 class SummingGraph:
-    """The tables of a program's discrete variables, by their places among the free variables."""
+    """The graphs that sum a model's discrete variables out, with a `ValueTable` for each.
+
+    A variable is known by its place among the free variables.
+    """
 
     def __init__(self, program: NutsProgram) -> None:
         self._values, computed = on_doubles(program.graphs._replace(outputs=[]))
@@ -107,7 +110,7 @@ class SummingGraph:
         return FusedFunction(self._values, inputs, outputs, self._check_bounds)
 
     def _rest(self, summed: Sequence[int]) -> tuple[Variable, Variable]:
-        """Return what is in no table, and the same without its checks."""
+        """Return the terms that read no summed variable, with and without their checks."""
         taken = {one.whole for i in summed for one in self.tables[i].summands}
         others = [one.whole for one in self._summands if one.whole not in taken]
         logp, bare = with_less_work(

@@ -60,9 +60,9 @@ class ValueTable:
         self._lifter = Lifter({variable: Lifted(by_value, self.numbers)}, self._reading, moving)
         self.requirements = self._lifter.requirements
         self.has_threshold = False
-        """True if the work on the rows does not grow with the number of values."""
+        """True if the variable is a switchpoint, whose table takes running sums (`thresholds`)."""
         self.graph: Variable | None = None
-        """(value, element), or None if the elements cannot be told apart."""
+        """The table as (value, element), or None if the elements may depend on each other."""
         try:
             self.graph = self._built(conditions)
         except Entangled as error:

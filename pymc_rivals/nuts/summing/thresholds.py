@@ -18,9 +18,10 @@ _OUTCOMES = np.array([[False], [True]])
 
 
 def comparisons_in(array: Variable, lifter: Lifter, values: Sequence[Variable]) -> list[Variable]:
-    """Return the comparisons with data through which alone an array reads a scalar.
+    """Return the comparisons with data by which an array reads a scalar, as ``t < switch``.
 
-    They must differ in nothing but their data. Return none if the array is not of this form.
+    The array must read it in no other way, and the comparisons must differ only in their data.
+    Otherwise the result is empty.
     """
     reading = lifter.reading
 
@@ -42,9 +43,10 @@ def comparisons_in(array: Variable, lifter: Lifter, values: Sequence[Variable]) 
 
 
 def both_forms(array: Variable, comparisons: Sequence[Variable], lifter: Lifter) -> Variable:
-    """Return each row's part of the sum of an array, as (2, row): if false, and if true.
+    """Return each row's term of an array's sum if the comparisons are false, and if true.
 
-    To the array, the outcomes are a binary variable with an element for each row.
+    The result is (2, row). The outcomes are treated as a binary variable with an element for each
+    row.
     """
     first, *others = (_data_of(v, lifter) for v in comparisons)
     rows = pt.arange(first.shape[0])

@@ -27,7 +27,7 @@ _MOST_COUNTED = 2**53
 def nuts_model(
     sampler: ModelSampler, model: BoundModel, density: ModelDensity, sizes: list[int]
 ) -> tuple[NutsModel, Remark | None]:
-    """Return what NUTS needs of a model, and a remark if a sum failed its check.
+    """Return the `NutsModel` of a model, and a remark for the user if a sum failed its check.
 
     ``sizes`` has the elements of each of a draw's outputs.
     """
@@ -50,7 +50,7 @@ def nuts_model(
 
 
 def unsummed(sampler: ModelSampler, old: NutsModel, density: ModelDensity) -> NutsModel:
-    """Return a model on another compilation of its ``density``, with nothing summed out."""
+    """Rebuild the ``old`` `NutsModel` on another compiled ``density``, with nothing summed out."""
     elements = old.discrete._replace(is_summed=np.zeros_like(old.discrete.is_summed))
     return NutsModel(
         density, elements, sampler.structure.transforms, sampler.starts[0], old.max_depth

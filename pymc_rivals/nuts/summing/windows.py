@@ -13,7 +13,7 @@ from .summed_graph import Support
 _FIRST_REACH = 24
 _NEGLIGIBLE = 1e-5
 _MARGIN, _LEAST_MARGIN = 0.9, 3
-"""A window reaches beyond the values that were seen by this share of their range, and this many."""
+"""A window's margin beyond the values seen: a share of their range, and the least number."""
 
 
 def between(lowest: np.ndarray, highest: np.ndarray, support: Support) -> Windows:

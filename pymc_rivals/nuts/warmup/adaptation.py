@@ -1,4 +1,7 @@
-"""One chain's warm-up. It pauses whenever the metric's directions are worth estimating."""
+"""Adapt one chain's step size and diagonal metric, in compiled code.
+
+The chain pauses whenever it is worth estimating the metric's correlations, which `review` does.
+"""
 
 import math
 from typing import NamedTuple
@@ -34,14 +37,14 @@ PROGRESS = np.dtype(
     ],
     align=True,
 )
-"""A chain's settings, and then how far it has come, which is all zero at the start."""
+"""The dtype of one chain's warm-up: its settings, and then counters that start at zero."""
 NO_PAUSE = -1
 _EARLY_SHARE, _EARLY_WINDOW, _WINDOW, _FINAL_SHARE = 0.3, 10, 80, 0.15
 _MIDDLE_SHARE, _FIRST_REVIEW, _FIRST_DEPTH, _PER_DEPTH = 0.55, 8, 4, 25
 _AMPLE = 50
 """The transitions for each element after which an estimate of the directions is not renewed."""
 _MILD = 1.25
-"""The inflation from a correlation of 0.45, which can already cost half of the effective draws."""
+"""The `diagonal.inflation` of a correlation of 0.45, which can already halve the ESS."""
 
 
 class Adaptation(NamedTuple):
@@ -54,7 +57,7 @@ class Adaptation(NamedTuple):
     history: np.ndarray
     """(chain, 2, draw, size): ring buffers of the latest positions and of their gradients."""
     guides: Stacked
-    """The Gaussians of chains that have settled, each with its centre as its position."""
+    """The mean (as a position) and the metric of each `Lesson` that chains are heading for."""
 
 
 _NO_ROOM = np.empty((0, 0, 0, 0))
@@ -74,9 +77,9 @@ def _final(tune: int) -> int:
 
 @kernel
 def go_on(system: System, moves: Moves, plan: Adaptation, chain: int, stop: np.ndarray) -> None:
-    """Continue a chain's warm-up until it is over, wants a review, or has to wait.
+    """Continue a chain's warm-up until it ends, needs a `review` of its metric, or must pause.
 
-    A chain that jumps has its modes' metrics, so it learns only its step size.
+    A chain that jumps takes its metrics from its mixture, so it adapts only its step size.
     """
     at, has_modes = plan.progress[chain], len(moves.mixture) > 0
     tune = at.tune
@@ -128,7 +131,11 @@ def _distance_from_guide(system: System, guides: Stacked, guide: int) -> float:
 
 @kernel
 def _learn(system: System, plan: Adaptation, chain: int, length: int) -> None:
-    """Update the diagonal metric. The windows swap when the newer has ``length``, unless 0."""
+    """Record the current draw, and update the diagonal metric from the older window.
+
+    Once the newer window has ``length`` draws it becomes the older. With a ``length`` of 0 it never
+    does.
+    """
     at = plan.progress[chain]
     record(system, plan, chain)
     if at.in_newer >= length > 0:
@@ -161,7 +168,7 @@ def _review_is_due(t: int, reviewed: int, tune: int) -> bool:
 
 @kernel
 def _may_pay(system: System, plan: Adaptation, chain: int, steps: float) -> bool:
-    """Tell if a review may pay: trajectories are long, or gradients do not track the draws."""
+    """Tell whether a `review` may pay: trajectories are long, or elements seem correlated."""
     at, size = plan.progress[chain], system.metric.variance.size
     long = steps / (2.7 * size**0.25)  # relative to the steps of an isotropic Gaussian
     stretched = system.metric.stretch.size > 0

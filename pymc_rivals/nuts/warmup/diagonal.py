@@ -25,7 +25,11 @@ def guess_from_gradient(variance: np.ndarray, g: np.ndarray) -> None:
 
 @kernel
 def observe(window: np.ndarray, q: np.ndarray, g: np.ndarray, n: int) -> None:
-    """Add a position and its gradient as the ``n``-th of a ``window`` (5, size). 1 clears it."""
+    """Add a position ``q`` and its gradient ``g`` to the running moments in ``window`` (5, size).
+
+    ``n`` is the number of draws in the window, this one included. With ``n=1`` the window starts
+    afresh.
+    """
     share = 1 / n
     for i in range(q.size):
         if n == 1:

@@ -26,8 +26,11 @@ _CUTOFF, _RIDGE, _EXTREME = 2.0, 1e-9, 1e7
 _WORTH = 1.3
 """The factor by which "auto" must expect to cut the cost of an effective draw."""
 _CUT_SHORT = 3.0
-"""Up to about this stretch, the narrow directions end a trajectory before it has crossed the
-widest. The chain then walks at random along that, in steps that go as its variance."""
+"""The stretch up to which a trajectory still crosses the posterior's widest direction.
+
+Beyond it the narrow directions end the trajectory first. The chain then walks at random along the
+widest, in a number of steps that goes as its variance.
+"""
 
 _X, _H, _BASIS, _UNITS, _A, _B, _OF_X, _OF_H = range(8)
 """The rows of `WorkingMemory.matrices`."""
@@ -42,7 +45,7 @@ class WorkingMemory(NamedTuple):
     matrices: np.ndarray
     vectors: np.ndarray
     live: np.ndarray
-    """The elements of which the draws tell something."""
+    """The indices of the elements that varied enough in the window to be estimated."""
 
 
 def cost_of_one(size: int) -> float:
@@ -107,7 +110,7 @@ def estimate(
 def _standardise(
     window: np.ndarray, end: int, n: int, variance: np.ndarray, scratch: WorkingMemory
 ) -> int:
-    """Make ``x`` and ``h`` in the scale in which both vary equally. Count their elements."""
+    """Write ``x`` and ``h``, scaled so that both vary equally. Return their number of elements."""
     ring, vectors, size = window.shape[1], scratch.vectors, 0
     for i in range(variance.size):
         mean_q = mean_g = of_q = of_g = 0.0

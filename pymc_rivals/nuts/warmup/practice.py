@@ -1,4 +1,4 @@
-"""Transitions of a warm-up under a fixed metric, which show how well a move works with it."""
+"""Make warm-up transitions under a fixed metric, to measure how well NUTS or split HMC does."""
 
 import math
 
@@ -15,7 +15,10 @@ from .adaptation import Adaptation, record
 
 @kernel
 def go_on(system: System, moves: Moves, plan: Adaptation, chain: int, stop: np.ndarray) -> None:
-    """Continue a chain's round of practice until it ends. NUTS's step size goes on adapting."""
+    """Continue a chain's transitions under a fixed metric until its round of them ends.
+
+    The step size of NUTS goes on adapting.
+    """
     at = plan.progress[chain]
     refresh_density(system, CURRENT, CURRENT)
     system.settled[0] = True

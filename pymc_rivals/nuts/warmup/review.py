@@ -1,4 +1,4 @@
-"""Estimate the metric of each chain whose warm-up has paused for that."""
+"""Estimate the correlations in the metric of each chain whose warm-up has paused for that."""
 
 import math
 
@@ -20,7 +20,10 @@ def review(
     history: np.ndarray,
     scratch: directions.WorkingMemory,
 ) -> None:
-    """Give those chains their new metrics. The other arguments are as in `Adaptation`."""
+    """Give each chain that asks for it a new metric, from its latest draws and gradients.
+
+    ``progress`` and ``history`` are the fields of `Adaptation`.
+    """
     for i in range(len(progress)):
         at = progress[i]
         count = _usable(at.recorded, history.shape[2])
@@ -36,7 +39,10 @@ def review(
 
 
 def usable(recorded: int, ring: int) -> int:
-    """Return how many of a chain's latest draws count. Earlier ones are far from the mode."""
+    """Return how many of a chain's latest draws to estimate a metric from.
+
+    The earliest of those ``recorded`` are far from the mode, and the buffer holds only ``ring``.
+    """
     return min(math.ceil(0.6 * recorded), ring)
 
 

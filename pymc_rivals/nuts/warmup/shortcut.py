@@ -1,7 +1,8 @@
-"""Find out whether the first chain of a target has settled early, and which move suits it.
+"""End the warm-up early if a target's first chain has settled, and choose NUTS or split HMC.
 
-The chain practises in short rounds, between which its Gaussian is fitted again. If it mixes well,
-it leaves a `Lesson`, and the target's other chains need only get to where it is.
+The chain *practises*: it makes short rounds of transitions under a fixed metric, which is fitted
+again between them. If it mixes well, its tuning becomes a `Lesson`. The target's other chains then
+need only reach the same region, and take that tuning over.
 """
 
 from __future__ import annotations
@@ -16,29 +17,29 @@ from ...samplers.protocol import USUAL_ACCEPT
 from .warming import Lesson, Round, Warming
 
 LEAST_TUNE = 300
-"""A shorter warm-up has no room for the practice."""
+"""The shortest warm-up that has room for the rounds of practice."""
 _ROUND, _MOST_ROUNDS = 40, 3
 _FIRST_STEPS, _MOST_STEPS = 3, 12
 _REJECTED = 0.05
 """The share of its proposals that split HMC may reject at the usual ``target_accept``. It goes as
 the square root of the share that NUTS may reject."""
 _ONE_STEP = 1.5
-"""Rejections fall as the square of the steps, but a single step has this many times more."""
+"""How many times more a single step rejects than the usual inverse square of the steps predicts."""
 _SETTLED, _SPLIT_MIXES = 0.45, 0.25
 """The most that an element's draws may be correlated with the next, beyond chance: for the warm-up
 to end early, and for split HMC to be used."""
 _APPROACH, _BURN_IN = 8, 16
-"""The transitions of a chain that has taken a lesson: by NUTS, and then by the lesson's move."""
+"""The transitions that a chain makes after taking over a `Lesson`: by NUTS, then by its move."""
 _LONG_STAY, _LEAST_ACCEPTED = 6, 0.88
-"""Split HMC is given up if a pilot has so many rejections in a row, or a lower acceptance rate."""
+"""The rejections in a row, and the acceptance rate, at which a pilot gives up split HMC."""
 
 
 def lessons_of(
     warming: Warming, target_accepts: Mapping[int, float], may_end_early: bool, stop: np.ndarray
 ) -> dict[int, Lesson]:
-    """Have those paused chains practise, and return the lessons of the ones that have settled.
+    """Test the paused chains under fixed metrics, and return a `Lesson` for each that mixes well.
 
-    Unless the warm-up ``may_end_early``, only a lesson of split HMC is worth passing on.
+    Unless the warm-up ``may_end_early``, only a lesson that chooses split HMC is worth passing on.
     """
     rounds = _settled_under_nuts(warming, [*target_accepts], _ROUND, stop)
     most = {i: min(round(own.steps), _MOST_STEPS) for i, own in rounds.items()}
@@ -50,9 +51,9 @@ def lessons_of(
 
 
 def follow(warming: Warming, lessons: Mapping[int, Lesson], until: int, stop: np.ndarray) -> None:
-    """Give their lessons to chains that have come within reach, and let them forget their starts.
+    """Give each chain the tuning in its `Lesson`, and run it until it has forgotten its start.
 
-    They go on at least ``until`` that transition.
+    The chains must be within the lessons' reach. They run at least ``until`` that transition.
     """
     warming.teach(lessons)
     warming.practise(dict.fromkeys(lessons, 0), _APPROACH, stop)
@@ -71,7 +72,7 @@ def sticks(stats: np.ndarray) -> bool:
 def _settled_under_nuts(
     warming: Warming, at: Sequence[int], count: int, stop: np.ndarray
 ) -> dict[int, Round]:
-    """Make a round of ``count`` transitions, and return it for the chains that mixed well."""
+    """Make ``count`` NUTS transitions, and return the `Round` of each chain that mixed well."""
     warming.refit(at)
     return {
         i: own
@@ -83,7 +84,7 @@ def _settled_under_nuts(
 def _split_steps(
     warming: Warming, most: Mapping[int, int], target_accepts: Mapping[int, float], stop: np.ndarray
 ) -> dict[int, int]:
-    """Return the steps of each chain for which split HMC is safe with at ``most`` so many."""
+    """Return the steps of split HMC that each chain needs, if at ``most`` that many are safe."""
     fewest = {i: warming.fewest_steps(i) for i in most}
     trying, chosen = {i: _FIRST_STEPS for i in most if fewest[i] <= most[i]}, {}
     for count in range(1, _MOST_ROUNDS + 1):
@@ -101,7 +102,7 @@ def _split_steps(
 
 
 def _steps_needed(tried: int, rejected: float, target_accept: float) -> int:
-    """Return the steps that are safe, if those ``tried`` had that share ``rejected``."""
+    """Extrapolate the safe steps of split HMC from the share ``rejected`` of those ``tried``."""
     allowed = _REJECTED * math.sqrt((1 - target_accept) / (1 - USUAL_ACCEPT))
     squared = rejected / allowed * tried**2 / (_ONE_STEP if tried == 1 else 1)
     return 1 if squared * _ONE_STEP <= 1 else max(math.ceil(math.sqrt(squared)), 2)

@@ -38,21 +38,21 @@ _SKEWED = 0.18
 """The spread of a constrained variable's transform, such as a log, above which one of its tails is
 steep enough to cause lone divergences."""
 _LEAST_TUNE = 40
-"""A shorter warm-up has too few draws to choose coordinates from."""
+"""The shortest warm-up that has enough draws to choose coordinates from."""
 _TRIAL_TUNE, _TRIAL_DRAWS, _TRIAL_DEPTH = 50, 50, 7
 
 
 class Cold(NamedTuple):
-    """A chain that has yet to be warmed up."""
+    """A chain before its warm-up, with its model and its settings."""
 
     model: NutsModel
     warmup: Warmup
     extras: Extras = NO_EXTRAS
-    """What is settled before the warm-up, such as the modes that it jumps between."""
+    """The choices that were made before the warm-up, such as the modes to jump between."""
 
 
 Starts = Callable[[Sequence[Cold]], tuple[np.ndarray, np.ndarray]]
-"""Returns where chains begin: their positions (chain, size) and random streams (chain, 4)."""
+"""A function that returns the chains' first positions (chain, size) and streams (chain, 4)."""
 
 
 def warm_up(
@@ -92,7 +92,11 @@ def warm_up(
 def _decide(
     batch: _Batch, leads: dict[int, Cold], stop: np.ndarray
 ) -> tuple[dict[int, Decision], set[int]]:
-    """Return the decisions of the leads at those places, and the places of those that now wait."""
+    """Run the start of each model's first chain, and choose its coordinates and its tuning.
+
+    ``leads`` has those chains by their index in the batch. Return each one's `Decision`, and the
+    indices of those that are left paused.
+    """
     warming = batch.warming
     batch.begin(dict.fromkeys(leads, Choice()), pause=True)
     batch.run()
@@ -110,7 +114,7 @@ def _decide(
 
 
 def usable(model: NutsModel, state: State, stop: np.ndarray) -> State:
-    """Return the state, or warm its chain up again if its coordinates have lost their meaning.
+    """Return the state, or a new one from a new warm-up if its conditional coordinates are stale.
 
     They refer to the model's graph, which another release of PyMC may build in another way.
     """
@@ -134,7 +138,7 @@ def usable(model: NutsModel, state: State, stop: np.ndarray) -> State:
 
 
 class _Batch:
-    """A `Warming` whose chains, known by their places, each follow a `Choice`."""
+    """The warm-up of a batch of chains, each in the coordinates of its own `Choice`."""
 
     def __init__(
         self, cold: Sequence[Cold], starts: Starts, stop: np.ndarray, max_depth: int | None = None
@@ -154,7 +158,7 @@ class _Batch:
         self.spaces: dict[int, Space] = {}
 
     def begin(self, choices: dict[int, Choice], pause: bool = False) -> None:
-        """Start those chains from their beginnings, in the next `run`."""
+        """Set the chains in ``choices`` back to their starts. They move in the next `run`."""
         if not choices:
             return
         known: dict[tuple[NutsModel, bytes | None], Space] = {}
@@ -171,7 +175,7 @@ class _Batch:
         self.warming.begin(at, points, self._rngs[at], accepts, works, pause)
 
     def adopt(self, choices: dict[int, Choice]) -> dict[int, float]:
-        """Note the choices, and return each one's ``target_accept``."""
+        """Record each chain's `Choice`, and return the ``target_accept`` that it is to use."""
         self._choices |= choices
         return {
             i: choice.target_accept or self._cold[i].warmup.target_accept or USUAL_ACCEPT
@@ -183,7 +187,7 @@ class _Batch:
         check(self.warming.workspace, self.spaces, self._stop)
 
     def follow(self, lessons: dict[int, Lesson]) -> None:
-        """Finish the warm-up of chains that wait within reach of their lessons."""
+        """Finish the warm-up of paused chains, each with the tuning in its `Lesson`."""
         shortcut.follow(self.warming, lessons, 0 if self.may_end_early else self._tune, self._stop)
         check(self.warming.workspace, self.spaces, self._stop)
 
@@ -200,9 +204,10 @@ class _Batch:
 
 
 def _known_decision(lead: Cold, is_in_batch: bool) -> Decision | None:
-    """Return the decision for a model's chains, or None if their lead has to be run for it.
+    """Return a model's `Decision` if that is known without running its first chain, or else None.
 
-    A lead that is in the batch is always run, as its draws must not depend on what is known.
+    A cached decision is not used if the first chain is in the batch, because that chain's draws
+    must not depend on what happens to be cached.
     """
     model, warmup, extras = lead
     if extras.mixture:  # which is in the coordinates that scouts have chosen
@@ -216,7 +221,7 @@ def _known_decision(lead: Cold, is_in_batch: bool) -> Decision | None:
 
 
 def _may_take_shortcuts(lead: Cold) -> bool:
-    """Tell whether the chains may share a lesson. Metropolis steps have more to learn than that."""
+    """Tell whether the chains may share a `Lesson`. Not if they tune Metropolis steps."""
     model, warmup, _ = lead
     is_smooth = model.unsummed.size > 0 and bool(model.discrete.is_summed.all())
     return warmup.shortcuts and warmup.tune >= shortcut.LEAST_TUNE and is_smooth

@@ -8,7 +8,7 @@ from ..moves.integrator import CURRENT, PROPOSAL, System, leapfrog, refresh_mome
 
 _GAMMA, _KAPPA, _T0 = 0.05, 0.75, 10.0
 _MAX_LOG_STEP = math.log(math.pi)
-"""The step is at most half a period of a Gaussian whose scale the metric has right."""
+"""The log of the longest step: half a period of a Gaussian that the metric fits."""
 
 
 @kernel

@@ -18,9 +18,9 @@ from ...util.jit import entry_point
 from ..moves.metric import Metric, drift, kinetic, scale_momentum
 
 _FAR = 8.0
-"""The standard deviations from the centre. A Gaussian's log density has fallen by 32 there."""
+"""The distance of a probe in standard deviations. A Gaussian's log density falls by 32 there."""
 _NO_MASS, _MUCH_MASS = 18.0, 10.0
-"""A tail that has fallen by less than these needs two steps, and three."""
+"""The falls in log density at `_FAR` below which split HMC needs two steps, and three."""
 _FLAT = 0.75
 """The fall for each standard deviation below which a tail is heavy. That of an exponential
 distribution's log is 1.1, and that of Student's t with 5 degrees of freedom 0.7."""

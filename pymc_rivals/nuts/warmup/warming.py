@@ -1,4 +1,4 @@
-"""Lead a batch of chains through the stages of their warm-up, which compiled code carries out."""
+"""Start, pause and resume the warm-ups of a batch of chains, which compiled code carries out."""
 
 from __future__ import annotations
 
@@ -19,29 +19,29 @@ from .linalg import has_lapack
 _HISTORY = 200
 """The most draws that a metric is estimated from, unless it is dense."""
 _PREVIEW_AT, _PREVIEWED = 130, 50
-"""The latest transition at which a chain is previewed, and the number of draws that are shown."""
+"""The latest transition at which a chain pauses for `Warming.preview`, and the draws shown."""
 _SMALL, _MOST_DENSE = 16, 64
 """The sizes up to which "auto" practises with a dense metric: always, and if gradients are dear."""
 _BEYOND_THE_FARTHEST = 1.5
-"""A lesson reaches this many times as far as its chain went, in squared distance."""
+"""A `Lesson`'s reach, as a multiple of the greatest squared distance that its chain went."""
 _TAUGHT = "target_accept", "updates", "log_step", "log_mean_step", "centre", "shortfall"
 """The fields of a chain's progress that a lesson passes on: those that adapt NUTS's step size."""
 
 
 class Lesson(NamedTuple):
-    """What a chain that has settled passes on to the other chains of its target."""
+    """The tuning that a settled chain passes on to the other chains of its target."""
 
     gaussian: bytes
-    """Its packed state, with the centre of its draws in place of its position."""
+    """The chain's packed state, with the mean of its draws in place of its position."""
     split_steps: int
-    """The steps of split HMC, or 0 for NUTS."""
+    """The steps of each split HMC transition, or 0 if the move is NUTS."""
     reach: float
-    """The squared distance from the centre within which the lesson holds."""
+    """The squared distance from that mean within which another chain may take the tuning over."""
     step_size: tuple[float, ...]
 
 
 class Round(NamedTuple):
-    """How a round of a chain's practice went."""
+    """The cost and the rejections of a chain's round of transitions under a fixed metric."""
 
     steps: float
     """The mean number of gradients in a transition."""
@@ -68,14 +68,14 @@ class Warming:
         is_diagonal = kind == "diag" or size <= 1 or not has_lapack()
         self._kind = directions.KINDS.index("diag" if is_diagonal else kind)
         self.preview_at = min(tune // 3, _PREVIEW_AT)
-        """The transition at which a chain can wait for its `preview`."""
+        """The transition at which a chain can pause, for its coordinates to be chosen."""
         room, rows = 0, _PREVIEW_AT
         if self._kind != directions.DIAG:
             is_dense = self._kind == directions.DENSE
             room = min(max(tune * is_dense, _MOST_DENSE), size)
             rows = max(_HISTORY, min(tune, 5 * size * is_dense))
         self._first_ranks = np.array([size - discrete.at.size if e.mixture else 0 for e in extras])
-        """A chain that jumps has its components' metrics, which are dense."""
+        """The rank of each chain's first metric. A chain that jumps starts with a dense one."""
         room = max(room, self._first_ranks.max())
         states = blank(count := len(extras), size, discrete.at.size, room)
         self.workspace = batch_of_chains.workspace_for(states, discrete, max_depth, extras)
@@ -97,9 +97,10 @@ class Warming:
         works: Sequence[float],
         pause: bool = False,
     ) -> None:
-        """Start those chains afresh, in the next `run`. With ``pause`` they stop for a preview.
+        """Start the chains ``at`` those indices afresh. They move in the next `run`.
 
-        ``works`` has a guess at the nanoseconds of each one's gradient.
+        With ``pause`` they stop at `preview_at`. ``works`` estimates the nanoseconds of each one's
+        gradient.
         """
         states, new = self.workspace.states, np.zeros(len(at), adaptation.PROGRESS)
         variance = np.ones(states.position.shape[1])
@@ -119,7 +120,7 @@ class Warming:
         self._progress[at] = new
 
     def run(self, stop: np.ndarray) -> None:
-        """Take each chain that does not wait to its pause or its end. ``stop[0]`` cancels that."""
+        """Advance each unpaused chain to its next pause or its end, or until ``stop[0]``."""
         while True:
             self._review()
             batch_of_chains.warm_up(self.workspace, self._plan, stop)
@@ -129,7 +130,7 @@ class Warming:
                 return
 
     def preview(self, i: int) -> np.ndarray:
-        """Return those of a chain's `latest` draws that can be trusted to be near the mode."""
+        """Return a chain's latest positions and gradients, less any far from the mode."""
         recorded, ring = int(self._progress["recorded"][i]), self._plan.history.shape[2]
         return self.latest(i, min(review.usable(recorded, ring), _PREVIEWED))
 
@@ -143,9 +144,9 @@ class Warming:
         self._progress["target_accept"][[*target_accepts]] = [*target_accepts.values()]
 
     def resume(self, at: Sequence[int]) -> None:
-        """Let chains that were previewed go on adapting by themselves, in the next `run`.
+        """Let some paused chains go on adapting by themselves, in the next `run`.
 
-        Any practice since then does not count towards their ``tune``.
+        Transitions that `practise` made during the pause do not count towards their ``tune``.
         """
         own = self._progress[at]
         own["wants_review"] = own["is_practising"] & (own["kind"] != self._kind)
@@ -154,7 +155,7 @@ class Warming:
         self._progress[at], self.workspace.split_steps[at] = own, 0
 
     def refit(self, at: Sequence[int], is_thorough: bool = True) -> None:
-        """Have those chains fit their Gaussians again, before their next round of practice.
+        """Estimate the mean and the metric of some chains again, before their next `practise`.
 
         Directions that cost much to estimate are left as they are, unless ``is_thorough``.
         """
@@ -170,9 +171,10 @@ class Warming:
     def practise(
         self, split_steps: Mapping[int, int], count: int, stop: np.ndarray, until: int = 0
     ) -> dict[int, Round]:
-        """Make ``count`` transitions of those chains, by split HMC or, with 0 steps, by NUTS.
+        """Make ``count`` transitions under a fixed metric, for each chain in ``split_steps``.
 
-        A chain makes more if it would not otherwise get to the transition ``until``.
+        A chain uses split HMC with its number of steps, or NUTS if that is 0. It makes more
+        transitions if it would not otherwise get to the transition ``until``.
         """
         if not (at := [*split_steps]):
             return {}
@@ -187,7 +189,7 @@ class Warming:
         return dict(zip(at, map(Round, steps, rejected, own["has_diverged"]), strict=True))
 
     def fewest_steps(self, i: int) -> float:
-        """Return the fewest steps of split HMC that a practising chain's tails allow."""
+        """Return the fewest steps of split HMC that are safe in the tails, for chain ``i``."""
         workspace, window = self.workspace, self._plan.windows[i, self._progress["older"][i]]
         states, density = workspace.states, NativeCall(*workspace.densities[i, :3].tolist())
         metric = Metric(
@@ -198,7 +200,7 @@ class Warming:
         return tails.fewest_steps(density, workspace.centres[i], metric, inflation)
 
     def lessons(self, split_steps: Mapping[int, int]) -> dict[int, Lesson]:
-        """Return what those chains have learnt, with the move that has been chosen for each."""
+        """Return the `Lesson` of each chain in ``split_steps``, which gives its chosen move."""
         at = [*split_steps]
         own, states = self._progress[at], Stacked(*(x[at] for x in self.workspace.states))
         gaussians = packed(states._replace(position=self.workspace.centres[at]))
@@ -207,7 +209,7 @@ class Warming:
         return dict(zip(at, lessons, strict=True))
 
     def head_for(self, lessons: Mapping[int, Lesson]) -> None:
-        """Have chains that have just begun wait as soon as they are within reach of a lesson."""
+        """Have newly begun chains pause as soon as they are within the reach of their `Lesson`."""
         if at := [*lessons]:
             guides = stacked([own.gaussian for own in lessons.values()])
             self._plan = self._plan._replace(guides=guides)
@@ -215,7 +217,7 @@ class Warming:
             self._progress["reach"][at] = [own.reach for own in lessons.values()]
 
     def teach(self, lessons: Mapping[int, Lesson]) -> None:
-        """Give those chains the Gaussians and the step sizes of their lessons."""
+        """Give each chain the mean, the metric and the step size in its `Lesson`."""
         if at := [*lessons]:
             states, new = self.workspace.states, stacked([x.gaussian for x in lessons.values()])
             room, own = new.stretch.shape[1], self._progress[at]
@@ -226,7 +228,7 @@ class Warming:
             self._progress[at] = own
 
     def added_to(self, extras: Extras, i: int) -> Extras:
-        """Add what a chain has taken over from a lesson, if anything, to its ``extras``."""
+        """Return ``extras`` with whatever chain ``i`` has taken over from a `Lesson`."""
         if not self._progress["is_practising"][i]:
             return extras
         extras = extras._replace(tuning_steps=int(self._progress["t"][i]))
@@ -236,7 +238,7 @@ class Warming:
 
     @property
     def is_over(self) -> np.ndarray:
-        """True for each chain that has made the whole warm-up by itself."""
+        """A mask of the chains that have made the whole warm-up by themselves."""
         return self._progress["is_over"]
 
     @property

@@ -51,7 +51,7 @@ def _without_compiler() -> Any:
 
 
 def cross_check(query: Query, draws: Draws, evaluator: Batched) -> None:
-    """Raise unless a batch gives the model's own numbers, given the same generators."""
+    """Raise unless the batched evaluator gives the model's own numbers from the same generators."""
     length = min((len(x) for x in draws.values()), default=1)
     rows, program = [row % length for row in _CHECKED], evaluator.program
     rngs = zip(*(_generators(row, program.n_rngs) for row in rows), strict=True)

@@ -1,4 +1,4 @@
-"""The routines that evaluate a query over one chain's draws."""
+"""The evaluators, which compute a `Query` over the posterior draws of one chain."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from ...samplers.protocol import Cancelled, Program, Span
 from .query import Formula, Query
 
 _IN_CACHE, _AT_MOST, _WORTH_A_STEP = 1 << 18, 1 << 24, 64
-"""The size of a batch's widest array that we aim for, the most we allow, and its fewest draws."""
+"""The ideal and the largest size of a batch's widest array, and the fewest draws in a batch."""
 
 
 class ChainInput(NamedTuple):
@@ -38,7 +38,7 @@ class ChainInput(NamedTuple):
 
 
 class BatchProgram(Program):
-    """The `Plan` of a formula and its data, after PyTensor's rewrites for stability."""
+    """A `Formula` and its data as a `Plan`, after PyTensor's rewrites for stability."""
 
     def __init__(self, formula: Formula, data: Sequence[Variable], check_bounds: bool) -> None:
         super().__init__()
@@ -57,7 +57,7 @@ class BatchProgram(Program):
 
 
 class Evaluator(ChainByChain):
-    """The routine that answers one query. It learns its answers' shapes from a first few draws."""
+    """The base of the routines that compute a `Query`. A few first draws give its shapes."""
 
     shapes: list[tuple[int, ...]]
     has_unbatched_op = False

@@ -16,7 +16,7 @@ from ...model.pymc_compat import gaps_within_terms, observed_positions
 from ...samplers.protocol import Refusal
 
 _WITHOUT_DISTANCE = (pm.Categorical.rv_type, pm.VonMises.rv_type)
-"""The ops whose values are categories or angles, so that a difference of two means nothing."""
+"""The distributions of categories or angles, for which a difference of values means nothing."""
 
 
 class ScoredRows(NamedTuple):
@@ -25,9 +25,9 @@ class ScoredRows(NamedTuple):
     shape: tuple[int, ...]
     """The shape of all the observations, with or without a gap."""
     positions: np.ndarray
-    """The flat position of each among those."""
+    """The flat index of each scored observation among all the observations."""
     terms: np.ndarray
-    """The flat position of each in the log likelihood."""
+    """The flat index of each scored observation in the log likelihood."""
     elements: np.ndarray | None
     """(observation, component): flat positions in the observed values, if they can be told."""
     gaps: int = 0
@@ -38,28 +38,28 @@ class HeldOut:
 
     def __init__(self, model: pm.Model, rv: Variable, observed: Mapping[str, np.ndarray]) -> None:
         self.name = next((k for k, v in with_gaps(model).items() if v == rv.name), rv.name)
-        """The name that the user gave it."""
+        """The name that the user gave the variable."""
         self.values = observed[rv.name]
-        """The observed values. If there are gaps, these are the rest, along one first axis."""
+        """The observed values. If some are missing, these are the others, along one first axis."""
         self.has_distance = not is_made_with(model, rv, _WITHOUT_DISTANCE)
         self.has_own_bounds = False
-        """True if it is censored, and only the rows that reached their bound have one."""
+        """True if the variable is censored, and only the rows that reached their bound have one."""
         self.has_lagged_copy = False
-        """True if a predictor holds earlier ones of these values."""
+        """True if a predictor is a lagged copy of the observed values."""
         self.is_joined = False
-        """True if its terms are given one another, and were added up to one."""
+        """True if the likelihood's terms condition on one another, and were summed into one."""
         self.is_fitted: np.ndarray | None = None
         """A mask of the elements that were fitted, and so are not scored, if there are any."""
         self.goes_on = False
-        """True if it is a series whose later steps are forecast from the fitted ones."""
+        """True if the variable is a series whose later steps are forecast from the fitted ones."""
         has_gaps = self.name != rv.name
         self._present = observed_positions(model[self.name], rv) if has_gaps else np.array(True)
         self._joint_axes = gaps_within_terms(rv)
         self.closes_gaps = has_gaps and isinstance(rv.owner.op, RandomVariable)
-        """True if PyMC took the gaps out of its distribution, as if its rows were independent."""
+        """True if PyMC dropped the missing rows, as if the rows were independent."""
 
     def skip(self, is_fitted: np.ndarray | None) -> None:
-        """Leave the elements of that mask out of the scores."""
+        """Leave the elements that ``is_fitted`` marks out of the scores."""
         if is_fitted is not None and self._joint_axes >= is_fitted.ndim:
             raise ValueError(
                 f"{self.name!r} is a series with gaps, whose later steps cannot be scored apart. "

@@ -1,4 +1,4 @@
-"""Take the elements of a variable that a fit has, and draw its new ones given those.
+"""Extend a fitted variable to new labels: keep its fitted elements, and draw the new ones.
 
 That draw has a closed form if the elements are independent given their parents, and for the later
 steps of a random walk or an autoregression. Anything else is refused.
@@ -31,11 +31,11 @@ NEW = -1
 
 
 class Match(NamedTuple):
-    """How the elements of a model's variable lie among those that were fitted."""
+    """The positions of a variable's elements among those that were fitted."""
 
     dims: Sequence[str]
     places: Sequence[np.ndarray]
-    """For each axis, each label's position among the fitted ones, or `NEW`."""
+    """The position of each label among the fitted ones, or `NEW`, for each axis."""
     lengths: Sequence[int]
     """The fitted shape."""
 
@@ -53,14 +53,14 @@ class Match(NamedTuple):
 
 
 class Overlap(NamedTuple):
-    """What a model on other labels has in common with its fit. Each mapping is by name."""
+    """The elements and observations that a model on other labels shares with its fit, by name."""
 
     matches: Mapping[str, Match] = {}
     """The variables whose fitted elements are taken by label."""
     series: Mapping[str, np.ndarray] = {}
-    """The fitted observations of those that are observed series, which go on from there."""
+    """The fitted observations of each observed series that the model continues."""
     fitted_rows: Mapping[str, np.ndarray] = {}
-    """For an observed variable with both fitted and other elements, a mask of the fitted ones."""
+    """A mask of the fitted elements, for each observed variable that also has others."""
 
 
 def is_plain_array(variable: Variable) -> bool:
@@ -73,7 +73,7 @@ def is_series(rv: Variable) -> bool:
 
 
 def may_start_from(model: pm.Model, rv: Variable, last: np.ndarray) -> bool:
-    """Tell whether a series' ``init_dist`` may know the ``last`` values of an earlier one."""
+    """Tell whether a series' ``init_dist`` may depend on the ``last`` fitted values."""
     start = rv.owner.inputs[0 if isinstance(rv.owner.op, _WALK) else 2]
     read = values_read([start], model.basic_RVs)
     numbers = (np.ravel(v.data) for v in read if isinstance(v, pt.TensorConstant))
@@ -195,7 +195,7 @@ def _check_independence(model: pm.Model, rv: Variable, match: Match, joint: Sequ
 def _check_readers(
     model: pm.Model, rv: Variable, match: Match, roots: Sequence[Variable], ends: set[Variable]
 ) -> None:
-    """Refuse labels that change what the fitted elements mean, in a sum or a series of them."""
+    """Refuse new labels if a sum, a scan or a GP over the variable would change its meaning."""
     axes = [axis for axis in range(rv.ndim) if not match.is_whole(axis)]
     moved = {axis for axis in axes if not match.starts_alike(axis)}
     read, readers = values_read(roots, ends), {rv}

@@ -30,7 +30,7 @@ from ...model.pymc_compat import is_parameter_check, own_graph
 from .row_axes import values_read
 
 Cuts = Mapping[Variable, Variable]
-"""What stands in for the model's variables that are taken from the posterior, or as observed."""
+"""A map from the variables that are fitted or taken as observed to the graphs that replace them."""
 Point = Mapping[Variable, np.ndarray]
 """One draw of the posterior, by the inputs of the graph that stand for its variables."""
 MOST_MARGINALS = 400
@@ -140,7 +140,7 @@ def has_lagged_copy(rv: Variable, value: Variable, values: np.ndarray, cuts: Cut
 
 
 def has_own_bounds(rv: Variable, values: np.ndarray) -> bool:
-    """Tell whether only the censored rows have a bound, so that the bounds betray the outcomes."""
+    """Tell whether only the censored rows have a bound, which gives their outcomes away."""
     if not isinstance(rv.owner.op, pm.Censored.rv_type):
         return False
     for bound in rv.owner.inputs[1:3]:

@@ -35,7 +35,7 @@ class PosteriorQuery(NamedTuple):
     draws: Mapping[str, np.ndarray]
     """The posterior's first chain by name, each of shape (draw, ...)."""
     as_entry: Callable[[Mapping[str, np.ndarray]], Any]
-    """Wraps such a chain in an ArviZ object, for a library's own function."""
+    """A function that wraps such a chain in an ArviZ object, for Bambi's own ``predict``."""
 
     @property
     def signature(self) -> Signature:

@@ -12,7 +12,11 @@ from .question import Question
 
 
 def prior_query(target: Any, question: Question) -> Query:
-    """Ask by default for what the library's own function gives: Bambi's leaves out offsets."""
+    """Return the `Query` of a model's prior.
+
+    By default it asks for the variables that PyMC's or Bambi's own function gives. Bambi's leaves
+    out the offsets of group effects.
+    """
     reported = ReportedVariables(target) if is_bambi(target) else None
     model = reported.model if reported else target
     if question.var_names is None:

@@ -44,14 +44,15 @@ class Formula(NamedTuple):
 
 
 class Query:
-    """A model's graph as it was when it was read, cut at the variables that the posterior holds.
+    """The graph of a prediction or a log likelihood, with the posterior's variables as its inputs.
 
-    As in sampling, a model is read through its random variables where they tell its density, and
-    its log likelihood is derived once for all that are like it.
+    It is a copy, so later changes to the model do not affect it. As in sampling, models are
+    compared by their random variables where those determine the density. So a log likelihood is
+    derived once for all models of a structure.
     """
 
     delegate: Callable[[Any, int], Mapping[str, np.ndarray]] | None = None
-    """The library's own function of an entry and a seed, if ours would predict differently."""
+    """Bambi's own prediction, as a function of an entry and a seed, if ours would differ."""
 
     def __init__(self, model: pm.Model, question: Question) -> None:
         self.group, self.check_bounds = question.group, bool(model.check_bounds)
@@ -85,18 +86,18 @@ class Query:
         reached = set(ancestors(roots, blockers=[*cuts, *known]))
         fresh = [rv for rv in model.free_RVs if rv in reached and rv not in cuts]
         self.fresh = [rv.name for rv in fresh]
-        """The free variables that it needs, and that are not taken from the posterior."""
+        """The free variables that the query needs, and that are not taken from the posterior."""
         self.flat = [rv.name for rv in fresh if is_made_with(model, rv, _FLAT)]
-        """Those of them whose prior cannot be drawn from."""
+        """The ``fresh`` variables whose prior cannot be drawn from, such as a ``pm.Flat``."""
         self.unused = [rv.name for rv in model.free_RVs if rv not in reached and rv not in cuts]
-        """The free variables that it does not need, and that the posterior lacks."""
+        """The free variables that the query does not need, and that the posterior lacks."""
         cuts, known = ({k: v for k, v in own.items() if k in reached} for own in (cuts, known))
         self.known = {rv.name for rv in known}
         """The observed variables that are taken at their values, and not drawn."""
         self.needs = {name for name, v in model.named_vars.items() if v in reached}
-        """The names of all the variables and data that it needs."""
+        """The names of all the variables and data that the query needs."""
         self.parents = {rv.name: _parents(model, rv) for rv in model.basic_RVs if rv in reached}
-        """The random variables and data that each random variable which it needs is given."""
+        """The random variables and data that each needed random variable depends on."""
         used = set(ancestors(list(cuts.values())))
         self.given = {name: v for name, v in sources.items() if v in used}
         self.shapes = {
@@ -107,9 +108,9 @@ class Query:
         }
         """The shape that the model gives each variable that is taken from the posterior."""
         self.summarised = summarised_data(roots, cuts) if model.data_vars else set()
-        """The ``pm.Data`` of which it takes a mean, a maximum or the like."""
+        """The ``pm.Data`` of which the graph takes a mean, a maximum or the like."""
         self.restricted: RestrictedPrior | None = None
-        """Draws the variables that are ``given`` although they are not the posterior's."""
+        """The sampler of variables whose transform restricts their prior. They come first."""
         if bounded := [rv for rv in fresh if is_restricted(model, rv) and not self.flat]:
             self.restricted = RestrictedPrior(model, bounded, self.given, cuts | known)
             cuts |= {rv: rv.type() for rv in self.restricted.variables}
@@ -123,7 +124,7 @@ class Query:
         self.reads_observed: list[str] = []
         """The variables, to be forecast, whose parameters are computed from their observations."""
         self._point: peeking.Point | None = None
-        """The first draw of the ``given`` variables, at which the graph is tried for peeking."""
+        """The first draw of the ``given`` variables, at which `peeking` tests the graph."""
         if is_likelihood and question.held_out and wanted:
             self.held_out = HeldOut(model, _only(wanted), self.layout.data["observed_data"])
             self.held_out.skip(question.overlap.fitted_rows.get(self.held_out.name))
@@ -144,7 +145,10 @@ class Query:
     def cuts(
         self, model: pm.Model, held: Collection[str]
     ) -> tuple[dict[str, Variable], dict[Variable, Variable]]:
-        """Return an input for each ``held`` name, and the model's variables that they replace."""
+        """Make an input for each name that the posterior has ``held``.
+
+        Return the inputs by name, and a map from the model's variables to what replaces them.
+        """
         cuts = {rv: rv.type() for rv in model.free_RVs if rv.name in held}
         return {rv.name: new for rv, new in cuts.items()}, cuts
 
@@ -168,7 +172,7 @@ class Query:
 
     @property
     def form(self) -> Any:
-        """A key that queries must have in common, besides their tokens, to share a graph."""
+        """A key that queries must have in common, besides their signatures, to share a graph."""
         wanted = self._wanted and tuple(self._wanted)
         return tuple(map(len, self._formula)), len(self.given), wanted, self.check_bounds
 
@@ -181,7 +185,7 @@ class Query:
         return [x for at, x in signature.leaves.items() if signature.variables[at] in read]
 
     def formula(self, variables: Sequence[Variable] | None = None) -> Formula:
-        """Return the query's own formula, or the same one made of a template's ``variables``."""
+        """Return the query's `Formula`, or the same one on a shared template's ``variables``."""
         read = Formula(*unflatten(variables or flatten(self._formula), self._formula))
         if self._wanted is None:
             return read
@@ -191,11 +195,11 @@ class Query:
 
     @property
     def may_read_density(self) -> bool:
-        """True if the log likelihood is yet to be derived, and has inner graphs."""
+        """True if the log likelihood has inner graphs, and is yet to be derived."""
         return self._wanted is not None and not self.signature.plain
 
     def read_density(self) -> None:
-        """Derive the query's own log likelihood, and take the signature from that from now on."""
+        """Derive this model's own log likelihood, and compare models by that graph from now on."""
         self._read_terms(self._derive(self._formula))
 
     def _read_terms(self, terms: Sequence[Variable]) -> None:
@@ -219,7 +223,7 @@ class Query:
         cuts: Mapping[Variable, Variable],
         known: Mapping[Variable, Variable],
     ) -> None:
-        """Note where the parameters of the ``wanted`` variables hold their own observed values."""
+        """Record which ``wanted`` variables have parameters that read their own observations."""
         if any(posterior[name].shape[2:] != shape for name, shape in self.shapes.items()):
             return  # such a model is refused
         first = {name: posterior[name][:1, :1] for name in self.shapes}
@@ -242,10 +246,11 @@ class Query:
         known: Mapping[Variable, Variable],
         fresh: Sequence[Variable],
     ) -> None:
-        """Read the observed variables, their values, and then the ``fresh`` variables' draws.
+        """Build the inputs of a log likelihood: observed variables, their values, and new draws.
 
-        The density is derived with an input in place of each fresh variable, as PyMC allows no
-        random one in it. Those inputs follow the posterior's among the formula's ``given``.
+        The ``fresh`` variables are those that are drawn and not taken from the posterior. The
+        density is derived with an input in place of each, as PyMC allows no random variable in it.
+        Those inputs follow the posterior's among the formula's ``given``.
         """
         observed, stand_ins = list(known), {rv: rv.type() for rv in fresh}
         given, inputs = [*self.given.values(), *stand_ins.values()], {**cuts, **stand_ins}
@@ -272,9 +277,10 @@ class Query:
     def _terms_given_the_fit(
         self, held_out: HeldOut, n_observed: int, path: Variable, point: peeking.Point
     ) -> Variable:
-        """Derive the terms of a user's density, so that none is given another held-out value.
+        """Derive a user's log density by terms, none conditioned on another held-out value.
 
-        ``path`` draws the held-out variable. Where that cannot serve, the terms become one.
+        ``path`` is a draw of the held-out variable, which stands in for those. Where that is not
+        possible, the terms are summed into one.
         """
         assert self._wanted is not None
         outputs, at = list(self._formula.outputs), n_observed + self._wanted[0]

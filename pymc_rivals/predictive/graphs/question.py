@@ -1,4 +1,4 @@
-"""What is asked of one model, and which of its variables that means."""
+"""The variables and the group that a call asks of one model."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Question(NamedTuple):
     group: str
     var_names: Collection[str] | None
     held: Mapping[str, np.ndarray]
-    """Its posterior, with the axes (chain, draw, ...)."""
+    """The fit's posterior draws by name, with the axes (chain, draw, ...)."""
     observed: Collection[str]
     """The variables that the fitted model observed, with the observed part of any with gaps."""
     rows: NewRows | None = None
@@ -41,7 +41,7 @@ class Question(NamedTuple):
     held_out: bool = False
     """True if one observed variable is to be scored, given the values of any others."""
     not_of_these_rows: Collection[str] = ()
-    """The posterior's observed and imputed values that say nothing of this model's rows."""
+    """The posterior's observed and imputed variables that are of other rows than the model's."""
     overlap: Overlap = Overlap()
 
 
@@ -55,7 +55,7 @@ def choices_of(model: pm.Model, group: str) -> dict[str, str]:
 
 
 def wanted_names(model: pm.Model, question: Question, choices: Mapping[str, str]) -> list[str]:
-    """Return the names asked for. The default is what is or was observed, and what follows it."""
+    """Return the names to compute: by default the observed variables and their descendants."""
     if question.var_names is not None:
         return list({choices[name]: None for name in choices if name in question.var_names})
     names = [rv.name for rv in model.observed_RVs]

@@ -36,7 +36,7 @@ _RAREST = 1e-5
 
 
 def is_restricted(model: pm.Model, rv: Variable) -> bool:
-    """Tell whether the user gave a free variable a transform of their own choice."""
+    """Tell whether a free variable has a transform from the user, which may restrict its prior."""
     transform = model.rvs_to_transforms[rv]
     if transform is None or not isinstance(rv.type, pt.TensorType):
         return False
@@ -44,7 +44,7 @@ def is_restricted(model: pm.Model, rv: Variable) -> bool:
 
 
 class RestrictedPrior:
-    """The joint prior of some ``restricted`` variables, and of those of their parents not cut."""
+    """The joint prior of some ``restricted`` variables and of their unfitted parents."""
 
     def __init__(
         self,
@@ -109,7 +109,7 @@ class RestrictedPrior:
 
 
 def _is_reached_by(rv: Variable, transform: Any) -> Variable:
-    """Return whether a draw comes back from a trip to the unconstrained scale."""
+    """Return a graph of whether a draw is unchanged by the transform and its inverse."""
     back = transform.backward(transform.forward(rv, *rv.owner.inputs), *rv.owner.inputs)
     return pt.all(abs(back - rv) <= 1e-5 * pt.max(abs(rv)))
 

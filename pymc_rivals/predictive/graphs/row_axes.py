@@ -41,7 +41,7 @@ def summarised_data(outputs: Sequence[Variable], ends: Collection[Variable]) -> 
 
 
 def along(variable: Variable, axis: int, ends: Collection[Variable]) -> set[Axis]:
-    """Return the axes of the ``ends`` that give each place on that axis an element of its own."""
+    """Return the axes of the ``ends`` that map one to one to an ``axis`` of ``variable``."""
     found, seen, stack = set(), set(), [(variable, axis)]
     while stack:
         if (own := stack.pop()) not in seen:

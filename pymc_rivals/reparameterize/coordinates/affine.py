@@ -11,10 +11,10 @@ import numpy as np
 from .products import ONE, Products
 
 OFFSET = -1
-"""Stands in the place of an effect, in a term that has none."""
+"""The effect's number in a term that has no effect, and so is a constant offset."""
 MOST_TERMS = 5_000_000
 TERMS_AT_ONCE = 1 << 16
-"""A design matrix gives a term for each of its elements, so they are worked on in pieces."""
+"""The terms that are processed at a time. A design matrix gives one for each of its elements."""
 _WIDE, _GROWTH = 64, 16
 
 
@@ -108,11 +108,12 @@ def mapped(
     weights: tuple[np.ndarray, np.ndarray, Products] | None = None,
     exact: bool = False,
 ) -> Affine:
-    """Return an array of ``shape``, to whose elements ``into`` those of ``x`` at ``source`` add.
+    """Apply a sparse linear map to ``x``, and return an array of that ``shape``.
 
-    Each is first multiplied by its coefficient and its slot in ``weights``. Unless ``exact``, a sum
-    of many effects is left out if it would be copied many times, as the mean in a `ZeroSumNormal`
-    would be. Its terms would grow as the square of the effects, and each of them is small.
+    Element ``source[k]`` of ``x``, times the coefficient and the slot ``k`` of ``weights``, is
+    added to element ``into[k]``. Unless ``exact``, a sum of many effects is left out if it would be
+    copied many times, as the mean in a ``ZeroSumNormal`` would be. Its terms would grow as the
+    square of the effects, and each of them is small.
     """
     widths = np.bincount(x.element, minlength=x.size)
     counts = widths[source]

@@ -20,7 +20,7 @@ class Coordinates(NamedTuple):
     precision_coefficients: np.ndarray
     readout_coefficients: np.ndarray
     factor_count: np.ndarray
-    """One element: the number of factors."""
+    """(1,): the number of factors, which are the functions of the scales that the map reads."""
     scales: np.ndarray
     """The index in a position of each element that the factors are computed from."""
     at: np.ndarray

@@ -41,9 +41,10 @@ class Elimination(NamedTuple):
 
 
 def plan(n: int, left: np.ndarray, right: np.ndarray, most: int) -> Elimination | None:
-    """Order ``n`` effects, of which each ``left`` is tied to that ``right``, by minimum degree.
+    """Choose the order in which to eliminate ``n`` effects, by minimum degree.
 
-    Return None if the factorisation would take more than ``most`` updates.
+    The precision is not zero at each ``(left[k], right[k])``. Return None if the factorisation
+    would take more than ``most`` updates.
     """
     ties: list[set[int]] = [set() for _ in range(n)]
     for a, b in zip(left.tolist(), right.tolist(), strict=True):

@@ -38,7 +38,7 @@ def fill(x: np.ndarray, value: float) -> None:
 
 @kernel
 def assemble(c: Coordinates, t: Tableau) -> None:
-    """Compute the products from the factors, and the precision from those."""
+    """Compute the products of the factors, and from those the effects' precision matrix."""
     first = t.slots.size - c.steps.size // 3
     for i in range(c.steps.size // 3):
         left, right = t.slots[c.steps[3 * i]], t.slots[c.steps[3 * i + 1]]
@@ -111,14 +111,14 @@ def _dot(x: np.ndarray, of_x: int, y: np.ndarray, of_y: int, count: int) -> floa
 
 @kernel
 def _times(logs: float, product: float, x: float) -> tuple[float, float]:
-    """Multiply ``exp(logs) * product`` by ``x``. A logarithm is dear, so take one only at need."""
+    """Multiply ``exp(logs) * product`` by ``x``, taking a slow logarithm only if needed."""
     product *= x
     return (logs, product) if 1e-100 < product < 1e100 else (logs + math.log(product), 1.0)
 
 
 @kernel
 def factorise_back(c: Coordinates, t: Tableau, g: Tableau) -> None:
-    """Add the gradient of the log Jacobian, too."""
+    """Take the gradient ``g`` back through `factorise`, and add that of the log Jacobian."""
     for slot in c.divisors:
         g.slots[slot] -= 1 / t.slots[slot]
     update = np.uint64(c.updates.size)
@@ -155,7 +155,7 @@ def _conditional_mean(c: Coordinates, t: Tableau, column: int) -> float:
 
 @kernel
 def place(c: Coordinates, t: Tableau, z: np.ndarray, q: np.ndarray) -> None:
-    """Write the model's position ``q``."""
+    """Map the point ``z`` to the model's position, and write that into ``q``."""
     for i in range(q.size):
         q[i] = z[i]
     t.effects[c.at.size] = 1.0

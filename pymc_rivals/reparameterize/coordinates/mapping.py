@@ -33,7 +33,7 @@ class Bound(Protocol):
 
 
 class CoordinateMap:
-    """``coordinates`` for positions of that ``size``, for one thread, while this object lives.
+    """The compiled map of ``coordinates``, for positions of that ``size`` and for one thread.
 
     ``factors`` is the function of the scales. It takes them as NUTS sees them, and then a slope in
     each of its first results. Those are the factors and the model's own scales. Its other results
@@ -52,7 +52,7 @@ class CoordinateMap:
         self._tables: list[np.ndarray] = []
 
     def density(self, of_model: NativeCall) -> NativeCall:
-        """Return the gradient and the log density in these coordinates, given the model's own."""
+        """Wrap the model's compiled density in one that takes points in these coordinates."""
         return NULL if of_model is NULL else self._call(_DENSITY, of_model)
 
     def conversion(self) -> NativeCall:
@@ -128,7 +128,7 @@ def _tableau(address: int, slots: int, entries: int, effects: int) -> Tableau:
 
 @brief
 def _run(given: int, result: int, data: int, memory: int) -> int:
-    """Do the table's job, with the arguments and the status of a `NativeCall`."""
+    """Compute whichever function the table selects, with the signature of a `NativeCall`."""
     table = _words(data, _TABLE)
     c, size = _coordinates(table), table[_SIZE]
     scales, factors, columns = c.scales.size, np.int64(c.factor_count[0]), c.at.size

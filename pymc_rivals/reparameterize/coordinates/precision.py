@@ -25,7 +25,7 @@ from .products import ONE, Products
 from .recurrences import Solution
 
 _RIDGE = 1e-13
-"""The diagonal grows by this share, so that rounding cannot make the precision indefinite."""
+"""The relative increase of the diagonal, so that rounding cannot make the precision indefinite."""
 _WIDEST = 100
 """The most effects that one element of a predictor may tie together."""
 _MOST_PAIRS = 200_000_000
@@ -43,7 +43,7 @@ class Predictor(NamedTuple):
     pull: np.ndarray
     draws: np.ndarray
     is_gaussian: bool
-    """True if the approximation is exact."""
+    """True if the log density is exactly quadratic in the predictor."""
 
     @classmethod
     def fitted(cls, terms: Affine, draws: np.ndarray, slopes: np.ndarray) -> Predictor:
@@ -58,7 +58,7 @@ class Predictor(NamedTuple):
         return cls(terms, curvature, pull, draws, is_gaussian)
 
     def pieces(self) -> Iterator[Predictor]:
-        """Split a predictor whose terms are merged into runs of elements that have few terms."""
+        """Split a merged predictor into runs of consecutive elements, each with few terms."""
         element, *others = self.terms[1:]
         cuts = np.unique([0, *element[TERMS_AT_ONCE::TERMS_AT_ONCE], self.terms.size])
         for start, stop in pairwise(cuts.tolist()):
@@ -118,11 +118,12 @@ def approximate(
     products: Products,
     most_work: int,
 ) -> tuple[Coordinates, bool]:
-    """Return the coordinates, whose factorisation takes at most ``most_work`` multiplications.
+    """Build the `Coordinates` from the Gaussian approximation that the predictors add up to.
 
-    If the whole precision would take more, the predictors that tie most effects together are
-    untied, one after another, and the flag that is returned with them is False.
-    ``scales`` has the index of each scale in a position.
+    Its factorisation takes at most ``most_work`` multiplications. If the whole precision would take
+    more, the predictors that tie most effects together lose those ties, one after another. Return
+    the coordinates, and whether all ties were kept. ``scales`` has the index of each scale in a
+    position.
     """
     left = effects.solution.left
     numbers = np.full(len(effects.draws) + 1, OFFSET)  # the last is where `OFFSET` indexes it

@@ -15,14 +15,14 @@ from .affine import OFFSET, Affine, CannotBuild, added, of_effects, substituted
 from .products import Products
 
 _DOUBLINGS = 5
-"""A series may have up to 2 ** this states in a row with no innovation of their own."""
+"""The base-2 log of the most states in a row that may have no innovation of their own."""
 
 
 class Recurrence(NamedTuple):
     states: np.ndarray
     """The number, as an effect, of each state."""
     gap: Affine
-    """Each state less what the recurrence makes it, which is zero."""
+    """Each state minus what the recurrence computes for it. This is zero, and so can be solved."""
 
 
 class Solution(NamedTuple):
@@ -35,7 +35,10 @@ class Solution(NamedTuple):
 
 
 def solve(recurrences: Sequence[Recurrence], lengths: np.ndarray, products: Products) -> Solution:
-    """Solve each gap for one effect. ``lengths`` has the size of each effect's variable."""
+    """Solve each element of each recurrence's ``gap`` for one effect, which it then replaces.
+
+    ``lengths`` has the size of each effect's variable.
+    """
     effects = of_effects(np.arange(lengths.size))
     is_left, divisors = np.ones(lengths.size, bool), [np.empty(0, np.int64)]
     for states, gap in recurrences:

@@ -36,11 +36,14 @@ Operand = Affine | Known
 
 class AffineRule(NamedTuple):
     apply: Callable[[Apply, list[Any], Products], list[Affine]]
-    """Takes `Operand` s, and for the other inputs their values with one more axis, of length 1."""
+    """The rule's function. It takes an `Operand` for each operand, and the other inputs' values.
+
+    Those values have one more axis, of length 1.
+    """
     operands: slice
     """The inputs that are operands. The others are settings, such as indices."""
     multiplies: bool = False
-    """True if it is affine in only one operand at a time."""
+    """True if the op is affine in only one operand at a time, as a product is."""
 
 
 def affine_rule(node: Apply) -> AffineRule | None:
@@ -65,7 +68,7 @@ def _same(node: Apply, arguments: list[Any], products: Products) -> list[Affine]
 
 
 def _move(node: Apply, arguments: list[Any], products: Products) -> list[Affine]:
-    """Run an op that only moves elements on their numbers, to see where each of them goes."""
+    """Apply an op that only rearranges elements, by running it on their indices."""
     parts, numbered, count = [], [], 0
     for x in arguments:
         if isinstance(x, Operand):

@@ -21,7 +21,7 @@ class CutRecurrence(NamedTuple):
     states: Variable
     """The variable that takes its place."""
     gap: Variable
-    """``states`` less what each step makes of the states before it."""
+    """``states`` minus what each step computes from the states before it."""
 
 
 def is_recurrence(node: Apply) -> bool:
@@ -67,7 +67,7 @@ def _running_sum(node: Apply, inputs: Sequence[Variable]) -> tuple[list[Variable
 
 
 def _scan(node: Apply, inputs: Sequence[Variable]) -> tuple[list[Variable], list[Variable]]:
-    """Take all steps at once. The states of a scan begin with its initial values."""
+    """Write all steps of a scan as one expression. Its states begin with the initial values."""
     steps, sequences, buffers, _, _, constants = ScanInputs.of(node.op, inputs)
     taps = [*node.op.info.mit_sot_in_slices, *node.op.info.sit_sot_in_slices]
     states = [v.type() for v in node.outputs[: len(taps)]]

@@ -1,4 +1,4 @@
-"""Find the `Hierarchy` of a model, once for all the like models that have the same one."""
+"""Find the `Hierarchy` of a model, once for all models of a structure that have the same one."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def hierarchy_of(
 
 
 class _Finder:
-    """The hierarchies of one structure. Which variables are scales depends on their sizes."""
+    """The cache of a structure's hierarchies, which differ with the variables' sizes."""
 
     def __init__(self, program: NutsProgram, choleskys: Sequence[int]) -> None:
         read = program.graphs.logp if program.stand_in is None else [program.stand_in]
@@ -57,7 +57,7 @@ class _Finder:
             for node in toposort([self._logp])
             if is_recurrence(node) and (drivers := arrays.intersection(ancestors(node.inputs)))
         }
-        """The variables that might be the innovations of each recurrence."""
+        """The variables that might be each recurrence's innovations (its random inputs)."""
         self._states = {v: x for node in self._drivers for v, x in shaped_like_states(node).items()}
         self._like_states = Plan(inputs, list(self._states.values()))
         self._by_sizes: dict[Hashable, Hierarchy] = {}

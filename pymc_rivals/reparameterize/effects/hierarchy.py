@@ -1,4 +1,4 @@
-"""The graphs from which the like models of one structure learn their conditional coordinates."""
+"""The graphs from which the models of one structure fit their conditional coordinates."""
 
 from __future__ import annotations
 
@@ -107,7 +107,10 @@ class Hierarchy:
     def bind_factors(
         self, values: Sequence[np.ndarray], data: Sequence[np.ndarray]
     ) -> tuple[BoundFunction, int]:
-        """Bind the factors of `CoordinateMap`, given one draw of the ``values``, and count them."""
+        """Bind the compiled function of the scales, for `CoordinateMap`, to one model's data.
+
+        ``values`` is any one draw. Return the function, and the number of its factors.
+        """
         found = _run(self._plan, inputs := self._inputs(values, data))
         shapes = [values[i].shape[:-1] for i in self.scales]
         of_factors = [found[v].shape[:-1] for v in self._factors]
@@ -154,7 +157,10 @@ class Hierarchy:
         numbers: Mapping[Variable, np.ndarray],
         products: Products,
     ) -> dict[Variable, Affine]:
-        """Follow the effects, which have these ``numbers``, to the predictors and the gaps."""
+        """Express the predictors and the recurrences' gaps as `Affine` arrays in the effects.
+
+        ``numbers`` has the number of each effect's elements.
+        """
         wanted = {*self._predictors, *(r.gap for r in self._recurrences)}
         last_reader = {v: node for node in self._nodes for v in node.inputs if v not in wanted}
         coefficients, slots = products.of_factors()
@@ -202,7 +208,7 @@ class Hierarchy:
 
     @cached_property
     def _plan(self) -> Plan:
-        """The plan of the predictors, and of all that the affine nodes read."""
+        """The `Plan` that evaluates the predictors, and all that the affine nodes read."""
         read = (v for node in self._nodes for v in node.inputs)
         with LOCK:
             return Plan(self._roots, list(dict.fromkeys([*self._predictors, *read])))
@@ -224,7 +230,7 @@ class Hierarchy:
 
     @cached_property
     def _compiled_factors(self) -> tuple[FusedFunction, list[Variable]]:
-        """The function, and the effects whose shapes it reads. It takes those after the data."""
+        """The compiled function of the factors, and the effects whose shapes it reads."""
         scales = [self._values[i] for i in self.scales]
         polar = {self._values[i]: size for i, size in self._polar.items()}
         read = set(ancestors(self._factors)).difference(scales, self._data)

@@ -28,7 +28,7 @@ def read_inputs(node: Apply) -> list[Variable]:
 
 
 class Roles:
-    """The scales in the graph of ``outputs``, and the part of it that is affine in the effects.
+    """The division of a graph's continuous variables into scales and effects.
 
     ``sizes`` has the number of elements of each continuous variable.
     """
@@ -69,9 +69,10 @@ class Roles:
         return self.sources(v) <= self.scales
 
     def _mark_affine(self) -> Iterator[tuple[Sources, Sources]]:
-        """Mark what is affine, given the scales so far. Yield the products that more would mend.
+        """Mark the arrays that are affine in the effects, given the scales found so far.
 
-        Each is the effects of an affine operand, and the variables of the other operands.
+        Yield each product that would be affine with further scales, as the effects in its affine
+        operand and the variables in its other operands.
         """
         self.affine = set(self._sizes) - self.scales
         for node, rule in self.rules.items():
@@ -93,10 +94,10 @@ class Roles:
                 self.affine.update(node.outputs)
 
     def _may_scale(self, by: Sources, effects: Sources, scaled: set[Variable]) -> bool:
-        """Tell whether the variables ``by`` should become scales, and so stop being effects.
+        """Tell whether the variables ``by``, which multiply ``effects``, should count as scales.
 
-        A long variable should not, as the volatility that divides ``y - mu``. Nor should one that
-        has a scale of its own, and so a funnel of its own, unless it has only a few elements.
+        A long variable should not, such as a volatility that divides ``y - mu``. Nor should one
+        that has a scale of its own, and so a funnel of its own, unless it has only a few elements.
         """
         size = self._size(effects)
         return all(

@@ -1,4 +1,4 @@
-"""Compare a group's shared graph with a member's own, so that a wrong merge cannot pass silently.
+"""Compare a shared graph with one model's own, so that a wrong merge cannot pass silently.
 
 Both run in Python. What the compiler makes of the shared graph is for `pilot_check` to judge.
 """

@@ -1,4 +1,4 @@
-"""A model for PyMC's step methods to work on, whose data can be swapped for any like model's."""
+"""A PyMC model for step methods to compile once, whose data can be swapped for another model's."""
 
 from __future__ import annotations
 

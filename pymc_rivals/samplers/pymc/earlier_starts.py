@@ -49,9 +49,10 @@ def _position(
     conversions: Conversions,
     data: Sequence[np.ndarray],
 ) -> tuple[np.ndarray | None, bool]:
-    """Lay the ``earlier`` values over a ``usual`` start. Also return whether all of them held.
+    """Overwrite a ``usual`` start with the ``earlier`` values, where the model allows them.
 
-    The position is None if the model has no density there.
+    Return the position, which is None if the model has no density there, and whether all the values
+    were used.
     """
     values = sampler.split(usual)
     constrained = conversions.to_constrained(*values, *data)

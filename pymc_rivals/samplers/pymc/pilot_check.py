@@ -35,7 +35,7 @@ _ELEMENTS = 1 << 21
 
 
 class Measurement(NamedTuple):
-    """The results of one evaluation. Each array has the draws on its first axis."""
+    """The log densities and outputs from one way of evaluating a model, draws first."""
 
     logp: np.ndarray
     slope: np.ndarray | None
@@ -128,7 +128,7 @@ def _is_changed_by_rewrites(
 def _references(
     sampler: CheckableSampler, with_gradient: bool
 ) -> Iterator[Callable[..., Measurement]]:
-    """Yield the ways to evaluate the model, quickest first. Nearly all targets need only that."""
+    """Yield the ways to evaluate the model itself. The first is quickest, and mostly enough."""
     yield partial(_as_written, sampler)
     for reference, data in sampler.structure.references(sampler.structure_data):
         yield partial(_as_pymc, sampler, reference, data, with_gradient)

@@ -29,7 +29,7 @@ logger = logging.getLogger("pymc_rivals")
 
 _DRAWS = 128
 _NEAREST, _FURTHEST = 0.5, 100.0
-"""An element that has no draw from its prior lies between these distances from its usual start."""
+"""The range of distances from its usual start, for an element whose prior cannot be drawn from."""
 _shared: WeakKeyDictionary[Structure, _PriorDraws] = WeakKeyDictionary()
 
 
@@ -53,7 +53,7 @@ def drawn_from_prior(model: BoundModel, continuous: np.ndarray) -> np.ndarray:
 
 
 class _PriorDraws:
-    """Draws a model's free variables on their unconstrained scales. ``data`` are its inputs."""
+    """A sampler of a model's prior on the unconstrained scale. ``data`` are its graph's inputs."""
 
     def __init__(self, model: pm.Model, data: Sequence[Variable]) -> None:
         self._model, self._data = model, list(data)

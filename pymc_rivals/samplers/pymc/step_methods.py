@@ -114,7 +114,7 @@ class StepSampler(ChainByChain, ModelSampler):
         return point
 
     def _draw(self, point: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
-        """Draw ``span`` from ``point``. The block's state holds only the last values."""
+        """Draw ``span`` from ``point``. The state that is returned holds only the last values."""
         program = self.program
         outputs = [
             np.empty((span.rows, *shape), dtype)

@@ -109,7 +109,10 @@ class StepProgram(Program):
 
 
 def shared_step_program(model: BoundModel) -> StepProgram:
-    """Return the structure's program for these settings and shapes, and build it if it is new."""
+    """Return the `StepProgram` that models of this structure, settings and shapes share.
+
+    It is built on first use.
+    """
     shapes, structure = tuple(x.shape for x in model.points[0]), model.structure
     key = (model.snapshot.step, model.snapshot.max_treedepth, shapes, model.categories())
     if not isinstance(program := structure.step_programs.get(key), StepProgram):

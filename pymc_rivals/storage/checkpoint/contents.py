@@ -24,9 +24,9 @@ Blobs = list[tuple[Label, Packed]]
 class StoredChunk(NamedTuple):
     chunk: Chunk
     state: Readable
-    """The chains' states at the chunk's end, its divergent transitions, and the time so far."""
+    """The chains' states at the chunk's end, the divergent transitions, and the time so far."""
     is_old: bool
-    """Whether an earlier release drew it, so that its states serve only for their positions."""
+    """Whether an earlier release drew the chunk, so that only its states' positions can be used."""
 
 
 class StoredTrace:
@@ -34,16 +34,16 @@ class StoredTrace:
 
     def __init__(self) -> None:
         self.first: Readable | None = None
-        """The trace's tuning, and the marks by which the target is recognised."""
+        """The target's first blob: the trace's tuning, and the marks that identify the target."""
         self.content: Readable | None = None
-        """A digest of the target that was taken after an upgrade, in place of that in ``first``."""
+        """A digest of the target after a library's upgrade, which replaces that in `first`."""
         self.description: Readable | None = None
         self.bins: Readable | None = None
         self.first_libraries: Mapping[str, str] = {}
         self.content_libraries: Mapping[str, str] = {}
         """The versions under which ``first``, and the latest digest, were written."""
         self.chunks: list[StoredChunk] = []
-        """In order of their starts. There is a gap only where a file was damaged."""
+        """The chunks of draws, in order. There is a gap only where a file was damaged."""
         self.kept = 0
         """The length that an earlier release gave the user, below which no later fit goes."""
 
@@ -68,9 +68,10 @@ class StoredTrace:
                 self.chunks.sort(key=lambda stored: stored.chunk.start)
 
     def keep_old(self, returned: int | None) -> None:
-        """Set `kept` to the old draws that were ``returned``, or for None to all of them.
+        """Record in ``kept`` how many of an earlier release's draws every later fit must include.
 
-        Old chunks beyond a gap are dropped, since today's sampler would not arrive at them.
+        Those are the draws that were ``returned`` to the user, or all of them if that is None. Old
+        chunks beyond a gap are dropped, since today's sampler would not arrive at them.
         """
         length = max((own.chunk.stop for own in self.following(0) if own.is_old), default=0)
         self.chunks = [own for own in self.chunks if not own.is_old or own.chunk.stop <= length]

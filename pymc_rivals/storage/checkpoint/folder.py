@@ -24,11 +24,11 @@ _LOCK = "lock"
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
 _SEGMENT = re.compile(rf"segment-(\d{{8}})\.(bin|zip)({re.escape(SET_ASIDE)})?")
 _SOONEST, _LATEST, _SHARE_OF_RUN = 3.0, 30.0, 0.05
-"""A segment is due after that share of the time so far, but within those seconds."""
+"""The wait between segments: its least and most seconds, and its share of the time so far."""
 
 
 class Folder:
-    """Reads and writes a checkpoint's files, and knows where each target's blobs are.
+    """The reader and writer of a checkpoint's files, which knows where each target's blobs are.
 
     ``entropy`` is for a new folder: one that exists has its own. Reading needs no lock, but
     writing must be done within `opened`.
@@ -40,9 +40,9 @@ class Folder:
         self.identity: str | None = None
         """A random id, which tells the folder from another run's at the same path."""
         self.known = 0
-        """How many segments have been read or written."""
+        """The number of segments that have been read or written."""
         self.traces = defaultdict[int, StoredTrace](StoredTrace)
-        """What those segments hold of each target, by its position."""
+        """The `StoredTrace` that those segments hold of each target, by its position."""
         self.summary: tuple[int, Readable] | None = None
         """A hash and the summary of the last call, unless a segment has been written since."""
         self._writing: tuple[Future[Segment], Callable[[], None] | None] | None = None
@@ -66,7 +66,7 @@ class Folder:
                 yield self.read_manifest()
 
     def read_manifest(self) -> Any:
-        """Take up the folder's entropy, format and id, and return the options of its run."""
+        """Read the manifest's entropy, format and id, and return its run's options."""
         stored = manifest.read(self.path)
         self.entropy, self.format = stored["entropy"], stored["format"]
         self.identity = stored.get("id")

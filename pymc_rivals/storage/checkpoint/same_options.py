@@ -1,4 +1,4 @@
-"""Compare a call's keys and options with those in a manifest, so that no other run takes it."""
+"""Compare a call's keys and options with a checkpoint's, so that no other run can resume it."""
 
 import json
 from collections.abc import Mapping

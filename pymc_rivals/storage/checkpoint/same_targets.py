@@ -20,9 +20,9 @@ from .contents import StoredTrace
 
 logger = logging.getLogger("pymc_rivals")
 _ACROSS_VERSIONS = 1e-6
-"""How far a log density may move between releases of PyMC, relative to its size."""
+"""The relative change in a log density that is allowed between releases of PyMC."""
 _NEGLIGIBLE = 1e-4
-"""How many nats a log density whose terms cancel may move."""
+"""The absolute change that is allowed in a log density, whose terms may cancel."""
 
 
 def marks(sampler: Sampler, content: str, states: Sequence[Any]) -> dict[str, Any]:

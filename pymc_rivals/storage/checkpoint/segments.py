@@ -16,13 +16,13 @@ from ..files import atomic
 from . import manifest
 
 SET_ASIDE = ".damaged"
-"""The suffix by which the user asks for what is sound in a damaged file, and no more."""
+"""The suffix that the user gives a damaged file, to have only its sound blobs read."""
 _MAGIC = b"pmrivals"
 _TRAILER = struct.Struct("<QQI8s")
 
 
 class Kind(IntEnum):
-    """What a blob holds. ``docs/formats.md`` has the details."""
+    """The kind of a blob's content. ``docs/formats.md`` has the details."""
 
     FIRST, DESCRIPTION, BINS, POSTERIOR, OTHERS, STATE, SUMMARY, CONTENT = range(8)
 
@@ -42,7 +42,7 @@ class Segment(NamedTuple):
 
     @property
     def is_old(self) -> bool:
-        """Whether it has one of the formats 1 to 3, in which a segment does not name its format."""
+        """Whether the segment has one of the formats 1 to 3, which name no format in it."""
         return bool(self.header) and "format" not in self.header
 
 
