@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import pytensor
@@ -13,6 +14,22 @@ from .helpers import IS_PYMC_5
 # has no other use for it. The manual's pages run in processes of their own, which keep it.
 if not IS_PYMC_5:
     pytensor.config.cxx = ""
+
+
+FULL_OF_GRAPHS = {"compiler", "model", "nuts", "predictive", "reparameterize", "samplers"}
+
+
+@pytest.fixture(autouse=True)
+def fewer_full_collections(request):
+    """In these folders, the collector's passes over PyTensor's graphs take a fifth of the time.
+
+    The others keep Python's settings, since they have tests of when memory is freed.
+    """
+    usual = gc.get_threshold()
+    if request.path.parent.name in FULL_OF_GRAPHS:
+        gc.set_threshold(2000, 10, 100)
+    yield
+    gc.set_threshold(*usual)
 
 
 @pytest.fixture

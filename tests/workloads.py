@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 RADON_WIDTHS = {"level": 0.1, "floor_effect": 0.2, "sigma": 0.08}
 SHORT_STEPS = {"metric": "diag", "max_treedepth": 3}
@@ -82,7 +82,7 @@ class ExactRadon:
 
 def kl_divergence(draws, edges, probabilities):
     counts = np.bincount(np.searchsorted(edges, np.ravel(draws), "right"), minlength=len(edges) + 1)
-    return stats.entropy(counts, probabilities)
+    return special.rel_entr(counts / counts.sum(), probabilities / probabilities.sum()).sum()
 
 
 def weekly_series(drifts, weeks=12):

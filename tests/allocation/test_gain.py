@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_rivals as pmr
 
-from ..helpers import Autoregression, group
+from ..helpers import Autoregression
 from ..workloads import (
     RADON_WIDTHS,
     SHORT_STEPS,
@@ -103,24 +103,24 @@ def true_errors_of_radon(seeds, rules=tuple(RULES), **options):
     models = {key: radon_model(rows) for key, rows in counties.items()}
     exact, known = {key: ExactRadon(rows) for key, rows in counties.items()}, {}
 
-    def true_error(key, entry, name):
-        if "bins" in options:
-            edges = options["bins"][name]
-        else:
-            start, width, count = group(entry, "mc_error")[f"{name}__grid"].to_numpy()
-            edges = start + width * np.arange(count + 1)
-        if (at := (key, name, edges[0])) not in known:
-            known[at] = exact[key].probabilities(name, edges)
-        return kl_divergence(group(entry)[name], edges, known[at])
+    def true_errors(key, entry):
+        """Read plain arrays, since labelling them would take nearly as long as sampling."""
+        draws, grids = entry.group("posterior").arrays, entry.group("mc_error").arrays
+        for name in RADON_WIDTHS:
+            if "bins" in options:
+                edges = options["bins"][name]
+            else:
+                start, width, count = grids[f"{name}__grid"]
+                edges = start + width * np.arange(count + 1)
+            if (at := (key, name, edges[0])) not in known:
+                known[at] = exact[key].probabilities(name, edges)
+            yield kl_divergence(draws[name], edges, known[at])
 
     errors = {}
     for name in rules:
         rule = RULES[name]
         fits = (pmr.sample(models, random_seed=seed, **options, **rule) for seed in range(seeds))
-        found = [
-            [[true_error(*item, variable) for variable in RADON_WIDTHS] for item in fit.items()]
-            for fit in fits
-        ]
+        found = [[[*true_errors(*item)] for item in fit._record.entries.items()] for fit in fits]
         errors[name] = np.mean(found, axis=0).max(axis=1)
         print(f"{name}: worst {errors[name].max():.4f}, mean {errors[name].mean():.5f}")
     return errors

@@ -83,12 +83,19 @@ def test_a_random_family(seed, size, recipe, checked_loops):
     assert check_family(seed, size, recipe) > 0
 
 
+def uncompiled(preparer, target, model, attempt, setback):
+    """As for step methods, a model whose data could fold a NaN away gets a graph of its own."""
+    if model.structure.may_fold(model.data):
+        return prepare_models._WITH_OWN_CONSTANTS
+    return Uncompiled(target, model, attempt, setback)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", LONG)
 def test_a_random_family_as_python_runs_it(seed, monkeypatch):
     """All of the sharing but none of the compiling, so that many more seeds can be tried."""
     monkeypatch.setattr(Interpreted, "__call__", Interpreted.as_compiled)
-    monkeypatch.setattr(prepare_models._Preparer, "_sampler", Uncompiled)
+    monkeypatch.setattr(prepare_models._Preparer, "_sampler", uncompiled)
     assert check_family(seed, 6) > 0
 
 

@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor
 import pytest
 
-from pymc_rivals.compiler.folding import with_constants
 from pymc_rivals.evaluate.interpret import Interpreted
 from pymc_rivals.nuts.sampler import obstacle
 from pymc_rivals.run import prepare_models
@@ -42,11 +41,7 @@ class Uncompiled(ModelSampler):
 
     def evaluate(self, position):
         shared, values = self.program, self.split(position)
-        logp, outputs = shared.logp(*values, *self.data)[0], shared.outputs(*values, *self.data)
-        if not np.isfinite(logp) and shared.may_fold(self.data):  # as the real samplers fall back
-            own = with_constants(shared.graphs, shared.inputs, self.data)
-            logp, *outputs = Interpreted(own.values, own.computed, shared.check_bounds)(*values)
-        return logp, outputs
+        return shared.logp(*values, *self.data)[0], shared.outputs(*values, *self.data)
 
 
 def prepared(name):
@@ -73,10 +68,24 @@ def test_the_list_is_whole_and_the_manual_has_the_exceptions():
 
 
 def marks_without_compiling(name):
-    """On PyMC 6, CI prepares most likelihoods only once, for the test that also compiles them."""
-    if name in QUICK:
-        return ()
-    return pytest.mark.zoo if IS_PYMC_5 or name in NOT_IN_NUMBA else pytest.mark.slow
+    """CI prepares each likelihood once on each stack. On PyMC 6 it is compiled too, if it can be."""
+    if not IS_PYMC_5 and name not in NOT_IN_NUMBA:
+        return pytest.mark.slow
+    return () if name in QUICK else pytest.mark.zoo
+
+
+def assert_gradient_is_the_slope(sampler):
+    """Along a random direction, the shared graph's gradient must match a central difference."""
+    shared, rng, step = sampler.program, np.random.default_rng(0), 1e-5
+    values, (logp,) = shared.graphs.values, shared.graphs.logp
+    slopes = pytensor.grad(logp, [v for v in values if v.dtype.startswith("float")])
+    gradient = Interpreted([*values, *shared.inputs], slopes, shared.check_bounds)
+    offset, direction = rng.uniform(-1, 1, (2, sampler.continuous.size)) * sampler.continuous
+    position = sampler.starts[0] + 0.1 * offset
+    found = np.concatenate(gradient(*sampler.split(position), *sampler.data), axis=None)
+    above, below = (sampler.evaluate(position + h * direction)[0] for h in (step, -step))
+    expected = (above - below) / (2 * step)
+    assert found @ direction[sampler.continuous] == pytest.approx(expected, rel=1e-4, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -85,20 +94,24 @@ def marks_without_compiling(name):
 def test_three_lengths_share_one_graph(name, monkeypatch):
     """The cross-check holds the shortest and the longest to their own densities."""
     monkeypatch.setattr(prepare_models._Preparer, "_sampler", Uncompiled)
-    structure = prepared(name)[1][0].program
+    sampler = prepared(name)[1][1]
     if name not in NOT_IN_NUMBA:
-        assert obstacle(structure) is None
-        assert len(structure.checked) >= 2
-        smooth = [v for v in structure.graphs.values if v.dtype.startswith("float")]
-        assert pytensor.grad(structure.graphs.logp[0], smooth)
+        assert obstacle(sampler.program) is None
+        assert len(sampler.program.checked) >= 2
+        assert_gradient_is_the_slope(sampler)
 
 
 NOT_FUSED = {"batched_diagonals"}
 """Its gradient holds an op whose shape PyTensor cannot infer."""
 
 
-@pytest.mark.claims
-@pytest.mark.parametrize("name", sorted(BODIES.keys() - NOT_IN_NUMBA))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in QUICK and not IS_PYMC_5 else pytest.mark.claims)
+        for name in sorted(BODIES.keys() - NOT_IN_NUMBA)
+    ],
+)
 def test_three_lengths_compile_once_on_the_fast_path(name, checked_loops):
     if name in NOT_IN_NUMBA_ON_PYMC_5 and IS_PYMC_5:
         pytest.skip("the manual lists it")
