@@ -185,6 +185,17 @@ def test_a_hierarchy_gets_conditional_coordinates_beside_a_summed_variable():
     assert lp == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(draw), 1e-6)
 
 
+def test_a_scale_that_depends_on_the_summed_variable_fails_no_rewrite(caplog):
+    def body():
+        pm.Normal("y", pm.Normal("z"), 1 + 9 * pm.Bernoulli("k", 0.3), observed=3.0)
+
+    entry = pmr.sample([build(body)], 2000, **EQUAL)[0]
+    assert "Rewrite failure" not in caplog.text
+    assert summed_out(entry) == ["k"]
+    masses = np.array([0.7, 0.3]) * stats.norm.pdf(3, 0, np.sqrt([2, 101]))
+    assert_mean(group(entry)["k"].values, masses[1] / masses.sum())
+
+
 @pytest.mark.slow
 def test_a_sum_has_a_fallback_where_shared_code_is_not_finite():
     def body(weight):

@@ -120,7 +120,7 @@ class Lifter:
         result = node.op(*inputs)
         if result.dtype.startswith("float") and not isinstance(node.op.scalar_op, _NEVER_STEEP):
             # An impossible value has no weight, but 0 times an infinite slope would be NaN.
-            is_finite = abs(result) < float("inf")
+            is_finite = abs(disconnected_grad(result)) < float("inf")
             result = node.op(
                 *(
                     pt.switch(is_finite, x, disconnected_grad(x)) if v in self.moving else x
