@@ -11,8 +11,7 @@ from ...compiler.calling import NativeCall
 from ...samplers.protocol import Cancelled
 from .. import batch_of_chains
 from ..moves.discrete import DiscreteElements
-from ..moves.metric import Metric
-from ..state import Extras, Stacked, blank, packed, stacked
+from ..state import Extras, Stacked, blank, metric_of, packed, stacked
 from . import adaptation, diagonal, directions, review, tails
 from .linalg import has_lapack
 
@@ -192,10 +191,7 @@ class Warming:
         """Return the fewest steps of split HMC that are safe in the tails, for chain ``i``."""
         workspace, window = self.workspace, self._plan.windows[i, self._progress["older"][i]]
         states, density = workspace.states, NativeCall(*workspace.densities[i, :3].tolist())
-        metric = Metric(
-            states.variance[i],
-            *(x[i, : states.rank[i]] for x in (states.directions, states.stretch)),
-        )
+        metric = metric_of.py_func(states, i)  # a plain call would compile it in every process
         inflation = window[diagonal.SQUARES] * window[diagonal.GRADIENT_SQUARES]
         return tails.fewest_steps(density, workspace.centres[i], metric, inflation)
 
