@@ -17,7 +17,9 @@ _MARGIN = 2.0
 """At the least ESS that passes, R-hat still fails nearly every other time."""
 
 
-def advise(allocation: Allocation, allocated: Mapping[int, Prefix]) -> dict[Hashable, str]:
+def advise(
+    allocation: Allocation, allocated: Mapping[int, Prefix], has_fit: bool
+) -> dict[Hashable, str]:
     """Return the advice for each unconverged target that a larger budget can mend, by key."""
     ledger, rivals = allocation.ledger, allocation.rivals
     needs, ceilings, caps = np.zeros((3, len(rivals)))
@@ -41,8 +43,9 @@ def advise(allocation: Allocation, allocated: Mapping[int, Prefix]) -> dict[Hash
     draws = _rounded_up(total / allocation.size)
     further = max(draws - allocation.spent // allocation.size, 1)
     longest = _rounded_up(ample.max())
+    extend = f", so try fit.extend({further})" if has_fit else ""
     advice = (
-        f"They need a budget of about draws={draws}, so try fit.extend({further}). A new run may "
+        f"They need a budget of about draws={draws}{extend}. A new run may "
         f"get by on less if you raise their min_draws: the slowest needs about {longest}."
     )
     return {prefix.trace.description.key: advice for t, prefix in allocated.items() if needs[t]}

@@ -229,6 +229,19 @@ def sample(
         return Scheduler(targets, **options, **pm_sample_kwargs)._run(limits)
 
 
+def sample_for_backtest(
+    targets: Iterable[Any],
+    draws: int | None = None,
+    tolerance: float | None = None,
+    seconds: float | None = None,
+    **options: Any,
+) -> Fit:
+    """Do as `sample` does, but warn with remedies for a user who never sees the fit."""
+    limits = check_limits(draws, tolerance, seconds)
+    with ignoring_existing_objects():
+        return Scheduler(targets, **options)._run(limits, stacklevel=4, has_fit=False)
+
+
 _DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(sample).parameters.items()
@@ -322,13 +335,13 @@ class Scheduler:
                 self._allocation = loop.allocation
                 self._stopped_by, self._reason = loop.stopped_by, loop.reason
 
-    def _run(self, limits: Limits, stacklevel: int = 3) -> Fit:
+    def _run(self, limits: Limits, stacklevel: int = 3, has_fit: bool = True) -> Fit:
         try:
             self._spend(limits)
             try:
-                fit, warning = self._conclude()
+                fit, warning = self._conclude(has_fit)
             except KeyboardInterrupt:  # too late to save any time, and it must not cost the draws
-                fit, warning = self._conclude()
+                fit, warning = self._conclude(has_fit)
             if warning:
                 warnings.warn(warning, stacklevel=stacklevel)
         except Exception as error:
@@ -380,7 +393,7 @@ class Scheduler:
         live = {state.keys[t]: state.traces[t] for t in members.tolist() if t in state.traces}
         return Record(origin, entries, failures, live)
 
-    def _conclude(self) -> tuple[Fit, str]:
+    def _conclude(self, has_fit: bool) -> tuple[Fit, str]:
         """End a call: write its summary to any checkpoint, and return its `Fit` and warning."""
         state, keys, now = self._state, self._state.keys, datetime.now(UTC)
         with state.lock:
@@ -397,7 +410,7 @@ class Scheduler:
                     for t in np.flatnonzero(allocation.members).tolist()
                     if t not in allocated and t not in state.failures
                 ],
-                advise(allocation, allocated),
+                advise(allocation, allocated, has_fit),
                 {keys[t]: own for t in allocated if is_whole and (own := state.samplers[t].apart)},
                 {
                     keys[t]
@@ -405,6 +418,7 @@ class Scheduler:
                     if prefix.divergences and not state.options.rivals[t].reparameterize
                     if state.samplers[t].has_scales()
                 },
+                has_fit,
             )
         return Fit(record), "\n".join(filter(None, [self._reason, warning]))
 

@@ -57,7 +57,7 @@ class Addition(Evaluation):
             if old
             else self._of_priors(asked, key_names_of(models))
         )
-        troubles = self.notes.troubles(asked, self.failures, len(new.keys))
+        troubles = self.notes.troubles(asked, self.failures, len(new.keys), self._wanted)
         misfits = misfit_trouble({key: self._misfits.get(key) for key in asked})
         dropped = Trouble(
             stale,

@@ -26,6 +26,7 @@ _TO_REDRAW = (
     "Name it in sample_vars to draw it afresh, or in freeze_vars to keep its fitted values without "
     "this warning."
 )
+_FIXED_PRIOR = "Give it a prior that does not change when later rows are added."
 
 
 def caveats_of(query: Query, fitted: Fitted, wanted: Wanted) -> Iterator[Remark]:
@@ -41,7 +42,7 @@ def caveats_of(query: Query, fitted: Fitted, wanted: Wanted) -> Iterator[Remark]
         remedy = f"In the first, that is {new}. To draw it, name it in var_names."
         yield "have a new unobserved variable that was left out", remedy
     if (is_prediction or wanted.held_out) and (stale := _with_changed_prior(query, fitted, wanted)):
-        remedy = f"In the first, {stale}. {_TO_REDRAW}"
+        remedy = f"In the first, {stale}. {wanted.advice(_TO_REDRAW, _FIXED_PRIOR)}"
         yield "kept a fitted variable although its prior has changed", remedy
     if wanted.group == "predictions" and (drawn := _predictors_drawn(query, wanted)):
         yield (
@@ -59,22 +60,27 @@ def caveats_of(query: Query, fitted: Fitted, wanted: Wanted) -> Iterator[Remark]
         )
 
 
-def caveats_of_new_model(model: Any, query: Query, fitted: Fitted) -> Iterator[Remark]:
+def caveats_of_new_model(
+    model: Any, query: Query, fitted: Fitted, wanted: Wanted
+) -> Iterator[Remark]:
     """Yield the caveats of a PyMC model that the user may have built anew, on other rows."""
     if pair := next(_misspelt(model, query, fitted), None):
         new, old = map(repr, pair)
         yield (
             "drew a variable from its prior, and left a fitted one unused",
-            f"In the first, {new} was drawn and {old} unused. If the name is misspelt, mend it. If "
-            f"{new} is meant to be new, name it in sample_vars.",
+            f"In the first, {new} was drawn and {old} unused. If the name is misspelt, mend it."
+            + wanted.advice(f" If {new} is meant to be new, name it in sample_vars."),
         )
     changed = [name for name in fitted.changed_data(query.layout) if name in query.needs]
     if settings := [name for name in changed if not _runs_along_rows(name, query, fitted)]:
         yield (
             "have a pm.Data that does not run along the rows, and differs from the fit's",
             f"In the first, that is {settings}. If it is a scale or a centre that was computed "
-            "from the new rows, the results are wrong: give it its value from the fit's "
-            "constant_data with pm.set_data.",
+            "from the new rows, the results are wrong: "
+            + wanted.advice(
+                "give it its value from the fit's constant_data with pm.set_data.",
+                "use a fixed number, or only the first rows.",
+            ),
         )
     if summarised := [name for name in changed if name in query.summarised]:
         yield (

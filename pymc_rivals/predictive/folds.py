@@ -97,7 +97,12 @@ class Backtest(HeldOutScoring):
         self._new_rows: dict[Hashable, pd.DataFrame] = {}
         """The held-out rows of each Bambi model."""
         self._wanted = Wanted(
-            LOG_LIKELIHOOD, var_names, data=self._new_rows, sample_new_groups=True, held_out=True
+            LOG_LIKELIHOOD,
+            var_names,
+            data=self._new_rows,
+            sample_new_groups=True,
+            held_out=True,
+            is_backtest=True,
         )
         self._outcome: str | None = None
         """The name of the table's column that the models observe, once a fold has shown it."""

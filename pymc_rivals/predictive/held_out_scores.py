@@ -83,7 +83,7 @@ class HeldOutScoring(_OneAtATime):
         """Return each target's figures, and the text of the closing warning."""
         asked = self.run(read_queries(self._record, models, wanted))
         found = {key: self._scores[key] for key in asked if key in self._scores}
-        return found, in_words(self._troubles(asked, found), len(self._record.keys))
+        return found, in_words(self._troubles(asked, found, wanted), len(self._record.keys))
 
     def run_batch(self, readings: Readings) -> bool:
         if not super().run_batch(readings):
@@ -123,23 +123,25 @@ class HeldOutScoring(_OneAtATime):
             has_forecast=reading.forecast is not None,
         )
 
-    def _troubles(self, asked: list[Hashable], found: Mapping[Hashable, _Scores]) -> list[Trouble]:
+    def _troubles(
+        self, asked: list[Hashable], found: Mapping[Hashable, _Scores], wanted: Wanted
+    ) -> list[Trouble]:
         total, forecasts = len(self._record.keys), self._forecasts
         drawn = [key for key, own in found.items() if own.has_forecast]
         return [
-            *self.notes.troubles(asked, self.failures, total),
-            *forecasts.notes.troubles(drawn, forecasts.failures, total),
+            *self.notes.troubles(asked, self.failures, total, wanted),
+            *forecasts.notes.troubles(drawn, forecasts.failures, total, wanted),
             Trouble(
                 [key for key, own in found.items() if own.rows.gaps],
                 "have observations with a gap, which were skipped",
-                f"That makes {sum(own.rows.gaps for own in found.values())} in all. n_obs "
-                "counts the others.",
+                f"That makes {sum(own.rows.gaps for own in found.values())} in all."
+                + wanted.advice(" n_obs counts the others."),
             ),
             Trouble(
                 [key for key, own in found.items() if not np.isfinite(own.figures[0]).all()],
                 "have an observation whose elpd is not finite",
-                "It is -inf if no draw allows that value, and NaN if the likelihood is NaN. "
-                "Find it with pointwise=True.",
+                "It is -inf if no draw allows that value, and NaN if the likelihood is NaN."
+                + wanted.advice(" Find it with pointwise=True."),
             ),
             Trouble(
                 [key for key, own in found.items() if own.rests_on_few_draws],

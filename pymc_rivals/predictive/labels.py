@@ -12,7 +12,15 @@ from ..results.observations import same_observations
 from ..samplers.protocol import LOG_LIKELIHOOD, Layout, Refusal, Request
 from .fitted import Axes, Fitted
 from .graphs.held_out import gaps_in
-from .graphs.lengthening import NEW, Match, Overlap, is_plain_array, is_series, may_start_from
+from .graphs.lengthening import (
+    NEW,
+    CannotLengthen,
+    Match,
+    Overlap,
+    is_plain_array,
+    is_series,
+    may_start_from,
+)
 from .settings import Wanted
 
 
@@ -39,8 +47,8 @@ def overlap_of(model: Any, fitted: Fitted, wanted: Wanted) -> Overlap:
             raise Refusal(
                 f"The series {name!r} has none of its fitted labels, and its init_dist does not "
                 "hold the last fitted value, so it would start afresh. To go on from the fitted "
-                "observations, give it their labels and then the later ones. If it is meant to "
-                "start afresh, name it in sample_vars."
+                "observations, give it their labels and then the later ones."
+                + wanted.advice(" If it is meant to start afresh, name it in sample_vars.")
             )
         has_labels = not all(map(own.is_numbered, range(values.ndim)))
         is_revised = has_labels and is_fitted.sum() == values.size  # all its labels are there
@@ -100,11 +108,11 @@ def _check_numbers(name: str, now: Axes, before: Axes, changed: set[str]) -> Non
             now.is_numbered(axis) and before.is_numbered(axis) and now.differs(before, axis)
         )
         if are_counts and (dim in changed or now.shape[axis] < before.shape[axis]):
-            raise Refusal(
+            raise CannotLengthen(
                 f"{name!r} has shape {now.shape} in the model, but {before.shape} in the "
                 f"posterior. Its labels along {dim!r} only count from zero, and the model does not "
                 "begin with the fitted observations. Use labels that tell them apart, such as "
-                "dates. To draw it all afresh, name it in sample_vars."
+                "dates."
             )
 
 

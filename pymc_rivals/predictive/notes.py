@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ..results.troubles import Trouble, by_remark, first_line, in_words
 from ..samplers.protocol import Remark
 from .graphs.evaluators import Evaluator
+from .settings import Wanted
 
 logger = logging.getLogger("pymc_rivals")
 _WORTH_A_WORD = 3.0
@@ -39,7 +40,11 @@ class Notes:
         self._done[key] = _Note(evaluator.remark, evaluator.has_unbatched_op, caveats)
 
     def troubles(
-        self, asked: Sequence[Hashable], failures: Mapping[Hashable, Exception], total: int
+        self,
+        asked: Sequence[Hashable],
+        failures: Mapping[Hashable, Exception],
+        total: int,
+        wanted: Wanted,
     ) -> list[Trouble]:
         """Return the lines of the warning, for those of ``total`` targets that were ``asked``."""
         failed = [key for key in asked if key in failures]
@@ -62,7 +67,10 @@ class Notes:
             Trouble(
                 [key for key in asked if key not in done and key not in failures],
                 f"were interrupted, and have no {self._what}",
-                "Call again on `fit.select(keys)` with their models, and merge the results.",
+                wanted.advice(
+                    "Call again on `fit.select(keys)` with their models, and merge the results.",
+                    "Call again on the rows of their groups.",
+                ),
             ),
             *(Trouble(keys, what, remedy) for what, (keys, remedy) in caveats.items()),
             *by_remark(remarks),

@@ -25,7 +25,7 @@ from ..storage.memory import Allowance
 from ..util.words import suggestion
 from .caveats import caveats_of, caveats_of_new_model
 from .fitted import Fitted
-from .graphs.lengthening import Overlap
+from .graphs.lengthening import CannotLengthen, Overlap
 from .graphs.prior import prior_query
 from .graphs.query import Query
 from .graphs.question import NewRows, Question
@@ -82,6 +82,9 @@ def read_queries(
             if isinstance(model, Exception):
                 raise model
             reading = _read(model, fitted, wanted, _rows(key, model, wanted))
+        except CannotLengthen as error:
+            afresh = wanted.advice(" To draw it all afresh, name it in sample_vars.")
+            raise naming(key, Refusal(f"{error}{afresh}")) from None
         except Refusal as error:
             raise naming(key, error) from None
         except Exception as error:
@@ -172,7 +175,7 @@ def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> R
         caveats = list(caveats_of(query, fitted, wanted))
         if not is_bambi(model):
             caveats += check_row_effects(model, query, fitted, wanted)
-            caveats += caveats_of_new_model(model, query, fitted)
+            caveats += caveats_of_new_model(model, query, fitted, wanted)
     now = query.layout.data["observed_data"]
     attrs = attributes_for(now, fitted.observed) if group == LOG_LIKELIHOOD else {}
     return Reading(query, fitted.posterior, caveats, attrs, forecast)

@@ -44,6 +44,12 @@ class Wanted(NamedTuple):
     held_out: bool = False
     """True if the models' observations are to be scored."""
     include_group_specific: bool = True
+    is_backtest: bool = False
+    """True if the caller has no fit, ``sample_vars`` or ``freeze_vars`` for advice to refer to."""
+
+    def advice(self, usual: str, in_backtest: str = "") -> str:
+        """Choose the wording of a remedy that the caller can follow."""
+        return in_backtest if self.is_backtest else usual
 
     @property
     def names(self) -> frozenset[str]:

@@ -41,7 +41,7 @@ def check_shapes(query: Query, fitted: Fitted, wanted: Wanted) -> None:
     anew += (
         "."
         if _is_of_fitted_rows(wanted)
-        else ", or unique labels along all dims, or a place in sample_vars."
+        else f", or unique labels along all dims{wanted.advice(', or a place in sample_vars')}."
     )
     for name, shape in query.shapes.items():
         if name in query.matched:
@@ -75,8 +75,11 @@ def check_row_effects(model: Any, query: Query, fitted: Fitted, wanted: Wanted) 
         remedy = (
             "Use pmr.score for other rows."
             if _is_of_fitted_rows(wanted)
-            else f"For new rows, draw it afresh with sample_vars={afresh}. For the fitted rows, "
-            f"keep it with freeze_vars={[name]}."
+            else wanted.advice(
+                f"For new rows, draw it afresh with sample_vars={afresh}. For the fitted rows, "
+                f"keep it with freeze_vars={[name]}.",
+                "Give it a dim whose labels are the times.",
+            )
         )
         what = f"{name!r} has an element for each fitted observation of {observed!r}"
         if is_sure:

@@ -33,12 +33,14 @@ def closing_warning(
     advice: Mapping[Hashable, str],
     splits: Mapping[Hashable, Split],
     kept: Container[Hashable],
+    has_fit: bool,
 ) -> str:
     """Return the warning's text, which is empty if all is well.
 
     ``drawn`` has the targets that did not fail, and ``unfinished`` the failures whose pilots were
     cut short. ``advice`` is for the unconverged targets that a larger budget would help. ``kept``
     has the hierarchical models that ``reparameterize=False`` kept in their own coordinates.
+    ``has_fit`` is False if the user does not get the fit, so that no remedy may need it.
     """
     cut_short = set(unfinished)
     failed = [key for key in record.failures if key not in cut_short]
@@ -56,9 +58,13 @@ def closing_warning(
         (key for key, own in drawn.items() if own.divergences), key=lambda k: -drawn[k].divergences
     )
     troubles = [
-        Trouble(failed, "failed", f"The first raised {cause} See fit.failures."),
-        Trouble(unfinished, "did not finish the pilot", "Go on with fit.extend()."),
-        *by_remark({key: _on_cause(drawn[key], advice.get(key)) for key in ranked}),
+        Trouble(failed, "failed", f"The first raised {cause}{' See fit.failures.' * has_fit}"),
+        Trouble(
+            unfinished,
+            "did not finish the pilot",
+            "Go on with fit.extend()." if has_fit else "Give the call more time.",
+        ),
+        *by_remark({key: _on_cause(drawn[key], advice.get(key), has_fit) for key in ranked}),
         Trouble(
             [key for key, own in drawn.items() if _has_blind_bins(own)],
             "have bins that rest on a handful of weighted draws, so their errors say little",
@@ -75,11 +81,11 @@ def closing_warning(
         *by_remark({key: own.trace.remark for key, own in drawn.items()}),
         *_compiled_apart(splits, record.keys),
     ]
-    lines = in_words(troubles, len(record.keys)), retry_line(record.summary)
+    lines = in_words(troubles, len(record.keys)), retry_line(record.summary) if has_fit else ""
     return "\n".join(filter(None, lines))
 
 
-def _on_cause(prefix: Prefix, budget: str | None) -> Remark | None:
+def _on_cause(prefix: Prefix, budget: str | None, has_fit: bool) -> Remark | None:
     """Say why a target is not ok, and what to do. Divergences have a line of their own.
 
     ``budget`` is the advice on a larger budget, if one would help.
@@ -104,16 +110,18 @@ def _on_cause(prefix: Prefix, budget: str | None) -> Remark | None:
             )
         case Cause.SEPARATE_MODES:
             start = "Sample them again with initvals=fit, which looks for modes from there. "
+            can_start = has_fit and prefix.trace.description.program
             return (
                 f"{status}, with chains in separate modes",
-                f"More draws will not help. {start if prefix.trace.description.program else ''}"
+                f"More draws will not help. {start if can_start else ''}"
                 f"If only one mode makes sense, {_ONE_MODE}.",
             )
         case Cause.MODE_VISITS:
+            compare = "Compare the statistic mode with the posterior's attribute mode_shares. "
             return (
                 "have modes that their draws do not visit in proportion to their mass",
-                "Compare the statistic mode with the posterior's attribute mode_shares. More draws "
-                f"help if the chains do jump between the modes. If they do not, {_ONE_MODE}.",
+                f"{compare * has_fit}More draws help if the chains do jump between the modes. If "
+                f"they do not, {_ONE_MODE}.",
             )
         case Cause.UNKNOWN_VISITS:
             return (

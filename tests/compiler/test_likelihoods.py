@@ -68,7 +68,7 @@ def test_the_list_is_whole_and_the_manual_has_the_exceptions():
 
 
 def marks_without_compiling(name):
-    """CI prepares each likelihood once on each stack. On PyMC 6 it is compiled too, if it can be."""
+    """CI prepares each likelihood once on each stack. PyMC 6 compiles it too, if it can."""
     if not IS_PYMC_5 and name not in NOT_IN_NUMBA:
         return pytest.mark.slow
     return () if name in QUICK else pytest.mark.zoo

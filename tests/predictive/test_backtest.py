@@ -127,6 +127,33 @@ def test_a_forecast_may_read_earlier_outcomes_but_not_its_own():
         assert len(pmr.backtest(lagged, data, "shop", **QUICK)) == 4
 
 
+def test_the_warning_advises_only_what_the_caller_has():
+    def build(rows):
+        if rows["shop"].iloc[0] == "b":
+            raise RuntimeError("no model")
+        return constant(rows)
+
+    with pytest.warns(UserWarning, match=r"(?s)failed.*budget of about draws=\d+\.") as caught:
+        pmr.backtest(build, table(a=WEEKS, b=WEEKS), "shop", **OPTIONS, draws=40)
+    assert not any("fit." in str(warning.message) for warning in caught)
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+@pytest.mark.parametrize(
+    ("has_dim", "message"), [(False, "unique labels along all dims.$"), (True, "sums over it")]
+)
+def test_a_refusal_advises_only_what_the_caller_has(has_dim, message):
+    def centred(rows):
+        with pm.Model(coords={"week": rows["week"]}) as model:
+            own = pm.Normal("own", shape=len(rows), dims="week" if has_dim else None)
+            pm.Normal("y", own - own.mean(), observed=rows["y"], dims="week")
+        return model
+
+    with pytest.raises(ValueError, match=message) as caught:
+        pmr.backtest(centred, table(a=WEEKS), "shop", **QUICK | {"folds": 1})
+    assert "sample_vars" not in str(caught.value)
+
+
 def test_a_bambi_model_is_scored_on_its_later_rows():
     bmb, data = pytest.importorskip("bambi"), table(a=WEEKS).sort_values("week")
     data["unused"] = ["old"] * 13 + ["new"]

@@ -30,6 +30,10 @@ _WALK, _AR = pm.RandomWalk.rv_type, pm.AR.rv_type
 NEW = -1
 
 
+class CannotLengthen(Refusal):
+    """A variable cannot be drawn on new labels given its fitted elements, but only all afresh."""
+
+
 class Match(NamedTuple):
     """The positions of a variable's elements among those that were fitted."""
 
@@ -222,8 +226,8 @@ def _check_readers(
 
 def _refusal(rv: Variable, match: Match, reason: str) -> Refusal:
     dims = [dim for axis, dim in enumerate(match.dims) if not match.is_whole(axis)]
-    return Refusal(
+    return CannotLengthen(
         f"{rv.name!r} has other labels along {dims} than were fitted, and cannot be drawn on those "
         f"given its fitted elements. {reason} Build it with the fitted coords, and give the new "
-        "elements a variable of their own. To draw it all afresh, name it in sample_vars."
+        "elements a variable of their own."
     )
