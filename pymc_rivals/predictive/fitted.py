@@ -100,7 +100,7 @@ class Fitted:
         return None
 
     def observations(self, name: str) -> Group | None:
-        """Return a group with a variable's observations, with NaN in any gaps."""
+        """Return what `Entry.observations` does, without reading a saved fit's group again."""
         if name in self.observed:
             return self._observed
         return self._entry.with_gaps(name) if self._entry else None

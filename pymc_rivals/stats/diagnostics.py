@@ -34,7 +34,7 @@ class Diagnostics(NamedTuple):
         return max(self.ess_shortfall(chains), mixing)
 
     def ess_shortfall(self, chains: int) -> float:
-        """Estimate the shortfall from the ESS alone, which is far steadier than R-hat."""
+        """Estimate draws needed / draws made from the ESS alone, which is steadier than R-hat."""
         ess = min(self.ess_bulk, self.ess_tail)
         return ESS_PER_CHAIN * chains / ess if ess else math.inf
 

@@ -1,8 +1,9 @@
 """Leave-one-out densities by Pareto smoothed importance sampling, for many observations at once.
 
 The method is that of Vehtari et al. (2024), "Pareto smoothed importance sampling", with the fit of
-Zhang and Stephens (2009). ArviZ gives the same numbers, but takes one observation at a time in
-Python, which is many times slower.
+Zhang and Stephens (2009). arviz-stats gives the same numbers, but takes one observation at a time
+in Python. With it, `Fit.loo` takes eight times as long on small regressions, which is longer than
+sampling them.
 """
 
 import math

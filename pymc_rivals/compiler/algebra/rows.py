@@ -61,7 +61,10 @@ def squared(v: Variable) -> Variable | None:
 
 
 class Rows:
-    """A finder of the `RowInputs` of variables. ``moving`` are those that depend on parameters."""
+    """Find the data from which each row of a graph's variable is computed, and substitute others.
+
+    ``moving`` holds the graph's variables that depend on the model's parameters.
+    """
 
     def __init__(self, moving: set[Variable]) -> None:
         self.moving = moving

@@ -44,7 +44,7 @@ class Pass:
 
 
 class Branch(NamedTuple):
-    """Two versions of a pass, and the condition, the same for all rows, that picks one."""
+    """Two versions of a loop over the rows, and a condition, outside it, that picks one."""
 
     condition: Expr
     then: Pass
@@ -78,7 +78,7 @@ class Cycle:
         return found
 
     def varying(self) -> list[Expr]:
-        """Return the expressions in the cycle's own passes that may change between iterations."""
+        """Return the expressions in this loop's body that may change between its iterations."""
         written = self.written
 
         @cache

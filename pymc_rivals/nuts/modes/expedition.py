@@ -57,7 +57,7 @@ def sent(
 
 
 class Expedition:
-    """The search of one density for further modes, given the ``tops`` that were found first."""
+    """The search of one density for further modes, given the local maxima (``tops``) so far."""
 
     def __init__(self, terrain: Terrain, spread: np.ndarray, tops: Tops, stop: np.ndarray) -> None:
         self._terrain, self._spread, self._tops, self._stop = terrain, spread, tops, stop
@@ -74,7 +74,7 @@ class Expedition:
         return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=key))
 
     def tops(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the position, the height and the axes of each top so far."""
+        """Return the position, the log density and the axes of each local maximum so far."""
         tops, found = self._tops, (0, slice(self._tops.found[0]))
         return tops.positions[found], tops.heights[found], tops.axes[found]
 
@@ -83,12 +83,12 @@ class Expedition:
         return bool(max(self.tops()[1], default=-np.inf) > self._tops.highest_elsewhere[0] - 0.1)
 
     def hits(self) -> np.ndarray:
-        """Count the scouts from the prior that have reached each top."""
+        """Count the optimisations from draws of the prior that ended at each local maximum."""
         reached = np.array([top for top in self._reports if top >= 0], int)
         return np.bincount(reached, minlength=self._tops.found[0])
 
     def log_masses(self) -> np.ndarray:
-        """Return each top's mass by Laplace's method, up to a common factor."""
+        """Return each local maximum's log mass by Laplace's method, up to a common constant."""
         (_, heights, axes), continuous = self.tops(), self._terrain.categories == CONTINUOUS
         self._log_volumes += [*np.linalg.slogdet(axes[len(self._log_volumes) :, :, continuous])[1]]
         return heights + self._log_volumes

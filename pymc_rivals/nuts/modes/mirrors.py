@@ -1,4 +1,4 @@
-"""Tell which tops are mirror images of one another, as from label switching or a change of sign."""
+"""Tell which local maxima (*tops*) mirror each other, as by label switching or a change of sign."""
 
 from __future__ import annotations
 

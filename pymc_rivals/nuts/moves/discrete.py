@@ -65,7 +65,7 @@ def unsummed_at(discrete: DiscreteElements, size: int) -> np.ndarray:
 
 @view
 def of_chain(shared: DiscreteElements, scale: np.ndarray, summing: int) -> DiscreteElements:
-    """Return the batch's ``shared`` elements with one chain's ``scale`` and ``summing``."""
+    """Describe one chain's discrete elements: as in ``shared``, but with its own two fields."""
     return DiscreteElements(
         shared.at,
         shared.is_summed,

@@ -85,7 +85,7 @@ def _recover_if_near(system: System, point: int, source: int, status: int) -> No
 
 @kernel
 def is_near(system: System, source: int, point: int) -> bool:
-    """Tell whether a sound step could lead from ``source`` to ``point``."""
+    """Tell whether ``point`` is as near to ``source`` as a stable leapfrog step would leave it."""
     q = position(system, point)
     distance = metric.squared_distance(system.metric, position(system, source), q)
     return distance < _NEAR + 10 * q.size

@@ -66,7 +66,7 @@ class Lifter:
         return self._done[v]
 
     def added(self, table: Variable, array: Variable) -> Variable:
-        """Add each entry of an array to its owner's column of a ``table`` (value, element)."""
+        """Add each entry of ``array`` to a ``table`` (value, element), at the element it reads."""
         root = owners = self(array).owners
         alike = [axis for axis, is_alike in enumerate(owners.type.broadcastable) if is_alike]
         totals = self._spread(array).astype("float64")

@@ -69,12 +69,12 @@ class ValueTable:
             logger.debug("A discrete variable cannot be summed out, because of %s.", error)
 
     def data(self, lowest: np.ndarray, count: np.ndarray) -> list[np.ndarray]:
-        """Return the `inputs` for these windows, which have the shape of the variable."""
+        """Return the graph's `inputs` for a sum over ``count`` values from each ``lowest``."""
         numbers = np.arange(lowest.size).reshape(lowest.shape)
         return [numbers, lowest, count, np.arange(count.max())[None], np.array(lowest.min())]
 
     def rows(self, lowest: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, int]:
-        """Return the row at which each element's window begins, and the number of rows."""
+        """Return the table's row of each element's ``lowest`` value, and the number of rows."""
         if self._fixed is not None:
             return lowest - self._fixed[0], self._fixed.size
         return np.zeros_like(lowest), count.max()

@@ -58,7 +58,10 @@ def both_forms(array: Variable, comparisons: Sequence[Variable], lifter: Lifter)
 
 
 def running_totals(forms: Variable, comparison: Variable, lifter: Lifter) -> Variable:
-    """Return the sum at each value of the scalar, given `both_forms` of the rows."""
+    """Return the rows' total log density at each value of a switchpoint, by cumulative sums.
+
+    ``forms`` (2, row) has each row's term where the ``comparison`` is false, and where it is true.
+    """
     outcomes = lifter(comparison).by_value
     # A comparison with one number is true for nested sets of rows, so they all lead this order.
     order, count = pt.argsort(-outcomes.sum(axis=0), kind="stable"), outcomes.sum(axis=1)

@@ -17,13 +17,13 @@ _MARGIN, _LEAST_MARGIN = 0.9, 3
 
 
 def between(lowest: np.ndarray, highest: np.ndarray, support: Support) -> Windows:
-    """Return the windows with these ends, cut to the support."""
+    """Return the ranges of values to sum over that have these ends, cut to the support."""
     lowest, highest = (np.clip(x, *support) for x in (lowest, highest))
     return Windows(np.array(lowest, np.int64), np.array(highest - lowest + 1, np.int64), support)
 
 
 def around(start: np.ndarray, support: Support) -> Windows:
-    """Return a first guess at the windows, from a variable's initial values."""
+    """Guess the range of values to sum each element over, around its initial value."""
     lowest = np.maximum(start - _FIRST_REACH, support.lowest)
     return between(lowest, lowest + 2 * _FIRST_REACH - 1, support)
 

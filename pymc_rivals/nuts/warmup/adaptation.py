@@ -147,7 +147,7 @@ def _learn(system: System, plan: Adaptation, chain: int, length: int) -> None:
 
 @subroutine
 def record(system: System, plan: Adaptation, chain: int) -> None:
-    """Add the current position and its gradient to the chain's windows and to its history."""
+    """Add the position and its gradient to the metric's running moments and recent draws."""
     at, q, g = plan.progress[chain], position(system, CURRENT), gradient(system, CURRENT)
     at.in_older += 1
     at.in_newer += 1

@@ -196,7 +196,10 @@ class Warming:
         return tails.fewest_steps(density, workspace.centres[i], metric, inflation)
 
     def lessons(self, split_steps: Mapping[int, int]) -> dict[int, Lesson]:
-        """Return the `Lesson` of each chain in ``split_steps``, which gives its chosen move."""
+        """Return the tuning that each chain in ``split_steps`` passes on to its target's others.
+
+        ``split_steps`` maps a chain to its number of steps of split HMC, or to 0 for NUTS.
+        """
         at = [*split_steps]
         own, states = self._progress[at], Stacked(*(x[at] for x in self.workspace.states))
         gaussians = packed(states._replace(position=self.workspace.centres[at]))
@@ -205,7 +208,7 @@ class Warming:
         return dict(zip(at, lessons, strict=True))
 
     def head_for(self, lessons: Mapping[int, Lesson]) -> None:
-        """Have newly begun chains pause as soon as they are within the reach of their `Lesson`."""
+        """Have new chains pause once they are near the settled chain whose tuning they take."""
         if at := [*lessons]:
             guides = stacked([own.gaussian for own in lessons.values()])
             self._plan = self._plan._replace(guides=guides)
@@ -224,7 +227,7 @@ class Warming:
             self._progress[at] = own
 
     def added_to(self, extras: Extras, i: int) -> Extras:
-        """Return ``extras`` with whatever chain ``i`` has taken over from a `Lesson`."""
+        """Add to ``extras`` the length of chain ``i``'s short warm-up, and any split HMC tuning."""
         if not self._progress["is_practising"][i]:
             return extras
         extras = extras._replace(tuning_steps=int(self._progress["t"][i]))
@@ -234,7 +237,7 @@ class Warming:
 
     @property
     def is_over(self) -> np.ndarray:
-        """A mask of the chains that have made the whole warm-up by themselves."""
+        """A mask of the chains that have made all ``tune`` transitions, with no shortcut."""
         return self._progress["is_over"]
 
     @property

@@ -185,7 +185,7 @@ class Query:
         return [x for at, x in signature.leaves.items() if signature.variables[at] in read]
 
     def formula(self, variables: Sequence[Variable] | None = None) -> Formula:
-        """Return the query's `Formula`, or the same one on a shared template's ``variables``."""
+        """Return the graph to evaluate, on its own variables or on those that models share."""
         read = Formula(*unflatten(variables or flatten(self._formula), self._formula))
         if self._wanted is None:
             return read

@@ -27,7 +27,7 @@ _TINY = 1e-30
 def with_stand_ins(
     inputs: Sequence[Variable], outputs: Sequence[Variable]
 ) -> tuple[Sequence[Variable], Sequence[Variable]]:
-    """Return the inputs and outputs of a copy with such draws replaced, if there are any."""
+    """Copy a graph, with a smooth formula for each MvNormal draw that uses eigenvectors."""
     if not any(map(_uses_eigenvectors, toposort(outputs))):
         return inputs, outputs
     graph = own_graph(inputs, outputs)

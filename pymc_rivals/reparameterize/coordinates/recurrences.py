@@ -62,9 +62,10 @@ def solve(recurrences: Sequence[Recurrence], lengths: np.ndarray, products: Prod
 
 
 def _pivots(gap: Affine, states: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Return the term to solve each element for: its innovation, or else its own state.
+    """Choose the unknown for which each step's equation is solved, as an index of ``gap``'s terms.
 
-    An innovation is an effect that is in no other term. Of several, the longest variable's wins.
+    That is the step's innovation: a random effect that appears in no other term. Among several,
+    take that of the longest variable. A step with none is solved for its own state.
     """
     is_state = np.isin(gap.effect, states)
     is_alone = np.bincount(gap.effect + 1)[gap.effect + 1] == 1

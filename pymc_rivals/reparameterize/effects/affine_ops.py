@@ -21,7 +21,11 @@ from ..coordinates.products import Products
 
 
 class Known(NamedTuple):
-    """An operand that is free of the effects. Each element is a coefficient times a slot."""
+    """An operand that does not depend on the random effects.
+
+    Each element is a fixed ``coefficient`` times a number that is computed from the scales while
+    sampling. ``slot`` is the index of that number.
+    """
 
     coefficient: np.ndarray
     slot: np.ndarray

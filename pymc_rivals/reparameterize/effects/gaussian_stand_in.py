@@ -25,7 +25,10 @@ as PyTensor holds them."""
 
 
 def with_gaussian_effects(model: pm.Model) -> Variable | None:
-    """Return the stand-in, or None if the model has no such effects with unknown parameters."""
+    """Return the log density with Gaussian priors for hierarchical Gamma or Beta effects.
+
+    Return None if the model has no such effects with unknown parameters.
+    """
     terms = {}
     for rv in model.free_RVs:
         op, transform = rv.owner.op, model.rvs_to_transforms[rv]
