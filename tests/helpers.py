@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import signal, stats
 
 from pymc_rivals.api.arguments.kinds import read
-from pymc_rivals.run.prepare_models import prepare_models
+from pymc_rivals.run.prepare_models import ModelPreparer
 from pymc_rivals.samplers.protocol import Request
 
 from . import format_1, format_3
@@ -87,7 +87,7 @@ def build(body, *args):
 def samplers_of(models, request=None):
     """Each model's sampler, or the exception that it gets in place of one."""
     sources = {i: read(model, request or Request()) for i, model in enumerate(models)}
-    found = dict(prepare_models(sources, np.random.SeedSequence(0), 1, {}))
+    found = dict(ModelPreparer(0, 1, {}).samplers(sources))
     return [found[i] for i in sources]
 
 

@@ -7,7 +7,6 @@ ahead, in any order and on any worker, without changing it.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 
 import numpy as np
 
@@ -195,17 +194,17 @@ class Allocation:
             else:
                 greedy.withdraw(self._queues, found[1])
 
-    def awaited(self, next_look: Callable[[int], int]) -> list[int]:
+    def awaited(self) -> list[int]:
         """Return every target whose draws the allocation may yet have to wait for.
 
-        Each is assumed to draw only up to its ``next_look``, which leaves the most for the others.
+        Each is assumed to draw only up to its next look, which leaves the most for the others.
         """
         trial, waiting = self.copy(), []
         while (found := trial.advance())[0] in (greedy.WAITING, greedy.FAILED):
             if found[0] == greedy.WAITING:
                 waiting.append(target := found[1])
-                rival = trial.rivals[target]
-                trial._books["remaining"] -= min(next_look(target), rival["limit"]) - rival["used"]
+                rival, due = trial.rivals[target], self.ledger.due[target]
+                trial._books["remaining"] -= min(due, rival["limit"]) - rival["used"]
             greedy.withdraw(trial._queues, found[1])
         return waiting
 

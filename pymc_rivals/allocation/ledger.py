@@ -34,6 +34,8 @@ class Ledger:
         """A mask of the targets whose minimum may rise, so that their looks can be wanting."""
         self.reach = np.zeros(size, np.int64)
         """Each target's transitions so far, which may be beyond the last look."""
+        self.due = np.zeros(size, np.int64)
+        """The length that each target must reach before its next looks can be taken."""
         self.floor = np.full(size, np.inf)
         """Each target's lowest priority so far. A threshold below it calls for the next look."""
 

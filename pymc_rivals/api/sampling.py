@@ -28,6 +28,7 @@ from ..results.trace_entry import TraceEntry
 from ..run.loop import Loop
 from ..run.options import Limits
 from ..run.run_state import RunState
+from ..run.shards import Shards
 from ..stats.custom_criterion import Criterion
 from ..storage.failures import unfinished
 from ..storage.trace import Trace
@@ -274,7 +275,8 @@ class Scheduler:
     """
 
     def __init__(self, targets: Mapping[Any, Any] | Iterable[Any], **options: Any) -> None:
-        self._state = RunState(check_options(targets, options, _DEFAULTS))
+        shards = Shards()
+        self._state = RunState(check_options(targets, options, _DEFAULTS, shards), shards)
         self._traces: Mapping[int, Trace] = self._state.traces
         """Keeps every target's draws alive, which the state stops doing once the bins are fixed."""
         self._allocation: Allocation | None = None
@@ -411,7 +413,7 @@ class Scheduler:
                     if t not in allocated and t not in state.failures
                 ],
                 advise(allocation, allocated, has_fit),
-                {keys[t]: own for t in allocated if is_whole and (own := state.samplers[t].apart)},
+                {keys[t]: own for t in allocated if is_whole and (own := state.samplers.traits[t].apart)},
                 {
                     keys[t]
                     for t, prefix in allocated.items()

@@ -77,7 +77,7 @@ class NutsProgram(Program):
         """The reason why its loops are not all fused, if they are not."""
         if not of_density and of_outputs and isinstance(self.expand, NativeFunction):
             self.setback = f"{of_outputs} That slows only their deterministics, not the gradient."
-        self.precompute = Interpreted(inputs, expressions, check_bounds)
+        self._of_data = expressions
         self.sums: dict[tuple[int, ...], FusedFunction] = {}
         """The densities so far with the free variables at those places summed out."""
 
@@ -99,6 +99,12 @@ class NutsProgram(Program):
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if not isinstance(v, Interpreted | FoldingTest)}
+
+    @cached_property
+    def precompute(self) -> Interpreted:
+        """The parts of the graphs that depend on a model's data alone, as a function of them."""
+        with LOCK:
+            return Interpreted(self.inputs, self._of_data, self.check_bounds)
 
     @cached_property
     def may_fold(self) -> FoldingTest:

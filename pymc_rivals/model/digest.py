@@ -23,7 +23,7 @@ _LITERAL = (str, bytes, int, float, slice, np.generic, np.dtype, type(None))
 
 def content_of(signatures: Sequence[Signature], settings: Any) -> str:
     # The user's ops may hold data, which can change from one call to the next.
-    structures = [(_text if t.opaque else _known)(t.tokens) for t in signatures]
+    structures = [(_text if t.opaque else structure_digest)(t.tokens) for t in signatures]
     parts = [part for signature in signatures for part in signature.nested()]
     dtypes = [getattr(kind, "dtype", None) for part in parts for kind in part.variable_types]
     leaves = [leaf for signature in signatures for leaf in signature.data()]
@@ -31,7 +31,8 @@ def content_of(signatures: Sequence[Signature], settings: Any) -> str:
 
 
 @lru_cache(maxsize=64)
-def _known(tokens: Hashable) -> str:
+def structure_digest(tokens: Hashable) -> str:
+    """Hash tokens that hold no op of the user's."""
     return hashlib.sha256(_text(tokens).encode()).hexdigest()
 
 

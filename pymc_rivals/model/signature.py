@@ -105,6 +105,13 @@ class Signature(Shelvable):
         )
         """The positions of the leaves that are shared variables."""
 
+    def without_graph(self) -> Signature:
+        """Return a copy that has the tokens and the data, which is enough for a `Template`."""
+        light = object.__new__(Signature)
+        vars(light).update({n: x for n, x in vars(self).items() if n not in self.HEAVY})
+        light.inner = {i: inner.without_graph() for i, inner in self.inner.items()}
+        return light
+
     def nested(self) -> Iterator[Signature]:
         """Yield this signature, and those of all inner graphs."""
         yield self
@@ -113,6 +120,11 @@ class Signature(Shelvable):
 
     def data(self) -> list[np.ndarray]:
         return [leaf for signature in self.nested() for leaf in signature.leaves.values()]
+
+    @property
+    def size(self) -> int:
+        """The number of elements in its data."""
+        return sum(leaf.size for leaf in self.data())
 
     def types(self) -> Hashable:
         """Return the exact types and shapes, which the tokens leave open."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -58,8 +58,7 @@ class ModelSnapshot(Shelvable):
         self.has_initvals = any(self.initial_names.intersection(v) for v in request.initvals)
         self.earlier: list[list[np.ndarray | None]] = []
         """For each chain, each free variable's value in an earlier fit, if it had one."""
-        self.is_scouted = True
-        """False if the user has turned the search for other modes off."""
+        self.is_scouted = request.is_scouted
         self.needs_model = _needs_model(model, self.step)
         """True if code from outside PyMC will look at the model, so that no stand-in will do."""
         self.parts = ModelVariables(
@@ -100,20 +99,30 @@ class ModelSnapshot(Shelvable):
         """Take each chain's values of the layout's free variables. NaN stands for none."""
         self.earlier = [[point.get(name) for name in self.layout.free] for point in points]
 
-    def shelve(self, shelf: Shelf) -> None:
-        """Put the model's graphs on the shelf, so that the user's model can be freed."""
-        if self.needs_model or any(signature.opaque for signature in self._signatures):
-            shelf.warn_kept("it has an op or a step method of your own")
-        else:
-            self._digest, self._content = self.digest(), self.content()
-            shelf.put(self._shelvables())
+    @property
+    def is_transparent(self) -> bool:
+        """Whether it has no op or step method of the user's, which only the model itself has."""
+        return not (self.needs_model or any(signature.opaque for signature in self._signatures))
+
+    def shelve(
+        self, shelf: Shelf, with_content: bool, again: Callable[[], ModelSnapshot] | None = None
+    ) -> None:
+        """Put the model's graphs on the shelf, so that the user's model can be freed.
+
+        Pass ``with_content`` if `content` will be asked for. ``again`` reads the same model anew.
+        """
+        if not self.is_transparent:
+            return shelf.warn_kept("it has an op or a step method of your own")
+        self._content = self.content() if with_content else None
+        self.digest()
+        shelf.put(self._shelvables(), again and (lambda: again()._shelvables()))
 
     def finish(self) -> None:
         """Drop whatever is still on the shelf, once the model has its sampler.
 
         Its signatures go too, as the sampler has the data that it needs of them.
         """
-        if "parcel" in vars(self):
+        if "shelved" in vars(self):
             discard(self._shelvables())
             del self.signature, self.written_signature
             self._signatures = []
@@ -123,7 +132,8 @@ class ModelSnapshot(Shelvable):
 
     def digest(self) -> str:
         """Hash the graphs that were read and their data, by which two fits know one model."""
-        return self._digest or self._hashed(self._signatures)
+        self._digest = self._digest or self._hashed(self._signatures)
+        return self._digest
 
     def content(self) -> str:
         """Hash the model for a checkpoint, with its derived density unless it is a plain one.
@@ -136,6 +146,8 @@ class ModelSnapshot(Shelvable):
         if not (density or (written.plain and _hold_no_graphs(self.transforms))):
             with LOCK, suppress(Exception):  # the model then fails when it is prepared
                 density = [self._density()[1]]
+        if written.plain and density == self._signatures[1:]:
+            return self.digest()
         if not written.plain:
             written = Signature(flatten(self.parts), written.shared_values)
         return self._hashed([written, *density])
@@ -149,6 +161,11 @@ class ModelSnapshot(Shelvable):
     def form(self) -> Hashable:
         """A key that models must have in common, besides their tokens, to share compiled code."""
         return self._form, self.kinds, self.check_bounds
+
+    @property
+    def likeness(self) -> Hashable:
+        """A key that is equal for the models that first try to share compiled code."""
+        return self.signature.tokens, self.form
 
     def own_graphs(self) -> Graphs:
         return self.graphs or derive(self.model, self.outputs, self.strategies)

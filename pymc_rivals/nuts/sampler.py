@@ -8,14 +8,12 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..compiler.calling import NativeCall, evaluate, evaluate_rows
 from ..compiler.model_density import ModelDensity, split
 from ..compiler.nuts_program import NutsProgram
-from ..evaluate.reference import Reference
 from ..model.sharing.structure import NotCompiled, Structure
 from ..samplers.protocol import (
     MIRRORED,
@@ -52,7 +50,6 @@ _NO_MASS = 25.0
 _APART_IN_DENSITY, _APART_IN_POSITION, _LEAST_TO_COMPARE = 1.0, 10.0, 50
 """The variances between chains, over those within them, from which a pilot has not settled. It
 needs so many draws in half a chain to tell."""
-_references: WeakKeyDictionary[NutsProgram, Reference] = WeakKeyDictionary()
 
 
 def obstacle(structure: Structure) -> str | None:
@@ -193,18 +190,10 @@ class NutsSampler(ModelSampler):
     def has_scales(self) -> bool:
         return self.model.reparameterizer.may_apply()
 
-    @property
-    def reference(self) -> Reference:
-        """It is built from the program, since a worker has that and not the structure."""
-        if (known := _references.get(program := self.program)) is None:
-            new = Reference(program.graphs, program.inputs, program.kinds, program.check_bounds)
-            known = _references.setdefault(program, new)
-        return known
-
-    def quick_check(self, pilot: NewDraws) -> bool:
+    def passes_quickly(self, pilot: NewDraws) -> bool:
         try:
             return self._difference(pilot, quick=True) is None
-        except Exception:  # `checked` will meet it too, and knows what to do
+        except Exception:  # the full check will meet it too, and knows what to do
             return False
 
     def plainer(self) -> ModelSampler:

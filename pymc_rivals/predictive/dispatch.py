@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 from ..run.workers.blas import single_threaded_blas
-from ..run.workers.dispatcher import Dispatcher, Done
-from ..run.workers.shipping import Shipper
+from ..run.workers.routing import Workers
+from ..run.workers.spans import Outcome
 from ..run.workers.stopping import StopFlag
-from ..run.workers.tasks import Draw
-from ..samplers.protocol import Draws, Routine, Span
+from ..samplers.protocol import Cancelled, Draws, Order, Routine, Span
 
 
 class Work(NamedTuple):
@@ -29,29 +28,22 @@ Receiver = Callable[[Hashable, Draws | Exception, float], Work | None]
 
 def evaluate(works: Sequence[Work], receive: Receiver, cores: int, executor: Any) -> bool:
     """Do each target's work, and pass all that finishes to ``receive``. Return False on Ctrl-C."""
-    with single_threaded_blas(), StopFlag(None) as stop:
-        workers = Dispatcher(cores, executor, Shipper(), stop, processes=False)
+    later: list[Work] = []
+
+    def take(key: Hashable, outcome: Outcome) -> None:
+        new, error = outcome
+        if not isinstance(error, Cancelled) and (
+            again := receive(key, error or new.draws, new.seconds if new else 0.0)
+        ):
+            later.append(again)
+
+    with single_threaded_blas(), StopFlag(None) as stop, Workers(cores, executor, stop) as workers:
         try:
-            for target, work in enumerate(works):
-                workers.admit(work.key, work.routine)
-                workers.add(work.routine, _task(target, work))
-            while workers.busy and not stop.reason:
-                for target, found, seconds in _joined(workers.collect()):
-                    if again := receive(works[target].key, found, seconds):
-                        workers.add(again.routine, _task(target, again))
+            while works and not stop.reason:
+                orders = {w.key: Order(w.routine, w.states, Span(0, w.length)) for w in works}
+                parts = workers.width(works[0].routine.lane) // len(works)
+                workers.draw(orders, take, max(parts, 1))
+                works, later = later, []
         except KeyboardInterrupt:
             stop.request("interrupt")
-        finally:
-            finished = workers.close()
-        for target, found, seconds in _joined(iter(finished)):
-            receive(works[target].key, found, seconds)
         return stop.reason is None
-
-
-def _task(target: int, work: Work) -> Draw:
-    return Draw(target, Span(0, work.length), work.states)
-
-
-def _joined(finished: Iterator[Done]) -> Iterator[tuple[int, Draws | Exception, float]]:
-    for task, (new, error, seconds) in finished:
-        yield task.target, error or new.draws, seconds

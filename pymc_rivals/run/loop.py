@@ -1,32 +1,44 @@
 """One call's work: run the pilots that are missing, then follow the allocation until it stops."""
 
 import logging
-import math
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..allocation import greedy, minima
 from ..allocation.allocation import UNLIMITED, Allocation
-from ..allocation.frontier import Frontier
-from ..allocation.ledger import WANTING
+from ..allocation.rounds import Round, plan_round
 from ..convergence.prefix import Prefix
-from ..samplers.protocol import Sampler, naming
+from ..samplers.protocol import Cancelled, Sampler, naming
+from ..stats.tally import Scheme
 from ..util.private_names import is_closed
 from ..util.progress import ProgressBar
+from . import steps
 from .display import show_sampling
 from .first_call import compiling_aside
 from .options import Limits
+from .pilots import PilotStep
 from .resources import FinishingTime, MemoryLimit
 from .run_state import RunState
-from .tasks import Assess, DrawAndScore, next_span
+from .shard import Step
 from .workers.blas import single_threaded_blas
-from .workers.dispatcher import Dispatcher
+from .workers.dealing import Cost
+from .workers.routing import Workers
+from .workers.spans import Outcome
 from .workers.stopping import StopFlag
-from .workers.tasks import Outcome, Task
 
 logger = logging.getLogger("pymc_rivals")
+
+_LONGEST = 2.0
+"""The seconds after which a shard begins no further span, but hands over what it has drawn."""
+_PYTHON_SECONDS = 0.005
+"""About the time in Python that a target on a compiled sampler takes in one call."""
+_ROUND_SECONDS = 0.0003
+"""About the time that a target takes in a round, besides its draws."""
 
 
 class Loop:
@@ -34,7 +46,7 @@ class Loop:
 
     def __init__(self, state: RunState, allocation: Allocation | None, limits: Limits) -> None:
         self.state, self.options, self.traces = state, state.options, state.traces
-        self.samplers = state.samplers
+        self.shards, self.traits = state.shards, state.samplers.traits
         self.limits, self.allocation = limits, state.allocation(allocation)
         size, before = self.allocation.size, 0 if allocation is None else allocation.spent
         self.budget = None if limits.draws is None else limits.draws * size
@@ -46,10 +58,10 @@ class Loop:
                 logger.warning("The executor is closed, so the run goes on on this machine.")
         self.stopped_by: str | None = None
         self.reason: str | None = None
-        self._frontier: Frontier | None = None
         self._opening: Allocation | None = None
         """The allocation as the competition began."""
-        self._assessing = 0
+        self._ahead = np.zeros(len(state.keys), bool)
+        """A mask of the targets that may draw before the allocation asks them to."""
         self._memory = MemoryLimit(self.options.chains, size, state.checkpoint is not None)
         self._finishing = FinishingTime(min(self.options.cores, size))
 
@@ -85,13 +97,12 @@ class Loop:
             stack.enter_context(single_threaded_blas())
             self.stop = stack.enter_context(StopFlag(self.limits.deadline))
             self.display = stack.enter_context(ProgressBar(options.progressbar and not one_block))
-            processes = not (one_block and state.settled)
-            self.workers = Dispatcher(
-                options.cores, self.executor, state.shipper, self.stop, processes
+            self.workers = stack.enter_context(
+                Workers(options.cores, self.executor, self.stop, self._meanwhile)
             )
             try:
-                if processes:
-                    self.workers.connect()
+                if self.shards.processes:
+                    self.workers.use_processes("thread", self.shards.processes)
                 self._resume()
                 self._run_pilots()
                 stepped = None if self.stop.reason else self._compete()
@@ -107,62 +118,97 @@ class Loop:
         with self.stop.interruptible():
             if not checkpoint or (resumed := checkpoint.read()) is None:
                 return
-            list(state.prepare(resumed))
+            list(state.prepare(self.workers, resumed))
         state.resume(checkpoint)
 
     def _run_pilots(self) -> None:
         state = self.state
         if state.settled and self.limits.one_block:
             return
-        for target in self.samplers:
-            if self.allocation.members[target]:
-                self._admit(target)
+        members = [target for target in self.traits if self.allocation.members[target]]
+        for target in members:
+            self._admit(target)
         if state.settled:
-            return
+            return self._consider_processes(members)
         has_models = any(not isinstance(r.source, Sampler | Exception) for r in self.options.rivals)
         with compiling_aside(has_models and self.options.cores > 1) as is_compiling:
             self._draw_pilots()
             while not self.stop.reason and is_compiling():
                 pass
         if not self.stop.reason:
-            state.fix_bins()
+            if state.checkpoint:  # while the marks that the shards took are those of the chunks
+                state.checkpoint.flush(wait=False)
+            state.fix_bins(self._score_on_shards)
             self.allocation = state.allocation()
 
     def _draw_pilots(self) -> None:
-        state = self.state
-        waiting = [t for t in (*state.renewals, *state.pilots) if t not in state.failures]
-        fresh = state.prepare()
+        state, is_timed = self.state, self.limits.deadline is not None
+        self.workers.draw(dict(state.renewals), self._record_renewal)
+        waiting = [target for target in state.pilots if target not in state.failures]
+        fresh = state.prepare(self.workers)
         while not self.stop.reason:
             with self.stop.interruptible():
                 prepared = next(fresh, None)
-            if prepared is not None:
-                self._admit(prepared)
-                waiting.append(prepared)
-                self._show()
-            # Against a deadline, some pilots should finish before the next model is compiled.
-            if prepared is None or self.limits.deadline is not None:
-                for target in waiting:
-                    self._start_pilot(target)
-                waiting.clear()
-                while (
-                    self.workers.busy if prepared is None else self.workers.behind
-                ) and not self.stop.reason:
-                    self._collect()
             if prepared is None:
-                return
+                self._consider_processes(waiting)
+                return self._pilot(waiting)
+            self._admit(prepared)
+            waiting.append(prepared)
+            self._show()
+            # Against a deadline, some pilots should finish before the next model is compiled.
+            if is_timed and len(waiting) > len(state.traces) / 4:
+                self._pilot(waiting)
+                waiting = []
 
     def _admit(self, target: int) -> None:
-        """Raise if the target's draws would not fit in memory, or it cannot reach the workers."""
-        sampler, share = self.samplers[target], (self.limits.draws or 0) * self.limits.fixed
-        if pilot := self.state.pilots.get(target):
-            self._memory.admit(pilot, sampler.row_bytes, max(share, pilot.tuning.pilot))
+        """Raise if the target's draws would not fit in memory."""
+        row_bytes, share = (
+            self.traits[target].row_bytes,
+            (self.limits.draws or 0) * self.limits.fixed,
+        )
+        if plan := self.state.pilots.get(target):
+            self._memory.admit(plan, row_bytes, max(share, plan.tuning.pilot))
         else:
-            self._memory.admit(self.traces[target], sampler.row_bytes, share)
+            self._memory.admit(self.traces[target], row_bytes, share)
             self._finishing.admit(self.traces[target])
-        self.workers.admit(self.state.keys[target], sampler)
 
-    def _start_pilot(self, target: int, urgent: bool = False) -> None:
-        self.workers.add(*self.state.warmup_task(target), urgent)
+    def _consider_processes(self, targets: Sequence[int]) -> None:
+        """Move to processes if the targets are so many that their Python would hold threads up."""
+        compiled = [target for target in targets if self.traits[target].lane == "thread"]
+        # Threads share all but the Python. The caller has to pickle a sampler of its own making.
+        is_packed = compiled and self.state.samplers.is_packed(compiled[len(compiled) // 2])
+        self.workers.expect(_PYTHON_SECONDS * len(compiled), overhead=1.3 if is_packed else 3)
+
+    def _pilot(self, targets: Sequence[int]) -> None:
+        state, options, plans, costs = self.state, self.options, {}, {}
+        for target in targets:
+            plans[target], traits = state.pilots[target].portable(), self.traits[target]
+            size = (plans[target].description.tune + plans[target].tuning.pilot) * traits.effort
+            costs[target] = Cost(("pilot", traits.program or traits.name), size)
+        step = PilotStep(state.entropy, options.chains, options.keep_all, bool(state.checkpoint))
+        unknown = dict.fromkeys(targets, 1.0)
+        self.shards.do(self.workers, step, plans, costs, {}, self._record_pilot, unknown)
+
+    def _record_pilot(self, target: int, outcome: Outcome) -> None:
+        self.state.record_pilot(target, outcome)
+        self._count(target, 0)
+
+    def _record_renewal(self, target: int, outcome: Outcome) -> None:
+        if not isinstance(outcome.error, Cancelled):
+            self.state.record_renewal(target, outcome)
+
+    def _score_on_shards(self, schemes: Mapping[int, Scheme]) -> dict[int, steps.Progress]:
+        return self._where_held("score", partial(steps.score_pilots, self.state.scorer), schemes)
+
+    def _where_held(self, name: str, step: Step, arguments: Mapping[int, Any]) -> dict[int, Any]:
+        """Do a step for the targets whose draws another process holds, and return the results."""
+        if not self.options.criterion.thread_safe:
+            return {}
+        traces, found = self.state.traces, dict[int, Outcome]()
+        held = {t: own for t, own in arguments.items() if self.shards.is_held(traces[t])}
+        costs = {target: Cost(name, traces[target].nbytes + 1) for target in held}
+        self.shards.do(self.workers, step, held, costs, traces, found.__setitem__)
+        return {target: own.result for target, own in found.items() if own.result is not None}
 
     def _compete(self) -> int | None:
         allocation = self.allocation
@@ -174,7 +220,8 @@ class Loop:
         else:
             self._opening = allocation.copy() if allocation.ledger.rising.any() else None
             allocation.open(self.total, self.limits.tolerance)
-            self._frontier = Frontier(allocation, self._works_ahead)
+            for target, traits in self.traits.items():
+                self._ahead[target] = traits.lane == "thread" or self.workers.width(traits.lane) > 1
         while not self.stop.reason and not self.stopped_by:
             verdict, target = allocation.advance()
             if verdict == greedy.WAITING:
@@ -200,32 +247,16 @@ class Loop:
             if self.stop.reason:
                 break
             hopeful = [prefix for prefix in batch.values() if minima.has_hope(prefix)]
-            self._assess_on_workers(hopeful)
+            self._assess_on_shards(hopeful)
             state.assess(hopeful)
             wanting.update(minima.judge(batch, ledger))
         return sorted(wanting)
 
-    def _works_ahead(self, target: int) -> bool:
-        return self.workers.works_ahead(self.samplers[target])
-
-    def _assess_on_workers(self, prefixes: Iterable[Prefix]) -> None:
-        """Have a cluster assess the draws that its workers hold, which spares the client."""
-        if self.limits.one_block or not self.options.criterion.thread_safe:
-            return
-        workers = self.workers
-        unknown = ((t.description.position, n) for t, n in prefixes if not t.is_assessed(n))
-        waiting = [(t, n) for t, n in unknown if workers.is_kept_afar(self.samplers[t])]
-        while (waiting or self._assessing) and not self.stop.reason:
-            later = []
-            for target, length in waiting:
-                if workers.is_working_on(target):
-                    later.append((target, length))
-                else:
-                    task = Assess(target, self.traces[target].copy(), length)
-                    workers.add(self.samplers[target], task)
-                    self._assessing += 1
-            waiting = later
-            self._collect()
+    def _assess_on_shards(self, prefixes: Iterable[Prefix]) -> None:
+        """Have other processes assess the draws that they hold, which spares the caller."""
+        lengths = {t.description.position: n for t, n in prefixes if not t.is_assessed(n)}
+        for target, found in self._where_held("assess", steps.assess, lengths).items():
+            self.traces[target].remember(lengths[target], found)
 
     def _raise_minima(self, rewind: bool) -> bool:
         """Judge the looks that decide the allocation, and return whether it has to go on.
@@ -236,15 +267,11 @@ class Loop:
         if not ledger.rising.any():
             return False
         looks = allocation.deciding_looks() if rewind else allocation.resting_looks()
-        if not (wanting := self._wanting(looks)):
+        if not self._wanting(looks):
             return bool(self.stop.reason)
-        last = ledger.looks["need"][ledger.last[wanting]] == WANTING
         if rewind and self._opening:
             allocation.rewind(self._opening)
         allocation.open(self.total, self.limits.tolerance)
-        for target in np.compress(last, wanting).tolist():
-            if self._works_ahead(target) and not self.workers.is_working_on(target):
-                self._start_stretch(target, urgent=False)
         return True
 
     def _wait_for(self, target: int) -> None:
@@ -255,81 +282,65 @@ class Loop:
         reason = self._memory.why_full(trace)
         is_awaited = not self.allocation.rivals["hopeless"][target]
         if endless and limits.tolerance and is_awaited and not reason:
-            rival, row_bytes = self.options.rivals[target], self.samplers[target].row_bytes
+            rival, row_bytes = self.options.rivals[target], self.traits[target].row_bytes
             loss = rival.weight * self.allocation.rivals["error"][target]
             loss /= self.allocation.size ** (1 / self.allocation.objective.power)
             reason = self._memory.why_endless(trace, row_bytes, limits.tolerance, loss)
         if reason:
             self.stopped_by, self.reason = "exhausted", reason
-            return
-        frontier = self._frontier
-        if not self.workers.is_working_on(target):
-            self._start_stretch(target, urgent=True)
-            if frontier and self._works_ahead(target):
-                for other in frontier.overlooked(lambda t: self.traces[t].stretch_end):
-                    self._start_stretch(other, urgent=False)
-        while frontier and self.workers.hungry and (ahead := frontier.next()) is not None:
-            self._start_stretch(ahead, urgent=False)
-        self._collect()
+        elif self._ahead[target]:
+            self._draw(plan_round(self.allocation, target, self._ahead, limits.fixed))
+        else:
+            self._draw(Round({target: 0}))
 
-    def _start_stretch(self, target: int, urgent: bool) -> None:
-        """Start a target's next stretch. The worker goes on by itself if more is likely wanted."""
-        trace, sampler, frontier = self.traces[target], self.samplers[target], self._frontier
-        if (looks := trace.upcoming) is None:
-            return
-        threshold, expected, rival = math.inf, 0, self.allocation.rivals[target]
-        if frontier and self.limits.fixed and (sampler.divisible or self._works_ahead(target)):
-            threshold, expected = frontier.goal(target)
-        most = int(min(rival["limit"], rival["used"] + self.allocation.remaining))
-        may_leap = self.state.may_leap(target) and len(looks) == 1 and not self.options.block
-        span = next_span(trace, may_leap, expected)
-        if sampler.divisible and len(looks) == 1:  # no need to draw what cannot be paid for
-            span = span._replace(stop=min(span.stop, most))
-        if span.length <= 0:
-            return
-        task = DrawAndScore(
-            target,
-            trace.copy(),
-            self.state.scorer,
-            span,
-            threshold,
-            min(expected, most),
-            may_leap,
-            max(trace.seconds / trace.length, 1e-9),
+    def _draw(self, plan: Round) -> None:
+        """Have the shards draw and score for one round."""
+        state, allocation, goals, seconds = self.state, self.allocation, {}, {}
+        most = np.minimum(
+            allocation.rivals["limit"], allocation.rivals["used"] + allocation.remaining
         )
-        self.workers.add(
-            sampler, task if self.options.criterion.thread_safe else task.plain(), urgent
-        )
-        if frontier:
-            frontier.started(target, max(span.stop, task.expected))
+        for target, expected in plan.lengths.items():
+            trace, is_divisible = self.traces[target], self.traits[target].divisible
+            if trace.upcoming is None or (is_divisible and most[target] <= trace.length):
+                continue
+            may_leap = state.may_leap(target) and not self.options.block
+            limit = int(most[target])
+            goals[target] = steps.Goal(min(expected, limit), limit, is_divisible, may_leap)
+            further = max(goals[target].expected, trace.stretch_end) - trace.length
+            seconds[target] = trace.seconds / trace.length * further
+        costs = {t: Cost("draw", _ROUND_SECONDS + min(own, _LONGEST)) for t, own in seconds.items()}
+        scorer = state.scorer if self.options.criterion.thread_safe else None
+        step = partial(steps.draw_down_to, plan.threshold, scorer, self._patience())
+        self.shards.do(self.workers, step, goals, costs, self.traces, self._record_draws, seconds)
 
-    def _collect(self) -> None:
-        checkpoint = self.state.checkpoint
-        for task, outcome in self.workers.collect():
-            self._record(task, outcome)
-            if self._frontier and not isinstance(task, Assess):
-                self._frontier.finished(task.target)
-        if checkpoint and checkpoint.due:
-            checkpoint.flush(wait=False)
-        self._show()
+    def _patience(self) -> float:
+        """Return the seconds for which a shard may draw. At a deadline its last task is lost."""
+        if (deadline := self.limits.deadline) is None:
+            return _LONGEST
+        return min(_LONGEST, (deadline - self.stop.reserve - time.monotonic()) / 4)
 
-    def _record(self, task: Task, outcome: Outcome) -> None:
-        target, traces = task.target, self.traces
-        before = traces[target].nbytes if target in traces else 0
-        if isinstance(task, Assess):
-            self._assessing -= 1
-            if outcome.result is not None:
-                traces[target].remember(task.length, outcome.result)
-        elif self.state.record(task, outcome):
-            self._start_pilot(target, urgent=True)
-        elif target in traces and (new := traces[target].nbytes - before):
+    def _record_draws(self, target: int, outcome: Outcome) -> None:
+        before = self.traces[target].nbytes
+        self.state.record_draws(target, outcome)
+        self._count(target, before)
+
+    def _count(self, target: int, before: int) -> None:
+        """Count a trace's new bytes against the memory, and against the time to finish."""
+        traces = self.traces
+        if target in traces and (new := traces[target].nbytes - before):
             self._memory.count(new)
             if self.limits.deadline is not None:
                 self.stop.reserve = self._finishing.after(new, traces[target], traces.values())
 
+    def _meanwhile(self) -> None:
+        if (checkpoint := self.state.checkpoint) and checkpoint.due:
+            with self.stop.protected():
+                checkpoint.flush(wait=False)
+        self._show()
+
     def _conclude(self, verdict: int) -> None:
         allocation, tolerance = self.allocation, self.limits.tolerance
-        self._assess_on_workers(self.state.allocated(allocation).values())
+        self._assess_on_shards(self.state.allocated(allocation).values())
         if tolerance is not None:
             self.state.settle_errors(allocation)
             if allocation.loss <= tolerance:
@@ -350,11 +361,8 @@ class Loop:
 
     def _wind_down(self) -> None:
         """Keep all that is finished, whatever ended the call."""
-        self._frontier = None  # it refers back to us, and a cycle would outlive the user's fit
         try:
-            for task, outcome in self.workers.close():
-                if outcome.result is not None:
-                    self._record(task, outcome._replace(error=None))
+            self.shards.release(self.workers)
             if self.stop.reason and not self.stopped_by:
                 self.stopped_by = self.stop.reason
                 self._keep_what_is_ready()
@@ -376,5 +384,5 @@ class Loop:
         if self.state.settled or final:
             show_sampling(self.display, self.allocation, self.total, self.limits, self.stopped_by)
         else:
-            phase, count = ("Pilots", self.traces) if self.traces else ("Compiling", self.samplers)
+            phase, count = ("Pilots", self.traces) if self.traces else ("Compiling", self.traits)
             self.display.count(phase, len(count), len(self.state.keys))

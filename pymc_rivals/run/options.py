@@ -24,6 +24,17 @@ class EarlierStart(NamedTuple):
     """The value that it ended with, or None if that was the usual one."""
 
 
+class SamplerSettings(NamedTuple):
+    """The options of a `Rival` that bear on its warm-up and its pilot."""
+
+    thin: int | None
+    tune: int | None
+    target_accept: float | None
+    metric: str
+    reparameterize: Literal["auto", False]
+    modes: Literal["auto", False]
+
+
 @dataclass(frozen=True)
 class Rival:
     """One target, and the options that are its own. None stands for a default or for "auto"."""
@@ -41,6 +52,10 @@ class Rival:
     reparameterize: Literal["auto", False]
     modes: Literal["auto", False]
     earlier: EarlierStart | None = field(default=None, kw_only=True)
+
+    @property
+    def settings(self) -> SamplerSettings:
+        return SamplerSettings(*(getattr(self, name) for name in SamplerSettings._fields))
 
     @property
     def first_accept(self) -> float | None:
@@ -72,6 +87,8 @@ class Options:
     executor: Any
     key_names: tuple[str, ...] | None
     """The columns that the keys come from, if the targets are the groups of a table."""
+    builder: Any
+    """The `Builder` that has read the targets, if they are a `Models`."""
 
     @property
     def equal(self) -> bool:

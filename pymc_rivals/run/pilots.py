@@ -5,6 +5,9 @@ from __future__ import annotations
 import dataclasses
 import logging
 import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,14 +17,17 @@ from ..samplers.protocol import (
     MOST_CAUTIOUS_ACCEPT,
     USUAL_ACCEPT,
     NewDraws,
+    Order,
     Sampler,
     Span,
     Warmup,
 )
 from ..stats.diagnostics import diagnose
 from ..storage.trace import Description, Trace, Tuning
-from .options import DEFAULT_DRAWS, Options
-from .tasks import DrawPilot
+from .options import DEFAULT_DRAWS, Options, SamplerSettings
+from .shard import Owned
+from .shards import Traits
+from .workers.spans import Draw, Outcome
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -66,61 +72,134 @@ class PilotLengths:
         return length + more
 
 
-class PilotRun:
-    """A target that has a sampler but no trace yet. It may take several tries to get one."""
+class PilotPlan(NamedTuple):
+    """All that a shard needs to run a target's pilot, other than its sampler."""
 
-    def __init__(self, target: int, sampler: Sampler, options: Options, length: int) -> None:
-        self._options, self._rival = options, options.rivals[target]
-        rival, thin = self._rival, self._rival.thin or 1
+    description: Description
+    tuning: Tuning
+    name: str
+    """The target's key as text, for the log."""
+    stream: int
+    """The number that picks its random streams."""
+    settings: SamplerSettings
+
+    @classmethod
+    def of(cls, target: int, sampler: Traits, options: Options, length: int, stream: int) -> Self:
+        rival = options.rivals[target]
+        own, thin = rival.settings, rival.settings.thin or 1
         assert not isinstance(rival.source, Exception)
         layout = rival.source.layout
-        labels = {name: {**getattr(layout, name), **own} for name, own in options.labels.items()}
-        self.sampler = sampler
-        self.description = Description(
+        labels = {name: {**getattr(layout, name), **x} for name, x in options.labels.items()}
+        description = Description(
             rival.key,
             target,
-            dataclasses.replace(layout, **labels),  # type: ignore[arg-type]
+            dataclasses.replace(layout, **labels) if labels else layout,  # type: ignore[arg-type]
             sampler.name,
             rival.request.monitored(layout),
             rival.request.shown(layout),
             sampler.moving,
-            tune=sampler.default_tune if rival.tune is None else rival.tune,
+            tune=sampler.default_tune if own.tune is None else own.tune,
             cap=(rival.max_draws or UNLIMITED) if sampler.resumable else length,
             weight=rival.weight,
             has_target_accept=sampler.has_target_accept,
             program=sampler.program and sampler.program.token,
             remark=sampler.remark,
         )
-        self.tuning = Tuning(length, thin, 1 if options.keep_all else thin, rival.first_accept)
+        tuning = Tuning(length, thin, 1 if options.keep_all else thin, rival.first_accept)
+        return cls(description, tuning, repr(rival.key), stream, own)
+
+    def portable(self) -> PilotPlan:
+        return self._replace(description=self.description.portable())
+
+
+class Piloted(NamedTuple):
+    """What a pilot that stands gives the caller."""
+
+    trace: Trace
+    """The target's trace, with the description of a portable plan."""
+    sampler: Sampler | None
+    """The sampler to go on with, if the check of its code has given it another."""
+    marks: Any
+    """Its `Sampler.marks`, if a checkpoint will want them."""
+
+
+@dataclasses.dataclass(frozen=True)
+class PilotStep:
+    """The step that warms targets up and draws their pilots, as often as it takes."""
+
+    entropy: int
+    chains: int
+    keep_all: bool
+    takes_marks: bool
+
+    def __call__(
+        self, targets: Sequence[Owned], plans: Sequence[PilotPlan], draw: Draw
+    ) -> list[Outcome]:
+        pairs = zip(targets, plans, strict=True)
+        going = {own: PilotRun(plan, own.sampler, self.entropy, self.chains) for own, plan in pairs}
+        found: dict[Owned, Outcome] = {}
+        while going:
+            made = draw([pilot.order() for pilot in going.values()])
+            for (own, pilot), (new, error) in zip(going.items(), made, strict=True):
+                try:
+                    if error is not None:
+                        found[own] = Outcome(error=error)
+                    elif not pilot.must_repeat(new):
+                        found[own] = Outcome(self._piloted(own, pilot, new))
+                except Exception as raised:
+                    found[own] = Outcome(error=raised)
+            going = {own: pilot for own, pilot in going.items() if own not in found}
+        return [found[own] for own in targets]
+
+    def _piloted(self, own: Owned, pilot: PilotRun, new: NewDraws) -> Piloted:
+        other, marks = None if pilot.sampler is own.sampler else pilot.sampler, None
+        own.sampler, own.trace = pilot.sampler, pilot.trace(new, self.keep_all)
+        if self.takes_marks:
+            with suppress(Exception):  # the checkpoint then takes them itself, and raises
+                marks = own.sampler.marks(new.states)
+        return Piloted(own.trace, other, marks)
+
+
+class PilotRun:
+    """One target's tries at a pilot."""
+
+    def __init__(self, plan: PilotPlan, sampler: Sampler, entropy: int, chains: int) -> None:
+        self.description, self.tuning, self.sampler = plan.description, plan.tuning, sampler
+        self._plan, self._settings, self._entropy, self._chains = (
+            plan,
+            plan.settings,
+            entropy,
+            chains,
+        )
         self._tries, self._tune, self._tuned_before = 0, self.description.tune, 0
         self._places: tuple[bytes, ...] = ()
         self._lost: list[int] = []
         """Where the chains stood after the latest try, and which of them were lost there."""
 
-    def task(self, entropy: int, stream_number: int) -> DrawPilot:
-        """Return the task of the next warm-up and pilot. Each try has new seeds."""
-        tuning, rival, warmups = self.tuning, self._rival, list[Warmup]()
-        has_diverged = tuning.target_accept != rival.target_accept  # now, or in the earlier fit
+    def order(self) -> Order:
+        """Return the next warm-up and pilot. Each try has new seeds."""
+        tuning, own, warmups = self.tuning, self._settings, list[Warmup]()
+        has_diverged = tuning.target_accept != own.target_accept  # now, or in the earlier fit
         is_hard = has_diverged or (tuning.target_accept or 0) >= MOST_CAUTIOUS_ACCEPT
-        for chain in range(self._options.chains):
+        for chain in range(self._chains):
             warmups.append(
                 Warmup(
-                    stream=(entropy, (stream_number, chain, self._tries)),
+                    stream=(self._entropy, (self._plan.stream, chain, self._tries)),
                     chain=chain,
                     tune=self._tune,
                     target_accept=tuning.target_accept,
-                    metric=rival.metric,
-                    reparameterize=bool(rival.reparameterize),
+                    metric=own.metric,
+                    reparameterize=bool(own.reparameterize),
                     thorough=is_hard,
                     lead=warmups[0] if warmups else None,
                     is_restart=chain in self._lost,
-                    modes=bool(rival.modes),
+                    modes=bool(own.modes),
                     places=self._places,
                     shortcuts=not (is_hard or self._tries),
-                    may_end_early=rival.tune is None,
+                    may_end_early=own.tune is None,
                 )
             )
-        return DrawPilot(self.description.position, Span(0, tuning.pilot, tuning.stride), warmups)
+        return Order(self.sampler, warmups, Span(0, tuning.pilot, tuning.stride))
 
     def must_repeat(self, pilot: NewDraws) -> bool:
         """Mend what went wrong in a try, and return whether that calls for another.
@@ -140,7 +219,7 @@ class PilotRun:
         self._tries += again
         return again
 
-    def trace(self, pilot: NewDraws) -> Trace:
+    def trace(self, pilot: NewDraws, keep_all: bool) -> Trace:
         """Make the target's trace from a pilot for which `must_repeat` returned False."""
         description, tuning = self.description, self.tuning
         attrs = self.sampler.settings(pilot.states)
@@ -148,34 +227,34 @@ class PilotRun:
             attrs["tuning_steps"] = self._tuned_before + self._tune
         trace = Trace(description, tuning._replace(attrs=attrs))
         trace.append(pilot)
-        if self._rival.thin is None:
-            trace.thin_out(_transitions_per_draw(trace), self._options.keep_all)
+        if self._settings.thin is None:
+            trace.thin_out(_transitions_per_draw(trace), keep_all)
         return trace
 
     def _restart_lost_chains(self, pilot: NewDraws) -> bool:
         """Have lost chains start afresh, and return whether there are any."""
-        restarts, key = self.tuning.restarts, self.description.key
+        restarts, name = self.tuning.restarts, self._plan.name
         lost = self.sampler.lost(pilot) if self.description.tune else []
         self._lost = lost = [chain for chain in lost if restarts.count(chain) < _MOST_RESTARTS]
         if lost:
-            logger.info("Target %r starts chains %s again, as they were lost.", key, lost)
+            logger.info("Target %s starts chains %s again, as they were lost.", name, lost)
             self.tuning = self.tuning._replace(restarts=(*restarts, *lost))
         return bool(lost)
 
     def _warm_up_longer(self, pilot: NewDraws) -> bool:
         """Lengthen a default warm-up once if it has not settled, and return whether it did."""
-        may_grow = self._rival.tune is None and self._tune == self.description.tune
+        may_grow = self._settings.tune is None and self._tune == self.description.tune
         if not (may_grow and self.sampler.is_unsettled(pilot)):
             return False
-        logger.info("Target %r warms up for longer, as it had not settled.", self.description.key)
+        logger.info("Target %s warms up for longer, as it had not settled.", self._plan.name)
         self._tuned_before = self.sampler.settings(pilot.states).get("tuning_steps", self._tune)
         self._tune *= _LONGER
         return True
 
     def _shrink_steps(self, pilot: NewDraws) -> bool:
         """Raise an automatic ``target_accept`` if the pilot diverged, and return whether it did."""
-        sampler, rival, tried = self.sampler, self._rival, self.tuning.target_accept
-        may_rise = rival.target_accept is None and tried == rival.first_accept
+        sampler, tried, first = self.sampler, self.tuning.target_accept, self._plan.tuning
+        may_rise = self._settings.target_accept is None and tried == first.target_accept
         is_tunable = sampler.has_target_accept and sampler.resumable and self.description.tune
         if not (may_rise and is_tunable and pilot.divergent.size):
             return False
@@ -189,7 +268,7 @@ class PilotRun:
     def _drop_shortcuts(self, pilot: NewDraws) -> bool:
         """Tell whether the pilot casts doubt on a shortcut. No further try takes any."""
         if again := self.sampler.regrets_shortcuts(pilot):
-            logger.info("Target %r makes a full warm-up, and uses NUTS.", self.description.key)
+            logger.info("Target %s makes a full warm-up, and uses NUTS.", self._plan.name)
         return again
 
     def _replace_wrong_code(self, pilot: NewDraws) -> bool:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -19,11 +20,12 @@ from ..model.sharing.attempts import (
     given_up,
 )
 from ..model.sharing.structure import NotCompiled, Structure, structure_for
-from ..model.sharing.template import Template
+from ..model.sharing.template import Template, representatives
+from ..model.signature import Signature
 from ..model.snapshot import ModelSnapshot
 from ..nuts.sampler import NutsSampler, obstacle
 from ..nuts.state import is_on_plain_code
-from ..samplers.protocol import Refusal
+from ..samplers.protocol import Program, Refusal, Split
 from ..samplers.pymc.crosscheck import agrees
 from ..samplers.pymc.earlier_starts import start_from_earlier
 from ..samplers.pymc.model_sampler import BoundModel, ModelSampler
@@ -43,28 +45,78 @@ class Disagreement(RuntimeError):
     """Shared code does not compute what a model defines."""
 
 
-def prepare_models(
-    snapshots: Group, seed: np.random.SeedSequence, chains: int, resumed: Mapping[int, Any]
-) -> Iterator[tuple[int, ModelSampler | Exception]]:
-    """Yield each model's sampler, or the reason it has none, compiling only as needed.
+class Mould(NamedTuple):
+    """All that a shard needs to bind further models to code that the caller has compiled."""
+
+    likeness: Hashable
+    signatures: list[Signature]
+    """Those of a few models, which give the template that the structure was built from."""
+    structure: Structure
+    program: Program
+    apart: Split | None
+
+
+class ModelPreparer(Preparer[ModelSnapshot]):
+    """Makes the samplers of a run's models.
 
     ``resumed`` has one chain's state for each model that goes on from a checkpoint. Such a model
     keeps to the kind of sampler that made the state, whichever we would choose today.
     """
-    splits = SplitLog(snapshots)
-    for outcome in _Preparer(int(seed.generate_state(1)[0]), chains, resumed).run(snapshots):
-        if isinstance(outcome.result, ModelSampler):
-            outcome.result.apart = splits.note(outcome)
-        yield outcome.target, outcome.result
-    for snapshot in snapshots.values():
-        snapshot.finish()
 
-
-class _Preparer(Preparer[ModelSnapshot]):
-    def __init__(self, seed: int, chains: int, resumed: Mapping[int, Any]) -> None:
-        self.seed, self.chains = seed, chains
+    def __init__(self, entropy: int, chains: int, resumed: Mapping[int, Any]) -> None:
+        self.seed, self.chains = int(np.random.SeedSequence(entropy).generate_state(1)[0]), chains
         self.on_step_methods = {t for t, state in resumed.items() if is_step_state(state)}
         self.on_plain_code = {t for t, state in resumed.items() if is_on_plain_code(state)}
+        self._at_first_attempt: set[int] = set()
+
+    def samplers(self, snapshots: Group) -> Iterator[tuple[int, ModelSampler | Exception]]:
+        """Yield each model's sampler, or the reason it has none, compiling only as needed."""
+        splits, as_read = SplitLog(snapshots), {t: own.signature for t, own in snapshots.items()}
+        for outcome in self.run(snapshots):
+            is_as_read = snapshots[outcome.target].signature is as_read[outcome.target]
+            if outcome.attempt is Attempt.SHARED and is_as_read:
+                self._at_first_attempt.add(outcome.target)
+            if isinstance(outcome.result, ModelSampler):
+                outcome.result.apart = splits.note(outcome)
+            yield outcome.target, outcome.result
+        for snapshot in snapshots.values():
+            snapshot.finish()
+
+    def is_fresh(self, target: int) -> bool:
+        """Tell whether a model is free to take our NUTS on our own compiled code."""
+        return target not in self.on_step_methods and target not in self.on_plain_code
+
+    def moulds(self, snapshots: Group, made: Mapping[int, Any]) -> Iterator[tuple[int, Mould]]:
+        """Yield a mould for each group that shares our NUTS at the first attempt, with a member.
+
+        ``made`` has what `samplers` gave for those groups' models.
+        """
+        groups = defaultdict[Hashable, list[int]](list)
+        for target in sorted(made):
+            groups[snapshots[target].likeness].append(target)
+        for likeness, targets in groups.items():
+            shared = (made[target] for target in targets if target in self._at_first_attempt)
+            if sampler := next(filter(_is_on_fused_nuts, shared), None):
+                every = [snapshots[target].signature for target in targets]
+                few = [every[i].without_graph() for i in representatives(every)]
+                code = sampler.structure, sampler.program
+                yield targets[0], Mould(likeness, few, *code, sampler.apart)
+
+    def bound_to(self, mould: Mould, snapshots: Group) -> dict[int, NutsSampler]:
+        """Return the samplers of those models that the mould's code serves just as it is."""
+        group = {t: own for t, own in snapshots.items() if own.likeness == mould.likeness}
+        try:
+            template = Template([*mould.signatures, *(own.signature for own in group.values())])
+        except TypeError:
+            return {}
+        if template.key != Template(mould.signatures).key:
+            return {}
+        found = {}
+        for target, snapshot in group.items():
+            made = self._make(target, snapshot, template, mould.structure, Attempt.SHARED, None)
+            if _is_on_fused_nuts(made):
+                made.apart, found[target] = mould.apart, made
+        return found
 
     def _recover(self, group: Group, failed: Attempt, error: Exception) -> Iterator[Prepared]:
         """Give up on an error that is the model's own.
@@ -86,20 +138,7 @@ class _Preparer(Preparer[ModelSnapshot]):
             raise ValueError("A random density cannot be cross-checked.")
 
         def make(target: int) -> ModelSampler | Exception | Retry:
-            try:
-                data = template.data(group[target].signature)
-                points = structure.starting_points(data, [self.seed, target], self.chains)
-                model = BoundModel(group[target], structure, data, points)
-                made = self._sampler(target, model, attempt, setback)
-            except SamplingError as error:
-                return _after_failed_start(group[target], structure, data, error)
-            except Exception as error:
-                return Retry(error)
-            if constant and isinstance(made, ModelSampler):
-                made.remark = made.remark or COMPILED_ALONE
-            if group[target].earlier and isinstance(made, ModelSampler):
-                start_from_earlier(made, model, np.random.default_rng([self.seed, target]))
-            return made
+            return self._make(target, group[target], template, structure, attempt, setback)
 
         def check(target: int, made: ModelSampler | Exception | Retry) -> bool:
             if isinstance(made, ModelSampler):
@@ -107,6 +146,31 @@ class _Preparer(Preparer[ModelSnapshot]):
             return isinstance(made, ModelSampler)
 
         return check_smallest_and_largest(group, make, check)
+
+    def _make(
+        self,
+        target: int,
+        snapshot: ModelSnapshot,
+        template: Template,
+        structure: Structure,
+        attempt: Attempt,
+        setback: Exception | None,
+    ) -> ModelSampler | Exception | Retry:
+        """Bind one model's data to its structure, and give it a sampler."""
+        try:
+            data = template.data(snapshot.signature)
+            points = structure.starting_points(data, [self.seed, target], self.chains)
+            model = BoundModel(snapshot, structure, data, points)
+            made = self._sampler(target, model, attempt, setback)
+        except SamplingError as error:
+            return _after_failed_start(snapshot, structure, data, error)
+        except Exception as error:
+            return Retry(error)
+        if attempt >= Attempt.OWN_CONSTANTS and isinstance(made, ModelSampler):
+            made.remark = made.remark or COMPILED_ALONE
+        if snapshot.earlier and isinstance(made, ModelSampler):
+            start_from_earlier(made, model, np.random.default_rng([self.seed, target]))
+        return made
 
     def _sampler(
         self, target: int, model: BoundModel, attempt: Attempt, setback: Exception | None
@@ -135,6 +199,10 @@ class _Preparer(Preparer[ModelSnapshot]):
         if reason and snapshot.step is None and not sampler.remark:
             sampler.remark = _ON_STEP_METHODS, reason
         return sampler
+
+
+def _is_on_fused_nuts(made: Any) -> TypeGuard[NutsSampler]:
+    return isinstance(made, NutsSampler) and not made.program.plain
 
 
 def _cross_check(

@@ -6,25 +6,22 @@ where those look for other modes.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
-from ..samplers.protocol import Span, Warmup
+from ..samplers.protocol import Order, Span, Warmup
 from ..storage.trace import Trace
-from .workers.tasks import Draw
 
 _ATTEMPT = 1 << 20
 """The last number of the chains' seeds, which in a pilot counts its few tries."""
 
 
-def renewal_task(trace: Trace, usual: Sequence[Warmup], places: tuple[bytes, ...]) -> Draw:
-    """Return the task that warms a trace's chains up at their ``places``.
+def renewal(trace: Trace, usual: Order, places: tuple[bytes, ...]) -> Order:
+    """Return the order that warms a trace's chains up at their ``places``.
 
-    ``usual`` are the warm-ups that the target would get in a new run. The task also makes one
+    ``usual`` is the pilot that the target would get in a new run. The order also makes one
     stored draw, so that a checkpoint keeps the new states as it keeps any others.
     """
     warmups: list[Warmup] = []
     accept, stride = trace.tuning.target_accept, trace.tuning.stride
-    for warmup in usual:
+    for warmup in usual.states:
         entropy, key = warmup.stream
         has_diverged = accept != warmup.target_accept  # as the old pilot raised it
         warmups.append(
@@ -38,4 +35,4 @@ def renewal_task(trace: Trace, usual: Sequence[Warmup], places: tuple[bytes, ...
             )
         )
     span = Span(trace.length, trace.length + stride, stride)
-    return Draw(trace.description.position, span, warmups)
+    return Order(usual.routine, warmups, span)

@@ -9,7 +9,7 @@ from ..samplers.protocol import POSTERIOR
 from ..stats.diagnostics import diagnose
 from ..storage import memory
 from ..storage.trace import Trace
-from .pilots import PilotRun
+from .pilots import PilotPlan
 
 _TIMED, _BEST_SPEED_UP = 7, 2
 _FINISHING = 1.7
@@ -25,7 +25,7 @@ class MemoryLimit:
         self._grown = 0
         self._expected, self._admitted = 0.0, 0
 
-    def admit(self, target: Trace | PilotRun, row_bytes: int, transitions: int) -> None:
+    def admit(self, target: Trace | PilotPlan, row_bytes: int, transitions: int) -> None:
         """Raise, before a target draws, if that many more transitions would overfill the memory."""
         key, own = target.description.key, self._bytes(target, row_bytes, transitions)
         self._expected, self._admitted = self._expected + own, self._admitted + 1
@@ -67,7 +67,7 @@ class MemoryLimit:
         helps = not self.on_disk and of_one_target < self.room
         return f"{memory.ON_DISK} " * helps + memory.REMEDIES
 
-    def _bytes(self, target: Trace | PilotRun, row_bytes: int, transitions: float) -> float:
+    def _bytes(self, target: Trace | PilotPlan, row_bytes: int, transitions: float) -> float:
         rows = min(transitions, target.description.cap) / target.tuning.stride
         return self.chains * rows * row_bytes
 

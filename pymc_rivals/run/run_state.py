@@ -2,8 +2,8 @@
 
 import logging
 import threading
-from collections.abc import Hashable, Iterable, Iterator, Mapping, MutableMapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, MutableMapping
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -13,7 +13,8 @@ from ..allocation.allocation import Allocation
 from ..allocation.ledger import ENDS, GOES_ON, NONE, Ledger
 from ..allocation.loss import Loss
 from ..convergence.prefix import Prefix, assess_all
-from ..samplers.protocol import Refusal, Sampler, naming
+from ..samplers.protocol import Order, Refusal, Sampler, naming
+from ..stats.tally import Scheme
 from ..storage.binning import Binning
 from ..storage.checkpoint.folder import Folder
 from ..storage.checkpoint.writer import CheckpointWriter
@@ -22,11 +23,13 @@ from ..storage.seeds import stream_numbers
 from ..storage.trace import Trace
 from .looks import Looks, Scorer
 from .manifest_options import describe
-from .options import Options
-from .pilots import PilotLengths, PilotRun
-from .renewal import renewal_task
-from .workers.shipping import Shipper
-from .workers.tasks import Draw, Outcome, Task
+from .options import Options, Rival
+from .pilots import PilotLengths, PilotPlan, PilotRun
+from .renewal import renewal
+from .shards import PackedSampler, Shards
+from .steps import Progress
+from .workers.routing import Workers
+from .workers.spans import Outcome
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -34,14 +37,15 @@ logger = logging.getLogger("pymc_rivals")
 class RunState:
     """A run's targets, by their positions. Traces only grow, so many allocations can share them.
 
-    A target gets a sampler and a `PilotRun` from `prepare`, and the pilot gives way to its trace.
+    A target gets a sampler and a `PilotPlan` from `prepare`, and the plan gives way to its trace.
     """
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, shards: Shards) -> None:
         self.options, self.keys = options, tuple(rival.key for rival in options.rivals)
-        self.samplers: dict[int, Sampler] = {}
-        self.pilots: dict[int, PilotRun] = {}
-        self.renewals: dict[int, Draw] = {}
+        self.shards, self.samplers = shards, shards.samplers
+        shards.keys = self.keys
+        self.pilots: dict[int, PilotPlan] = {}
+        self.renewals: dict[int, Order] = {}
         """The warm-ups that traces from an earlier release need before they can go on."""
         self.traces: MutableMapping[int, Trace] = {}
         """Once the bins are fixed, the scheduler and the fits keep the traces alive, and this
@@ -53,7 +57,6 @@ class RunState:
         """Whether every pilot is over, so that the bins are fixed for good."""
         self.lock = threading.RLock()
         """Threads that extend fits of one run take turns."""
-        self.shipper = Shipper()
         by_seconds = options.cost == "seconds"
         self.scorer = Scorer(options.criterion, Loss.of(options.loss), by_seconds, options.block)
         self._entropy = int(np.random.SeedSequence(options.seed).generate_state(1, np.uint64)[0])
@@ -80,88 +83,112 @@ class RunState:
         """Fix the pilots' lengths, unless an earlier call has."""
         self._lengths = self._lengths or PilotLengths(self.options, budget)
 
-    def prepare(self, resumed: Mapping[int, Any] | None = None) -> Iterator[int]:
+    def prepare(self, workers: Workers, resumed: Mapping[int, Any] | None = None) -> Iterator[int]:
         """Give a sampler to each target that has none, compiling as needed, and yield the target.
 
         ``resumed`` has a chain's state for each target that a checkpoint has draws of.
         """
         assert self._lengths is not None
-        options, sources = self.options, {}
+        options, sound = self.options, {}
         for target, rival in enumerate(options.rivals):
             if isinstance(rival.source, Exception):
                 self._fail_pilot(target, rival.source)
             else:
-                sources[target] = rival.source
+                sound[target] = rival
         if len(self.samplers.keys() | self.failures.keys()) == len(options.rivals):
             return
         # All are prepared together, also after an interrupt, so that the groups stay the same.
-        for target, sampler in _samplers(sources, self.entropy, options.chains, resumed or {}):
+        for target, sampler in _samplers(sound, options, self.entropy, resumed or {}, workers):
             if target in self.samplers or target in self.failures:
                 continue
             if isinstance(sampler, Exception):
                 self._fail_pilot(target, sampler)
-            else:
-                length = self._lengths.take(target, sampler.resumable)
-                self.pilots[target] = PilotRun(target, sampler, options, length)
-                self.samplers[target] = sampler
-                yield target
-
-    def warmup_task(self, target: int) -> tuple[Sampler, Draw]:
-        """Return a target's next pilot, or else its renewal, with the sampler that is to do it."""
-        if pilot := self.pilots.get(target):
-            return pilot.sampler, pilot.task(self.entropy, self._streams[target])
-        return self.samplers[target], self.renewals[target]
+                continue
+            self.samplers.put(target, sampler)
+            traits = self.samplers.traits[target]
+            length = self._lengths.take(target, traits.resumable)
+            self.pilots[target] = PilotPlan.of(
+                target, traits, options, length, self._streams[target]
+            )
+            yield target
 
     def resume(self, checkpoint: CheckpointWriter) -> None:
         """Take up the draws that the checkpoint has read."""
-        for trace in checkpoint.resume({t: pilot.description for t, pilot in self.pilots.items()}):
+        for trace in checkpoint.resume({t: plan.description for t, plan in self.pilots.items()}):
             target = trace.description.position
             if checkpoint.folder.traces[target].has_old_states:
-                sampler, usual = self.warmup_task(target)
+                sampler, chains = self.samplers[target], self.options.chains
                 if sampler.resumable and (places := sampler.places(trace.states)):
-                    self.renewals[target] = renewal_task(trace, usual.states, places)
-            self._add(trace)
+                    usual = PilotRun(self.pilots[target], sampler, self.entropy, chains).order()
+                    self.renewals[target] = renewal(trace, usual, places)
+            self.traces[target] = trace
+            del self.pilots[target]
         self._score(self.traces if self.settled else ())
 
-    def record(self, task: Task, outcome: Outcome) -> bool:
-        """Add what a task gave to its target's trace. Return whether its pilot must be repeated."""
-        if (target := task.target) in self.pilots:
-            return self._record_pilot(target, outcome)
+    def record_pilot(self, target: int, outcome: Outcome) -> None:
+        """Take up a target's first trace, or the error that fails it."""
+        if outcome.error is not None:
+            return self._fail_pilot(target, outcome.error)
+        trace, sampler, marks = outcome.result
+        if self.checkpoint:
+            self.checkpoint.check_state(target, trace.states[0])
+        if sampler is not None:
+            self.samplers.put(target, sampler)
+        whole = self.pilots.pop(target).description
+        trace.description = trace.description._replace(key=whole.key, layout=whole.layout)
+        self.traces[target] = trace
+        if self.checkpoint:
+            self.checkpoint.note(trace, 0, marks)
+
+    def record_renewal(self, target: int, outcome: Outcome) -> None:
+        """Take up the new states of the chains that an earlier release began."""
         trace = self.traces[target]
-        if target in self.renewals:
-            self._record_renewal(trace, outcome)
-            del self.renewals[target]  # but not if that raised, so that a later call tries again
-            return False
-        if outcome.result is not None:
-            is_plain = isinstance(task, Draw)
-            spans, looks, upcoming = (
-                ([outcome.result], None, trace.upcoming) if is_plain else outcome.result
+        if outcome.error is not None:
+            self._fail_pilot(target, outcome.error)  # if that raises, a later call tries again
+            logger.warning(
+                "Target %r keeps its draws, but cannot go on, as its new warm-up raised %r.",
+                self.keys[target],
+                outcome.error,
             )
+        else:
             start = trace.length
-            for new in spans:
-                trace.append(new)
-            trace.score_next_at(upcoming)
-            self._enter(trace, looks)
+            trace.append(outcome.result)
+            trace.set_attrs(self.samplers[target].settings(trace.states))
             if self.checkpoint:
                 self.checkpoint.note(trace, start)
-            self._score([target])
+        del self.renewals[target]
+
+    def record_draws(self, target: int, outcome: Outcome) -> None:
+        """Add a target's new draws to its trace, and their looks to the ledger."""
+        if (progress := outcome.result) is not None:
+            trace = self.traces[target]
+            start = trace.length
+            trace.append(progress.new)
+            self._enter_progress(trace, progress)
+            if self.checkpoint:
+                self.checkpoint.note(trace, start)
+            if trace.is_due:
+                self._score([target])
         if outcome.error is not None and self.may_leap(target):
-            # How far it leapt depended on timing, so find the stretch in which it fails.
+            # How far it leapt depended on the round, so find the look before which it fails.
             self._has_raised.add(target)
         elif outcome.error is not None:  # it counts only if the allocation gets this far
             raises = self.options.on_error == "raise"
             self.failures[target] = outcome.error if raises else without_frames(outcome.error)
             self.ledger.fail(target)
-        return False
 
     def may_leap(self, target: int) -> bool:
-        """Return whether the target may draw several stretches as one span."""
-        return self.samplers[target].divisible and target not in self._has_raised
+        """Return whether one span of the target may go past several looks."""
+        return self.samplers.traits[target].divisible and target not in self._has_raised
 
-    def fix_bins(self) -> None:
+    def fix_bins(
+        self,
+        score_elsewhere: Callable[[Mapping[int, Scheme]], Mapping[int, Progress]] | None = None,
+    ) -> None:
         """Choose bins from the pilots, and score the traces.
 
         If some pilots are missing, the bins are chosen again once those have been drawn.
+        ``score_elsewhere`` may score any of the traces, given the scheme of each.
         """
         options, traces = self.options, dict(sorted(self.traces.items()))
         complete = len(traces.keys() | self.failures.keys()) == len(options.rivals)
@@ -173,11 +200,15 @@ class RunState:
             bins = binning.choose(traces) | bins
         if self.checkpoint and complete:
             self.checkpoint.fix_bins(bins)
+        schemes = {target: binning.scheme(trace, bins[target]) for target, trace in traces.items()}
+        scored = score_elsewhere(schemes) if score_elsewhere else {}
         self.ledger = Ledger(len(options.rivals))
         for target, trace in traces.items():
-            trace.start_scoring(binning.scheme(trace, bins[target]), options.criterion)
+            trace.start_scoring(schemes[target], options.criterion)
             self.ledger.rising[target] = _may_rise(trace, options)
-        self._score(traces)
+            if target in scored:
+                self._enter_progress(trace, scored[target])
+        self._score(target for target in traces if target not in scored)
         for target in traces.keys() & self.failures.keys():  # its renewal failed
             if self.ledger.goes_on(target):
                 self.ledger.fail(target)
@@ -223,48 +254,10 @@ class RunState:
         every = sorted((self.allocated(allocation) | salvaged).items())
         return {self.keys[target]: Prefix(trace.copy(), n) for target, (trace, n) in every}
 
-    def _add(self, trace: Trace) -> None:
-        target = trace.description.position
-        self.traces[target], self.samplers[target] = trace, self.pilots[target].sampler
-        del self.pilots[target]
-
     def _fail_pilot(self, target: int, error: Exception) -> None:
         if isinstance(error, Refusal) or self.options.on_error == "raise":
             raise naming(self.keys[target], error)
         self.failures[target] = without_frames(error)
-
-    def _record_pilot(self, target: int, outcome: Outcome) -> bool:
-        if outcome.error is not None:
-            self._fail_pilot(target, outcome.error)
-            return False
-        if self.checkpoint:
-            self.checkpoint.check_state(target, outcome.result.states[0])
-        pilot = self.pilots[target]
-        try:
-            if pilot.must_repeat(outcome.result):
-                return True
-        except Exception as error:
-            self._fail_pilot(target, error)
-            return False
-        self._add(trace := pilot.trace(outcome.result))
-        if self.checkpoint:
-            self.checkpoint.note(trace, 0)
-        return False
-
-    def _record_renewal(self, trace: Trace, outcome: Outcome) -> None:
-        target, start = trace.description.position, trace.length
-        if outcome.error is not None:
-            self._fail_pilot(target, outcome.error)
-            logger.warning(
-                "Target %r keeps its draws, but cannot go on, as its new warm-up raised %r.",
-                self.keys[target],
-                outcome.error,
-            )
-            return
-        trace.append(outcome.result)
-        trace.set_attrs(self.samplers[target].settings(trace.states))
-        if self.checkpoint:
-            self.checkpoint.note(trace, start)
 
     def _score(self, targets: Iterable[int]) -> None:
         """Score every whole stretch of these targets that has not been scored."""
@@ -276,9 +269,13 @@ class RunState:
         for trace, looks in self.scorer.score(due):
             self._enter(trace, looks)
 
+    def _enter_progress(self, trace: Trace, progress: Progress) -> None:
+        trace.score_next_at(progress.upcoming)
+        self._enter(trace, progress.looks)
+
     def _enter(self, trace: Trace, looks: Looks | None) -> None:
         target = trace.description.position
-        self.ledger.reach[target] = trace.length
+        self.ledger.reach[target], self.ledger.due[target] = trace.length, trace.stretch_end
         if looks:
             fate = ENDS if trace.upcoming is None else GOES_ON
             self.ledger.add(
@@ -303,10 +300,18 @@ def _digest(source: Any, options: Options) -> str:
 
 
 def _samplers(
-    sources: Mapping[int, Any], entropy: int, chains: int, resumed: Mapping[int, Any]
-) -> Iterator[tuple[int, Sampler | Exception]]:
-    yield from ((t, source) for t, source in sources.items() if isinstance(source, Sampler))
-    if models := {t: source for t, source in sources.items() if not isinstance(source, Sampler)}:
-        from .prepare_models import prepare_models
+    rivals: Mapping[int, Rival],
+    options: Options,
+    entropy: int,
+    resumed: Mapping[int, Any],
+    workers: Workers,
+) -> Iterator[tuple[int, Sampler | PackedSampler | Exception]]:
+    yield from ((t, own.source) for t, own in rivals.items() if isinstance(own.source, Sampler))
+    if models := {t: own for t, own in rivals.items() if not isinstance(own.source, Sampler)}:
+        from .prepare_models import ModelPreparer
 
-        yield from prepare_models(models, np.random.SeedSequence(entropy), chains, resumed)
+        preparer = ModelPreparer(entropy, options.chains, resumed)
+        if options.builder:
+            yield from options.builder.prepare(workers, models, preparer)
+        else:
+            yield from preparer.samplers({t: cast(Any, own.source) for t, own in models.items()})

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import time
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .protocol import POSTERIOR, Draws, NewDraws, Order, Routine, Slot, Span, Warmup
+from .protocol import POSTERIOR, Cancelled, Draws, NewDraws, Order, Routine, Slot, Span, Warmup
 
 _NONE = np.empty(0, np.int64)
 
@@ -42,10 +42,17 @@ class ChainByChain(Routine):
 def _in_turn(order: Order, stop: np.ndarray) -> NewDraws:
     routine, states, span = order
     begun = warm = time.perf_counter()
+
+    def unless_stopped(states: Sequence[Any]) -> Iterator[Any]:
+        for state in states:
+            if stop[0]:
+                raise Cancelled
+            yield state
+
     if order.is_pilot:
-        states = [routine.start(warmup, stop) for warmup in states]
+        states = [routine.start(warmup, stop) for warmup in unless_stopped(states)]
         warm = time.perf_counter()
-    blocks = [routine.advance(state, span, stop) for state in states]
+    blocks = [routine.advance(state, span, stop) for state in unless_stopped(states)]
     draws = {
         slot: _joined([block.draws[slot][None] for block in blocks], slot, routine.varying, axis=0)
         for slot in blocks[0].draws
@@ -69,6 +76,18 @@ def side_by_side(parts: Sequence[NewDraws], varying: Sequence[str]) -> NewDraws:
         next((part.remark for part in parts if part.remark), None),
         sum(part.warmup_seconds for part in parts),
         np.concatenate(positions) if positions else None,
+    )
+
+
+def one_after_another(parts: Sequence[NewDraws], varying: Sequence[str]) -> NewDraws:
+    """Join the draws of the same chains over spans that follow one another."""
+    if len(parts) == 1:
+        return parts[0]
+    return parts[-1]._replace(
+        draws=concatenate([part.draws for part in parts], varying),
+        divergent=np.concatenate([part.divergent for part in parts]),
+        seconds=sum(part.seconds for part in parts),
+        remark=next((part.remark for part in reversed(parts) if part.remark), None),
     )
 
 

@@ -132,6 +132,8 @@ class Request:
     max_treedepth: int = 10
     densities: Mapping[str, Any] = field(default_factory=dict)
     include_transformed: bool = False
+    is_scouted: bool = True
+    """False if the user has turned the search for other modes off."""
 
     def monitored(self, layout: Layout) -> tuple[str, ...]:
         """Return the variables to score: those asked for, or the free ones if it has none."""
@@ -244,8 +246,6 @@ class NewDraws(NamedTuple):
     warmup_seconds: float = 0.0
     positions: np.ndarray | None = None
     """(chain, draw, size): a few of a pilot's draws in unconstrained space, for its check."""
-    is_checked: bool = False
-    """True if they are a pilot that has passed `Sampler.quick_check`."""
 
 
 class Fingerprint(NamedTuple):
@@ -330,10 +330,6 @@ class Sampler(Routine):
 
     def has_scales(self) -> bool:
         """Tell whether ``reparameterize="auto"`` could apply to the target."""
-        return False
-
-    def quick_check(self, pilot: NewDraws) -> bool:
-        """Return True only if `checked` would find all well. Unlike that, a worker can run it."""
         return False
 
     def checked(self, pilot: NewDraws) -> Sampler:

@@ -61,6 +61,12 @@ class Description(NamedTuple):
     kept: int = 0
     """The length that an earlier release gave it in a checkpoint. No fit has less of it."""
 
+    def portable(self) -> Description:
+        """Return a copy without the key, the labels and the data, which drawing does not need."""
+        full = self.layout
+        layout = Layout(full.names, full.free, full.independent, full.varying)
+        return self._replace(key=None, layout=layout)
+
 
 class Tuning(NamedTuple):
     """What a target's warm-up and pilot settle for the rest of its run."""
@@ -204,6 +210,11 @@ class Trace:
         """The length below which it is never called stalled."""
         return max(_PATIENCE, 2 * self.tuning.pilot)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out a criterion of the user's, which only the calling thread may use."""
+        stays = self._criterion is not None and not self._criterion.thread_safe
+        return vars(self) | {"_criterion": None} if stays else vars(self)
+
     def copy(self) -> Trace:
         twin = object.__new__(Trace)
         vars(twin).update(vars(self))
@@ -215,9 +226,7 @@ class Trace:
             return self
         twin = self.copy()
         if not self._is_portable:
-            full = self.layout
-            layout = Layout(full.names, full.free, full.independent, full.varying)
-            twin.description = self.description._replace(key=None, layout=layout)
+            twin.description = self.description.portable()
             twin._assessments, twin.findings, twin._is_portable = {}, {}, True
         twin._replace_draws(self._read(self.length, others=False))
         return twin

@@ -28,8 +28,8 @@ from .timing import timed
 SERIAL = {
     "reading": [(sampling, "check_options")],
     "compiling and binding": [
-        (prepare_models._Preparer, "_together"),
-        (prepare_models._Preparer, "_sampler"),
+        (prepare_models.ModelPreparer, "_together"),
+        (prepare_models.ModelPreparer, "_sampler"),
     ],
     "bins": [(binning.Binning, "choose"), (run_state.RunState, "fix_bins")],
     "the summary and the warning": [(sampling.Scheduler, "_conclude")],

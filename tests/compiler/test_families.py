@@ -95,7 +95,7 @@ def uncompiled(preparer, target, model, attempt, setback):
 def test_a_random_family_as_python_runs_it(seed, monkeypatch):
     """All of the sharing but none of the compiling, so that many more seeds can be tried."""
     monkeypatch.setattr(Interpreted, "__call__", Interpreted.as_compiled)
-    monkeypatch.setattr(prepare_models._Preparer, "_sampler", uncompiled)
+    monkeypatch.setattr(prepare_models.ModelPreparer, "_sampler", uncompiled)
     assert check_family(seed, 6) > 0
 
 

@@ -93,7 +93,7 @@ def assert_gradient_is_the_slope(sampler):
 )
 def test_three_lengths_share_one_graph(name, monkeypatch):
     """The cross-check holds the shortest and the longest to their own densities."""
-    monkeypatch.setattr(prepare_models._Preparer, "_sampler", Uncompiled)
+    monkeypatch.setattr(prepare_models.ModelPreparer, "_sampler", Uncompiled)
     sampler = prepared(name)[1][1]
     if name not in NOT_IN_NUMBA:
         assert obstacle(sampler.program) is None

@@ -14,7 +14,9 @@ import pandas as pd
 from ...model import is_model
 from ...nuts.warmup.directions import KINDS
 from ...run.options import Rival
-from ...samplers.protocol import Refusal, Request, naming
+from ...run.shards import Shards
+from ...run.workers.routing import Workers
+from ...samplers.protocol import Refusal, Request, Sampler, Source, naming
 from ...util.keys import ByKey, comparable
 from ...util.words import suggestion
 from . import kinds, values
@@ -68,39 +70,64 @@ class PerTarget:
         return self.by_key.get(key, self.default)
 
 
-def read_rivals(
-    targets: Any, given: Mapping[str, Any], request: Request, earlier: EarlierFit | None
-) -> tuple[Rival, ...]:
-    own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
-    rivals: list[Rival] = []
-    # Shelving frees no memory if the caller's list or dict holds the models anyway.
-    shelve = kinds.shelver() if given["checkpoint"] and _is_lazy(targets) else None
-    for key, target in items_of(targets, "targets"):
-        if (
-            not (is_model(target) or isinstance(target, Exception))
-            and own["step"].by_key.get(key) is not None
-        ):
+class TargetReader:
+    """Reads a target with the options that are its own. Workers may be sent a copy."""
+
+    def __init__(self, request: Request, own: Mapping[str, PerTarget]) -> None:
+        self._request, self._own = request, {name: own[name] for name in (*_OF_MODELS, "modes")}
+
+    def request(self, key: Hashable, is_model: bool) -> Request:
+        own = {name: self._own[name][key] for name in _OF_MODELS if is_model}
+        return dataclasses.replace(self._request, is_scouted=bool(self._own["modes"][key]), **own)
+
+    def __call__(self, key: Hashable, target: Any) -> Source | Exception:
+        """Return a copy of what is needed from ``target``, or the error that fails it alone."""
+        if isinstance(target, Exception):
+            return self._failure(key, target)
+        if not is_model(target) and self._own["step"].by_key.get(key) is not None:
             raise ValueError(f"step is given for target {key!r}, which is not a PyMC model.")
-        of_model = {name: own[name][key] for name in _OF_MODELS if is_model(target)}
-        asked = dataclasses.replace(request, **of_model)
-        source: Any
         try:
-            if isinstance(target, Exception):
-                raise target
-            source = kinds.read(target, asked)
-            if shelve:
-                shelve(source)
-        except Refusal as error:
-            raise naming(key, error) from None
+            return kinds.read(target, self.request(key, is_model(target)))
         except Exception as error:
-            source = error
+            return self._failure(key, error)
+
+    def built(self, models: Models, keys: Sequence[Hashable], position: int) -> Source | Exception:
+        return self(keys[position], built(models.__getitem__, keys[position]))
+
+    def _failure(self, key: Hashable, error: Exception) -> Exception:
+        if isinstance(error, Refusal):
+            raise naming(key, error) from None
+        return error
+
+
+def read_rivals(
+    targets: Any,
+    given: Mapping[str, Any],
+    request: Request,
+    earlier: EarlierFit | None,
+    shards: Shards,
+    workers: Workers,
+) -> tuple[tuple[Rival, ...], Any]:
+    """Return each target with its own options, and the `Builder` if ``targets`` is a `Models`."""
+    own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
+    reader, rivals, builder = TargetReader(request, own), list[Rival](), None
+    sources: Iterator[tuple[Hashable, Any, bool]]
+    if isinstance(targets, Models):
+        from ...run.building import Builder
+
+        shards.keys = list(targets)
+        read = partial(reader.built, targets, shards.keys)
+        builder = Builder(read, len(targets), targets._build, shards, bool(given["checkpoint"]))
+        pairs = zip(shards.keys, builder.sources(workers), strict=True)
+        sources = ((key, x, not isinstance(x, Sampler | Exception)) for key, x in pairs)
+    else:
+        sources = _read_in_turn(targets, reader, bool(given["checkpoint"]))
+    for key, source, is_a_model in sources:
         settings = [own[name][key] for name in _PER_TARGET if name not in _OF_MODELS]
-        is_read = is_model(target) and not isinstance(source, Exception)
-        if is_read:
-            source.is_scouted = bool(own["modes"][key])
+        is_read = is_a_model and not isinstance(source, Exception)
         if start := earlier.start_of(key, source.layout) if earlier and is_read else None:
             source.start_from(start.points)
-        rivals.append(Rival(key, source, asked, *settings, earlier=start))
+        rivals.append(Rival(key, source, reader.request(key, is_a_model), *settings, earlier=start))
         _check_lengths(rivals[-1])
     if not rivals:
         raise ValueError(
@@ -117,7 +144,20 @@ def read_rivals(
         raise ValueError("weights are all 0. Give at least one target a positive weight.")
     if earlier:
         earlier.warn_if_unused(rivals)
-    return tuple(rivals)
+    return tuple(rivals), builder
+
+
+def _read_in_turn(
+    targets: Any, reader: TargetReader, has_checkpoint: bool
+) -> Iterator[tuple[Hashable, Any, bool]]:
+    """Yield each key with its source or error, and whether the target is a model."""
+    # Shelving frees no memory if the caller's list or dict holds the models anyway.
+    shelve = kinds.shelver() if has_checkpoint and not isinstance(targets, Sized) else None
+    for key, target in items_of(targets, "targets"):
+        source = reader(key, target)
+        if shelve and not isinstance(source, Sampler | Exception):
+            shelve(source)
+        yield key, source, is_model(target)
 
 
 def check_names(rivals: Sequence[Rival], bins: Any) -> None:
@@ -176,10 +216,6 @@ def items_of(targets: Any, name: str) -> Iterator[tuple[Hashable, Any]]:
             )
         keys.add(comparable(key))
         yield key, target
-
-
-def _is_lazy(targets: Any) -> bool:
-    return isinstance(targets, Models) or not isinstance(targets, Sized)
 
 
 def _keyed(items: Iterable[Any], name: str) -> Iterator[tuple[Hashable, Any]]:

@@ -9,7 +9,7 @@ from typing import Any
 from ...model import is_bambi, is_model, is_pymc
 from ...samplers.changepoints.target import PoissonChangepoints, sampler_for
 from ...samplers.custom import CustomSampler, Independent, from_scipy, takes_two
-from ...samplers.protocol import Request, Sampler, Source, Target, TypeRefusal
+from ...samplers.protocol import Request, Source, Target, TypeRefusal
 from ...samplers.weighted import Weighted, WeightedSampler
 
 
@@ -40,11 +40,10 @@ def shelver() -> Callable[[Source], None]:
         return Shelf()
 
     def shelve(source: Any) -> None:
-        if not isinstance(source, Sampler):
-            from ...model.lock import LOCK
+        from ...model.lock import LOCK
 
-            with LOCK:
-                source.shelve(shelf())
+        with LOCK:
+            source.shelve(shelf(), with_content=True)
 
     return shelve
 

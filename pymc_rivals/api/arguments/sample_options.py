@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +10,9 @@ from typing import Any
 from ...results.arviz_compat import tail_probability
 from ...results.fit import Fit
 from ...run.options import DEFAULT_DRAWS, Limits, Options
+from ...run.shards import Shards
+from ...run.workers.routing import Workers
+from ...run.workers.stopping import StopFlag
 from ...samplers.protocol import Request
 from ...stats.choose_bins import check_bins
 from ...util.words import suggestion
@@ -31,7 +35,9 @@ def check_limits(draws: Any, tolerance: Any, seconds: Any, share: float = 1.0) -
     )
 
 
-def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> Options:
+def check_options(
+    targets: Any, given: Mapping[str, Any], defaults: Mapping[str, Any], shards: Shards
+) -> Options:
     """Check the options first and read the targets last, as a generator can be read only once."""
     given = pymc_keywords.translate(given, defaults)
     for name in given:
@@ -70,7 +76,11 @@ def check_options(targets: Any, given: Mapping[str, Any], defaults: Mapping[str,
         checkpoint=values.folder(given["checkpoint"]),
         executor=values.executor(given["executor"]),
         key_names=key_names_of(targets),
-        rivals=read_rivals(targets, given, request, earlier),
+        rivals=(),
+        builder=None,
     )
+    with Workers(options.cores, options.executor, StopFlag(None)) as workers:
+        rivals, builder = read_rivals(targets, given, request, earlier, shards, workers)
+    options = dataclasses.replace(options, rivals=rivals, builder=builder)
     check_names(options.rivals, options.bins)
     return options

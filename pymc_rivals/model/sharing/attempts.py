@@ -161,7 +161,7 @@ def check_smallest_and_largest(
 
     ``check`` raises at a disagreement, and returns False to have the next member checked instead.
     """
-    by_size = sorted(group, key=lambda target: sum(x.size for x in group[target].signature.data()))
+    by_size = sorted(group, key=lambda target: group[target].signature.size)
     made: dict[int, Made] = {}
     for candidates in (by_size, by_size[::-1]):
         for target in (target for target in candidates if target not in made):

@@ -56,8 +56,11 @@ def conversions_of(model: pm.Model, data: Sequence[Variable]) -> Conversions:
         return Conversions(*(Interpreted([*x.inputs, *data], x.outputs, False) for x in both))
 
 
-class Structure:
+class Structure(Program):
+    """The graphs of like models, with their data as inputs, and all that is compiled from them."""
+
     def __init__(self, template: Template, snapshot: ModelSnapshot) -> None:
+        super().__init__()
         self.kinds, self.check_bounds = snapshot.kinds, bool(snapshot.model.check_bounds)
         transforms = snapshot.transforms[: len(self.kinds)]
         self.transforms = tuple(None if t is None else type(t).__name__ for t in transforms)
@@ -87,10 +90,22 @@ class Structure:
             value.name = f"v{i}"
         self.rngs = find_rng_nodes(self.graphs.computed)
         self._nuts_programs: dict[bool, NutsProgram | str] = {}
+        self._points: list[list[np.ndarray]] | None = None
+        self._start_remembering()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what a worker can make again, if it needs it at all."""
+        local = ("step_programs", "latest_step_programs", "checked", *vars(Structure))
+        return {name: value for name, value in vars(self).items() if name not in local}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_remembering()
+
+    def _start_remembering(self) -> None:
         self.step_programs = WeakValueDictionary[Hashable, Program]()
         """The compiled step methods that a sampler or `latest_step_programs` still holds."""
         self.latest_step_programs = deque[Program](maxlen=_STEP_PROGRAMS_KEPT)
-        self._points: list[list[np.ndarray]] | None = None
         self.checked: WeakSet[Any] = WeakSet()
         """The models whose own densities have been found to agree."""
 
@@ -131,7 +146,8 @@ class Structure:
 
     @cached_property
     def reference(self) -> Reference:
-        return Reference(self.graphs, self.inputs, self.kinds, self.check_bounds)
+        with LOCK:
+            return Reference(self.graphs, self.inputs, self.kinds, self.check_bounds)
 
     def references(self, data: list[np.ndarray]) -> Iterator[tuple[Reference, list[np.ndarray]]]:
         """Yield each form of the density that a model's chains may run on, with its inputs."""
@@ -149,6 +165,7 @@ class Structure:
                     self._nuts_programs[plain] = made = NutsProgram(
                         self.graphs, self.inputs, self.kinds, self.check_bounds, plain
                     )
+                    made.token = f"{self.token}, {plain=}"  # the same in every process
                     if self.model and self.model.value_vars == self.graphs.values:  # not pymc.dims
                         made.stand_in = with_gaussian_effects(self.model)
                 except Exception as error:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.scalar import ScalarType
 from pytensor.scan.op import Scan
@@ -35,9 +37,9 @@ class Template:
         self.first = first = signatures[0]
         self.shapes = [
             _common_shape([t.variable_types[i].shape for t in signatures])
-            if isinstance(v.type, pt.TensorType)
+            if isinstance(kind, pt.TensorType)
             else None
-            for i, v in enumerate(first.variables)
+            for i, kind in enumerate(first.variable_types)
         ]
         open_leaves = () if constant else first.leaves
         self.dtypes = {i: dtype for i in open_leaves if (dtype := _input_dtype(i, signatures))}
@@ -48,11 +50,11 @@ class Template:
             inner, is_distribution = [t.inner[i] for t in signatures], i in first.distributions
             if not all(_is_same(inner[0], other) for other in inner[1:]):
                 if is_distribution:
-                    _check_drawn_alike(first.variables[i].owner, inner)
+                    _check_drawn_alike(first.tokens[i], inner)
                 self.inner[i] = Template(inner, constant or is_distribution)
 
     @property
-    def key(self) -> Hashable:
+    def key(self) -> tuple[Hashable, ...]:
         """A key that is equal for templates that build the same graph."""
         fixed = [
             (v.dtype, v.tobytes()) for i, v in self.first.leaves.items() if i not in self.dtypes
@@ -129,17 +131,30 @@ class Template:
         return retype(old.type, self.shapes[i])(name=old.name)
 
 
+def representatives(signatures: Sequence[Signature]) -> list[int]:
+    """Return the places of the first signature, and of a few more that give the same template."""
+    whole, chosen = Template(signatures).key, [0]
+    while (key := Template(few := [signatures[i] for i in chosen]).key) != whole:
+        # Each further signature can only widen a template, so bisection finds the next that does.
+        def widens(last: int, key: Hashable = key, few: list[Signature] = few) -> bool:
+            return Template([*few, *signatures[chosen[-1] : last + 1]]).key != key
+
+        chosen.append(bisect_left(range(len(signatures)), True, chosen[-1], key=widens))
+    return chosen
+
+
 def _is_same(one: Signature, other: Signature) -> bool:
     return one.tokens == other.tokens and one.exact() == other.exact()
 
 
-def _check_drawn_alike(node: Apply, inner: Sequence[Signature]) -> None:
+def _check_drawn_alike(token: Any, inner: Sequence[Signature]) -> None:
     """Raise unless a distribution's inner graphs differ only in the types of their inputs.
 
     Data from inside would have to become further inputs, which its density does not expect.
     """
-    if len({(t.tokens[len(node.inputs) :], value_token(t.data())) for t in inner}) > 1:
-        raise TypeError(f"{node.op} is tied to the data of one model.")
+    (cls, _), wiring = token[:2]
+    if len({(t.tokens[len(wiring) :], value_token(t.data())) for t in inner}) > 1:
+        raise TypeError(f"{cls.__name__} is tied to the data of one model.")
 
 
 def _common_shape(shapes: list[tuple[int | None, ...]]) -> tuple[int | None, ...]:

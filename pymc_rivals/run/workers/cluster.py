@@ -1,203 +1,139 @@
-"""A pool on a Dask cluster, which sends each target's tasks to the worker that holds its draws.
+"""A pool on a Dask cluster, whose workers may come and go, and may have the wrong versions.
 
-That worker is only preferred: Dask may move a job, and workers come and go. The job then comes back
-undone, and is sent again with all that it needs, since the client has every draw.
+A task's worker is only preferred. If Dask moves the task to one that lacks its targets, it comes
+back undone, and is sent again with all that it needs, since the client has every draw.
 """
 
 from __future__ import annotations
 
 import logging
-import pickle
+import math
 import time
 import uuid
-from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Mapping
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from . import on_dask
-from .pools import RemotePool
-from .shipping import Shipper, Token
-from .tasks import Job, Outcome, Task, TraceTask
+from .pools import Lost, Remote, Reply
+from .shipping import Lacking, Task
 
 logger = logging.getLogger("pymc_rivals")
 
 _BACKLOG = 8.0
 """The seconds of work queued for each thread. An adaptive cluster grows above five."""
-_JOB_SECONDS = 0.5, 2.0
-"""The range of a job's length. Each costs the client time, so they grow if workers are busy."""
 _UPDATE_EVERY, _PATIENCE = 0.5, 10.0
 
 
 class WrongWorker(RuntimeError):
-    """A worker cannot run our jobs."""
+    """A worker cannot run our tasks."""
 
 
-class Cluster(RemotePool):
-    least_seconds = 0.1
-    worth_splitting = 1.0  # a target that is split is scored by the client
-    takes_traces = True
+class Cluster(Remote):
+    task_seconds, least_seconds, keeps_shards = 1.0, 0.1, True
 
-    def __init__(self, client: Any, stop: np.ndarray, shipper: Shipper) -> None:
-        super().__init__(client, 1, stop, shipper)
-        self._call = uuid.uuid4().hex
-        self._threads: dict[str, int] = {}
-        self._holders: dict[int, str] = {}
-        self._sent: dict[str | None, set[Token]] = defaultdict(set)
-        self._out: dict[Any, tuple[Job, str | None, float]] = {}
+    def __init__(self, client: Any) -> None:
+        super().__init__()
+        self._client = client
+        self._threads: dict[Hashable, int] = {}
+        self._meant_for: dict[Any, tuple[Hashable, bool]] = {}
+        """Each unanswered task's worker, and whether Dask may give it to another."""
         self._recalled: set[Any] = set()
-        self._untimed: set[Any] = set()
-        """The jobs with a task of a kind that has yet to be timed."""
-        self._movable: set[Any] = set()
-        """The jobs that Dask may give to any worker."""
-        self._load: dict[str | None, float] = defaultdict(float)
-        """The seconds of work that are queued for each worker."""
-        self._updated, self._alone_since = -np.inf, time.monotonic()
+        self._updated, self._alone_since = -math.inf, time.monotonic()
         faults = on_dask.ask_workers(client, client.nthreads())
         self._asked = set(faults)
         self._wrong = {address: fault for address, fault in faults.items() if fault}
         if self._wrong:
             raise self._refusal()
-        self.update_workers()
 
-    @property
-    def has_room(self) -> bool:
-        has_backlog = self._untimed or sum(self._load.values()) >= _BACKLOG * self.workers
-        return super().has_room or not has_backlog
+    def threads(self) -> Mapping[Hashable, int]:
+        """With no worker, tasks are submitted all the same, so that an adaptive cluster grows."""
+        if time.monotonic() >= self._updated + _UPDATE_EVERY:
+            self._update()
+        return self._threads or {None: 1}
 
-    @property
-    def job_seconds(self) -> float:  # type: ignore[override]
-        return min(
-            max(sum(self._load.values()) / self.workers / 2, _JOB_SECONDS[0]), _JOB_SECONDS[1]
-        )
+    def has_room(self, tasks: float, seconds: float) -> bool:
+        return tasks < 2 or seconds < _BACKLOG
 
-    def preferred_worker(self, task: Task) -> Hashable:
-        return self._holders.get(task.target) if isinstance(task, TraceTask) else None
-
-    def submit(self, job: Job, seconds: float, again: bool) -> Any:
-        address = self._worker_for(job[0][1], again)
-        sent = self._sent[address]
-
-        def lacks(token: Token) -> bool:
-            known = token in sent
-            sent.add(token)
-            return again or not known
-
-        future = self.executor.submit(
-            *on_dask.job_call(self.shipper.pack(job, lacks, self._call)),
+    def submit(self, worker: Hashable, task: Task, whole: bool) -> Any:
+        # A wrong worker is always idle, and would take every task that it may.
+        may_move = not (worker and self._wrong)
+        future = self._client.submit(
+            *on_dask.task_call(self.message(worker, task, whole or not worker)),
             key=f"pymc_rivals-{uuid.uuid4().hex}",
-            workers=address and [address],
-            # A wrong worker is always idle, and would take every job that it may.
-            allow_other_workers=bool(address and not self._wrong),
-            priority=int(again),
+            workers=worker and [worker],
+            allow_other_workers=bool(worker and may_move),
+            priority=int(whole),
         )
-        if not (address and self._wrong):
-            self._movable.add(future)
-        if seconds == np.inf:
-            self._untimed.add(future)
-        seconds = _JOB_SECONDS[0] if seconds == np.inf else min(seconds, _BACKLOG)
-        self._out[future] = job, address, seconds
-        self._load[address] += seconds
+        self._meant_for[future] = worker, may_move
         return future
 
-    def receive(self, future: Any) -> list[Outcome] | None:
-        job, meant, seconds = self._out.pop(future)
-        self._load[meant] -= seconds
-        self._untimed.discard(future)
-        was_movable = future in self._movable
-        self._movable.discard(future)
-        if future in self._recalled:
-            self._recalled.remove(future)
-            for _, task in job:
-                self._holders.pop(task.target, None)
-            return None
-        try:
-            fetched = _fetch(future)
-        except Exception as error:
-            # A worker that cannot import this package cannot answer, nor say who it is.
-            if not self.is_crash(error):
-                self._ask_newcomers()
-                if meant in self._wrong or (was_movable and self._wrong):
-                    return None
-            raise
-        if fetched is None:
-            return None
-        address, fault, reply = fetched
-        if reply is None:
-            self._leave_out(address, str(fault))
-            return None
-        self._holders.update((task.target, address) for _, task in job)
-        if (finished := pickle.loads(reply.data)) is None:
-            return None
-        self._sent[address].update(finished.holds)
-        return finished.outcomes
+    def send(self, worker: Hashable, task: Task) -> None:
+        from distributed import fire_and_forget
 
-    def is_crash(self, error: BaseException) -> bool:
+        fire_and_forget(self.submit(worker, task, whole=False))
+
+    def reply(self, future: Any) -> Reply:
         from distributed import KilledWorker
 
-        lost = isinstance(error, KilledWorker | CancelledError)
-        return lost and self.executor.status == "running"
+        meant, may_move = self._meant_for.pop(future)
+        if future in self._recalled:
+            self._recalled.remove(future)
+            raise Lacking
+        try:
+            answer = _fetch(future)
+        except Exception as error:
+            if self._client.status == "running":
+                if isinstance(error, KilledWorker | CancelledError):
+                    raise Lost from error
+                # A worker that cannot import this package cannot answer, nor say who it is.
+                self._ask_newcomers()
+                if meant in self._wrong or (may_move and self._wrong):
+                    raise Lacking from error
+            error.add_note("The cluster failed while it ran a task of pymc_rivals.")
+            raise
+        if answer and answer.fault:
+            self._leave_out(answer.address, answer.fault)
+        if answer is None or answer.reply is None:
+            raise Lacking
+        result, seconds = on_dask.opened(answer.reply)
+        return Reply(result, seconds, answer.address)
 
-    def update_workers(self) -> None:
+    def abandon(self, futures: Collection[Any]) -> list[Any]:
+        finished = [future for future in futures if future.status == "finished"]
+        with suppress(Exception):  # the client may be gone
+            self._client.cancel([future for future in futures if future not in finished])
+        return finished
+
+    def _update(self) -> None:
+        """Notice workers that have joined or left."""
         now = time.monotonic()
-        if now < self._updated + _UPDATE_EVERY:
-            return
-        self._updated, present = now, self.executor.nthreads()
+        self._updated, present = now, self._client.nthreads()
         self._threads = {a: n for a, n in present.items() if a not in self._wrong}
-        self.workers = max(sum(self._threads.values()), 1)
         if present and not self._threads:
             raise self._refusal()
         self._recall_stranded()
         if present:
             self._alone_since = now
         elif now > self._alone_since + _PATIENCE:
-            self._alone_since = np.inf
+            self._alone_since = math.inf
             logger.warning("The Dask cluster has no workers. pymc-rivals is waiting for one.")
 
-    def close(self) -> list[Any]:
-        from distributed import fire_and_forget
-
-        finished = [future for future in self.running if future.status == "finished"]
-        with suppress(Exception):  # the client may be gone
-            self.executor.cancel(list(self.running.difference(finished)))
-            for address in self._threads.keys() & self._holders.values():
-                options = {"workers": [address], "allow_other_workers": True, "pure": False}
-                fire_and_forget(self.executor.submit(*on_dask.forget_call(self._call), **options))
-        return finished
-
     def _recall_stranded(self) -> None:
-        """Cancel the jobs that wait for a lost worker, as Dask may never give them to another."""
+        """Cancel the tasks that wait for a lost worker, as Dask may never give them to another."""
         stranded = [
             future
-            for future, (_, address, _) in self._out.items()
+            for future, (address, _) in self._meant_for.items()
             if address and address not in self._threads and future.status == "pending"
         ]
         if stranded:
             self._recalled.update(stranded)
-            self.executor.cancel(stranded)
-
-    def _worker_for(self, task: Task, again: bool) -> str | None:
-        """Return the worker that holds the target's draws, or else the one with least to do.
-
-        Moving a target means sending all its draws, so it stays unless its worker is far behind.
-        """
-        holder = self._holders.get(task.target) if again or isinstance(task, TraceTask) else None
-        if again and holder and holder not in self._wrong and holder not in self._threads:
-            self._updated = -np.inf  # it is new, or it is gone
-            self.update_workers()
-        waits = {address: self._load[address] / n for address, n in self._threads.items()}
-        if holder in waits and (again or waits[holder] <= 4 * min(waits.values()) + 1):
-            return holder
-        return min(waits, key=waits.__getitem__, default=None)
+            self._client.cancel(stranded)
 
     def _ask_newcomers(self) -> None:
         """Ask the workers that have joined since for their versions, and leave out wrong ones."""
-        if self.executor.status != "running":
-            return
-        faults = on_dask.ask_workers(self.executor, self.executor.nthreads().keys() - self._asked)
+        faults = on_dask.ask_workers(self._client, self._client.nthreads().keys() - self._asked)
         self._asked.update(faults)
         for address, fault in faults.items():
             if fault:
@@ -205,8 +141,8 @@ class Cluster(RemotePool):
 
     def _leave_out(self, address: str, fault: str) -> None:
         if address not in self._wrong:
-            self._wrong[address], self._updated = fault, -np.inf
-            self.update_workers()
+            self._wrong[address], self._updated = fault, -math.inf
+            self.threads()
             logger.warning("The Dask worker %s %s. It is left out.", address, fault)
 
     def _refusal(self) -> WrongWorker:
@@ -219,14 +155,14 @@ class Cluster(RemotePool):
 
 
 def _fetch(future: Any) -> on_dask.Answer | None:
-    """Return a finished job's answer, or None if its worker was lost before it could be fetched.
+    """Return a finished task's answer, or None if its worker was lost before it could be fetched.
 
-    Dask would run the job again, and might wait for the lost worker to do so for ever.
+    Dask would run the task again, and might wait for the lost worker to do so for ever.
     """
     seconds = _PATIENCE
     while future.status not in ("lost", "pending"):
         try:
-            return future.result(seconds)
+            return on_dask.Answer(*future.result(seconds))
         except TimeoutError:
             if future.status == "error":
                 raise

@@ -13,11 +13,12 @@ from functools import cache
 from importlib import import_module
 from importlib.metadata import PackageNotFoundError, version
 from operator import attrgetter, methodcaller
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import shipping
+from .shipping import Lacking, Message
 
 _QUESTIONS: dict[str, tuple[Any, ...]] = {
     "Python": (platform.python_version,),
@@ -26,9 +27,14 @@ _QUESTIONS: dict[str, tuple[Any, ...]] = {
 """For each version that must match, the call into the standard library that gives it."""
 
 
-Answer = tuple[str, str | None, np.ndarray | None]
-"""A worker's address, why it cannot run our jobs, and otherwise its reply to one. That is an array
-of bytes, which Dask hands over without copying it."""
+class Answer(NamedTuple):
+    """A worker's answer to a task. With neither a fault nor a reply, it lacked a part of it."""
+
+    address: str
+    fault: str | None = None
+    """Why it cannot run our tasks."""
+    reply: tuple[np.ndarray, Mapping[str, bytes | None]] | None = None
+    """A `Message` with its content as an array, which Dask hands over without copying it."""
 
 
 @cache
@@ -44,7 +50,7 @@ def own_versions() -> dict[str, str | None]:
 
 
 def ask_workers(client: Any, addresses: Collection[str]) -> dict[str, str | None]:
-    """Return why each worker cannot run our jobs, or None if it can. Lost ones are left out."""
+    """Return why each worker cannot run our tasks, or None if it can. Lost ones are left out."""
     faults: dict[str, str | None] = dict.fromkeys(addresses)
 
     def ask(*call: Any) -> dict[str, Any]:
@@ -65,33 +71,32 @@ def ask_workers(client: Any, addresses: Collection[str]) -> dict[str, str | None
     return faults
 
 
-def job_call(message: bytes) -> tuple[Any, ...]:
-    """Return the arguments for ``client.submit`` that make a worker `serve` a job."""
-    return _in_this_module(methodcaller("serve", own_versions(), message))
+def task_call(message: Message) -> tuple[Any, ...]:
+    """Return the arguments for ``client.submit`` that make a worker `serve` a task."""
+    return _in_this_module(methodcaller("serve", own_versions(), *message))
 
 
-def forget_call(call: str) -> tuple[Any, ...]:
-    """Return the arguments for ``client.submit`` that make a worker free a call's draws."""
-    return _in_this_module(methodcaller("forget", call))
-
-
-def serve(expected: Mapping[str, str | None], message: bytes) -> Answer:
-    """Run a job on a worker.
+def serve(expected: Mapping[str, str | None], *message: Any) -> tuple[Any, ...]:
+    """Do a task on a worker, and return the fields of an `Answer`.
 
     Dask may pick a worker that has just joined, and has not been checked. So the versions are
-    compared before the job, which may hold bytecode, is unpickled.
+    compared before the task, which may hold bytecode, is unpickled.
     """
     from distributed import get_worker
 
-    worker = get_worker()
+    address = get_worker().address
     for name, clients in expected.items():
         if fault := _mismatch(name, own_versions().get(name), clients):
-            return worker.address, fault, None
-    room = (worker.memory_manager.memory_limit or 4e9) / 4
-    return worker.address, None, np.frombuffer(shipping.perform_remotely(message, room), np.uint8)
+            return address, fault
+    try:
+        content, programs = shipping.serve(Message(*message))
+    except Lacking:
+        return (address,)
+    return address, None, (np.frombuffer(content, np.uint8), programs)
 
 
-forget = shipping.forget
+def opened(reply: tuple[Any, Mapping[str, bytes | None]]) -> Any:
+    return Message(*reply).open()
 
 
 def _in_this_module(action: Any) -> tuple[Any, ...]:

@@ -1,142 +1,159 @@
-"""Pools of workers: our own threads and processes, or those of the user's executor."""
+"""Pools of workers: what they all offer, threads, and executors whose workers are out of reach."""
 
 from __future__ import annotations
 
 import concurrent.futures
-import os
-import pickle
-import signal
-import threading
+import math
 import time
-from collections.abc import Hashable
-from concurrent.futures import Executor, Future
-from typing import Any
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Mapping
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
-from .shipping import Shipper, perform_remotely
-from .tasks import Job, Outcome, Task, perform
+from .shipping import Lacking, Message, Parcel, Task, serve, timed
 
 
-class Pool:
-    """A pool of threads. They share our memory, and so see the stop flag."""
+class Lost(Exception):
+    """A task was lost with its worker. The exception that said so is the ``__cause__``."""
 
-    job_seconds = 0.1
-    """Tasks are batched into jobs of about this many seconds."""
+
+class Reply(NamedTuple):
+    result: Any
+    seconds: float
+    worker: Hashable = None
+    """The worker that did the task, if later tasks can be sent to that one."""
+
+
+class Pool(ABC):
+    """Workers that do tasks. Where they cannot be told apart, they count as one, named None."""
+
+    task_seconds = 0.1
+    """A task is given about this many seconds of work."""
     least_seconds = 0.005
-    """A job is not made shorter than this for the sake of sharing out the work."""
-    worth_splitting = 0.002
-    """A task of at least this many seconds is split by chain, if workers are idle."""
-    takes_traces = True
-    """Whether the workers can get at a target's draws cheaply, and so can do a `TraceTask`."""
+    """A task is not made shorter than this for the sake of sharing out the work."""
+    is_remote = False
+    """True if tasks are pickled."""
+    keeps_shards = False
+    """True if a worker can be given the targets that it has had before."""
 
-    def __init__(self, executor: Any, workers: int, stop: np.ndarray, owned: bool) -> None:
-        self.executor, self.workers, self.stop, self.owned = executor, workers, stop, owned
-        self.running: set[Any] = set()
+    @abstractmethod
+    def threads(self) -> Mapping[Hashable, int]:
+        """Return how many tasks each worker can do at once."""
 
-    @property
-    def has_room(self) -> bool:
-        """Whether to submit another job. Each worker has a second waiting, so as not to idle."""
-        return len(self.running) < (2 * self.workers if self.workers > 1 or not self.owned else 1)
+    def has_room(self, tasks: float, seconds: float) -> bool:
+        """Tell whether a thread with so many ``tasks``, and ``seconds`` of work, gets another."""
+        return tasks < 1 or seconds < 1.5 * self.task_seconds
 
-    def preferred_worker(self, task: Task) -> Hashable:
-        """Return the worker that should do a task, if any. The tasks of a job all have the same."""
-        return None
+    @abstractmethod
+    def submit(self, worker: Hashable, task: Task, whole: bool) -> Any:
+        """Return a task's future. If ``whole``, assume nothing about what the worker has."""
 
-    def submit(self, job: Job, seconds: float, again: bool) -> Future[Any]:
-        """Submit a job of about ``seconds`` of work. ``again`` means that it came back undone."""
-        return self.executor.submit(perform, job, self.stop)
+    @abstractmethod
+    def reply(self, future: Any) -> Reply:
+        """Return a finished task's reply, or raise `Lost` or `Lacking` to have it sent again."""
 
-    def receive(self, future: Future[Any]) -> list[Outcome] | None:
-        """Return a job's outcomes, or None if it has to be submitted again."""
-        return future.result()
+    def send(self, worker: Hashable, task: Task) -> None:
+        """Submit a task whose result nobody waits for."""
+        self.submit(worker, task, whole=False)
 
-    def is_crash(self, error: BaseException) -> bool:
-        """Return whether ``error`` means a lost worker, so that another may do the job."""
-        return False
-
-    def update_workers(self) -> None:
-        """Notice workers that have joined or left."""
-
-    def close(self) -> list[Any]:
-        """Cancel the jobs, and return the futures of those that had succeeded."""
-        for future in self.running:
+    def abandon(self, futures: Collection[Any]) -> list[Any]:
+        """Cancel some tasks, and return the futures of those that have finished."""
+        for future in futures:
             future.cancel()
-        concurrent.futures.wait([f for f in self.running if not f.cancelled()])
-        if self.owned:
-            self.executor.shutdown()
-        return self._finished()
+        return [future for future in futures if future.done() and not future.cancelled()]
 
-    def _finished(self) -> list[Any]:
-        return [f for f in self.running if f.done() and not f.cancelled() and not f.exception()]
+    def close(self) -> None:  # noqa: B027
+        """Free what the pool has set up. An executor of the user's stays open."""
 
 
-class RemotePool(Pool):
-    """A pool of other processes, any of which may take any job."""
+class Threads(Pool):
+    """The ``size`` threads of an executor. They share our memory, and so see the stop flag."""
 
-    job_seconds, least_seconds, worth_splitting = 0.2, 0.02, 0.02
-    takes_traces = False
+    def __init__(self, executor: Executor, size: int, stop: np.ndarray) -> None:
+        self._executor, self._size, self._stop = executor, size, stop
 
-    def __init__(self, executor: Any, workers: int, stop: np.ndarray, shipper: Shipper) -> None:
-        super().__init__(executor, workers, stop, owned=False)
-        self.shipper = shipper
+    def threads(self) -> Mapping[Hashable, int]:
+        return {None: self._size}
 
-    def submit(self, job: Job, seconds: float, again: bool) -> Future[Any]:
-        message = self.shipper.pack(job, (lambda _: True) if again else None)
-        return self.executor.submit(perform_remotely, message)
+    def submit(self, worker: Hashable, task: Task, whole: bool) -> Future[Any]:
+        return self._executor.submit(timed, task, self._stop)
 
-    def receive(self, future: Future[Any]) -> list[Outcome] | None:
-        finished = pickle.loads(future.result())
-        return None if finished is None else finished.outcomes
+    def reply(self, future: Future[Any]) -> Reply:
+        return Reply(*future.result())
 
-    def close(self) -> list[Any]:
-        for future in self.running:
-            future.cancel()
-        return self._finished()
+    def abandon(self, futures: Collection[Any]) -> list[Any]:
+        self._stop[0] = True
+        concurrent.futures.wait([future for future in futures if not future.cancel()])
+        return super().abandon(futures)
 
 
-class ProcessPool(RemotePool):
-    """Our own processes. Loky starts them afresh without importing the user's script again."""
+class OwnThreads(Threads):
+    """Up to ``most`` threads, but only as many as can be kept busy.
 
-    def __init__(self, workers: int, stop: np.ndarray, shipper: Shipper) -> None:
-        super().__init__(self._start(workers), workers, stop, shipper)
+    Cheap targets spend much of their time in Python, which one thread at a time may run. Further
+    threads would only wait for the GIL, and handing it to and fro takes time.
+    """
 
-    @staticmethod
-    def _start(workers: int) -> Executor:
-        import loky
+    _BUSY = 0.7
+    """The share of the time that each thread should be running, rather than waiting."""
 
-        pool = loky.ProcessPoolExecutor(workers, initializer=_init_process, initargs=(os.getpid(),))
+    def __init__(self, most: int, stop: np.ndarray) -> None:
+        super().__init__(ThreadPoolExecutor(most, "pymc-rivals"), most, stop)
+        self._most, self._running = most, float(most)
+
+    def has_room(self, tasks: float, seconds: float) -> bool:
+        return super().has_room(tasks, seconds) if self._size == self._most else tasks < 1
+
+    def submit(self, worker: Hashable, task: Task, whole: bool) -> Future[Any]:
+        return self._executor.submit(self._clocked, task)
+
+    def close(self) -> None:
+        self._executor.shutdown()
+
+    def _clocked(self, task: Task) -> tuple[Any, float]:
+        begun, size = time.thread_time(), self._size
+        result, seconds = timed(task, self._stop)
+        if seconds > self.task_seconds / 2:  # Windows has a coarse clock
+            self._running += (size * (time.thread_time() - begun) / seconds - self._running) / 2
+            self._size = min(math.floor(self._running / self._BUSY) + 1, self._most)
+        return result, seconds
+
+
+class Remote(Pool):
+    """A pool of other processes, to which tasks are sent as messages."""
+
+    task_seconds, least_seconds, is_remote = 0.5, 0.02, True
+
+    def __init__(self) -> None:
+        self.sent = defaultdict[Hashable, set[str]](set)
+        """The tokens of the programs that each worker has been sent."""
+
+    def message(self, worker: Hashable, task: Task, whole: bool) -> Message:
+        message = Parcel.of(task).with_programs(() if whole else self.sent[worker])
+        self.sent[worker].update(message.programs)
+        return message
+
+
+class AnyExecutor(Remote):
+    """The ``size`` processes of an executor, any of which may take any task."""
+
+    def __init__(self, executor: Executor, size: int) -> None:
+        super().__init__()
+        self._executor, self._size = executor, size
+
+    def threads(self) -> Mapping[Hashable, int]:
+        return {None: self._size}
+
+    def submit(self, worker: Hashable, task: Task, whole: bool) -> Future[Any]:
+        return self._executor.submit(serve, self.message(worker, task, whole))
+
+    def reply(self, future: Future[Any]) -> Reply:
         try:
-            pool.submit(int)  # the first job starts the processes, and raises if it cannot
-        except BaseException:
-            pool.shutdown(kill_workers=True)
+            return Reply(*future.result().open())
+        except Exception as error:
+            if not isinstance(error, Lacking):
+                error.add_note("The executor failed while it ran a task of pymc_rivals.")
             raise
-        return pool
-
-    def submit(self, job: Job, seconds: float, again: bool) -> Future[Any]:
-        try:
-            return super().submit(job, seconds, again)
-        except concurrent.futures.BrokenExecutor:
-            self.close()
-            self.executor = self._start(self.workers)
-            return super().submit(job, seconds, again)
-
-    def is_crash(self, error: BaseException) -> bool:
-        return True
-
-    def close(self) -> list[Any]:
-        self.executor.shutdown(kill_workers=True)
-        return self._finished()
-
-
-def _init_process(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and never outlive it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def watch() -> None:
-        while psutil.pid_exists(parent) and (os.name == "nt" or os.getppid() == parent):
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

@@ -1,7 +1,7 @@
-"""Send jobs to workers in other processes, which keep what they have been sent.
+"""Pickle tasks and their results for other processes, which keep the programs that they are sent.
 
-Nothing says for sure which worker will take a job. So a job names its heavy parts by token, and a
-worker that lacks one sends the job back to be sent again with them.
+Compiled code is dear to unpickle, and many targets share it. So a pickle only names each `Program`
+by its token, and the program itself travels beside the pickle if the receiver may lack it.
 """
 
 from __future__ import annotations
@@ -9,197 +9,162 @@ from __future__ import annotations
 import io
 import pickle
 import threading
+import time
 import traceback
-import uuid
-import weakref
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import cloudpickle
 import numpy as np
 
-from ...samplers.protocol import Routine
-from .tasks import Cacheable, Job, Outcome, Task, TraceTask, perform
+from ...samplers.protocol import Program
+from .blas import single_threaded_blas
 
-_LIGHT = 1 << 15
-"""A routine of fewer bytes than this travels with every job to an unknown worker."""
-_KEPT_BYTES, _PROGRAM_BYTES = 1 << 30, 1 << 22
-"""The size of a worker's cache, and the least that a program counts for once it is compiled."""
+Task = Callable[[np.ndarray], Any]
+"""A function of the stop flag, which any worker may call, and call twice."""
 
-Token = Hashable
+_KEPT_BYTES, _COMPILED_BYTES = 1 << 30, 1 << 22
+"""The size of the programs that a worker keeps, and the least that each counts for."""
 
-
-class Finished(NamedTuple):
-    outcomes: list[Outcome]
-    holds: list[Token]
-    """The tokens of the draws that the worker has kept."""
-
-
-class _PackedTask(NamedTuple):
-    """A task, with tokens in place of its heavy parts."""
-
-    task: Task
-    routine: Token
-    program: Token | None
-    held: Token | None
+_lock = threading.RLock()
+_alive = WeakValueDictionary[str, Program]()
+"""Every program of this process that has been sent or received, by its token."""
+_parcels = WeakKeyDictionary[Program, "Parcel"]()
+_kept: dict[str, tuple[Program, int]] = {}
+"""The programs that a worker has received, with their sizes, the least recently used first."""
 
 
-class _RoutinePickler(cloudpickle.Pickler):
-    """A pickler that leaves out every reference to ``program``, which many routines share."""
+class Lacking(Exception):
+    """A worker lacks something that its task only names. The task is then sent again, whole."""
 
-    def __init__(self, file: io.BytesIO, program: Any) -> None:
-        super().__init__(file)
-        self.program = program
+
+class Kept(Program):
+    """A large object that a worker is sent only once, as it is a program."""
+
+    def __init__(self, thing: Any) -> None:
+        super().__init__()
+        self.thing = thing
+
+
+class Parcel(NamedTuple):
+    """A pickle, which can be stored and passed on unopened, and the programs that it names."""
+
+    content: bytes
+    programs: tuple[Program, ...]
+
+    @classmethod
+    def of(cls, thing: Any, by_value: Program | None = None) -> Parcel:
+        pickler = _Pickler(file := io.BytesIO(), by_value)
+        pickler.dump(thing)
+        return cls(file.getvalue(), tuple(pickler.programs.values()))
+
+    def open(self) -> Any:
+        return pickle.loads(self.content)
+
+    def with_programs(self, known: Container[str]) -> Message:
+        """Return a message for a process that has the programs whose tokens are ``known``."""
+        programs: dict[str, bytes | None] = {}
+
+        def add(parcel: Parcel) -> None:  # a program comes after those that it refers to
+            for program in parcel.programs:
+                if program.token in known:
+                    programs[program.token] = None
+                elif program.token not in programs:
+                    add(own := parcel_of(program))
+                    programs[program.token] = own.content
+
+        add(self)
+        return Message(self.content, programs)
+
+
+class Message(NamedTuple):
+    """A task or its result, on its way to another process."""
+
+    content: bytes
+    programs: Mapping[str, bytes | None]
+    """The pickle of each program that it needs, or None where the receiver should have that."""
+
+    def received_programs(self) -> list[Program]:
+        found = []
+        with _lock:
+            for token, content in self.programs.items():
+                if (program := _alive.get(token)) is None:
+                    if content is None:
+                        raise Lacking
+                    program = _alive[token] = pickle.loads(content)
+                found.append(program)
+        return found
+
+    def open(self) -> Any:
+        _held_meanwhile = self.received_programs()
+        return pickle.loads(self.content)
+
+
+def parcel_of(program: Program) -> Parcel:
+    """Pickle a program, unless that has been done."""
+    with _lock:
+        if program not in _parcels:
+            _parcels[program] = Parcel.of(program, by_value=program)
+        return _parcels[program]
+
+
+def timed(task: Task, stop: np.ndarray) -> tuple[Any, float]:
+    """Do a task on this thread. Return its result, and the seconds that it took."""
+    begun = time.perf_counter()
+    with single_threaded_blas():
+        return task(stop), time.perf_counter() - begun
+
+
+def serve(message: Message) -> Message:
+    """Do a task that another process has sent, and return the message with its `timed` result."""
+    with _lock:
+        for program in message.received_programs():
+            size = max(len(message.programs[program.token] or b""), _COMPILED_BYTES)
+            _kept[program.token] = _kept.pop(program.token, (program, size))
+        task = message.open()
+        while sum(size for _, size in _kept.values()) > _KEPT_BYTES and len(_kept) > 1:
+            del _kept[next(iter(_kept))]
+    return Parcel.of(timed(task, np.zeros(1, bool))).with_programs(known=message.programs)
+
+
+def forget_programs(kind: type[Program]) -> None:
+    """Free this worker's programs of one class."""
+    with _lock:
+        for token in [token for token, (program, _) in _kept.items() if type(program) is kind]:
+            del _kept[token]
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Names programs by their tokens, except for one that is pickled ``by_value``."""
+
+    def __init__(self, file: io.BytesIO, by_value: Program | None) -> None:
+        super().__init__(file, protocol=5)
+        self.programs: dict[str, Program] = {}
+        self._by_value = by_value
 
     def reducer_override(self, thing: Any) -> Any:
-        return (_its_program, ()) if thing is self.program else super().reducer_override(thing)
+        if type(thing) is np.ndarray:  # the commonest case by far
+            return NotImplemented
+        if isinstance(thing, Program) and thing is not self._by_value:
+            self.programs[thing.token] = _alive.setdefault(thing.token, thing)
+            return _program, (thing.token,)
+        if isinstance(thing, Exception):
+            return pickle.loads, (_pickled_with_traceback(thing),)
+        return super().reducer_override(thing)
 
 
-def _its_program() -> None:
-    """Stand in a routine's pickle for its program, which `_RoutineUnpickler` puts back."""
+def _program(token: str) -> Program:
+    return _alive[token]
 
 
-class _RoutineUnpickler(pickle.Unpickler):
-    program: Any
-
-    def find_class(self, module: str, name: str) -> Any:
-        found = super().find_class(module, name)
-        return (lambda: self.program) if found is _its_program else found
-
-
-class Shipper:
-    """The client's end, which pickles jobs and their parts."""
-
-    def __init__(self) -> None:
-        self._tokens: weakref.WeakKeyDictionary[Routine, str] = weakref.WeakKeyDictionary()
-        self._pickles: dict[Token, bytes] = {}
-
-    def register(self, routine: Routine) -> str:
-        """Pickle the routine and its program, once each."""
-        if routine not in self._tokens:
-            program, token = routine.program, uuid.uuid4().hex
-            if program is not None and program.token not in self._pickles:
-                self._pickles[program.token] = cloudpickle.dumps(program)
-            _RoutinePickler(file := io.BytesIO(), program).dump(routine)
-            self._pickles[token] = file.getvalue()
-            self._tokens[routine] = token
-        return self._tokens[routine]
-
-    def pack(self, job: Job, lacks: Callable[[Token], bool] | None = None, call: str = "") -> bytes:
-        """Pickle a job with the parts that the worker ``lacks``, by default the light ones.
-
-        The draws that a worker keeps are valid only within one ``call``.
-        """
-        packed_tasks, pickles = [], {}
-        for routine, task in job:
-            packed = _PackedTask(
-                task, self.register(routine), getattr(routine.program, "token", None), None
-            )
-            for token in filter(None, (packed.routine, packed.program)):
-                if lacks(token) if lacks else len(self._pickles[token]) < _LIGHT:
-                    pickles[token] = self._pickles[token]
-            if isinstance(task, TraceTask):
-                token = held_token(call, task.target, task.held)
-                packed = packed._replace(task=replace(task, held=None), held=token)
-                if not lacks or lacks(token):
-                    pickles[token] = dumps(task.held.portable())
-            packed_tasks.append(packed)
-        return pickle.dumps((dumps(packed_tasks), pickles, call), 5)
-
-
-def dumps(thing: Any) -> bytes:
-    """Pickle as cloudpickle would, but by the far quicker plain pickle where that is enough."""
-    if not cloudpickle.list_registry_pickle_by_value():
-        with suppress(Exception):
-            if b"__main__" not in (plain := pickle.dumps(thing, 5)):
-                return plain
-    return cloudpickle.dumps(thing)
-
-
-def held_token(call: str, target: int, held: Cacheable) -> Token:
-    return call, target, held.version
-
-
-class _WorkerCache:
-    """The routines, programs and draws that a worker keeps, least recently used first."""
-
-    def __init__(self) -> None:
-        self.parts: OrderedDict[Token, tuple[Any, int]] = OrderedDict()
-        self.lock, self._bytes = threading.Lock(), 0
-
-    def get(self, token: Token | None, pickles: dict[Token, bytes], program: Any = None) -> Any:
-        if token is None:
-            return None
-        if token not in self.parts:
-            unpickler = _RoutineUnpickler(io.BytesIO(pickles[token]))
-            unpickler.program = program
-            part = unpickler.load()
-            is_program = isinstance(token, str) and not isinstance(part, Routine)
-            self.put(token, part, max(len(pickles[token]), _PROGRAM_BYTES * is_program))
-        self.parts.move_to_end(token)
-        return self.parts[token][0]
-
-    def put(self, token: Token, part: Any, size: int) -> None:
-        self.drop(token)
-        self.parts[token] = part, size + _LIGHT // 2  # for the objects around its arrays
-        self._bytes += self.parts[token][1]
-
-    def drop(self, token: Token) -> None:
-        self._bytes -= self.parts.pop(token, (None, 0))[1]
-
-    def trim(self, room: float) -> None:
-        while self._bytes > room:
-            self.drop(next(iter(self.parts)))
-
-
-_cache = _WorkerCache()
-
-
-def perform_remotely(message: bytes, room: float = _KEPT_BYTES) -> bytes:
-    """Run a pickled job on a worker, which keeps up to ``room`` bytes for later jobs.
-
-    The reply is a pickle of `Finished`, or of None if the worker lacks a part of the job.
-    """
-    pickled, pickles, call = pickle.loads(message)
-    packed_tasks = pickle.loads(pickled)
-    needed = {token for x in packed_tasks for token in (x.routine, x.program, x.held) if token}
-    with _cache.lock:
-        if any(token not in _cache.parts and token not in pickles for token in needed):
-            return pickle.dumps(None)
-        job = []
-        for task, routine, program, held in packed_tasks:
-            task = replace(task, held=_cache.get(held, pickles)) if held else task
-            job.append((_cache.get(routine, pickles, _cache.get(program, pickles)), task))
-    outcomes = perform(job, np.zeros(1, bool))
-    holds = []
-    with _cache.lock:
-        for packed, (_, task) in zip(packed_tasks, job, strict=True):
-            if isinstance(task, TraceTask):
-                holds.append(held_token(call, task.target, task.held))
-                _cache.drop(packed.held)
-                _cache.put(holds[-1], task.held, task.held.nbytes)
-        _cache.trim(room)
-    return cloudpickle.dumps(Finished([*map(_portable, outcomes)], holds))
-
-
-def forget(call: str) -> None:
-    """Free the draws that this worker kept for a call that is over."""
-    with _cache.lock:
-        for token in [t for t in _cache.parts if isinstance(t, tuple) and t[0] == call]:
-            _cache.drop(token)
-
-
-def _portable(outcome: Outcome) -> Outcome:
-    """Make an outcome's exception safe to pickle, and keep its traceback as a note."""
-    if (error := outcome.error) is None:
-        return outcome
+def _pickled_with_traceback(error: Exception) -> bytes:
+    """Pickle an exception with its traceback as a note, or a RuntimeError if it cannot be."""
     where = "".join(traceback.format_tb(error.__traceback__))
     try:
-        error = pickle.loads(cloudpickle.dumps(error))
+        copy = pickle.loads(cloudpickle.dumps(error))
     except Exception:
-        error = RuntimeError(f"{type(error).__name__}: {error}")
-    error.add_note(f"On a worker:\n{where}")
-    return outcome._replace(error=error)
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    if where:
+        copy.add_note(f"On a worker:\n{where}")
+    return cloudpickle.dumps(copy)

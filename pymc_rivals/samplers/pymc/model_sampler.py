@@ -15,6 +15,7 @@ from pymc.exceptions import SamplingError
 
 from ...compiler.model_density import split
 from ...evaluate.reference import Reference
+from ...model.lock import LOCK
 from ...model.sharing.structure import Structure
 from ...model.snapshot import ModelSnapshot
 from ..protocol import Fingerprint, NewDraws, Remark, Sampler, Warmup, digest
@@ -79,7 +80,7 @@ class ModelSampler(Sampler):
             [kind == "continuous" for kind in snapshot.kinds], [v.size for v in points[0]]
         )
         self.is_single = np.dtype("float32") in self.value_dtypes
-        self.observed = snapshot.layout.data
+        self.observed = snapshot.layout.data.get("observed_data", {})
         self.moving = tuple(
             (name,)
             for name, kind, value in zip(
@@ -87,10 +88,6 @@ class ModelSampler(Sampler):
             )
             if kind == "continuous" and value.size
         )
-
-    def __getstate__(self) -> dict[str, object]:
-        """Leave out what no worker needs."""
-        return vars(self) | {"observed": {}, "structure": None}
 
     @property
     def reference(self) -> Reference:
@@ -206,15 +203,21 @@ class ModelSampler(Sampler):
         return Measurement(logp, None, outputs)
 
     def checked(self, pilot: NewDraws) -> ModelSampler:
-        if pilot.is_checked or self.runs_own_model or self.structure.rngs:
+        if self.runs_own_model or self.structure.rngs or self.passes_quickly(pilot):
             return self
         try:
-            if (found := self._difference(pilot)) is None:
+            with LOCK:
+                found = self._difference(pilot)
+            if found is None:
                 return self
         except NoReference as error:
             return self.remarked((_UNCHECKED, f"Python cannot evaluate their density ({error})."))
         logger.info("Compiled code failed its check: %s.", found)
         return self.plainer()
+
+    def passes_quickly(self, pilot: NewDraws) -> bool:
+        """Return True if a check that needs no PyTensor finds all well."""
+        return False
 
     def _difference(self, pilot: NewDraws, quick: bool = False) -> str | None:
         if (chains := pilot.positions) is None:
@@ -249,7 +252,7 @@ class ModelSampler(Sampler):
             table[n:, i] = np.maximum(2 * x[n:], -x[n:]) @ _weights(x.shape[1])
         rows = table[:n].tolist()
         numbers = [x for row in rows for x in (row if math.isfinite(row[0]) else row[:1])]
-        observed = self.observed.get("observed_data", {})
+        observed = self.observed
         description = (self.name, self.slots, self.output_shapes, self.shapes, sorted(observed))
         exact = digest(description, [observed[name] for name in sorted(observed)])
         rtol = 1e-4 if self.is_single else 1e-9

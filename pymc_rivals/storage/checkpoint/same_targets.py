@@ -25,9 +25,8 @@ _NEGLIGIBLE = 1e-4
 """The absolute change that is allowed in a log density, whose terms may cancel."""
 
 
-def marks(sampler: Sampler, content: str, states: Sequence[Any]) -> dict[str, Any]:
-    """Return what a checkpoint stores to recognise a target whose chains stand at ``states``."""
-    fingerprint, probe = sampler.marks(states)
+def marks(fingerprint: Fingerprint, probe: np.ndarray, content: str) -> dict[str, Any]:
+    """Return what a checkpoint stores to recognise a target, from its `Sampler.marks`."""
     return {"fingerprint": tuple(fingerprint), "content": content, "probe": probe}
 
 

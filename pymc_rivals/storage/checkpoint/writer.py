@@ -55,6 +55,8 @@ class CheckpointWriter:
         self._undescribed: set[int] = set()
         """The targets whose description or bins the folder may lack."""
         self._recognised: set[int] = set()
+        self._marks: dict[int, tuple[int, Any]] = {}
+        """`Sampler.marks` that a shard has taken, with the length at which it took them."""
         self._is_behind = False
         """Whether the traces may lack something that has been read from the folder."""
 
@@ -119,9 +121,14 @@ class CheckpointWriter:
                 f"{error}: make it of arrays, numbers and strings, in tuples, lists and dicts."
             ) from None
 
-    def note(self, trace: Trace, start: int) -> None:
-        """Note that the trace has new chunks from transition ``start``, for `flush` to write."""
+    def note(self, trace: Trace, start: int, marks: Any = None) -> None:
+        """Note that the trace has new chunks from transition ``start``, for `flush` to write.
+
+        ``marks`` are its sampler's marks at the chains' present states, if they are known.
+        """
         position = trace.description.position
+        if marks:
+            self._marks[position] = trace.length, marks
         self._unsaved.setdefault(position, start)
         self._unsaved_bytes += sum(chunk.nbytes for chunk in trace.chunks if chunk.stop > start)
         stored = self.folder.traces[position]
@@ -171,7 +178,10 @@ class CheckpointWriter:
         if saved:
             return contents.chunk_blobs(trace, saved)
         self._recognised.add(position)
-        marks = same_targets.marks(self._samplers[position], self._digests[position], trace.states)
+        length, taken = self._marks.pop(position, (0, None))
+        is_known = length == trace.length
+        fingerprint, probe = taken if is_known else self._samplers[position].marks(trace.states)
+        marks = same_targets.marks(fingerprint, probe, self._digests[position])
         return contents.first_blob(trace, marks) + contents.chunk_blobs(trace, 0)
 
     def _missing_blobs(self, position: int) -> contents.Blobs:

@@ -1,0 +1,182 @@
+"""Worker processes of our own. They take seconds to start, and so are kept for later calls.
+
+Loky starts them afresh, without importing the user's script again. Each has an executor to itself,
+so that a task can be sent to the process that has its targets.
+"""
+
+from __future__ import annotations
+
+import gc
+import logging
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Collection, Hashable, Mapping
+from concurrent.futures import BrokenExecutor, Future
+from logging.handlers import QueueHandler
+from typing import Any
+
+import loky
+import psutil
+
+from .pools import Lost, Remote, Reply
+from .shipping import Lacking, Message, Task, serve
+
+logger = logging.getLogger("pymc_rivals")
+
+_IDLE_SECONDS = 300
+"""A process ends when it has had no task for this long."""
+_GRACE_SECONDS = 2.0
+"""A process is killed if it is still busy this long after its tasks were abandoned."""
+
+
+class CannotUseProcesses(RuntimeError):
+    """The processes cannot be started, or cannot do a task. The caller may do it instead."""
+
+
+class _Process:
+    """One worker, which holds the user's modules as they were when it started."""
+
+    def __init__(self) -> None:
+        self.executor = loky.ProcessPoolExecutor(
+            1, timeout=_IDLE_SECONDS, initializer=_initialise, initargs=(os.getpid(),)
+        )
+        self.used_at, self.is_alive = time.monotonic(), True
+        self._surroundings, self._specs = _surroundings(), _specs()
+
+    def is_current(self) -> bool:
+        """Tell whether a new process would be no different, so no module has been reloaded."""
+        is_awake = self.is_alive and time.monotonic() < self.used_at + _IDLE_SECONDS
+        known, self._specs = self._specs, _specs()
+        is_reloaded = any(self._specs.get(name) is not spec for name, spec in known.items())
+        return is_awake and not is_reloaded and self._surroundings == _surroundings()
+
+    def kill(self) -> None:
+        self.is_alive = False
+        self.executor.shutdown(wait=False, kill_workers=True)
+
+
+_lock = threading.Lock()
+_processes: list[_Process] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_processes.clear)
+
+
+def running_processes() -> int:
+    """Return how many processes are ready for work, after ending those that are out of date."""
+    with _lock:
+        for process in [process for process in _processes if not process.is_current()]:
+            process.kill()
+            _processes.remove(process)
+        return len(_processes)
+
+
+class Processes(Remote):
+    """The first ``size`` of our processes. Calls from several threads share them."""
+
+    keeps_shards = True
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        running_processes()
+        self._size, self._doing = size, dict[Future[Any], _Process]()
+        self._warned: dict[Any, Any] = {}
+
+    def threads(self) -> Mapping[Hashable, int]:
+        with _lock:
+            _processes[:] = [process for process in _processes if process.is_alive]
+            try:
+                while len(_processes) < self._size:
+                    _processes.append(_Process())
+            except Exception as error:  # such as a system with no semaphores
+                raise CannotUseProcesses(repr(error)) from error
+            return dict.fromkeys(_processes[: self._size], 1)
+
+    def submit(self, worker: Any, task: Task, whole: bool) -> Future[Any]:
+        message, worker.used_at = self.message(worker, task, whole), time.monotonic()
+        try:
+            future = worker.executor.submit(_serve_and_report, message)
+        except Exception as error:
+            if worker.is_alive and not isinstance(error, BrokenExecutor):
+                worker.kill()  # a daemon, such as a multiprocessing.Pool's, may not have children
+                raise CannotUseProcesses(repr(error)) from error
+            future = Future()
+            future.set_exception(error)
+        self._doing[future] = worker
+        return future
+
+    def reply(self, future: Future[Any]) -> Reply:
+        process = self._doing.pop(future)
+        process.used_at = time.monotonic()
+        try:
+            message, warned, logged = future.result()
+            result, seconds = message.open()
+        except Lacking:
+            raise
+        except Exception as error:
+            if process.is_alive and not isinstance(error, BrokenExecutor):
+                raise CannotUseProcesses(repr(error)) from error
+            process.kill()
+            raise Lost from error
+        for level, text in logged:
+            logger.log(level, "%s", text)
+        for text, category, file, line in warned:
+            warnings.warn_explicit(text, category, file, line, registry=self._warned)
+        return Reply(result, seconds, process)
+
+    def abandon(self, futures: Collection[Any]) -> list[Any]:
+        finished = super().abandon(futures)
+        busy = {future: self._doing[future] for future in futures if not future.done()}
+
+        def kill_if_busy() -> None:
+            for process in {process for future, process in busy.items() if not future.done()}:
+                process.kill()
+
+        timer = threading.Timer(_GRACE_SECONDS, kill_if_busy)
+        timer.daemon = True
+        timer.start()
+        return finished
+
+
+def _surroundings() -> tuple[Any, ...]:
+    """Return what a new process takes over from this one, and may find its modules or files by."""
+    return os.getcwd(), list(sys.path), dict(os.environ)
+
+
+def _specs() -> dict[str, Any]:
+    """Return each module's spec, which is a new object whenever the module is reloaded."""
+    modules = list(sys.modules.items())
+    return {name: own.__spec__ for name, own in modules if type(own) is type(sys) and own.__spec__}
+
+
+_log = queue.SimpleQueue[logging.LogRecord]()
+
+
+def _initialise(parent: int) -> None:
+    """Set a new worker up: leave Ctrl-C and all messages to the parent, and never outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logger.addHandler(QueueHandler(_log))
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+
+    def watch() -> None:
+        while psutil.pid_exists(parent) and (os.name == "nt" or os.getppid() == parent):
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+    __import__("pymc")
+    gc.freeze()  # the libraries are most of the objects that the collector would go over
+
+
+def _serve_and_report(message: Message) -> tuple[Message, list[Any], list[tuple[int, str]]]:
+    """Do a task, and return its reply with the warnings and the log messages that it gave."""
+    with warnings.catch_warnings(record=True) as caught:
+        reply = serve(message)
+    warned = {(str(w.message), w.category, w.filename, w.lineno): None for w in caught}
+    records = [_log.get() for _ in range(_log.qsize())]
+    return reply, list(warned), [(record.levelno, record.getMessage()) for record in records]
