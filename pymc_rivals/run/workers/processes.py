@@ -9,9 +9,12 @@ from __future__ import annotations
 import gc
 import logging
 import os
+import pickle
 import queue
+import shutil
 import signal
 import sys
+import tempfile
 import threading
 import time
 import warnings
@@ -24,7 +27,7 @@ import loky
 import psutil
 
 from .pools import Lost, Remote, Reply
-from .shipping import Lacking, Message, Task, serve
+from .shipping import Lacking, Message, Task, serve_into
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -42,8 +45,11 @@ class _Process:
     """One worker, which holds the user's modules as they were when it started."""
 
     def __init__(self) -> None:
+        self.folder = tempfile.TemporaryDirectory(prefix="pymc-rivals-", ignore_cleanup_errors=True)
+        """Where it leaves its replies. A pipe would hold it up, and copy each draw three times."""
+        start = os.getpid(), self.folder.name
         self.executor = loky.ProcessPoolExecutor(
-            1, timeout=_IDLE_SECONDS, initializer=_initialise, initargs=(os.getpid(),)
+            1, timeout=_IDLE_SECONDS, initializer=_initialise, initargs=start
         )
         self.used_at, self.is_alive = time.monotonic(), True
         self._surroundings, self._specs = _surroundings(), _specs()
@@ -58,6 +64,7 @@ class _Process:
     def kill(self) -> None:
         self.is_alive = False
         self.executor.shutdown(wait=False, kill_workers=True)
+        self.folder.cleanup()
 
 
 _lock = threading.Lock()
@@ -99,7 +106,7 @@ class Processes(Remote):
     def submit(self, worker: Any, task: Task, whole: bool) -> Future[Any]:
         message, worker.used_at = self.message(worker, task, whole), time.monotonic()
         try:
-            future = worker.executor.submit(_serve_and_report, message)
+            future = worker.executor.submit(_serve_and_report, message, worker.folder.name)
         except Exception as error:
             if worker.is_alive and not isinstance(error, BrokenExecutor):
                 worker.kill()  # a daemon, such as a multiprocessing.Pool's, may not have children
@@ -113,8 +120,11 @@ class Processes(Remote):
         process = self._doing.pop(future)
         process.used_at = time.monotonic()
         try:
-            message, warned, logged = future.result()
-            result, seconds = message.open()
+            path, programs, warned, logged = future.result()
+            _held_meanwhile = Message(b"", programs).received_programs()
+            with open(path, "rb") as stored:
+                result, seconds = pickle.load(stored)
+            os.remove(path)
         except Lacking:
             raise
         except Exception as error:
@@ -156,7 +166,7 @@ def _specs() -> dict[str, Any]:
 _log = queue.SimpleQueue[logging.LogRecord]()
 
 
-def _initialise(parent: int) -> None:
+def _initialise(parent: int, folder: str) -> None:
     """Set a new worker up: leave Ctrl-C and all messages to the parent, and never outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     logger.addHandler(QueueHandler(_log))
@@ -166,6 +176,7 @@ def _initialise(parent: int) -> None:
     def watch() -> None:
         while psutil.pid_exists(parent) and (os.name == "nt" or os.getppid() == parent):
             time.sleep(0.5)
+        shutil.rmtree(folder, ignore_errors=True)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -173,10 +184,13 @@ def _initialise(parent: int) -> None:
     gc.freeze()  # the libraries are most of the objects that the collector would go over
 
 
-def _serve_and_report(message: Message) -> tuple[Message, list[Any], list[tuple[int, str]]]:
-    """Do a task, and return its reply with the warnings and the log messages that it gave."""
-    with warnings.catch_warnings(record=True) as caught:
-        reply = serve(message)
+def _serve_and_report(message: Message, folder: str) -> tuple[Any, ...]:
+    """Do a task. Return its reply's file and programs, its warnings, and its log messages."""
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        tempfile.NamedTemporaryFile(dir=folder, delete=False) as file,
+    ):
+        programs = serve_into(file.file, message)
     warned = {(str(w.message), w.category, w.filename, w.lineno): None for w in caught}
     records = [_log.get() for _ in range(_log.qsize())]
-    return reply, list(warned), [(record.levelno, record.getMessage()) for record in records]
+    return file.name, programs, list(warned), [(record.levelno, record.getMessage()) for record in records]

@@ -12,7 +12,8 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Container, Mapping
-from typing import Any, NamedTuple
+from types import FunctionType
+from typing import IO, Any, NamedTuple
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import cloudpickle
@@ -118,6 +119,12 @@ def timed(task: Task, stop: np.ndarray) -> tuple[Any, float]:
 
 def serve(message: Message) -> Message:
     """Do a task that another process has sent, and return the message with its `timed` result."""
+    programs = serve_into(file := io.BytesIO(), message)
+    return Message(file.getvalue(), programs)
+
+
+def serve_into(file: IO[bytes], message: Message) -> Mapping[str, bytes | None]:
+    """As `serve`, but write the reply's content to a file, and return only its programs."""
     with _lock:
         for program in message.received_programs():
             size = max(len(message.programs[program.token] or b""), _COMPILED_BYTES)
@@ -125,7 +132,8 @@ def serve(message: Message) -> Message:
         task = message.open()
         while sum(size for _, size in _kept.values()) > _KEPT_BYTES and len(_kept) > 1:
             del _kept[next(iter(_kept))]
-    return Parcel.of(timed(task, np.zeros(1, bool))).with_programs(known=message.programs)
+    (pickler := _Pickler(file, None)).dump(timed(task, np.zeros(1, bool)))
+    return Parcel(b"", tuple(pickler.programs.values())).with_programs(message.programs).programs
 
 
 def forget_programs(kind: type[Program]) -> None:
@@ -135,16 +143,20 @@ def forget_programs(kind: type[Program]) -> None:
             del _kept[token]
 
 
+_SPECIAL = Program, Exception, type, FunctionType
+"""What we or cloudpickle may pickle in a way of our own."""
+
+
 class _Pickler(cloudpickle.Pickler):
     """Names programs by their tokens, except for one that is pickled ``by_value``."""
 
-    def __init__(self, file: io.BytesIO, by_value: Program | None) -> None:
+    def __init__(self, file: IO[bytes], by_value: Program | None) -> None:
         super().__init__(file, protocol=5)
         self.programs: dict[str, Program] = {}
         self._by_value = by_value
 
     def reducer_override(self, thing: Any) -> Any:
-        if type(thing) is np.ndarray:  # the commonest case by far
+        if not isinstance(thing, _SPECIAL):
             return NotImplemented
         if isinstance(thing, Program) and thing is not self._by_value:
             self.programs[thing.token] = _alive.setdefault(thing.token, thing)
