@@ -1,4 +1,5 @@
 import gc
+import os
 import signal
 
 import pytensor
@@ -30,6 +31,11 @@ def fewer_full_collections(request):
         gc.set_threshold(2000, 10, 100)
     yield
     gc.set_threshold(*usual)
+
+
+def pytest_pyfunc_call():
+    """Worker processes are started anew if the environment has changed, which takes seconds."""
+    os.environ.pop("PYTEST_CURRENT_TEST", None)
 
 
 @pytest.fixture

@@ -22,8 +22,8 @@ from ..samplers.protocol import (
     NOT_REPARAMETERIZED,
     SEARCH_UNFINISHED,
     STATS,
+    DrawRequest,
     NewDraws,
-    Order,
     Sampler,
     Span,
 )
@@ -102,29 +102,31 @@ class NutsSampler(ModelSampler):
         elif program.setback:
             self.remark = _ON_SCALARS, program.setback
 
-    def likeness(self, order: Order) -> Hashable:
-        first = order.states[0]
-        return self._likeness, order.is_pilot and (first.tune, first.may_end_early, first.metric)
+    def likeness(self, request: DrawRequest) -> Hashable:
+        first = request.states[0]
+        return self._likeness, request.is_pilot and (first.tune, first.may_end_early, first.metric)
 
     @staticmethod
-    def draw(orders: Sequence[Order], stop: np.ndarray) -> list[NewDraws]:
-        """Warm up and draw all the orders' chains together. Each gets its share of the time."""
-        begun, warmup_work = time.perf_counter(), np.ones(len(orders))
-        if orders[0].is_pilot:
-            states, warmup_work = until_it_stands(_warm_up, orders, stop)
+    def draw(requests: Sequence[DrawRequest], stop: np.ndarray) -> list[NewDraws]:
+        """Warm up and draw all the requests' chains together. Each gets its share of the time."""
+        begun, warmup_work = time.perf_counter(), np.ones(len(requests))
+        if requests[0].is_pilot:
+            states, warmup_work = until_it_stands(_warm_up, requests, stop)
         else:
-            states = [[_usable(order.routine, s, stop) for s in order.states] for order in orders]
-        warm = time.perf_counter() if orders[0].is_pilot else begun
+            states = [
+                [_usable(request.routine, s, stop) for s in request.states] for request in requests
+            ]
+        warm = time.perf_counter() if requests[0].is_pilot else begun
         wanted = [
             ToDraw(sampler.model, own, span, sampler.sizes)
-            for (sampler, _, span), own in zip(orders, states, strict=True)
+            for (sampler, _, span), own in zip(requests, states, strict=True)
         ]
         made = until_it_stands(drawing.draw, wanted, stop)
         pace = (time.perf_counter() - warm) / sum(own.work for own in made)
         warmup_seconds = (warmup_work * (warm - begun) / warmup_work.sum()).tolist()
         return [
             sampler._new_draws(own, span, pace * own.work, seconds)
-            for (sampler, _, span), own, seconds in zip(orders, made, warmup_seconds, strict=True)
+            for (sampler, _, span), own, seconds in zip(requests, made, warmup_seconds, strict=True)
         ]
 
     def _new_draws(self, made: Made, span: Span, seconds: float, warmup: float) -> NewDraws:
@@ -333,18 +335,20 @@ def _usable(sampler: NutsSampler, state: State, stop: np.ndarray) -> State:
     return until_it_stands(stages.usable, sampler.model, state, stop)
 
 
-def _warm_up(orders: Sequence[Order], stop: np.ndarray) -> tuple[list[list[State]], np.ndarray]:
-    """Return each order's states after the warm-up, and a guess at the nanoseconds that it took."""
-    found = scout([(sampler, warmups[0]) for sampler, warmups, _ in orders], stop)
+def _warm_up(
+    requests: Sequence[DrawRequest], stop: np.ndarray
+) -> tuple[list[list[State]], np.ndarray]:
+    """Return each request's states after the warm-up, and a guess at its nanoseconds."""
+    found = scout([(sampler, warmups[0]) for sampler, warmups, _ in requests], stop)
     cold, known = [], {}
-    for (sampler, warmups, _), own in zip(orders, found, strict=True):
+    for (sampler, warmups, _), own in zip(requests, found, strict=True):
         extras = Extras(whole_steps=None if warmups[0].reparameterize else True)
         if own is not None:
             extras = own.added_to(extras, warmups[0])
         cold += [Cold(sampler.model, warmup, extras) for warmup in warmups]
         known[sampler.model] = sampler, own
     states, work = stages.warm_up(cold, partial(_starts, known), stop)
-    ends = [0, *accumulate(len(order.states) for order in orders)]
+    ends = [0, *accumulate(len(request.states) for request in requests)]
     return [states[a:b] for a, b in pairwise(ends)], np.add.reduceat(work, ends[:-1])
 
 

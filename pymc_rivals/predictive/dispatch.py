@@ -9,7 +9,7 @@ from ..run.workers.blas import single_threaded_blas
 from ..run.workers.routing import Workers
 from ..run.workers.spans import Outcome
 from ..run.workers.stopping import StopFlag
-from ..samplers.protocol import Cancelled, Draws, Order, Routine, Span
+from ..samplers.protocol import Cancelled, DrawRequest, Draws, Routine, Span
 
 
 class Work(NamedTuple):
@@ -40,9 +40,11 @@ def evaluate(works: Sequence[Work], receive: Receiver, cores: int, executor: Any
     with single_threaded_blas(), StopFlag(None) as stop, Workers(cores, executor, stop) as workers:
         try:
             while works and not stop.reason:
-                orders = {w.key: Order(w.routine, w.states, Span(0, w.length)) for w in works}
+                requests = {
+                    w.key: DrawRequest(w.routine, w.states, Span(0, w.length)) for w in works
+                }
                 parts = workers.width(works[0].routine.lane) // len(works)
-                workers.draw(orders, take, max(parts, 1))
+                workers.draw(requests, take, max(parts, 1))
                 works, later = later, []
         except KeyboardInterrupt:
             stop.request("interrupt")

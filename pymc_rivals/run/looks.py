@@ -1,7 +1,7 @@
 """Turn targets' draws into looks, and decide whether each can go on.
 
-A *look* is a target's error and priority at one length of its trace. A *stretch* is the draws up
-to the next look, or to the next several where those are cheap enough to be taken together.
+A *look* is a target's error and priority at one length of its trace. The draws are scored one
+*span* at a time: up to the next look, or to the next several if those are cheap to take together.
 """
 
 from __future__ import annotations
@@ -30,20 +30,20 @@ class Looks(NamedTuple):
     """A mask of the looks at which importance weights are too heavy for the error to fall."""
 
 
-def joined(stretches: Sequence[Looks]) -> Looks | None:
-    if len(stretches) < 2:
-        return stretches[0] if stretches else None
-    return Looks(*map(np.concatenate, zip(*stretches, strict=True)))
+def joined(spans: Sequence[Looks]) -> Looks | None:
+    if len(spans) < 2:
+        return spans[0] if spans else None
+    return Looks(*map(np.concatenate, zip(*spans, strict=True)))
 
 
 class _Due(NamedTuple):
-    """The stretches of one trace that are to be scored together."""
+    """The spans of one trace that are to be scored together."""
 
     trace: Trace
-    stretches: list[np.ndarray]
+    spans: list[np.ndarray]
     """The looks of each, in transitions."""
     upcoming: np.ndarray | None
-    """Those of the stretch after them, unless the trace has reached its cap."""
+    """Those of the span after them, unless the trace has reached its cap."""
     values: int
     """How many numbers have to be counted."""
 
@@ -57,13 +57,13 @@ class Scorer(NamedTuple):
     block: int | None
 
     def score(self, traces: Iterable[Trace]) -> Iterator[tuple[Trace, Looks]]:
-        """Score each whole stretch that has not been scored, and tell the traces their next ones.
+        """Score each whole span that has not been scored, and tell the traces their next ones.
 
         A long trace may come up several times, each with its next looks.
         """
         while traces := [trace for trace in traces if trace.is_due]:
             for some in portions(map(self._due, traces), lambda due: due.values, MOST_VALUES):
-                pairs = [(due, due.trace.to_score(due.stretches)) for due in some]
+                pairs = [(due, due.trace.to_score(due.spans)) for due in some]
                 found = in_groups(pairs, lambda pair: pair[1].likeness(), self._score_alike)
                 for due, (looks, upcoming) in zip(some, found, strict=True):
                     due.trace.score_next_at(upcoming)
@@ -71,34 +71,34 @@ class Scorer(NamedTuple):
 
     def _due(self, trace: Trace) -> _Due:
         equal = isinstance(self.criterion, Equal)
-        # Each stretch of a weighted trace has a resample of its own, and so is scored by itself.
+        # Each span of a weighted trace has a resample of its own, and so is scored by itself.
         is_alone = trace.is_weighted
         fine = trace.layout.independent and self.criterion.incremental and not (equal or is_alone)
         pilot, thin, cap = trace.tuning.pilot, trace.tuning.thin, trace.description.cap
         per_transition = len(trace.states) * trace.elements / thin
-        looks, stretches, values = trace.upcoming, list[np.ndarray](), 0
+        looks, spans, values = trace.upcoming, list[np.ndarray](), 0
         while looks is not None and (done := int(looks[-1])) <= trace.length:
             own = math.ceil(done * per_transition)
-            if stretches and (is_alone or values + own > MOST_VALUES):
+            if spans and (is_alone or values + own > MOST_VALUES):
                 break
-            stretches.append(looks)
+            spans.append(looks)
             values += own
             looks = None if done >= cap else next_looks(done, pilot, thin, cap, self.block, fine)
-        return _Due(trace, stretches, looks, values)
+        return _Due(trace, spans, looks, values)
 
     def _score_alike(
         self, pairs: Sequence[tuple[_Due, ScoredDraws]]
     ) -> list[tuple[Looks, np.ndarray | None]]:
-        """Return each trace's looks, which end where it has stalled, and its next stretch."""
+        """Return each trace's looks, which end where it has stalled, and its next span."""
         dues, tally = [due for due, _ in pairs], Tally([scored for _, scored in pairs])
         every = self._looks(dues, tally)
-        stalls = [False] * len(tally.stretches)
+        stalls = [False] * len(tally.spans)
         if not isinstance(self.criterion, Equal):
             patience = [due.trace.patience // due.trace.tuning.thin for due in dues]
             stalls = stalled(tally, np.array(patience)).tolist()
-        starts, first, found = [0, *accumulate(map(len, tally.stretches))], 0, []
+        starts, first, found = [0, *accumulate(map(len, tally.spans))], 0, []
         for due in dues:
-            own = stalls[first : first + len(due.stretches)]
+            own = stalls[first : first + len(due.spans)]
             count, upcoming = (own.index(True) + 1, None) if any(own) else (len(own), due.upcoming)
             part = slice(starts[first], starts[first + count])
             found.append((Looks(*(x[part] for x in every)), upcoming))
@@ -107,7 +107,7 @@ class Scorer(NamedTuple):
 
     def _looks(self, dues: Sequence[_Due], tally: Tally) -> Looks:
         traces = [due.trace for due in dues]
-        looks = np.concatenate([looks for due in dues for looks in due.stretches])
+        looks = np.concatenate([looks for due in dues for looks in due.spans])
         owners = tally.by_look(tally.owners)
         if isinstance(self.criterion, Equal):
             errors, priorities = self.criterion.errors(tally), looks ** (-1 / self.loss.growth)

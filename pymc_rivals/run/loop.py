@@ -306,7 +306,7 @@ class Loop:
             may_leap = state.may_leap(target) and not self.options.block
             limit = int(most[target])
             goals[target] = steps.Goal(min(expected, limit), limit, is_divisible, may_leap)
-            further = max(goals[target].expected, trace.stretch_end) - trace.length
+            further = max(goals[target].expected, trace.next_scoring) - trace.length
             seconds[target] = trace.seconds / trace.length * further
         costs = {t: Cost("draw", _ROUND_SECONDS + min(own, _LONGEST)) for t, own in seconds.items()}
         scorer = state.scorer if self.options.criterion.thread_safe else None

@@ -16,8 +16,8 @@ from ..samplers.protocol import (
     CAUTIOUS_ACCEPT,
     MOST_CAUTIOUS_ACCEPT,
     USUAL_ACCEPT,
+    DrawRequest,
     NewDraws,
-    Order,
     Sampler,
     Span,
     Warmup,
@@ -139,7 +139,7 @@ class PilotStep:
         going = {own: PilotRun(plan, own.sampler, self.entropy, self.chains) for own, plan in pairs}
         found: dict[Owned, Outcome] = {}
         while going:
-            made = draw([pilot.order() for pilot in going.values()])
+            made = draw([pilot.request() for pilot in going.values()])
             for (own, pilot), (new, error) in zip(going.items(), made, strict=True):
                 try:
                     if error is not None:
@@ -176,7 +176,7 @@ class PilotRun:
         self._lost: list[int] = []
         """Where the chains stood after the latest try, and which of them were lost there."""
 
-    def order(self) -> Order:
+    def request(self) -> DrawRequest:
         """Return the next warm-up and pilot. Each try has new seeds."""
         tuning, own, warmups = self.tuning, self._settings, list[Warmup]()
         has_diverged = tuning.target_accept != own.target_accept  # now, or in the earlier fit
@@ -199,7 +199,7 @@ class PilotRun:
                     may_end_early=own.tune is None,
                 )
             )
-        return Order(self.sampler, warmups, Span(0, tuning.pilot, tuning.stride))
+        return DrawRequest(self.sampler, warmups, Span(0, tuning.pilot, tuning.stride))
 
     def must_repeat(self, pilot: NewDraws) -> bool:
         """Mend what went wrong in a try, and return whether that calls for another.

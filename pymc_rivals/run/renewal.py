@@ -6,17 +6,17 @@ where those look for other modes.
 
 from __future__ import annotations
 
-from ..samplers.protocol import Order, Span, Warmup
+from ..samplers.protocol import DrawRequest, Span, Warmup
 from ..storage.trace import Trace
 
 _ATTEMPT = 1 << 20
 """The last number of the chains' seeds, which in a pilot counts its few tries."""
 
 
-def renewal(trace: Trace, usual: Order, places: tuple[bytes, ...]) -> Order:
-    """Return the order that warms a trace's chains up at their ``places``.
+def renewal(trace: Trace, usual: DrawRequest, places: tuple[bytes, ...]) -> DrawRequest:
+    """Return the request that warms a trace's chains up at their ``places``.
 
-    ``usual`` is the pilot that the target would get in a new run. The order also makes one
+    ``usual`` is the pilot that the target would get in a new run. The request also makes one
     stored draw, so that a checkpoint keeps the new states as it keeps any others.
     """
     warmups: list[Warmup] = []
@@ -35,4 +35,4 @@ def renewal(trace: Trace, usual: Order, places: tuple[bytes, ...]) -> Order:
             )
         )
     span = Span(trace.length, trace.length + stride, stride)
-    return Order(usual.routine, warmups, span)
+    return DrawRequest(usual.routine, warmups, span)

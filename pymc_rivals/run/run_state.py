@@ -13,7 +13,7 @@ from ..allocation.allocation import Allocation
 from ..allocation.ledger import ENDS, GOES_ON, NONE, Ledger
 from ..allocation.loss import Loss
 from ..convergence.prefix import Prefix, assess_all
-from ..samplers.protocol import Order, Refusal, Sampler, naming
+from ..samplers.protocol import DrawRequest, Refusal, Sampler, naming
 from ..stats.tally import Scheme
 from ..storage.binning import Binning
 from ..storage.checkpoint.folder import Folder
@@ -45,7 +45,7 @@ class RunState:
         self.shards, self.samplers = shards, shards.samplers
         shards.keys = self.keys
         self.pilots: dict[int, PilotPlan] = {}
-        self.renewals: dict[int, Order] = {}
+        self.renewals: dict[int, DrawRequest] = {}
         """The warm-ups that traces from an earlier release need before they can go on."""
         self.traces: MutableMapping[int, Trace] = {}
         """Once the bins are fixed, the scheduler and the fits keep the traces alive, and this
@@ -119,7 +119,7 @@ class RunState:
             if checkpoint.folder.traces[target].has_old_states:
                 sampler, chains = self.samplers[target], self.options.chains
                 if sampler.resumable and (places := sampler.places(trace.states)):
-                    usual = PilotRun(self.pilots[target], sampler, self.entropy, chains).order()
+                    usual = PilotRun(self.pilots[target], sampler, self.entropy, chains).request()
                     self.renewals[target] = renewal(trace, usual, places)
             self.traces[target] = trace
             del self.pilots[target]
@@ -260,7 +260,7 @@ class RunState:
         self.failures[target] = without_frames(error)
 
     def _score(self, targets: Iterable[int]) -> None:
-        """Score every whole stretch of these targets that has not been scored."""
+        """Score every whole span of these targets that has not been scored."""
         ledger, due = self.ledger, []
         for target in targets:
             if ledger.first[target] == NONE or ledger.goes_on(target):
@@ -275,7 +275,7 @@ class RunState:
 
     def _enter(self, trace: Trace, looks: Looks | None) -> None:
         target = trace.description.position
-        self.ledger.reach[target], self.ledger.due[target] = trace.length, trace.stretch_end
+        self.ledger.reach[target], self.ledger.due[target] = trace.length, trace.next_scoring
         if looks:
             fate = ENDS if trace.upcoming is None else GOES_ON
             self.ledger.add(

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..convergence.prefix import Prefix, assess_all
 from ..samplers.draws import one_after_another
-from ..samplers.protocol import NewDraws, Order, Span
+from ..samplers.protocol import DrawRequest, NewDraws, Span
 from ..stats.tally import Scheme
 from .looks import Looks, Scorer, joined
 from .shard import Owned
@@ -45,7 +45,7 @@ class Goal(NamedTuple):
         """Return the span to the next looks, or on towards ``expected``."""
         trace = own.trace
         leap = int(min(expected, self.expected, _LEAP * trace.length)) if self.may_leap else 0
-        stop = max(trace.stretch_end, leap)
+        stop = max(trace.next_scoring, leap)
         if self.is_divisible and len(trace.upcoming) == 1:
             stop = min(stop, self.most)
         return Span(trace.length, stop, trace.tuning.stride)
@@ -79,7 +79,7 @@ def draw_down_to(
     end = time.perf_counter() + seconds
     going = walks = [_Walk(own, goal) for own, goal in zip(targets, goals, strict=True)]
     while going:
-        made = draw([Order(w.own.sampler, w.own.trace.states, w.span) for w in going])
+        made = draw([DrawRequest(w.own.sampler, w.own.trace.states, w.span) for w in going])
         going = [walk for walk, outcome in zip(going, made, strict=True) if walk.took(outcome)]
         if scorer is None:
             break
@@ -115,7 +115,7 @@ class _Walk:
     def goes_on(self, threshold: float, growth: float) -> bool:
         """Choose the next `span`, and return whether there is one."""
         trace = self.own.trace
-        if not self.looks or trace.upcoming is None or trace.stretch_end > self.goal.expected:
+        if not self.looks or trace.upcoming is None or trace.next_scoring > self.goal.expected:
             return False
         if min(own.priorities.min() for own in self.looks) <= threshold:
             return False

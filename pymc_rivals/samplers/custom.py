@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .data_digest import data_in, exact_digest
-from .draws import Block, ChainByChain, pad
+from .draws import ChainByChain, ChainDraws, pad
 from .protocol import (
     POSTERIOR,
     Draws,
@@ -110,7 +110,7 @@ class CustomSampler(ChainByChain, Sampler):
         rng = np.random.default_rng(warmup.seed)
         return {"chain": self.target.init(rng, warmup.tune), "rng": rng.bit_generator.state}
 
-    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> ChainDraws:
         rng = generator(state["rng"])
         values, chain = self._step(copy.deepcopy(state["chain"]), rng, span.length)
         if self._shapes(values) != self.shapes:
@@ -119,7 +119,7 @@ class CustomSampler(ChainByChain, Sampler):
                 "variables and shapes on every call, or name those that vary in `varying`."
             )
         draws = {slot: values[slot][span.kept].copy() for slot in self.stored}
-        return Block(draws, {"chain": chain, "rng": rng.bit_generator.state})
+        return ChainDraws(draws, {"chain": chain, "rng": rng.bit_generator.state})
 
     def content(self) -> str:
         held = self.target.function if isinstance(self.target, Independent) else self.target

@@ -9,12 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .protocol import POSTERIOR, Cancelled, Draws, NewDraws, Order, Routine, Slot, Span, Warmup
+from .protocol import (
+    POSTERIOR,
+    Cancelled,
+    DrawRequest,
+    Draws,
+    NewDraws,
+    Routine,
+    Slot,
+    Span,
+    Warmup,
+)
 
 _NONE = np.empty(0, np.int64)
 
 
-class Block(NamedTuple):
+class ChainDraws(NamedTuple):
     """The draws of one chain over one span, each of shape (kept draw, ...), and its new state."""
 
     draws: Draws
@@ -31,16 +41,16 @@ class ChainByChain(Routine):
         return warmup
 
     @abstractmethod
-    def advance(self, state: Any, span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: Any, span: Span, stop: np.ndarray) -> ChainDraws:
         """Return the draws of ``span``, leaving ``state`` as it was."""
 
     @staticmethod
-    def draw(orders: Sequence[Order], stop: np.ndarray) -> list[NewDraws]:
-        return [_in_turn(order, stop) for order in orders]
+    def draw(requests: Sequence[DrawRequest], stop: np.ndarray) -> list[NewDraws]:
+        return [_in_turn(request, stop) for request in requests]
 
 
-def _in_turn(order: Order, stop: np.ndarray) -> NewDraws:
-    routine, states, span = order
+def _in_turn(request: DrawRequest, stop: np.ndarray) -> NewDraws:
+    routine, states, span = request
     begun = warm = time.perf_counter()
 
     def unless_stopped(states: Sequence[Any]) -> Iterator[Any]:
@@ -49,16 +59,16 @@ def _in_turn(order: Order, stop: np.ndarray) -> NewDraws:
                 raise Cancelled
             yield state
 
-    if order.is_pilot:
+    if request.is_pilot:
         states = [routine.start(warmup, stop) for warmup in unless_stopped(states)]
         warm = time.perf_counter()
-    blocks = [routine.advance(state, span, stop) for state in unless_stopped(states)]
+    chains = [routine.advance(state, span, stop) for state in unless_stopped(states)]
     draws = {
-        slot: _joined([block.draws[slot][None] for block in blocks], slot, routine.varying, axis=0)
-        for slot in blocks[0].draws
+        slot: _joined([chain.draws[slot][None] for chain in chains], slot, routine.varying, axis=0)
+        for slot in chains[0].draws
     }
-    divergent = np.concatenate([block.divergent for block in blocks])
-    states, seconds = [block.state for block in blocks], time.perf_counter() - warm
+    divergent = np.concatenate([chain.divergent for chain in chains])
+    states, seconds = [chain.state for chain in chains], time.perf_counter() - warm
     return NewDraws(draws, divergent, states, span.stop, seconds, warmup_seconds=warm - begun)
 
 

@@ -219,7 +219,7 @@ class Warmup(NamedTuple):
         return np.random.SeedSequence(self.stream[0], spawn_key=self.stream[1])
 
 
-class Order(NamedTuple):
+class DrawRequest(NamedTuple):
     """Asks a routine for the draws of some chains of its target."""
 
     routine: Any
@@ -233,7 +233,7 @@ class Order(NamedTuple):
 
 
 class NewDraws(NamedTuple):
-    """The answer to an `Order`: the draws that take its chains on to transition ``stop``."""
+    """The answer to a `DrawRequest`: the draws that take its chains on to transition ``stop``."""
 
     draws: Draws
     """Arrays of shape (chain, kept draw, ...)."""
@@ -284,16 +284,16 @@ class Routine(ABC):
     effort = 1.0
     """The time of a transition, relative to that of other routines with the same program."""
 
-    def likeness(self, order: Order) -> Hashable:
-        """Return a key that is equal for the orders that can be drawn as one batch."""
+    def likeness(self, request: DrawRequest) -> Hashable:
+        """Return a key that is equal for the requests that can be drawn as one batch."""
         return self
 
     @staticmethod
     @abstractmethod
-    def draw(orders: Sequence[Order], stop: np.ndarray) -> list[NewDraws]:
-        """Fill a batch of orders, whose states stay as they were. ``stop[0]`` may cancel it.
+    def draw(requests: Sequence[DrawRequest], stop: np.ndarray) -> list[NewDraws]:
+        """Draw for a batch of requests, whose states stay as they were. ``stop[0]`` may cancel it.
 
-        No order's draws may depend on the others.
+        No request's draws may depend on the others.
         """
 
 

@@ -54,7 +54,7 @@ def assess(targets: Sequence[Evidence]) -> list[Assessment]:
 def _assess_alike(targets: Sequence[Evidence]) -> list[Assessment]:
     scheme, criterion = targets[0].scored.scheme, targets[0].criterion
     if resamples := [target.scored.resample for target in targets if target.scored.resample]:
-        sizes = (own.stored.chains * own.stored.stretches[0][0] for own in targets)
+        sizes = (own.stored.chains * own.stored.spans[0][0] for own in targets)
         each_ess = (float(n * own.efficiency) for n, own in zip(sizes, resamples, strict=True))
         diagnostics = [Diagnostics(ess, ess, math.nan) for ess in each_ess]
     else:

@@ -84,9 +84,9 @@ def running_total(
 def batch_counts(
     ids: np.ndarray, starts: np.ndarray, lengths: np.ndarray, offsets: np.ndarray, pieces: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Count the draws of some stretches, in ``pieces`` contiguous batches of each chain.
+    """Count the draws of some spans, in ``pieces`` contiguous batches of each chain.
 
-    Each stretch has ``lengths`` draws from its place in ``starts``. ``offsets`` has the first cell
+    Each span has ``lengths`` draws from its place in ``starts``. ``offsets`` has the first cell
     of each of its elements. Return the counts as (batch, cell), and their sum over the batches.
     """
     counts = np.zeros((len(ids) * pieces + 1, offsets[-1]), np.int64)
@@ -109,10 +109,10 @@ def _count(
 ) -> None:
     chains, elements, batches = len(ids), ids.shape[2], len(out) - 1
     pieces = batches // chains
-    for stretch in range(lengths.size):
-        n, own = lengths[stretch], offsets[stretch * elements :]
+    for span in range(lengths.size):
+        n, own = lengths[span], offsets[span * elements :]
         for batch in range(batches):
-            piece, row, x = batch % pieces, out[batch], ids[batch // pieces, starts[stretch] :]
+            piece, row, x = batch % pieces, out[batch], ids[batch // pieces, starts[span] :]
             for draw in range(n * piece // pieces, n * (piece + 1) // pieces):
                 for e in range(elements):
                     row[np.uint64(own[e] + x[np.uint64(draw), e])] += 1

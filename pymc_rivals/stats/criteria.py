@@ -109,13 +109,13 @@ class JensenShannon(Binned):
     """``H(all) - (H(odd) + H(even)) / 2``: the divergence between the odd and the even draws."""
 
     def error(self, tally: Tally) -> np.ndarray:
-        halves = np.concatenate([self._halves(tally, i) for i in range(len(tally.stretches))])
+        halves = np.concatenate([self._halves(tally, i) for i in range(len(tally.spans))])
         return np.maximum(_entropy(tally.total(k_log_k), tally.n) - halves / 2, 0)
 
-    def _halves(self, tally: Tally, stretch: int) -> np.ndarray:
-        cells, widths, total = tally.cells_of(stretch), tally.widths_of(stretch), np.zeros(1)
+    def _halves(self, tally: Tally, span: int) -> np.ndarray:
+        cells, widths, total = tally.cells_of(span), tally.widths_of(span), np.zeros(1)
         for first in (0, 1):
-            looks = (tally.stretches[stretch] + 1 - first) // 2
+            looks = (tally.spans[span] + 1 - first) // 2
             n = np.maximum(tally.chains * looks, 1)[:, None]
             total = total + _entropy(running_total(cells[:, first::2], widths, looks, k_log_k), n)
         return total
@@ -125,10 +125,10 @@ class OfDraws(Rule):
     """A criterion that needs the draws themselves and not only counts, and so cannot be batched."""
 
     @abstractmethod
-    def of_stretch(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray: ...
+    def of_span(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray: ...
 
     def errors(self, tally: Tally) -> np.ndarray:
-        return np.concatenate([*map(self.of_stretch, tally.each_stretch(), tally.stretches)])
+        return np.concatenate([*map(self.of_span, tally.each_span(), tally.spans)])
 
 
 class Variance(OfDraws):
@@ -139,7 +139,7 @@ class Variance(OfDraws):
 
     incremental = True
 
-    def of_stretch(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray:
+    def of_span(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray:
         total, first, n = np.zeros(len(looks)), looks[0], scored.chains * looks[:, None]
         for values in scored.fixed_length():
             # Centring on a draw keeps the running sums from cancelling.
@@ -165,7 +165,7 @@ class EffectiveSampleSize(OfDraws):
     A weighted target has the ESS of its weights.
     """
 
-    def of_stretch(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray:
+    def of_span(self, scored: ScoredDraws, looks: np.ndarray) -> np.ndarray:
         if scored.resample:
             return 1 / (scored.resample.efficiency * scored.chains * looks)
         found = [diagnose(scored.upto(n).fixed_length(), scored.scheme.tail)[:2] for n in looks]

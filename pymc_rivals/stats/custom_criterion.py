@@ -21,7 +21,7 @@ class Look:
 
     @property
     def n(self) -> int:
-        return self._scored.chains * int(self._scored.stretches[0][0])
+        return self._scored.chains * int(self._scored.spans[0][0])
 
     @cached_property
     def draws(self) -> Mapping[str, np.ndarray]:
@@ -96,7 +96,7 @@ class CustomRule(Rule):
         return self._ask("error", tally), self._ask("gain", tally)
 
     def _ask(self, method: str, tally: Tally) -> np.ndarray:
-        pairs = zip(tally.each_stretch(), tally.stretches, strict=True)
+        pairs = zip(tally.each_span(), tally.spans, strict=True)
         ask = getattr(self.criterion, method)
         answers = [ask(Look(scored.upto(n))) for scored, looks in pairs for n in looks]
         for answer in answers:

@@ -8,7 +8,7 @@ _APART, _SETTLED, _DRIFTING, _DEPENDENT = 0.1, 20.0, 0.5, 5.0
 
 
 def stalled(tally: Tally, patience: np.ndarray) -> np.ndarray:
-    """Return a mask of the stretches whose chains are frozen, in separate modes, or drifting.
+    """Return a mask of the spans whose chains are frozen, in separate modes, or drifting.
 
     Only frozen chains count before a target has its ``patience`` of scored draws per chain.
     """
@@ -30,11 +30,11 @@ def _between_chains(tally: Tally) -> np.ndarray:
     return tally.divergence(by_chain)
 
 
-def _earlier(tally: Tally, stretch: int, times_shorter: int) -> Tally:
-    return Tally([tally.stretch(stretch).upto(tally.lengths[stretch] // times_shorter)])
+def _earlier(tally: Tally, span: int, times_shorter: int) -> Tally:
+    return Tally([tally.span(span).upto(tally.lengths[span] // times_shorter)])
 
 
-def _in_separate_modes(tally: Tally, stretch: int, between: np.ndarray, total: np.ndarray) -> bool:
+def _in_separate_modes(tally: Tally, span: int, between: np.ndarray, total: np.ndarray) -> bool:
     """Tell whether the chains have each settled, and are as far apart as at a quarter the length.
 
     A slow chain is told apart by its halves, which differ about as much as the chains do.
@@ -43,17 +43,17 @@ def _in_separate_modes(tally: Tally, stretch: int, between: np.ndarray, total: n
     stuck = (between >= _APART) & (between / (tally.chains - 1) > _SETTLED * within)
     if not stuck.any():
         return False
-    stuck &= between > 0.7 * _between_chains(_earlier(tally, stretch, 4))[0]
+    stuck &= between > 0.7 * _between_chains(_earlier(tally, span, 4))[0]
     # A few stuck elements of a long vector leave the error room to fall.
     return bool(tally.by_variable(total * stuck).max() > 0.5 * tally.by_variable(total).max())
 
 
-def _drifting(tally: Tally, stretch: int, total: np.ndarray) -> bool:
+def _drifting(tally: Tally, span: int, total: np.ndarray) -> bool:
     """Tell whether a sticky run's parts differ hardly less than at an eighth of its length."""
     now = tally.by_variable(total)
     worst = int(now.argmax())
-    if tally.by_variable(tally.inflation[stretch])[worst] < _DEPENDENT:
+    if tally.by_variable(tally.inflation[span])[worst] < _DEPENDENT:
         return False
-    earlier = _earlier(tally, stretch, 8)
+    earlier = _earlier(tally, span, 8)
     before = earlier.by_variable(earlier.divergence(earlier.batches)[0])
     return bool(now[worst] > 0.85 * before[worst])

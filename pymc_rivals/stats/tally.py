@@ -43,9 +43,9 @@ class ScoredDraws(NamedTuple):
 
     draws: Mapping[str, np.ndarray]
     scheme: Scheme
-    stretches: Sequence[np.ndarray]
-    """The *looks* of each stretch: the numbers of draws per chain at which errors are wanted. The
-    correction for dependence is worked out once for a stretch, at its last look."""
+    spans: Sequence[np.ndarray]
+    """The *looks* of each span: the numbers of draws per chain at which errors are wanted. The
+    correction for dependence is worked out once for a span, at its last look."""
     resample: Resample | None = None
     """The resampling that gave these draws, if the target is weighted."""
 
@@ -95,9 +95,9 @@ class ScoredDraws(NamedTuple):
 
 
 class Tally:
-    """The bin counts of targets of one `ScoredDraws.likeness`, in all their stretches.
+    """The bin counts of targets of one `ScoredDraws.likeness`, in all their spans.
 
-    Arrays by look or by stretch run over those of all targets in turn, and arrays by element over
+    Arrays by look or by span run over those of all targets in turn, and arrays by element over
     the elements of all variables. No target's numbers depend on the others, even in their rounding.
     """
 
@@ -105,33 +105,33 @@ class Tally:
         self.targets, first = targets, targets[0]
         self.chains, self.sizes = first.chains, first.sizes
         self.markov, self.is_corrected = first.scheme.markov, first.scheme.corrected
-        self.stretches = [looks for target in targets for looks in target.stretches]
-        self.owners = np.repeat(np.arange(len(targets)), [len(t.stretches) for t in targets])
-        """The target of each stretch."""
-        self.looks = np.concatenate(self.stretches)
-        self._looks_in_each = np.array([*map(len, self.stretches)])
+        self.spans = [looks for target in targets for looks in target.spans]
+        self.owners = np.repeat(np.arange(len(targets)), [len(t.spans) for t in targets])
+        """The target of each span."""
+        self.looks = np.concatenate(self.spans)
+        self._looks_in_each = np.array([*map(len, self.spans)])
         self.lengths = self.looks[self._looks_in_each.cumsum() - 1]
-        """The draws of each chain at the end of each stretch."""
+        """The draws of each chain at the end of each span."""
         self.n = (self.chains * self.looks).astype(float)[:, None]
         """The number of draws over all chains at each look, as a column."""
 
-    def stretch(self, i: int) -> ScoredDraws:
-        """Return a target's draws up to the end of one of its stretches."""
+    def span(self, i: int) -> ScoredDraws:
+        """Return a target's draws up to the end of one of its spans."""
         return self.targets[self.owners[i]].upto(self.lengths[i])
 
-    def each_stretch(self) -> Iterator[ScoredDraws]:
-        return map(self.stretch, range(len(self.stretches)))
+    def each_span(self) -> Iterator[ScoredDraws]:
+        return map(self.span, range(len(self.spans)))
 
-    def cells_of(self, stretch: int) -> np.ndarray:
-        """Return the cell of each draw of a stretch, as (chain, draw, element), all from 0 on."""
+    def cells_of(self, span: int) -> np.ndarray:
+        """Return the cell of each draw of a span, as (chain, draw, element), all from 0 on."""
         ids, starts, widths = self._cells
-        owner = self.owners[stretch]
+        owner = self.owners[span]
         before = (widths[owner].cumsum() - widths[owner]).astype(ids.dtype)
-        return ids[:, starts[owner] : starts[owner] + self.lengths[stretch]] + before
+        return ids[:, starts[owner] : starts[owner] + self.lengths[span]] + before
 
-    def widths_of(self, stretch: int) -> np.ndarray:
+    def widths_of(self, span: int) -> np.ndarray:
         """Return the number of cells of each element."""
-        return self._cells.widths[self.owners[stretch]]
+        return self._cells.widths[self.owners[span]]
 
     @cached_property
     def _cells(self) -> Cells:
@@ -144,7 +144,7 @@ class Tally:
 
     @cached_property
     def offsets(self) -> np.ndarray:
-        """The first cell of each element of each stretch, followed by the count of all cells."""
+        """The first cell of each element of each span, followed by the count of all cells."""
         offsets = np.zeros(1 + len(self.owners) * self._cells.widths.shape[1], np.int64)
         self._cells.widths[self.owners].cumsum(out=offsets[1:])
         return offsets
@@ -166,21 +166,21 @@ class Tally:
 
     @cached_property
     def inflation(self) -> np.ndarray:
-        """The factor by which dependence or weights raise an error, as (stretch, element)."""
+        """The factor by which dependence or weights raise an error, as (span, element)."""
         if self.targets[0].resample:
-            resamples = enumerate(scored.resample for scored in self.each_stretch())
+            resamples = enumerate(scored.resample for scored in self.each_span())
             return np.array(
                 [own.inflation(self.cells_of(i), self.widths_of(i)) for i, own in resamples if own]
             )
-        return self._by_stretch(dependence.inflation(self.batches, self.counts, self.offsets))
+        return self._by_span(dependence.inflation(self.batches, self.counts, self.offsets))
 
     def divergence(self, batches: np.ndarray) -> np.ndarray:
-        """Return the divergence among counts of shape (batch, cell), as (stretch, element)."""
-        return self._by_stretch(dependence.batch_divergence(batches, self.offsets))
+        """Return the divergence among counts of shape (batch, cell), as (span, element)."""
+        return self._by_span(dependence.batch_divergence(batches, self.offsets))
 
     @cached_property
     def frozen(self) -> np.ndarray:
-        """A mask of the stretches by whose end some variable that should move never has."""
+        """A mask of the spans by whose end some variable that should move never has."""
         frozen, moved = np.zeros(len(self.owners), bool), -1
         for i, (owner, length) in enumerate(
             zip(self.owners.tolist(), self.lengths.tolist(), strict=True)
@@ -192,7 +192,7 @@ class Tally:
 
     def total(self, function: OfCount) -> np.ndarray:
         """Sum a function of the counts over each element's bins, as (look, element)."""
-        totals = self._by_stretch(by_element(function(self.counts), self.offsets))
+        totals = self._by_span(by_element(function(self.counts), self.offsets))
         if len(self.looks) == len(totals):
             return totals
         return np.concatenate(
@@ -200,12 +200,12 @@ class Tally:
                 running_total(self.cells_of(i), self.widths_of(i), looks, function)
                 if len(looks) > 1
                 else totals[i : i + 1]
-                for i, looks in enumerate(self.stretches)
+                for i, looks in enumerate(self.spans)
             ]
         )
 
-    def by_look(self, by_stretch: np.ndarray) -> np.ndarray:
-        return by_stretch.repeat(self._looks_in_each, axis=0)
+    def by_look(self, by_span: np.ndarray) -> np.ndarray:
+        return by_span.repeat(self._looks_in_each, axis=0)
 
     def corrected(self, by_element: np.ndarray) -> np.ndarray:
         return by_element * self.by_look(self.inflation) if self.is_corrected else by_element
@@ -232,16 +232,16 @@ class Tally:
             {name: row[part] for name, part in zip(self.sizes, parts, strict=True)}
             for row in self.corrected(self.total(phi_of_count) / self.n)
         ]
-        stretch_of = self.by_look(np.arange(len(self.stretches)))
-        for look in np.flatnonzero(self.frozen[stretch_of] & self.is_corrected):
-            errors, i = found[look], stretch_of[look]
+        span_of = self.by_look(np.arange(len(self.spans)))
+        for look in np.flatnonzero(self.frozen[span_of] & self.is_corrected):
+            errors, i = found[look], span_of[look]
             stuck = self.targets[self.owners[i]].frozen(self.lengths[i])
             for name in errors.keys() & stuck or errors:
                 errors[name][:] = np.inf
         return found
 
-    def _by_stretch(self, by_element: np.ndarray) -> np.ndarray:
-        return by_element.reshape(len(self.stretches), -1)
+    def _by_span(self, by_element: np.ndarray) -> np.ndarray:
+        return by_element.reshape(len(self.spans), -1)
 
 
 def _is_constant(x: np.ndarray, length: int) -> bool:

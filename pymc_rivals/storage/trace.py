@@ -155,7 +155,7 @@ class Trace:
         self.scheme: Scheme | None = None
         """The bins, and how the draws are counted in them."""
         self.upcoming: np.ndarray | None = None
-        """The lengths at which the next stretch is to be scored, or None if there is none."""
+        """The lengths at which the next span is to be scored, or None if there is none."""
         self._criterion: Rule | None = None
         self._assessments: dict[int, Assessment] = {}
         self.findings: dict[tuple[str, int], Any] = {}
@@ -186,16 +186,16 @@ class Trace:
     @property
     def version(self) -> Hashable:
         """A value that is equal for copies that have been drawn and scored equally far."""
-        return self.length, None if self.upcoming is None else self.stretch_end
+        return self.length, None if self.upcoming is None else self.next_scoring
 
     @property
-    def stretch_end(self) -> int:
-        """The length at which the next stretch is whole, and can be scored."""
+    def next_scoring(self) -> int:
+        """The length at which the next span is whole, and can be scored."""
         return self.length if self.upcoming is None else int(self.upcoming[-1])
 
     @property
     def is_due(self) -> bool:
-        """Whether it has a whole stretch that has not been scored."""
+        """Whether it has a whole span that has not been scored."""
         return self.upcoming is not None and self.upcoming[-1] <= self.length
 
     @property
@@ -299,12 +299,12 @@ class Trace:
         """Return the posterior at every ``thin``-th of the first ``length`` transitions."""
         return _posterior(self._resampled(length, others=False)[0], self._scored_rows)
 
-    def to_score(self, stretches: Sequence[np.ndarray]) -> ScoredDraws:
-        """Return the draws for some stretches, each of which is given by its looks."""
+    def to_score(self, spans: Sequence[np.ndarray]) -> ScoredDraws:
+        """Return the draws for some spans, each of which is given by its looks."""
         assert self.scheme is not None
         thin, kept = self.tuning.thin, self._scored_rows
-        rows = stretches if thin == 1 else [looks // thin for looks in stretches]
-        draws, resample = self._resampled(int(stretches[-1][-1]), others=False)
+        rows = spans if thin == 1 else [looks // thin for looks in spans]
+        draws, resample = self._resampled(int(spans[-1][-1]), others=False)
         return ScoredDraws(
             _posterior(draws, kept), self.scheme, rows, resample and resample.part(kept)
         )

@@ -39,7 +39,7 @@ PARTS = SERIAL | {
     "trying new coordinates": [(stages, "_choose")],
     "drawing": [(batch_of_chains, "draw")],
     "starts, states and buffers": [(nuts.NutsSampler, "draw")],
-    "checking the pilots": [(nuts.NutsSampler, "quick_check")],
+    "checking the pilots": [(nuts.NutsSampler, "passes_quickly")],
     "storing": [(trace.Trace, "append"), (trace.Trace, "portable")],
     "scoring": [(looks.Scorer, "_score_alike")],
     "errors, ESS and R-hat": [(prefix, "_assess_together")],

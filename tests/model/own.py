@@ -23,7 +23,7 @@ from pymc_rivals.nuts.drawing import Space, check
 from pymc_rivals.nuts.moves.integrator import CURRENT
 from pymc_rivals.nuts.state import NO_EXTRAS, blank
 from pymc_rivals.nuts.summing.check_sum import gaps
-from pymc_rivals.samplers.protocol import Order, Span, Warmup
+from pymc_rivals.samplers.protocol import DrawRequest, Span, Warmup
 
 # PyTensor's algebra, as under pm.sample, but no compiler. PyTensor 2's rewrite of a determinant
 # can lose its sign.
@@ -102,7 +102,7 @@ def ours_at(sampler, position):
 
 def checked_pilot(sampler, seed):
     """Draw a short pilot, which must pass the sampler's own check. Returns its positions."""
-    order = Order(sampler, [Warmup((seed, (0,)), 0, 100, None)], Span(0, 16))
+    order = DrawRequest(sampler, [Warmup((seed, (0,)), 0, 100, None)], Span(0, 16))
     (pilot,) = sampler.draw([order], GO_ON)
     assert not sampler.checked(pilot).is_doubted
     return None if pilot.positions is None else pilot.positions[0]

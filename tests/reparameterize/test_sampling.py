@@ -15,7 +15,7 @@ from pymc_rivals.nuts.state import extras_of, unpacked, with_extras
 from pymc_rivals.reparameterize.coordinates.affine import CannotBuild
 from pymc_rivals.reparameterize.effects.hierarchy import Hierarchy
 from pymc_rivals.reparameterize.trial import Reparameterizer
-from pymc_rivals.samplers.protocol import Order, Span, Warmup
+from pymc_rivals.samplers.protocol import DrawRequest, Span, Warmup
 
 from ..helpers import assert_same_draws, build, group, samplers_of, standard_errors_off
 from ..workloads import kl_divergence
@@ -167,7 +167,7 @@ def warmups(chains=3):
 
 
 def warmed(sampler, warmups):
-    return sampler.draw([Order(sampler, warmups, Span(0, 0))], STOP)[0].states
+    return sampler.draw([DrawRequest(sampler, warmups, Span(0, 0))], STOP)[0].states
 
 
 @pytest.mark.parametrize("precision", [1, 100])
@@ -198,7 +198,7 @@ def test_a_chain_whose_coordinates_have_lost_their_meaning_is_warmed_up_again(ca
     sampler, other = samplers_of([studies().model(True), studies(8, 1.5).model(True)])
     state, foreign = (warmed(s, warmups(1))[0] for s in (sampler, other))
     extras = extras_of(state)._replace(coordinates=extras_of(foreign).coordinates)
-    order = Order(sampler, [with_extras(state["chain"], extras)], Span(0, 4000))
+    order = DrawRequest(sampler, [with_extras(state["chain"], extras)], Span(0, 4000))
     (new,) = sampler.draw([order], STOP)
     assert extras_of(new.states[0]).coordinates not in (None, extras.coordinates)
     assert "warmed up again" in caplog.text

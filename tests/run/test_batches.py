@@ -11,11 +11,11 @@ import pymc_rivals as pmr
 from pymc_rivals.allocation.loss import Loss
 from pymc_rivals.nuts import drawing
 from pymc_rivals.nuts.sampler import NutsSampler
-from pymc_rivals.run import tasks
+from pymc_rivals.run import shard, steps
 from pymc_rivals.run.looks import Scorer
 from pymc_rivals.run.workers import pools
-from pymc_rivals.run.workers.tasks import fill
-from pymc_rivals.samplers.protocol import REPARAMETERIZED, Order, Span, Warmup
+from pymc_rivals.run.workers.spans import draw_in_batches
+from pymc_rivals.samplers.protocol import REPARAMETERIZED, DrawRequest, Span, Warmup
 from pymc_rivals.samplers.pymc import model_sampler
 from pymc_rivals.stats import assessment
 from pymc_rivals.stats.criteria import CRITERIA
@@ -61,9 +61,9 @@ def models():
 def batch_sizes(monkeypatch):
     sizes, draw = [], NutsSampler.draw
 
-    def counted(orders, stop):
-        sizes.append(len(orders))
-        return draw(orders, stop)
+    def counted(requests, stop):
+        sizes.append(len(requests))
+        return draw(requests, stop)
 
     monkeypatch.setattr(NutsSampler, "draw", staticmethod(counted))
     return sizes
@@ -73,7 +73,9 @@ def pilots_of(samplers):
     usual = Warmup((0, (0,)), 0, 300, None, reparameterize=True, may_end_early=True)
     leads = [usual._replace(stream=(i, (0,)), shortcuts=i % 4 > 0) for i in range(len(samplers))]
     return [
-        Order(sampler, [lead, lead._replace(stream=(i, (1,)), chain=1, lead=lead)], Span(0, 20 + i))
+        DrawRequest(
+            sampler, [lead, lead._replace(stream=(i, (1,)), chain=1, lead=lead)], Span(0, 20 + i)
+        )
         for i, (sampler, lead) in enumerate(zip(samplers, leads, strict=True))
     ]
 
@@ -83,22 +85,22 @@ def assert_same(one, other):
     np.testing.assert_array_equal(one.divergent, other.divergent)
 
 
-def test_a_batch_gives_the_draws_that_each_order_gets_alone(models, batch_sizes):
+def test_a_batch_gives_the_draws_that_each_request_gets_alone(models, batch_sizes):
     samplers, apart = samplers_of(models), samplers_of(models)
-    pilots = [outcome.result for outcome in fill(pilots_of(samplers), GO_ON)]
+    pilots = [outcome.result for outcome in draw_in_batches(pilots_of(samplers), GO_ON)]
     assert batch_sizes == [4, 3, 2]
     settings = [*map(NutsSampler.settings, samplers, (pilot.states for pilot in pilots))]
     assert len({own["metric"] for own in settings[:4]}) > 1
     assert {own["move"] for own in settings[:4]} == {"nuts", "split_hmc"}
     assert {REPARAMETERIZED in own for own in settings[4:7]} == {False, True}
-    for order, pilot in zip(pilots_of(apart), pilots, strict=True):
-        assert_same(fill([order], GO_ON)[0].result, pilot)
+    for request, pilot in zip(pilots_of(apart), pilots, strict=True):
+        assert_same(draw_in_batches([request], GO_ON)[0].result, pilot)
     later = [
-        Order(sampler, pilot.states, Span(pilot.stop, 90 + 7 * i, 1 + i % 3))
+        DrawRequest(sampler, pilot.states, Span(pilot.stop, 90 + 7 * i, 1 + i % 3))
         for i, (sampler, pilot) in enumerate(zip(samplers, pilots, strict=True))
     ]
-    for order, outcome in zip(later[::-1], fill(later[::-1], GO_ON), strict=True):
-        assert_same(fill([order], GO_ON)[0].result, outcome.result)
+    for request, outcome in zip(later[::-1], draw_in_batches(later[::-1], GO_ON), strict=True):
+        assert_same(draw_in_batches([request], GO_ON)[0].result, outcome.result)
 
 
 def test_a_run_is_the_same_in_the_smallest_and_the_largest_batches(
@@ -106,7 +108,8 @@ def test_a_run_is_the_same_in_the_smallest_and_the_largest_batches(
 ):
     fits, largest = [], []
     for seconds, cores in ((1e-9, 2), (1e3, 1)):
-        monkeypatch.setattr(pools.Pool, "job_seconds", seconds)
+        monkeypatch.setattr(pools.Pool, "task_seconds", seconds)
+        monkeypatch.setattr(pools.Pool, "least_seconds", seconds)
         batch_sizes.clear()
         fits.append(pmr.sample(models, 500, cores=cores, random_seed=0))
         largest.append(max(batch_sizes))
@@ -133,7 +136,7 @@ def test_a_target_that_fails_takes_none_of_its_batch_with_it(start, monkeypatch)
         return draw(batch, stop)
 
     monkeypatch.setattr(drawing, "draw", failing)
-    monkeypatch.setattr(pools.Pool, "job_seconds", 1e3)
+    monkeypatch.setattr(pools.Pool, "task_seconds", 1e3)
     fit = pmr.sample(models, **options)
     assert max(company) > 1
     assert [type(error) for error in fit.failures.values()] == [FloatingPointError]
@@ -153,14 +156,14 @@ def test_how_far_a_failing_target_got_does_not_depend_on_how_far_ahead_it_drew(m
 
     monkeypatch.setattr(drawing, "draw", failing)
     for leap in (1, 1.8, 10):
-        monkeypatch.setattr(tasks, "_LEAP", leap)
+        monkeypatch.setattr(steps, "_LEAP", leap)
         fit = pmr.sample(location_models(), 3000, random_seed=0)
         lengths.add(group(fit.salvaged["m0"]).sizes["draw"])
     (length,) = lengths
     assert 700 * 8 / 9 <= length <= 700
 
 
-def test_an_error_that_is_raised_keeps_the_later_pilots_of_its_job(monkeypatch):
+def test_an_error_that_is_raised_keeps_the_later_pilots_of_its_task(monkeypatch):
     draw, drawn = drawing.draw, []
 
     def failing(batch, stop):
@@ -171,7 +174,7 @@ def test_an_error_that_is_raised_keeps_the_later_pilots_of_its_job(monkeypatch):
         return draw(batch, stop)
 
     monkeypatch.setattr(drawing, "draw", failing)
-    monkeypatch.setattr(pools.Pool, "job_seconds", 1e3)
+    monkeypatch.setattr(pools.Pool, "task_seconds", 1e3)
     with pytest.raises(FloatingPointError) as raised:
         pmr.sample(location_models(8), cores=1, target_accept=0.8, on_error="raise")
     assert len(raised.value.partial_fit) == 7
@@ -212,19 +215,20 @@ def test_a_pilot_that_passed_its_check_on_the_worker_is_not_checked_again(monkey
     assert calls == [True] * 6
 
 
-def test_dear_targets_each_get_a_job_of_their_own(monkeypatch):
-    jobs, submit = [], pools.Pool.submit
+def test_dear_targets_each_get_a_task_of_their_own(monkeypatch):
+    tasks, advance = [], shard.advance
 
-    def noted(pool, job, seconds, again):
-        jobs.append([task.target for _, task in job])
-        return submit(pool, job, seconds, again)
+    def noted(step, targets, *others):
+        tasks.append([own.position for own in targets])
+        return advance(step, targets, *others)
 
-    monkeypatch.setattr(pools.Pool, "submit", noted)
-    monkeypatch.setattr(pools.Pool, "job_seconds", 1e-6)  # beside which every task is dear
+    monkeypatch.setattr(shard, "advance", noted)
+    monkeypatch.setattr(pools.Pool, "task_seconds", 1e-6)  # beside which every target is dear
+    monkeypatch.setattr(pools.Pool, "least_seconds", 1e-6)
     with ThreadPoolExecutor(4) as threads:
         pmr.sample(location_models(8), 300, executor=threads)
-    assert {len(job) for job in jobs} == {1}
-    assert set(itertools.chain(*jobs)) == set(range(8))
+    assert {len(task) for task in tasks} == {1}
+    assert set(itertools.chain(*tasks)) == set(range(8))
 
 
 def test_results_come_back_in_the_order_of_the_things():

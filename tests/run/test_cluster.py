@@ -16,7 +16,8 @@ from distributed import Client, Future, LocalCluster, get_worker
 
 import pymc_rivals as pmr
 from pymc_rivals.run import looks as scoring
-from pymc_rivals.run.workers import cluster, shipping
+from pymc_rivals.run import shard
+from pymc_rivals.run.workers import cluster
 from pymc_rivals.stats import assessment
 
 from ..helpers import Autoregression, assert_same_draws, location_models
@@ -73,9 +74,9 @@ def test_workers_draw_score_and_assess_and_the_folder_is_the_clients(client, tmp
     assert (on_client["Assessment", True], on_client["Assessment", False] >= 12) == (0, True)
 
 
-def test_a_worker_that_forgets_costs_only_time(client, monkeypatch):
-    trim = shipping._WorkerCache.trim
-    monkeypatch.setattr(shipping._WorkerCache, "trim", lambda self, room: trim(self, 0))
+@pytest.mark.parametrize("room", ["_MOST_RUNS", "_TRACE_BYTES"])
+def test_a_worker_that_forgets_costs_only_time(client, monkeypatch, room):
+    monkeypatch.setattr(shard, room, 0)
     client.cluster.scale(1)
     targets = [Autoregression(rho) for rho in (0, 0.3, 0.6, 0.8)]
     there = pmr.sample(targets, executor=client, random_seed=0)
@@ -106,11 +107,11 @@ def test_a_worker_that_joins_later_takes_its_share(client):
 
 
 @pytest.mark.parametrize("noticed", [True, False], ids=["before a fetch", "during a fetch"])
-def test_the_jobs_and_answers_of_a_lost_worker_are_redone(client, monkeypatch, noticed):
-    result, receive, replaced = Future.result, cluster.Cluster.receive, []
+def test_the_tasks_and_answers_of_a_lost_worker_are_redone(client, monkeypatch, noticed):
+    result, reply, replaced = Future.result, cluster.Cluster.reply, []
 
     def replace_worker(future):
-        if not replaced and any(client.processing().values()):  # other jobs are waiting
+        if not replaced and any(client.processing().values()):  # other tasks are waiting
             replaced.append(True)
             client.cluster.scale(0)
             while future.status == "finished":
@@ -118,8 +119,8 @@ def test_the_jobs_and_answers_of_a_lost_worker_are_redone(client, monkeypatch, n
             client.cluster.scale(1)
 
     if noticed:
-        spy = lambda pool, future: replace_worker(future) or receive(pool, future)  # noqa: E731
-        monkeypatch.setattr(cluster.Cluster, "receive", spy)
+        spy = lambda pool, future: replace_worker(future) or reply(pool, future)  # noqa: E731
+        monkeypatch.setattr(cluster.Cluster, "reply", spy)
     else:
         monkeypatch.setattr(cluster, "_PATIENCE", 1.0)
         monkeypatch.setattr(Future, "result", lambda f, *a: replace_worker(f) or result(f, *a))

@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.run.workers import dispatcher, pools, shipping
+from pymc_rivals.run.workers import pools, processes, routing, shipping
 
 from ..helpers import Autoregression, Breaks, assert_same_draws, count_model, location_models
 
@@ -39,26 +39,28 @@ def test_threads(alone):
         assert_same_draws(alone, pmr.sample(mixture(), executor=threads, **OPTIONS))
 
 
-def test_spawned_processes_get_each_program_once_and_tasks_in_batches(alone, monkeypatch):
-    sent, pack = [], shipping.Shipper.pack
+def test_spawned_processes_get_each_program_once_and_many_targets_in_a_task(alone, monkeypatch):
+    programs, tasks, message = [], [], pools.Remote.message
 
-    def watched(self, job, lacks):
-        sent.append((len(job), lacks))
-        return pack(self, job, lacks)
+    def watched(self, worker, task, whole):
+        sent = message(self, worker, task, whole)
+        programs.extend(token for token, content in sent.programs.items() if content)
+        tasks.append(len(task.args[-1]))
+        return sent
 
-    monkeypatch.setattr(shipping.Shipper, "pack", watched)
+    monkeypatch.setattr(pools.Remote, "message", watched)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         fit = pmr.sample(mixture(), executor=process, **OPTIONS)
     assert_same_draws(alone, fit)
     assert isinstance(fit.failures["breaks"], RuntimeError)
-    assert sum(bool(lacks) for _, lacks in sent) <= 4  # two programs, two jobs in flight
-    assert np.mean([size for size, _ in sent]) > 4
+    assert len(programs) == len(set(programs)) >= 2
+    assert np.mean(tasks) > 4
 
 
 def test_our_own_processes(alone, monkeypatch):
-    monkeypatch.setattr(dispatcher, "_WORTH_PROCESSES", 0)
-    used, receive = [], pools.ProcessPool.receive
-    monkeypatch.setattr(pools.ProcessPool, "receive", lambda *a: used.append(1) or receive(*a))
+    monkeypatch.setattr(routing, "_STEP_METHOD_SECONDS", 0)
+    used, reply = [], processes.Processes.reply
+    monkeypatch.setattr(processes.Processes, "reply", lambda *a: used.append(1) or reply(*a))
     assert_same_draws(alone, pmr.sample(mixture(), cores=2, **OPTIONS))
     assert used
 
@@ -67,10 +69,11 @@ def test_a_daemon_that_may_not_start_processes_goes_on_by_itself(monkeypatch, ca
     """A worker of a ``multiprocessing.Pool`` is one."""
     targets = [count_model([1.0, 2.0])]
     expected = pmr.sample(targets, cores=1, **OPTIONS)
-    monkeypatch.setattr(dispatcher, "_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(routing, "_STEP_METHOD_SECONDS", 0)
+    monkeypatch.setattr(processes, "_processes", [])
     monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
     assert_same_draws(expected, pmr.sample(targets, cores=2, **OPTIONS))
-    assert caplog.text.count("No worker processes could be started") == 1
+    assert caplog.text.count("Worker processes cannot be used") == 1
 
 
 def test_processes_need_no_main_guard(tmp_path):
@@ -78,7 +81,7 @@ def test_processes_need_no_main_guard(tmp_path):
     script.write_text(
         "import multiprocessing, pymc as pm, pymc_rivals as pmr\n"
         "multiprocessing.set_start_method('spawn')\n"
-        "pmr.run.workers.dispatcher._WORTH_PROCESSES = 0\n"
+        "pmr.run.workers.routing._STEP_METHOD_SECONDS = 0\n"
         "with pm.Model() as model:\n"
         "    pm.Poisson('k', 3.0)\n"
         "print(pmr.sample([model], 20, tune=10, cores=2).summary()['draws'][0])\n"
@@ -117,21 +120,20 @@ def test_a_dask_cluster_also_when_a_worker_is_killed(alone, tmp_path):
     assert_same_draws(fit, pmr.sample(targets, **options))
 
 
-def test_a_target_that_cannot_travel_is_refused():
+def test_a_target_that_cannot_be_pickled_stays_in_the_caller(caplog):
     lock = threading.Lock()
     targets = {"ok": stats.norm(), "locked": lambda rng, n: rng.normal(lock.locked(), size=n)}
-    with (
-        ProcessPoolExecutor(1) as pool,
-        pytest.raises(TypeError, match="'locked' cannot be pickled"),
-    ):
-        pmr.sample(targets, executor=pool)
+    with ProcessPoolExecutor(1) as pool:
+        fit = pmr.sample(targets, executor=pool, random_seed=0)
+    assert caplog.text.count("'locked' runs in this process: it cannot be pickled") == 1
+    assert_same_draws(fit, pmr.sample(targets, random_seed=0))
 
 
 def test_a_class_of_the_users_script_travels_by_value(monkeypatch):
     """Plain pickle would send its name, which means nothing to a worker."""
     local = type("Local", (), {"__module__": "__main__", "value": 3})
     monkeypatch.setattr("__main__.Local", local, raising=False)
-    message = shipping.dumps([local(), np.arange(3)])
+    message = shipping.Parcel.of([local(), np.arange(3)]).content
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0].value)"
     assert subprocess.check_output([sys.executable, "-c", code], input=message).strip() == b"3"
 

@@ -1,17 +1,17 @@
 """Stopping on precision, on time and on Ctrl-C, and going on afterwards."""
 
+import concurrent.futures
 import os
 import signal
 import threading
 import time
 
 import numpy as np
-import psutil
 import pytest
 from scipy import stats
 
 import pymc_rivals as pmr
-from pymc_rivals.run.workers import dispatcher
+from pymc_rivals.run.workers import pools, processes, routing
 
 from ..helpers import (
     GAUSSIANS,
@@ -124,31 +124,27 @@ def test_an_interrupt_within_a_target_returns_what_is_finished():
     assert_prefix(fit, fit.extend(100))
 
 
-def workers():
-    threads = [t.name for t in threading.enumerate() if t.name.startswith("pymc-rivals")]
-    children = psutil.Process().children(recursive=True)
-    return threads + [c for c in children if "LokyProcess" in " ".join(c.cmdline())]
-
-
-@pytest.mark.parametrize("kind", ["threads", "processes"])
-def test_ctrl_c_returns_a_fit_and_leaves_no_worker(kind, monkeypatch, interruptible):
-    targets = location_models() if kind == "threads" else [count_model([1, 2]), count_model([0, 1])]
-    first = pmr.sample(targets, 20, tune=20, cores=2)
-    monkeypatch.setattr(dispatcher, "_WORTH_PROCESSES", 0)
-    seen = []
+@pytest.mark.parametrize("pool", [pools.OwnThreads, processes.Processes])
+def test_ctrl_c_returns_a_fit_and_leaves_no_worker_busy(pool, monkeypatch, interruptible):
+    is_compiled = pool is pools.OwnThreads
+    targets = location_models() if is_compiled else [count_model([1, 2]), count_model([0, 1])]
+    first, futures, submit = pmr.sample(targets, 20, tune=20, cores=2), [], pool.submit
+    monkeypatch.setattr(routing, "_STEP_METHOD_SECONDS", 0)
+    monkeypatch.setattr(
+        pool, "submit", lambda *a, **k: futures.append(submit(*a, **k)) or futures[-1]
+    )
 
     def press():
-        while not workers():
+        while not any(future.done() for future in futures):
             time.sleep(0.05)
         time.sleep(0.5)
-        seen.extend(workers())
         os.kill(os.getpid(), signal.SIGINT)
 
     threading.Thread(target=press, daemon=True).start()
     fit = first.extend(seconds=300)
     assert fit.stopped_by == "interrupt"
-    assert seen
-    assert not workers()
+    assert not any(thread.name.startswith("pymc-rivals") for thread in threading.enumerate())
+    assert not concurrent.futures.wait([f for f in futures if not f.cancelled()], 60).not_done
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert_prefix(first, fit)
     monkeypatch.undo()

@@ -106,8 +106,8 @@ from tests.storage.test_checkpoint import KILLED_OPTIONS, mixture
 
 folder._SOONEST = folder._LATEST = 0.02
 memory._KEPT = 0
-record, write = run_state.RunState.record, segments.SegmentFile.write
-run_state.RunState.record = lambda *args: time.sleep(0.1) or record(*args)
+record, write = run_state.RunState.record_draws, segments.SegmentFile.write
+run_state.RunState.record_draws = lambda *args: time.sleep(0.1) or record(*args)
 
 def write_and_tell_of_draws(*args):
     segment = write(*args)
@@ -123,7 +123,7 @@ KILLED_OPTIONS = {"tune": 50, "min_draws": 40, "chains": 2, "random_seed": 0}
 
 @pytest.mark.parametrize("kills", [2, pytest.param(10, marks=pytest.mark.slow)])
 def test_a_run_that_is_killed_ends_with_the_draws_of_an_undisturbed_one(kills, tmp_path):
-    draws = 375 * kills**2  # the run must outlast them all, and its stretches lengthen
+    draws = 375 * kills**2  # the run must outlast them all, and its spans lengthen
     undisturbed = pmr.sample(mixture(), draws, **KILLED_OPTIONS)
     rng, root, finished = np.random.default_rng(0), ROOT, 0
     for _ in range(kills):

@@ -23,7 +23,8 @@ class Models(Mapping[Any, Any]):
     ----------
     build : callable
         Takes one group's rows, with all columns and in the table's order, and returns a
-        ``pm.Model`` or a ``bmb.Model``.
+        ``pm.Model`` or a ``bmb.Model``. It may be called more than once for a group, and in other
+        processes, so the same rows must give the same model.
     data : DataFrame
         A long table. It is copied, so later changes to it do not reach the models.
     by : str or list of str

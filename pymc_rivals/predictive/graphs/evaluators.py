@@ -22,7 +22,7 @@ from ...evaluate.interpret import FOR_A_COMPILER
 from ...evaluate.plan import Plan
 from ...model.lock import LOCK
 from ...model.pymc_compat import bounds_rewrite, compile_with_updates, own_graph, reseed_rngs
-from ...samplers.draws import Block, ChainByChain
+from ...samplers.draws import ChainByChain, ChainDraws
 from ...samplers.protocol import Cancelled, Program, Span
 from .query import Formula, Query
 
@@ -114,7 +114,7 @@ class Batched(Evaluator):
         self.batch_size = max(_IN_CACHE // widest, min(_WORTH_A_STEP, _AT_MOST // widest), 1)
         return sorted(batch.slow)
 
-    def advance(self, state: ChainInput, span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: ChainInput, span: Span, stop: np.ndarray) -> ChainDraws:
         outputs, seeds = self.empty(span), np.random.SeedSequence(state.seed)
         for start in range(0, span.length, self.batch_size):
             if stop[0]:
@@ -125,7 +125,7 @@ class Batched(Evaluator):
             found = self.evaluate(Batch(size), self.inputs(state.draws, rows), rngs)
             for output, values in zip(outputs, found, strict=True):
                 _fill(output, rows, values)
-        return Block(dict(zip(self.slots, outputs, strict=True)), None)
+        return ChainDraws(dict(zip(self.slots, outputs, strict=True)), None)
 
 
 class ByPyMC(Evaluator):
@@ -146,7 +146,7 @@ class ByPyMC(Evaluator):
             )
         self.describe([np.asarray(x) for x in self.function(*self.inputs(draws, 0), *self.data)])
 
-    def advance(self, state: ChainInput, span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: ChainInput, span: Span, stop: np.ndarray) -> ChainDraws:
         outputs = self.empty(span)
         with LOCK:
             reseed_rngs(self.rngs, list(state.seed))
@@ -154,7 +154,7 @@ class ByPyMC(Evaluator):
                 found = self.function(*self.inputs(state.draws, i), *self.data)
                 for output, values in zip(outputs, found, strict=True):
                     _fill(output, i, values)
-        return Block(dict(zip(self.slots, outputs, strict=True)), None)
+        return ChainDraws(dict(zip(self.slots, outputs, strict=True)), None)
 
 
 class ByLibrary(Evaluator):
@@ -170,9 +170,9 @@ class ByLibrary(Evaluator):
         self.as_entry, self.given = as_entry, {name: x.dtype for name, x in draws.items()}
         self.describe([x[0] for x in self._call({k: x[:2] for k, x in draws.items()}, 0)])
 
-    def advance(self, state: ChainInput, span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: ChainInput, span: Span, stop: np.ndarray) -> ChainDraws:
         seed = int(np.random.SeedSequence(state.seed).generate_state(1)[0])
-        return Block(dict(zip(self.slots, self._call(state.draws, seed), strict=True)), None)
+        return ChainDraws(dict(zip(self.slots, self._call(state.draws, seed), strict=True)), None)
 
     def _call(self, draws: Mapping[str, np.ndarray], seed: int) -> list[np.ndarray]:
         with LOCK:

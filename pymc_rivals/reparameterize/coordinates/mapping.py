@@ -76,9 +76,9 @@ class CoordinateMap:
         evaluate_rows(self._call(_FROM_MODEL), np.ascontiguousarray(rows), z)
         return z
 
-    def _call(self, job: int, of_model: NativeCall = NULL) -> NativeCall:
+    def _call(self, mode: int, of_model: NativeCall = NULL) -> NativeCall:
         self._tables.append(
-            np.array([job, *self._lengths, *of_model, *self._factors.native(), *self._arrays])
+            np.array([mode, *self._lengths, *of_model, *self._factors.native(), *self._arrays])
         )
         return NativeCall(address(), self._tables[-1].ctypes.data, self._memory.ctypes.data)
 

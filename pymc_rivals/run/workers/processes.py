@@ -193,4 +193,9 @@ def _serve_and_report(message: Message, folder: str) -> tuple[Any, ...]:
         programs = serve_into(file.file, message)
     warned = {(str(w.message), w.category, w.filename, w.lineno): None for w in caught}
     records = [_log.get() for _ in range(_log.qsize())]
-    return file.name, programs, list(warned), [(record.levelno, record.getMessage()) for record in records]
+    return (
+        file.name,
+        programs,
+        list(warned),
+        [(record.levelno, record.getMessage()) for record in records],
+    )

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import psutil
 
-from ...samplers.protocol import Cancelled, Lane, Order, Routine
+from ...samplers.protocol import Cancelled, DrawRequest, Lane, Routine
 from ...util.private_names import worker_count
 from ...util.threads import cpu_count
 from ...util.words import gist
@@ -141,15 +141,18 @@ class Workers:
         )
 
     def draw(
-        self, orders: Mapping[Any, Order], receive: Callable[[Any, Outcome], None], parts: int = 1
+        self,
+        requests: Mapping[Any, DrawRequest],
+        receive: Callable[[Any, Outcome], None],
+        parts: int = 1,
     ) -> None:
-        """Draw for each order. The chains of each are shared out over so many ``parts``."""
+        """Draw for each request. The chains of each are shared out over so many ``parts``."""
         pieces, found = {}, dict[Any, dict[int, Outcome]]()
-        for key, order in orders.items():
-            chains = np.array_split(range(len(order.states)), min(parts, len(order.states)))
+        for key, request in requests.items():
+            chains = np.array_split(range(len(request.states)), min(parts, len(request.states)))
             for part, own in enumerate(chains):
-                states = [order.states[chain] for chain in own]
-                pieces[key, part, len(chains)] = order._replace(states=states)
+                states = [request.states[chain] for chain in own]
+                pieces[key, part, len(chains)] = request._replace(states=states)
 
         def place(piece: Any) -> tuple[Lane, Pool | None]:
             routine = pieces[piece].routine
@@ -161,7 +164,7 @@ class Workers:
             own = [pieces[key] for key in keys]
             if not (pool and pool.is_remote):
                 return partial(draw_in_batches, own)
-            sent = [order._replace(routine=self._travellers[order.routine]) for order in own]
+            sent = [request._replace(routine=self._travellers[request.routine]) for request in own]
             return partial(_draw_elsewhere, sent)
 
         def gather(piece: Any, outcome: Outcome) -> None:
@@ -169,20 +172,20 @@ class Workers:
             found.setdefault(key, {})[part] = outcome
             if len(found[key]) == count:
                 outcomes = [own for _, own in sorted(found.pop(key).items())]
-                receive(key, of_all_chains(orders[key].routine, outcomes))
+                receive(key, of_all_chains(requests[key].routine, outcomes))
 
         self.do(
             Assignment({key: _cost(own) for key, own in pieces.items()}, task, gather, {}), place
         )
 
     def draw_by_chain(
-        self, key_of: Callable[[Any], Hashable], orders: Sequence[Order]
+        self, key_of: Callable[[Any], Hashable], requests: Sequence[DrawRequest]
     ) -> list[Outcome]:
         """Draw for a few dear targets, whose chains are spread over the workers."""
-        found = {key_of(order.routine): Outcome(error=Cancelled()) for order in orders}
-        if orders:
-            parts = max(self.width(order.routine.lane) for order in orders)
-            self.draw(dict(zip(found, orders, strict=True)), found.__setitem__, parts)
+        found = {key_of(request.routine): Outcome(error=Cancelled()) for request in requests}
+        if requests:
+            parts = max(self.width(request.routine.lane) for request in requests)
+            self.draw(dict(zip(found, requests, strict=True)), found.__setitem__, parts)
         return list(found.values())
 
     def notify(self, workers: set[Hashable], task: Task) -> None:
@@ -231,11 +234,13 @@ def packed(key: Hashable, thing: Any) -> Parcel | None:
     return parcel
 
 
-def _cost(order: Order) -> Cost:
-    routine, tune = order.routine, order.states[0].tune if order.is_pilot else 0
-    size = len(order.states) * (order.span.length + tune) * routine.effort
-    return Cost(("draw", order.is_pilot, routine.program or type(routine).__name__), max(size, 1))
+def _cost(request: DrawRequest) -> Cost:
+    routine, tune = request.routine, request.states[0].tune if request.is_pilot else 0
+    size = len(request.states) * (request.span.length + tune) * routine.effort
+    return Cost(("draw", request.is_pilot, routine.program or type(routine).__name__), max(size, 1))
 
 
-def _draw_elsewhere(orders: Sequence[Order], stop: np.ndarray) -> list[Outcome]:
-    return draw_in_batches([order._replace(routine=order.routine.thing) for order in orders], stop)
+def _draw_elsewhere(requests: Sequence[DrawRequest], stop: np.ndarray) -> list[Outcome]:
+    return draw_in_batches(
+        [request._replace(routine=request.routine.thing) for request in requests], stop
+    )

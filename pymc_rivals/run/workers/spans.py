@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...samplers.draws import side_by_side
-from ...samplers.protocol import Cancelled, Order, Routine
+from ...samplers.protocol import Cancelled, DrawRequest, Routine
 from ...util.batches import in_groups
 
 
@@ -20,17 +20,19 @@ class Outcome(NamedTuple):
     error: Exception | None = None
 
 
-Draw = Callable[[Sequence[Order]], list[Outcome]]
-"""A function that gives each order its `NewDraws`: `draw_in_batches`, or one that uses workers."""
+Draw = Callable[[Sequence[DrawRequest]], list[Outcome]]
+"""Gives each request its `NewDraws`: `draw_in_batches`, or one that uses workers."""
 
 
-def draw_in_batches(orders: Sequence[Order], stop: np.ndarray) -> list[Outcome]:
-    """Draw for all the orders on this thread, in as few batches as their routines allow."""
-    return in_groups(orders, lambda order: order.routine.likeness(order), partial(_draw, stop))
+def draw_in_batches(requests: Sequence[DrawRequest], stop: np.ndarray) -> list[Outcome]:
+    """Draw for all the requests on this thread, in as few batches as their routines allow."""
+    return in_groups(
+        requests, lambda request: request.routine.likeness(request), partial(_draw, stop)
+    )
 
 
-def _draw(stop: np.ndarray, batch: Sequence[Order]) -> list[Outcome]:
-    """Draw one batch. If it fails, draw each order alone, so that only those at fault do."""
+def _draw(stop: np.ndarray, batch: Sequence[DrawRequest]) -> list[Outcome]:
+    """Draw one batch. If it fails, draw each request alone, so that only those at fault do."""
     try:
         if stop[0]:
             raise Cancelled
@@ -38,7 +40,7 @@ def _draw(stop: np.ndarray, batch: Sequence[Order]) -> list[Outcome]:
     except Exception as error:
         if len(batch) == 1:
             return [Outcome(error=error)]
-    return [outcome for order in batch for outcome in _draw(stop, [order])]
+    return [outcome for request in batch for outcome in _draw(stop, [request])]
 
 
 def of_all_chains(routine: Routine, outcomes: Sequence[Outcome]) -> Outcome:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..draws import Block, ChainByChain
+from ..draws import ChainByChain, ChainDraws
 from ..protocol import (
     POSTERIOR,
     Cancelled,
@@ -64,7 +64,7 @@ class ChangepointSampler(ChainByChain, Sampler):
         }
         return self._walk(state, Span(0, warmup.tune, warmup.tune + 1), stop)[2]
 
-    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> ChainDraws:
         counts, changepoints, state = self._walk(state, span, stop)
         values = {"n_changepoints": counts, "changepoints": changepoints}
         if any(name in self.stored for name in _AT_POINTS):
@@ -75,7 +75,7 @@ class ChangepointSampler(ChainByChain, Sampler):
             found = summaries.at_points(self.points, counts, changepoints, levels, length)
             values.update(zip(_AT_POINTS, found, strict=True))
             state["intensity_rng"] = rng.bit_generator.state
-        return Block({(POSTERIOR, name): values[name] for name in self.stored}, state)
+        return ChainDraws({(POSTERIOR, name): values[name] for name in self.stored}, state)
 
     def content(self) -> str:
         return repr([float(x) for x in self.fingerprint().probe])

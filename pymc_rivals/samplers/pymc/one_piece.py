@@ -13,7 +13,7 @@ import numpy as np
 
 from ...model.lock import holding
 from ...model.pymc_compat import begin_chain, reseed_rngs
-from ..draws import Block
+from ..draws import ChainDraws
 from ..protocol import STATS, USUAL_ACCEPT, Draws, Span, Warmup
 from .model_sampler import BoundModel
 from .step_methods import Reports, StepSampler
@@ -37,7 +37,7 @@ class OnePieceSampler(StepSampler):
         """Put off the warm-up until `advance`, as a method must first know its number of draws."""
         return warmup
 
-    def advance(self, state: Any, span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: Any, span: Span, stop: np.ndarray) -> ChainDraws:
         program, rng = self.program, np.random.default_rng(state.seed)
         values = self.split(self.start_for(state, rng))
         with holding(program.shared, self.data), np.errstate(all="ignore"):

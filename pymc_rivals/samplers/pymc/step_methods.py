@@ -10,7 +10,7 @@ import pymc as pm
 
 from ...model.lock import holding
 from ...model.pymc_compat import begin_chain, reseed_rngs, set_target_accept
-from ..draws import Block, ChainByChain
+from ..draws import ChainByChain, ChainDraws
 from ..protocol import STATS, USUAL_ACCEPT, Cancelled, Draws, Lane, Span, Warmup
 from .model_sampler import BoundModel, ModelSampler
 from .step_program import RENAMED, StepProgram
@@ -60,7 +60,7 @@ class StepSampler(ChainByChain, ModelSampler):
         values = self.split(self.start_for(warmup, rng))
         return self._warm_up(values, rng, warmup.tune, warmup.target_accept or USUAL_ACCEPT, stop)
 
-    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+    def advance(self, state: dict[str, Any], span: Span, stop: np.ndarray) -> ChainDraws:
         program = self.program
         if state["pymc"] != pm.__version__:  # another release may store its states otherwise
             rng = np.random.default_rng([state["seed"], span.start])
@@ -70,8 +70,8 @@ class StepSampler(ChainByChain, ModelSampler):
         with holding(program.shared, self.data), np.errstate(all="ignore"):
             program.restore(state)
             reseed_rngs(program.rngs, [state["seed"], span.start])
-            block = self._draw(point, span, stop)
-            return block._replace(state=state | program.save() | block.state)
+            new = self._draw(point, span, stop)
+            return new._replace(state=state | program.save() | new.state)
 
     def settings(self, states: Sequence[Any]) -> dict[str, Any]:
         depths = [own.max_treedepth for own in self.program.methods if isinstance(own, pm.NUTS)]
@@ -113,7 +113,7 @@ class StepSampler(ChainByChain, ModelSampler):
         step.stop_tuning()
         return point
 
-    def _draw(self, point: dict[str, Any], span: Span, stop: np.ndarray) -> Block:
+    def _draw(self, point: dict[str, Any], span: Span, stop: np.ndarray) -> ChainDraws:
         """Draw ``span`` from ``point``. The state that is returned holds only the last values."""
         program = self.program
         outputs = [
@@ -134,7 +134,7 @@ class StepSampler(ChainByChain, ModelSampler):
                     output[len(reports)] = value
                 reports.append(report)
         draws = dict(zip(self.slots, outputs, strict=True)) | self._statistics(reports)
-        return Block(draws, {"values": self._values(point)}, np.array(divergent, np.int64))
+        return ChainDraws(draws, {"values": self._values(point)}, np.array(divergent, np.int64))
 
     def _statistics(self, reports: Reports) -> Draws:
         return {STATS: _tabulate(reports, self.program.stats)} if self.program.stats.names else {}

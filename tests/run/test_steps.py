@@ -1,6 +1,7 @@
-"""What a worker does with a trace by itself, and the help that a first call gets."""
+"""What a shard does with a trace by itself, and the help that a first call gets."""
 
 import subprocess
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,8 @@ import pymc_rivals as pmr
 from pymc_rivals.allocation.loss import Loss
 from pymc_rivals.run import first_call
 from pymc_rivals.run.looks import Scorer
-from pymc_rivals.run.tasks import DrawAndScore, next_span
+from pymc_rivals.run.shard import Owned, advance
+from pymc_rivals.run.steps import Goal, draw_down_to
 from pymc_rivals.stats import assessment
 from pymc_rivals.stats.criteria import CRITERIA
 from pymc_rivals.util import jit
@@ -23,16 +25,29 @@ def piloted():
     return traces_of(fit)[0], samplers_in(fit)[0]
 
 
-@pytest.mark.parametrize("may_leap", [False, True])
-def test_a_worker_goes_on_to_the_expected_length_and_no_further(piloted, may_leap, monkeypatch):
-    monkeypatch.setattr("pymc_rivals.run.tasks._LONGEST", 600)
+def drawn_down_to(piloted, threshold, expected, may_leap):
     (trace, sampler), scorer = piloted, Scorer(CRITERIA["grassberger"], Loss.of("max"), False, None)
-    span = next_span(trace, may_leap, 2000)
-    assert span.stop == (450 if may_leap else trace.stretch_end)
-    task = DrawAndScore(0, trace.copy(), scorer, span, 1e-30, 2000, may_leap)
-    spans, looks, upcoming = task.perform([(sampler, task)], np.zeros(1, bool))[0].result
-    assert looks.draws[-1] <= spans[-1].stop <= 2000 < upcoming[-1]
+    step, goal = (
+        partial(draw_down_to, threshold, scorer, 600),
+        Goal(expected, 10**9, True, may_leap),
+    )
+    owned = Owned(0, None, sampler, trace.copy())
+    (advanced,) = advance(step, [owned], [goal], np.zeros(1, bool))
     assert trace.length == 250
+    return advanced.outcome.result
+
+
+@pytest.mark.parametrize("may_leap", [False, True])
+def test_a_shard_goes_on_to_the_expected_length_and_no_further(piloted, may_leap):
+    new, looks, upcoming = drawn_down_to(piloted, 1e-30, 2000, may_leap)
+    assert looks.draws[-1] <= new.stop <= 2000 < upcoming[-1]
+
+
+def test_a_shard_stops_at_the_first_look_below_the_threshold(piloted):
+    every = drawn_down_to(piloted, 1e-30, 2000, False).looks
+    threshold = every.priorities[: len(every.priorities) // 2].min()
+    new, looks, _ = drawn_down_to(piloted, threshold, 2000, False)
+    assert new.stop == looks.draws[-1] == every.draws[np.argmax(every.priorities <= threshold)]
 
 
 @pytest.mark.parametrize("cores", [1, 2])

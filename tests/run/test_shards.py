@@ -1,0 +1,155 @@
+"""Worker processes build, sample and assess the models of a `Models`, and no draw depends on it."""
+
+import importlib
+import os
+import signal
+import sys
+import threading
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_rivals as pmr
+from pymc_rivals.run.workers import processes, routing
+
+from ..helpers import assert_same_draws, group
+
+OPTIONS = {"draws": 600, "tune": 100, "chains": 2, "random_seed": 0}
+BUILT = Counter()
+
+
+def table(groups=48):
+    """Unsorted rows, with a group of one row, and one whose x are all zero."""
+    rng = np.random.default_rng(0)
+    keys = np.repeat(np.arange(groups), np.r_[1, rng.integers(2, 12, groups - 1)])
+    rows = pd.DataFrame({"key": keys, "x": rng.normal(size=len(keys)) * (keys != 7)})
+    return rows.assign(y=rng.normal(rows["x"])).sample(frac=1, random_state=0)
+
+
+def regression(rows):
+    BUILT[os.getpid()] += 1
+    with pm.Model() as model:
+        mean = pm.Normal("a") + pm.Normal("b") * rows["x"].to_numpy()
+        pm.Normal("y", mean, 1, observed=rows["y"].to_numpy())
+    return model
+
+
+def untidy(rows):
+    """One model cannot be built, one cannot start, and one has a structure of its own."""
+    key = rows["key"].iloc[0]
+    if key == 20:
+        raise ZeroDivisionError("no such store")
+    model = regression(rows.assign(y=np.inf) if key == 21 else rows)
+    if key == 22:
+        with model:
+            pm.Normal("more")
+    return model
+
+
+@pytest.fixture
+def replies(monkeypatch):
+    """Have a call on two cores use processes, however small. This lists their replies."""
+    found, reply = [], processes.Processes.reply
+
+    def expect(workers, *estimates, **more):
+        if workers._may_use_processes:
+            workers.use_processes("thread", 2)
+
+    monkeypatch.setattr(routing, "cpu_count", lambda: 2)
+    monkeypatch.setattr(routing.Workers, "expect", expect)
+    monkeypatch.setattr(
+        processes.Processes, "reply", lambda *a: found.append(reply(*a)) or found[-1]
+    )
+    return found
+
+
+@pytest.fixture(scope="module")
+def models():
+    return pmr.Models(regression, table(), "key")
+
+
+@pytest.fixture(scope="module")
+def alone(models):
+    return pmr.sample(models, cores=1, **OPTIONS)
+
+
+def test_the_caller_builds_few_models_and_the_draws_are_the_same(models, alone, replies):
+    BUILT.clear()
+    fit = pmr.sample(models, cores=2, **OPTIONS)
+    assert len({reply.worker for reply in replies}) == 2
+    assert BUILT[os.getpid()] < len(models) / 2
+    assert_same_draws(alone, fit)
+    assert_same_draws(alone, pmr.sample(dict(models), cores=2, **OPTIONS))
+    assert fit.history.equals(alone.history)
+    for key in (0, 7, 30):
+        assert group(fit[key], "observed_data").equals(group(alone[key], "observed_data"))
+    assert_same_draws(fit.extend(200), pmr.sample(models, cores=1, **OPTIONS | {"draws": 800}))
+
+
+def test_models_that_fail_or_differ_fare_as_they_do_in_the_caller(replies):
+    models = pmr.Models(untidy, table(), "key")
+    here, there = (pmr.sample(models, cores=cores, **OPTIONS) for cores in (1, 2))
+    assert replies
+    assert_same_draws(here, there)
+    assert list(there.failures) == [20, 21]
+    assert [*map(str, there.failures.values())] == [*map(str, here.failures.values())]
+
+
+def test_a_checkpoint_of_processes_goes_on_in_the_caller(models, alone, replies, tmp_path):
+    pmr.sample(models, cores=2, checkpoint=tmp_path, **OPTIONS)
+    assert replies
+    assert_same_draws(alone, pmr.load(tmp_path))
+    longer = pmr.sample(models, cores=1, checkpoint=tmp_path, **OPTIONS | {"draws": 700})
+    assert_same_draws(longer, alone.extend(100))
+
+
+@pytest.mark.parametrize("after", [1, 12], ids=["while building", "while sampling"])
+def test_a_process_that_is_killed_changes_no_draw(models, alone, replies, monkeypatch, after):
+    submit, killed = processes.Processes.submit, []
+
+    def killing(pool, worker, task, whole):
+        future = submit(pool, worker, task, whole)
+        if len(replies) >= after and not killed:
+            killed.extend(worker.executor._processes)
+            os.kill(killed[0], signal.SIGKILL)
+        return future
+
+    monkeypatch.setattr(processes.Processes, "submit", killing)
+    assert_same_draws(alone, pmr.sample(models, cores=2, **OPTIONS))
+    assert killed
+
+
+def test_a_build_that_a_worker_cannot_repeat_stays_in_the_caller(alone, replies, caplog):
+    home = os.getpid()
+
+    def build(rows):
+        return regression(rows.assign(y=rows["y"] + (os.getpid() != home)))
+
+    assert_same_draws(alone, pmr.sample(pmr.Models(build, table(), "key"), cores=2, **OPTIONS))
+    assert "a worker built another model" in caplog.text
+
+
+def test_a_build_that_cannot_be_pickled_stays_in_the_caller(alone, replies, caplog):
+    lock = threading.Lock()
+    models = pmr.Models(lambda rows: lock.locked() or regression(rows), table(), "key")
+    assert_same_draws(alone, pmr.sample(models, cores=2, **OPTIONS))
+    assert "cannot be pickled" in caplog.text
+
+
+def test_processes_are_kept_for_later_calls_until_a_module_is_reloaded(
+    models, replies, monkeypatch
+):
+    def workers_of_a_call():
+        replies.clear()
+        pmr.sample(models, cores=2, **OPTIONS)
+        return {reply.worker for reply in replies}
+
+    assert workers_of_a_call() == workers_of_a_call()
+    monkeypatch.delitem(sys.modules, "colorsys", raising=False)
+    module = importlib.import_module("colorsys")
+    assert processes.running_processes() == 2
+    importlib.reload(module)
+    assert processes.running_processes() == 0
