@@ -330,7 +330,7 @@ class Loop:
         if target in traces and (new := traces[target].nbytes - before):
             self._memory.count(new)
             if self.limits.deadline is not None:
-                self.stop.reserve = self._finishing.after(new, traces[target], traces.values())
+                self.stop.set_aside(self._finishing.after(new, traces[target], traces.values()))
 
     def _meanwhile(self) -> None:
         if (checkpoint := self.state.checkpoint) and checkpoint.due:

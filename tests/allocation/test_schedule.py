@@ -69,7 +69,8 @@ def test_the_targets_that_may_be_waited_for_are_known_at_once(seed):
             look(target)
         allocation.admit(target, UNLIMITED)
     allocation.open(800, None)
-    foreseen, asked = allocation.awaited(lambda target: ledger.reach[target] + 10), set()
+    ledger.due[:] = ledger.reach + 10
+    foreseen, asked = allocation.awaited(), set()
     assert allocation.spent == 500
     while (found := allocation.advance())[0] == greedy.WAITING:
         asked.add(found[1])

@@ -1,8 +1,6 @@
-"""Runs that outgrow memory, or one machine."""
+"""Runs that outgrow memory."""
 
 import gc
-import subprocess
-import sys
 import tempfile
 import threading
 import time
@@ -16,7 +14,6 @@ import pymc_rivals as pmr
 
 from .. import workloads
 from ..helpers import samplers_in
-from . import models
 
 
 def private_bytes():
@@ -71,51 +68,3 @@ def from_a_generator(count, settings):
         with peak_growth(figures, "open"):
             assert pmr.load(folder)[count // 2].posterior["level"].size
     return figures
-
-
-def on_dask(settings):
-    """CPU seconds of this process, in a first call and in three with the structures compiled."""
-    targets, options, figures = models.radon(), settings | {"draws": 4000, "random_seed": 1}, {}
-
-    def cpu(name, calls, **more):
-        figures[name] = []
-        for _ in range(calls):
-            gc.collect()  # or the last run's garbage would be charged to this one
-            begun = time.process_time()
-            errors = pmr.sample(targets, **options, **more).summary()["error"]
-            figures[name].append(round(time.process_time() - begun, 2))
-        return errors
-
-    with cluster() as (client, scheduler):
-        cpu("client, first call", 1, executor=client)
-        before = sum(scheduler.cpu_times()[:2])
-        there = cpu("client", 3, executor=client)
-        figures["scheduler"] = (sum(scheduler.cpu_times()[:2]) - before) / 3
-    assert there.equals(cpu("local", 3))
-    return figures | {"ratio": sum(figures["client"]) / sum(figures["local"])}
-
-
-@contextmanager
-def cluster():
-    """A scheduler and two workers on this machine, each in a process of its own."""
-    from distributed import Client
-
-    with tempfile.TemporaryDirectory() as folder:
-        file = f"{folder}/scheduler.json"
-        common = ["--host", "127.0.0.1", "--scheduler-file", file, "--no-dashboard"]
-        commands = [
-            ["scheduler", "--port", "0", "--dashboard-address", "127.0.0.1:0"],
-            *[["worker", "--nthreads", "1", "--no-nanny", "--local-directory", folder]] * 2,
-        ]
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        parts = [
-            psutil.Popen([sys.executable, "-m", "dask", *c, *common], **quiet) for c in commands
-        ]
-        try:
-            with Client(scheduler_file=file, timeout=120) as client:
-                client.wait_for_workers(2)
-                yield client, parts[0]
-        finally:
-            for part in parts:
-                part.kill()
-                part.wait()

@@ -22,7 +22,7 @@ from pymc_rivals.run.workers.blas import single_threaded_blas
 
 from .. import workloads
 from ..helpers import traces_of
-from . import breakdown, checking, fused, hierarchies, large, models, series, series_by_hand
+from . import breakdown, checking, fused, hierarchies, large, models, series, series_by_hand, shards
 from .growth import kalman_filter, latent_gp, wide_regression  # noqa: F401
 from .timing import scaled_up, timed
 
@@ -164,8 +164,8 @@ def ess_rates(everything, seeds=5):
     return rates
 
 
-def cores():
-    return breakdown.cores(SETTINGS)
+def cores(times=10):
+    return shards.on_cores(int(times), SETTINGS)
 
 
 def parts():
@@ -175,19 +175,12 @@ def parts():
 def long_runs():
     targets, options = models.radon(), SETTINGS | {"random_seed": 1}
     figures = {"seconds=20 took": timed(pmr.sample, targets, seconds=20, random_seed=1)[0]}
-    times = {False: [], True: []}
-    pmr.sample(targets, **options)  # the first run after that long one is slow
-    for kept in [False, True, True, False] * 12:
-        gc.collect()  # or the last run's garbage would be charged to this one
-        with tempfile.TemporaryDirectory() as folder:
-            more = {"checkpoint": folder} if kept else {}
-            times[kept].append(round(timed(pmr.sample, targets, **options, **more)[0], 2))
-    (plain, kept), fit = times.values(), pmr.sample(targets, **options)
+    fit = pmr.sample(targets, **options)
     with tempfile.TemporaryDirectory() as folder:
         figures["save"] = timed(fit.save, f"{folder}/fit.nc")[0]
         figures["load"], loaded = timed(pmr.load, f"{folder}/fit.nc")
         figures["every entry"] = timed(dict, loaded)[0]
-    return figures | {"plain": plain, "checkpoint": kept, "ratio": sum(kept) / sum(plain)}
+    return figures
 
 
 def repeats():
@@ -256,8 +249,12 @@ def score_memory(rows=20_000):
     return checking.score_memory(int(rows))
 
 
-def dask():
-    return large.on_dask(SETTINGS)
+def cores_after_sampling(times=10):
+    return shards.after_sampling(int(times), SETTINGS)
+
+
+def dask(times=10):
+    return shards.on_dask(int(times), SETTINGS)
 
 
 if __name__ == "__main__":

@@ -201,7 +201,16 @@ COMPARISONS = {
     )
 } | {
     side: report(side)
-    for side in ("parts", "cores", "long_runs", "repeats", "paper", "dask", "score_memory")
+    for side in (
+        "parts",
+        "cores",
+        "cores_after_sampling",
+        "long_runs",
+        "repeats",
+        "paper",
+        "dask",
+        "score_memory",
+    )
 }
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
 """Worker processes build, sample and assess the models of a `Models`, and no draw depends on it."""
 
+import colorsys
 import importlib
 import os
 import signal
-import sys
 import threading
 from collections import Counter
 
@@ -139,17 +139,13 @@ def test_a_build_that_cannot_be_pickled_stays_in_the_caller(alone, replies, capl
     assert "cannot be pickled" in caplog.text
 
 
-def test_processes_are_kept_for_later_calls_until_a_module_is_reloaded(
-    models, replies, monkeypatch
-):
+def test_processes_are_kept_for_later_calls_until_a_module_is_reloaded(models, replies):
     def workers_of_a_call():
         replies.clear()
         pmr.sample(models, cores=2, **OPTIONS)
         return {reply.worker for reply in replies}
 
     assert workers_of_a_call() == workers_of_a_call()
-    monkeypatch.delitem(sys.modules, "colorsys", raising=False)
-    module = importlib.import_module("colorsys")
     assert processes.running_processes() == 2
-    importlib.reload(module)
+    importlib.reload(colorsys)
     assert processes.running_processes() == 0

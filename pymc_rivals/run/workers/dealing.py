@@ -147,7 +147,7 @@ class Dealer:
         }
         slowest = max(ends, key=ends.__getitem__, default=None)
         # Moving a target means sending its sampler and its draws.
-        if ends and ends[slowest] > 1.5 * busy[worker] + 2 * self._pool.task_seconds:
+        if ends and ends[slowest] > 1.5 * busy[worker] + 5 * self._pool.least_seconds:
             return self._portion(self._queues[slowest], 2)
         return []
 

@@ -48,6 +48,12 @@ class StopFlag:
         self.reason = self.reason or reason
         self.flag[0] = True
 
+    def set_aside(self, seconds: float) -> None:
+        """Stop so many seconds before the deadline, which may be at once."""
+        self.reserve = seconds
+        if self.deadline is not None and time.monotonic() + seconds >= self.deadline:
+            self.request("seconds")
+
     def interruptible(self) -> AbstractContextManager[None]:
         """Let Ctrl-C raise within code that ignores the flag and changes nothing of ours."""
         return self._raising("always")
