@@ -1,6 +1,7 @@
 """Rules about the source that the import contracts cannot state."""
 
 import ast
+import re
 from collections import Counter
 
 from .helpers import ROOT
@@ -19,3 +20,10 @@ def test_the_architecture_page_has_every_folder():
     page = (ROOT / "docs/architecture.md").read_text()
     folders = [path.parent.name for path in (ROOT / "pymc_rivals").glob("*/__init__.py")]
     assert [name for name in folders if f"{name}/" not in page] == []
+
+
+def test_the_files_that_the_architecture_page_names_exist():
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text())
+    in_folders = [name for name in named if "/" in name]
+    assert len(in_folders) > 5
+    assert [name for name in in_folders if not (ROOT / "pymc_rivals" / name).exists()] == []

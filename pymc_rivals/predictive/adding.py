@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import cache
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ..samplers.protocol import LOG_LIKELIHOOD
 from ..storage import memory
 from ..storage.blobs import Scratch
 from .call import Evaluation
-from .reading import Reading, read_queries
+from .reading import Reading
 from .settings import PRIOR, PRIOR_PREDICTIVE, Settings, Wanted
 
 _CONSTANT = "predictions_constant_data"
@@ -37,20 +37,28 @@ class Addition(Evaluation):
 
     def __init__(self, record: Record | None, wanted: Wanted, settings: Settings) -> None:
         super().__init__(wanted.group, record, settings)
-        self._record, self._wanted, self._created_at = record, wanted, datetime.now(UTC)
+        self._wanted, self._created_at, self._has_fit = wanted, datetime.now(UTC), bool(record)
         self.holds_all = record is None or not record.on_disk
         fewer = "" if wanted.group == LOG_LIKELIHOOD else "fewer `draws=`, "
         self.to_save_memory = f"Ask for {fewer}fewer `var_names=`, or some of the models."
-        self._allowance, self._scratch = memory.Allowance(not self.holds_all), cache(Scratch)
         self._gone: Changes = dict.fromkeys([wanted.group, *_COMPANIONS.get(wanted.group, ())])
         """The groups of an earlier call to remove, lest stale draws be taken for new ones."""
+
+    def _begin(self) -> None:
+        super()._begin()
         self._changes: dict[Hashable, Changes] = {}
         self._misfits: dict[Hashable, str | None] = {}
+        self._allowance = memory.Allowance(bool(self._record and self._record.on_disk))
+
+    def absorb(self, other: Self) -> None:
+        self._changes |= {key: self._within_memory(own) for key, own in other._changes.items()}
+        self._misfits |= other._misfits
+        super().absorb(other)
 
     def add(self, models: Any) -> tuple[Record, str]:
         """Return the new record, and the text of the closing warning."""
         old = self._record
-        asked = self.run(read_queries(old, models, self._wanted))
+        asked = self.run(models, self._wanted)
         stale = self._stale(old, asked) if old else []
         new = (
             self._amended(old, [*asked, *stale])
@@ -82,13 +90,27 @@ class Addition(Evaluation):
         for name, part in parts.items():
             new = self._labelled(name, part, reading)
             self._misfits[key] = self._misfits.get(key) or next(iter(new.fitting_dims()[1]), None)
-            fits = self._allowance.take(size_in_bytes(part))
-            changes[name] = new if fits else SpilledGroup(new, self._scratch())
+            changes[name] = new
         if group == "predictions":
             changes[_CONSTANT] = data_group("constant_data", layout, self._created_at)
-        if self._record is None:
+        if not self._has_fit:
             changes |= {name: data_group(name, layout, self._created_at) for name in layout.data}
-        self._changes[key] = changes
+        self._changes[key] = self._within_memory(changes)
+
+    def _within_memory(self, changes: Changes) -> Changes:
+        """Move new draws to a temporary file, if the fit is on disk and has had its memory."""
+        return {
+            name: SpilledGroup(new, self._scratch)
+            if isinstance(new, Group)
+            and new.leading
+            and not self._allowance.take(size_in_bytes(new.arrays))
+            else new
+            for name, new in changes.items()
+        }
+
+    @cached_property
+    def _scratch(self) -> Scratch:
+        return Scratch()
 
     def _labelled(self, name: str, arrays: Mapping[str, np.ndarray], reading: Reading) -> Group:
         new = draws_group(name, arrays, reading.query.layout, self._created_at, **reading.attrs)

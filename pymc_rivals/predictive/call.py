@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from ..api.arguments.collection import items_of
+from ..api.arguments.grouped_models import Models
 from ..results.arviz_compat import inference_data
 from ..results.plain_groups import Group
 from ..results.record import Record
+from ..run.workers.routing import Workers
+from ..run.workers.stopping import StopFlag
 from ..samplers.protocol import POSTERIOR, Draws, digest, naming
 from ..storage import memory
 from ..storage.seeds import stream_numbers
@@ -24,8 +29,9 @@ from .dispatch import Work, evaluate
 from .graphs.evaluators import ChainInput, Evaluator
 from .graphs.preparing import PosteriorQuery, prepare, second_try
 from .notes import Notes
-from .reading import Reading, Readings
-from .settings import Settings
+from .portions import evaluate_elsewhere
+from .reading import QueryReader, Reading, Readings, Target, targets_of
+from .settings import Settings, Wanted
 
 logger = logging.getLogger("pymc_rivals")
 
@@ -49,17 +55,37 @@ class Evaluation(ABC):
         settings: Settings,
         display: ProgressBar | None = None,
     ) -> None:
-        self._what, self._settings = what, settings
-        self._keys = list(record.entries) if record else []
+        self._what, self._settings, self._record = what, settings, record
         self._streams = _streams_of(record.keys if record else ())
         self._seed = settings.seed or np.random.SeedSequence().generate_state(4).tolist()
         self.display = display or ProgressBar(settings.progressbar, 0.1)
-        self.notes, self.failures = Notes(what), dict[Hashable, Exception]()
+        self._room: float | None = None
+        """In a `blank` copy, its part of the caller's memory."""
+        self._begin()
+
+    def _begin(self) -> None:
+        """Make the empty holders of all that is found. A subclass adds its own."""
+        self.notes, self.failures = Notes(self._what), dict[Hashable, Exception]()
         self._asked: dict[Hashable, None] = {}
-        # These two hold only the batch in hand.
+        # These hold only the batch in hand.
         self._readings: dict[Hashable, Reading] = {}
         self._evaluators: dict[Hashable, Evaluator] = {}
         self._pieces: dict[Hashable, range] = {}
+
+    def blank(self, share: float = 1.0) -> Self:
+        """Return a copy that has found nothing, for another process's ``share`` of the targets."""
+        other = copy.copy(self)
+        other._settings = self._settings._replace(cores=1, executor=None)
+        other._record, other.display = None, ProgressBar(False)
+        other._room = (self._room or memory.room_for_draws()) * (share if self.holds_all else 1)
+        other._begin()
+        return other
+
+    def absorb(self, other: Self) -> None:
+        """Take over what a `blank` copy has found."""
+        self.notes.absorb(other.notes)
+        self.failures |= other.failures
+        self._show_progress()
 
     @abstractmethod
     def keep(
@@ -70,19 +96,20 @@ class Evaluation(ABC):
         The pieces of a result come in order, and may begin again from the first draw.
         """
 
-    def run(self, batches: Iterator[tuple[Readings, bool]]) -> list[Hashable]:
-        """Evaluate all batches. Return the keys that were asked for, in the fit's order."""
-        is_last = False
+    def run(self, models: Any, wanted: Wanted) -> list[Hashable]:
+        """Evaluate all the models. Return the keys that were asked for, in the fit's order."""
+        reader, is_last = QueryReader(self._record, wanted), False
         with self.display:
             try:
-                for readings, is_last in batches:  # noqa: B007
+                for readings, is_last in reader.batches(self._left_here(reader, models)):  # noqa: B007
                     if not self.run_batch(readings):
                         break
             except KeyboardInterrupt:
                 if not self.notes:
                     raise
         # After an interrupt, any target may have been yet to come.
-        asked = [key for key in self._keys or self._asked if key in self._asked or not is_last]
+        keys = self._record.entries if self._record else self._asked
+        asked = [key for key in keys if key in self._asked or not is_last]
         if len(self.failures) == len(asked):
             raise naming(asked[0], self.failures[asked[0]])
         return asked
@@ -108,6 +135,20 @@ class Evaluation(ABC):
         )
         self._readings, self._evaluators, self._pieces = {}, {}, {}
         return is_whole
+
+    def _left_here(self, reader: QueryReader, models: Any) -> Iterator[Target]:
+        """Return the targets that this process is to read, once others have done what they can."""
+        if not isinstance(models, Models):
+            return targets_of(self._record, items_of(models, "models"))
+        targets = list(targets_of(self._record, zip(models, models, strict=True)))
+        self._asked = dict.fromkeys(target.key for target in targets)
+        self._streams = self._streams or _streams_of(list(self._asked))
+        on = self._settings.cores, self._settings.executor
+        with StopFlag(None) as stop, Workers(*on, stop) as workers:
+            left = evaluate_elsewhere(self, reader, models, targets, workers)
+        if stop.reason:
+            raise KeyboardInterrupt
+        return left
 
     def _admit(self, key: Hashable, reading: Reading) -> None:
         """Take a reading in, with draws of any variables that a transform restricts."""
@@ -145,12 +186,13 @@ class Evaluation(ABC):
     def _check_memory(self) -> None:
         sizes = {key: int(min(self._size(key), self.piece_bytes)) for key in self._evaluators}
         total = sum(sizes.values()) if self.holds_all else max(sizes.values(), default=0)
-        if total > (room := memory.room_for_draws()):
+        if total > (room := self._room or memory.room_for_draws()):
             largest = max(sizes, key=sizes.__getitem__)
+            of_some = f" of {len(sizes)} of the targets" * bool(self._room)
             raise MemoryError(
-                f"The {self._what} would take {memory.size(total)}, {memory.size(sizes[largest])} "
-                f"of it for target {largest!r}, but there is room for {memory.size(room)}. "
-                f"{self.to_save_memory}"
+                f"The {self._what}{of_some} would take {memory.size(total)}, "
+                f"{memory.size(sizes[largest])} of it for target {largest!r}, but there is room "
+                f"for {memory.size(room)}. {self.to_save_memory}"
             )
 
     def _work(self, key: Hashable, start: int = 0) -> Work:
@@ -190,9 +232,12 @@ class Evaluation(ABC):
                 self._readings[key] = reading._replace(caveats=caveats)
                 return self._work(key, piece.stop)
             self.notes.add(key, caveats, evaluator)
+        self._show_progress()
+        return None
+
+    def _show_progress(self) -> None:
         phase = self.phase or self._what.replace("_", " ").capitalize()
         self.display.count(phase, len(self.notes) + len(self.failures), len(self._asked))
-        return None
 
     def _fail(self, key: Hashable, error: Exception) -> None:
         if self._settings.on_error == "raise":

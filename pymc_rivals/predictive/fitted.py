@@ -16,6 +16,9 @@ from ..results.plain_groups import Group
 from ..results.trace_entry import OMITTED
 from ..samplers.protocol import POSTERIOR, Layout
 
+GROUPS_READ = POSTERIOR, "observed_data", "constant_data", "mc_error"
+"""All the groups that `Fitted` reads of an entry."""
+
 
 class Axes(NamedTuple):
     """The shape of one variable, with its dims and their coords."""

@@ -20,7 +20,7 @@ from . import leaks
 from .call import Evaluation
 from .fitted import Axes
 from .held_out_scores import FIGURES, HeldOutScoring
-from .reading import Reading, read_queries
+from .reading import QueryReader, Reading, Target
 from .settings import Settings, Wanted
 
 COLUMNS = ("observed", "median", "lower", "upper", "elpd", "crps")
@@ -115,7 +115,7 @@ class Backtest(HeldOutScoring):
         record = self._record
         past = ((key, built(self._build, self._rows_of(key, False))) for key in record.entries)
         few_draws = Wanted(LOG_LIKELIHOOD, self._wanted.var_names, draws=1)
-        self._past.run(read_queries(record, past, few_draws))
+        self._past.run(past, few_draws)
         found, warning = self.by_target(map(self._to_score, record.entries), self._wanted)
         places, figures = [np.empty((2, 0), int)], [np.empty((len(COLUMNS), 0))]
         for key, own in found.items():
@@ -161,8 +161,9 @@ class Backtest(HeldOutScoring):
 
         def read(rows: pd.DataFrame) -> Reading | None:
             with suppress(Exception), warnings.catch_warnings(action="ignore"):
-                ((found, _),) = read_queries(self._record, [(key, self._build(rows))], self._wanted)
-                return own if isinstance(own := found[key], Reading) else None
+                target = Target(key, self._record.entries[key], self._build(rows))
+                found = QueryReader(self._record, self._wanted).read(target)
+                return found if isinstance(found, Reading) else None
             return None
 
         rows, fitted = self._rows_of(key, True), self._folds[key].fitted

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from ..storage.blobs import Blob, Scratch
 from ..util.progress import ProgressBar
 from .call import Evaluation
 from .graphs.held_out import ScoredRows
-from .reading import Reading, Readings, read_queries
+from .reading import Reading, Readings
 from .settings import Settings, Wanted
 
 _POINTWISE = ("elpd", "crps", "mae", "coverage")
@@ -60,12 +60,26 @@ class _OneAtATime(Evaluation):
 class HeldOutScoring(_OneAtATime):
     """One call of `score`. It finds each batch's elpd, and then has `_Forecasts` add the rest."""
 
+    _record: Record
+
     def __init__(self, record: Record, settings: Settings, prob: float, pointwise: bool) -> None:
         super().__init__("score", record, settings)
-        self._record, self._pointwise, self._scores = record, pointwise, dict[Hashable, _Scores]()
+        self._pointwise, self._scores = pointwise, dict[Hashable, _Scores]()
         self._forecasts = _Forecasts(record, settings, self.display, self._scores, prob)
         self._earlier: list[tuple[np.ndarray, np.ndarray, int]] = []
         """The `log_mean_likelihood` and the length of each piece of the current target."""
+
+    def blank(self, share: float = 1.0) -> Self:
+        other = super().blank(share)
+        other._forecasts = self._forecasts.blank(share)
+        other._scores = other._forecasts._scores = {}
+        return other
+
+    def absorb(self, other: Self) -> None:
+        self._scores |= other._scores
+        self._forecasts.notes.absorb(other._forecasts.notes)
+        self._forecasts.failures |= other._forecasts.failures
+        super().absorb(other)
 
     def score(self, models: Any, wanted: Wanted) -> tuple[pd.DataFrame, str]:
         """Return the table, and the text of the closing warning."""
@@ -81,7 +95,7 @@ class HeldOutScoring(_OneAtATime):
 
     def by_target(self, models: Any, wanted: Wanted) -> tuple[dict[Hashable, _Scores], str]:
         """Return each target's figures, and the text of the closing warning."""
-        asked = self.run(read_queries(self._record, models, wanted))
+        asked = self.run(models, wanted)
         found = {key: self._scores[key] for key in asked if key in self._scores}
         return found, in_words(self._troubles(asked, found, wanted), len(self._record.keys))
 
@@ -167,7 +181,7 @@ class _Forecasts(_OneAtATime):
         lenient = settings._replace(on_error="skip")
         super().__init__("crps, mae or coverage", record, lenient, display)
         self.phase, self._scores, self._prob = "Scores", scores, prob
-        self._scratch: Scratch
+        self._scratch: Scratch | None = None
         self._earlier: list[list[Blob]] = []
         """The draws so far of an unfinished target, by piece and by part of its elements."""
 
@@ -187,8 +201,9 @@ class _Forecasts(_OneAtATime):
         elements = own.rows.elements.ravel()
         parts = _parts(len(elements), chains * length)
         earlier, self._earlier = self._earlier if draws.start else [], []
+        scratch, self._scratch = self._scratch if draws.start else None, None
         if draws.stop < length:
-            scratch = self._scratch = self._scratch if draws.start else Scratch()
+            scratch = self._scratch = scratch or Scratch()
             piece = [scratch.put(_by_element(values, elements[at])) for at in parts]
             self._earlier = [*earlier, piece]
             return

@@ -39,6 +39,11 @@ class Notes:
     def add(self, key: Hashable, caveats: Sequence[Remark], evaluator: Evaluator) -> None:
         self._done[key] = _Note(evaluator.remark, evaluator.has_unbatched_op, caveats)
 
+    def absorb(self, other: Notes) -> None:
+        self._done |= other._done
+        for remark, seconds in other._seconds.items():
+            self._seconds[remark] += seconds
+
     def troubles(
         self,
         asked: Sequence[Hashable],

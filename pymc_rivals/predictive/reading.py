@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..api.arguments import kinds
-from ..api.arguments.collection import items_of
 from ..bambi.read_query import BambiQuery, NewRowsQuery
 from ..model import is_bambi, is_model
 from ..model.lock import LOCK
@@ -59,24 +58,27 @@ Readings = dict[Hashable, Reading | Exception]
 _MOST_MODELS = 1000
 
 
-def read_queries(
-    record: Record | None, models: Any, wanted: Wanted
-) -> Iterator[tuple[Readings, bool]]:
-    """Yield batches of readings by key, each with whether it is the last.
+class Target(NamedTuple):
+    """A model, or the error of building it, with its target's key and entry in the fit, if any."""
 
-    There is one batch, unless the fit is on disk and too large for that. Bad input is raised, and
-    a model that fails by itself gets its exception in place of a reading. A prior needs no fit.
-    """
-    found: Readings = {}
-    variables, choices = set[str](), set[str]()
-    on_disk = record is not None and record.on_disk
-    allowance = Allowance(on_disk)
-    count = (wanted.group != PRIOR and wanted.draws) or 0
-    labels = shared_draws(record, count) if record and count else None
-    for key, entry, model in _targets(record, models):
-        if allowance.is_spent or (on_disk and len(found) >= _MOST_MODELS):
-            yield found, False
-            found, allowance = {}, Allowance()
+    key: Hashable
+    entry: Entry | None
+    model: Any
+
+
+class QueryReader:
+    """Reads the models of one call, and notes their variables. A prior needs no ``record``."""
+
+    def __init__(self, record: Record | None, wanted: Wanted) -> None:
+        self._wanted, self._variables, self._choices = wanted, set[str](), set[str]()
+        self._has_fit, self._on_disk = record is not None, record is not None and record.on_disk
+        self._count = (wanted.group != PRIOR and wanted.draws) or 0
+        self._labels = shared_draws(record, self._count) if record and self._count else None
+        self._has_read = False
+
+    def read(self, target: Target) -> Reading | Exception:
+        """Return a model's reading, or the error by which it alone fails. Raise for bad input."""
+        (key, entry, model), wanted, self._has_read = target, self._wanted, True
         fitted = Fitted(entry, with_posterior=wanted.group != PRIOR)  # its errors are no model's
         try:
             if isinstance(model, Exception):
@@ -88,28 +90,47 @@ def read_queries(
         except Refusal as error:
             raise naming(key, error) from None
         except Exception as error:
-            found[key] = error
-        else:
-            reading = reading if labels is None else _thinned(reading, labels, count)
-            variables.update(reading.query.variables)
-            choices.update(reading.query.choices)
-            allowance.take(size_in_bytes(reading.posterior.arrays))
-            found[key] = reading if reading.query.names else _nothing(reading.query, wanted)
-    if not found:
-        of_fit = " of a target that has draws" if record else ""
-        raise ValueError(f"models has no model{of_fit}. A generator can be read only once.")
-    if variables:
-        _check_names(variables, choices, wanted)
-    yield found, True
+            return error
+        if self._labels is not None:
+            reading = _thinned(reading, self._labels, self._count)
+        self._variables.update(reading.query.variables)
+        self._choices.update(reading.query.choices)
+        return reading if reading.query.names else _nothing(reading.query, wanted)
+
+    def batches(self, targets: Iterable[Target]) -> Iterator[tuple[Readings, bool]]:
+        """Yield batches of readings by key, each with whether it is the last.
+
+        There is one batch, unless the fit is on disk and too large for that.
+        """
+        found: Readings = {}
+        allowance = Allowance(self._on_disk)
+        for target in targets:
+            if allowance.is_spent or (self._on_disk and len(found) >= _MOST_MODELS):
+                yield found, False
+                found, allowance = {}, Allowance()
+            found[target.key] = reading = self.read(target)
+            if isinstance(reading, Reading):
+                allowance.take(size_in_bytes(reading.posterior.arrays))
+        if not self._has_read:
+            of_fit = " of a target that has draws" * self._has_fit
+            raise ValueError(f"models has no model{of_fit}. A generator can be read only once.")
+        if self._variables:
+            _check_names(self._variables, self._choices, self._wanted)
+        yield found, True
+
+    def absorb(self, other: QueryReader) -> None:
+        """Note the variables that a copy of this reader has met in another process."""
+        self._variables |= other._variables
+        self._choices |= other._choices
 
 
-def _targets(record: Record | None, models: Any) -> Iterator[tuple[Hashable, Entry | None, Any]]:
-    """Yield each model after its target's key and entry. Skip targets that failed."""
-    for key, model in items_of(models, "models"):
+def targets_of(record: Record | None, pairs: Iterable[tuple[Hashable, Any]]) -> Iterator[Target]:
+    """Find the entry for each pair of a key and a model. Skip targets that failed."""
+    for key, model in pairs:
         if record is None:
-            yield key, None, model
+            yield Target(key, None, model)
         elif key in record.entries:
-            yield record.entries.own_key(key), record.entries[key], model
+            yield Target(record.entries.own_key(key), record.entries[key], model)
         elif key not in record.failures:
             raise ValueError(
                 f"models has the key {key!r}, but the fit has no such target. Its keys begin "

@@ -11,16 +11,13 @@ from __future__ import annotations
 
 import logging
 import statistics
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-
-import cloudpickle
 
 from ..model.digest import structure_digest
 from ..model.lock import LOCK
@@ -28,22 +25,18 @@ from ..model.sharing.template import Template, representatives
 from ..model.shelf import Shelf
 from ..model.snapshot import ModelSnapshot
 from ..samplers.protocol import Layout, Sampler, digest
-from ..util.words import gist
 from .options import EarlierStart, Rival
 from .prepare_models import ModelPreparer, Mould
+from .recipe import FEWEST_MODELS, TIMED_MODELS, can_travel, warn_of_another_model
 from .shard import Owned
 from .shards import PackedSampler, Shards, Traits
 from .workers.dealing import Cost
 from .workers.routing import Workers
-from .workers.shipping import Kept, Parcel, parcel_of
+from .workers.shipping import Kept, Parcel
 from .workers.spans import Draw, Outcome
 
 logger = logging.getLogger("pymc_rivals")
 
-_TIMED = 4
-"""The models that the caller reads before it decides whether to leave the rest to workers."""
-_FEWEST = 32
-"""The fewest models that are worth reading on workers, since the caller reads the witnesses too."""
 _SAMPLING_SECONDS = 0.005
 """The Python that a model needs once it has been read."""
 
@@ -94,12 +87,12 @@ class Builder:
     def sources(self, workers: Workers) -> Iterator[Any]:
         """Yield each target's `Source` or error, in order."""
         shelver, first, seconds = _Shelver(self._read, self._has_checkpoint), [], []
-        for position in range(min(self._count, _TIMED)):
+        for position in range(min(self._count, TIMED_MODELS)):
             begun = time.perf_counter()
             first.append(self._read(position))
             seconds.append(time.perf_counter() - begun)
         known = dict(enumerate(first))
-        if self._count >= _FEWEST:
+        if self._count >= FEWEST_MODELS:
             each = statistics.median_low(seconds) + _SAMPLING_SECONDS
             workers.expect(each * self._count, overhead=1.15)
             known = self._read_on_shards(workers, known)
@@ -168,7 +161,7 @@ class Builder:
     def _read_on_shards(self, workers: Workers, known: dict[int, Any]) -> dict[int, Any]:
         """Return the sources that are known after the shards have read all, if they can."""
         pool = workers.pool_for("thread")
-        if not (pool and pool.keeps_shards and self._can_travel()):
+        if not (pool and pool.keeps_shards and can_travel(self._recipe, self._build)):
             return known
         found: dict[int, Outcome] = {}
         step = partial(_outline, self._recipe, self._has_checkpoint)
@@ -179,30 +172,12 @@ class Builder:
         for target in sorted(_witnesses(outlines) | known.keys()):
             own = known[target] = known.get(target) or self._read(target)
             if target in outlines and not _is_same(own, outlines[target].digest()):
-                logger.warning(
-                    "The models are built in this process alone, which is slower, as a worker "
-                    "built another model from the rows of target %r. Does `build` draw random "
-                    "numbers, or read something that was changed after its module was imported?",
-                    self._shards.keys[target],
-                )
+                warn_of_another_model(self._shards.keys[target])
                 self._shards.release(workers)
                 return known
         self._families = {target: own.family for target, own in outlines.items()}
         self._shards.processes = 0 if workers.executor else len(pool.threads())
         return outlines | known
-
-    def _can_travel(self) -> bool:
-        try:
-            with _pickling_by_value(self._build):
-                parcel_of(self._recipe)
-        except Exception as error:
-            logger.warning(
-                "The models are built in this process alone, which is slower, as `build` or the "
-                "table cannot be pickled (%s).",
-                gist(error),
-            )
-            return False
-        return True
 
 
 class _Shelver:
@@ -330,17 +305,3 @@ def _read_again(read: Reader, position: int, known: str) -> ModelSnapshot:
             "seed of their own, or pass dict(models)."
         ) from (source if isinstance(source, Exception) else None)
     return source
-
-
-@contextmanager
-def _pickling_by_value(function: Any) -> Iterator[None]:
-    """Have a function's module pickled as it is now, and not as a worker would import it."""
-    name = getattr(getattr(function, "func", function), "__module__", "")
-    is_new = name in sys.modules and name not in cloudpickle.list_registry_pickle_by_value()
-    if is_new:
-        cloudpickle.register_pickle_by_value(sys.modules[name])
-    try:
-        yield
-    finally:
-        if is_new:
-            cloudpickle.unregister_pickle_by_value(sys.modules[name])

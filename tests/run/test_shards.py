@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -106,6 +107,33 @@ def test_a_checkpoint_of_processes_goes_on_in_the_caller(models, alone, replies,
     assert_same_draws(longer, alone.extend(100))
 
 
+@pytest.mark.parametrize("name", ["prior", "posterior_predictive", "log_likelihood"])
+def test_processes_add_the_same_group_as_the_caller(alone, replies, name):
+    models = pmr.Models(untidy, table(), "key")
+    call = {
+        "prior": partial(pmr.sample_prior_predictive, random_seed=0),
+        "posterior_predictive": partial(pmr.sample_posterior_predictive, alone, random_seed=0),
+        "log_likelihood": partial(pmr.compute_log_likelihood, alone),
+    }[name]
+    if name == "log_likelihood":  # which cannot be had of a variable that was not fitted
+        models = pmr.Models(untidy, table().query("key != 22"), "key")
+    with pytest.warns(UserWarning, match="no such store") as caught:
+        here, there = (call(models, cores=cores) for cores in (1, 2))
+    assert replies
+    assert str(caught[0].message) == str(caught[1].message)
+    assert list(here) == list(there)
+    for key in set(models) - {20}:
+        assert group(here[key], name).equals(group(there[key], name))
+
+
+def test_processes_give_the_same_scores_and_refusals(models, alone, replies):
+    score = partial(pmr.score, alone, models, pointwise=True, random_seed=0)
+    assert score(cores=2).equals(score(cores=1))
+    assert replies
+    with pytest.raises(ValueError, match="sample_vars names 'c'"):
+        pmr.sample_posterior_predictive(alone, models, var_names="y", sample_vars="c", cores=2)
+
+
 @pytest.mark.parametrize("after", [1, 12], ids=["while building", "while sampling"])
 def test_a_process_that_is_killed_changes_no_draw(models, alone, replies, monkeypatch, after):
     submit, killed = processes.Processes.submit, []
@@ -128,8 +156,11 @@ def test_a_build_that_a_worker_cannot_repeat_stays_in_the_caller(alone, replies,
     def build(rows):
         return regression(rows.assign(y=rows["y"] + (os.getpid() != home)))
 
-    assert_same_draws(alone, pmr.sample(pmr.Models(build, table(), "key"), cores=2, **OPTIONS))
-    assert "a worker built another model" in caplog.text
+    models = pmr.Models(build, table(), "key")
+    assert_same_draws(alone, pmr.sample(models, cores=2, **OPTIONS))
+    score = partial(pmr.score, alone, models, random_seed=0)
+    assert score(cores=2).equals(score(cores=1))
+    assert caplog.text.count("a worker built another model") == 2
 
 
 def test_a_build_that_cannot_be_pickled_stays_in_the_caller(alone, replies, caplog):

@@ -1,0 +1,56 @@
+"""Send workers the user's function and table, so that they can build the models themselves."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cloudpickle
+
+from ..util.words import gist
+from .workers.shipping import Kept, parcel_of
+
+logger = logging.getLogger("pymc_rivals")
+
+FEWEST_MODELS = 32
+"""The fewest models that are worth building on workers, since the caller builds a few too."""
+TIMED_MODELS = 4
+"""The models that the caller reads before it decides whether to leave the rest to workers."""
+_AT_HOME = "The models are built in this process alone, which is slower, as"
+
+
+def can_travel(recipe: Kept, build: Any) -> bool:
+    """Pickle a ``recipe`` that holds the user's function ``build``. If that fails, say so."""
+    try:
+        with _pickling_by_value(build):
+            parcel_of(recipe)
+    except Exception as error:
+        logger.warning("%s `build` or the table cannot be pickled (%s).", _AT_HOME, gist(error))
+        return False
+    return True
+
+
+def warn_of_another_model(key: Hashable) -> None:
+    logger.warning(
+        "%s a worker built another model from the rows of target %r. Does `build` draw random "
+        "numbers, or read something that was changed after its module was imported?",
+        _AT_HOME,
+        key,
+    )
+
+
+@contextmanager
+def _pickling_by_value(function: Any) -> Iterator[None]:
+    """Have a function's module pickled as it is now, and not as a worker would import it."""
+    name = getattr(getattr(function, "func", function), "__module__", "")
+    is_new = name in sys.modules and name not in cloudpickle.list_registry_pickle_by_value()
+    if is_new:
+        cloudpickle.register_pickle_by_value(sys.modules[name])
+    try:
+        yield
+    finally:
+        if is_new:
+            cloudpickle.unregister_pickle_by_value(sys.modules[name])
