@@ -26,7 +26,7 @@ _LOWEST = 1e-300
 """The lowest priority that can be divided by."""
 
 
-class Round(NamedTuple):
+class RoundPlan(NamedTuple):
     """Each target draws to its next look, and then on until its priority is below a threshold."""
 
     lengths: dict[int, int]
@@ -34,28 +34,30 @@ class Round(NamedTuple):
     threshold: float = math.inf
 
 
-def plan_round(allocation: Allocation, awaited: int, ahead: np.ndarray, is_fixed: bool) -> Round:
+def plan_round(
+    allocation: Allocation, awaited: int, ahead: np.ndarray, is_fixed: bool
+) -> RoundPlan:
     """Plan a round for the target that the allocation waits for, and those of the mask ``ahead``.
 
     ``is_fixed`` says that the budget is the only stopping rule.
     """
     ledger, rivals, active = allocation.ledger, allocation.rivals, allocation.rivals["active"]
     if is_fixed and active.sum() == 1:
-        return Round({awaited: UNLIMITED}, _LOWEST)
+        return RoundPlan({awaited: UNLIMITED}, _LOWEST)
     last = ledger.looks.take(ledger.last)
     can_draw = active & ahead & (last["fate"] == GOES_ON) & (ledger.reach < rivals["limit"])
     have = ledger.reach[active].sum()
     left = allocation.remaining + rivals["used"][active].sum() - have
     if left <= _NEARLY_SPENT * have:
         # Some of the draws made ahead will never be used, so others are needed in their place.
-        return Round(dict.fromkeys([awaited, *filter(can_draw.item, allocation.awaited())], 0))
+        return RoundPlan(dict.fromkeys([awaited, *filter(can_draw.item, allocation.awaited())], 0))
     lengths = dict.fromkeys(np.flatnonzero(can_draw & (last["need"] == WANTING)).tolist(), 0)
     growth = _GROWTH if is_fixed else _CAREFUL_GROWTH
     targets = np.flatnonzero(can_draw)
     threshold, ends = _threshold(allocation, targets, min(_SHARE * left, (growth - 1) * have))
     draws = ends > ledger.reach[targets]
     lengths.update(zip(targets[draws].tolist(), ends[draws].tolist(), strict=True))
-    return Round({awaited: 0} | lengths, threshold)
+    return RoundPlan({awaited: 0} | lengths, threshold)
 
 
 def _threshold(

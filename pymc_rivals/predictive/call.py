@@ -30,7 +30,7 @@ from .graphs.evaluators import ChainInput, Evaluator
 from .graphs.preparing import PosteriorQuery, prepare, second_try
 from .notes import Notes
 from .portions import evaluate_elsewhere
-from .reading import QueryReader, Reading, Readings, Target, targets_of
+from .reading import ModelAndEntry, QueryReader, Reading, Readings, targets_of
 from .settings import Settings, Wanted
 
 logger = logging.getLogger("pymc_rivals")
@@ -136,7 +136,7 @@ class Evaluation(ABC):
         self._readings, self._evaluators, self._pieces = {}, {}, {}
         return is_whole
 
-    def _left_here(self, reader: QueryReader, models: Any) -> Iterator[Target]:
+    def _left_here(self, reader: QueryReader, models: Any) -> Iterator[ModelAndEntry]:
         """Return the targets that this process is to read, once others have done what they can."""
         if not isinstance(models, Models):
             return targets_of(self._record, items_of(models, "models"))

@@ -20,7 +20,7 @@ from . import leaks
 from .call import Evaluation
 from .fitted import Axes
 from .held_out_scores import FIGURES, HeldOutScoring
-from .reading import QueryReader, Reading, Target
+from .reading import ModelAndEntry, QueryReader, Reading
 from .settings import Settings, Wanted
 
 COLUMNS = ("observed", "median", "lower", "upper", "elpd", "crps")
@@ -161,7 +161,7 @@ class Backtest(HeldOutScoring):
 
         def read(rows: pd.DataFrame) -> Reading | None:
             with suppress(Exception), warnings.catch_warnings(action="ignore"):
-                target = Target(key, self._record.entries[key], self._build(rows))
+                target = ModelAndEntry(key, self._record.entries[key], self._build(rows))
                 found = QueryReader(self._record, self._wanted).read(target)
                 return found if isinstance(found, Reading) else None
             return None

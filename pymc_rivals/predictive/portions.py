@@ -26,7 +26,7 @@ from ..run.workers.shipping import Kept, Task
 from ..run.workers.spans import Outcome
 from ..samplers.draws import size_in_bytes
 from .fitted import GROUPS_READ
-from .reading import QueryReader, Reading, Target
+from .reading import ModelAndEntry, QueryReader, Reading
 
 if TYPE_CHECKING:
     from .call import Evaluation
@@ -36,9 +36,9 @@ _MOST_TARGETS, _MOST_BYTES = 250, 1 << 28
 
 
 class _Portion(NamedTuple):
-    targets: Sequence[Target]
+    targets: Sequence[ModelAndEntry]
     """Each has its key in the `Models` in place of its model."""
-    witness: Target
+    witness: ModelAndEntry
     content: str
     """The digest of the witness's query in the caller. A worker must find the same."""
     share: float
@@ -49,9 +49,9 @@ def evaluate_elsewhere(
     evaluation: Evaluation,
     reader: QueryReader,
     models: Models,
-    targets: Sequence[Target],
+    targets: Sequence[ModelAndEntry],
     workers: Workers,
-) -> Iterator[Target]:
+) -> Iterator[ModelAndEntry]:
     """Evaluate ``targets`` on other processes if that pays. Return the rest, with their models."""
     left = dict(enumerate(targets))
     if len(targets) >= recipe.FEWEST_MODELS and (workers.cores > 1 or workers.executor):
@@ -65,11 +65,11 @@ def _on_workers(
     evaluation: Evaluation,
     reader: QueryReader,
     models: Models,
-    targets: Sequence[Target],
+    targets: Sequence[ModelAndEntry],
     workers: Workers,
 ) -> list[range]:
     """Return the positions in ``targets`` of each portion that workers have evaluated."""
-    tried, seconds = list[tuple[Target, Reading]](), []
+    tried, seconds = list[tuple[ModelAndEntry, Reading]](), []
     for target in targets[:: len(targets) // recipe.TIMED_MODELS][: recipe.TIMED_MODELS]:
         begun = time.perf_counter()
         if isinstance(reading := reader.read(_with_model(models, target)), Reading):
@@ -130,11 +130,11 @@ def _bytes(reading: Reading) -> int:
     )
 
 
-def _with_model(models: Models, target: Target) -> Target:
+def _with_model(models: Models, target: ModelAndEntry) -> ModelAndEntry:
     return target._replace(model=built(models.__getitem__, target.model))
 
 
-def _portable(target: Target) -> Target:
+def _portable(target: ModelAndEntry) -> ModelAndEntry:
     """Replace a target's entry with a copy of the few groups that are read of it."""
     entry: Entry | None = target.entry
     if entry is not None:

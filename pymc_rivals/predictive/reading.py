@@ -58,7 +58,7 @@ Readings = dict[Hashable, Reading | Exception]
 _MOST_MODELS = 1000
 
 
-class Target(NamedTuple):
+class ModelAndEntry(NamedTuple):
     """A model, or the error of building it, with its target's key and entry in the fit, if any."""
 
     key: Hashable
@@ -76,7 +76,7 @@ class QueryReader:
         self._labels = shared_draws(record, self._count) if record and self._count else None
         self._has_read = False
 
-    def read(self, target: Target) -> Reading | Exception:
+    def read(self, target: ModelAndEntry) -> Reading | Exception:
         """Return a model's reading, or the error by which it alone fails. Raise for bad input."""
         (key, entry, model), wanted, self._has_read = target, self._wanted, True
         fitted = Fitted(entry, with_posterior=wanted.group != PRIOR)  # its errors are no model's
@@ -97,7 +97,7 @@ class QueryReader:
         self._choices.update(reading.query.choices)
         return reading if reading.query.names else _nothing(reading.query, wanted)
 
-    def batches(self, targets: Iterable[Target]) -> Iterator[tuple[Readings, bool]]:
+    def batches(self, targets: Iterable[ModelAndEntry]) -> Iterator[tuple[Readings, bool]]:
         """Yield batches of readings by key, each with whether it is the last.
 
         There is one batch, unless the fit is on disk and too large for that.
@@ -124,13 +124,15 @@ class QueryReader:
         self._choices |= other._choices
 
 
-def targets_of(record: Record | None, pairs: Iterable[tuple[Hashable, Any]]) -> Iterator[Target]:
+def targets_of(
+    record: Record | None, pairs: Iterable[tuple[Hashable, Any]]
+) -> Iterator[ModelAndEntry]:
     """Find the entry for each pair of a key and a model. Skip targets that failed."""
     for key, model in pairs:
         if record is None:
-            yield Target(key, None, model)
+            yield ModelAndEntry(key, None, model)
         elif key in record.entries:
-            yield Target(record.entries.own_key(key), record.entries[key], model)
+            yield ModelAndEntry(record.entries.own_key(key), record.entries[key], model)
         elif key not in record.failures:
             raise ValueError(
                 f"models has the key {key!r}, but the fit has no such target. Its keys begin "

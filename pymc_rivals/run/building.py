@@ -45,7 +45,7 @@ Reader = Callable[[int], Any]
 
 
 @dataclass
-class Outline:
+class ModelOutline:
     """What the caller knows of a model that a shard has read, in place of its `ModelSnapshot`."""
 
     layout: Layout
@@ -69,7 +69,7 @@ class Outline:
         return self.digests[1]
 
 
-class Builder:
+class ModelBuilder:
     """Reads the ``count`` targets of a `Models`, and later prepares those that shards have read.
 
     ``build`` is the user's function. A checkpoint needs each model's content.
@@ -107,7 +107,7 @@ class Builder:
     ) -> Iterator[tuple[int, Sampler | PackedSampler | Exception]]:
         """Yield the samplers of the models among ``rivals``, or the reasons why they have none."""
         families, done = self._families, self._shards.samplers
-        away = {t: own for t, own in rivals.items() if isinstance(own.source, Outline)}
+        away = {t: own for t, own in rivals.items() if isinstance(own.source, ModelOutline)}
         here: dict[int, Any] = {t: own.source for t, own in rivals.items() if t not in away}
         shared = {families[target] for target in away}
         tried, moulds = {}, defaultdict[str, list[Mould]](list)
@@ -210,8 +210,8 @@ class _Shelver:
 def _outline(
     recipe: Kept, has_checkpoint: bool, targets: Sequence[Owned], _: Any, draw: Draw
 ) -> list[Outcome]:
-    """Build and read some targets on a shard. Those with no `Outline` are left to the caller."""
-    groups, found = defaultdict[Hashable, list[Owned]](list), dict[int, Outline]()
+    """Build and read some targets on a shard. Those with no outline are left to the caller."""
+    groups, found = defaultdict[Hashable, list[Owned]](list), dict[int, ModelOutline]()
     shelver = _Shelver(recipe.thing, has_checkpoint)
     with LOCK:
         for own in targets:
@@ -227,13 +227,13 @@ def _outline(
     return [Outcome(found.get(own.position)) for own in targets]
 
 
-def _outlines_of_like(group: Sequence[Owned], has_checkpoint: bool) -> dict[int, Outline]:
+def _outlines_of_like(group: Sequence[Owned], has_checkpoint: bool) -> dict[int, ModelOutline]:
     signatures = [own.source.signature for own in group]
     family = structure_digest(group[0].source.likeness)
     chosen = representatives(signatures)
     template = digest(Template([signatures[i] for i in chosen]).key[1:]), group[0].position
     return {
-        own.position: Outline(
+        own.position: ModelOutline(
             own.source.layout,
             own.source.prior_names,
             own.source.initial_names,
@@ -246,7 +246,7 @@ def _outlines_of_like(group: Sequence[Owned], has_checkpoint: bool) -> dict[int,
     }
 
 
-def _witnesses(outlines: Mapping[int, Outline]) -> set[int]:
+def _witnesses(outlines: Mapping[int, ModelOutline]) -> set[int]:
     """Return each family's first, smallest and largest member, and enough to fix its template."""
     families, tasks, chosen = defaultdict[str, list[int]](list), dict[Hashable, int](), set[int]()
     for target, own in outlines.items():

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..allocation import greedy, minima
 from ..allocation.allocation import UNLIMITED, Allocation
-from ..allocation.rounds import Round, plan_round
+from ..allocation.rounds import RoundPlan, plan_round
 from ..convergence.prefix import Prefix
 from ..samplers.protocol import Cancelled, Sampler, naming
 from ..stats.tally import Scheme
@@ -137,7 +137,8 @@ class Loop:
                 pass
         if not self.stop.reason:
             if state.checkpoint:  # while the marks that the shards took are those of the chunks
-                state.checkpoint.flush(wait=False)
+                with self.stop.protected():
+                    state.checkpoint.flush(wait=False)
             state.fix_bins(self._score_on_shards)
             self.allocation = state.allocation()
 
@@ -221,7 +222,7 @@ class Loop:
             self._opening = allocation.copy() if allocation.ledger.rising.any() else None
             allocation.open(self.total, self.limits.tolerance)
             for target, traits in self.traits.items():
-                self._ahead[target] = traits.lane == "thread" or self.workers.width(traits.lane) > 1
+                self._ahead[target] = self.workers.gains_by_rounds(traits.lane)
         while not self.stop.reason and not self.stopped_by:
             verdict, target = allocation.advance()
             if verdict == greedy.WAITING:
@@ -291,9 +292,9 @@ class Loop:
         elif self._ahead[target]:
             self._draw(plan_round(self.allocation, target, self._ahead, limits.fixed))
         else:
-            self._draw(Round({target: 0}))
+            self._draw(RoundPlan({target: 0}))
 
-    def _draw(self, plan: Round) -> None:
+    def _draw(self, plan: RoundPlan) -> None:
         """Have the shards draw and score for one round."""
         state, allocation, goals, seconds = self.state, self.allocation, {}, {}
         most = np.minimum(

@@ -88,7 +88,7 @@ class Options:
     key_names: tuple[str, ...] | None
     """The columns that the keys come from, if the targets are the groups of a table."""
     builder: Any
-    """The `Builder` that has read the targets, if they are a `Models`."""
+    """The `ModelBuilder` that has read the targets, if they are a `Models`."""
 
     @property
     def equal(self) -> bool:

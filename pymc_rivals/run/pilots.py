@@ -146,13 +146,14 @@ class PilotStep:
                         found[own] = Outcome(error=error)
                     elif not pilot.must_repeat(new):
                         found[own] = Outcome(self._piloted(own, pilot, new))
+                    own.sampler = pilot.sampler
                 except Exception as raised:
                     found[own] = Outcome(error=raised)
             going = {own: pilot for own, pilot in going.items() if own not in found}
         return [found[own] for own in targets]
 
     def _piloted(self, own: Owned, pilot: PilotRun, new: NewDraws) -> Piloted:
-        other, marks = None if pilot.sampler is own.sampler else pilot.sampler, None
+        other, marks = pilot.sampler if pilot.has_new_sampler else None, None
         own.sampler, own.trace = pilot.sampler, pilot.trace(new, self.keep_all)
         if self.takes_marks:
             with suppress(Exception):  # the checkpoint then takes them itself, and raises
@@ -165,12 +166,8 @@ class PilotRun:
 
     def __init__(self, plan: PilotPlan, sampler: Sampler, entropy: int, chains: int) -> None:
         self.description, self.tuning, self.sampler = plan.description, plan.tuning, sampler
-        self._plan, self._settings, self._entropy, self._chains = (
-            plan,
-            plan.settings,
-            entropy,
-            chains,
-        )
+        self._plan, self._settings = plan, plan.settings
+        self._entropy, self._chains, self.has_new_sampler = entropy, chains, False
         self._tries, self._tune, self._tuned_before = 0, self.description.tune, 0
         self._places: tuple[bytes, ...] = ()
         self._lost: list[int] = []
@@ -278,7 +275,7 @@ class PilotRun:
             self.description = self.description._replace(
                 program=new.program.token, remark=new.remark
             )
-            self.sampler = new
+            self.sampler, self.has_new_sampler = new, True
         return new.program is not old.program
 
 

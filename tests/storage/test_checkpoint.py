@@ -18,7 +18,7 @@ from scipy import stats
 
 import pymc_rivals as pmr
 from pymc_rivals.samplers.protocol import Sampler
-from pymc_rivals.storage.checkpoint import same_targets
+from pymc_rivals.storage.checkpoint.contents import chunk_blobs
 from pymc_rivals.storage.checkpoint.folder import Folder
 
 from ..helpers import (
@@ -100,7 +100,7 @@ KILLED = """
 import sys, time
 import pymc_rivals as pmr
 from pymc_rivals.storage import memory
-from pymc_rivals.storage.checkpoint import folder, segments
+from pymc_rivals.storage.checkpoint import contents, folder, segments
 from pymc_rivals.run import run_state
 from tests.storage.test_checkpoint import KILLED_OPTIONS, mixture
 
@@ -260,13 +260,14 @@ def test_what_the_pilot_says_of_the_warm_up_outlasts_the_call(tmp_path, monkeypa
 def test_ctrl_c_again_and_again_during_the_last_write_loses_nothing(
     tmp_path, monkeypatch, interruptible
 ):
-    def marks_after_two_presses(*args):
-        signal.raise_signal(signal.SIGINT)
-        signal.raise_signal(signal.SIGINT)
-        return marks(*args)
+    def packed_after_two_presses(trace, start):
+        for _ in range(2 * bool(start)):  # the pilots have been written before
+            signal.raise_signal(signal.SIGINT)
+        return chunk_blobs(trace, start)
 
-    marks = same_targets.marks
-    monkeypatch.setattr(same_targets, "marks", marks_after_two_presses)
+    monkeypatch.setattr(
+        "pymc_rivals.storage.checkpoint.contents.chunk_blobs", packed_after_two_presses
+    )
     monkeypatch.setattr(Folder, "due", False)
     with suppress(KeyboardInterrupt):
         pmr.sample(GAUSSIANS, 300, checkpoint=tmp_path, random_seed=0)

@@ -330,7 +330,7 @@ def test_only_what_a_damaged_file_lost_is_drawn_again(share, tmp_path):
     for draws in (1000, 1200, 3000):
         fit = pmr.sample(targets, draws, checkpoint=tmp_path, random_seed=0)
     whole = pickle.loads(pickle.dumps(fit))
-    path = sorted(tmp_path.glob("segment-*"))[2]
+    path = sorted(tmp_path.glob("segment-*"))[3]  # after the pilots, their draws and a summary
     content = path.read_bytes()
     path.write_bytes(flipped(content, int(share * 8 * len(content)) - 300))
     with pytest.raises(ValueError, match=r"damaged.*add \.damaged to its name"):

@@ -72,7 +72,7 @@ def test_a_changed_model_is_refused(body, first, second, upgraded, tmp_path, mon
 )
 def test_format_1_records_refuse_them_too(body, first, second, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(same_targets, "marks", lambda s, *_: {"fingerprint": tuple(s.fingerprint())})
+        patch.setattr(same_targets, "marks", lambda own, *_: {"fingerprint": tuple(own)})
         fit = pmr.sample([build(body, first)], checkpoint=tmp_path, **OPTIONS)
     with pytest.raises(ValueError, match="model or data of target 0"):
         pmr.sample([build(body, second)], checkpoint=tmp_path, **OPTIONS)

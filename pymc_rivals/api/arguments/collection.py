@@ -108,16 +108,18 @@ def read_rivals(
     shards: Shards,
     workers: Workers,
 ) -> tuple[tuple[Rival, ...], Any]:
-    """Return each target with its own options, and the `Builder` if ``targets`` is a `Models`."""
+    """Return each target with its own options, and for a `Models` its `ModelBuilder`."""
     own = {name: PerTarget(name, given[name]) for name in _PER_TARGET}
     reader, rivals, builder = TargetReader(request, own), list[Rival](), None
     sources: Iterator[tuple[Hashable, Any, bool]]
     if isinstance(targets, Models):
-        from ...run.building import Builder
+        from ...run.building import ModelBuilder
 
         shards.keys = list(targets)
         read = partial(reader.built, targets, shards.keys)
-        builder = Builder(read, len(targets), targets._build, shards, bool(given["checkpoint"]))
+        builder = ModelBuilder(
+            read, len(targets), targets._build, shards, bool(given["checkpoint"])
+        )
         pairs = zip(shards.keys, builder.sources(workers), strict=True)
         sources = ((key, x, not isinstance(x, Sampler | Exception)) for key, x in pairs)
     else:

@@ -15,6 +15,9 @@ import numpy as np
 
 from .shipping import Lacking, Message, Parcel, Task, serve, timed
 
+_BUSY = 0.7
+"""The share of the time that each of our threads should be running, rather than waiting."""
+
 
 class Lost(Exception):
     """A task was lost with its worker. The exception that said so is the ``__cause__``."""
@@ -97,9 +100,6 @@ class OwnThreads(Threads):
     threads would only wait for the GIL, and handing it to and fro takes time.
     """
 
-    _BUSY = 0.7
-    """The share of the time that each thread should be running, rather than waiting."""
-
     def __init__(self, most: int, stop: np.ndarray) -> None:
         super().__init__(ThreadPoolExecutor(most, "pymc-rivals"), most, stop)
         self._most, self._running = most, float(most)
@@ -118,7 +118,7 @@ class OwnThreads(Threads):
         result, seconds = timed(task, self._stop)
         if seconds > self.task_seconds / 2:  # Windows has a coarse clock
             self._running += (size * (time.thread_time() - begun) / seconds - self._running) / 2
-            self._size = min(math.floor(self._running / self._BUSY) + 1, self._most)
+            self._size = min(math.floor(self._running / _BUSY) + 1, self._most)
         return result, seconds
 
 

@@ -117,6 +117,10 @@ class Workers:
             return sum(pool.threads().values()) if pool.is_remote else self._local_width(pool)
         return self.cores if lane == "process" and self._may_use_processes else 1
 
+    def gains_by_rounds(self, lane: Lane) -> bool:
+        """Tell whether routines of a kind are quicker many at a time. A cluster may yet grow."""
+        return self.pool_for(lane) is not None or self.width(lane) > 1
+
     def do(self, work: Assignment, place: Callable[[Any], tuple[Lane, Pool | None]]) -> None:
         """Do a step for all its keys, each at its ``place``, unless the stop flag is set."""
         while work.costs and not self.stop.flag[0]:
