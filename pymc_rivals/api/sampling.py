@@ -163,8 +163,8 @@ def sample(
         where a discrete variable is not summed out. A default warm-up of our NUTS ends early if it
         has settled, and goes on if it has not.
     cores : int, optional
-        The threads or processes to sample on, by default one for each CPU. The `Fit` uses as many
-        threads for its estimates and LOO.
+        The most threads or processes to sample on, by default one for each CPU. Many cheap models
+        gain most if they come as a `Models`. The `Fit` uses as many for its estimates and LOO.
     initvals : Fit, dict or sequence of dict, optional
         From an earlier `Fit`, each model starts at draws of its own key, a different one for each
         chain, matched by variable name and coordinate label. New keys, variables and labels start
@@ -413,7 +413,11 @@ class Scheduler:
                     if t not in allocated and t not in state.failures
                 ],
                 advise(allocation, allocated, has_fit),
-                {keys[t]: own for t in allocated if is_whole and (own := state.samplers.traits[t].apart)},
+                {
+                    keys[t]: own
+                    for t in allocated
+                    if is_whole and (own := state.samplers.traits[t].apart)
+                },
                 {
                     keys[t]
                     for t, prefix in allocated.items()
