@@ -3,6 +3,7 @@
 from .api.arguments.grouped_models import Models
 from .api.backtesting import backtest
 from .api.comparison import compare
+from .api.partial_pooling import pool
 from .api.predictions import (
     compute_log_likelihood,
     sample_posterior_predictive,
@@ -45,6 +46,7 @@ __all__ = [
     "plot_estimates",
     "plot_history",
     "plot_predictions",
+    "pool",
     "replicate_error",
     "sample",
     "sample_posterior_predictive",

@@ -27,6 +27,7 @@ SIGNATURES = {
     "Models": "build, data, by",
     "backtest": "build, data, by, *, time, horizon, folds=3, var_name=None, ci_prob=0.94, "
     "**options",
+    "pool": "fit, models, var_names, *, by=None, **options",
     "Fit.total": "self, var_name, *, by=None, group='predictions', independent=False",
     "compute_log_likelihood": "fit, models, *, var_names=None, progressbar=True, cores=None, "
     "executor=None, on_error='skip'",
@@ -34,7 +35,7 @@ SIGNATURES = {
     "progressbar=True, cores=None, executor=None, on_error='skip'",
     "score": "fit, models, *, data=None, var_name=None, ci_prob=0.94, pointwise=False, "
     "random_seed=None, progressbar=True, cores=None, executor=None, on_error='skip'",
-    "compare": "fits, var_name=None",
+    "compare": "fits, var_name=None, *, overall=False",
     "Scheduler": "targets, **options",
     "Scheduler.step": "self",
     "Scheduler.run": STOPPING,
@@ -71,7 +72,7 @@ SIGNATURES = {
 }
 PROPERTIES = [
     *("Fit.loss", "Fit.stopped_by", "Fit.history", "Fit.failures", "Fit.salvaged", "Fit.flagged"),
-    "Scheduler.errors",
+    *("Fit.population", "Scheduler.errors"),
 ]
 COLUMNS = [
     *("draws", "thin", "error", "worst", "ess_bulk", "ess_tail", "r_hat", "divergences"),

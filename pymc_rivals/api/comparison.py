@@ -1,4 +1,4 @@
-"""`compare`: rank candidate models in each target."""
+"""`compare`: rank candidate models, in each target or over all of them."""
 
 from __future__ import annotations
 
@@ -12,12 +12,15 @@ from ..results.fit import Fit
 from ..results.labelling import key_index
 from ..results.pointwise import LEVELS
 from ..results.tables import with_key_names, with_whole_keys
+from .arguments import values
 from .arguments.fits import checked_fit
 
 
 def compare(
     fits: Mapping[Any, Fit] | Mapping[Any, pd.DataFrame],
     var_name: str | Sequence[str] | None = None,
+    *,
+    overall: bool = False,
 ) -> pd.DataFrame:
     """Rank candidate models in each target, by LOO or by their scores on held-out rows.
 
@@ -30,6 +33,8 @@ def compare(
         label. In the last two, no label may repeat within a target.
     var_name : str or sequence of str, optional
         For fits, the observed variables, as in `Fit.loo`.
+    overall : bool, default False
+        Rank the candidates over all targets together, to choose one model for all.
 
     Returns
     -------
@@ -39,6 +44,11 @@ def compare(
         ``dse``; the stacking ``weight``; and ``warning``, for a Pareto k that is too high. A target
         that failed under any candidate is left out, with a warning. ``elpd_diff`` is never
         negative, as in ArviZ 0.x. ArviZ 1.3 gives it the opposite sign. From tables, ``p`` is NaN.
+
+        With ``overall``, it is indexed by ``model`` alone. ``elpd``, ``p`` and ``elpd_diff`` are of
+        the sums over the targets, and ``dse`` is the standard error of ``elpd_diff`` across the
+        targets, or NaN if there is only one. ``wins`` is the share of the targets in which the
+        candidate is the best, with ties shared, and ``warning`` is True if any target has one.
 
     Examples
     --------
@@ -53,6 +63,8 @@ def compare(
     ...     fits[name] = pmr.compute_log_likelihood(fit, {"a": model})
     >>> pmr.compare(fits).query("rank == 0").index.tolist()
     [('a', 'right')]
+    >>> pmr.compare(fits, overall=True)["wins"].to_dict()
+    {'right': 1.0, 'wide': 0.0}
     """
     if isinstance(fits, Fit) or not isinstance(fits, Mapping):
         raise TypeError(
@@ -62,10 +74,12 @@ def compare(
         )
     if len(fits) < 2:
         raise ValueError(f"fits must hold at least two candidates, not {len(fits)}. Use fit.loo().")
+    overall = values.flag("overall", overall)
     if not any(isinstance(own, pd.DataFrame | pd.Series) for own in fits.values()):
         records = {name: checked_fit(f"fits[{name!r}]", x)._current() for name, x in fits.items()}
         names = next(iter(records.values())).key_names
-        return with_key_names(ranking.of_fits(records, loo.checked_names(var_name)), names)
+        table = ranking.of_fits(records, loo.checked_names(var_name))
+        return ranking.over_all_targets(table) if overall else with_key_names(table, names)
     if var_name is not None:
         raise ValueError(
             f"var_name={var_name!r} cannot choose among the rows of tables. Give it to the call "
@@ -74,7 +88,8 @@ def compare(
     tables, levels = {}, {}
     for name, own in fits.items():
         tables[name], levels[name] = with_whole_keys(_checked_table(name, own))
-    return with_key_names(ranking.of_tables(tables), next(iter(levels.values())))
+    table, key_names = ranking.of_tables(tables), next(iter(levels.values()))
+    return ranking.over_all_targets(table) if overall else with_key_names(table, key_names)
 
 
 def _checked_table(name: Hashable, table: Any) -> pd.DataFrame:

@@ -229,7 +229,7 @@ class BambiSnapshot(ModelSnapshot):
             free=tuple(reported.effects.get(name, name) for name in layout.free),
             dims={**layout.dims, **reported.reordered},
             group_dims={"log_prior": {name: layout.dims[name] for name in reported.reordered}},
-            attrs=reported.attrs | {FITTED_DESIGN: self._design},
+            attrs={**layout.attrs, **reported.attrs, FITTED_DESIGN: self._design},
         )
 
 

@@ -28,6 +28,9 @@ from .pymc_compat import (
 from .shelf import Shelf, Shelvable, discard
 from .signature import Signature
 
+ENTRY_ATTRS = "_pymc_rivals_attrs"
+"""The attribute in which a model that we made has further attributes for its entry's groups."""
+
 
 class ModelSnapshot(Shelvable):
     """A model as it was when it was read.
@@ -238,6 +241,7 @@ def layout_of(model: pm.Model, request: Request) -> Layout:
             group: {k: v.toarray() if hasattr(v, "toarray") else np.array(v) for k, v in d.items()}
             for group, d in groups.items()
         },
+        attrs=vars(model).get(ENTRY_ATTRS, {}),
     )
 
 

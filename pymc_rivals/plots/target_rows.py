@@ -90,10 +90,13 @@ def marker_size(table: pd.DataFrame) -> float:
     return float(np.clip(3000 / len(table), 5, 36))
 
 
-def mark(ax: Axes, table: pd.DataFrame, x: pd.Series, enlarged: pd.Series | None = None) -> None:
+def mark(
+    ax: Axes, table: pd.DataFrame, x: pd.Series, enlarged: pd.Series | None = None, prefix: str = ""
+) -> None:
     """Mark each target at ``x``: a failed one at the left edge, an infinite error at the right.
 
     However many there are, those that are ``enlarged`` get a marker that can be seen by itself.
+    ``prefix`` begins each label in the legend.
     """
     for name, (colour, marker) in MARKS.items():
         chosen = table["mark"] == name
@@ -104,7 +107,9 @@ def mark(ax: Axes, table: pd.DataFrame, x: pd.Series, enlarged: pd.Series | None
         )
         style: dict[str, Any] = {"s": size, "color": colour, "marker": marker, "zorder": 3}
         known, unknown = chosen & x.notna(), chosen & x.isna()
-        ax.scatter(x[known], table["row"][known], label=f"{name} ({chosen.sum():,})", **style)
+        ax.scatter(
+            x[known], table["row"][known], label=f"{prefix}{name} ({chosen.sum():,})", **style
+        )
         if enlarged is not None and size < _ALONE:
             alone = known & enlarged
             ax.scatter(x[alone], table["row"][alone], _ALONE, colour, marker=marker, zorder=3)

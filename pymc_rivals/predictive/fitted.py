@@ -77,6 +77,11 @@ class Fitted:
         return self._group("constant_data")
 
     @cached_property
+    def attrs(self) -> Mapping[str, Any]:
+        """The attributes that all groups from the run have, from the quickest one to read."""
+        return (self._observed if self.observed else self._group(POSTERIOR)).attrs
+
+    @cached_property
     def monitored(self) -> Sequence[str]:
         """The variables whose error was measured, which by default are the free ones."""
         errors = self._group("mc_error")

@@ -12,9 +12,11 @@ from ..api.arguments import kinds
 from ..bambi.read_query import BambiQuery, NewRowsQuery
 from ..model import is_bambi, is_model
 from ..model.lock import LOCK
+from ..pooling.new_priors import for_drawing
 from ..results.entry import Entry
 from ..results.observations import attributes_for
 from ..results.plain_groups import Group
+from ..results.population import POOLED_PRIOR, PooledPrior
 from ..results.record import Record
 from ..results.spacing import at_draws, shared_draws
 from ..samplers.custom import takes_two
@@ -168,6 +170,9 @@ def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> R
         raise (TypeError if is_target else TypeRefusal)(
             f"A {type(model).__name__} has no {group}. Pass a pm.Model or a bmb.Model."
         )
+    if pooled := fitted.attrs.get(POOLED_PRIOR):
+        afresh = None if group == PRIOR else wanted.sample_vars
+        model = for_drawing(model, PooledPrior.from_json(pooled), fitted.posterior.coords, afresh)
     if group == PRIOR:
         with LOCK:
             query = prior_query(model, Question(group, wanted.var_names, {}, ()))

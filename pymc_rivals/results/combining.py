@@ -15,6 +15,7 @@ from .closing_warning import MISSED_MODE
 from .derived import holds_only_priors
 from .entry import AmendedEntry
 from .missed_modes import missed_in_retry, still_missed
+from .population import POOLED_PRIOR
 from .record import Record
 from .troubles import Trouble, first_line, in_words
 
@@ -69,8 +70,20 @@ def union(left: Record, right: Record) -> tuple[Record, str]:
             "Sample them again first.",
         ),
         Trouble(list(missed), *MISSED_MODE),
+        Trouble(
+            _no_longer_pooled(left, right, retried),
+            "were pooled in the fit on the left of |, and are replaced by separate fits",
+            "To keep their population, sample them with pmr.pool(fit, their_models, var_names).",
+        ),
     ]
     return record.with_entries(with_priors), in_words(troubles, len(sources))
+
+
+def _no_longer_pooled(left: Record, right: Record, keys: list[Hashable]) -> list[Hashable]:
+    if not keys:
+        return []
+    before, now = (side.summary_of(keys)[POOLED_PRIOR] for side in (left, right))
+    return [key for key, old, new in zip(keys, before, now, strict=True) if old and not new]
 
 
 class _Content(IntEnum):

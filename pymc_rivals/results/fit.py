@@ -20,6 +20,7 @@ from .arviz_compat import inference_data
 from .cache import EntryCache, LiveEntry
 from .flags import is_flagged
 from .labelling import key_columns, key_index
+from .population import population_table
 from .record import Record
 from .stacking import stack
 from .summary import HIDDEN
@@ -161,6 +162,19 @@ class Fit(Mapping[Any, Any]):
     def failures(self) -> Mapping[Any, Exception]:
         """The exception of each target that failed, or whose pilot did not finish."""
         return MappingProxyType(self._record.failures)
+
+    @property
+    def population(self) -> pd.DataFrame | None:
+        """The populations that `pool` estimated, or None if no target of this fit was pooled.
+
+        The table is indexed by any key levels of ``by``, and by ``variable``, with labels such as
+        ``beta[price]``. It has the ``mean`` and the ``sd`` across the targets, their standard
+        errors ``mean_se`` and ``sd_se``, and the number of ``targets`` that they rest on. They are
+        on the unconstrained scale of PyMC's ``transform``, such as "log".
+
+        A selection or a union has the populations that its own targets were fitted under.
+        """
+        return population_table(self._record.summary)
 
     @cached_property
     def salvaged(self) -> Mapping[Any, Any]:

@@ -10,6 +10,7 @@ import pandas as pd
 from ..convergence.causes import Cause
 from ..samplers.protocol import MOST_CAUTIOUS_ACCEPT
 from ..stats.diagnostics import ESS_PER_CHAIN, R_HAT, TOO_DIVERGENT
+from .population import POOLED_PRIOR, PooledPrior
 
 _MORE = 4
 """A retry has this many times the draws, or the warm-up, of the targets that lacked them."""
@@ -66,9 +67,14 @@ def retry_line(summary: pd.DataFrame) -> str:
     flagged = summary[mask]
     options = "".join(f", {name}={value}" for name, value in _remedies(flagged).items())
     mended = " once the failed ones are mended" if (flagged["status"] == "failed").any() else ""
+    call = "sample({k: models[k] for k in fit.flagged}"
+    if text := next(filter(None, [*flagged[POOLED_PRIOR], *summary[POOLED_PRIOR]]), None):
+        var_names, levels, _ = PooledPrior.from_json(text).population
+        by = f", by={list(levels)}" if levels else ""
+        call = f"pool(fit, {{k: models[k] for k in fit.flagged}}, {list(var_names)}{by}"
     return (
         f"To retry the {len(flagged)} flagged{mended}, with any other options of yours: "
-        f"fit |= pmr.sample({{k: models[k] for k in fit.flagged}}{options})"
+        f"fit |= pmr.{call}{options})"
     )
 
 

@@ -99,6 +99,38 @@ def of_tables(tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
     return _table(found, list(tables))
 
 
+def over_all_targets(by_target: pd.DataFrame) -> pd.DataFrame:
+    """Add up the table of `of_fits` or `of_tables` over its targets, and rank the sums.
+
+    The standard error takes the targets for the independent units, and not their observations,
+    which share a fit and are often a time series.
+    """
+    names, codes = by_target.index.levels[1], by_target.index.codes[1]
+    in_order = by_target.iloc[np.argsort(codes, kind="stable")]
+    elpd, p, warning = (
+        in_order[column].to_numpy().reshape(len(names), -1) for column in ("elpd", "p", "warning")
+    )
+    order = np.argsort(-elpd.sum(axis=1), kind="stable")
+    is_best, targets = elpd == elpd.max(axis=0), elpd.shape[1]
+    with np.errstate(invalid="ignore"):  # an observation that is impossible has an elpd of -inf
+        behind = elpd[order[0]] - elpd
+        dse = np.sqrt(targets * behind.var(axis=1, ddof=1)) if targets > 1 else np.nan
+    table = pd.DataFrame(
+        {
+            "rank": np.argsort(order),
+            "elpd": elpd.sum(axis=1),
+            "p": p.sum(axis=1),
+            "elpd_diff": behind.sum(axis=1),
+            "dse": dse,
+            "wins": (is_best / is_best.sum(axis=0)).mean(axis=1),
+            "warning": warning.any(axis=1),
+        },
+        names,
+    ).iloc[order]
+    table.iloc[0, table.columns.get_indexer(["elpd_diff", "dse"])] = 0.0
+    return table
+
+
 class _Terms:
     """A pointwise table as plain arrays, since pandas is slow to select one target at a time."""
 

@@ -14,12 +14,21 @@ from ..convergence.causes import Cause
 from ..convergence.prefix import Prefix
 from ..samplers.protocol import IMPORTANCE, MODE_SHARES
 from .labelling import key_index
+from .population import POOLED_PRIOR
 
-HIDDEN = {"cause": "", "tuning_steps": 0, "max_treedepth": 0, "content": "", "missed": ""}
+HIDDEN = {
+    "cause": "",
+    "tuning_steps": 0,
+    "max_treedepth": 0,
+    "content": "",
+    "missed": "",
+    POOLED_PRIOR: "",
+}
 """The columns that `Fit.summary` leaves out, with their values for "none" or "unknown".
 
 The first three give the advice for a flagged target. ``content`` is a digest of a model, its data
-and its ``initvals``, and ``missed`` is what `missed_modes` has found that a retry lacks.
+and its ``initvals``, and ``missed`` is what `missed_modes` has found that a retry lacks. The
+last has the JSON of the `PooledPrior` of a target that `pool` fitted.
 """
 _COUNTED_SHARE = 0.01
 _FAILED = {
@@ -96,7 +105,7 @@ def stored_tables(
     Such a release kept neither ``losses`` nor weights. Each target's last error stands in if those
     errors give the stored ``total``, as they do with the default weights.
     """
-    if "cause" not in summary:
+    if not _FAILED.keys() <= set(summary):
         modes = (summary["status"] != "failed").astype(np.int64)
         known = _FAILED | {"modes": modes, "cause": _guessed_causes(summary)}
         summary = summary.assign(**{name: x for name, x in known.items() if name not in summary})
@@ -186,6 +195,7 @@ def _row(prefix: Prefix) -> dict[str, Any]:
         "cause": prefix.cause.value,
         "tuning_steps": attrs["tuning_steps"],
         "max_treedepth": attrs.get("max_treedepth", 0),
+        POOLED_PRIOR: trace.layout.attrs.get(POOLED_PRIOR, ""),
     }
 
 

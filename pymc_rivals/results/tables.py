@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from ..util.keys import comparable
+from ..util.words import suggestion
 from .labelling import key_columns, key_index
 
 Table = TypeVar("Table", bound=pd.DataFrame | pd.Series)
@@ -41,6 +43,21 @@ def with_key_names(table: Table, names: Sequence[str] | None) -> Table:
     parts = key_columns(list(keys), names, taken).items()
     levels = [*(own.take(codes).rename(name) for name, own in parts), *inner]
     return table.set_axis(pd.MultiIndex.from_arrays(levels) if levels[1:] else levels[0])
+
+
+def keys_by_level(
+    keys: Sequence[Hashable], names: Sequence[str] | None, by: Sequence[str]
+) -> dict[tuple[Hashable, ...], list[Hashable]]:
+    """Group keys, whose levels have those ``names``, by their values in the levels ``by``."""
+    columns, groups = key_columns(keys, names), dict[Any, list[Hashable]]()
+    for name in (name for name in by if name not in columns):
+        raise ValueError(
+            f"by names {name!r}, but the fit's keys have the levels {list(columns)}."
+            + suggestion(name, columns)
+        )
+    for key, *values in zip(keys, *(columns[name] for name in by), strict=True):
+        groups.setdefault(comparable(tuple(values)), []).append(key)
+    return groups
 
 
 def with_whole_keys(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str] | None]:

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from ..stats import coupling
-from ..util.keys import comparable
 from ..util.threads import thread_map
 from ..util.words import names_in, suggestion
 from .derived import total_record
 from .entry import BuiltEntry, Entry
 from .estimates import draws_of, no_such_group
-from .labelling import key_columns, key_index, label_index
+from .labelling import key_index, label_index
 from .plain_groups import Group
 from .record import Record
 from .spacing import evenly_spaced
+from .tables import keys_by_level
 from .troubles import Trouble, in_words, some_keys
 
 _PAST = "posterior_predictive"
@@ -83,15 +83,8 @@ def _members(record: Record, levels: Sequence[str] | None) -> dict[Hashable, lis
     """Return the keys of the targets in each total."""
     if not levels:
         return {"total": list(record.keys)}
-    columns, members = key_columns(record.keys, record.key_names), dict[Hashable, list[Hashable]]()
-    for name in (name for name in levels if name not in columns):
-        raise ValueError(
-            f"by names {name!r}, but the fit's keys have the levels {list(columns)}."
-            + suggestion(name, columns)
-        )
-    for key, *parts in zip(record.keys, *(columns[name] for name in levels), strict=True):
-        members.setdefault(comparable(tuple(parts) if parts[1:] else parts[0]), []).append(key)
-    return members
+    groups = keys_by_level(record.keys, record.key_names, levels)
+    return {values if values[1:] else values[0]: keys for values, keys in groups.items()}
 
 
 def _outline(key: Hashable, entry: Entry, name: str, group_name: str, needs_past: bool) -> Outline:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,13 @@ class Models(Mapping[Any, Any]):
     def __repr__(self) -> str:
         return f"Models of {len(self):,} groups by {list(self.by)}, from {len(self._data):,} rows"
 
+    def _with_build(self, build: Callable[[pd.DataFrame], Any], keys: Container[Any]) -> Models:
+        """Return the groups that are among ``keys``, with another ``build``."""
+        other = copy.copy(self)
+        other._build = build
+        other._rows = ByKey((key, rows) for key, rows in self._rows.items() if key in keys)
+        return other
+
 
 def built(build: Callable[[Any], Any], argument: Any) -> Any:
     """Return a model, or the exception that building it raised, which fails only its target."""
@@ -125,6 +133,10 @@ def rows_by_key(data: pd.DataFrame, by: Sequence[str]) -> ByKey[np.ndarray]:
     order = np.argsort(groups, kind="stable")
     starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
     firsts = table.take(order[starts]).astype(object)
-    keys = (tuple(np.nan if pd.isna(x) is True else x for x in row) for row in firsts.to_numpy())
-    rows = np.split(order, starts[1:])
-    return ByKey((key if by[1:] else key[0], own) for key, own in zip(keys, rows, strict=True))
+    return ByKey(zip(map(key_from, firsts.to_numpy()), np.split(order, starts[1:]), strict=True))
+
+
+def key_from(values: Iterable[Any]) -> Hashable:
+    """Return the key of a row that has those values in the columns ``by``."""
+    key = tuple(np.nan if pd.isna(x) is True else x for x in values)
+    return key if key[1:] else key[0]

@@ -1,0 +1,118 @@
+"""What the manual says of `pool`: the joint model's answer, honest discoveries, little memory."""
+
+import functools
+import time
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_rivals as pmr
+from pymc_rivals.api import partial_pooling
+from pymc_rivals.storage import memory
+
+from ..workloads import data_file
+from . import problems
+from .problems import QUIET, against_joint, pooled
+
+
+def timed(models, names):
+    """Return the pooled fit, and its CPU time over that of the separate fit, once compiled.
+
+    A busy machine slows either of them, so a miss is timed again, and the least times count.
+    """
+    by_size = sorted(models, key=lambda key: len(models._rows[key]))
+    pooled({key: models[key] for key in by_size[:3] + by_size[-6:]}, names)
+    seconds = np.full(2, np.inf)
+    for _ in range(4):
+        start = time.process_time()
+        first = pmr.sample(models, **QUIET)
+        between = time.process_time()
+        fit = pmr.pool(first, models, names, **QUIET)
+        seconds = np.minimum(seconds, [between - start, time.process_time() - between])
+        if seconds[1] <= 1.5 * seconds[0]:
+            break
+    print(f"{len(fit)} targets: {seconds[0]:.2f} s to fit, {seconds[1]:.2f} s to pool")
+    return fit, seconds[1] / seconds[0]
+
+
+@pytest.mark.slow
+def test_radon_counties():
+    table = pd.read_csv(data_file("radon.csv")).query("floor != 9")
+    names = ["level", "floor_effect", "sigma"]
+    fit, ratio = timed(pmr.Models(problems.county, table, "county"), names)
+    assert ratio <= 1.5
+    gap, sd_error = against_joint(fit, pmr.sample([problems.joint_radon(table)], **QUIET)[0], names)
+    assert gap < 0.1 and sd_error < 0.1
+
+
+@pytest.mark.claims
+@pytest.mark.parametrize(
+    ("targets", "spread", "allowed"), [(300, 0.4, 0.1), (20, 0.4, 0.2), (20, 0.0, 0.2)]
+)
+def test_poisson_regressions(targets, spread, allowed):
+    table, names = problems.sales(targets, 0, spread), ["base", "elasticity"]
+    fit, ratio = timed(pmr.Models(problems.demand, table, "product"), names)
+    assert ratio <= 1.5 or targets == 20  # which take too little time to measure
+    gap, sd_error = against_joint(
+        fit, pmr.sample([problems.joint_demand(table)], **QUIET)[0], names
+    )
+    assert gap < allowed and sd_error < 0.1
+
+
+def found_among_genes(genes, seed):
+    """Return the true and the false discoveries, by pooling and then by the moderated t."""
+    y, changed = problems.expression(genes, seed)
+    table = pd.DataFrame({"gene": np.repeat(np.arange(genes), y.shape[1]), "y": y.ravel()})
+    fit = pooled(pmr.Models(lambda rows: problems.gene(rows["y"].values), table, "gene"), "sigma")
+    both = problems.discoveries(fit), problems.discoveries_by_moderated_t(y)
+    return [int((found & truth).sum()) for found in both for truth in (changed, ~changed)]
+
+
+@pytest.mark.claims
+def test_genes_are_found_as_by_the_moderated_t():
+    """So few discoveries cannot measure their false share, so those are held to the t's too."""
+    true, false, true_by_t, false_by_t = found_among_genes(200, 0)
+    assert true >= 0.9 * true_by_t
+    assert false <= false_by_t + 2
+
+
+@pytest.mark.slow
+def test_false_discoveries_among_2000_genes():
+    true, false, true_by_t, _ = np.transpose([found_among_genes(2000, seed) for seed in range(5)])
+    print(f"true {true}, false {false}, true by the moderated t {true_by_t}")
+    assert np.mean(false / (true + false)) <= 0.065
+    assert true.sum() >= 0.9 * true_by_t.sum()
+
+
+@pytest.mark.claims
+def test_a_fit_on_disk_is_pooled_without_holding_its_draws(tmp_path, monkeypatch):
+    def build(rows):
+        with pm.Model() as model:
+            mu = pm.Normal("mu", 0, 10)
+            pm.Deterministic("curve", mu * np.arange(40.0))
+            pm.Normal("y", mu, 1, observed=rows["y"].values)
+        return model
+
+    monkeypatch.setattr(memory, "_KEPT", 1 << 20)
+    table = pd.DataFrame({"key": np.arange(40), "y": np.random.default_rng(0).normal(0, 2, 40)})
+    models, peaks = pmr.Models(build, table, "key"), []
+    first = pmr.sample(models, checkpoint=tmp_path / "first", **QUIET)
+
+    @functools.wraps(pmr.sample)
+    def untraced(*args, **options):
+        """The memory of `sample` has tests of its own."""
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        return pmr.sample(*args, **options)
+
+    monkeypatch.setattr(partial_pooling, "sample", untraced)
+    tracemalloc.start()
+    try:
+        fit = pmr.pool(first, models, "mu", checkpoint=tmp_path / "pooled", **QUIET)
+    finally:
+        tracemalloc.stop()
+    assert fit._record.on_disk
+    assert max(peaks) < 0.2 * (40 * 4000 * 41 * 8)
