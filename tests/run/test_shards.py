@@ -5,6 +5,7 @@ import importlib
 import os
 import signal
 import threading
+import time
 from collections import Counter
 from functools import partial
 
@@ -180,3 +181,26 @@ def test_processes_are_kept_for_later_calls_until_a_module_is_reloaded(models, r
     assert processes.running_processes() == 2
     importlib.reload(colorsys)
     assert processes.running_processes() == 0
+
+
+def grow(stop):
+    """Hold more memory than loky allows by default, for longer than it takes to notice."""
+    BUILT["held"] = np.ones(400 << 17)
+    time.sleep(1.2)
+    return os.getpid()
+
+
+def test_a_process_is_not_replaced_as_its_shard_grows():
+    pool = processes.Processes(1)
+    (worker,) = pool.threads()
+    tasks = (lambda stop: os.getpid(), grow, lambda stop: os.getpid())
+    assert len({pool.reply(pool.submit(worker, task, True)).result for task in tasks}) == 1
+    worker.kill()
+
+
+def test_a_series_of_small_calls_starts_processes_in_the_end(monkeypatch):
+    monkeypatch.setattr(processes, "_missed", [])
+    starts = [processes.pays_to_start(0.1) for _ in range(1000)]
+    assert not starts[0]
+    assert 1 < sum(starts) < 100
+    assert processes.pays_to_start(100)

@@ -36,6 +36,11 @@ _IDLE_SECONDS = 300
 _GRACE_SECONDS = 2.0
 """A process is killed if it is still busy this long after its tasks were abandoned."""
 
+_NO_RESTARTS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
+"""Loky would take a growing shard for a leak, and replace its process."""
+_TO_START = 4.0
+"""The seconds that new processes need to import PyMC and to load our compiled code."""
+
 
 class CannotUseProcesses(RuntimeError):
     """The processes cannot be started, or cannot do a task. The caller may do it instead."""
@@ -49,7 +54,7 @@ class _Process:
         """Where it leaves its replies. A pipe would hold it up, and copy each draw three times."""
         start = os.getpid(), self.folder.name
         self.executor = loky.ProcessPoolExecutor(
-            1, timeout=_IDLE_SECONDS, initializer=_initialise, initargs=start
+            1, timeout=_IDLE_SECONDS, initializer=_initialise, initargs=start, env=_NO_RESTARTS
         )
         self.used_at, self.is_alive = time.monotonic(), True
         self._surroundings, self._specs = _surroundings(), _specs()
@@ -80,6 +85,23 @@ def running_processes() -> int:
             process.kill()
             _processes.remove(process)
         return len(_processes)
+
+
+_missed: list[tuple[float, float]] = []
+"""When each recent call did without processes, and the seconds that they would have saved it."""
+
+
+def pays_to_start(saving: float) -> bool:
+    """Tell whether to start processes that would save this call so many seconds once they are up.
+
+    They are kept, so a series of small calls starts them when it has lost as much as they cost.
+    """
+    now = time.monotonic()
+    with _lock:
+        _missed[:] = [*(own for own in _missed if own[0] > now - _IDLE_SECONDS), (now, saving)]
+        if pays := sum(seconds for _, seconds in _missed) > _TO_START:
+            _missed.clear()
+    return pays
 
 
 class Processes(Remote):

@@ -20,15 +20,15 @@ from ...util.words import gist
 from .cluster import Cluster
 from .dealing import Assignment, Cost, Dealer
 from .pools import AnyExecutor, Lost, OwnThreads, Pool, Threads
-from .processes import CannotUseProcesses, Processes, running_processes
+from .processes import CannotUseProcesses, Processes, pays_to_start, running_processes
 from .shipping import Kept, Parcel, Task, timed
 from .spans import Outcome, draw_in_batches, of_all_chains
 from .stopping import StopFlag
 
 logger = logging.getLogger("pymc_rivals")
 
-_TO_START, _TO_WAKE = 6.0, 0.5
-"""The seconds that processes cost if they have to import PyMC and load its code, and if not."""
+_TO_WAKE = 0.5
+"""The seconds that a call loses by using processes which are already running."""
 _PROCESS_BYTES = 1 << 30
 """The free memory that each process should have."""
 _STEP_METHOD_SECONDS = 3.0
@@ -89,8 +89,8 @@ class Workers:
         """
         if self._may_use_processes and seconds > 2 * _TO_WAKE:
             size = self._process_count(math.ceil(seconds / _TO_WAKE / 2))
-            delay = _TO_WAKE if running_processes() >= size else _TO_START
-            if seconds * overhead / size + delay < seconds:
+            saving = seconds * (1 - overhead / size) - _TO_WAKE
+            if saving > 0 and (running_processes() >= size or pays_to_start(saving)):
                 self.use_processes("thread", size)
 
     def use_processes(self, lane: Lane, size: int) -> None:
