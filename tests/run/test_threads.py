@@ -2,7 +2,9 @@
 
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -12,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 import pymc_rivals as pmr
 from pymc_rivals.nuts.sampler import NutsSampler
 from pymc_rivals.run.workers import blas
+from pymc_rivals.util import threads
 
 from ..helpers import GAUSSIANS, Autoregression, assert_same_draws, build, group, location_models
 
@@ -131,3 +134,25 @@ def test_a_blas_that_cannot_be_limited_is_pointed_out(blas_threads, monkeypatch,
     blas._warn_once.cache_clear()
     pmr.sample(GAUSSIANS, 100)
     assert caplog.text.count("BLAS cannot be held to one thread") == 1
+
+
+@pytest.mark.parametrize(("running", "expected"), [(1, 2), (4, 6), (16, 16)])
+def test_threads_that_mostly_wait_are_held_back(running, expected, monkeypatch):
+    """On made-up clocks, at most so many of 16 threads can run at once."""
+    now, limit = SimpleNamespace(own=0.0, wall=0.0), threads.ThreadLimit(16)
+    clocks = SimpleNamespace(thread_time=lambda: now.own, perf_counter=lambda: now.wall)
+    monkeypatch.setattr(threads, "time", clocks)
+    for _ in range(20):
+        with limit.clocking():
+            now.own, now.wall = now.own + min(running / limit.size, 1), now.wall + 1
+    assert running <= limit.size <= expected
+
+
+def test_a_map_on_threads_keeps_the_order_and_raises_the_first_error():
+    def inverse(x):
+        time.sleep(0.001 * (x % 3))
+        return 1 / (x - 150) + [0][x == 151]
+
+    assert threads.thread_map(inverse, range(150), 4) == [*map(inverse, range(150))]
+    with pytest.raises(ZeroDivisionError):
+        threads.thread_map(inverse, range(300), 4)

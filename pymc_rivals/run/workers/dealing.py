@@ -15,6 +15,8 @@ from .pools import Lost, Pool
 from .shipping import Lacking, Task
 
 _POLL_SECONDS = 0.1
+_TO_MOVE = 0.002
+"""About the seconds that it takes to send a cheap target's sampler and draws to another worker."""
 _MOST_LOSSES = 3
 """A key that has been lost with this many workers is probably what kills them."""
 
@@ -143,11 +145,10 @@ class Dealer:
         ends = {
             other: busy[other] + len(keys) * self._seconds(keys[len(keys) // 2]) / threads[other]
             for other, keys in self._queues.items()
-            if keys
+            if keys and self._seconds(keys[len(keys) // 2]) > _TO_MOVE
         }
         slowest = max(ends, key=ends.__getitem__, default=None)
-        # Moving a target means sending its sampler and its draws.
-        if ends and ends[slowest] > 1.5 * busy[worker] + 5 * self._pool.least_seconds:
+        if ends and ends[slowest] > 1.5 * busy[worker] + self._pool.task_seconds:
             return self._portion(self._queues[slowest], 2)
         return []
 

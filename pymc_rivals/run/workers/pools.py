@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import concurrent.futures
-import math
-import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping
@@ -13,10 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...util.threads import ThreadLimit
 from .shipping import Lacking, Message, Parcel, Task, serve, timed
-
-_BUSY = 0.7
-"""The share of the time that each of our threads should be running, rather than waiting."""
 
 
 class Lost(Exception):
@@ -94,32 +90,24 @@ class Threads(Pool):
 
 
 class OwnThreads(Threads):
-    """Up to ``most`` threads, but only as many as can be kept busy.
-
-    Cheap targets spend much of their time in Python, which one thread at a time may run. Further
-    threads would only wait for the GIL, and handing it to and fro takes time.
-    """
+    """Up to ``most`` threads, but only as many as can be kept busy."""
 
     def __init__(self, most: int, stop: np.ndarray) -> None:
         super().__init__(ThreadPoolExecutor(most, "pymc-rivals"), most, stop)
-        self._most, self._running = most, float(most)
+        self._limit = ThreadLimit(most)
+
+    def threads(self) -> Mapping[Hashable, int]:
+        return {None: self._limit.size}
 
     def has_room(self, tasks: float, seconds: float) -> bool:
-        return super().has_room(tasks, seconds) if self._size == self._most else tasks < 1
+        """Queue no task while threads are held back, or one of those would start on it."""
+        return super().has_room(tasks, seconds) if self._limit.size == self._size else tasks < 1
 
     def submit(self, worker: Hashable, task: Task, whole: bool) -> Future[Any]:
-        return self._executor.submit(self._clocked, task)
+        return self._executor.submit(self._limit.clocking()(timed), task, self._stop)
 
     def close(self) -> None:
         self._executor.shutdown()
-
-    def _clocked(self, task: Task) -> tuple[Any, float]:
-        begun, size = time.thread_time(), self._size
-        result, seconds = timed(task, self._stop)
-        if seconds > self.task_seconds / 2:  # Windows has a coarse clock
-            self._running += (size * (time.thread_time() - begun) / seconds - self._running) / 2
-            self._size = min(math.floor(self._running / _BUSY) + 1, self._most)
-        return result, seconds
 
 
 class Remote(Pool):

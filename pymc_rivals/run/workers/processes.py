@@ -20,6 +20,7 @@ import time
 import warnings
 from collections.abc import Collection, Hashable, Mapping
 from concurrent.futures import BrokenExecutor, Future
+from importlib import import_module
 from logging.handlers import QueueHandler
 from typing import Any
 
@@ -202,8 +203,12 @@ def _initialise(parent: int, folder: str) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-    __import__("pymc")
+    import_module("pymc")
+    # A fifth of building a model goes to noting where each variable was made, for error messages.
+    # A model that fails is built again by the caller.
+    import_module("pytensor").config.traceback__limit = 0
     gc.freeze()  # the libraries are most of the objects that the collector would go over
+    gc.set_threshold(20_000)  # and most of the rest are a model's, which is soon dropped whole
 
 
 def _serve_and_report(message: Message, folder: str) -> tuple[Any, ...]:
