@@ -23,6 +23,7 @@ from ..run.workers.stopping import StopFlag
 from ..samplers.protocol import POSTERIOR, Draws, digest, naming
 from ..storage import memory
 from ..storage.seeds import stream_numbers
+from ..util.garbage import ignoring_existing_objects
 from ..util.progress import ProgressBar
 from .caveats import capped_counts
 from .dispatch import Work, evaluate
@@ -99,7 +100,7 @@ class Evaluation(ABC):
     def run(self, models: Any, wanted: Wanted) -> list[Hashable]:
         """Evaluate all the models. Return the keys that were asked for, in the fit's order."""
         reader, is_last = QueryReader(self._record, wanted), False
-        with self.display:
+        with self.display, ignoring_existing_objects():
             try:
                 for readings, is_last in reader.batches(self._left_here(reader, models)):  # noqa: B007
                     if not self.run_batch(readings):

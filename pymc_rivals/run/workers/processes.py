@@ -27,6 +27,7 @@ from typing import Any
 import loky
 import psutil
 
+from ...util.garbage import NEW_OBJECTS
 from .pools import Lost, Remote, Reply
 from .shipping import Lacking, Message, Task, serve_into
 
@@ -208,7 +209,7 @@ def _initialise(parent: int, folder: str) -> None:
     # A model that fails is built again by the caller.
     import_module("pytensor").config.traceback__limit = 0
     gc.freeze()  # the libraries are most of the objects that the collector would go over
-    gc.set_threshold(20_000)  # and most of the rest are a model's, which is soon dropped whole
+    gc.set_threshold(NEW_OBJECTS)
 
 
 def _serve_and_report(message: Message, folder: str) -> tuple[Any, ...]:

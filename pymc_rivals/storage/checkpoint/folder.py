@@ -73,6 +73,10 @@ class Folder:
         return stored["run"]
 
     @property
+    def is_writing(self) -> bool:
+        return self._writing is not None and not self._writing[0].done()
+
+    @property
     def due(self) -> bool:
         now = time.monotonic()
         return now - self._waited > min(

@@ -62,6 +62,9 @@ class CheckpointWriter:
 
     @property
     def due(self) -> bool:
+        """Whether to `flush`. That would wait for a write in progress, and leave workers idle."""
+        if self.folder.is_writing:
+            return self._unsaved_bytes > 4 * _SEGMENT_BYTES
         return self._unsaved_bytes > _SEGMENT_BYTES or self.folder.due
 
     @contextmanager
