@@ -5,6 +5,8 @@ then comes before any other, within the share of the draws that the minima may h
 look is to find that out, which depends on the target's own draws alone. But an R-hat at every look
 would cost much time, and changes nothing at most of them. So only the looks that decide an
 allocation are judged, and the allocation is made again until none of those is unjudged.
+To judge each look only until one passes would be simpler, but a short run of a slow chain often
+passes by chance, and would be flagged in the end.
 """
 
 from __future__ import annotations
