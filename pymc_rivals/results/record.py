@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..storage.failures import picklable
 from ..storage.trace import Trace
 from ..util.keys import ByKey, level_names
 from .entry import BuiltEntry, Entry
@@ -113,7 +114,7 @@ class Record:
             "keys": self.keys,
             "builders": built(self.entries),
             "salvaged": built(self.salvaged),
-            "failures": self.by_position(self.failures),
+            "failures": {at: picklable(x) for at, x in self.by_position(self.failures).items()},
             **self.tables()._asdict(),
             "stopped_by": self.stopped_by,
             "settings": self.settings,

@@ -10,6 +10,7 @@ enough is built again by the caller, and prepared as a model from a dict would b
 from __future__ import annotations
 
 import logging
+import math
 import statistics
 import time
 from collections import defaultdict
@@ -39,6 +40,8 @@ logger = logging.getLogger("pymc_rivals")
 
 _SAMPLING_SECONDS = 0.005
 """The Python that a model needs once it has been read."""
+_OVERHEAD = 1.15
+"""The CPU time of a run on processes, over that of a run in the caller."""
 
 Reader = Callable[[int], Any]
 """Builds and reads the target at a position. It gives its `Source`, or the error that fails it."""
@@ -83,6 +86,8 @@ class ModelBuilder:
         self._recipe = Kept(read)
         self._families: dict[int, str] = {}
         """The family of each target that a shard has read, if any has."""
+        self._seconds = 0.0
+        """About the Python that one target needs in all."""
 
     def sources(self, workers: Workers) -> Iterator[Any]:
         """Yield each target's `Source` or error, in order."""
@@ -93,8 +98,8 @@ class ModelBuilder:
             seconds.append(time.perf_counter() - begun)
         known = dict(enumerate(first))
         if self._count >= FEWEST_MODELS:
-            each = statistics.median_low(seconds) + _SAMPLING_SECONDS
-            workers.expect(each * self._count, overhead=1.15)
+            self._seconds = statistics.median_low(seconds) + _SAMPLING_SECONDS
+            workers.expect(self._seconds * self._count, _OVERHEAD)
             known = self._read_on_shards(workers, known)
         for position in range(self._count):
             source = known.pop(position) if position in known else self._read(position)
@@ -126,7 +131,8 @@ class ModelBuilder:
             if families[target] in moulds and target not in done and preparer.is_fresh(target)
         }
         step = partial(_bind, self._recipe, Kept(dict(moulds)), preparer)
-        costs = dict.fromkeys(wanted, Cost("bind"))
+        costs = dict.fromkeys(wanted, Cost("bind", to_move=math.inf))  # it would be built again
+        workers.expect(self._seconds * len(wanted), _OVERHEAD)  # in case an earlier call stopped
         self._shards.do(workers, step, wanted, costs, {}, bound.__setitem__)
         for target in sorted(bound):
             if bound[target].result is not None:

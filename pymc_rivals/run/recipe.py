@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import logging
-import sys
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from typing import Any
 
-import cloudpickle
-
 from ..util.words import gist
+from .workers.own_code import own_code_by_value
 from .workers.shipping import Kept, parcel_of
 
 logger = logging.getLogger("pymc_rivals")
@@ -25,7 +22,7 @@ _AT_HOME = "The models are built in this process alone, which is slower, as"
 def can_travel(recipe: Kept, build: Any) -> bool:
     """Pickle a ``recipe`` that holds the user's function ``build``. If that fails, say so."""
     try:
-        with _pickling_by_value(build):
+        with own_code_by_value(build):
             parcel_of(recipe)
     except Exception as error:
         logger.warning("%s `build` or the table cannot be pickled (%s).", _AT_HOME, gist(error))
@@ -36,21 +33,7 @@ def can_travel(recipe: Kept, build: Any) -> bool:
 def warn_of_another_model(key: Hashable) -> None:
     logger.warning(
         "%s a worker built another model from the rows of target %r. Does `build` draw random "
-        "numbers, or read something that was changed after its module was imported?",
+        "numbers, or read a setting of an installed library that you have changed?",
         _AT_HOME,
         key,
     )
-
-
-@contextmanager
-def _pickling_by_value(function: Any) -> Iterator[None]:
-    """Have a function's module pickled as it is now, and not as a worker would import it."""
-    name = getattr(getattr(function, "func", function), "__module__", "")
-    is_new = name in sys.modules and name not in cloudpickle.list_registry_pickle_by_value()
-    if is_new:
-        cloudpickle.register_pickle_by_value(sys.modules[name])
-    try:
-        yield
-    finally:
-        if is_new:
-            cloudpickle.unregister_pickle_by_value(sys.modules[name])

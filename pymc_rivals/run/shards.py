@@ -14,7 +14,7 @@ from . import shard
 from .shard import Advanced, Owned, Sent, Step
 from .workers.dealing import Assignment, Cost
 from .workers.pools import Pool
-from .workers.routing import Workers, packed
+from .workers.routing import Workers
 from .workers.shipping import Parcel, Task
 from .workers.spans import Outcome
 
@@ -63,10 +63,10 @@ class Samplers(Mapping[int, Sampler]):
         else:
             self.traits[target], self._objects[target] = Traits.of(sampler), sampler
 
-    def parcel(self, target: int, key: Hashable) -> Parcel | None:
+    def parcel(self, target: int, key: Hashable, workers: Workers) -> Parcel | None:
         """Return a target's sampler as a pickle, or None if it cannot be pickled."""
         if target not in self._parcels:
-            self._parcels[target] = packed(key, self._objects[target])
+            self._parcels[target] = workers.packed(key, self._objects[target])
         return self._parcels[target]
 
     def is_packed(self, target: int) -> bool:
@@ -124,7 +124,7 @@ class Shards:
             if not (pool and pool.is_remote):
                 own = [arguments[target] for target in targets]
                 return partial(shard.advance, step, [*map(owned, targets)], own)
-            sent = [self._sent(t, arguments[t], traces.get(t), worker) for t in targets]
+            sent = [self._sent(workers, worker, t, arguments[t], traces.get(t)) for t in targets]
             run = self._run if pool.keeps_shards else None
             return partial(shard.advance_elsewhere, run, step, sent)
 
@@ -164,15 +164,17 @@ class Shards:
             pool = workers.pool_for("thread")
             return "inline", pool if pool and pool.is_remote else None
         pool = workers.pool_for(traits.lane)
-        if pool and pool.is_remote and not self.samplers.parcel(target, self.keys[target]):
+        if pool and pool.is_remote and not self.samplers.parcel(target, self.keys[target], workers):
             return traits.lane, workers.pool_at_home(traits.lane)
         return traits.lane, pool
 
-    def _sent(self, target: int, argument: Any, trace: Trace | None, worker: Hashable) -> Sent:
+    def _sent(
+        self, workers: Workers, worker: Hashable, target: int, argument: Any, trace: Trace | None
+    ) -> Sent:
         is_owner = worker is not None and self._owners.get(target) == worker
         sampler: Any = target in self.samplers
         if sampler and not is_owner:
-            sampler = self.samplers.parcel(target, self.keys[target])
+            sampler = self.samplers.parcel(target, self.keys[target], workers)
         if trace is None or (is_owner and self.is_held(trace)):
             return Sent(target, argument, sampler, trace and trace.version)
         return Sent(target, argument, sampler, trace.portable())

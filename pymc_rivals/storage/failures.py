@@ -5,6 +5,7 @@ from __future__ import annotations
 import builtins
 import contextlib
 import json
+import pickle
 import traceback
 
 
@@ -26,6 +27,15 @@ def without_frames(error: Exception) -> Exception:
             own.add_note("Raised at:\n" + "".join(traceback.format_tb(own.__traceback__)).rstrip())
             own.__traceback__ = None
             waiting += [own.__cause__, own.__context__]
+    return error
+
+
+def picklable(error: Exception) -> Exception:
+    """Return the exception, or its type and message alone if its pickle could not be opened."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return revive(describe(error))
     return error
 
 

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -236,3 +237,18 @@ def test_an_interrupt_waits_until_hdf5_can_stop(tmp_path, monkeypatch):
         fit.save(tmp_path / "fit.nc")
     assert (len(written), list(tmp_path.iterdir())) == (1, [])
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+class TwoParts(Exception):
+    def __init__(self, store, why):
+        super().__init__(f"{store} {why}")
+
+
+@pytest.mark.parametrize("cls", [TwoParts, type("Nameless", (TwoParts,), {})])
+def test_a_failure_that_cannot_be_unpickled_costs_a_pickled_fit_no_draws(cls):
+    def closed(rng, n):
+        raise cls("Oslo", "is closed")
+
+    fit = pickle.loads(pickle.dumps(pmr.sample([lambda rng, n: rng.normal(size=n), closed], 50)))
+    assert list(fit) == [0]
+    assert str(fit.failures[1]).endswith("Oslo is closed")

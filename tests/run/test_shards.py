@@ -164,6 +164,49 @@ def test_a_build_that_a_worker_cannot_repeat_stays_in_the_caller(alone, replies,
     assert caplog.text.count("a worker built another model") == 2
 
 
+SHOP = """
+import functools
+import pymc as pm
+import {name}_settings as settings
+
+@functools.cache
+def cached(key):
+    return settings.SHIFTS.get(key, 0)
+
+def importing(key):
+    from {name}_settings import SHIFTS
+    return SHIFTS.get(key, 0)
+
+def of_a_class(key):
+    return settings.Shop.shifts.get(key, 0)
+
+def build(rows):
+    with pm.Model() as model:
+        mean = pm.Normal("a") + pm.Normal("b") * rows["x"].to_numpy()
+        pm.Normal("y", mean, 1, observed=rows["y"].to_numpy() + {name}(rows["key"].iloc[0]))
+    return model
+"""
+
+
+@pytest.mark.parametrize("name", ["cached", "importing", "of_a_class"])
+def test_workers_see_a_setting_that_was_changed_for_one_group(
+    name, replies, tmp_path, monkeypatch, caplog
+):
+    (tmp_path / f"{name}_shop.py").write_text(SHOP.format(name=name))
+    (tmp_path / f"{name}_settings.py").write_text("SHIFTS = {}\nclass Shop: shifts = SHIFTS")
+    before = processes._surroundings()
+    monkeypatch.setattr(processes, "_surroundings", lambda: before)  # which spares a restart
+    monkeypatch.syspath_prepend(tmp_path)
+    shop = importlib.import_module(f"{name}_shop")
+    shop.settings.SHIFTS[29] = 50
+    models = pmr.Models(shop.build, table(), "key")
+    fit = pmr.sample(models, cores=2, **OPTIONS)
+    assert group(fit[29], "observed_data")["y"].min() > 40
+    assert pmr.score(fit, models, cores=2)["mae"][29] < 40
+    stays = 2 * (name == "importing")
+    assert caplog.text.count("this process alone") == caplog.text.count("move that import") == stays
+
+
 def test_a_build_that_cannot_be_pickled_stays_in_the_caller(alone, replies, caplog):
     lock = threading.Lock()
     models = pmr.Models(lambda rows: lock.locked() or regression(rows), table(), "key")

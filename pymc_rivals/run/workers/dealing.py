@@ -15,8 +15,6 @@ from .pools import Lost, Pool
 from .shipping import Lacking, Task
 
 _POLL_SECONDS = 0.1
-_TO_MOVE = 0.002
-"""About the seconds that it takes to send a cheap target's sampler and draws to another worker."""
 _MOST_LOSSES = 3
 """A key that has been lost with this many workers is probably what kills them."""
 
@@ -26,6 +24,8 @@ class Cost(NamedTuple):
 
     kind: Hashable = None
     size: float = 1.0
+    to_move: float = 0.002
+    """The seconds that another worker needs to take it over: by default, to be sent its draws."""
 
 
 class Assignment(NamedTuple):
@@ -145,7 +145,7 @@ class Dealer:
         ends = {
             other: busy[other] + len(keys) * self._seconds(keys[len(keys) // 2]) / threads[other]
             for other, keys in self._queues.items()
-            if keys and self._seconds(keys[len(keys) // 2]) > _TO_MOVE
+            if keys and self._seconds(keys[0]) > self._work.costs[keys[0]].to_move
         }
         slowest = max(ends, key=ends.__getitem__, default=None)
         if ends and ends[slowest] > 1.5 * busy[worker] + self._pool.task_seconds:
@@ -168,7 +168,7 @@ class Dealer:
 
     def _seconds(self, key: Any) -> float:
         """Estimate a key's time, which is infinite until one of its kind has been timed."""
-        kind, size = self._work.costs[key]
+        kind, size, _ = self._work.costs[key]
         return self._paces.get(kind, math.inf) * size
 
     def _submit(self, worker: Hashable, keys: list[Any]) -> _Running:

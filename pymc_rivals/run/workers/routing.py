@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -19,9 +19,10 @@ from ...util.threads import cpu_count
 from ...util.words import gist
 from .cluster import Cluster
 from .dealing import Assignment, Cost, Dealer
+from .own_code import own_code_by_value
 from .pools import AnyExecutor, Lost, OwnThreads, Pool, Threads
 from .processes import CannotUseProcesses, Processes, pays_to_start, running_processes
-from .shipping import Kept, Parcel, Task, timed
+from .shipping import Kept, Parcel, Task, parcel_of, timed
 from .spans import Outcome, draw_in_batches, of_all_chains
 from .stopping import StopFlag
 
@@ -199,6 +200,22 @@ class Workers:
             for worker in workers & pool.threads().keys():
                 pool.send(worker, task)
 
+    def packed(self, key: Hashable, thing: Any) -> Parcel | None:
+        """Pickle a target's routine and its programs. If that fails, say so and return None.
+
+        Our own processes stand in for the caller. An executor's are set up by the user.
+        """
+        try:
+            with nullcontext() if self.executor else own_code_by_value():
+                parcel = parcel_of(thing) if isinstance(thing, Kept) else Parcel.of(thing)
+                parcel.with_programs(known=())
+        except Exception as error:
+            logger.warning(
+                "Target %r runs in this process: it cannot be pickled (%s).", key, gist(error)
+            )
+            return None
+        return parcel
+
     def _local_width(self, pool: Pool) -> int:
         return self.cores if pool is not self.given else sum(pool.threads().values())
 
@@ -222,20 +239,8 @@ class Workers:
         """Return a routine in the form in which it is sent, or None if it cannot be pickled."""
         if routine not in self._travellers:
             kept = Kept(routine)
-            self._travellers[routine] = kept if packed(key, kept) else None
+            self._travellers[routine] = kept if self.packed(key, kept) else None
         return self._travellers[routine]
-
-
-def packed(key: Hashable, thing: Any) -> Parcel | None:
-    """Pickle a target's routine and its programs. If that fails, say so and return None."""
-    try:
-        (parcel := Parcel.of(thing)).with_programs(known=())
-    except Exception as error:
-        logger.warning(
-            "Target %r runs in this process: it cannot be pickled (%s).", key, gist(error)
-        )
-        return None
-    return parcel
 
 
 def _cost(request: DrawRequest) -> Cost:

@@ -21,6 +21,7 @@ import numpy as np
 
 from ...samplers.protocol import Program
 from .blas import single_threaded_blas
+from .own_code import CACHED_FUNCTION, reduced
 
 Task = Callable[[np.ndarray], Any]
 """A function of the stop flag, which any worker may call, and call twice."""
@@ -143,7 +144,7 @@ def forget_programs(kind: type[Program]) -> None:
             del _kept[token]
 
 
-_SPECIAL = Program, Exception, type, FunctionType
+_SPECIAL = Program, Exception, type, FunctionType, CACHED_FUNCTION
 """What we or cloudpickle may pickle in a way of our own."""
 
 
@@ -163,6 +164,8 @@ class _Pickler(cloudpickle.Pickler):
             return _program, (thing.token,)
         if isinstance(thing, Exception):
             return pickle.loads, (_pickled_with_traceback(thing),)
+        if not isinstance(thing, type) and (found := reduced(thing)) is not NotImplemented:
+            return found
         return super().reducer_override(thing)
 
 
