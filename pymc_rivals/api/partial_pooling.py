@@ -129,6 +129,7 @@ def pool(
         del stage  # with its copy of the draws
     _check_log_prior(priors.values(), options)
     pooled = sample(pooled_targets(models, priors, ready), **options)
+    ready.clear()  # those that workers built anew would live as long as the fit
     if warning := warning_of_newcomers(pooled._current(), models, priors):
         warnings.warn(warning, stacklevel=2)
     return pooled

@@ -81,7 +81,8 @@ def test_genes_are_found_as_by_the_moderated_t():
 
 @pytest.mark.slow
 def test_false_discoveries_among_2000_genes():
-    true, false, true_by_t, _ = np.transpose([found_among_genes(2000, seed) for seed in range(5)])
+    """The false share of one data set has an sd of 1.7 points, so this mean has one of 0.5."""
+    true, false, true_by_t, _ = np.transpose([found_among_genes(2000, seed) for seed in range(10)])
     print(f"true {true}, false {false}, true by the moderated t {true_by_t}")
     assert np.mean(false / (true + false)) <= 0.065
     assert true.sum() >= 0.9 * true_by_t.sum()
