@@ -1,7 +1,9 @@
 """Worker processes build, sample and assess the models of a `Models`, and no draw depends on it."""
 
 import colorsys
+import gc
 import importlib
+import multiprocessing
 import os
 import signal
 import threading
@@ -220,7 +222,11 @@ def test_processes_are_kept_for_later_calls_until_a_module_is_reloaded(models, r
         pmr.sample(models, cores=2, **OPTIONS)
         return {reply.worker for reply in replies}
 
-    assert workers_of_a_call() == workers_of_a_call()
+    first = workers_of_a_call()
+    child = multiprocessing.get_context("fork").Process(target=gc.collect)  # as pm.sample forks
+    child.start()
+    child.join()
+    assert workers_of_a_call() == first
     assert processes.running_processes() == 2
     importlib.reload(colorsys)
     assert processes.running_processes() == 0

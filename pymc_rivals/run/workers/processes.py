@@ -20,6 +20,7 @@ import time
 import warnings
 from collections.abc import Collection, Hashable, Mapping
 from concurrent.futures import BrokenExecutor, Future
+from contextlib import suppress
 from importlib import import_module
 from logging.handlers import QueueHandler
 from typing import Any
@@ -76,8 +77,17 @@ class _Process:
 
 _lock = threading.Lock()
 _processes: list[_Process] = []
+_inherited: list[_Process] = []
+"""In a forked child, those of its parent. To drop them would delete their folders."""
+
+
+def _disown() -> None:
+    _inherited.extend(_processes)
+    _processes.clear()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_processes.clear)
+    os.register_at_fork(after_in_child=_disown)
 
 
 def running_processes() -> int:
@@ -162,9 +172,14 @@ class Processes(Remote):
             warnings.warn_explicit(text, category, file, line, registry=self._warned)
         return Reply(result, seconds, process)
 
+    def send(self, worker: Hashable, task: Task) -> None:
+        self.submit(worker, task, whole=False).add_done_callback(_discard)
+
     def abandon(self, futures: Collection[Any]) -> list[Any]:
         finished = super().abandon(futures)
         busy = {future: self._doing[future] for future in futures if not future.done()}
+        for future in busy:
+            future.add_done_callback(_discard)
 
         def kill_if_busy() -> None:
             for process in {process for future, process in busy.items() if not future.done()}:
@@ -174,6 +189,12 @@ class Processes(Remote):
         timer.daemon = True
         timer.start()
         return finished
+
+
+def _discard(future: Future[Any]) -> None:
+    """Delete a reply that nobody will read."""
+    with suppress(Exception):  # there is none
+        os.remove(future.result()[0])
 
 
 def _surroundings() -> tuple[Any, ...]:
