@@ -12,7 +12,7 @@ from ..predictive.settings import checked_settings
 from ..util.words import checked_ci_prob
 from .arguments import values
 from .arguments.grouped_models import built, check_build, checked_columns
-from .sampling import sample_for_backtest
+from .sampling import sample_within
 
 
 def backtest(
@@ -94,7 +94,7 @@ def backtest(
     prob, var_names = checked_ci_prob(ci_prob), values.one_name("var_name", var_name)
     found = folds_of(data, by, time, horizon, folds)
     past = ((key, built(build, data.take(own.rows[: own.fitted]))) for key, own in found.items())
-    fit = sample_for_backtest(past, **options)
+    fit = sample_within(past, False, **options)
     settings = checked_settings(
         options.get("random_seed"),
         options.get("progressbar", True),

@@ -27,7 +27,7 @@ from .arguments.collection import items_of
 from .arguments.fits import checked_fit
 from .arguments.grouped_models import Models, key_names_of
 from .arguments.pooled_models import BuiltModels, pooled_targets
-from .sampling import sample
+from .sampling import sample, sample_within
 
 if TYPE_CHECKING:
     from ..pooling.first_stage import FirstStage
@@ -128,7 +128,7 @@ def pool(
             warnings.warn(warning, stacklevel=2)
         del stage  # with its copy of the draws
     _check_log_prior(priors.values(), options)
-    pooled = sample(pooled_targets(models, priors, ready), **options)
+    pooled = sample_within(pooled_targets(models, priors, ready), True, **options)
     ready.clear()  # those that workers built anew would live as long as the fit
     if warning := warning_of_newcomers(pooled._current(), models, priors):
         warnings.warn(warning, stacklevel=2)
@@ -138,10 +138,14 @@ def pool(
 def _read_models(
     stage: FirstStage, models: Mapping[Hashable, Any], options: Mapping[str, Any]
 ) -> Iterator[tuple[Hashable, Any]]:
-    """Have ``stage`` read each model, and yield those that it could read, after their keys."""
+    """Have ``stage`` read each model, and yield those that this process read, after their keys."""
+    left = list(models)
+    if isinstance(models, Models):
+        on = values.cores(options.get("cores")), values.executor(options.get("executor"))
+        left = stage.read_elsewhere(models, *on)
     with ProgressBar(options.get("progressbar", True), patience=2.0) as display:
-        for count, key in enumerate(models, 1):
-            display.count("Reading the fits", count, len(models))
+        for count, key in enumerate(left, 1):
+            display.count("Reading the fits", count, len(left))
             try:
                 stage.read(key, model := models[key])
             except Exception as error:

@@ -230,17 +230,19 @@ def sample(
         return Scheduler(targets, **options, **pm_sample_kwargs)._run(limits)
 
 
-def sample_for_backtest(
+def sample_within(
     targets: Iterable[Any],
+    returns_fit: bool,
+    /,
     draws: int | None = None,
     tolerance: float | None = None,
     seconds: float | None = None,
     **options: Any,
 ) -> Fit:
-    """Do as `sample` does, but warn with remedies for a user who never sees the fit."""
+    """Do as `sample` does, for another public call. Its user may never see the fit."""
     limits = check_limits(draws, tolerance, seconds)
     with ignoring_existing_objects():
-        return Scheduler(targets, **options)._run(limits, stacklevel=4, has_fit=False)
+        return Scheduler(targets, **options)._run(limits, stacklevel=4, has_fit=returns_fit)
 
 
 _DEFAULTS = {

@@ -14,12 +14,14 @@ from ..results.plain_groups import Group
 from ..results.population import ElementPopulation, PooledPrior, Population
 from ..results.record import Record
 from ..results.troubles import Trouble, first_line, in_words, some_keys
+from ..run.portions import share_out
 from ..samplers.protocol import POSTERIOR, Refusal, naming
 from ..util.keys import ByKey
 from ..util.words import suggestion
 from .estimation import Estimate, estimate_population
 from .new_priors import check_elements
 from .outliers import is_far_from
+from .reading import Contribution, ReadingContributions, contribution_of
 from .variables import Elements, PoolableModel
 from .weighted_draws import DrawReader, DrawStore
 
@@ -47,17 +49,33 @@ class FirstStage:
         self.failures: dict[Hashable, Exception] = {}
         """The error of each model that could not be built or read."""
 
+    def read_elsewhere(self, models: Any, cores: int, executor: Any) -> list[Hashable]:
+        """Have other processes read the targets of a `Models` if that pays. Return those left."""
+
+        def receive(found: Mapping[Hashable, Contribution]) -> None:
+            for key, contribution in found.items():
+                self._add(own[key], contribution)
+
+        keys, own = list(models), ByKey((key, key) for key in models)  # a NaN key is not its copy
+        work = ReadingContributions(models, models._build, self._var_names)
+        share_out(work, keys, lambda i: (keys[i], self._draws(keys[i])), receive, cores, executor)
+        return [key for key in keys if key not in self._variables]
+
     def read(self, key: Hashable, target: Any) -> None:
         """Check a target's model, and take its draws unless it is new or flagged."""
-        with LOCK:
-            model = PoolableModel(target)
-            variables = model.variables(self._var_names)
-            self._free |= dict.fromkeys(rv.name for rv in model.model.free_RVs)
-            self._variables[key] = [variable.elements for variable in variables]
-            if variables and key in self._sound:
-                posterior = _posterior(self._record, key)
-                self._store[key] = self._reader.read(model, variables, posterior)
-                self._shaping.add(key)
+        self._add(key, contribution_of(target, self._draws(key), self._var_names, self._reader))
+
+    def _draws(self, key: Hashable) -> Group | None:
+        if key not in self._sound:
+            return None
+        return draws_of(self._record.entries[key], POSTERIOR) or Group({}, {}, {})
+
+    def _add(self, key: Hashable, contribution: Contribution) -> None:
+        self._free |= dict.fromkeys(contribution.free)
+        self._variables[key] = contribution.variables
+        if contribution.draws:
+            self._store[key] = contribution.draws
+            self._shaping.add(key)
 
     def priors(
         self,

@@ -1,8 +1,8 @@
 """Prior and posterior predictions, log likelihoods, held-out scores and backtests.
 
 `call` leads a call through these steps, once it has checked that the result will fit in memory. A
-large fit on disk goes through them in batches, and many models of a `Models` in `portions`, on
-other processes.
+large fit on disk goes through them in batches, and many models of a `Models` in portions,
+`on_workers`.
 
 1. `reading` turns each model into a `Query`: its graph, cut at the variables that it takes from the
    posterior. `taken` has the rules for which those are, and `labels` matches their elements by

@@ -51,8 +51,9 @@ class Addition(Evaluation):
         self._allowance = memory.Allowance(bool(self._record and self._record.on_disk))
 
     def absorb(self, other: Self) -> None:
-        self._changes |= {key: self._within_memory(own) for key, own in other._changes.items()}
-        self._misfits |= other._misfits
+        for key, changes in self._rekeyed(other._changes).items():
+            self._changes[key] = self._within_memory(changes)
+        self._misfits |= self._rekeyed(other._misfits)
         super().absorb(other)
 
     def add(self, models: Any) -> tuple[Record, str]:

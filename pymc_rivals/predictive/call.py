@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -18,23 +18,23 @@ from ..api.arguments.grouped_models import Models
 from ..results.arviz_compat import inference_data
 from ..results.plain_groups import Group
 from ..results.record import Record
-from ..run.workers.routing import Workers
-from ..run.workers.stopping import StopFlag
 from ..samplers.protocol import POSTERIOR, Draws, digest, naming
 from ..storage import memory
 from ..storage.seeds import stream_numbers
 from ..util.garbage import ignoring_existing_objects
+from ..util.keys import ByKey
 from ..util.progress import ProgressBar
 from .caveats import capped_counts
 from .dispatch import Work, evaluate
 from .graphs.evaluators import ChainInput, Evaluator
 from .graphs.preparing import PosteriorQuery, prepare, second_try
 from .notes import Notes
-from .portions import evaluate_elsewhere
+from .on_workers import evaluate_elsewhere
 from .reading import ModelAndEntry, QueryReader, Reading, Readings, targets_of
 from .settings import Settings, Wanted
 
 logger = logging.getLogger("pymc_rivals")
+T = TypeVar("T")
 
 
 class Evaluation(ABC):
@@ -84,9 +84,13 @@ class Evaluation(ABC):
 
     def absorb(self, other: Self) -> None:
         """Take over what a `blank` copy has found."""
-        self.notes.absorb(other.notes)
-        self.failures |= other.failures
+        self.notes.absorb(other.notes, self._rekeyed)
+        self.failures |= self._rekeyed(other.failures)
         self._show_progress()
+
+    def _rekeyed(self, found: Mapping[Hashable, T]) -> dict[Hashable, T]:
+        """Put our own keys in place of another process's copies, since no NaN equals its copy."""
+        return {self._streams.own_key(key): own for key, own in found.items()}
 
     @abstractmethod
     def keep(
@@ -144,12 +148,7 @@ class Evaluation(ABC):
         targets = list(targets_of(self._record, zip(models, models, strict=True)))
         self._asked = dict.fromkeys(target.key for target in targets)
         self._streams = self._streams or _streams_of(list(self._asked))
-        on = self._settings.cores, self._settings.executor
-        with StopFlag(None) as stop, Workers(*on, stop) as workers:
-            left = evaluate_elsewhere(self, reader, models, targets, workers)
-        if stop.reason:
-            raise KeyboardInterrupt
-        return left
+        return evaluate_elsewhere(self, reader, models, targets, self._settings)
 
     def _admit(self, key: Hashable, reading: Reading) -> None:
         """Take a reading in, with draws of any variables that a transform restricts."""
@@ -246,8 +245,8 @@ class Evaluation(ABC):
         self.failures[key] = error
 
 
-def _streams_of(keys: Sequence[Hashable]) -> dict[Hashable, int]:
-    return dict(zip(keys, stream_numbers(keys), strict=True))
+def _streams_of(keys: Sequence[Hashable]) -> ByKey[int]:
+    return ByKey(zip(keys, stream_numbers(keys), strict=True))
 
 
 def _as_entry(posterior: Group, chain: Mapping[str, np.ndarray]) -> Any:

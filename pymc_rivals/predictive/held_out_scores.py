@@ -76,9 +76,9 @@ class HeldOutScoring(_OneAtATime):
         return other
 
     def absorb(self, other: Self) -> None:
-        self._scores |= other._scores
-        self._forecasts.notes.absorb(other._forecasts.notes)
-        self._forecasts.failures |= other._forecasts.failures
+        self._scores |= self._rekeyed(other._scores)
+        self._forecasts.notes.absorb(other._forecasts.notes, self._rekeyed)
+        self._forecasts.failures |= self._rekeyed(other._forecasts.failures)
         super().absorb(other)
 
     def score(self, models: Any, wanted: Wanted) -> tuple[pd.DataFrame, str]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from ..results.troubles import Trouble, by_remark, first_line, in_words
 from ..samplers.protocol import Remark
@@ -39,8 +39,9 @@ class Notes:
     def add(self, key: Hashable, caveats: Sequence[Remark], evaluator: Evaluator) -> None:
         self._done[key] = _Note(evaluator.remark, evaluator.has_unbatched_op, caveats)
 
-    def absorb(self, other: Notes) -> None:
-        self._done |= other._done
+    def absorb(self, other: Notes, rekeyed: Callable[[Any], Any]) -> None:
+        """Take over the notes of another process, under the keys that ``rekeyed`` gives."""
+        self._done |= rekeyed(other._done)
         for remark, seconds in other._seconds.items():
             self._seconds[remark] += seconds
 

@@ -9,5 +9,6 @@
 3. In each round, `steps` draws and scores (`looks`) down to a threshold.
 
 `shard` is a worker's side of those steps, and `shards` the caller's. `workers` carries tasks
-between them. Meanwhile `resources` keeps the call within its memory and its time.
+between them. Meanwhile `resources` keeps the call within its memory and its time. Calls that go
+over the models only once, such as predictions, use the workers through `portions`.
 """

@@ -53,6 +53,9 @@ class ByKey(dict[Any, T]):
         super().__init__(items)
         self._own_keys = {comparable(key): key for key in self}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (list(self.items()),)
+
     def __missing__(self, key: Hashable) -> T:
         return self[self.own_key(key)]
 

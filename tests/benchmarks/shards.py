@@ -72,6 +72,20 @@ def after_sampling(times, settings):
     return {case: figures_of(own) for case, own in runs.items()}
 
 
+def pooling(times):
+    """The seconds of `pool` over those of the separate fits, on one core and on two."""
+    models, names, figures = radon_like(times), ["level", "floor_effect", "sigma"], {}
+    pmr.pool(pmr.sample(models), models, names)
+    for cores in (1, 2):
+        seconds = np.zeros(2)
+        for seed in range(2):
+            options = {"cores": cores, "random_seed": seed}
+            fit, first = clocked(pmr.sample, models, **options)
+            seconds += first[0] / 2, clocked(pmr.pool, fit, models, names, **options)[1][0] / 2
+        figures[f"cores={cores}"] = [*seconds.round(1), round(seconds[1] / seconds[0], 2)]
+    return figures
+
+
 def on_dask(times, settings):
     models, options = radon_like(times), settings | {"random_seed": 1}
     with cluster() as client:

@@ -253,6 +253,10 @@ def cores_after_sampling(times=10):
     return shards.after_sampling(int(times), SETTINGS)
 
 
+def pooling(times=3):
+    return shards.pooling(int(times))
+
+
 def dask(times=10):
     return shards.on_dask(int(times), SETTINGS)
 

@@ -205,6 +205,7 @@ COMPARISONS = {
         "parts",
         "cores",
         "cores_after_sampling",
+        "pooling",
         "long_runs",
         "repeats",
         "paper",

@@ -184,7 +184,9 @@ def test_the_original_models_serve_for_likelihoods_and_starts(table, fit, models
 
 def test_lazy_models_stay_lazy_and_can_be_pickled(table, separate, models, fit, monkeypatch):
     given = []
-    monkeypatch.setattr(partial_pooling, "sample", lambda own, **options: given.append(own) or fit)
+    monkeypatch.setattr(
+        partial_pooling, "sample_within", lambda own, _, **options: given.append(own) or fit
+    )
     pmr.pool(separate, models, "mu", by="region")
     targets = given[-1]
     copy = cloudpickle.loads(cloudpickle.dumps(targets))
@@ -270,9 +272,9 @@ def test_uneven_weights_lead_to_another_round(monkeypatch):
         sizes.append(len(fit := sample(*args, **options)))
         return fit
 
-    monkeypatch.setattr(partial_pooling, "sample", counting)
+    monkeypatch.setattr(partial_pooling, "sample", counting)  # for the rounds before the last
     found = pmr.pool(first, models, "x", **QUIET).population.loc["x"]
-    assert sizes[0] < sizes[-1] == 40
+    assert 0 < sizes[0] < 40
     used = np.delete(counts, first.flagged)
     mean, sd = np.meshgrid(np.linspace(-1.5, 1, 60), np.linspace(0.01, 2, 60))
     z, weights = np.polynomial.hermite_e.hermegauss(40)

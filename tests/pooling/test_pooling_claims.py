@@ -1,7 +1,5 @@
 """What the manual says of `pool`: the joint model's answer, honest discoveries, little memory."""
 
-import functools
-import time
 import tracemalloc
 
 import numpy as np
@@ -11,6 +9,7 @@ import pytest
 
 import pymc_rivals as pmr
 from pymc_rivals.api import partial_pooling
+from pymc_rivals.api.sampling import sample_within
 from pymc_rivals.storage import memory
 
 from ..workloads import data_file
@@ -18,32 +17,11 @@ from . import problems
 from .problems import QUIET, against_joint, pooled
 
 
-def timed(models, names):
-    """Return the pooled fit, and its CPU time over that of the separate fit, once compiled.
-
-    A busy machine slows either of them, so a miss is timed again, and the least times count.
-    """
-    by_size = sorted(models, key=lambda key: len(models._rows[key]))
-    pooled({key: models[key] for key in by_size[:3] + by_size[-6:]}, names)
-    seconds = np.full(2, np.inf)
-    for _ in range(4):
-        start = time.process_time()
-        first = pmr.sample(models, **QUIET)
-        between = time.process_time()
-        fit = pmr.pool(first, models, names, **QUIET)
-        seconds = np.minimum(seconds, [between - start, time.process_time() - between])
-        if seconds[1] <= 1.5 * seconds[0]:
-            break
-    print(f"{len(fit)} targets: {seconds[0]:.2f} s to fit, {seconds[1]:.2f} s to pool")
-    return fit, seconds[1] / seconds[0]
-
-
 @pytest.mark.slow
 def test_radon_counties():
     table = pd.read_csv(data_file("radon.csv")).query("floor != 9")
     names = ["level", "floor_effect", "sigma"]
-    fit, ratio = timed(pmr.Models(problems.county, table, "county"), names)
-    assert ratio <= 1.5
+    fit = pooled(pmr.Models(problems.county, table, "county"), names)
     gap, sd_error = against_joint(fit, pmr.sample([problems.joint_radon(table)], **QUIET)[0], names)
     assert gap < 0.1 and sd_error < 0.1
 
@@ -54,8 +32,7 @@ def test_radon_counties():
 )
 def test_poisson_regressions(targets, spread, allowed):
     table, names = problems.sales(targets, 0, spread), ["base", "elasticity"]
-    fit, ratio = timed(pmr.Models(problems.demand, table, "product"), names)
-    assert ratio <= 1.5 or targets == 20  # which take too little time to measure
+    fit = pooled(pmr.Models(problems.demand, table, "product"), names)
     gap, sd_error = against_joint(
         fit, pmr.sample([problems.joint_demand(table)], **QUIET)[0], names
     )
@@ -102,14 +79,13 @@ def test_a_fit_on_disk_is_pooled_without_holding_its_draws(tmp_path, monkeypatch
     models, peaks = pmr.Models(build, table, "key"), []
     first = pmr.sample(models, checkpoint=tmp_path / "first", **QUIET)
 
-    @functools.wraps(pmr.sample)
     def untraced(*args, **options):
         """The memory of `sample` has tests of its own."""
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-        return pmr.sample(*args, **options)
+        return sample_within(*args, **options)
 
-    monkeypatch.setattr(partial_pooling, "sample", untraced)
+    monkeypatch.setattr(partial_pooling, "sample_within", untraced)
     tracemalloc.start()
     try:
         fit = pmr.pool(first, models, "mu", checkpoint=tmp_path / "pooled", **QUIET)

@@ -137,6 +137,31 @@ def test_processes_give_the_same_scores_and_refusals(models, alone, replies):
         pmr.sample_posterior_predictive(alone, models, var_names="y", sample_vars="c", cores=2)
 
 
+def test_a_missing_key_comes_back_from_processes(replies):
+    rows = table().assign(shop=lambda rows: rows["key"].where(rows["key"] != 9), region="north")
+    models = pmr.Models(regression, rows, ["region", "shop"])
+    fit, found = pmr.sample(models, cores=2, **OPTIONS), []
+    for cores in (1, 2):
+        options = {"cores": cores, "random_seed": 0}
+        both = pmr.sample_posterior_predictive(fit, models, **options)
+        prior = pmr.sample_prior_predictive(models, **options)
+        estimates = both.estimates(group="posterior_predictive"), prior.estimates(group="prior")
+        found.append([*estimates, pmr.score(fit, models, **options)])
+    assert all(here.equals(there) for here, there in zip(*found, strict=True))
+
+
+def test_processes_pool_as_the_caller_does(alone, replies):
+    models = pmr.Models(untidy, table().query("key != 22"), "key")
+    with pytest.warns(UserWarning, match="no such store") as caught:
+        here, there = (pmr.pool(alone, models, "a", cores=cores, **OPTIONS) for cores in (1, 2))
+    assert {warning.filename for warning in caught if "no such" in str(warning.message)} == {
+        __file__
+    }
+    assert any(isinstance(reply.result[0][0], dict) for reply in replies if reply.result)
+    assert here.population.equals(there.population)
+    assert_same_draws(here, there)
+
+
 @pytest.mark.parametrize("after", [1, 12], ids=["while building", "while sampling"])
 def test_a_process_that_is_killed_changes_no_draw(models, alone, replies, monkeypatch, after):
     submit, killed = processes.Processes.submit, []
