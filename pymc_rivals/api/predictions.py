@@ -124,8 +124,9 @@ def sample_posterior_predictive(
         Take at most this many draws of each chain. They are the same for every target, evenly
         spaced over the length of the shortest, and keep their ``draw`` labels.
     data : DataFrame or mapping of DataFrames, optional
-        New rows for the fitted Bambi models: by key, or the same for all. The response is drawn as
-        by ``model.predict(kind="response", data=...)``, into the group ``predictions``.
+        New rows for the fitted Bambi models: by key, or the same for all. The response is drawn
+        into the group ``predictions``: within its bounds if it is truncated, and before any
+        censoring.
     sample_new_groups : bool, optional
         Allow levels of a grouping factor in ``data`` that the model was not fitted to. In each
         draw, each new group gets the effects of a fitted group that it picks at random.

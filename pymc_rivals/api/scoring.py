@@ -70,7 +70,8 @@ def score(
         mean likelihood, and ``se`` its standard error. ``crps``, ``mae`` (the absolute error of the
         median) and ``coverage`` are means over the observations, and NaN for categories and angles.
         ``n_obs`` counts the observations. A target that failed or has no model is NaN, with an
-        ``n_obs`` of 0.
+        ``n_obs`` of 0. A row of a weighted Bambi response counts as often as its weight says, in
+        ``elpd`` and in the means.
 
         With ``pointwise=True`` it is indexed by ``target`` and ``observation``, and has the columns
         ``elpd``, ``crps``, ``mae`` and ``coverage``.

@@ -4,7 +4,7 @@
 new rows, `design` evaluates the formula's terms, each row independently of the others
 (`formula_calls`), and `model_on_rows` makes a PyMC model of those.
 
-Bambi's own ``predict`` serves only where it draws from another distribution than the observed one.
-It takes over five times as long on small regressions, and it evaluates a call such as
-``np.mean(x)`` on the new rows, which silently changes the model.
+Bambi's own ``predict`` is not used. It takes over five times as long on small regressions, it draws
+a truncated response beyond its bounds, and it evaluates a call such as ``np.mean(x)`` on the new
+rows, which silently changes the model.
 """

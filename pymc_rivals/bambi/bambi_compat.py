@@ -1,5 +1,6 @@
 """Bambi's undocumented names and conventions that we use, and how its releases differ in them."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -33,14 +34,23 @@ def bambi_likelihood(model: Any, weighted: bool = False) -> Any:
     return make_weighted_distribution(plain) if weighted else plain
 
 
+def bambi_misread_parameters(model: Any) -> dict[str, str]:
+    """Map each parameter of a weighted response to the one that Bambi takes it for, if another.
+
+    Bambi passes them by position, so a Gamma's ``mu`` and ``sigma`` become ``alpha`` and ``beta``.
+    """
+    from bambi.backend.utils import get_dist_args
+
+    given = dict.fromkeys(model.family.likelihood.params, 0.5)
+    with suppress(Exception):  # a family that needs more than numbers keeps its names
+        given = model.family.transform_backend_kwargs(dict(given))
+    slots = get_dist_args(bambi_likelihood(model))
+    pairs = zip((name for name in slots if name in given), slots, strict=False)
+    return {name: slot for name, slot in pairs if name != slot}
+
+
 def bambi_inverse_link(model: Any, parameter: str) -> Any:
     """Return the PyTensor function that maps a linear predictor to that ``parameter``."""
     from bambi.backend.utils import get_linkinv
 
     return get_linkinv(model.family.link[parameter], model.backend.INVLINKS)
-
-
-def bambi_predicts_latent(model: Any) -> bool:
-    """Tell whether Bambi's ``predict`` draws from another distribution than the observed one."""
-    term = bambi_response(model)
-    return term.is_censored or term.is_truncated or term.is_weighted

@@ -98,6 +98,27 @@ class Design:
             raise Refusal(f"In data, the trials of {term.name!r} must be whole numbers.")
         return values.astype(int)
 
+    def bounds(self, term: Any) -> np.ndarray:
+        """Return the bounds of ``truncated(y, lb, ub)`` as (2, row). The rows may lack ``y``."""
+        (part,) = term.term.components
+        call = self._beside_fitted.with_fitted_summaries(part.call, part.env)
+        self._check_columns(set().union(*map(_names_in, _bounds_of(call))))
+
+        def evaluate(own: Any, rows: pd.DataFrame) -> np.ndarray:
+            found = np.tile([-np.inf, np.inf], (len(rows), 1))
+            for column, bound in zip(found.T, _bounds_of(own.call), strict=True):
+                if bound is not None and (values := bound.eval(rows, own.env)) is not None:
+                    column[:] = values
+            return found
+
+        lower, upper = bounds = self._beside_fitted.values(part, evaluate).T
+        if (odd := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
+            raise Refusal(
+                f"In data, no value lies within the bounds of {term.name!r} in the rows labelled "
+                f"{self._frame.index[odd][:_NAMED].tolist()}. {_LEAVE_OUT}"
+            )
+        return bounds
+
     def _evaluated(self, term: Any) -> np.ndarray:
         from formulae.utils import get_interaction_matrix
 
@@ -134,6 +155,20 @@ class Design:
                     f"dtype {self._frame[name].dtype}. Convert it with pd.to_numeric."
                 )
             self._checked.add(name)
+
+
+def _bounds_of(call: Any) -> list[Any]:
+    """Return the arguments ``lb`` and ``ub`` of a call, or None for one that is left out."""
+    given = dict(zip(("x", "lb", "ub"), call.args, strict=False)) | call.kwargs
+    return [given.get("lb"), given.get("ub")]
+
+
+def _names_in(argument: Any) -> set[str]:
+    """Return the names of the variables that an argument of a call reads."""
+    if not hasattr(argument, "args"):
+        return {argument.name} if hasattr(argument, "name") else set()
+    inner = (*argument.args, *getattr(argument, "kwargs", {}).values())
+    return set().union(*map(_names_in, inner))
 
 
 def _labels_in(part: Any, rows: pd.DataFrame) -> np.ndarray:

@@ -34,7 +34,7 @@ class BesideFitted:
         if not hasattr(part, "call"):  # a plain column
             return np.asarray(evaluate(part, self._new))
         part = copy.copy(part)
-        part.call = self._with_fitted_summaries(part.call, part.env)
+        part.call = self.with_fitted_summaries(part.call, part.env)
         try:
             alone, after, before = (np.asarray(evaluate(part, rows)) for rows in self._orders)
         except (ValueError, KeyError) as error:
@@ -68,7 +68,7 @@ class BesideFitted:
         order = np.r_[np.arange(n_fitted, n)[::-1], np.arange(n_fitted)]
         return [self._fitted, both, both.take(order).reset_index(drop=True)]
 
-    def _with_fitted_summaries(self, call: Any, env: Any) -> Any:
+    def with_fitted_summaries(self, call: Any, env: Any) -> Any:
         """Copy a call, with the fitted value in place of each argument such as ``np.mean(x)``."""
         from formulae.terms.call_resolver import LazyValue
 
@@ -79,7 +79,7 @@ class BesideFitted:
             is_array = isinstance(value, np.ndarray | pd.Series)
             if isinstance(value, Number | str) or (is_array and value.shape[:1] != rows):
                 return LazyValue(value, str(argument))
-            return self._with_fitted_summaries(argument, env)
+            return self.with_fitted_summaries(argument, env)
 
         new, rows = copy.copy(call), self._fitted.shape[:1]
         new.args = [fixed(argument) for argument in call.args]

@@ -7,6 +7,7 @@ the likelihood are taken from Bambi's family. There are no priors: the posterior
 
 from __future__ import annotations
 
+from enum import Enum, auto
 from functools import lru_cache
 from typing import Any
 
@@ -22,19 +23,28 @@ from .design import Design
 from .read_model import ReportedVariables
 
 
-class ModelOnRows:
-    """A PyMC ``model`` of the response on new rows.
+class Use(Enum):
+    """What is wanted of the response, which decides the columns that the new rows must have."""
 
-    If ``is_observed``, the response has the rows' values, for a log likelihood. Otherwise it is
-    only to be drawn.
-    """
+    NONE = auto()
+    """Only its parameters, such as ``mu``."""
+    DRAWN = auto()
+    """Its draws, which need any bounds and numbers of trials."""
+    LIKELIHOOD = auto()
+    """The terms that the rows would add to the fitted likelihood, with any weights."""
+    SCORED = auto()
+    """The density of one observation in each row. A weight then multiplies the row's score."""
+
+
+class ModelOnRows:
+    """A PyMC ``model`` of the response on new rows."""
 
     def __init__(
         self,
         target: Any,
         reported: ReportedVariables,
         design: Design,
-        is_observed: bool,
+        use: Use,
         include_group_specific: bool,
     ) -> None:
         self._target, self._reported, self._design = target, reported, design
@@ -44,11 +54,14 @@ class ModelOnRows:
         """Whether each linear predictor has a last axis for the categories of the response."""
         self.coefficients: list[str] = []
         """The variables that the posterior must give."""
+        self.weights: np.ndarray | None = None
+        """The rows' weights, if the response is scored and has any."""
         coords = {**self._fitted.coords, BAMBI_ROWS: range(design.n_rows)}
         with pm.Model(coords=coords, model=None) as self.model:
-            self._add_response(is_observed)
+            self._add_response(use)
 
-    def _add_response(self, is_observed: bool) -> None:
+    def _add_response(self, use: Use) -> None:
+        is_observed = use in (Use.LIKELIHOOD, Use.SCORED)
         term, name = self._response, _name(self._response)
         has_extras = (
             term.is_censored or term.is_truncated or term.is_weighted or term.is_constrained
@@ -60,15 +73,16 @@ class ModelOnRows:
         observed = parameters.pop("observed")
         shared = {"observed": observed.reshape(len(values), *observed.shape[1:]), "dims": dims}
         likelihood = bambi_likelihood(self._target)
-        # As in Bambi's predict, what is drawn is not censored, truncated or weighted.
-        if term.is_constrained or (term.is_truncated and is_observed):
-            lower, upper = map(_bound, extras)
+        if term.is_weighted and use is Use.SCORED:
+            self.weights = extras[0].astype(float)
+        if (term.is_constrained or term.is_truncated) and use is not Use.NONE:
+            lower, upper = map(_bound, extras if is_observed else self._design.bounds(term))
             pm.Truncated(name, likelihood.dist(**parameters), lower, upper, **shared)
         elif term.is_censored and is_observed:
             lower = np.where(extras[0] == -1, observed, -np.inf)
             upper = np.where(extras[0] == 1, observed, np.inf)
             pm.Censored(name, likelihood.dist(**parameters), lower, upper, **shared)
-        elif term.is_weighted and is_observed:
+        elif term.is_weighted and use is Use.LIKELIHOOD:
             bambi_likelihood(self._target, weighted=True)(name, extras[0], **parameters, **shared)
         else:
             likelihood(name, **parameters, **shared)

@@ -29,7 +29,14 @@ from ..model.pymc_compat import (
 )
 from ..model.snapshot import ModelSnapshot
 from ..samplers.protocol import Layout, Refusal, Request, digest
-from .bambi_compat import BAMBI_FACTOR_SUFFIX, BAMBI_OFFSET_SUFFIX, BAMBI_ROWS, bambi_centring
+from .bambi_compat import (
+    BAMBI_FACTOR_SUFFIX,
+    BAMBI_OFFSET_SUFFIX,
+    BAMBI_ROWS,
+    bambi_centring,
+    bambi_misread_parameters,
+    bambi_response,
+)
 
 if TYPE_CHECKING:
     import bambi
@@ -60,6 +67,7 @@ class ReportedVariables:
         from bambi import __version__
 
         target = _built(target)
+        _check_response(target)
         self.model = model = target.backend.model
         self.attrs = {"modeling_interface": "bambi", "modeling_interface_version": __version__}
         try:
@@ -84,6 +92,17 @@ class ReportedVariables:
         is_angle = mean is not None and target.family.name == "vonmises"
         self.angles = {mean.component.alias or mean.component.name} if is_angle else set()
         """The parameters that are reported between -pi and pi."""
+        response = bambi_response(target)
+        self._censored = (response.alias or response.name) if response.is_censored else None
+
+    def uncensored(self, variable: Variable) -> Variable:
+        """Return a censored response as it was before censoring, and any other variable as it is.
+
+        Bambi knows the limit only of the rows that reached it. To censor the draws of just those
+        rows would put their observed outcomes into their predictions.
+        """
+        is_censored = self._censored is not None and variable.name == self._censored
+        return variable.owner.inputs[0] if is_censored else variable
 
     def shown(self, name: str, value: Variable) -> Variable:
         """Return a parameter of the response's distribution as Bambi's ``predict`` shows it."""
@@ -94,6 +113,23 @@ class ReportedVariables:
         if name not in self.reordered:
             return list(range(self.model[name].ndim))
         return [list(self.model.named_vars_to_dims[name]).index(d) for d in self.reordered[name]]
+
+
+def _check_response(target: bambi.Model) -> None:
+    """Refuse a response for which Bambi builds another likelihood than the formula asks for."""
+    term = bambi_response(target)
+    if term.is_censored and (term.data.shape[1] > 2 or (abs(term.data[:, 1]) > 1).any()):
+        raise Refusal(
+            f"Bambi has no interval censoring, and would fit {term.name!r} as though its values "
+            "were exact. Write censored(y, status) with the statuses 'left', 'none' and 'right', "
+            "or write the model in PyMC."
+        )
+    if term.is_weighted and (misread := bambi_misread_parameters(target)):
+        raise Refusal(
+            f"With weights, Bambi takes {list(misread)} of the family {target.family.name!r} for "
+            f"{list(misread.values())}, so the posterior of {term.name!r} would be wrong. Repeat "
+            "each row as often as its weight says, or write the model in PyMC."
+        )
 
 
 def _built(target: bambi.Model) -> bambi.Model:

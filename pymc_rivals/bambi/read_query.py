@@ -17,9 +17,9 @@ from ..model.pymc_compat import find_observations
 from ..predictive.graphs.query import Query
 from ..predictive.graphs.question import Question
 from ..samplers.protocol import LOG_LIKELIHOOD, Refusal
-from .bambi_compat import bambi_predicts_latent, bambi_response
+from .bambi_compat import bambi_response
 from .design import Design, filled_in
-from .model_on_rows import ModelOnRows
+from .model_on_rows import ModelOnRows, Use
 from .read_model import ReportedVariables, fitted_rows
 
 
@@ -31,14 +31,6 @@ class BambiQuery(Query):
         self.given_dims |= reported.reordered
         self.fresh = [reported.effects.get(name, name) for name in self.fresh]
         self.unused = [reported.effects.get(name, name) for name in self.unused]
-        if self.group != LOG_LIKELIHOOD and bambi_predicts_latent(target):
-
-            def predict(entry: Any, seed: int) -> dict[str, np.ndarray]:
-                target.predict(entry, kind="response", random_seed=seed)
-                groups = {**entry["posterior"], **entry["posterior_predictive"]}
-                return {name: groups[name].to_numpy() for name in self.names}
-
-            self.delegate = predict
 
     def cuts(
         self, model: pm.Model, held: Collection[str]
@@ -58,7 +50,7 @@ class BambiQuery(Query):
         return sources, cuts
 
     def shown(self, variable: Variable) -> Variable:
-        return self._reported.shown(variable.name, variable)
+        return self._reported.shown(variable.name, self._reported.uncensored(variable))
 
     def shape_of(self, model: pm.Model, name: str) -> tuple[int, ...]:
         dims = self._reported.reordered.get(name) or self.given_dims.get(name, ())
@@ -78,7 +70,14 @@ class NewRowsQuery(Query):
         if question.held_out:
             frame, gaps = filled_in(frame, fitted)
         design = Design(frame, fitted, rows.sample_new_groups)
-        on_rows = ModelOnRows(target, reported, design, is_observed, rows.include_group_specific)
+        term = bambi_response(target)
+        if is_observed:
+            use = Use.SCORED if question.held_out else Use.LIKELIHOOD
+        elif question.var_names is None or (term.alias or term.name) in question.var_names:
+            use = Use.DRAWN
+        else:
+            use = Use.NONE
+        on_rows = ModelOnRows(target, reported, design, use, rows.include_group_specific)
         super().__init__(on_rows.model, question)
         if lacking := [name for name in self.fresh if name in on_rows.coefficients]:
             raise Refusal(
@@ -89,7 +88,8 @@ class NewRowsQuery(Query):
         if self.held_out:  # which skips the observations that are NaN
             self.held_out.values = self.held_out.values.astype(float)
             self.held_out.values[gaps] = np.nan
-            self.held_out.has_own_bounds |= bambi_response(target).is_censored
+            self.held_out.has_own_bounds |= term.is_censored
+            self.held_out.weights = on_rows.weights
         data = self.layout.data if is_observed else {**self.layout.data, "observed_data": {}}
         self.layout = dataclasses.replace(self.layout, attrs=reported.attrs, data=data)
         self.built_on = find_observations(reported.model)

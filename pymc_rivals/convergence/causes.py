@@ -7,6 +7,8 @@ class Cause(StrEnum):
     """Why a target is flagged. The values are stored in saved fits, and some are shown to users."""
 
     NONE = ""
+    FAILED_CHECK = "failed check"
+    """The code that drew the target disagrees with its model's density, and no other is left."""
     HEAVY_WEIGHTS = "Pareto k"
     SEPARATE_MODES = "separate modes"
     MODE_VISITS = "modes out of proportion"

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..samplers.protocol import (
+    FAILED_CHECK,
     MODE,
     MODE_LEVERAGES,
     MODE_SHARES,
@@ -58,6 +59,11 @@ class Prefix(NamedTuple):
         return self.assessment.pareto_k > TOO_HEAVY
 
     @property
+    def has_failed_check(self) -> bool:
+        """Whether the draws may be of another density than the model's, however well they mix."""
+        return FAILED_CHECK in self.trace.tuning.attrs
+
+    @property
     def lacks_only_draws(self) -> bool:
         """Whether the target is unconverged, and more draws are likely to mend that."""
         return self.cause in (Cause.FEW_DRAWS, Cause.TREE_DEPTH)
@@ -71,7 +77,12 @@ class Prefix(NamedTuple):
     def status(self) -> str:
         if self.assessment.stalled:
             return "stalled"
-        is_sound = not (self.diverged or self.has_heavy_weights or self._fault_in_visits)
+        is_sound = not (
+            self.has_failed_check
+            or self.diverged
+            or self.has_heavy_weights
+            or self._fault_in_visits
+        )
         return "ok" if self.shortfall <= 1 and is_sound else "unconverged"
 
     @property
@@ -103,6 +114,8 @@ class Prefix(NamedTuple):
 
 def _cause_of(prefix: Prefix) -> Cause:
     """Find why a prefix is not ok. A cause that can bring on the others' symptoms comes first."""
+    if prefix.has_failed_check:
+        return Cause.FAILED_CHECK
     if prefix.has_heavy_weights:
         return Cause.HEAVY_WEIGHTS
     is_stalled, trace = prefix.assessment.stalled, prefix.trace

@@ -238,7 +238,7 @@ class NutsSampler(ModelSampler):
                 found[NOT_REPARAMETERIZED] = extras.obstacle
             if extras.target_accept is not None:
                 found["target_accept"] = extras.target_accept
-        return found | self._of_modes(extras_of(states[0]))
+        return found | self._of_modes(extras_of(states[0])) | super().settings(states)
 
     def _of_modes(self, extras: Extras) -> dict[str, Any]:
         """Return the attributes that say what scouts have found."""

@@ -26,6 +26,10 @@ _TO_REDRAW = (
     "Name it in sample_vars to draw it afresh, or in freeze_vars to keep its fitted values without "
     "this warning."
 )
+_IF_LIKELIHOOD = (
+    "That is right if it is part of the prior. If it is part of the likelihood, write it as an "
+    "observed pm.Censored, pm.Truncated or pm.CustomDist."
+)
 _FIXED_PRIOR = "Give it a prior that does not change when later rows are added."
 
 
@@ -34,8 +38,7 @@ def caveats_of(query: Query, fitted: Fitted, wanted: Wanted) -> Iterator[Remark]
     remedy = None if wanted.held_out else _ON_OTHER_OBSERVATIONS.get(wanted.group)
     if remedy and fitted.has_other_observations(query.layout):
         yield "have a model with other observations than they were fitted to", remedy
-    if query.has_potentials and wanted.group != LOG_LIKELIHOOD:
-        yield "have a Potential", "As in PyMC, it has no part in what is drawn afresh."
+    yield from _of_potentials(query, wanted)
     is_prediction = wanted.group not in (LOG_LIKELIHOOD, PRIOR)
     by_default = is_prediction and not (wanted.var_names or wanted.sample_vars)
     if by_default and (new := [name for name in query.unused if name not in fitted.names]):
@@ -103,12 +106,32 @@ def capped_counts(arrays: Mapping[str, np.ndarray]) -> Iterator[Remark]:
             )
 
 
+def _of_potentials(query: Query, wanted: Wanted) -> Iterator[Remark]:
+    """Name the potentials that are rightly left out only if the user means them in one way."""
+    if on_fresh := next((own for own in query.potentials if own.fresh), None):
+        yield (
+            "have a Potential on variables that were drawn without it",
+            f"In the first, {on_fresh.name!r} reads data and {on_fresh.fresh}. The draws are right "
+            "if it is a likelihood. If it is part of the prior, write it as a distribution.",
+        )
+    names = [own.name for own in query.potentials if not own.fresh]
+    if wanted.group == LOG_LIKELIHOOD and query.potentials:
+        what = "scores" if wanted.held_out else "log likelihood"
+        yield (
+            f"have a Potential, which is not in their {what}",
+            f"In the first, that is {[own.name for own in query.potentials]}. {_IF_LIKELIHOOD}",
+        )
+    elif names and not query.needs.isdisjoint(query.layout.data["observed_data"]):
+        yield (
+            "have a Potential, which has no part in the draws of their observed variables",
+            f"In the first, that is {names}. {_IF_LIKELIHOOD}",
+        )
+
+
 def _of_score(query: Query, fitted: Fitted) -> Iterator[Remark]:
     if _scores_fitted_rows(query, fitted):
         remedy = "That flatters them. Build their models on held-out rows, or use fit.loo()."
         yield "were scored on the observations that they were fitted to", remedy
-    if query.has_potentials:
-        yield "have a Potential", "It has no part in their scores."
     if query.held_out and query.held_out.has_lagged_copy:
         yield (
             "have a predictor that holds earlier held-out values",

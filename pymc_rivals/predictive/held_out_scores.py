@@ -48,6 +48,8 @@ class _Scores:
     rests_on_few_draws: bool
     has_forecast: bool
     """Whether the target's observations are to be drawn too, for the figures other than elpd."""
+    weights: np.ndarray | None
+    """How many times each observation counts, if not once. Its elpd is multiplied already."""
 
 
 class _OneAtATime(Evaluation):
@@ -127,6 +129,9 @@ class HeldOutScoring(_OneAtATime):
             return
         figures = np.full((len(FIGURES), len(rows.terms)), np.nan)
         figures[0], effective = pooled(*map(np.array, zip(*self._earlier, strict=True)))
+        weights = None if held_out.weights is None else held_out.weights[rows.positions]
+        if weights is not None:
+            figures[0] = weights * np.where(weights > 0, figures[0], 0)
         labels = _labels(reading, held_out.name, rows) if self._pointwise else []
         self._scores[key] = _Scores(
             rows,
@@ -135,6 +140,7 @@ class HeldOutScoring(_OneAtATime):
             figures,
             rests_on_few_draws=bool((effective < _FEWEST_DRAWS).any()),
             has_forecast=reading.forecast is not None,
+            weights=weights,
         )
 
     def _troubles(
@@ -242,4 +248,6 @@ def _totals(scores: _Scores | None) -> tuple[Any, ...]:
         return *[math.nan] * (len(_TOTALS) - 1), 0
     elpd, others = scores.figures[0], scores.figures[1 : len(_POINTWISE)]
     with np.errstate(invalid="ignore"):
-        return elpd.sum(), standard_error(elpd, loo_ddof()), *others.mean(axis=1), len(elpd)
+        weights = scores.weights
+        means = others.mean(axis=1) if weights is None else others @ weights / weights.sum()
+        return elpd.sum(), standard_error(elpd, loo_ddof()), *means, len(elpd)

@@ -26,11 +26,6 @@ def check_match(query: Query, fitted: Fitted, wanted: Wanted) -> None:
         )
     if data := sorted(wanted.sample_vars & query.layout.data["constant_data"].keys()):
         raise Refusal(f"sample_vars names {data[0]!r}, which is data. Ask for it in var_names.")
-    if query.delegate and (wanted.sample_vars or wanted.freeze_vars):
-        raise Refusal(
-            "Its response is drawn by Bambi's own predict, which has no sample_vars or "
-            "freeze_vars. Drop those."
-        )
     _check_variables(query, fitted, wanted)
     check_shapes(query, fitted, wanted)
     if wanted.held_out and query.reads_observed:

@@ -27,6 +27,7 @@ from ..util.words import suggestion
 from .caveats import caveats_of, caveats_of_new_model
 from .fitted import Fitted
 from .graphs.lengthening import CannotLengthen, Overlap
+from .graphs.potentials import check_potentials
 from .graphs.prior import prior_query
 from .graphs.query import Query
 from .graphs.question import NewRows, Question
@@ -176,6 +177,7 @@ def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> R
     if group == PRIOR:
         with LOCK:
             query = prior_query(model, Question(group, wanted.var_names, {}, ()))
+        check_potentials(query.potentials)
         labels = Group({}, {}, {"chain": np.arange(1), "draw": np.arange(wanted.draws or 0)})
         return Reading(query, labels, list(caveats_of(query, fitted, wanted)), {})
     if not fitted.posterior.arrays:
@@ -200,6 +202,7 @@ def _read(model: Any, fitted: Fitted, wanted: Wanted, rows: NewRows | None) -> R
         if is_bambi(model):
             check_bambi_rows(model, query, fitted, wanted)
         check_match(query, fitted, wanted)
+        check_potentials(query.potentials)
         caveats = list(caveats_of(query, fitted, wanted))
         if not is_bambi(model):
             caveats += check_row_effects(model, query, fitted, wanted)

@@ -92,6 +92,13 @@ def _on_cause(prefix: Prefix, budget: str | None, has_fit: bool) -> Remark | Non
     """
     status = prefix.status
     match prefix.cause:
+        case Cause.FAILED_CHECK:
+            return (
+                "may have wrong posteriors, as PyTensor's compiled code and Python disagree on "
+                f"their density, and so are {status}",
+                "More draws will not help. Rounding can do this: centre and scale large "
+                "covariates, and use float64.",
+            )
         case Cause.FEW_DRAWS:
             what = f"unconverged (R-hat above {R_HAT}, or an ESS below {ESS_PER_CHAIN} a chain)"
             return what, budget or _NO_BUDGET

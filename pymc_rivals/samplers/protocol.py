@@ -84,6 +84,8 @@ MODE, UNKNOWN_MODE = "mode", -1
 """The statistic with a draw's mode, and its value if no modes had been looked for by then."""
 SEARCH_UNFINISHED = "mode_search_unfinished"
 """The attribute of a posterior whose scouts were still finding modes when they had to stop."""
+FAILED_CHECK = "failed_check"
+"""The attribute of a posterior that was drawn by code which disagrees with its model's density."""
 MIRRORED = "mirrored_variables"
 """The attribute that names the variables in which some modes are mirror images of each other."""
 USUAL_ACCEPT, CAUTIOUS_ACCEPT, MOST_CAUTIOUS_ACCEPT = 0.8, 0.95, 0.99

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..samplers.draws import concatenate, pad, size_in_bytes
 from ..samplers.protocol import (
+    FAILED_CHECK,
     IMPORTANCE,
     LOG_WEIGHTS,
     ORIGINS,
@@ -253,7 +254,9 @@ class Trace:
         self.seconds, self.remark = seconds, remark or self.remark
 
     def set_attrs(self, attrs: Mapping[str, Any]) -> None:
-        """Replace the record of what the warm-up chose."""
+        """Replace the record of what the warm-up chose. A failed check stays, as its draws do."""
+        if FAILED_CHECK in self.tuning.attrs:
+            attrs = {**attrs, FAILED_CHECK: 1}
         self.tuning, self.findings = self.tuning._replace(attrs=attrs), {}
 
     def move_to_disk(self, saved: Chunk) -> None:

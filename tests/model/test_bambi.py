@@ -148,8 +148,7 @@ def test_predictions_and_log_likelihood_are_bambis_own(kind, recwarn):
     fit = fit_from({0: {"posterior": posterior, "observed_data": group(one, "observed_data")}})
     ours = pmr.sample_posterior_predictive(fit, [model], random_seed=0)
     is_special = kind in ("censored", "weighted")
-    assert any("Bambi's own" in str(w.message) for w in recwarn) == is_special
-    assert not any("of 1 targets" in str(w.message) for w in recwarn) or is_special
+    assert not any("of 1 targets" in str(w.message) for w in recwarn)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         theirs = model.predict(fit[0], kind="response", inplace=False, random_seed=1)
         assert_same_distribution(*(group(x, "posterior_predictive") for x in (ours[0], theirs)))

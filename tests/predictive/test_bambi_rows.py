@@ -170,30 +170,144 @@ def test_new_rows_are_as_bambi_has_them(kind):
         np.testing.assert_allclose(found, elpd_of(expected)[rows], rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", in_the_zoo_but(["censored", "truncated", "weighted"], "censored"))
-def test_a_response_that_is_drawn_plainly_has_its_own_likelihood(kind):
-    second = {"censored": "status", "truncated": "floor", "weighted": "w"}[kind]
-    model = model_of(f"{kind}(score, {second}) ~ w")
-    fit = fit_at_two_points({0: model})
-    ours = group(predicted(fit, [model], NEW[["w"]])[0], "predictions")
-    theirs = by_bambi(model.predict, fit[0], kind="response", data=NEW, random_seed=1)
-    assert_same_distribution(ours, group(theirs, "posterior_predictive"))
-    normal = stats.norm(group(theirs)["mu"], group(theirs)["sigma"].to_numpy()[..., None])
-    y, status = NEW["score"].to_numpy(), NEW["status"].to_numpy()
-    assert len(set(status)) == 3
-    expected = {
-        "censored": np.select(
-            [status == "left", status == "right"],
-            [normal.logcdf(y), normal.logsf(y)],
-            normal.logpdf(y),
+def at_one_point(model, **values):
+    draws = {name: np.full((2, 500), float(x)) for name, x in values.items()}
+    model.build()
+    return fit_from({0: entry_of(model.backend.model, **draws)})
+
+
+def assert_drawn_from(entry, name, cdf):
+    """A Kolmogorov-Smirnov test of each row, with 1 false alarm in 10,000."""
+    (draws,) = group(entry, name).data_vars.values()
+    uniform = cdf(draws.to_numpy()).reshape(-1, draws.shape[-1])
+    assert 0 < uniform.min() <= uniform.max() < 1
+    assert stats.kstest(uniform, "uniform").pvalue.min() * uniform.shape[1] > 1e-4
+
+
+def normal_of(rows):
+    return stats.norm(0.5 * rows["w"].to_numpy(), 2)
+
+
+LINE = {"Intercept": 0, "w": 0.5, "sigma": 2}
+
+
+@pytest.mark.parametrize(
+    ("response", "lower", "upper"),
+    [
+        ("truncated(score, floor)", "floor", np.inf),
+        ("truncated(score, ub=floor + 1)", -np.inf, "floor + 1"),
+        pytest.param("constrained(share, 0, 1)", 0, 1, marks=pytest.mark.zoo),
+        pytest.param(
+            "truncated(share, None, np.max(share))",
+            -np.inf,
+            DATA["share"].max(),
+            marks=pytest.mark.zoo,
         ),
-        "truncated": normal.logpdf(y) - normal.logsf(NEW["floor"]),
-        "weighted": normal.logpdf(y) * NEW["w"].to_numpy(),
-    }[kind]
+    ],
+)
+def test_a_truncated_response_is_drawn_and_scored_within_its_bounds(response, lower, upper):
+    def truth(rows):
+        mu = normal_of(rows).mean()
+        a, b = (rows.eval(x).to_numpy() if isinstance(x, str) else x for x in (lower, upper))
+        return stats.truncnorm((a - mu) / 2, (b - mu) / 2, mu, 2)
+
+    model = model_of(f"{response} ~ w")
+    fit, moved = at_one_point(model, **LINE), NEW.assign(floor=NEW["floor"] + 30)
+    assert_drawn_from(predicted(fit, [model], None)[0], "posterior_predictive", truth(DATA).cdf)
+    for rows in (moved, moved[:1]):
+        entry = predicted(fit, [model], rows[["w", "floor"]])[0]
+        assert_drawn_from(entry, "predictions", truth(rows).cdf)
+    found, y = scored(fit, model, NEW), NEW["score" if "score" in response else "share"]
+    np.testing.assert_allclose(found["elpd"], truth(NEW).logpdf(y), 1e-6, 1e-6)
+    median = truth(NEW).median()
+    error = 0.5 / 1000**0.5 / truth(NEW).pdf(median)
+    assert (abs(found["mae"].to_numpy() - abs(y.to_numpy() - median)) < 4 * error).all()
+
+
+@pytest.mark.zoo
+@pytest.mark.parametrize("name", ["exponential", "gamma", "poisson"])
+def test_other_families_are_truncated_too(name):
+    response, truth = {
+        "exponential": ("positive", stats.expon(scale=3)),
+        "gamma": ("positive", stats.gamma(2, scale=1.5)),
+        "poisson": ("count", stats.poisson(3)),
+    }[name]
+    rows = DATA[DATA[response] >= 2]
+    model = bmb.Model(f"truncated({response}, 2) ~ 1", rows, name, link="log")
+    fit = at_one_point(model, Intercept=np.log(3), alpha=2)
+    for data, where in [(None, "posterior_predictive"), (NEW, "predictions")]:
+        (draws,) = group(predicted(fit, [model], data)[0], where).data_vars.values()
+        error = abs(draws.mean() - truth.expect(lb=2, conditional=True))
+        assert draws.min() >= 2
+        assert error < 4 * draws.std() / draws.size**0.5
+
+
+def test_a_tail_that_is_too_far_to_draw_from_fails_by_name():
+    model = bmb.Model("truncated(positive, 2) ~ 1", DATA.query("positive > 2"), "exponential")
+    fit = at_one_point(model, Intercept=np.log(0.04))
+    for rows in (None, NEW):
+        with pytest.raises(ValueError, match="truncated so far in its tail"):
+            predicted(fit, [model], rows)
+
+
+def test_bounds_that_new_rows_do_not_give_are_refused():
+    model = model_of("truncated(score, floor, 9) ~ w")
+    fit = at_one_point(model, **LINE)
+    for rows, message in [
+        (NEW[["w"]], "no column 'floor'"),
+        (NEW.assign(floor=np.nan), "'floor' is missing"),
+        (NEW.assign(floor=10), "no value lies within the bounds"),
+    ]:
+        with pytest.raises(ValueError, match=f"Target 0.*{message}"):
+            predicted(fit, [model], rows)
+    np.testing.assert_allclose(mu_on(fit, model, NEW[["w"]])[0, 0], normal_of(NEW).mean())
+    model = model_of("truncated(score, KEPT) ~ w", extra_namespace={"KEPT": DATA["floor"].values})
+    with pytest.raises(ValueError, match=r"Target 0.*KEPT.*from a column"):
+        predicted(at_one_point(model, **LINE), [model], NEW)
+
+
+@pytest.mark.parametrize("response", ["censored(score, status)", "weighted(score, z)"])
+def test_a_draw_is_one_outcome_before_any_censoring(response):
+    model = model_of(f"{response} ~ w")
+    fit = at_one_point(model, **LINE)
+    assert_drawn_from(predicted(fit, [model], None)[0], "posterior_predictive", normal_of(DATA).cdf)
+    assert_drawn_from(predicted(fit, [model], NEW[["w"]])[0], "predictions", normal_of(NEW).cdf)
+    priors = {"Intercept": bmb.Prior("Normal", mu=0, sigma=3), "sigma": 4}
+    prior = pmr.sample_prior_predictive([model_of(f"{response} ~ 1", priors=priors)], random_seed=0)
+    assert_drawn_from(prior[0], "prior_predictive", stats.norm(0, 5).cdf)
+
+
+def test_a_censored_response_has_only_its_elpd():
+    model = model_of("censored(score, status) ~ w")
+    y, status, normal = NEW["score"].to_numpy(), NEW["status"].to_numpy(), normal_of(NEW)
+    assert len(set(status)) == 3
+    terms = [normal.logcdf(y), normal.logsf(y)]
+    expected = np.select([status == "left", status == "right"], terms, normal.logpdf(y))
     for rows in (slice(None), slice(1)):
-        found = scored(fit, model, NEW[rows])
-        np.testing.assert_allclose(found["elpd"], elpd_of(expected)[rows], 1e-6)
-        assert found.notna().all().tolist() == [True, *[kind != "censored"] * 3]
+        found = scored(at_one_point(model, **LINE), model, NEW[rows])
+        np.testing.assert_allclose(found["elpd"], expected[rows], 1e-6)
+        assert found.notna().all().tolist() == [True, False, False, False]
+
+
+def test_a_weighted_row_is_scored_as_that_many_rows():
+    model, plain = model_of("weighted(score, count) ~ w"), model_of("score ~ w")
+    fit, rows = fit_at_two_points({0: model}), NEW.assign(count=[3, 0, 1, np.nan, 7, 2])
+    whole = rows.dropna(subset="count")
+    repeated = whole.loc[whole.index.repeat(whole["count"].astype(int))]
+    expected = scored(fit_at_two_points({0: plain}), plain, repeated)["elpd"].sum()
+    each = scored(fit, model, rows)
+    total = pmr.score(fit, [model], data=rows, random_seed=0).loc[0]
+    np.testing.assert_allclose([total["elpd"], each["elpd"].sum()], expected)
+    means = ["crps", "mae", "coverage"]
+    np.testing.assert_allclose(total[means], np.average(each[means], 0, whole["count"]))
+
+
+def test_a_likelihood_that_bambi_builds_wrongly_is_refused():
+    model = model_of("weighted(positive, z) ~ 1", "gamma", link="log")
+    with pytest.raises(ValueError, match=r"Target 0.*\['mu', 'sigma'\].*\['alpha', 'beta'\]"):
+        pmr.sample([model])
+    with pytest.raises(ValueError, match=r"Target 0.*no interval censoring"):
+        pmr.sample([model_of("censored(floor, score, status) ~ w")])
 
 
 def test_each_new_group_borrows_a_fitted_group_of_its_own_in_each_draw():

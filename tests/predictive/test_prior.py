@@ -131,12 +131,12 @@ def test_bad_input(prior, monkeypatch):
 
 @pytest.mark.parametrize(
     ("formula", "family"),
-    [("y ~ x + (1|g)", "gaussian"), ("g ~ x", "categorical"), ("censored(y, c) ~ x", "gaussian")],
+    [("y ~ x + (1|g)", "gaussian"), ("g ~ x", "categorical")],
 )
 def test_bambis_own_groups(formula, family):
     bmb, rng = pytest.importorskip("bambi"), np.random.default_rng(0)
     rows = {"x": rng.normal(10, 1, 6), "y": rng.normal(size=6), "g": list("abc") * 2}
-    model = bmb.Model(formula, pd.DataFrame(rows | {"c": ["none", "right"] * 3}), family=family)
+    model = bmb.Model(formula, pd.DataFrame(rows), family=family)
     ours = pmr.sample_prior_predictive([model], 200, random_seed=1)[0]
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         assert_same_prior(ours, model.prior_predictive(200, random_seed=1))

@@ -289,6 +289,5 @@ def test_a_centre_that_the_graph_takes_from_the_new_rows_is_named():
 
 def test_potentials_and_data_can_be_asked_for():
     model = build(lambda: pm.Potential("penalty", -pm.Normal("mu") * pm.Data("x", [1.0, 2.0])))
-    with pytest.warns(UserWarning, match="Potential"):
-        drawn = predicted(fit_of(model, mu=3), model, var_names=["penalty", "x"])
+    drawn = predicted(fit_of(model, mu=3), model, var_names=["penalty", "x"])
     np.testing.assert_array_equal([drawn["penalty"][1, 9], drawn["x"][1, 9]], [[-3, -6], [1, 2]])

@@ -174,7 +174,7 @@ def test_a_model_that_python_cannot_evaluate_is_fitted():
 
 
 @pytest.mark.parametrize("model", [location_model, count_model])
-def test_draws_that_no_code_confirms_are_kept_with_a_warning(model, monkeypatch):
+def test_draws_that_no_code_confirms_are_kept_and_flagged(model, monkeypatch, tmp_path):
     def tilted(evaluate):
         return lambda self, values, *rest: [
             x + (i == 0) * values[0] for i, x in enumerate(evaluate(self, values, *rest))
@@ -182,9 +182,21 @@ def test_draws_that_no_code_confirms_are_kept_with_a_warning(model, monkeypatch)
 
     for name in ("as_written", "as_pymc"):
         monkeypatch.setattr(Reference, name, tilted(getattr(Reference, name)))
-    with pytest.warns(UserWarning, match="1 of 1 targets may have wrong posteriors"):
-        fit = pmr.sample([model([3.0, 4.0])], 100, tune=100, random_seed=0, cores=1)
-    assert fit.summary()["draws"][0] == 100
+
+    def sampled(draws):
+        options = {"tune": 200, "random_seed": 0, "cores": 1, "checkpoint": tmp_path / "run"}
+        with pytest.warns(UserWarning, match="1 of 1 targets may have wrong posteriors"):
+            return pmr.sample([model([3.0, 4.0])], draws, chains=2, **options)
+
+    fit = sampled(600)
+    fit.save(tmp_path / "fit.nc")
+    fits = [fit, pmr.load(tmp_path / "fit.nc"), pmr.load(tmp_path / "run"), sampled(700)]
+    assert [own.summary()["draws"][0] for own in fits] == [600, 600, 600, 700]
+    for own in fits:
+        assert own.summary()["status"][0] == "unconverged"
+        assert list(own.flagged) == [0]
+        assert "failed check" in repr(own)
+        assert group(own[0]).attrs["failed_check"] == 1
 
 
 def overflowing():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -155,28 +155,6 @@ class ByPyMC(Evaluator):
                 for output, values in zip(outputs, found, strict=True):
                     _fill(output, i, values)
         return ChainDraws(dict(zip(self.slots, outputs, strict=True)), None)
-
-
-class ByLibrary(Evaluator):
-    """An evaluator that calls the library that built the model, on one chain at a time."""
-
-    lane = "home"
-
-    def __init__(
-        self, query: Query, draws: Mapping[str, np.ndarray], as_entry: Callable[..., Any]
-    ) -> None:
-        super().__init__(query)
-        self.function: Any = query.delegate
-        self.as_entry, self.given = as_entry, {name: x.dtype for name, x in draws.items()}
-        self.describe([x[0] for x in self._call({k: x[:2] for k, x in draws.items()}, 0)])
-
-    def advance(self, state: ChainInput, span: Span, stop: np.ndarray) -> ChainDraws:
-        seed = int(np.random.SeedSequence(state.seed).generate_state(1)[0])
-        return ChainDraws(dict(zip(self.slots, self._call(state.draws, seed), strict=True)), None)
-
-    def _call(self, draws: Mapping[str, np.ndarray], seed: int) -> list[np.ndarray]:
-        with LOCK:
-            return [x[0] for x in self.function(self.as_entry(draws), seed).values()]
 
 
 def _fill(output: np.ndarray, rows: Any, values: np.ndarray) -> None:

@@ -44,6 +44,8 @@ class HeldOut:
         self.has_distance = not is_made_with(model, rv, _WITHOUT_DISTANCE)
         self.has_own_bounds = False
         """True if the variable is censored, and only the rows that reached their bound have one."""
+        self.weights: np.ndarray | None = None
+        """How many times each observation counts in a score, if not once."""
         self.has_lagged_copy = False
         """True if a predictor is a lagged copy of the observed values."""
         self.is_joined = False

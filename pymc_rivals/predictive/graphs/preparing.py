@@ -15,17 +15,13 @@ from ...model.sharing.template import Template
 from ...model.signature import Signature
 from ...util.words import gist
 from .checking import cross_check, flat_prior_in, mismatch_in, own_function
-from .evaluators import Batched, BatchProgram, ByLibrary, ByPyMC, Evaluator
+from .evaluators import Batched, BatchProgram, ByPyMC, Evaluator
 from .query import Query
 
 logger = logging.getLogger("pymc_rivals")
 
 _ONE_BY_ONE = "had an op that takes the draws one by one, which is slower"
 _BY_PYMC = "were compiled by themselves and evaluated draw by draw, as PyMC does, which is slower"
-_BY_BAMBI = (
-    "went through Bambi's own predict, which is slower",
-    "It draws a censored, truncated or weighted response as though it were not.",
-)
 
 
 class PosteriorQuery(NamedTuple):
@@ -35,7 +31,7 @@ class PosteriorQuery(NamedTuple):
     draws: Mapping[str, np.ndarray]
     """The posterior's first chain by name, each of shape (draw, ...)."""
     as_entry: Callable[[Mapping[str, np.ndarray]], Any]
-    """A function that wraps such a chain in an ArviZ object, for Bambi's own ``predict``."""
+    """A function that wraps such a chain in an ArviZ object."""
 
     @property
     def signature(self) -> Signature:
@@ -43,7 +39,7 @@ class PosteriorQuery(NamedTuple):
 
     @property
     def form(self) -> Hashable:
-        return self.query.form, self.query.delegate
+        return self.query.form
 
     @property
     def may_read_density(self) -> bool:
@@ -85,8 +81,6 @@ class _QueryPreparer(Preparer[PosteriorQuery]):
         self, group: Mapping[int, PosteriorQuery], attempt: Attempt, setback: Exception | None
     ) -> Iterable[tuple[int, Evaluator | Exception | Retry]]:
         target, first = next(iter(group.items()))
-        if first.query.delegate:
-            return [(target, _by_library(first))]
         if attempt is Attempt.PYMC:
             assert setback is not None
             return [(target, _by_pymc(first, setback))]
@@ -135,13 +129,4 @@ def _by_pymc(item: PosteriorQuery, reason: Exception) -> Evaluator | Exception:
         with LOCK:
             return mismatch_in(item.query, item.draws) or error
     evaluator.remark = _BY_PYMC, f"{gist(reason)} ({type(reason).__name__})."
-    return evaluator
-
-
-def _by_library(item: PosteriorQuery) -> Evaluator | Exception:
-    try:
-        evaluator = ByLibrary(*item)
-    except Exception as error:
-        return error
-    evaluator.remark = _BY_BAMBI
     return evaluator

@@ -5,10 +5,22 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+from pytensor.graph.basic import Variable
+
 from ...bambi.read_model import ReportedVariables
 from ...model import is_bambi
 from .query import Query
 from .question import Question
+
+
+class _BambiPrior(Query):
+    def __init__(self, reported: ReportedVariables, question: Question) -> None:
+        self._reported = reported
+        super().__init__(reported.model, question)
+        self.layout = dataclasses.replace(self.layout, attrs=reported.attrs)
+
+    def shown(self, variable: Variable) -> Variable:
+        return self._reported.uncensored(variable)
 
 
 def prior_query(target: Any, question: Question) -> Query:
@@ -24,7 +36,4 @@ def prior_query(target: Any, question: Question) -> Query:
         question = question._replace(
             var_names=names.difference(reported.effects if reported else ())
         )
-    query = Query(model, question)
-    if reported:
-        query.layout = dataclasses.replace(query.layout, attrs=reported.attrs)
-    return query
+    return _BambiPrior(reported, question) if reported else Query(model, question)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
 from ...evaluate.evaluation import Batch, is_array
@@ -28,6 +30,7 @@ from ...model.snapshot import layout_of
 from ...samplers.protocol import LOG_LIKELIHOOD, Refusal, Request
 from . import lengthening, peeking
 from .held_out import HeldOut, is_made_with
+from .potentials import potentials_of
 from .question import Question, choices_of, known_values, wanted_names
 from .restricted import RestrictedPrior, is_restricted
 from .row_axes import summarised_data, values_read
@@ -51,15 +54,11 @@ class Query:
     derived once for all models of a structure.
     """
 
-    delegate: Callable[[Any, int], Mapping[str, np.ndarray]] | None = None
-    """Bambi's own prediction, as a function of an entry and a seed, if ours would differ."""
-
     def __init__(self, model: pm.Model, question: Question) -> None:
         self.group, self.check_bounds = question.group, bool(model.check_bounds)
         self.layout = layout_of(model, Request())
         self.given_dims = dict(self.layout.dims)
         """The dims that the posterior's variables should have."""
-        self.has_potentials = bool(model.potentials)
         self.variables = set(model.named_vars)
         """The names of all the model's variables and data."""
         self.choices = choices_of(model, question.group)
@@ -91,6 +90,8 @@ class Query:
         """The ``fresh`` variables whose prior cannot be drawn from, such as a ``pm.Flat``."""
         self.unused = [rv.name for rv in model.free_RVs if rv not in reached and rv not in cuts]
         """The free variables that the query does not need, and that the posterior lacks."""
+        self.potentials = potentials_of(model, fresh, cuts)
+        """The model's potentials, none of which has a part in the answers."""
         cuts, known = ({k: v for k, v in own.items() if k in reached} for own in (cuts, known))
         self.known = {rv.name for rv in known}
         """The observed variables that are taken at their values, and not drawn."""
@@ -132,7 +133,10 @@ class Query:
         if self.held_out or (self.group == "predictions" and not question.held_out):
             self._look_for_peeking(model, wanted, question.held, cuts, known)
         if not is_likelihood:
-            self._read(clone_replace(list(map(self.shown, wanted)), cuts | known))
+            shown = list(map(self.shown, wanted))
+            if question.held:
+                shown = [v if v in cuts or v in known else _checked_if_truncated(v) for v in shown]
+            self._read(clone_replace(shown, cuts | known))
             self.dtypes = [v.dtype for v in self._formula.outputs]
         elif self.held_out and self.held_out.goes_on:
             (rv,), length = wanted, question.overlap.matches[wanted[0].name].lengths[-1]
@@ -308,6 +312,22 @@ class Query:
         wanted = [observed[i] for i in self._wanted or ()]
         terms = transformed_conditional_logp(wanted, rvs_to_values=values, rvs_to_transforms={})
         return clone_replace(terms, dict(zip(stand_ins, drawn, strict=True))) if drawn else terms
+
+
+def _checked_if_truncated(variable: Variable) -> Variable:
+    """Make the draws of a ``pm.Truncated`` raise where they overflow.
+
+    PyMC inverts the CDF, which rounds to 1 if under 1e-16 of the mass lies above the lower bound.
+    """
+    if not (variable.owner and isinstance(variable.owner.op, pm.Truncated.rv_type)):
+        return variable
+    check = CheckAndRaise(
+        ValueError,
+        "A variable is truncated so far in its tail that PyMC's draws of it overflow. Check its "
+        "lower bound, or model the excess over that bound.",
+    )
+    lower = variable.owner.inputs[-2]  # an infinite count wraps around, and so falls below it
+    return check(variable, ~pt.any(pt.isinf(variable) | (variable < lower - 1)))
 
 
 def _parents(model: pm.Model, rv: Variable) -> set[str]:

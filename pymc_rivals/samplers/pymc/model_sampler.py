@@ -18,17 +18,13 @@ from ...evaluate.reference import Reference
 from ...model.lock import LOCK
 from ...model.sharing.structure import Structure
 from ...model.snapshot import ModelSnapshot
-from ..protocol import Fingerprint, NewDraws, Remark, Sampler, Warmup, digest
+from ..protocol import FAILED_CHECK, Fingerprint, NewDraws, Remark, Sampler, Warmup, digest
 from .pilot_check import Measurement, NoReference, chosen_draws, difference
 from .prior_draws import drawn_from_prior
 
 logger = logging.getLogger("pymc_rivals")
 
 _UNCHECKED = "could not be checked against their models"
-_UNCONFIRMED = (
-    "may have wrong posteriors, as PyTensor's compiled code and Python disagree on their density",
-    "Rounding can do this: centre and scale large covariates, and use float64.",
-)
 _REACHES = [1.0] * 10 + [0.05] * 10 + [0] + [1.0] * 300
 """The jitter of each try at a start. The last 300 are for densities that mostly underflow."""
 
@@ -66,7 +62,9 @@ class ModelSampler(Sampler):
     runs_own_model = False
     """True if its step methods were built on the user's model, so that nothing needs a check."""
     is_doubted = False
-    """True if its remark says that a check of its code failed, or could not be made."""
+    """True if a check of its code failed, or could not be made."""
+    has_failed_check = False
+    """True if even the last code that it could turn to disagrees with its model."""
     _earlier_starts: Sequence[np.ndarray | None] = ()
 
     def __init__(self, model: BoundModel) -> None:
@@ -93,7 +91,7 @@ class ModelSampler(Sampler):
     def reference(self) -> Reference:
         return self.structure.reference
 
-    def remarked(self, remark: Remark) -> Self:
+    def remarked(self, remark: Remark | None) -> Self:
         """Return a copy of this sampler, with a ``remark`` on the outcome of its check."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), remark=remark, is_doubted=True)
@@ -227,7 +225,12 @@ class ModelSampler(Sampler):
 
     def plainer(self) -> ModelSampler:
         """Return the sampler to go on with, now that this one's code has failed its check."""
-        return self.remarked(_UNCONFIRMED)
+        twin = self.remarked(self.remark)
+        twin.has_failed_check = True
+        return twin
+
+    def settings(self, states: Sequence[Any]) -> dict[str, Any]:
+        return {FAILED_CHECK: 1} if self.has_failed_check else {}
 
     def fingerprint(self) -> Fingerprint:
         return self.marks([])[0]

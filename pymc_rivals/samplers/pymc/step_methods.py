@@ -75,7 +75,7 @@ class StepSampler(ChainByChain, ModelSampler):
 
     def settings(self, states: Sequence[Any]) -> dict[str, Any]:
         depths = [own.max_treedepth for own in self.program.methods if isinstance(own, pm.NUTS)]
-        return {"max_treedepth": max(depths)} if depths else {}
+        return super().settings(states) | ({"max_treedepth": max(depths)} if depths else {})
 
     def position_of(self, state: dict[str, Any]) -> np.ndarray:
         return np.concatenate([value.ravel() for value in state["values"]], dtype=float)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...samplers.draws import concatenate
-from ...samplers.protocol import Layout
+from ...samplers.protocol import FAILED_CHECK, Layout
 from ...stats.bins import Bins
 from ..blobs import Packed, Readable, pack
 from ..codec import encode
@@ -19,6 +19,11 @@ from ..trace import Chunk, Description, Trace, Tuning
 from .segments import Kind, Label, Segment
 
 Blobs = list[tuple[Label, Packed]]
+_FAILED_CHECK_IN_FORMAT_3 = (
+    "may have wrong posteriors, as PyTensor's compiled code and Python disagree on their density",
+    "Rounding can do this: centre and scale large covariates, and use float64.",
+)
+"""The remark that is all that format 3 stores of a failed check."""
 
 
 class StoredChunk(NamedTuple):
@@ -103,9 +108,10 @@ class StoredTrace:
             if allowance and allowance.take(chunk.nbytes):
                 chunk = Chunk.of(chunk.start, chunk.stop, chunk.read())
             state = part.read()
-            trace.add_chunk(
-                chunk, state["states"], state["divergent"], state["seconds"], state.get("remark")
-            )
+            if tuple((remark := state.get("remark")) or ()) == _FAILED_CHECK_IN_FORMAT_3:
+                remark = None
+                trace.set_attrs({**trace.tuning.attrs, FAILED_CHECK: 1})
+            trace.add_chunk(chunk, state["states"], state["divergent"], state["seconds"], remark)
             if "attrs" in state:
                 trace.set_attrs(state["attrs"])
         if new and new[-1].is_old and self.description:  # old states came without attrs
