@@ -75,8 +75,10 @@ class ModelOnRows:
         likelihood = bambi_likelihood(self._target)
         if term.is_weighted and use is Use.SCORED:
             self.weights = extras[0].astype(float)
+        lower = upper = None
         if (term.is_constrained or term.is_truncated) and use is not Use.NONE:
             lower, upper = map(_bound, extras if is_observed else self._design.bounds(term))
+        if lower is not None or upper is not None:
             pm.Truncated(name, likelihood.dist(**parameters), lower, upper, **shared)
         elif term.is_censored and is_observed:
             lower = np.where(extras[0] == -1, observed, -np.inf)

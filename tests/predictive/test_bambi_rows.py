@@ -250,6 +250,12 @@ def test_a_tail_that_is_too_far_to_draw_from_fails_by_name():
             predicted(fit, [model], rows)
 
 
+def test_infinite_bounds_give_the_whole_population():
+    model = model_of("truncated(score, floor) ~ w")
+    entry = predicted(at_one_point(model, **LINE), [model], NEW.assign(floor=-np.inf))[0]
+    assert_drawn_from(entry, "predictions", normal_of(NEW).cdf)
+
+
 def test_bounds_that_new_rows_do_not_give_are_refused():
     model = model_of("truncated(score, floor, 9) ~ w")
     fit = at_one_point(model, **LINE)
