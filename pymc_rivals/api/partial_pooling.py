@@ -61,8 +61,9 @@ def pool(
         estimate. A fit that is pooled already keeps its population, which is the way to retry some
         of its targets or to add new ones.
     models : mapping or iterable
-        The PyMC or Bambi models that were fitted, as the targets of `sample`. A key that ``fit``
-        lacks, such as a new product, gets the population as its prior too.
+        The PyMC or Bambi models that were fitted, as the targets of `sample`. One whose priors or
+        data have changed since is refused. A key that ``fit`` lacks, such as a new product, gets
+        the population as its prior too.
     var_names : str or sequence of str
         Continuous free variables, whose priors do not depend on other variables. A name applies
         where a model has it, and elements are matched by label.
@@ -118,7 +119,7 @@ def pool(
         priors = earlier_priors(record, names, groups)
     else:
         on_disk = record.on_disk or options.get("checkpoint") is not None
-        stage = FirstStage(record, names)
+        stage = FirstStage(record, names, _initvals(options))
         with ignoring_existing_objects():
             for key, model in _read_models(stage, models, options):
                 if not on_disk:  # in memory, `sample` holds all models too
@@ -133,6 +134,12 @@ def pool(
     if warning := warning_of_newcomers(pooled._current(), models, priors):
         warnings.warn(warning, stacklevel=2)
     return pooled
+
+
+def _initvals(options: Mapping[str, Any]) -> tuple[Mapping[str, Any], ...]:
+    """Return the starting values as a model's digest includes them."""
+    given = None if isinstance(options.get("initvals"), Fit) else options.get("initvals")
+    return values.initvals(given, len(given) if isinstance(given, Sized) else 1)
 
 
 def _read_models(

@@ -5,5 +5,5 @@ its prior, so that they stand for its likelihood. `sites` approximates that like
 Gaussian, for which `normal_model` solves the hierarchical model. `estimation` alternates between
 those two, and `outliers` checks the result. `first_stage` takes a fit through these steps, with the
 `reading` on any process, and `new_priors` puts the population into the models. `earlier_pooling`
-reuses that of a pooled fit.
+reuses that of a pooled fit, and `same_model` refuses a model that is not the fitted one.
 """

@@ -18,15 +18,18 @@ from ..run.portions import share_out
 from ..samplers.protocol import POSTERIOR, Refusal, naming
 from ..util.keys import ByKey
 from ..util.words import suggestion
-from .estimation import Estimate, estimate_population
+from .estimation import Estimate, Normals, Uninformed, estimate_population
 from .new_priors import check_elements
 from .outliers import is_far_from
 from .reading import Contribution, ReadingContributions, contribution_of
+from .same_model import Initvals, check_is_fitted, is_same
 from .variables import Elements, PoolableModel
 from .weighted_draws import DrawReader, DrawStore
 
 _FEWEST_TARGETS = 5
-_MOST_ROUNDS = 3
+_MOST_REFITS, _MOST_WIDENINGS = 4, 3
+_NEGLIGIBLE_SHARE = 0.01
+"""The share of a population's targets with uneven weights that is not worth a second refit."""
 _TOLERATED_SHARE = 0.1
 """The share of a population's targets that may be left out, or have uneven weights, unremarked."""
 
@@ -37,9 +40,12 @@ Refit = Callable[[Mapping[Hashable, PooledPrior]], AbstractContextManager[Record
 class FirstStage:
     """Collects what separate fits say of the variables ``var_names``, one target at a time."""
 
-    def __init__(self, record: Record, var_names: Sequence[str]) -> None:
-        self._record, self._var_names = record, tuple(var_names)
+    def __init__(self, record: Record, var_names: Sequence[str], initvals: Initvals) -> None:
+        self._record, self._var_names, self._initvals = record, tuple(var_names), initvals
         self._sound = _sound_keys(record)
+        columns = (record.summary[name] for name in ("content", "sampler"))
+        self._fitted_as = ByKey(zip(record.keys, zip(*columns, strict=True), strict=True))
+        """The digest of each fitted model, and the name of its sampler."""
         self._reader, self._store = DrawReader(), DrawStore()
         self._variables: dict[Hashable, list[Elements]] = {}
         self._shaping: set[Hashable] = set()
@@ -54,7 +60,8 @@ class FirstStage:
 
         def receive(found: Mapping[Hashable, Contribution]) -> None:
             for key, contribution in found.items():
-                self._add(own[key], contribution)
+                if self._is_known(key, contribution):  # the others need a closer look
+                    self._add(own[key], contribution)
 
         keys, own = list(models), ByKey((key, key) for key in models)  # a NaN key is not its copy
         work = ReadingContributions(models, models._build, self._var_names)
@@ -63,7 +70,15 @@ class FirstStage:
 
     def read(self, key: Hashable, target: Any) -> None:
         """Check a target's model, and take its draws unless it is new or flagged."""
-        self._add(key, contribution_of(target, self._draws(key), self._var_names, self._reader))
+        contribution = contribution_of(target, self._draws(key), self._var_names, self._reader)
+        if not self._is_known(key, contribution):
+            digest, sampler = self._fitted_as[key]
+            check_is_fitted(target, self._record.entries[key], digest, sampler, self._initvals)
+        self._add(key, contribution)
+
+    def _is_known(self, key: Hashable, contribution: Contribution) -> bool:
+        """Tell whether the draws, if any are used, come with the very model that made them."""
+        return not contribution.draws or is_same(self._fitted_as[key][0], contribution.digest)
 
     def _draws(self, key: Hashable) -> Group | None:
         if key not in self._sound:
@@ -90,9 +105,10 @@ class FirstStage:
         """
         self._check_names()
         outlines = [(keys, self._outline(keys, levels)) for keys, levels in groups]
-        estimates = [self._estimate(*outline) for outline in outlines]
-        for _ in range(_MOST_ROUNDS - 1):
-            again = [at for at, estimate in enumerate(estimates) if estimate.uneven]
+        estimates = [self._informed_estimate(*outline, models, refit) for outline in outlines]
+        for done in range(_MOST_REFITS):
+            tolerated = (0, _NEGLIGIBLE_SHARE, _TOLERATED_SHARE)[min(done, 2)]
+            again = [at for at, own in enumerate(estimates) if _uneven_share(own) > tolerated]
             if not again:
                 break
             proposals = {
@@ -103,7 +119,13 @@ class FirstStage:
             with refit(proposals) as record:
                 self._replace_draws(proposals, record, models)
             for at in again:
-                estimates[at] = self._estimate(*outlines[at])
+                is_near = _uneven_share(estimates[at]) <= _TOLERATED_SHARE
+                keys, outline = outlines[at]
+                estimates[at] = (
+                    self._estimate(keys, outline, estimates[at].cavity)
+                    if is_near
+                    else self._informed_estimate(keys, outline, models, refit)
+                )
         found: dict[Hashable, PooledPrior] = {}
         for (keys, outline), estimate in zip(outlines, estimates, strict=True):
             population = outline._replace(elements=estimate.elements)
@@ -134,7 +156,7 @@ class FirstStage:
             ),
             Trouble(
                 uneven,
-                f"have few draws where the population lies, even after {_MOST_ROUNDS} rounds",
+                f"have few draws where the population lies, even after {_MOST_REFITS} refits",
                 "So the population is only approximate. Pool fewer variables.",
             ),
             Trouble(
@@ -189,14 +211,34 @@ class FirstStage:
                 raise naming(key, error) from None
         return population
 
-    def _estimate(self, keys: Sequence[Hashable], outline: Population) -> Estimate:
+    def _informed_estimate(
+        self,
+        keys: Sequence[Hashable],
+        outline: Population,
+        models: Mapping[Hashable, Any],
+        refit: Refit,
+    ) -> Estimate:
+        """Estimate a population, under wider priors if the data do not show through the first."""
+        for _ in range(_MOST_WIDENINGS):
+            try:
+                return self._estimate(keys, outline)
+            except Uninformed as error:
+                wider = PooledPrior(outline, error.proposal)
+            proposals = {key: wider for key in keys if key in self._shaping}
+            with refit(proposals) as record:
+                self._replace_draws(proposals, record, models)
+        return self._estimate(keys, outline)
+
+    def _estimate(
+        self, keys: Sequence[Hashable], outline: Population, start: Normals | None = None
+    ) -> Estimate:
         labels = {
             key: [label for variable in self._variables[key] for label in variable.labels.flat]
             for key in keys
             if key in self._shaping
         }
         transforms = {label: element.transform for label, element in outline.elements.items()}
-        return estimate_population(labels, transforms, self._store)
+        return estimate_population(labels, transforms, self._store, start)
 
     def _replace_draws(
         self, priors: Mapping[Hashable, PooledPrior], record: Record, models: Mapping[Hashable, Any]
@@ -239,6 +281,10 @@ def _outlier_troubles(outliers: Mapping[str, Sequence[Hashable]]) -> list[Troubl
         )
         for label, keys in outliers.items()
     ]
+
+
+def _uneven_share(estimate: Estimate) -> float:
+    return len(estimate.uneven) / len(estimate.priors)
 
 
 def _sound_keys(record: Record) -> ByKey[None]:

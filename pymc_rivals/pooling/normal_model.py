@@ -2,7 +2,9 @@
 
 Target ``i`` has the vector ``x[i] ~ Normal(mean, sd)``, with independent elements. The means are
 integrated out exactly. Each element's sd is integrated over a grid, with the other elements' sds at
-their estimates (compare Gelman et al., Bayesian Data Analysis, section 5.4).
+their estimates (compare Gelman et al., Bayesian Data Analysis, section 5.4). Where the data
+confound some sds, as those of an intercept and an uncentred slope, Gibbs sampling integrates these
+jointly.
 
 All numbers are measured from the mean of the cavity, near which the sites hold, in units of the sd
 of all the targets' separate posteriors together.
@@ -26,6 +28,9 @@ _WEAK = 0.1
 """The share of the cavity's precision below which a site's precision may be mere noise."""
 _MOST_WIDENING = 4.0
 """A target's prior has at most this many times the variance that the other targets suggest."""
+_CONFOUNDED = 1.1
+"""An sd is confounded if not knowing the others inflates its variance by more than this factor."""
+_GIBBS_STEPS, _FEWEST_GIBBS_SWEEPS, _MATCHING_SWEEPS = 600, 60, 30
 
 
 class Marginal(NamedTuple):
@@ -45,6 +50,13 @@ class SdGrid(NamedTuple):
     mean: np.ndarray
     """The posterior mean of the population's mean, given that sd."""
     mean_variance: np.ndarray
+
+
+class Moments(NamedTuple):
+    """The posterior means and variances of the targets' own values, as (target, element)."""
+
+    mean: np.ndarray
+    variance: np.ndarray
 
 
 class NormalModel:
@@ -75,6 +87,36 @@ class NormalModel:
             [g.weight @ (g.mean_variance + (g.mean - m) ** 2) for g, m, _ in pairs]
         )
         self.sd_se = np.sqrt([g.weight @ (g.sd - sd) ** 2 for g, _, sd in pairs])
+        self._joint: tuple[np.ndarray, Moments] | None = None
+        """The confounded elements, and the targets' moments once those are integrated jointly."""
+
+    def integrate_jointly(self) -> None:
+        """Correct the estimates and the `priors` of any elements whose sds the data confound."""
+        marginal, variance = self._marginal(), self._variance.copy()
+        inflation = _variance_inflation(marginal)
+        if not (elements := np.flatnonzero(inflation > _CONFOUNDED)).size:
+            return
+        reach = 6 * self.sd_se * np.sqrt(inflation)
+        low, high = np.maximum(self.sd - reach, 0), np.minimum(self.sd + reach, _LARGEST_SD)
+        points = low[:, None] + np.outer(high - low, np.arange(0.5, _GRID_POINTS) / _GRID_POINTS)
+        sweeps = max(_GIBBS_STEPS // len(elements), _FEWEST_GIBBS_SWEEPS)
+        # Stratified uniforms lessen the noise. The seed is fixed, as a checkpoint needs.
+        strata = np.tile(np.arange(0.5, sweeps) / sweeps, (len(elements), 1))
+        own, of_targets = np.zeros((4, len(variance))), np.zeros((2, *marginal.shift.shape))
+        for uniforms in np.random.default_rng(0).permuted(strata, axis=1).T:
+            for at, uniform in zip(elements.tolist(), uniforms, strict=True):
+                sd, weight, mean, spread = self._on_grid(marginal, at, variance[at], points[at])
+                weight = weight / sd / (weight / sd).sum()  # these points are evenly spaced
+                own[:, at] += np.array([mean, mean**2 + spread, sd, sd**2]) @ weight / sweeps
+                drawn = sd[np.searchsorted(weight.cumsum(), uniform)]
+                new = min(drawn**2, 3 * self._cavity_variance[at])  # as sites may be convex
+                marginal, variance[at] = _widened(marginal, at, new - variance[at]), new
+            given = _moments_given(marginal, variance)
+            of_targets += np.array([given.mean, given.mean**2 + given.variance]) / sweeps
+        mean, mean_square, sd, sd_square = own[:, elements]
+        self.mean[elements], self.mean_se[elements] = mean, np.sqrt(mean_square - mean**2)
+        self.sd[elements], self.sd_se[elements] = sd, np.sqrt(sd_square - sd**2)
+        self._joint = elements, Moments(of_targets[0], of_targets[1] - of_targets[0] ** 2)
 
     @property
     def predictive_sd(self) -> np.ndarray:
@@ -124,7 +166,31 @@ class NormalModel:
             spread = grid.weight @ (given_variance + (given_mean - centre) ** 2)
             own = np.maximum(1 / spread - precision, 1 / (_MOST_WIDENING * grid.weight @ variance))
             found[:, :, at] = centre + (precision * centre - shift) / own, own**-0.5
+        if self._joint:
+            self._match(found[0], found[1], *self._joint)
         return found[0], found[1]
+
+    def _match(
+        self, means: np.ndarray, sds: np.ndarray, elements: np.ndarray, wanted: Moments
+    ) -> None:
+        """Change the priors of some ``elements`` in place, so that they give the wanted moments.
+
+        Each prior's precision is set in turn, by iterative proportional fitting.
+        """
+        precision, shift = self._sites
+        least = 1 / (_MOST_WIDENING * np.maximum(self.predictive_sd, sds) ** 2)
+        outer, own = sds[:, :, None] * sds[:, None], sds**-2
+        covariance = outer * _inverse_with_prior(precision * outer, 1.0)
+        for at in np.tile(elements, _MATCHING_SWEEPS):
+            column = covariance[:, at].copy()
+            change = 1 / wanted.variance[:, at] - 1 / column[:, at]
+            change = np.maximum(change, least[:, at] - own[:, at])
+            own[:, at] += change
+            scaled = column * (change / (1 + change * column[:, at]))[:, None]
+            covariance -= scaled[:, :, None] * column[:, None]
+        slope = shift - np.einsum("tij,tj->ti", precision, wanted.mean)
+        means[:, elements] = (wanted.mean - slope / own)[:, elements]
+        sds[:, elements] = own[:, elements] ** -0.5
 
     def _marginal(self) -> Marginal:
         precision, shift = self._sites
@@ -141,16 +207,20 @@ class NormalModel:
         """Narrow a grid of one element's log sd down, until the posterior fills half of it."""
         low, high = _SMALLEST_SD, _LARGEST_SD
         while True:
-            grid = self._on_grid(marginal, element, np.geomspace(low, high, _GRID_POINTS))
+            points = np.geomspace(low, high, _GRID_POINTS)
+            grid = self._on_grid(marginal, element, self._variance[element], points)
             kept = np.flatnonzero(grid.weight > grid.weight.max() * np.exp(-_NEGLIGIBLE_NATS))
             if kept[-1] - kept[0] >= _GRID_POINTS // 2:
                 return grid
             low, high = grid.sd[np.clip([kept[0] - 1, kept[-1] + 1], 0, _GRID_POINTS - 1)]
 
-    def _on_grid(self, marginal: Marginal, element: int, sd: np.ndarray) -> SdGrid:
-        """Evaluate the posterior at each ``sd``, by a rank-one change of each target's marginal."""
+    def _on_grid(self, marginal: Marginal, element: int, variance: float, sd: np.ndarray) -> SdGrid:
+        """Evaluate the posterior at each ``sd``, by a rank-one change of each target's marginal.
+
+        ``variance`` is the element's variance in ``marginal``. The weights are those of the log sd.
+        """
         column, shift = marginal.precision[:, element], marginal.shift[:, element]
-        change, precision = (sd**2 - self._variance[element])[:, None], column[:, element]
+        change, precision = (sd**2 - variance)[:, None], column[:, element]
         # Noise in a nearly flat site must not grow without bound as the sd does. So its effect is
         # exact to first order, and then levels off as that of a weak site would.
         weak = _WEAK / self._cavity_variance[element]
@@ -173,6 +243,25 @@ class NormalModel:
         )
         weight = special.softmax(log_likelihood + np.log(sd) - 0.5 * (sd / _HYPERPRIOR_SD) ** 2)
         return SdGrid(sd, weight, mean[:, element], covariance[:, element, element])
+
+
+def _variance_inflation(marginal: Marginal) -> np.ndarray:
+    """Return the factor by which each sd is less certain for not knowing the others.
+
+    The Fisher information about the variances is half the sum of the squared precisions.
+    """
+    information = (marginal.precision**2).sum(axis=0)
+    scale = np.sqrt(np.diag(information)) + 1e-100
+    return np.diag(_inverse_with_prior(information / np.outer(scale, scale), 1e-3))
+
+
+def _moments_given(marginal: Marginal, variance: np.ndarray) -> Moments:
+    """Return the targets' posterior moments, given each element's ``variance`` across them."""
+    precision, shift = marginal
+    mean, covariance = _mean_given(precision.sum(axis=0), shift.sum(axis=0))
+    pull = np.eye(len(variance)) - variance[:, None] * precision
+    own = variance * np.diagonal(pull, axis1=1, axis2=2)
+    return Moments(pull @ mean + variance * shift, own + ((pull @ covariance) * pull).sum(axis=2))
 
 
 def _widened(marginal: Marginal, element: int, change: float) -> Marginal:

@@ -13,6 +13,7 @@ from ..results.plain_groups import Group
 from ..run.portions import Glimpse, ModelWork
 from ..samplers.draws import size_in_bytes
 from ..samplers.protocol import digest
+from .same_model import digest_of
 from .variables import Elements, PoolableModel
 from .weighted_draws import DrawReader, WeightedDraws
 
@@ -27,6 +28,8 @@ class Contribution(NamedTuple):
     free: list[str]
     """The names of all the free variables of its model."""
     draws: WeightedDraws | None
+    digest: str
+    """That of its model, if it has draws."""
 
 
 def contribution_of(
@@ -37,8 +40,9 @@ def contribution_of(
         model = PoolableModel(target)
         variables = model.variables(var_names)
         draws = reader.read(model, variables, posterior) if variables and posterior else None
+        own = digest_of(target) if draws else ""
     free = [rv.name for rv in model.model.free_RVs]
-    return Contribution([variable.elements for variable in variables], free, draws)
+    return Contribution([variable.elements for variable in variables], free, draws, own)
 
 
 class ReadingContributions(ModelWork):

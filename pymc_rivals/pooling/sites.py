@@ -16,6 +16,8 @@ _POWERS = (1.0, *0.25 ** np.arange(0.5, 9), 0.0)
 """The powers to which the weights are raised in turn, until they are even enough."""
 _MOST_CONVEX = 0.25
 """A site may take away at most this share of the cavity's precision, in any direction."""
+_HEAVIEST_TAIL, _MOST_PULL = 0.1, 1.0
+"""The limits on the weights' Pareto shape, and on how many sds a prior may pull the draws away."""
 
 
 class Site(NamedTuple):
@@ -54,6 +56,21 @@ def site_of(values: np.ndarray, log_prior: np.ndarray, sd: np.ndarray) -> tuple[
     eigenvalues, vectors = np.linalg.eigh(np.linalg.inv((z * weights) @ z.T) - np.diag(curvature))
     precision = (vectors * np.maximum(eigenvalues, -_MOST_CONVEX)) @ vectors.T / np.outer(sd, sd)
     return Site(precision, precision @ (sd * centre) - slope / sd), power == 1
+
+
+def is_held_back(values: np.ndarray, log_prior: np.ndarray, sd: np.ndarray) -> bool:
+    """Return whether the draws' prior keeps them from part of the cavity Normal(0, ``sd``).
+
+    That is so if it is narrower than the cavity or lies elsewhere, and the data do not outweigh it.
+    The weights then have a heavy tail, and look more even than they are.
+    """
+    step = max(values.shape[1] // max(250, 20 * len(values)), 1)  # a prior's density has no noise
+    values, log_prior = values[:, ::step], log_prior[::step]
+    centre, variance = values.mean(axis=1), values.var(axis=1)
+    weights = np.full(len(log_prior), 1 / len(log_prior))
+    curvature, slope = _quadratic_fit(values - centre[:, None], log_prior, weights)
+    tail, pull = (curvature - sd**-2) * variance, (slope + curvature * centre) * np.sqrt(variance)
+    return bool(tail.max() > _HEAVIEST_TAIL or np.abs(pull).max() > _MOST_PULL)
 
 
 def _quadratic_fit(

@@ -18,6 +18,8 @@ from ..storage.codec import decode, encode
 
 POOLED_PRIOR = "pooled_prior"
 """The name of both the attribute and the summary's hidden column."""
+_ALL = "(all)"
+"""The label of a population in a key level that it is not split by, as NaN may be a key's value."""
 
 
 class ElementPopulation(NamedTuple):
@@ -96,6 +98,6 @@ def population_table(summary: pd.DataFrame) -> pd.DataFrame | None:
     names = list(dict.fromkeys(name for own in populations for name in own.levels))
     index = pd.Index([label for _, label in rows], name="variable")
     if names:
-        levels = [[own.levels.get(name) for own, _ in rows] for name in names]
+        levels = [[own.levels.get(name, _ALL) for own, _ in rows] for name in names]
         index = pd.MultiIndex.from_arrays([*levels, index], names=[*names, index.name])
     return pd.DataFrame([own.elements[label] for own, label in rows], index)

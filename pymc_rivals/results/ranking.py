@@ -61,6 +61,11 @@ def of_fits(records: Mapping[Hashable, Record], var_names: Sequence[str] | None)
     found = {key: own for key, own in results if own}
     for name, own in known.items():
         with _of_candidate(name):
+            if not records[name].entries:
+                raise ValueError(
+                    f"Every target failed ({some_keys(keys)}), so there is nothing to compare. "
+                    "See fit.failures, and sample them again or leave the candidate out."
+                )
             if not own:
                 raise no_such_group(LOG_LIKELIHOOD)
             if var_names and len(var_names) == 1:

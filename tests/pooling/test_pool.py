@@ -318,3 +318,9 @@ def test_bad_arguments(separate, models):
     ]:
         with pytest.raises(error, match=message):
             pmr.pool(separate, given, names, **options)
+
+
+def test_a_population_of_all_regions_is_not_labelled_as_a_missing_region(separate, models, fit):
+    overall = pmr.pool(separate, models, "mu", **QUIET).select([("south", 9)])
+    regions = (fit | overall).population.index.unique("region")
+    assert set(regions) == {"north", "south", "(all)"}

@@ -93,3 +93,28 @@ def test_a_fit_on_disk_is_pooled_without_holding_its_draws(tmp_path, monkeypatch
         tracemalloc.stop()
     assert fit._record.on_disk
     assert max(peaks) < 0.2 * (40 * 4000 * 41 * 8)
+
+
+@pytest.mark.claims
+@pytest.mark.parametrize("centre", [3.0, 20.0])
+def test_a_slope_and_an_intercept_far_from_the_data(centre):
+    rng = np.random.default_rng(4)
+    x = rng.normal(centre, 1, (20, 6))
+    y = rng.normal(1, 1, (20, 1)) + rng.normal(0.5, 0.3, (20, 1)) * x + rng.normal(size=x.shape)
+
+    def line(x, y):
+        with pm.Model() as model:
+            pm.Normal("y", pm.Normal("a", 0, 30) + pm.Normal("b", 0, 5) * x, 1, observed=y)
+        return model
+
+    with pm.Model() as joint:
+        a, b = (
+            pm.Normal(v, pm.Normal(f"{v}_mean", 0, sd), pm.HalfNormal(f"{v}_sd", sd), shape=20)
+            for v, sd in {"a": 30, "b": 5}.items()
+        )
+        pm.Normal("y", a[:, None] + b[:, None] * x, 1, observed=y)
+    fit, right = pooled(list(map(line, x, y)), ["a", "b"]), pmr.sample([joint], 2000, **QUIET)
+    gap, sd_error = against_joint(fit, right[0], ["a", "b"])
+    assert gap < 0.1 and sd_error < 0.06
+    expected = right.estimates(["a_sd", "b_sd"])["sd"]
+    np.testing.assert_allclose(fit.population["sd_se"], expected, rtol=0.15)

@@ -46,3 +46,13 @@ def test_two_fits_are_plotted_on_the_rows_of_their_keys(size):
         pmr.plot_estimates([wide, narrow, wide], "x")
     with pytest.raises(ValueError, match="no target in common"):
         pmr.plot_estimates([wide, narrow.select([0])], "x")
+
+
+def test_a_candidate_whose_targets_all_failed_is_said_to_have_failed():
+    def broken(rng, n):
+        raise RuntimeError
+
+    with pytest.warns(UserWarning, match="failed"):
+        fit = pmr.sample({"a": stats.norm(), "b": broken}, random_seed=0).select(["b"])
+    with pytest.raises(ValueError, match=r"Candidate 'one': Every target failed \('b'\)"):
+        pmr.compare({"one": fit, "two": fit}, overall=True)
