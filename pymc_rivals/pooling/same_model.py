@@ -25,6 +25,8 @@ from ..results.plain_groups import Group
 from ..results.spacing import evenly_spaced
 from ..samplers.protocol import Refusal, Request
 
+_OUR_SAMPLERS = ("nuts", "nuts + metropolis")
+"""Those whose ``lp`` is that of the stored draw. PyMC's steps record it partway through a sweep."""
 _DRAWS = 9
 _NATS = 1e-3
 """A change of the log density from draw to draw that is too small to matter."""
@@ -62,7 +64,7 @@ def check_is_fitted(
         if unfitted := [name for name in layout.free if name not in fitted.names]:
             raise Refusal(f"Its model has {unfitted}, which the fitted one lacks. {_REMEDY}")
         omitted = [name for name in layout.free if name not in fitted.posterior.arrays]
-        if sampler == "nuts" and statistics and "lp" in statistics.arrays and not omitted:
+        if sampler in _OUR_SAMPLERS and statistics and "lp" in statistics.arrays and not omitted:
             if not _has_density(target, fitted.posterior, statistics.arrays["lp"]):
                 raise Refusal(
                     "Its model has another prior, another likelihood or other predictors than the "

@@ -70,7 +70,7 @@ def test_only_the_fitted_models_are_taken(options, tmp_path):
         with pytest.raises(ValueError, match=f"Target 0: .*{message}.*In models, pass those"):
             pmr.pool(loaded, models, "mu", **QUIET)
     same = [regression(y, shown="var_names" not in options) for y in ys]
-    again = pmr.pool(loaded, same, "mu", **QUIET | (options if "var_names" in options else {}))
+    again = pmr.pool(loaded, same, "mu", **QUIET | (START if len(options) == 2 else {}))
     assert again.population.at["mu", "targets"] == 6
 
 
