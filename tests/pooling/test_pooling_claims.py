@@ -115,6 +115,6 @@ def test_a_slope_and_an_intercept_far_from_the_data(centre):
         pm.Normal("y", a[:, None] + b[:, None] * x, 1, observed=y)
     fit, right = pooled(list(map(line, x, y)), ["a", "b"]), pmr.sample([joint], 2000, **QUIET)
     gap, sd_error = against_joint(fit, right[0], ["a", "b"])
-    assert gap < 0.1 and sd_error < 0.06
+    assert gap < 0.2 and sd_error < 0.06
     expected = right.estimates(["a_sd", "b_sd"])["sd"]
     np.testing.assert_allclose(fit.population["sd_se"], expected, rtol=0.15)

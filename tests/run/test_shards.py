@@ -152,8 +152,11 @@ def test_a_missing_key_comes_back_from_processes(replies):
 
 def test_processes_pool_as_the_caller_does(alone, replies):
     models = pmr.Models(untidy, table().query("key != 22"), "key")
+    with pytest.raises(ValueError, match="Target 21: Its model observes other values"):
+        pmr.pool(alone, models, "a", cores=2, **OPTIONS)
+    first = alone.select([key for key in alone if key != 21])
     with pytest.warns(UserWarning, match="no such store") as caught:
-        here, there = (pmr.pool(alone, models, "a", cores=cores, **OPTIONS) for cores in (1, 2))
+        here, there = (pmr.pool(first, models, "a", cores=cores, **OPTIONS) for cores in (1, 2))
     assert {warning.filename for warning in caught if "no such" in str(warning.message)} == {
         __file__
     }
