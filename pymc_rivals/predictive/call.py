@@ -8,17 +8,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from ..api.arguments.collection import items_of
 from ..api.arguments.grouped_models import Models
-from ..results.arviz_compat import inference_data
-from ..results.plain_groups import Group
 from ..results.record import Record
-from ..samplers.protocol import POSTERIOR, Draws, digest, naming
+from ..samplers.protocol import Draws, digest, naming
 from ..storage import memory
 from ..storage.seeds import stream_numbers
 from ..util.garbage import ignoring_existing_objects
@@ -170,7 +167,7 @@ class Evaluation(ABC):
     def _query(self, key: Hashable) -> PosteriorQuery:
         reading = self._readings[key]
         first_chain = {name: x[0] for name, x in reading.posterior.arrays.items()}
-        return PosteriorQuery(reading.query, first_chain, partial(_as_entry, reading.posterior))
+        return PosteriorQuery(reading.query, first_chain)
 
     def _prepare(self) -> None:
         fresh = {name for reading in self._readings.values() for name in reading.query.fresh}
@@ -247,10 +244,3 @@ class Evaluation(ABC):
 
 def _streams_of(keys: Sequence[Hashable]) -> ByKey[int]:
     return ByKey(zip(keys, stream_numbers(keys), strict=True))
-
-
-def _as_entry(posterior: Group, chain: Mapping[str, np.ndarray]) -> Any:
-    """Make an InferenceData of one chain, for PyMC's own functions."""
-    coords = {dim: x for dim, x in posterior.coords.items() if dim not in posterior.leading}
-    alone = replace(posterior, arrays={name: x[None] for name, x in chain.items()}, coords=coords)
-    return inference_data({POSTERIOR: alone.dataset()})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,8 +30,6 @@ class PosteriorQuery(NamedTuple):
     query: Query
     draws: Mapping[str, np.ndarray]
     """The posterior's first chain by name, each of shape (draw, ...)."""
-    as_entry: Callable[[Mapping[str, np.ndarray]], Any]
-    """A function that wraps such a chain in an ArviZ object."""
 
     @property
     def signature(self) -> Signature:
