@@ -62,10 +62,9 @@ class CheckpointWriter:
 
     @property
     def due(self) -> bool:
-        """Whether to `flush`. That would wait for a write in progress, and leave workers idle."""
-        if self.folder.is_writing:
-            return self._unsaved_bytes > 4 * _SEGMENT_BYTES
-        return self._unsaved_bytes > _SEGMENT_BYTES or self.folder.due
+        """Whether to `flush`. That waits for a write in progress, and would leave workers idle."""
+        most = _SEGMENT_BYTES * (4 if self.folder.is_writing else 1)
+        return self._unsaved_bytes > most or self.folder.due
 
     @contextmanager
     def opened(self) -> Iterator[None]:
