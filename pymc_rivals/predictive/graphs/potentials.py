@@ -15,6 +15,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 
 from ...evaluate.evaluation import is_array
+from ...model.identity import is_native
 from .row_axes import values_read
 
 
@@ -23,7 +24,7 @@ class PotentialTerm(NamedTuple):
     fresh: list[str]
     """The free variables that the query draws afresh, and whose distribution it changes."""
     reads_data: bool
-    """Whether it reads an observed variable, a ``pm.Data`` or an array, as a likelihood would."""
+    """Whether it reads an observed variable, a ``pm.Data``, an array or an Op of the user's."""
 
 
 def potentials_of(
@@ -41,6 +42,8 @@ def potentials_of(
 
 
 def _is_data(variable: Variable) -> bool:
+    if variable.owner is not None:  # a black-box likelihood keeps its data within its Op
+        return not is_native(type(variable.owner.op))
     if isinstance(variable, Constant):
         return getattr(variable, "ndim", 0) > 0 and np.size(variable.data) > 1
     return isinstance(variable, SharedVariable) and is_array(variable)
