@@ -28,7 +28,7 @@ from ..model.snapshot import ModelSnapshot
 from ..samplers.protocol import Layout, Sampler, digest
 from .options import EarlierStart, Rival
 from .prepare_models import ModelPreparer, Mould
-from .recipe import FEWEST_MODELS, TIMED_MODELS, can_travel, warn_of_another_model
+from .recipe import FEWEST_MODELS, PYTHON_SECONDS, TIMED_MODELS, can_travel, warn_of_another_model
 from .shard import Owned
 from .shards import PackedSampler, Shards, Traits
 from .workers.dealing import Cost
@@ -38,8 +38,6 @@ from .workers.spans import Draw, Outcome
 
 logger = logging.getLogger("pymc_rivals")
 
-_SAMPLING_SECONDS = 0.005
-"""The Python that a model needs once it has been read."""
 _OVERHEAD = 1.15
 """The CPU time of a run on processes, over that of a run in the caller."""
 
@@ -98,7 +96,7 @@ class ModelBuilder:
             seconds.append(time.perf_counter() - begun)
         known = dict(enumerate(first))
         if self._count >= FEWEST_MODELS:
-            self._seconds = statistics.median_low(seconds) + _SAMPLING_SECONDS
+            self._seconds = statistics.median_low(seconds) + PYTHON_SECONDS
             workers.expect(self._seconds * self._count, _OVERHEAD)
             known = self._read_on_shards(workers, known)
         for position in range(self._count):

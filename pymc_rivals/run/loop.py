@@ -22,6 +22,7 @@ from .display import show_sampling
 from .first_call import compiling_aside
 from .options import Limits
 from .pilots import PilotStep
+from .recipe import PYTHON_SECONDS
 from .resources import FinishingTime, MemoryLimit
 from .run_state import RunState
 from .shard import Step
@@ -35,8 +36,6 @@ logger = logging.getLogger("pymc_rivals")
 
 _LONGEST = 2.0
 """The seconds after which a shard begins no further span, but hands over what it has drawn."""
-_PYTHON_SECONDS = 0.005
-"""About the time in Python that a target on a compiled sampler takes in one call."""
 _ROUND_SECONDS = 0.0003
 """About the time that a target takes in a round, besides its draws."""
 
@@ -178,7 +177,7 @@ class Loop:
         compiled = [target for target in targets if self.traits[target].lane == "thread"]
         # Threads share all but the Python. The caller has to pickle a sampler of its own making.
         is_packed = compiled and self.state.samplers.is_packed(compiled[len(compiled) // 2])
-        self.workers.expect(_PYTHON_SECONDS * len(compiled), overhead=1.3 if is_packed else 3)
+        self.workers.expect(PYTHON_SECONDS * len(compiled), overhead=1.3 if is_packed else 3)
 
     def _pilot(self, targets: Sequence[int]) -> None:
         state, options, plans, costs = self.state, self.options, {}, {}

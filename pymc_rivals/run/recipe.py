@@ -16,6 +16,8 @@ FEWEST_MODELS = 32
 """The fewest models that are worth building on workers, since the caller builds a few too."""
 TIMED_MODELS = 4
 """The models that the caller reads before it decides whether to leave the rest to workers."""
+PYTHON_SECONDS = 0.005
+"""About the time in Python that sampling one model on our NUTS takes, once it has been read."""
 _AT_HOME = "The models are built in this process alone, which is slower, as"
 
 

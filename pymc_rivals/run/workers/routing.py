@@ -84,9 +84,10 @@ class Workers:
         return AnyExecutor(executor, size)
 
     def expect(self, seconds: float, overhead: float) -> None:
-        """Move compiled routines to processes, if that pays for so many ``seconds`` of Python.
+        """Switch from threads to processes, if that would finish the coming work sooner.
 
-        The same work takes ``overhead`` times as long there, for all the pickling.
+        ``seconds`` is the time that the work would spend in Python, which threads cannot share. On
+        processes it takes ``overhead`` times as much CPU time, because of the pickling.
         """
         if self._may_use_processes and seconds > 2 * _TO_WAKE:
             size = self._process_count(math.ceil(seconds / _TO_WAKE / 2))
@@ -106,7 +107,7 @@ class Workers:
             return self.given
         if lane in self._on_processes:
             return self._processes
-        return self.threads if lane == "thread" else None
+        return self.pool_at_home(lane)
 
     def pool_at_home(self, lane: Lane) -> Pool | None:
         """Return the pool for a routine that has to stay in this process."""
@@ -115,11 +116,14 @@ class Workers:
     def width(self, lane: Lane) -> int:
         """Return how many routines of a kind can run at once, now or once processes are up."""
         if pool := self.pool_for(lane):
-            return sum(pool.threads().values()) if pool.is_remote else self._local_width(pool)
+            return sum(pool.threads().values()) if pool.is_remote or self.given else self.cores
         return self.cores if lane == "process" and self._may_use_processes else 1
 
     def gains_by_rounds(self, lane: Lane) -> bool:
-        """Tell whether routines of a kind are quicker many at a time. A cluster may yet grow."""
+        """Tell whether targets of a kind should draw before the allocation asks them to.
+
+        That pays on any pool, even a cluster that has one worker so far, since more may join.
+        """
         return self.pool_for(lane) is not None or self.width(lane) > 1
 
     def do(self, work: Assignment, place: Callable[[Any], tuple[Lane, Pool | None]]) -> None:
@@ -215,9 +219,6 @@ class Workers:
             )
             return None
         return parcel
-
-    def _local_width(self, pool: Pool) -> int:
-        return self.cores if pool is not self.given else sum(pool.threads().values())
 
     def _process_count(self, useful: int) -> int:
         room = running_processes() + psutil.virtual_memory().available // _PROCESS_BYTES
